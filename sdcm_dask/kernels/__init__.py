@@ -1,0 +1,1 @@
+"""One block's maths on arrays: no Dask, no files, no pandas."""

@@ -1,0 +1,1 @@
+"""What users hold: estimators, selection, scoring and saving."""

@@ -1,0 +1,1 @@
+"""Where things run and land: tasks, clusters, memory, progress, files."""

@@ -1,0 +1,117 @@
+"""Files at any fsspec path. A path is text: absolute on a local disk, a URL elsewhere."""
+
+import json
+import os
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import IO, Any
+
+import fsspec
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+PathLike = str | os.PathLike[str]
+
+
+def resolve(path: PathLike) -> str:
+    """The form of a user's path that means the same in every process."""
+    text = os.fspath(path).removeprefix("file://")
+    return os.path.abspath(os.path.expanduser(text)) if is_local(text) else text.rstrip("/")
+
+
+def is_local(path: str) -> bool:
+    return "://" not in path
+
+
+def filesystem(path: str) -> Any:
+    """The fsspec file system of a path, with no stale listings: other processes write here too."""
+    system = fsspec.core.url_to_fs(path)[0]
+    system.invalidate_cache()
+    return system
+
+
+def exists(path: str) -> bool:
+    return bool(filesystem(path).exists(path))
+
+
+def names(folder: str) -> list[str]:
+    """The sorted names in a folder; none if it is absent."""
+    try:
+        entries = filesystem(folder).ls(folder, detail=False)
+    except FileNotFoundError:
+        return []
+    return sorted(entry.rstrip("/").rsplit("/", 1)[-1] for entry in entries)
+
+
+def remove(path: str) -> None:
+    """Delete a file or a folder, if it is there."""
+    with suppress(FileNotFoundError):
+        if is_local(path):  # Not `rm`, which reads brackets and stars in a name as a pattern.
+            filesystem(path).rm([path], recursive=True)
+        elif exists(path):
+            filesystem(path).rm(path, recursive=True)
+
+
+@contextmanager
+def reading(path: str) -> Iterator[IO[bytes]]:
+    """A seekable binary file."""
+    with open(path, "rb") if is_local(path) else filesystem(path).open(path, "rb") as file:
+        yield file
+
+
+@contextmanager
+def writing(path: str) -> Iterator[IO[bytes]]:
+    """A binary file that appears whole or not at all."""
+    if not is_local(path):
+        file = filesystem(path).open(path, "wb", autocommit=False)
+        try:
+            with file:
+                yield file
+        except BaseException:
+            file.discard()
+            raise
+        file.commit()
+        return
+    folder, name = os.path.split(path)
+    os.makedirs(folder, exist_ok=True)
+    draft = os.path.join(folder, f".{name}.{uuid.uuid4().hex}")
+    try:
+        with open(draft, "wb") as file:
+            yield file
+        os.replace(draft, path)
+    finally:
+        with suppress(FileNotFoundError):
+            os.remove(draft)
+
+
+def copy(source: str, target: str) -> None:
+    with reading(source) as original, writing(target) as duplicate:
+        while chunk := original.read(1 << 23):
+            duplicate.write(chunk)
+
+
+def write_text(text: str, path: str) -> None:
+    with writing(path) as file:
+        file.write(text.encode())
+
+
+def write_json(value: Any, path: str) -> None:
+    write_text(json.dumps(value, indent=1, ensure_ascii=False, allow_nan=False) + "\n", path)
+
+
+def read_json(path: str) -> Any:
+    with reading(path) as file:
+        return json.load(file)
+
+
+def write_parquet(table: pa.Table, path: str, **options: Any) -> None:
+    """Write a table; only text is dictionary-encoded, since numbers here seldom repeat."""
+    text = [f.name for f in table.schema if pa.types.is_string(f.type) or pa.types.is_large_string(f.type)]
+    with writing(path) as file:
+        pq.write_table(table, file, **{"use_dictionary": text, **options})
+
+
+def read_parquet(path: str, columns: Sequence[str] | None = None) -> pa.Table:
+    with pa.OSFile(path) if is_local(path) else reading(path) as file:
+        return pq.ParquetFile(file).read(columns, use_threads=False)

@@ -1,0 +1,95 @@
+"""Run Dask tasks on the current client, or on Dask's in-process scheduler when there is none."""
+
+import sys
+import time
+import uuid
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import dask.threaded
+from dask.system import CPU_COUNT
+
+Handle = Any
+"""A task's result wherever it lives: a future on a cluster, the value itself in process."""
+
+_WORKER_LIST_SECONDS = 2.0
+
+
+def current_client() -> Any:
+    """The default `distributed` client, or None."""
+    if "distributed" not in sys.modules:
+        return None
+    try:
+        return sys.modules["distributed"].default_client()
+    except ValueError:
+        return None
+
+
+class Tasks:
+    """Submits tasks under readable keys that are unique to the call.
+
+    Any task may run twice, so it must not change its arguments, and must give the same result again.
+    A handle, or a list of handles, passed as an argument arrives as its value.
+    """
+
+    def __init__(self) -> None:
+        self.client = current_client()
+        self._workers: list[str] = []
+        self._listed_at = -float("inf")
+
+    def map(
+        self, name: str, function: Callable[..., Any], /, *columns: Iterable[Any], **shared: Any
+    ) -> list[Handle]:
+        """Start `function(*row, **shared)` for each row of `columns`.
+
+        Row j prefers the same worker in every call, so that a block's data stays where it is.
+        """
+        rows = list(zip(*columns, strict=True))
+        call = uuid.uuid4().hex
+        keys = [f"{name}-{j}-{call}" for j in range(len(rows))]
+        if self.client is None:
+            graph = {key: (partial(function, *row, **shared),) for key, row in zip(keys, rows, strict=True)}
+            schedule = dask.threaded.get if len(rows) > 1 else dask.get
+            return list(schedule(graph, keys))
+        workers = self._worker_addresses()
+        handles: list[Handle] = [None] * len(rows)
+        step = max(len(workers), 1)
+        for first in range(min(step, len(rows))):
+            handles[first::step] = self.client.map(
+                function,
+                *map(list, zip(*rows[first::step], strict=True)),
+                key=keys[first::step],
+                workers=workers[first : first + 1] or None,
+                allow_other_workers=bool(workers),
+                **shared,
+            )
+        return handles
+
+    def one(self, name: str, function: Callable[..., Any], /, *args: Any, **shared: Any) -> Handle:
+        """Start a single task, which takes at least one positional argument."""
+        return self.map(name, function, *([arg] for arg in args), **shared)[0]
+
+    def gather(self, handles: Sequence[Handle]) -> list[Any]:
+        """Wait for results and bring them to this process."""
+        return list(handles) if self.client is None else self.client.gather(list(handles))
+
+    def run(
+        self, name: str, function: Callable[..., Any], /, *columns: Iterable[Any], **shared: Any
+    ) -> list[Any]:
+        """`map`, then `gather`: for tasks whose results are small."""
+        return self.gather(self.map(name, function, *columns, **shared))
+
+    def run_one(self, name: str, function: Callable[..., Any], /, *args: Any, **shared: Any) -> Any:
+        """`one`, then `gather`."""
+        return self.gather([self.one(name, function, *args, **shared)])[0]
+
+    def _worker_addresses(self) -> list[str]:
+        if time.monotonic() - self._listed_at > _WORKER_LIST_SECONDS:
+            self._workers, self._listed_at = sorted(self.client.nthreads()), time.monotonic()
+        return self._workers
+
+    @property
+    def slots(self) -> int:
+        """How many tasks run at once."""
+        return CPU_COUNT if self.client is None else max(1, sum(self.client.nthreads().values()))

@@ -1,0 +1,1 @@
+"""Dask task graphs over the blocks: halo exchange, ADMM, Monte Carlo EM."""
