@@ -2,5 +2,15 @@
 
 from sdcm_dask.datasets.accounts import account_graph
 from sdcm_dask.datasets.dataset import Dataset
+from sdcm_dask.datasets.designs import paper_connectivity, paper_preferences, planted_classes
+from sdcm_dask.datasets.retail import RetailTables, retail_tables
 
-__all__ = ["Dataset", "account_graph"]
+__all__ = [
+    "Dataset",
+    "RetailTables",
+    "account_graph",
+    "paper_connectivity",
+    "paper_preferences",
+    "planted_classes",
+    "retail_tables",
+]

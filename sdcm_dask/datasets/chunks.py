@@ -44,7 +44,7 @@ class Shape(Protocol):
     def plant(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The community and the offset of each position."""
 
-    def links(self, positions: np.ndarray, quota: int, rng: np.random.Generator) -> np.ndarray:
+    def links(self, positions: np.ndarray, quota: int, rng: np.random.Generator, /) -> np.ndarray:
         """The distinct links whose later end is among `positions`; `quota` is their share of the edges."""
 
 
