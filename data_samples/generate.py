@@ -1,0 +1,28 @@
+"""Remake the synthetic samples beside this file: python data_samples/generate.py"""
+
+import tempfile
+from pathlib import Path
+
+import pyarrow.parquet as pq
+
+from sdcm_dask.datasets import account_graph, retail_tables
+
+
+def write_accounts(folder: Path) -> None:
+    folder.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        graph = account_graph(scratch, nodes=3_000, edges=15_000, features=6, labeled=0.45)
+        pq.write_table(pq.read_table(graph.nodes), folder / "nodes.parquet", use_dictionary=False)
+        pq.write_table(pq.read_table(graph.edges), folder / "edges.parquet")
+
+
+def write_retail(folder: Path) -> None:
+    folder.mkdir(exist_ok=True)
+    tables = retail_tables(3_000, labeled=0.4)
+    for name in ("accounts", "devices", "cards", "addresses"):
+        getattr(tables, name).to_csv(folder / f"{name}.csv", index=False, lineterminator="\n")
+
+
+if __name__ == "__main__":
+    write_accounts(Path(__file__).parent / "accounts")
+    write_retail(Path(__file__).parent / "retail")
