@@ -1,0 +1,85 @@
+"""Cells of any Arrow type as text, and what counts as missing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_MISSING_WORDS = ("NA", "N/A", "NaN", "null", "#N/A", "<NA>", "NaT", "\\N")
+_MISSING = sorted(
+    {"", *(form for word in _MISSING_WORDS for form in (word, word.lower(), word.upper())), "Null"}
+    - {"nat", "NAT"}
+)
+_PADDING = " \t\r\n\x0b\x0c\u00a0\u2007\u2009\u202f\u3000\u200b\ufeff"
+NO_TEXT = pa.scalar(None, pa.string())
+
+
+def flat(values: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """One plain array: no chunks, dictionary or extension type, and text as `string`."""
+    if isinstance(values, pa.ChunkedArray):
+        values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+    if isinstance(values, pa.ExtensionArray):
+        values = values.storage
+    if pa.types.is_dictionary(values.type):
+        values = flat(values.dictionary).take(values.indices)
+    if pa.types.is_large_string(values.type) or pa.types.is_string_view(values.type):
+        values = values.cast(pa.string())
+    return values
+
+
+def kind_of(type: pa.DataType) -> str:
+    """One of empty, boolean, number, date, text and other."""
+    types = pa.types
+    if types.is_null(type):
+        return "empty"
+    if types.is_boolean(type):
+        return "boolean"
+    if types.is_integer(type) or types.is_floating(type) or types.is_decimal(type):
+        return "number"
+    if types.is_temporal(type) and not types.is_interval(type):
+        return "date"
+    return "text" if types.is_string(type) or types.is_large_string(type) else "other"
+
+
+def as_text(values: pa.Array) -> pa.Array:
+    """Trimmed text; a whole number reads the same whatever its type."""
+    if pa.types.is_floating(values.type):
+        numbers = values.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        whole = (numbers == np.rint(numbers)) & (np.abs(numbers) < 2**63)
+        digits = pa.array(np.where(whole, numbers, 0).astype(np.int64)).cast(pa.string())
+        return pc.if_else(np.isnan(numbers), NO_TEXT, pc.if_else(whole, digits, values.cast(pa.string())))
+    if pa.types.is_decimal(values.type):
+        return pc.replace_substring_regex(values.cast(pa.string()), r"\.0+$|E-\d+$", "")
+    return trim(values.cast(pa.string()))
+
+
+def trim(text: pa.Array) -> pa.Array:
+    data = text.buffers()[2]
+    if data is None or np.frombuffer(data, np.int8).min(initial=127) > 32:  # Only visible ASCII.
+        return text
+    return pc.utf8_trim(text, _PADDING)
+
+
+def present_text(values: pa.Array, na_values: Sequence[str]) -> pa.Array:
+    """`as_text`, with null for blanks, the usual words for a missing value, and the user's own."""
+    text = as_text(values)
+    return blank_out(text, pc.is_in(text, pa.array([*_MISSING, *(word.strip() for word in na_values)])))
+
+
+def blank_out(values: pa.Array, where: pa.Array) -> pa.Array:
+    return pc.if_else(where, pa.scalar(None, values.type), values) if where.true_count else values
+
+
+def matches(text: pa.Array, pattern: str) -> pa.Array:
+    """Which cells the pattern matches as a whole; false for nulls."""
+    return pc.match_substring_regex(text, f"^(?:{pattern})$").fill_null(False)
+
+
+def mask(flags: pa.Array) -> np.ndarray:
+    return flags.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def examples(values: pa.Array, limit: int = 5) -> list:
+    """The first few distinct values."""
+    return pc.unique(values.slice(0, 1000)).slice(0, limit).to_pylist()

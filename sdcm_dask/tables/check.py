@@ -1,0 +1,218 @@
+"""From the user's node and edge tables to checked tables, or to one message with all that is wrong."""
+
+import uuid
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables import diagnostics, edge_table, frames, node_table
+from sdcm_dask.tables.audit import Audit, Findings
+from sdcm_dask.tables.columns import counted
+from sdcm_dask.tables.edges import EdgePart, MappedEdges, map_edges
+from sdcm_dask.tables.encoding import Encoding, encoding_of
+from sdcm_dask.tables.index import NodeIndex
+from sdcm_dask.tables.labels import LabelCoding
+from sdcm_dask.tables.nodes import NodePart, NodeRules, Numbering, number_nodes
+from sdcm_dask.tables.options import TableOptions, option
+from sdcm_dask.tables.parquet import is_row_index
+from sdcm_dask.tables.partitions import Partition, group_pieces
+from sdcm_dask.tables.sources import Source, open_source
+from sdcm_dask.tables.summaries import summarise
+
+__all__ = ["CheckedTables", "EdgePart", "NodePart", "check_tables"]
+
+
+@dataclass(frozen=True)
+class CheckedTables:
+    """Numbered nodes and edges between node numbers, as Parquet files in scratch space."""
+
+    n_nodes: int
+    options: TableOptions
+    """With the real headers in place of the names that the user gave."""
+    node_parts: list[NodePart]
+    edge_parts: list[EdgePart]
+    """Without unknown ends, self-loops and zero weights; repeats and both directions remain."""
+    index: NodeIndex
+    encoding: Encoding
+    labels: LabelCoding | None
+    audit: Audit
+
+
+@dataclass(frozen=True)
+class _Nodes:
+    source: Source
+    partitions: list[Partition]
+    rules: NodeRules
+    numbering: Numbering
+
+
+def check_tables(
+    nodes: Any, edges: Any, options: TableOptions, scratch: str, tasks: Tasks, *, like: Encoding | None = None
+) -> CheckedTables:
+    """Check and number two tables, a graph, or a node table alone (`edges=None`).
+
+    With `like`, features are read as that encoding has them. Raises one `InputError` that lists every
+    problem found, and warns with `InputWarning`.
+    """
+    if frames.is_graph(nodes):
+        if edges is not None:
+            raise InputError("A graph has its own edges: give no edge table with it.")
+        nodes, edges, options = frames.graph_tables(nodes, options)
+    check = _Check(options, f"{scratch}/tables-{uuid.uuid4().hex[:12]}", tasks, like)
+    try:
+        checked = check.run(nodes, edges)
+    finally:
+        files.remove(check.staging)
+    check.findings.warn()
+    return checked
+
+
+class _Check:
+    """Goes on after a problem as far as it can, so that one report has them all."""
+
+    def __init__(self, options: TableOptions, folder: str, tasks: Tasks, like: Encoding | None) -> None:
+        self.options, self.folder, self.tasks, self.like = options, folder, tasks, like
+        self.staging = f"{folder}/staging"
+        self.findings = Findings()
+
+    def run(self, node_data: Any, edge_data: Any) -> CheckedTables:
+        findings = self.findings
+        nodes = source = None
+        edge_parts: list[EdgePart] = []
+        with findings.collecting():
+            nodes = self._read_nodes(node_data)
+        if edge_data is not None:
+            with findings.collecting():
+                named = [name for name in (self.options.src, self.options.dst, self.options.weight) if name]
+                source = open_source(
+                    edge_data, "edge table", self.tasks, expected=named, header_optional=True
+                )
+                if nodes:
+                    nodes, edge_parts = self._read_edges(source, nodes)
+                elif source.columns:
+                    edge_table.resolve_edge_columns(source, self.options, findings)
+        findings.stop_if_refused()
+        assert nodes is not None
+        if source and not edge_parts:
+            findings.notice(
+                f"{source.title} has no edges between two different nodes, so every node stands alone."
+            )
+
+        numbering, rule = nodes.numbering, nodes.rules.label
+        labeled = numbering.positives + numbering.negatives
+        findings.audit.counts |= {"labeled_nodes": labeled, "unlabeled_nodes": numbering.nodes - labeled}
+        labels = None
+        if rule:
+            labels = LabelCoding(
+                rule.name, rule.negative, rule.positive, numbering.positives, numbering.negatives
+            )
+        encoding = self._encode(nodes)
+        options = replace(self.options, id="index") if is_row_index(nodes.rules.id) else self.options
+        return CheckedTables(
+            numbering.nodes,
+            options,
+            numbering.parts,
+            edge_parts,
+            numbering.index,
+            encoding,
+            labels,
+            findings.audit,
+        )
+
+    def _read_nodes(self, data: Any) -> _Nodes | None:
+        options, tasks, findings = self.options, self.tasks, self.findings
+        named = [options.id, options.label, options.sample_weight, *(options.features or ())[:10]]
+        source = open_source(data, "node table", tasks, expected=[name for name in named if name])
+        self.options, features = node_table.resolve_node_columns(source, options, self.like, findings)
+        if self.options.id is None:
+            return None
+        if options.label and not self.options.label and options.features is None:
+            features = {}  # The label is among them under another name.
+        partitions = source.partitions(self.staging, tasks, findings)
+        rules = node_table.node_rules(source, partitions, self.options, features, self.like, tasks, findings)
+        numbering = number_nodes(tasks, partitions, rules, f"{self.folder}/nodes")
+        node_table.report_conflicts(numbering, source, self.options, findings)
+        findings.count("node_rows", sum(partition.rows for partition in partitions))
+        findings.count("repeated_node_rows", numbering.repeats)
+        if numbering.repeats:
+            findings.notice(
+                f"{source.title} repeats {counted(numbering.repeats, 'row')}; each node counts once."
+            )
+        return _Nodes(source, partitions, rules, numbering)
+
+    def _read_edges(self, source: Source, nodes: _Nodes) -> tuple[_Nodes, list[EdgePart]]:
+        tasks, findings, index = self.tasks, self.findings, nodes.numbering.index
+        mapped = MappedEdges()
+        source = edge_table.settle_header(source, self.options, index, tasks, findings)
+        if source.visible_columns and (
+            options := edge_table.resolve_edge_columns(source, self.options, findings)
+        ):
+            self.options = options
+            partitions = source.partitions(self.staging, tasks, findings)
+            rules = edge_table.edge_rules(source, partitions, options, tasks, findings)
+            adding = options.unknown == "add"
+            mapped = map_edges(tasks, partitions, rules, index, f"{self.folder}/edges", keep_strangers=adding)
+            edge_table.judge_unknown_ends(
+                mapped.tally, (source, partitions), (nodes.source, nodes.partitions), options, index, tasks
+            )
+            if mapped.strangers and not findings.problems:
+                nodes = self._add_nodes(nodes, mapped, source)
+                files.remove(f"{self.folder}/edges")
+                index = nodes.numbering.index
+                mapped = map_edges(
+                    tasks, partitions, rules, index, f"{self.folder}/edges", keep_strangers=False
+                )
+        counts = mapped.tally.counts
+        findings.count("edge_rows", counts["rows"])
+        findings.count("edges_with_unknown_ends", counts["unknown"])
+        findings.count("self_loops", counts["self_loops"])
+        findings.count("zero_weight_edges", counts["zero_weight"])
+        if counts["unknown"]:
+            remedy = (
+                f" To keep such ends as unlabelled nodes, pass {option('unknown')} add."
+                if counts["stranger"]
+                else ""
+            )
+            findings.notice(
+                f"{edge_table.unknown_ends(mapped.tally, source, self.options)}; they were dropped.{remedy}"
+            )
+        return nodes, mapped.parts
+
+    def _add_nodes(self, nodes: _Nodes, mapped: MappedEdges, source: Source) -> _Nodes:
+        """Number the nodes again, with the unknown ends among them, and an id type that holds those too."""
+        tally, id_type = mapped.tally, nodes.rules.id_type
+        if tally.counts["text_stranger"]:
+            id_type = pa.string()
+        elif pa.types.is_integer(id_type):
+            limits = np.iinfo(id_type.to_pandas_dtype())
+            if tally.least < limits.min or tally.most > limits.max:
+                id_type = pa.string() if id_type == pa.uint64() else pa.int64()
+        rules = replace(nodes.rules, id_type=id_type)
+        files.remove(f"{self.folder}/nodes")
+        strangers = group_pieces(mapped.strangers, 1)
+        numbering = number_nodes(self.tasks, nodes.partitions, rules, f"{self.folder}/nodes", strangers)
+        node_table.check_node_limit(numbering.nodes, source)
+        added = numbering.nodes - nodes.numbering.nodes
+        self.findings.count("added_nodes", added)
+        self.findings.notice(
+            f"{edge_table.unknown_ends(tally, source, self.options)}; that added {counted(added, 'unlabelled node')}."
+        )
+        return replace(nodes, rules=rules, numbering=numbering)
+
+    def _encode(self, nodes: _Nodes) -> Encoding:
+        paths = [part.path for part in nodes.numbering.parts]
+        if self.like is not None:
+            diagnostics.count_unseen(self.tasks, paths, self.like, self.findings)
+            return self.like
+        summaries = summarise(self.tasks, paths, [rule.name for rule in nodes.rules.features])
+        encoding = encoding_of(summaries)
+        diagnostics.describe_columns(summaries, encoding, self.findings)
+        diagnostics.find_collinear(self.tasks, paths[0], encoding, self.findings)
+        if nodes.rules.label:
+            diagnostics.find_separating(self.tasks, paths, encoding, self.findings)
+        return encoding

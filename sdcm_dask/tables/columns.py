@@ -1,0 +1,63 @@
+"""Column names: those of checked tables, and how a user's names are matched to headers."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+ID = "__id__"
+LABEL = "__label__"
+WEIGHT = "__weight__"
+
+MAX_NODES = 2**31 - 1
+MAX_TERMS = 1000
+
+_OUTPUT_NAME = re.compile(r"probability|offset|community|labeled|(class|offset)_\d+", re.IGNORECASE)
+_UNNAMED = re.compile(r"Unnamed: \d+")
+
+
+def is_output_name(name: str) -> bool:
+    """Whether the scores table has, or may have, a column of this name."""
+    return bool(_OUTPUT_NAME.fullmatch(name))
+
+
+def is_unnamed(name: str) -> bool:
+    return bool(_UNNAMED.fullmatch(name))
+
+
+def header_names(cells: Iterable[object]) -> list[str]:
+    """Trimmed headers, with pandas' name for a blank one."""
+    return [" ".join(str(cell).split()) or f"Unnamed: {i}" for i, cell in enumerate(cells)]
+
+
+def fold(name: str) -> str:
+    """A name without its letter case, padding and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def match(name: str, headers: Sequence[str]) -> str | None:
+    """The header that a name means: itself, or the only one that differs in case or word separators."""
+    if name in headers:
+        return name
+    for simplify in (fold, lambda text: re.sub(r"[ _-]", "", fold(text))):
+        found = [header for header in headers if simplify(header) == simplify(name)]
+        if len(found) == 1:
+            return found[0]
+    return None
+
+
+def no_such_column(name: str, headers: Sequence[str], table: str, purpose: str) -> str:
+    close = difflib.get_close_matches(name, headers, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return f"{table} has no column {name!r}, named by {purpose}.{hint} Its columns are {listed(headers, 20)}."
+
+
+def listed(values: Iterable[object], limit: int = 5) -> str:
+    """The first values, quoted, for a message."""
+    shown = [repr(value) for value in values]
+    shown = [text if len(text) <= 60 else text[:56] + "..." + text[-1] for text in shown]
+    return ", ".join(shown[:limit]) + (", ..." if len(shown) > limit else "")
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + ("" if number == 1 else "s")

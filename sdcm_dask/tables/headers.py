@@ -1,0 +1,104 @@
+"""Where a table starts among the first rows of a text file or a sheet."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from sdcm_dask.tables.columns import match
+
+_SEARCHED_ROWS = 200
+_NUMBER = re.compile(r"[+-]?\d[\d.,]*([eE][+-]?\d+)?")
+_COMMENT = re.compile(r"[#%](\s|[#%]|$)")
+_END_NAMES = {"source", "target", "src", "dst", "from", "to"}
+
+
+def is_comment(row: Sequence[str], width: int) -> bool:
+    """`#7` may be an id, so a comment has a space after its mark, or another width than the table."""
+    return row[0].startswith(("#", "%")) and (
+        len(row) != width or bool(_COMMENT.match(row[0]) and row[0] != "#")
+    )
+
+
+def filled(row: Sequence[str]) -> int:
+    return sum(1 for cell in row if cell)
+
+
+def usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, float]:
+    """The commonest number of cells in a row, and the share of rows that have it."""
+    used = [row for row in rows if any(row)]
+    widths = Counter(len(row) for row in used if not row[0].startswith(("#", "%"))) or Counter(map(len, used))
+    if not widths:
+        return 0, 0.0
+    width = max(widths, key=lambda cells: (widths[cells], cells))
+    return width, widths[width] / widths.total()
+
+
+def unmarked(row: Sequence[str]) -> list[str]:
+    """A header without the comment mark that NumPy and others put before it."""
+    return [row[0].lstrip("#% "), *row[1:]] if _COMMENT.match(row[0]) and row[0].lstrip("#% ") else list(row)
+
+
+def named(row: Sequence[str], expected: Sequence[str]) -> int:
+    """How many of the expected column names a row has."""
+    if not any(row):
+        return 0
+    return sum(
+        1 for name in expected if match(name, row) or match(name, unmarked([row[0].replace("#", "# ", 1)]))
+    )
+
+
+def first_row(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> int | None:
+    """The position of the header, or of the first record if there is none; titles and comments come before."""
+    width, _ = usual_width(rows)
+    head = rows[:_SEARCHED_ROWS]
+    scores = [(named(row, expected), filled(row)) if len(row) >= width - 1 else (0, 0) for row in head]
+    if scores and (best := max(scores))[0]:
+        return scores.index(best)
+    records = [i for i, row in enumerate(rows) if any(row) and not is_comment(row, width)]
+    if not records:
+        return None
+    most = max(filled(rows[i]) for i in records if len(rows[i]) == width or i == records[0])
+    full = [
+        i for i in records if len(rows[i]) >= width - 1 and filled(rows[i]) >= min(most, max(2, most // 2))
+    ]
+    full = [i for i in full if len(rows[i]) == width or not rows[records[-1]][-1] or not rows[i][-1]] or full
+    for i in full[:10]:  # A title may have as many cells as a narrow table.
+        if len({cell.lower() for cell in rows[i]} & _END_NAMES) >= 2:
+            return i
+    for i, following in zip(full[:5], full[1:], strict=False):
+        if any(map(_NUMBER.fullmatch, rows[i][:1])):
+            break
+        apart = following > i + 1 and following + 1 in full
+        if (
+            apart
+            and not any(re.search(r"\d", cell) for cell in rows[following])
+            and not _recurs(rows, following)
+        ):
+            return following
+    return (full or records)[0]
+
+
+def is_edge_record(rows: Sequence[Sequence[str]], position: int) -> bool:
+    """Whether the first row of an edge table is plainly an edge, not a header."""
+    ends = rows[position][:2]
+    if len(ends) < 2 or not all(ends) or names_ends(ends):
+        return False
+    return any(map(_NUMBER.fullmatch, ends)) or _recurs(rows, position)
+
+
+def names_ends(row: Sequence[str]) -> bool:
+    return all(cell.lower() in _END_NAMES for cell in row[:2])
+
+
+def _recurs(rows: Sequence[Sequence[str]], position: int) -> bool:
+    ends = set(rows[position][:2]) - {""}
+    return any(row != rows[position] and ends.intersection(row[:2]) for row in rows[position + 1 :])
+
+
+def positional_names(width: int) -> list[str]:
+    """The columns of an edge list without a header."""
+    return (
+        ["src", "dst", "weight"]
+        if width == 3
+        else ["src", "dst", *(f"column{i}" for i in range(3, width + 1))]
+    )

@@ -1,0 +1,127 @@
+"""Which label values mean yes, no and unlabelled."""
+
+import re
+from collections import Counter, defaultdict
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.tables import cells
+from sdcm_dask.tables.columns import fold, listed
+from sdcm_dask.tables.options import TableOptions, option
+from sdcm_dask.tables.profiles import MAX_LABEL_VALUES, Profile
+
+_YES = {"1", "true", "yes", "y", "t"}
+_NO = {"0", "-1", "false", "no", "n", "f"}
+
+
+@dataclass(frozen=True)
+class LabelCoding:
+    """The label column, its two values as the user writes them, and how many nodes have each."""
+
+    name: str
+    negative: Any
+    positive: Any
+    positives: int
+    negatives: int
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "LabelCoding":
+        return cls(**saved)
+
+
+@dataclass(frozen=True)
+class LabelRule:
+    name: str
+    negative: Any
+    positive: Any
+    signs: dict[str, int]
+    """1 or -1 for the `label_key` of each class."""
+
+    def apply(self, values: pa.Array) -> np.ndarray:
+        if values.null_count == len(values):
+            return np.zeros(len(values), np.int8)
+        levels = pc.unique(values).drop_null()
+        keys = [label_key(text) for text in cells.as_text(levels).to_pylist()]
+        signs = np.array([*(self.signs.get(key, 0) for key in keys), 0], np.int8)
+        return signs[pc.index_in(values, levels).fill_null(len(levels)).to_numpy()]
+
+
+def label_key(value: Any) -> str:
+    """The same text for every spelling of a value: 1, 1.0 and '+1'; True and 'TRUE'."""
+    text = fold(str(value)).replace("\u2212", "-")
+    if re.fullmatch(r"[+-]?\d+([.,]\d*)?(e[+-]?\d+)?", text):
+        return f"{float(text.replace(',', '.')) + 0.0:.15g}"
+    return text
+
+
+def label_rule(
+    profile: Profile, options: TableOptions, where: str, *, untyped: bool, training: bool
+) -> LabelRule:
+    """Training needs both classes; tables that are only scored may have one or none."""
+    assert options.label is not None
+    if profile.counts["other"]:
+        raise InputError(
+            f"{where} has values of type {listed(map(str, profile.types))}. Labels are numbers or words."
+        )
+    spellings: dict[str, Counter] = defaultdict(Counter)
+    for value, count in profile.values.items():
+        spellings[label_key(value)][value] += count
+    shown = {key: _user_value(counts, key, untyped) for key, counts in sorted(spellings.items())}
+    if options.unlabeled is not None:
+        shown.pop(label_key(options.unlabeled), None)
+    if len(shown) == 3:
+        shown.pop("none", None)
+    values = listed(shown.values(), 6)
+
+    if set(shown) == {"-1", "0", "1"}:
+        raise InputError(
+            f"{where} holds -1, 0 and 1. The paper writes 0 for an unlabelled node and scikit-learn writes -1: "
+            f"say which with {option('unlabeled')} 0 or -1."
+        )
+    if len(shown) > 2:
+        number = f"more than {MAX_LABEL_VALUES}" if len(shown) > MAX_LABEL_VALUES else len(shown)
+        raise InputError(
+            f"{where} has {number} classes ({values}), and a label must have two. If one value means unlabelled, "
+            f"name it with {option('unlabeled')}; otherwise recode the column, or check {option('label')}."
+        )
+    if training and len(shown) < 2:
+        found = f"only one class ({values})" if shown else "no labels: every cell is blank or unlabelled"
+        raise InputError(f"{where} has {found}. A fit needs nodes of two classes; check {option('label')}.")
+
+    if options.positive is not None:
+        wanted = label_key(options.positive)
+        synonyms = next((words for words in (_YES, _NO - {"-1"}) if wanted in words), set())
+        candidates = [wanted] if wanted in shown else [key for key in shown if key in synonyms]
+        if len(candidates) != 1 and len(shown) == 2:
+            raise InputError(
+                f"{where} holds {values}, but {option('positive')} is {options.positive!r}. Name one of them."
+            )
+        positive = candidates[0] if candidates else None
+    elif len(shown.keys() & _YES) <= 1 and len(shown.keys() & _NO) <= 1 and shown.keys() <= _YES | _NO:
+        positive = next((key for key in shown if key in _YES), None)
+    else:
+        raise InputError(
+            f"{where} holds {values}. Say which is the positive class with {option('positive')}."
+        )
+    negative = next((value for key, value in shown.items() if key != positive), None)
+    signs = {key: 1 if key == positive else -1 for key in shown}
+    return LabelRule(
+        options.label, negative, options.positive if positive is None else shown[positive], signs
+    )
+
+
+def _user_value(spellings: Counter, key: str, untyped: bool) -> Any:
+    """The commonest spelling; from a file without types, digits are an integer and true is a boolean."""
+    if untyped and key in ("true", "false"):
+        return key == "true"
+    if untyped and re.fullmatch(r"-?\d+", key):
+        return int(key)
+    return min(spellings, key=lambda value: (-spellings[value], str(value)))
