@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -47,10 +48,12 @@ def names(folder: str) -> list[str]:
 def remove(path: str) -> None:
     """Delete a file or a folder, if it is there."""
     with suppress(FileNotFoundError):
-        if is_local(path):  # Not `rm`, which reads brackets and stars in a name as a pattern.
-            filesystem(path).rm([path], recursive=True)
-        elif exists(path):
+        if not is_local(path):
             filesystem(path).rm(path, recursive=True)
+        elif os.path.isdir(path) and not os.path.islink(path):
+            shutil.rmtree(path)
+        else:
+            os.remove(path)
 
 
 @contextmanager
@@ -86,6 +89,11 @@ def writing(path: str) -> Iterator[IO[bytes]]:
 
 
 def copy(source: str, target: str) -> None:
+    """Copy a file. We never change a file in place, so a hard link serves where one can be made."""
+    if is_local(source) and is_local(target):
+        os.makedirs(os.path.dirname(target), exist_ok=True)
+        with suppress(OSError):
+            return os.link(source, target)
     with reading(source) as original, writing(target) as duplicate:
         while chunk := original.read(1 << 23):
             duplicate.write(chunk)
@@ -115,3 +123,8 @@ def write_parquet(table: pa.Table, path: str, **options: Any) -> None:
 def read_parquet(path: str, columns: Sequence[str] | None = None) -> pa.Table:
     with pa.OSFile(path) if is_local(path) else reading(path) as file:
         return pq.ParquetFile(file).read(columns, use_threads=False)
+
+
+def parquet_schema(path: str) -> pa.Schema:
+    with reading(path) as file:
+        return pq.read_schema(file)

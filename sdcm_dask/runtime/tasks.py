@@ -1,5 +1,6 @@
 """Run Dask tasks on the current client, or on Dask's in-process scheduler when there is none."""
 
+import math
 import sys
 import time
 import uuid
@@ -45,7 +46,17 @@ class Tasks:
 
         Row j prefers the same worker in every call, so that a block's data stays where it is.
         """
-        rows = list(zip(*columns, strict=True))
+        return self._submit(name, function, list(zip(*columns, strict=True)), shared, priority=0)
+
+    def extract(self, name: str, function: Callable[[Any], Any], results: Sequence[Handle]) -> list[Handle]:
+        """Take a small part of each large result, ahead of other tasks, before the result can spill."""
+        if self.client is None:
+            return [function(result) for result in results]
+        return self._submit(name, function, [(result,) for result in results], {}, priority=1)
+
+    def _submit(
+        self, name: str, function: Callable[..., Any], rows: list[tuple], shared: dict[str, Any], priority: int
+    ) -> list[Handle]:
         call = uuid.uuid4().hex
         keys = [f"{name}-{j}-{call}" for j in range(len(rows))]
         if self.client is None:
@@ -62,6 +73,7 @@ class Tasks:
                 key=keys[first::step],
                 workers=workers[first : first + 1] or None,
                 allow_other_workers=bool(workers),
+                priority=priority,
                 **shared,
             )
         return handles
@@ -93,3 +105,10 @@ class Tasks:
     def slots(self) -> int:
         """How many tasks run at once."""
         return CPU_COUNT if self.client is None else max(1, sum(self.client.nthreads().values()))
+
+    def threads_each(self, tasks: int) -> int:
+        """The threads that each of so many simultaneous tasks may use without crowding its process."""
+        if self.client is None:
+            return max(1, CPU_COUNT // tasks)
+        threads = list(self.client.nthreads().values()) or [1]
+        return max(1, min(threads) // math.ceil(tasks / len(threads)))

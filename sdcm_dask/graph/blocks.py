@@ -1,0 +1,126 @@
+"""Move nodes and edges to their blocks, and write each block's files."""
+
+import numpy as np
+import pyarrow as pa
+
+from sdcm_dask.graph.adjacency import Adjacency, read_rows
+from sdcm_dask.graph.communities import Survey
+from sdcm_dask.graph.packing import Layout
+from sdcm_dask.graph.store import BlockInfo, write_part
+from sdcm_dask.kernels.communities import split_rows
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
+from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.tables.check import CheckedTables
+from sdcm_dask.tables.columns import ID, LABEL, WEIGHT
+
+_PLACED = ["position", "community", "component", "component_size"]
+_HIDDEN = [f"__{name}__" for name in _PLACED]
+
+
+def write_blocks(
+    tasks: Tasks, checked: CheckedTables, adjacency: Adjacency, survey: Handle, layout: Handle, store: str
+) -> tuple[list[BlockInfo], float, list[str]]:
+    """Write every block. Returns their sizes, the sum of weights over edge ends, and the files' digests."""
+    starts = tasks.run_one("block-starts", getattr, layout, "starts")
+    blocks = range(len(starts) - 1)
+    sizes = tasks.one("component-sizes", _component_sizes, survey)
+    node_files = [f"{store}/scratch/nodes-by-block/{k}" for k in range(len(checked.node_parts))]
+    tasks.run(
+        "route-nodes",
+        _route_nodes,
+        [part.path for part in checked.node_parts],
+        [part.start for part in checked.node_parts],
+        node_files,
+        survey=survey,
+        sizes=sizes,
+        layout=layout,
+    )
+    end_files = [f"{store}/scratch/ends-by-block/{k}" for k in range(len(adjacency.shards))]
+    tasks.run(
+        "route-edges", _route_ends, adjacency.shards, end_files, layout=layout, weighted=adjacency.weighted
+    )
+    neighbors = tasks.one("order-degrees", _neighbors_by_position, survey, layout)
+    written = tasks.run(
+        "write-block",
+        _write_block,
+        blocks,
+        starts=starts,
+        node_files=node_files,
+        end_files=end_files,
+        neighbors=neighbors,
+        store=store,
+    )
+    return (
+        [info for info, _, _ in written],
+        sum(weight for _, weight, _ in written),
+        [digest for _, _, digests in written for digest in digests],
+    )
+
+
+def _component_sizes(survey: Survey) -> np.ndarray:
+    return np.bincount(survey.component).astype(np.int32)
+
+
+def _neighbors_by_position(survey: Survey, layout: Layout) -> np.ndarray:
+    neighbors = np.empty_like(survey.neighbors)
+    neighbors[layout.position] = survey.neighbors
+    return neighbors
+
+
+def _block_of(position: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    return (np.searchsorted(starts, position, side="right") - 1).astype(np.min_scalar_type(len(starts)))
+
+
+def _route_nodes(
+    source: str, start: int, path: str, survey: Survey, sizes: np.ndarray, layout: Layout
+) -> None:
+    table = files.read_parquet(source)
+    mine = slice(start, start + len(table))
+    component = survey.component[mine]
+    placed = [layout.position[mine], layout.community[mine], component, sizes[component]]
+    for name, values in zip(_HIDDEN, placed, strict=True):
+        table = table.append_column(name, pa.array(values))
+    write_buckets(table, _block_of(placed[0], layout.starts), len(layout.starts) - 1, path)
+
+
+def _route_ends(shard: str, path: str, layout: Layout, weighted: bool) -> None:
+    rows = read_rows(shard)
+    counts = np.diff(rows.indptr)
+    position = layout.position[rows.start : rows.start + len(counts)]
+    ends = {"row": np.repeat(position, counts), "neighbor": layout.position[rows.indices]}
+    if weighted:
+        ends["weight"] = rows.weights
+    block = np.repeat(_block_of(position, layout.starts), counts)
+    write_buckets(pa.table(ends), block, len(layout.starts) - 1, path)
+
+
+def _write_block(
+    block: int, starts: np.ndarray, node_files: list[str], end_files: list[str], neighbors: np.ndarray, store: str
+) -> tuple[BlockInfo, float, list[str]]:
+    start, size = int(starts[block]), int(starts[block + 1] - starts[block])
+    ends = read_bucket(end_files, block)
+    ends = {name: np.require(ends[name].to_numpy(), requirements="W") for name in ends.column_names}
+    place, inner_ends, cut_ends = split_rows(ends.pop("row"), ends["neighbor"], start, size)
+    for name, values in ends.items():
+        ends[name] = np.empty_like(values)
+        ends[name][place] = values
+    del place, values
+    split, weight = int(inner_ends.sum()), float(ends["weight"].sum() if "weight" in ends else len(ends["neighbor"]))
+    ends["neighbor"][:split] -= start
+    cut = pa.table(ends).slice(split).append_column("neighbors", pa.array(neighbors[ends["neighbor"][split:]]))
+    digests = [write_part(pa.table(ends).slice(0, split), store, "inner", block), write_part(cut, store, "cut", block)]
+    cut_count = len(cut)
+    del ends, cut
+
+    table = read_bucket(node_files, block)
+    order = np.empty(size, np.int32)
+    order[table[_HIDDEN[0]].to_numpy() - start] = np.arange(size)
+    table = table.take(order)
+    nodes = {"id": table[ID], "label": table[LABEL], "weight": table[WEIGHT]}
+    nodes |= {name: table[hidden] for name, hidden in zip(_PLACED[1:], _HIDDEN[1:], strict=True)}
+    nodes |= {"inner_ends": inner_ends, "cut_ends": cut_ends}
+    digests.append(write_part(pa.table(nodes), store, "nodes", block))
+    digests.append(write_part(table.drop_columns([LABEL, WEIGHT, *_HIDDEN]), store, "features", block))
+    labeled = int(np.count_nonzero(table[LABEL].to_numpy()))
+    return BlockInfo(start, size, labeled, split, cut_count), weight, digests

@@ -1,0 +1,51 @@
+"""A block's edges in memory, and the halo exchange that lets a block see its neighbours' values."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sdcm_dask.graph.store import Store
+from sdcm_dask.kernels.sparse import NO_WEIGHTS, Links, Sparse
+from sdcm_dask.runtime.tasks import Handle, Tasks
+
+
+def column(table: pa.Table, name: str, dtype: type | None = None) -> np.ndarray:
+    """A column as a writable array, which is what the kernels are compiled for."""
+    chunks = [chunk.to_numpy(zero_copy_only=False) for chunk in table[name].chunks]
+    return np.concatenate(chunks, dtype=dtype, casting="unsafe") if chunks else np.empty(0, dtype)
+
+
+def load_links(block: int, store: Store) -> Links:
+    counts = store.read("nodes", block, ["inner_ends", "cut_ends"])
+    inner, cut = store.read("inner", block), store.read("cut", block)
+
+    def sparse(ends: pa.Table, name: str) -> Sparse:
+        indptr = np.zeros(len(counts) + 1, np.uint32)
+        np.cumsum(column(counts, name, np.uint32), out=indptr[1:])
+        weights = NO_WEIGHTS
+        if store.weighted:
+            weights = (column(ends, "weight", np.float64) / store.mean_weight).astype(np.float32)
+        return Sparse(indptr, column(ends, "neighbor", np.uint32), weights)
+
+    return Links(
+        sparse(inner, "inner_ends"), sparse(cut, "cut_ends"), column(cut, "neighbors", np.int32), store.mean_weight
+    )
+
+
+def load_all_links(tasks: Tasks, store: Store) -> list[Handle]:
+    return tasks.map("load-edges", load_links, store.numbers, store=store)
+
+
+def exchange(tasks: Tasks, pieces: list[Handle], part: int | None = None) -> Handle:
+    """Join the blocks' per-node arrays into one for the whole graph, which cut edges index by position.
+
+    One task gathers and every block reads it, so an exchange costs O(blocks) tasks. Where the pieces are
+    tuples, `part` says which item is the array.
+    """
+    return tasks.one("halo-exchange", _join, pieces, part=part)
+
+
+def _join(pieces: list[Any], part: int | None) -> np.ndarray:
+    arrays = pieces if part is None else [piece[part] for piece in pieces]
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=-1)

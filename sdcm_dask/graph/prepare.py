@@ -1,0 +1,248 @@
+"""From users' tables to a block store."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.graph.adjacency import Adjacency, build_adjacency
+from sdcm_dask.graph.blocks import write_blocks
+from sdcm_dask.graph.communities import (
+    LEIDEN_BYTES_PER_EDGE,
+    LEIDEN_EDGES,
+    carry_communities,
+    find_communities,
+    survey_graph,
+)
+from sdcm_dask.graph.features import add_neighbor_features, neighbor_columns
+from sdcm_dask.graph.handle import Graph, new_graph
+from sdcm_dask.graph.packing import lay_out, plan_blocks, task_bytes
+from sdcm_dask.graph.store import Recipe, Store, fingerprint
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.memory import require_disk, require_memory
+from sdcm_dask.runtime.progress import Progress
+from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.tables.check import CheckedTables, check_tables
+from sdcm_dask.tables.encoding import fit_encoding
+from sdcm_dask.tables.options import TableOptions
+
+_WHOLE_GRAPH_BYTES_PER_NODE = 64  # Components, local moves and packing each hold a few numbers for every node.
+_CARRY_SHARE = 0.8  # With a smaller share of known nodes, communities are found afresh.
+_MOST_TERMS = 2000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to make of the tables. With `recipe`, features are treated exactly as they were for a model."""
+
+    options: TableOptions
+    neighbor_hops: int = 0
+    splines: bool = False
+    blocks: int | None = None
+    seed: int = 0
+    earlier_scores: Sequence[str] = ()
+    recipe: Recipe | None = None
+
+
+def prepare(
+    nodes: Any,
+    edges: Any = None,
+    *,
+    id: str | None = None,
+    label: str,
+    src: str | None = None,
+    dst: str | None = None,
+    weight: str | None = None,
+    sample_weight: str | None = None,
+    features: Sequence[str] | None = None,
+    categorical: Sequence[str] = (),
+    positive: Any = None,
+    unlabeled: Any = None,
+    unknown: str = "drop",
+    decimal: str | None = None,
+    na_values: Sequence[str] = (),
+    neighbor_hops: int = 0,
+    splines: bool = False,
+    blocks: int | None = None,
+    seed: int = 0,
+    warm_start: files.PathLike | None = None,
+    path: files.PathLike | None = None,
+) -> Graph:
+    """Check a node table and an edge table, and split them into blocks on disk.
+
+    Parameters
+    ----------
+    nodes, edges
+        Parquet files or folders, CSV, TSV or xlsx files, or pandas or Dask frames. A networkx or igraph
+        graph goes in `nodes` alone.
+    id, label, sample_weight
+        Columns of the node table. A blank label means unlabelled.
+    src, dst, weight
+        Columns of the edge table. The ends are its first two columns by default.
+    features, categorical
+        The feature columns (default: every other column), and those to read as categories.
+    positive, unlabeled
+        The label value that means yes, and one that means unlabelled.
+    unknown
+        For an edge whose end is not a node: "drop" it, "add" the node, or "error".
+    decimal, na_values
+        The decimal mark of text files, and words that mean a missing feature.
+    neighbor_hops
+        Add log degree and the neighbours' mean of each feature, out to this many hops.
+    splines
+        Expand each continuous feature into quantile splines.
+    blocks
+        The number of blocks. By default as few as the workers' memory allows.
+    seed
+        Seeds the search for communities.
+    warm_start
+        The folder of a model of a similar graph, whose communities are carried over.
+    path
+        Where the store goes: any fsspec path that the workers share. Without it the store is temporary.
+    """
+    options = TableOptions(
+        id=id,
+        label=label,
+        src=src,
+        dst=dst,
+        weight=weight,
+        sample_weight=sample_weight,
+        features=features,
+        categorical=categorical,
+        positive=positive,
+        unlabeled=unlabeled,
+        unknown=unknown,
+        decimal=decimal,
+        na_values=na_values,
+    )
+    for name, value, least in [("neighbor_hops", neighbor_hops, 0), ("blocks", blocks, 1), ("seed", seed, 0)]:
+        if value is not None and (not isinstance(value, Integral) or value < least):
+            raise InputError(f"{name} must be a whole number of at least {least}, and is {value!r}.")
+    plan = Plan(options, int(neighbor_hops), bool(splines), blocks, int(seed), _score_parts(warm_start))
+    return prepare_planned(nodes, edges, plan, path)
+
+
+def prepare_planned(
+    nodes: Any, edges: Any, plan: Plan, path: files.PathLike | None, near: str | None = None
+) -> Graph:
+    tasks = Tasks()
+    require_memory(tasks, 0)
+    return new_graph(tasks, path, lambda folder: _write_store(tasks, nodes, edges, plan, folder), near)
+
+
+def _score_parts(model: files.PathLike | None) -> list[str]:
+    if model is None:
+        return []
+    folder = f"{files.resolve(model)}/scores.parquet"
+    if not (parts := [f"{folder}/{name}" for name in files.names(folder) if name.startswith("part-")]):
+        raise InputError(f"{model} has no scores.parquet to start from. Give the folder of a saved model.")
+    return parts
+
+
+def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) -> Store:
+    began, scratch = time.perf_counter(), f"{folder}/scratch"
+    with Progress("Preparing", total=5, every_step=True) as progress:
+        progress.step("checking the tables")
+        like = plan.recipe.given + plan.recipe.added if plan.recipe else None
+        checked = check_tables(nodes, edges, plan.options, f"{scratch}/tables", tasks, like=like)
+        terms = _count_terms(checked, plan)
+        _require_room(tasks, checked, terms, folder)
+
+        progress.step("merging edges")
+        adjacency = build_adjacency(tasks, checked, f"{scratch}/adjacency")
+        size = adjacency.nodes, adjacency.ends, terms, adjacency.weighted
+        blocks = int(min(plan.blocks or plan_blocks(tasks, *size), adjacency.nodes))
+        require_memory(tasks, task_bytes(*size) / blocks, ", or use more --blocks")
+
+        progress.step("finding communities")
+        survey = tasks.one("components", survey_graph, adjacency)
+        community, piece, carried = _communities(tasks, checked, adjacency, survey, plan, scratch)
+        layout = tasks.one("pack-blocks", lay_out, survey, community, piece, blocks, terms)
+        communities = tasks.run_one("count-communities", np.max, community) + 1
+        del community, piece
+
+        progress.step("writing blocks")
+        infos, weight, digests = write_blocks(tasks, checked, adjacency, survey, layout, folder)
+        del survey, layout
+        repeats = sum(part.rows for part in checked.edge_parts) - adjacency.ends // 2
+        given = checked.encoding
+        store = Store(
+            path=folder,
+            fingerprint=fingerprint(*digests, f"splines={plan.splines}"),
+            blocks=tuple(infos),
+            weighted=adjacency.weighted,
+            mean_weight=weight / adjacency.ends if adjacency.ends else 1.0,
+            communities=int(communities),
+            recipe=plan.recipe
+            or Recipe(
+                checked.options, checked.labels, plan.neighbor_hops, plan.splines, given, fit_encoding(tasks, [], []), given
+            ),
+            audit=replace(checked.audit, counts={**checked.audit.counts, "repeated_edges": repeats}),
+            method={"seed": plan.seed, "leiden_edges": LEIDEN_EDGES, "communities_carried": carried},
+            seconds=0.0,
+        )
+
+        progress.step("encoding features")
+        if store.recipe.neighbor_hops:
+            store = add_neighbor_features(tasks, store)
+        if plan.neighbor_hops or plan.splines:
+            columns = [*given.columns, *neighbor_columns(given, plan.neighbor_hops)]
+            encoding = fit_encoding(tasks, store.parts("features"), columns, splines=plan.splines)
+            store = replace(store, recipe=replace(store.recipe, encoding=encoding))
+    return replace(store, seconds=time.perf_counter() - began)
+
+
+def _count_terms(checked: CheckedTables, plan: Plan) -> int:
+    """The number of terms, at most."""
+    if plan.recipe:
+        return len(plan.recipe.encoding.terms)
+    given = checked.encoding
+    neighbors = len(neighbor_columns(given, plan.neighbor_hops))
+    terms = len(given.terms) + neighbors + 5 * plan.splines * (len(given.columns) + neighbors)
+    if terms > _MOST_TERMS:
+        raise InputError(
+            f"With these --neighbor-hops and --splines there would be up to {terms:,} terms, and the limit is "
+            f"{_MOST_TERMS:,}. Use fewer hops or fewer --features."
+        )
+    return terms
+
+
+def _require_room(tasks: Tasks, checked: CheckedTables, terms: int, folder: str) -> None:
+    rows = sum(part.rows for part in checked.edge_parts)
+    leiden = LEIDEN_BYTES_PER_EDGE * min(rows, LEIDEN_EDGES)
+    require_memory(tasks, max(_WHOLE_GRAPH_BYTES_PER_NODE * checked.n_nodes, leiden))
+    require_disk(folder, rows * (88 if checked.options.weight else 40) + checked.n_nodes * (90 + 16 * terms))
+
+
+def _communities(
+    tasks: Tasks, checked: CheckedTables, adjacency: Adjacency, survey: Handle, plan: Plan, scratch: str
+) -> tuple[Handle, Handle, bool]:
+    """Each node's community, a finer grouping, and whether the communities are an earlier model's."""
+    if plan.earlier_scores:
+        found = tasks.map("match-communities", _match_communities, plan.earlier_scores, index=checked.index)
+        earlier = tasks.one("collect-communities", _collect_communities, found, checked.n_nodes)
+        if tasks.run_one("count-known", _known_share, earlier) >= _CARRY_SHARE:
+            community = carry_communities(tasks, adjacency, survey, earlier)
+            return community, community, True
+    return *find_communities(tasks, adjacency, survey, plan.seed, scratch), False
+
+
+def _match_communities(part: str, index: Any) -> tuple[np.ndarray, np.ndarray]:
+    table = files.read_parquet(part, [files.parquet_schema(part).names[0], "community"])
+    number = index.lookup(table[0].combine_chunks())
+    return number[number >= 0], table["community"].to_numpy()[number >= 0]
+
+
+def _collect_communities(found: list[tuple[np.ndarray, np.ndarray]], nodes: int) -> np.ndarray:
+    community = np.full(nodes, -1, np.int32)
+    for number, values in found:
+        community[number] = values
+    return community
+
+
+def _known_share(community: np.ndarray) -> float:
+    return float(np.mean(community >= 0))

@@ -1,0 +1,168 @@
+"""The block store's format: `graph.json` and, for each block, a Parquet file in each of four folders."""
+
+import hashlib
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.runtime import files
+from sdcm_dask.tables.audit import Audit
+from sdcm_dask.tables.encoding import Encoding
+from sdcm_dask.tables.labels import LabelCoding
+from sdcm_dask.tables.options import TableOptions
+
+FORMAT_VERSION = 1
+MANIFEST = "graph.json"
+KINDS = ("nodes", "features", "inner", "cut")
+
+
+@dataclass(frozen=True)
+class BlockInfo:
+    start: int
+    nodes: int
+    labeled: int
+    inner_ends: int
+    cut_ends: int
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How tables became terms: all that it takes to treat other tables the same way."""
+
+    options: TableOptions
+    labels: LabelCoding | None
+    neighbor_hops: int
+    splines: bool
+    given: Encoding
+    """Of the node table's columns, without splines. Neighbour features average these terms."""
+    added: Encoding
+    """Of the columns from `with_features`, without splines."""
+    encoding: Encoding
+    """Of all columns: the terms that a model fits."""
+
+    def to_json(self) -> dict[str, Any]:
+        return {name: value.to_json() if hasattr(value, "to_json") else value for name, value in vars(self).items()}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Recipe":
+        return cls(
+            TableOptions.from_json(saved["options"]),
+            LabelCoding.from_json(saved["labels"]) if saved["labels"] else None,
+            saved["neighbor_hops"],
+            saved["splines"],
+            *(Encoding.from_json(saved[name]) for name in ("given", "added", "encoding")),
+        )
+
+
+@dataclass(frozen=True)
+class Store:
+    """A store's place and manifest. It is small, and tasks take it as an argument."""
+
+    path: str
+    fingerprint: str
+    blocks: tuple[BlockInfo, ...]
+    weighted: bool
+    mean_weight: float
+    communities: int
+    recipe: Recipe
+    audit: Audit
+    method: dict[str, Any]
+    seconds: float
+
+    @property
+    def nodes(self) -> int:
+        return sum(block.nodes for block in self.blocks)
+
+    @property
+    def edges(self) -> int:
+        return sum(block.inner_ends + block.cut_ends for block in self.blocks) // 2
+
+    @property
+    def cut_edges(self) -> int:
+        return sum(block.cut_ends for block in self.blocks) // 2
+
+    @property
+    def numbers(self) -> range:
+        return range(len(self.blocks))
+
+    def parts(self, kind: str) -> list[str]:
+        return [part_path(self.path, kind, block) for block in self.numbers]
+
+    def read(self, kind: str, block: int, columns: list[str] | None = None) -> pa.Table:
+        return files.read_parquet(part_path(self.path, kind, block), columns)
+
+    def id_type(self) -> pa.DataType:
+        return files.parquet_schema(part_path(self.path, "nodes", 0)).field("id").type
+
+    def write_manifest(self) -> None:
+        manifest = {"format_version": FORMAT_VERSION, "nodes": self.nodes, "edges": self.edges, **vars(self)}
+        manifest |= {
+            "blocks": [asdict(block) for block in self.blocks],
+            "recipe": self.recipe.to_json(),
+            "audit": self.audit.to_json(),
+        }
+        del manifest["path"]
+        files.write_json(manifest, f"{self.path}/{MANIFEST}")
+
+    def is_intact(self) -> bool:
+        """Whether `path` still holds this store."""
+        try:
+            return read_store(self.path).fingerprint == self.fingerprint
+        except InputError:
+            return False
+
+    def copy_to(self, folder: str, kinds: tuple[str, ...] = KINDS) -> None:
+        """Copy block files, without the manifest."""
+        for kind in kinds:
+            for block in self.numbers:
+                files.copy(part_path(self.path, kind, block), part_path(folder, kind, block))
+
+
+def read_manifest(folder: str, name: str, newest: int, what: str, remedy: str) -> dict[str, Any]:
+    """The manifest of a saved folder, if it is of a format version that this release knows."""
+    try:
+        manifest = files.read_json(f"{folder}/{name}")
+        version = manifest["format_version"]
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"{folder} is not a {what}: it has no readable {name}. {remedy}") from None
+    if version > newest:
+        raise InputError(
+            f"{folder} is a {what} of format version {version}, and this release reads up to {newest}. "
+            "Upgrade sdcm-dask."
+        )
+    return dict(manifest)
+
+
+def read_store(path: str) -> Store:
+    saved = read_manifest(
+        path, MANIFEST, FORMAT_VERSION, "graph store", "Make one with `sdcm prepare NODES EDGES`."
+    )
+    return Store(
+        path=path,
+        blocks=tuple(BlockInfo(**block) for block in saved["blocks"]),
+        recipe=Recipe.from_json(saved["recipe"]),
+        audit=Audit.from_json(saved["audit"]),
+        **{key: saved[key] for key in ("fingerprint", "weighted", "mean_weight", "communities", "method", "seconds")},
+    )
+
+
+def part_name(block: int) -> str:
+    return f"part-{block:05d}.parquet"
+
+
+def part_path(folder: str, kind: str, block: int) -> str:
+    return f"{folder}/{kind}/{part_name(block)}"
+
+
+def write_part(table: pa.Table, folder: str, kind: str, block: int) -> str:
+    """Write a block's file, and return its digest. Every fit reads it, so it is not compressed."""
+    path = part_path(folder, kind, block)
+    files.write_parquet(table.replace_schema_metadata(), path, compression="none", write_statistics=False)
+    with files.reading(path) as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
+
+
+def fingerprint(*digests: str) -> str:
+    return hashlib.sha256(" ".join(digests).encode()).hexdigest()[:32]

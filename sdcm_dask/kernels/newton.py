@@ -1,0 +1,173 @@
+"""One inexact Newton step on a block: preconditioned conjugate gradients, then a line search.
+
+The Hessian is H = M - N, where N = 2 lam A holds the inner edges and M all the rest. M is diagonal on the
+offsets, so its Schur complement on W inverts it exactly, and it is the preconditioner. M p follows from
+the recurrence of p, which leaves one sparse product and two passes over X for each iteration.
+"""
+
+import numpy as np
+
+from sdcm_dask.kernels import passes
+from sdcm_dask.kernels.problem import Penalty, Problem
+from sdcm_dask.kernels.threads import Team, chunk_bounds
+
+_MOST_ITERATIONS = 1000
+_GRAM_CELLS = 1 << 16
+_STIFFNESS = 100
+_SAFE_CHANGE = 0.5  # If no log-odds change by more, no curvature doubles, and the full step descends.
+
+
+def gram(features: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """X' diag(weights) X in double precision, a piece at a time."""
+    terms = features.shape[1]
+    total, roots = np.zeros((terms, terms)), np.sqrt(weights)[:, None]
+    step = max(_GRAM_CELLS // max(terms, 1), 1024)
+    for first in range(0, len(features), step):
+        piece = features[first : first + step] * roots[first : first + step]
+        total += piece.T @ piece
+    return total
+
+
+def damped(matrix: np.ndarray) -> np.ndarray:
+    """A positive semi-definite matrix, made safe to invert."""
+    return matrix + np.diag(passes.DAMPING * (np.diag(matrix) + 1))
+
+
+class Expansion:
+    """A block's objective to second order at (W, b). In the Hessian a cut edge counts `rho` times a_ij.
+
+    `value` and the gradients are the block's share of the whole problem's. `schur` is M's Schur complement,
+    and `reduced_gradient` its right-hand side.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        coefficients: np.ndarray,
+        offsets: np.ndarray,
+        cut_laplacian: np.ndarray,
+        rho: float,
+        threads: int,
+    ) -> None:
+        self.problem, self.lam = problem, penalty.lam
+        features, rows, loss, edges, gamma, free = problem
+        self.team = Team(chunk_bounds(edges.inner.indptr, rows, features.shape[1]), threads)
+        self.gradient, self.diagonal = np.empty((2, len(offsets)))
+        self.eta, self.slope, self.curvature, self.absorbed = np.empty((4, len(rows)))
+        scaled = edges.scale * offsets
+
+        def expand(n: slice, r: slice) -> tuple:
+            on_offsets = passes.penalty_gradient(
+                *self._inner(n), scaled, edges.scale[n], edges.inner_degree[n], edges.cut_degree[n], gamma[n],
+                offsets[n], cut_laplacian[n], penalty.lam, rho, self.gradient[n], self.diagonal[n],
+            )  # fmt: skip
+            passes.log_odds(features[r], rows[r], coefficients, offsets, self.eta[r])
+            value, self.slope[r], self.curvature[r] = loss.derivatives(self.eta[r], r)
+            raw, reduced = passes.add_loss(
+                features[r], rows[r], self.slope[r], self.curvature[r], free, self.gradient, self.diagonal,
+                self.absorbed[r],
+            )  # fmt: skip
+            schur = gram(features[r], self.curvature[r] * (1 - self.absorbed[r]))
+            return value, on_offsets, raw, reduced, schur, self.curvature[r].sum() + 2 * gamma[n].sum()
+
+        self.loss, on_offsets, raw, reduced, schur, self.anchoring = self.team.sums(expand)
+        ridge = penalty.ridge(len(coefficients))
+        self.value = float(self.loss + on_offsets + ridge @ coefficients**2 / 2)
+        self.coefficient_gradient = raw + ridge * coefficients
+        self.reduced_gradient = reduced + ridge * coefficients
+        self.schur = schur + np.diag(ridge)
+
+    def _inner(self, nodes: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        indptr, indices, weights = self.problem.edges.inner
+        return indptr[nodes.start : nodes.stop + 1], indices, weights
+
+    def largest_offset_step(self) -> float:
+        """The furthest that an offset would move on its own.
+
+        Stiff edges would hide an error that neighbours share, so the diagonal counts for at most
+        `_STIFFNESS` times the mean curvature that does not come from edges.
+        """
+        stiffest = _STIFFNESS * max(self.anchoring / len(self.gradient), 1e-3)
+        free = self.problem.free
+        return max(
+            self.team.map(lambda n, _: passes.largest_step(self.gradient[n], self.diagonal[n], free[n], stiffest))
+        )
+
+    def step(self, forcing: float) -> tuple[np.ndarray, np.ndarray]:
+        """The change of W and of b, solved until the residual has shrunk by `forcing`.
+
+        The caller may first add the terms of a convex quadratic to the gradients and to `schur`.
+        """
+        on_coefficients, on_offsets, descent = self._conjugate_gradients(forcing)
+        if (length := self._line_search(on_coefficients, on_offsets, descent)) < 1:
+            return length * on_coefficients, length * on_offsets
+        return on_coefficients, on_offsets
+
+    def _conjugate_gradients(self, forcing: float) -> tuple[np.ndarray, np.ndarray, float]:
+        """The step, and step' H step, which is also minus its product with the gradient."""
+        features, rows, _, edges, _, free = self.problem
+        team, schur_inverse = self.team, np.linalg.inv(damped(self.schur))
+        step, residual, inverse, p, mp, hp = np.zeros((6, len(self.gradient)))
+        coupling = self.absorbed * edges.scale[rows]
+        w_step, w_p, w_mp = np.zeros((3, features.shape[1]))
+        w_residual = -self.coefficient_gradient
+        team.map(
+            lambda n, _: passes.start_cg(
+                self.gradient[n], self.diagonal[n], edges.scale[n], free[n], residual[n], inverse[n]
+            )
+        )
+
+        def advance(n: slice, r: slice) -> tuple:
+            return passes.advance(
+                length, p[n], hp[n], inverse[n], step[n], residual[n], n.start, features[r], rows[r], coupling[r]
+            )
+
+        def turn(n: slice, r: slice) -> None:
+            passes.turn(
+                beta, solved, residual[n], inverse[n], p[n], mp[n], n.start, features[r], rows[r], coupling[r]
+            )
+
+        def product(n: slice, _: slice) -> float:
+            return float(passes.hessian_product(*self._inner(n), p, self.lam, p[n], mp[n], hp[n]))
+
+        length, descent, last, goal = 0.0, 0.0, np.inf, 0.0
+        for self.iterations in range(_MOST_ITERATIONS):
+            norm, taken = team.sums(advance)
+            w_step, w_residual = w_step + length * w_p, w_residual - length * w_mp
+            solved = schur_inverse @ (w_residual - taken)
+            norm += solved @ (w_residual - taken)
+            goal = goal or forcing**2 * norm
+            if norm <= goal:
+                break
+            beta, last = float(norm / last), norm
+            team.map(turn)
+            w_p, w_mp = solved + beta * w_p, w_residual + beta * w_mp
+            curvature = sum(team.map(product)) + w_p @ w_mp
+            if not curvature > 0:  # Rounding, in a singular problem.
+                break
+            length = float(norm / curvature)
+            descent += length * norm
+        return w_step, np.divide(step, edges.scale, out=step), descent
+
+    def _line_search(self, on_coefficients: np.ndarray, on_offsets: np.ndarray, descent: float) -> float:
+        """Armijo's rule. Only the loss departs from the quadratic model, so only it is computed again."""
+        features, rows, loss = self.problem[:3]
+        change = np.empty(len(rows))
+
+        def measure(_: slice, r: slice) -> tuple[float, float, float]:
+            passes.log_odds(features[r], rows[r], on_coefficients, on_offsets, change[r])
+            return np.abs(change[r]).max(initial=0), self.slope[r] @ change[r], self.curvature[r] @ change[r] ** 2
+
+        reach, slope, curvature = np.array(self.team.map(measure)).T
+        length = 1.0
+
+        def moved(_: slice, r: slice) -> float:
+            return loss.value(self.eta[r] + length * change[r], r)
+
+        while length * reach.max() > _SAFE_CHANGE:
+            rest = -length * (descent + slope.sum()) + length**2 * (descent - curvature.sum()) / 2
+            if sum(self.team.map(moved)) - self.loss + rest <= -0.1 * length * descent:
+                break
+            length /= 2
+        return length

@@ -1,0 +1,89 @@
+"""A block's edges as CSR rows.
+
+What tasks pass each other is a named tuple of at most ten fields, which Dask sizes exactly and so can spill.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sdcm_dask.kernels.jit import kernel, vector_kernel
+
+NO_WEIGHTS = np.empty(0, np.float32)
+
+
+class Sparse(NamedTuple):
+    """Unsigned indices spare numba's test for negative ones. With `NO_WEIGHTS` every entry is 1."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def empty(cls, rows: int) -> "Sparse":
+        return cls(np.zeros(rows + 1, np.uint32), np.empty(0, np.uint32), NO_WEIGHTS)
+
+    def __matmul__(self, values: np.ndarray) -> np.ndarray:
+        return _product(*self, np.ascontiguousarray(values, np.float64))
+
+    def counts(self) -> np.ndarray:
+        return np.diff(self.indptr).astype(np.int32)
+
+    def row_sums(self) -> np.ndarray:
+        return _row_sums(self.indptr, self.weights) if len(self.weights) else self.counts().astype(np.float64)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Each row's value, once for each of its entries."""
+        return np.repeat(values, self.counts())
+
+    def times(self, factors: np.ndarray) -> "Sparse":
+        """The same rows with each entry multiplied by its factor."""
+        weights = self.weights * factors if len(self.weights) else factors
+        return self._replace(weights=weights.astype(np.float32, copy=False))
+
+
+class Links(NamedTuple):
+    """A block's edges, with weights divided by the graph's `mean_weight`.
+
+    `inner` indexes the block's own nodes. `cut` indexes positions in the whole graph, and
+    `cut_neighbors` is the number of neighbours of each cut edge's far end.
+    """
+
+    inner: Sparse
+    cut: Sparse
+    cut_neighbors: np.ndarray
+    mean_weight: float
+
+    def neighbors(self) -> np.ndarray:
+        return self.inner.counts() + self.cut.counts()
+
+    def mean(self, values: np.ndarray, halo: np.ndarray) -> np.ndarray:
+        """The weighted mean of each node's neighbours; a node with none keeps its own value."""
+        total = self.inner.row_sums() + self.cut.row_sums()
+        sums = self.inner @ values + self.cut @ halo
+        return np.divide(sums, total, out=values.astype(np.float64), where=total > 0)
+
+
+def inverse_root(neighbors: np.ndarray) -> np.ndarray:
+    """1 / sqrt(n), which normalises edge weights; the same float32 whichever block computes it."""
+    return (1 / np.sqrt(np.maximum(neighbors, 1))).astype(np.float32)
+
+
+@vector_kernel
+def _product(indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    out = np.empty(len(indptr) - 1)
+    for row in range(len(out)):
+        total = 0.0
+        for end in range(indptr[row], indptr[row + 1]):
+            total += values[indices[end]] * (weights[end] if len(weights) else 1.0)
+        out[row] = total
+    return out
+
+
+@kernel
+def _row_sums(indptr: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    out = np.zeros(len(indptr) - 1)
+    for row in range(len(out)):
+        for end in range(indptr[row], indptr[row + 1]):
+            out[row] += weights[end]
+    return out

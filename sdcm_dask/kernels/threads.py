@@ -1,0 +1,65 @@
+"""Threads within one block. Chunks depend on the data alone, so the thread count never changes a result."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_CHUNK_WORK = 500_000
+_MOST_CHUNKS = 32
+_NODE_WORK = 10
+
+
+class Chunk(NamedTuple):
+    """A run of a block's nodes, and the run of loss rows that belong to them."""
+
+    nodes: slice
+    rows: slice
+
+
+def chunk_bounds(indptr: np.ndarray, rows: np.ndarray, terms: int) -> np.ndarray:
+    """The first node and the first loss row of each chunk, and the ends, for chunks of equal work."""
+    nodes = len(indptr) - 1
+    marks = np.unique(np.linspace(0, nodes, min(nodes, 4096) + 1).astype(np.int64))
+    first_rows = np.searchsorted(rows, marks.astype(rows.dtype))
+    work = indptr[marks] + _NODE_WORK * marks + terms * first_rows
+    chunks = min(_MOST_CHUNKS, 2 ** int(np.log2(max(work[-1] / _CHUNK_WORK, 1))))
+    chosen = np.unique(np.searchsorted(work, np.linspace(0, work[-1], chunks + 1)))
+    return np.column_stack([marks[chosen], first_rows[chosen]])
+
+
+@cache
+def _pool(_process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_MOST_CHUNKS, thread_name_prefix="sdcm-kernel")
+
+
+class Team:
+    """Runs a function on every chunk, with `threads` threads of which the caller's is one."""
+
+    def __init__(self, bounds: np.ndarray, threads: int) -> None:
+        nodes, rows = bounds.T.tolist()
+        self.chunks: Sequence[Chunk] = [
+            Chunk(slice(*nodes[k : k + 2]), slice(*rows[k : k + 2])) for k in range(len(nodes) - 1)
+        ]
+        self.helpers = min(threads, len(self.chunks)) - 1
+
+    def map(self, function: Callable[[slice, slice], Any]) -> list[Any]:
+        results: list[Any] = [None] * len(self.chunks)
+        waiting = iter(range(len(self.chunks)))
+
+        def work() -> None:
+            for k in waiting:
+                results[k] = function(*self.chunks[k])
+
+        helpers = [_pool(os.getpid()).submit(work) for _ in range(self.helpers)]
+        work()
+        for helper in helpers:
+            helper.result()
+        return results
+
+    def sums(self, function: Callable[[slice, slice], tuple]) -> list[Any]:
+        """The sum over the chunks of each item that the function returns."""
+        return [sum(items) for items in zip(*self.map(function), strict=True)]

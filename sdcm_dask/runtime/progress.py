@@ -1,0 +1,47 @@
+"""Progress on standard error: a live line in a terminal or a notebook, log lines elsewhere."""
+
+import logging
+import sys
+import threading
+import time
+
+from tqdm import tqdm
+
+log = logging.getLogger("sdcm_dask")
+
+_LOG_SECONDS = 5.0
+
+
+def _is_watched() -> bool:
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return (in_notebook or sys.stderr.isatty()) and threading.current_thread() is threading.main_thread()
+
+
+class Progress:
+    """Counts the steps of one job. Without a title it shows nothing; quick steps are skipped unless `every_step`."""
+
+    def __init__(self, title: str | None, total: int | None = None, *, every_step: bool = False) -> None:
+        self._title = title
+        self._pause = 0.0 if every_step else _LOG_SECONDS
+        self._logged_at = -float("inf")
+        self._bar = None
+        if title and _is_watched():
+            layout = "{desc}: {bar:20} {n}/{total}" if total else "{desc}: step {n}"
+            self._bar = tqdm(
+                desc=title, total=total, bar_format=layout + " [{elapsed}{postfix}]", leave=False, miniters=1, mininterval=0 if every_step else 0.1
+            )
+
+    def step(self, status: str) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix_str(status, refresh=False)
+            self._bar.update()
+        elif self._title and time.monotonic() - self._logged_at >= self._pause:
+            self._logged_at = time.monotonic()
+            log.info("%s: %s", self._title, status)
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -1,0 +1,66 @@
+"""Temporary folders, and the check that workers share a path."""
+
+import os
+import tempfile
+import uuid
+import weakref
+
+import dask
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.tasks import Tasks
+
+_REMEDY = "Use a path that every worker shares, such as a network mount or s3://bucket/folder."
+
+
+def _blind_workers(tasks: Tasks, path: str) -> list[str]:
+    if tasks.client is None:
+        return []
+    # A worker that has just died answers with an error, which says nothing about the path.
+    answers = tasks.client.run(files.exists, path, on_error="return")
+    for worker, answer in answers.items():
+        if isinstance(answer, ImportError):
+            raise InputError(f"Worker {worker} lacks a package ({answer}). Install it on every worker.")
+    return [worker for worker, answer in answers.items() if answer is False or type(answer) is PermissionError]
+
+
+def require_visible(tasks: Tasks, path: str) -> None:
+    """Refuse at once if a worker cannot see the file at `path`."""
+    if blind := _blind_workers(tasks, path):
+        raise InputError(f"Worker {blind[0]} cannot see {path}. {_REMEDY}")
+
+
+def _remove_if_owner(path: str, process: int) -> None:
+    if os.getpid() == process:
+        files.remove(path)
+
+
+class Scratch:
+    """A folder that every worker sees, deleted when the last reference to this object goes.
+
+    It lies in Dask's `temporary-directory` or the system's, or beside `near` if workers cannot see those.
+    """
+
+    def __init__(self, tasks: Tasks, near: str | None = None) -> None:
+        name = f"sdcm-{uuid.uuid4().hex[:12]}"
+        local = files.resolve(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+        for path in [f"{local}/{name}", *([f"{near}.{name}"] if near else [])]:
+            self.path = path
+            self.close = weakref.finalize(self, _remove_if_owner, path, os.getpid())
+            if files.is_local(path):
+                os.makedirs(path, mode=0o700 if path.startswith(local) else 0o777)
+            files.write_text("", f"{path}/.probe")
+            if not (blind := _blind_workers(tasks, f"{path}/.probe")):
+                return
+            self.close()
+        raise InputError(f"Worker {blind[0]} cannot see {path}. Give `path`. {_REMEDY}")
+
+    def __enter__(self) -> str:
+        return self.path
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return str, (self.path,)  # A copy in another process owns nothing.
