@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-_MISSING_WORDS = ("NA", "N/A", "NaN", "null", "#N/A", "<NA>", "NaT", "\\N")
+_MISSING_WORDS = ("NA", "N/A", "NaN", "-NaN", "null", "#N/A", "<NA>", "NaT", "\\N")
 _MISSING = sorted(
     {"", *(form for word in _MISSING_WORDS for form in (word, word.lower(), word.upper())), "Null"}
     - {"nat", "NAT"}
@@ -55,10 +55,16 @@ def as_text(values: pa.Array) -> pa.Array:
 
 
 def trim(text: pa.Array) -> pa.Array:
-    data = text.buffers()[2]
-    if data is None or np.frombuffer(data, np.int8).min(initial=127) > 32:  # Only visible ASCII.
-        return text
-    return pc.utf8_trim(text, _PADDING)
+    return text if least_byte(text) > ord(" ") else pc.utf8_trim(text, _PADDING)
+
+
+def least_byte(text: pa.Array) -> int:
+    """The least signed byte that the cells may hold: negative unless all of them are ASCII."""
+    return int(np.frombuffer(text.buffers()[2] or b"", np.int8).min(initial=127))
+
+
+def means_missing(text: str) -> bool:
+    return text in _MISSING
 
 
 def present_text(values: pa.Array, na_values: Sequence[str]) -> pa.Array:

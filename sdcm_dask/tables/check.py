@@ -59,10 +59,6 @@ def check_tables(
     With `like`, features are read as that encoding has them. Raises one `InputError` that lists every
     problem found, and warns with `InputWarning`.
     """
-    if frames.is_graph(nodes):
-        if edges is not None:
-            raise InputError("A graph has its own edges: give no edge table with it.")
-        nodes, edges, options = frames.graph_tables(nodes, options)
     check = _Check(options, f"{scratch}/tables-{uuid.uuid4().hex[:12]}", tasks, like)
     try:
         checked = check.run(nodes, edges)
@@ -82,6 +78,10 @@ class _Check:
 
     def run(self, node_data: Any, edge_data: Any) -> CheckedTables:
         findings = self.findings
+        if frames.is_graph(node_data):
+            if edge_data is not None:
+                raise InputError("A graph has its own edges: give no edge table with it.")
+            node_data, edge_data, self.options = frames.graph_tables(node_data, self.options, findings)
         nodes = source = None
         edge_parts: list[EdgePart] = []
         with findings.collecting():
@@ -200,7 +200,8 @@ class _Check:
         added = numbering.nodes - nodes.numbering.nodes
         self.findings.count("added_nodes", added)
         self.findings.notice(
-            f"{edge_table.unknown_ends(tally, source, self.options)}; that added {counted(added, 'unlabelled node')}."
+            f"{edge_table.unknown_ends(tally, source, self.options)}; that added "
+            f"{counted(added, 'unlabelled node')}."
         )
         return replace(nodes, rules=rules, numbering=numbering)
 

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import pyarrow as pa
@@ -15,13 +15,15 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.tables import cells, headers
 from sdcm_dask.tables.columns import counted, header_names, listed
 from sdcm_dask.tables.decoding import code_page, marked_encoding, open_text
-from sdcm_dask.tables.partitions import Piece, batched, damaged, write_piece
+from sdcm_dask.tables.partitions import damaged
+from sdcm_dask.tables.staging import Staged
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE_CHARACTERS = 1 << 18
 _SAMPLE_LINES = 400
 _CHUNK_CHARACTERS = 1 << 21
 _LONGEST_RECORD = 1 << 24
+_NETWORKX_EDGE = re.compile(r"(?m)^(\S+ \S+) \{(?:.*?'weight': (?:np\.\w+\()?([^,})\n]+))?.*\}$")
 
 
 @dataclass(frozen=True)
@@ -36,20 +38,14 @@ class TextLayout:
     lines_above: int
     """Lines before the header, or before the first record."""
     header_lines: int
+    notices: list[str]
+    networkx: bool
+    """Whether each edge is followed by its attributes, as `networkx.write_edgelist` prints them."""
 
     def without_header(self) -> "TextLayout":
         if self.header is None:
             return self
         return replace(self, columns=headers.positional_names(len(self.columns)), header=None, header_lines=0)
-
-
-@dataclass
-class Staged:
-    """A file's cells in scratch space, and what there is to say about the file."""
-
-    pieces: list[Piece] = field(default_factory=list)
-    notices: list[str] = field(default_factory=list)
-    skipped_lines: int = 0
 
 
 def text_layout(path: str, expected: Sequence[str], header_optional: bool) -> TextLayout | None:
@@ -65,6 +61,9 @@ def text_layout(path: str, expected: Sequence[str], header_optional: bool) -> Te
         raise InputError(f"{path} is corrupt, or is no table. Give a Parquet, CSV, TSV or Excel file.")
     if re.match(r'\s*(\[\s*)?\{\s*"|\s*<(\?xml|!DOCTYPE|html)', sample, re.IGNORECASE):
         raise InputError(f"{path} holds JSON, XML or HTML. Give a Parquet, CSV, TSV or Excel file.")
+    if (edge := _NETWORKX_EDGE.search(sample)) and re.fullmatch(r"(#.*\n|\n)*", sample[: edge.start()]):
+        columns = headers.positional_names(3 if "'weight': " in sample else 2)
+        return TextLayout(path, encoding, " ", columns, None, 0, 0, [], networkx=True)
     delimiters: Sequence[str] = _DELIMITERS
     if declared := re.match(r'"?sep=(.)"?\n', sample):
         delimiters, lines[0] = [declared[1]], "\n"
@@ -74,17 +73,51 @@ def text_layout(path: str, expected: Sequence[str], header_optional: bool) -> Te
     position = headers.first_row(rows, expected)
     if position is None:
         return None
+    if (
+        position == 1
+        and re.match(r'["\w]', sample)
+        and _has_row_names(len(rows[0]), rows[1:], quoted=sample[0] == '"')
+    ):
+        position = 0
     header = rows[position]
     names = headers.unmarked(header)
     if names[0] == "#" and delimiter == " ":
         names = names[1:]
     while len(names) > max(headers.usual_width(rows)[0], 1) and not names[-1]:
         names = names[:-1]
-    size = starts[position + 1] - starts[position]
-    layout = TextLayout(path, encoding, delimiter, header_names(names), header, starts[position], size)
+    below = position + 1 + any(map(headers.is_decoration, rows[position + 1 : position + 2]))
+    if _has_row_names(len(names), rows[below:], quoted=lines[starts[position]].startswith('"')):
+        names = header = ["", *names]
+    notices = headers.title_notices(path, rows, position, expected)
+    size = starts[below] - starts[position]
+    layout = TextLayout(
+        path,
+        encoding,
+        delimiter,
+        header_names(names),
+        header,
+        starts[position],
+        size,
+        notices,
+        networkx=False,
+    )
     if header_optional and not headers.named(header, expected) and headers.is_edge_record(rows, position):
+        if delimiter == "," and header == [str(i) for i in range(len(header))]:
+            notices.append(
+                f"{path} starts with {','.join(header)}, which was read as an edge. If that is the header "
+                "that pandas gives unnamed columns, pass --src 0 --dst 1 (src=, dst=)."
+            )
         return layout.without_header()
     return layout
+
+
+def _has_row_names(names: int, rows: Sequence[Sequence[str]], *, quoted: bool) -> bool:
+    """Whether rows start with a number that has no header, as R's `write.table` writes them."""
+    rows = [row for row in rows if any(row)]
+    if not any(row[-1] for row in rows) or any(len(row) != names + 1 for row in rows):
+        return False
+    first = [row[0] for row in rows]
+    return len(set(first)) == len(first) if quoted else first == [str(i + 1) for i in range(len(rows))]
 
 
 def stage_text(layout: TextLayout, prefix: str) -> Staged:
@@ -137,9 +170,14 @@ def _merit(rows: list[list[str]], delimiter: str, expected: Sequence[str]) -> tu
 
 
 def _stage(layout: TextLayout, prefix: str) -> Staged:
-    staged = Staged()
-    for number, table in enumerate(batched(_tables(layout, staged))):
-        staged.pieces.append(write_piece(table, f"{prefix}-{number}.parquet"))
+    staged = Staged(layout.path, notices=list(layout.notices))
+    commented: list[str] = []
+    staged.write(_tables(layout, staged, commented), prefix)
+    if commented:
+        staged.notices.append(
+            f"{layout.path} has {counted(len(commented), 'line')} skipped as a comment that could be a row "
+            f"({listed(commented[:3], 2)}). To keep such a row, remove its leading mark."
+        )
     if not layout.encoding.startswith("utf"):
         staged.notices.append(
             f"{layout.path} is not UTF-8 and was read as {layout.encoding}. If accented letters look wrong, "
@@ -148,12 +186,14 @@ def _stage(layout: TextLayout, prefix: str) -> Staged:
     return staged
 
 
-def _tables(layout: TextLayout, staged: Staged) -> Iterator[pa.Table]:
+def _tables(layout: TextLayout, staged: Staged, commented: list[str]) -> Iterator[pa.Table]:
     for line, text in _chunks(layout):
         table = _parse_regular(text, layout)
         if table is None:
-            table = _parse_irregular(text, layout, line, staged)
+            table = _parse_irregular(text, layout, line, staged, commented)
         columns = [cells.trim(cells.flat(column)) for column in table.columns]
+        if '="' in text:  # The formula that keeps leading zeros in Excel.
+            columns = [pc.replace_substring_regex(column, '^="(.*)"$', r"\1") for column in columns]
         unwanted = reduce(pc.and_, (pc.equal(column, "") for column in columns))
         if layout.header and pc.equal(columns[0], layout.header[0]).true_count:  # Files joined end to end.
             again = reduce(pc.and_, map(pc.equal, columns, layout.header))
@@ -179,6 +219,8 @@ def _chunks(layout: TextLayout) -> Iterator[tuple[int, str]]:
                 raise damaged(layout.path, f"it has null bytes after line {line:,}")
             if not text.endswith("\n"):
                 text = text.rstrip("\x1a") + "\n"
+            if layout.networkx:
+                text = _NETWORKX_EDGE.sub(r"\1" if len(layout.columns) == 2 else _with_weight, text)
             found = whole_records.match(text) if '"' in text else None
             end = found.end() if found else len(text)
             text, rest = text[:end], text[end:]
@@ -187,6 +229,10 @@ def _chunks(layout: TextLayout) -> Iterator[tuple[int, str]]:
                 line += text.count("\n")
     if rest:
         raise damaged(layout.path, f"a quote on line {line:,} is never closed")
+
+
+def _with_weight(edge: re.Match[str]) -> str:
+    return f"{edge[1]} {edge[2] or 'NA'}"
 
 
 def _parse_regular(text: str, layout: TextLayout) -> pa.Table | None:
@@ -215,15 +261,21 @@ def _parse_regular(text: str, layout: TextLayout) -> pa.Table | None:
         return None
 
 
-def _parse_irregular(text: str, layout: TextLayout, line: int, staged: Staged) -> pa.Table:
+def _parse_irregular(
+    text: str, layout: TextLayout, line: int, staged: Staged, commented: list[str]
+) -> pa.Table:
     width = len(layout.columns)
     rows, starts = _records(list(io.StringIO(text)), layout.delimiter)
     kept = []
     for row, start in zip(rows, starts, strict=False):
         if not any(row):
             continue
-        if headers.is_comment(row, width) or (layout.delimiter == " " and row[0] == "#"):
+        if (layout.delimiter == " " and row[0] == "#") or headers.is_decoration(row):
             staged.skipped_lines += 1
+        elif headers.is_comment(row, width):
+            staged.skipped_lines += 1
+            if len(row) == width:
+                commented.append(layout.delimiter.join(row))
         elif len(row) == width or (len(row) > width and (not any(row[width:]) or row[width].startswith("#"))):
             kept.append(row[:width])
         elif len(row) < width and layout.header and not any(layout.header[len(row) :]):

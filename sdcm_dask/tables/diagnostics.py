@@ -45,18 +45,20 @@ def describe_columns(
             if coding.pooled:
                 rows = round(coding.shares[-1] * summary.known)
                 findings.notice(
-                    f"The feature {name!r} has many levels: {len(coding.levels)} were kept, and the rare ones "
-                    f"({counted(rows, 'row')}) were pooled as {name}={OTHER}."
+                    f"The feature {name!r} has many levels: {len(coding.levels)} were kept, and the rare "
+                    f"ones ({counted(rows, 'row')}) were pooled as {name}={OTHER}."
                 )
             spellings = Counter(map(fold, coding.levels))
             if alike := [level for level in coding.levels if spellings[fold(level)] > 1]:
                 findings.notice(
-                    f"The feature {name!r} has levels that differ only in case, and were kept apart: {listed(alike)}."
+                    f"The feature {name!r} has levels that differ only in case, and were kept apart: "
+                    f"{listed(alike)}."
                 )
         elif isinstance(summary, NumberSummary) and summary.largest >= HUGE:
             findings.notice(
-                f"The feature {name!r} has values as large as {summary.largest:.3g}. It is standardised, so its "
-                "coefficient will look tiny; if a few values dwarf the rest, its logarithm may fit better."
+                f"The feature {name!r} has values as large as {summary.largest:.3g}. It is standardised, so "
+                "its coefficient will look tiny; if a few values dwarf the rest, its logarithm may fit "
+                "better."
             )
 
 
@@ -65,8 +67,8 @@ def find_collinear(tasks: Tasks, path: str, encoding: Encoding, findings: Findin
     if len(encoding.terms) > 1:
         for group in tasks.run_one("find-collinear", _collinear_groups, path, encoding=encoding):
             findings.notice(
-                f"The terms {listed(group, 8)} are collinear: one follows from the others. Scores are not harmed, "
-                "but their coefficients cannot be read one by one."
+                f"The terms {listed(group, 8)} are collinear: one follows from the others. Scores are not "
+                "harmed, but their coefficients cannot be read one by one."
             )
 
 
@@ -88,8 +90,8 @@ def find_separating(tasks: Tasks, paths: Sequence[str], encoding: Encoding, find
             separates = bool(most[0] < least[1] or most[1] < least[0]) and not absent.all()
         if separates:
             findings.notice(
-                f"The feature {coding.column!r} separates the labels perfectly. Check that it is not the label in "
-                f"another form; to leave it out, list the others in {option('features')}."
+                f"The feature {coding.column!r} separates the labels perfectly. Check that it is not the "
+                f"label in another form; to leave it out, list the others in {option('features')}."
             )
 
 
@@ -132,7 +134,7 @@ def _collinear_groups(path: str, encoding: Encoding) -> list[list[str]]:
 
 
 def _class_extents(path: str, encoding: Encoding) -> list[np.ndarray]:
-    """For each column and class: which levels occur; or the least and greatest value and whether any is missing."""
+    """For each column and class: the count of each level, or the least, the most and whether any is null."""
     table = files.read_parquet(path, [LABEL, *encoding.columns])
     labels = table[LABEL].to_numpy()
     classes = [np.flatnonzero(labels == sign) for sign in (-1, 1)]

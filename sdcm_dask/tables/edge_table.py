@@ -1,5 +1,6 @@
 """Decide how to read the edge table, and explain edges that match no node."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -25,6 +26,9 @@ from sdcm_dask.tables.profiles import Profile, profile_columns
 from sdcm_dask.tables.sources import Source
 
 _SAMPLE_EDGES = 2000
+_ROW_KEY = re.compile(
+    r"(?i)((edge|link|row|record|transaction|txn)[ _.-]?)?(id|index|idx|key|no|number)|row|#"
+)
 
 
 def settle_header(
@@ -37,10 +41,13 @@ def settle_header(
     named = [name for name in (options.src, options.dst, options.weight) if name]
     if len(first.header) < 2 or headers.named(first.header, named) or headers.names_ends(first.header):
         return source
+    if first.header[0] == "":  # Above row numbers.
+        return source
     known = tasks.run_one("look-up-header", index.lookup, pa.array(first.header[:2])) >= 0
     if known.sum() == 1:
         findings.notice(
-            f"{source.title} starts with {listed(first.header[:2])}, which was read as an edge, not as a header."
+            f"{source.title} starts with {listed(first.header[:2])}, which was read as an edge, not as a "
+            "header."
         )
     return source.without_header() if known.any() else source
 
@@ -58,11 +65,18 @@ def resolve_edge_columns(source: Source, options: TableOptions, findings: Findin
         free = [name for name in free if not is_unnamed(name)]
     if len(free) < (not src) + (not dst):
         findings.refuse(
-            f"{source.title} needs a column for each end of an edge, but has only {listed(source.visible_columns)}. "
-            "Cells may be separated by commas, semicolons, tabs, bars or spaces."
+            f"{source.title} needs a column for each end of an edge, but has only "
+            f"{listed(source.visible_columns)}. Cells may be separated by commas, semicolons, tabs, bars or "
+            "spaces."
         )
         return None
     guessed = not src and not dst
+    if guessed and len(free) > 2 and _ROW_KEY.fullmatch(free[0]) and not match("weight", free[2:3]):
+        findings.refuse(
+            f"{source.title} starts with the column {free[0]!r}, which may number its rows. Name the ends "
+            f"with {option('src')} and {option('dst')}, out of {listed(free, 20)}."
+        )
+        return None
     src = src or free.pop(0)
     dst = dst or free.pop(0)
     if len({src, dst, weight}) < 3:
@@ -73,13 +87,15 @@ def resolve_edge_columns(source: Source, options: TableOptions, findings: Findin
     likely = [name for name in source.visible_columns if headers.names_ends([name])]
     if guessed and len(likely) == 2 and set(likely) != {src, dst}:
         findings.refuse(
-            f"{source.title} starts with the columns {src!r} and {dst!r}, but {likely[0]!r} and {likely[1]!r} look "
-            f"like the ends of its edges. Name the ends with {option('src')} and {option('dst')}."
+            f"{source.title} starts with the columns {src!r} and {dst!r}, but {likely[0]!r} and "
+            f"{likely[1]!r} look like the ends of its edges. Name the ends with {option('src')} and "
+            f"{option('dst')}."
         )
         return None
     if not options.weight and (unused := match("weight", free)):
         findings.notice(
-            f"{source.title} has a column {unused!r} that is not used. For weighted edges, name it in {option('weight')}."
+            f"{source.title} has a column {unused!r} that is not used. For weighted edges, name it in "
+            f"{option('weight')}."
         )
     return replace(options, src=src, dst=dst, weight=weight)
 
@@ -120,7 +136,8 @@ def judge_unknown_ends(
             if counts["known_ends"]:
                 advice += f" If the node table lists only some nodes, pass {option('unknown')} add."
             raise InputError(
-                f"{unknown_ends(tally, source, options)}: more than half of the edges match no node. {hint or advice}"
+                f"{unknown_ends(tally, source, options)}: more than half of the edges match no node. "
+                f"{hint or advice}"
             )
     if counts["unknown"] and options.unknown == "error":
         raise InputError(
@@ -132,8 +149,8 @@ def unknown_ends(tally: Profile, source: Source, options: TableOptions) -> str:
     shown = [listed(tally.examples["stranger"], 3)] if tally.examples["stranger"] else []
     shown += [f"{tally.counts['blank']:,} with a blank end"] if tally.counts["blank"] else []
     return (
-        f"{source.title} has {tally.counts['unknown']:,} of {counted(tally.counts['rows'], 'edge')} with an end "
-        f"that is not in the node table's column {options.id!r} ({'; '.join(shown)})"
+        f"{source.title} has {tally.counts['unknown']:,} of {counted(tally.counts['rows'], 'edge')} with an "
+        f"end that is not in the node table's column {options.id!r} ({'; '.join(shown)})"
     )
 
 
@@ -165,8 +182,8 @@ def _better_columns(
         return f"The node column {name!r} would match: pass --id {name} (id={name!r})."
     if loose > max(0.75, exact[0] + 0.2):
         return (
-            "The ids would match if leading zeros and letter case were ignored, but 007 and 7 are different ids. "
-            "Write them the same way in both tables."
+            "The ids would match if leading zeros, thousands separators and letter case were ignored, but "
+            "007 and 7 are different ids. Write them the same way in both tables."
         )
     return None
 
@@ -195,7 +212,7 @@ def _match_columns(partition: Partition, names: Sequence[str], sample: pa.Array)
     """Which of the sample each column holds; in a last row, which the first holds if written loosely."""
 
     def loosely(text: pa.Array) -> pa.Array:
-        return pc.utf8_ltrim(pc.utf8_lower(text), "0")
+        return pc.replace_substring_regex(pc.utf8_lower(text), r"^0+|[,.' ]", "")
 
     found = np.zeros((len(names) + 1, len(sample)), bool)
     for table in partition.read(names):

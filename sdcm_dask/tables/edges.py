@@ -38,8 +38,8 @@ class EdgeRules:
 class MappedEdges:
     parts: list[EdgePart] = field(default_factory=list)
     tally: Profile = field(default_factory=Profile)
-    """Counts edges (`rows`, `unknown`, `blank`, `self_loops`, `zero_weight`) and ends (`known_ends`, `stranger`,
-    `text_stranger`, `inexact`)."""
+    """Counts edges (`rows`, `unknown`, `blank`, `self_loops`, `zero_weight`) and ends (`known_ends`,
+    `stranger`, `text_stranger`, `inexact`)."""
     strangers: list[Piece] = field(default_factory=list)
     """Files of the ids that are not nodes, if they were asked for."""
 

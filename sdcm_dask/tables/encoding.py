@@ -77,7 +77,7 @@ class BooleanCoding:
 
 @dataclass(frozen=True)
 class CategoryCoding:
-    """A 0/1 term for each level but the first. If `pooled`, a last term and share stand for all other levels."""
+    """A 0/1 term for each level but the first. If `pooled`, a last term and share stand for the rest."""
 
     kind: ClassVar[str] = "category"
     column: str
@@ -124,8 +124,8 @@ class Encoding:
         if len(self.terms) > MAX_TERMS:
             widest = ", ".join(f"{name!r} ({count})" for name, count in Counter(self.sources).most_common(3))
             raise InputError(
-                f"The features make {len(self.terms):,} terms, and the limit is {MAX_TERMS:,}. Most come from "
-                f"{widest}. List fewer columns in {option('features')}."
+                f"The features make {len(self.terms):,} terms, and the limit is {MAX_TERMS:,}. Most come "
+                f"from {widest}. List fewer columns in {option('features')}."
             )
         if twice := [term for term, count in Counter(["intercept", *self.terms]).items() if count > 1]:
             raise InputError(f"Two terms of the model would be called {twice[0]!r}. Rename that column.")
@@ -188,7 +188,7 @@ class Encoding:
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Encoding":
-        entries = [
+        entries: list[dict[str, Any]] = [
             {k: tuple(v) if isinstance(v, list) else v for k, v in e.items()} for e in saved["columns"]
         ]
         return cls(tuple(_CODINGS[entry.pop("kind")](**entry) for entry in entries))

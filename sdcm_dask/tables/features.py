@@ -82,20 +82,21 @@ def feature_rule(column: str, numbers: NumberFormat) -> FeatureRule | None:
     kind = "category" if column in options.categorical else _kind(profile)
     if kind == "category" and not chosen and _mostly_unique(profile):
         skip(
-            f"it is text with about {profile.distinct:,} levels in {counts['present']:,} rows, like a name. To use "
-            f"it, list it in {option('categorical')}"
+            f"it is text with about {profile.distinct:,} levels in {counts['present']:,} rows, like a name. "
+            f"To use it, list it in {option('categorical')}"
         )
         return None
     rule = _checked_rule(column, column, kind, numbers)
     if kind == "number" and counts["zero_led"]:
         numbers.findings.notice(
-            f"{where} was read as numbers, but has leading zeros ({listed(profile.examples['zero_led'], 2)}). If "
-            f"these are codes, list it in {option('categorical')}."
+            f"{where} was read as numbers, but has leading zeros "
+            f"({listed(profile.examples['zero_led'], 2)}). If these are codes, list it in "
+            f"{option('categorical')}."
         )
     if kind == "number" and not chosen and _looks_like_id(column, profile):
         numbers.findings.notice(
-            f"{where} looks like another id, with a different whole number in each row, but is used as a feature. "
-            f"To leave it out, list the others in {option('features')}."
+            f"{where} looks like another id, with a different whole number in each row, but is used as a "
+            f"feature. To leave it out, list the others in {option('features')}."
         )
     return rule
 
@@ -151,20 +152,25 @@ def _checked_rule(column: str, name: str, kind: str, numbers: NumberFormat) -> F
             map(str, profile.types)
         )
         raise InputError(
-            f"{where} holds {kind}s, but also {counted(stray, 'other value')}: {shown}. If they mean a missing "
-            f"value, list them in {option('na_values')}; if the column is a category, list it in "
-            f"{option('categorical')}."
+            f"{where} holds {kind}s, but also {counted(stray, 'other value')}: {shown}. If they mean a "
+            f"missing value, list them in {option('na_values')}; if the column is a category, list it in "
+            f"{option('categorical')}; to leave it out, list the others in {option('features')}."
         )
     if counts["infinite"]:
         raise InputError(
-            f"{where} has {counted(counts['infinite'], 'infinite value')}. Mend them, or count them as missing "
-            f"with {option('na_values')} inf,-inf."
+            f"{where} has {counted(counts['infinite'], 'infinite value')}. Mend them, or count them as "
+            f"missing with {option('na_values')} inf,-inf."
         )
     if kind == "date":
         return FeatureRule(column, name, kind, month_first=_month_first(profile, where))
     if 0 < counts["percent"] < profile.numbers:
         numbers.findings.notice(
             f"{where} has a percent sign in only some cells; the signs were ignored, so 7% is 7."
+        )
+    if len(signs := profile.examples["currency"]) > 1:
+        numbers.findings.notice(
+            f"{where} has amounts in different units ({listed(signs)}), which were not converted. If they "
+            "are different currencies, convert them to one."
         )
     return FeatureRule(column, name, kind, numbers.decimal(column) if kind == "number" else ".")
 
@@ -174,8 +180,8 @@ def _month_first(profile: Profile, where: str) -> bool:
     if len(orders) == 2 or (not orders and profile.counts["either_order"]):
         shown = listed(profile.examples[order][0] for order in orders or ["either_order"])
         raise InputError(
-            f"{where} has dates such as {shown}, and is ambiguous about whether the day or the month comes first. "
-            f"Write them as 2024-01-31, or leave the column out of {option('features')}."
+            f"{where} has dates such as {shown}, and is ambiguous about whether the day or the month comes "
+            f"first. Write them as 2024-01-31, or leave the column out of {option('features')}."
         )
     return orders == ["month_first"]
 

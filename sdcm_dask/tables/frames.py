@@ -6,12 +6,14 @@ from typing import Any
 
 import dask
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.tables.columns import header_names, match
-from sdcm_dask.tables.ids import arrow_ids
+from sdcm_dask.tables.audit import Findings
+from sdcm_dask.tables.columns import header_names, listed, match
+from sdcm_dask.tables.ids import arrow_ids, plain_ids
 from sdcm_dask.tables.options import TableOptions, option
-from sdcm_dask.tables.parquet import UNNAMED_INDEX
+from sdcm_dask.tables.parquet import UNNAMED_INDEX, with_index
 from sdcm_dask.tables.partitions import Piece, partition_rows, write_piece
 
 
@@ -45,7 +47,9 @@ def stage_frame(frame: Any, prefix: str) -> list[Piece]:
     return _write(frame, prefix, frame_columns(frame))
 
 
-def graph_tables(graph: Any, options: TableOptions) -> tuple[pa.Table, pa.Table, TableOptions]:
+def graph_tables(
+    graph: Any, options: TableOptions, findings: Findings
+) -> tuple[pa.Table, pa.Table, TableOptions]:
     """A graph's node and edge tables, and options that name their id and end columns.
 
     The id is the node attribute that `options.id` names; else networkx's node, or igraph's name or index.
@@ -63,10 +67,18 @@ def graph_tables(graph: Any, options: TableOptions) -> tuple[pa.Table, pa.Table,
         position = {key: i for i, key in enumerate(keys)}
         attributes = _attributes([data for _, data in graph.nodes(data=True)])
         edge_attributes = _attributes([data for *_, data in graph.edges(data=True)])
-        ends = [[position[edge[side]] for edge in graph.edges()] for side in (0, 1)]
+        ends = [tuple(position[edge[side]] for edge in graph.edges()) for side in (0, 1)]
         named = match(options.id or "id", list(attributes))
     name = named or options.id or "id"
     ids = arrow_ids(attributes.pop(named) if named else keys)
+    if not named and name != "id":
+        findings.notice(f"The graph has no node attribute {name!r}, so its nodes' own names are the ids.")
+    found = pc.value_counts(plain_ids(ids).drop_null())
+    if shared := found.field("values").filter(pc.greater(found.field("counts"), 1))[:6].to_pylist():
+        raise InputError(
+            f"The graph has more than one node with the same id ({listed(shared)}). Give each node its own, "
+            f"or name another attribute with {option('id')}."
+        )
     nodes = pa.table({name: ids, **{key: _array(values) for key, values in attributes.items()}})
     edges = {
         f"__{end}__": ids.take(pa.array(rows, pa.int64()))
@@ -84,7 +96,7 @@ def _attributes(records: Sequence[dict[Any, Any]]) -> dict[str, list[Any]]:
 
 
 def _columns(frame: Any) -> list[tuple[str, Any]]:
-    """A pandas frame's columns, then its index; first the index if it may hold the ends of edges."""
+    """A pandas frame's columns and the levels of its index."""
     names = header_names(frame.columns)
     columns = [(name, frame.iloc[:, i]) for i, name in enumerate(names)]
     levels = [
@@ -92,7 +104,8 @@ def _columns(frame: Any) -> list[tuple[str, Any]]:
         for i, name in enumerate(frame.index.names)
         if str(name) not in names
     ]
-    return levels + columns if len(levels) > 1 or len(columns) == 1 else columns + levels
+    values = dict(columns + levels)
+    return [(name, values[name]) for name in with_index(names, [name for name, _ in levels])]
 
 
 def _write(frame: Any, prefix: str, names: Sequence[str]) -> list[Piece]:

@@ -3,12 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 
-from sdcm_dask.tables.columns import match
+from sdcm_dask.tables.columns import listed, match
 
 _SEARCHED_ROWS = 200
 _NUMBER = re.compile(r"[+-]?\d[\d.,]*([eE][+-]?\d+)?")
 _COMMENT = re.compile(r"[#%](\s|[#%]|$)")
+_DECORATION = re.compile(r"[-+=:| ]*(---|===)[-+=:| ]*|\(\d+ rows?( affected)?\)")
 _END_NAMES = {"source", "target", "src", "dst", "from", "to"}
 
 
@@ -19,13 +21,18 @@ def is_comment(row: Sequence[str], width: int) -> bool:
     )
 
 
+def is_decoration(row: Sequence[str]) -> bool:
+    """A rule or a row count, as database shells print them."""
+    return bool(_DECORATION.fullmatch(" ".join(row).strip()))
+
+
 def filled(row: Sequence[str]) -> int:
     return sum(1 for cell in row if cell)
 
 
 def usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, float]:
     """The commonest number of cells in a row, and the share of rows that have it."""
-    used = [row for row in rows if any(row)]
+    used = [row for row in rows if any(row) and not is_decoration(row)]
     widths = Counter(len(row) for row in used if not row[0].startswith(("#", "%"))) or Counter(map(len, used))
     if not widths:
         return 0, 0.0
@@ -48,13 +55,15 @@ def named(row: Sequence[str], expected: Sequence[str]) -> int:
 
 
 def first_row(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> int | None:
-    """The position of the header, or of the first record if there is none; titles and comments come before."""
+    """The position of the header, or of the first record if there is none, below titles and comments."""
     width, _ = usual_width(rows)
     head = rows[:_SEARCHED_ROWS]
     scores = [(named(row, expected), filled(row)) if len(row) >= width - 1 else (0, 0) for row in head]
     if scores and (best := max(scores))[0]:
         return scores.index(best)
-    records = [i for i, row in enumerate(rows) if any(row) and not is_comment(row, width)]
+    records = [
+        i for i, row in enumerate(rows) if any(row) and not is_comment(row, width) and not is_decoration(row)
+    ]
     if not records:
         return None
     most = max(filled(rows[i]) for i in records if len(rows[i]) == width or i == records[0])
@@ -65,8 +74,8 @@ def first_row(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> int | N
     for i in full[:10]:  # A title may have as many cells as a narrow table.
         if len({cell.lower() for cell in rows[i]} & _END_NAMES) >= 2:
             return i
-    for i, following in zip(full[:5], full[1:], strict=False):
-        if any(map(_NUMBER.fullmatch, rows[i][:1])):
+    for i, following in pairwise(full[:6]):
+        if _NUMBER.fullmatch(rows[i][0]) or _recurs(rows, i):
             break
         apart = following > i + 1 and following + 1 in full
         if (
@@ -76,6 +85,21 @@ def first_row(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> int | N
         ):
             return following
     return (full or records)[0]
+
+
+def title_notices(
+    path: str, rows: Sequence[Sequence[str]], position: int, expected: Sequence[str]
+) -> list[str]:
+    """Where no name marks the header, a skipped row that is as full as the header may have been data."""
+    width = len(rows[position])
+    if named(rows[position], expected) or names_ends(rows[position]):
+        return []
+    full = [row for row in rows[:position] if filled(row) == width and not row[0].startswith(("#", "%"))]
+    return [
+        f"{path} has {listed(row)} above its table, which was skipped as a title. If it is data, put a "
+        "header in the first line."
+        for row in full[-1:]
+    ]
 
 
 def is_edge_record(rows: Sequence[Sequence[str]], position: int) -> bool:

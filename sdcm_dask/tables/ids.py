@@ -17,7 +17,11 @@ from sdcm_dask.tables import cells
 NO_WORDS = np.empty(0, np.uint64)
 
 # Whole numbers as pandas (12.0), R (1e+05) and NumPy (1.200000000000000000e+01) print floats.
-_PRINTED_FLOAT = r"-?(?:(?:0|[1-9]\d*)[.,]0+|\d(?:\.\d{1,9})?e\+\d\d|\d\.\d{18}e\+\d\d)"
+# 12.000 and 12,000 are not among them: they may be twelve thousand.
+_PRINTED_FLOAT = (
+    r"-?(?:(?:0|[1-9]\d*)[.,](?:00?|0{4,})|(?:0|[1-9]\d{3,})[.,]000"
+    r"|\d(?:\.\d{1,9})?e\+\d\d|\d\.\d{18}e\+\d\d)"
+)
 # What is left of a long id that went through a spreadsheet or a float.
 _ROUNDED = r"-?(?:\d(?:[.,]\d+)?E\+\d\d|\d\.\d+e\+(?:1[6-9]|[2-9]\d)|[1-9]\d{16,}\.0+|9[0-9]{15}\.0+)"
 
@@ -102,7 +106,8 @@ def arrow_ids(values: Any) -> pa.Array:
     if getattr(values, "dtype", np.dtype(object)) != np.dtype(object):
         return cells.flat(pa.array(values, from_pandas=True))
     values = list(values)
-    if len({type(value) for value in values} - {type(None)}) <= 1:
+    types = {type(value) for value in values} - {type(None)}
+    if len(types) <= 1 and not any(issubclass(one, tuple | frozenset) for one in types):
         try:
             return cells.flat(pa.array(values, from_pandas=True))
         except (pa.ArrowException, OverflowError):
@@ -113,6 +118,8 @@ def arrow_ids(values: Any) -> pa.Array:
 def id_keys(plain: pa.Array) -> Keys:
     """The keys of plain ids. That of a null means nothing."""
     if plain.type == pa.string():
+        if cells.least_byte(plain) < 0:  # An accent is the same in either Unicode form.
+            plain = pc.utf8_normalize(plain, "NFD")
         return Keys(*kernels.text_keys(*_buffers(plain)))
     words = (plain.fill_null(0) if plain.null_count else plain).to_numpy().view(np.uint64)
     return Keys(kernels.mix_words(read_only(words)), NO_WORDS)

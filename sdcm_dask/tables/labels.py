@@ -71,29 +71,27 @@ def label_rule(
         raise InputError(
             f"{where} has values of type {listed(map(str, profile.types))}. Labels are numbers or words."
         )
-    spellings: dict[str, Counter] = defaultdict(Counter)
-    for value, count in profile.values.items():
-        spellings[label_key(value)][value] += count
-    shown = {key: _user_value(counts, key, untyped) for key, counts in sorted(spellings.items())}
-    if options.unlabeled is not None:
-        shown.pop(label_key(options.unlabeled), None)
-    if len(shown) == 3:
-        shown.pop("none", None)
+    spellings = _spellings(profile.values, options)
+    classes = _classes(spellings)
+    shown = {key: _user_value(spellings[key], key, untyped) for key in sorted(set(classes.values()))}
     values = listed(shown.values(), 6)
 
     if set(shown) == {"-1", "0", "1"}:
         raise InputError(
-            f"{where} holds -1, 0 and 1. The paper writes 0 for an unlabelled node and scikit-learn writes -1: "
-            f"say which with {option('unlabeled')} 0 or -1."
+            f"{where} holds -1, 0 and 1. The paper writes 0 for an unlabelled node and scikit-learn writes "
+            f"-1: say which with {option('unlabeled')} 0 or -1."
         )
     if len(shown) > 2:
         number = f"more than {MAX_LABEL_VALUES}" if len(shown) > MAX_LABEL_VALUES else len(shown)
         raise InputError(
-            f"{where} has {number} classes ({values}), and a label must have two. If one value means unlabelled, "
-            f"name it with {option('unlabeled')}; otherwise recode the column, or check {option('label')}."
+            f"{where} has {number} classes ({values}), and a label must have two. If one value means "
+            f"unlabelled, name it with {option('unlabeled')}; otherwise recode the column, or check "
+            f"{option('label')}."
         )
     if training and len(shown) < 2:
         found = f"only one class ({values})" if shown else "no labels: every cell is blank or unlabelled"
+        if words := [value for value in profile.values if value != "" and label_key(value) not in classes]:
+            found += f", with {listed(words)} counted as unlabelled"
         raise InputError(f"{where} has {found}. A fit needs nodes of two classes; check {option('label')}.")
 
     if options.positive is not None:
@@ -112,10 +110,32 @@ def label_rule(
             f"{where} holds {values}. Say which is the positive class with {option('positive')}."
         )
     negative = next((value for key, value in shown.items() if key != positive), None)
-    signs = {key: 1 if key == positive else -1 for key in shown}
+    signs = {key: 1 if usual == positive else -1 for key, usual in classes.items()}
     return LabelRule(
         options.label, negative, options.positive if positive is None else shown[positive], signs
     )
+
+
+def _spellings(values: Counter, options: TableOptions) -> dict[str, Counter]:
+    """The counts of the values that are labels, by their `label_key`."""
+    unlabeled = {label_key(value) for value in (options.unlabeled, *options.na_values) if value is not None}
+    positive = None if options.positive is None else label_key(options.positive)
+    spellings: dict[str, Counter] = defaultdict(Counter)
+    for value, count in values.items():
+        key = label_key(value)
+        if key not in unlabeled and (key == positive or not cells.means_missing(str(value))):
+            spellings[key][value] += count
+    if len(spellings) == 3 and positive != "none":
+        spellings.pop("none", None)
+    return spellings
+
+
+def _classes(spellings: dict[str, Counter]) -> dict[str, str]:
+    """The key that stands for each key's class: the commonest, where a column mixes 1, true and yes."""
+    keys = sorted(spellings, key=lambda key: (-spellings[key].total(), key))
+    if set(keys) <= _YES | _NO - {"-1"} and sum(key in ("y", "n", "t", "f") for key in keys) <= 2:
+        return {key: next(usual for usual in keys if (usual in _YES) == (key in _YES)) for key in keys}
+    return {key: key for key in keys}
 
 
 def _user_value(spellings: Counter, key: str, untyped: bool) -> Any:

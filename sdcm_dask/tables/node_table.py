@@ -72,8 +72,8 @@ def resolve_node_columns(
         )
     if twice := [name for name in roles if roles.count(name) > 1 or (name in features and name != weight)]:
         raise InputError(
-            f"The column {twice[0]!r} is named for two purposes. The id, the label, the sample weight and the "
-            "features must be different columns."
+            f"The column {twice[0]!r} is named for two purposes. The id, the label, the sample weight and "
+            "the features must be different columns."
         )
     if unused := [name for name in categorical if name not in features]:
         findings.refuse(f"{option('categorical')} lists {listed(unused)}, which is not among the features.")
@@ -83,8 +83,8 @@ def resolve_node_columns(
         )
     if len(features) > MAX_TERMS:
         raise InputError(
-            f"{source.title} has {len(features):,} feature columns, and the limit is {MAX_TERMS:,}. List those "
-            f"to use in {option('features')}."
+            f"{source.title} has {len(features):,} feature columns, and the limit is {MAX_TERMS:,}. List "
+            f"those to use in {option('features')}."
         )
     return resolved, features
 
@@ -113,8 +113,9 @@ def node_rules(
     ids = profiles[options.id]
     if ids.counts["missing"]:
         findings.refuse(
-            f"{numbers.where(options.id)} has a missing id in {counted(ids.counts['missing'], 'row')}. Fill in the "
-            "ids or remove those rows."
+            f"{numbers.where(options.id)} has a missing id in {counted(ids.counts['missing'], 'row')} (the "
+            f"first is row {ids.examples['missing'][0]:,} below the header). Fill in the ids or remove those "
+            "rows."
         )
     if ids.counts["inexact"]:
         raise InputError(
@@ -125,7 +126,11 @@ def node_rules(
         with findings.collecting():
             where = numbers.where(options.label)
             label = label_rule(
-                profiles[options.label], options, where, untyped=source.untyped, training=not like
+                profiles[options.label],
+                options,
+                where,
+                untyped=source.is_untyped(options.label),
+                training=not like,
             )
     if options.sample_weight:
         with findings.collecting():
@@ -144,7 +149,7 @@ def node_rules(
             )
     kept = tuple(filter(None, rules))
 
-    id_type = _id_type(ids, source.untyped)
+    id_type = _id_type(ids, source.is_untyped(options.id))
     text = [options.id, *(rule.column for rule in kept if rule.kind == "category")]
     row_bytes = 17 + 8 * len(kept) + sum(profiles[name].counts["bytes"] for name in text) / rows
     integer_ids = pa.types.is_signed_integer(id_type)
@@ -162,8 +167,9 @@ def check_node_limit(nodes: int, source: Source) -> None:
 
 def inexact_ids_message(where: str, count: int, examples: Sequence[object]) -> str:
     return (
-        f"{where} has {counted(count, 'float id')} too large to be exact, or not whole ({listed(examples, 3)}). "
-        "Digits may have been lost already: export the ids again as integers or text."
+        f"{where} has {counted(count, 'float id')} too large to be exact, or not whole "
+        f"({listed(examples, 3)}). Digits may have been lost already: export the ids again as integers or "
+        "text."
     )
 
 
@@ -172,8 +178,9 @@ def report_conflicts(numbering: Numbering, source: Source, options: TableOptions
         id, column = numbering.examples[0]
         name = {LABEL: options.label, WEIGHT: options.sample_weight}.get(column, column)
         findings.refuse(
-            f"{source.title}, column {options.id!r}, has {counted(numbering.conflicts, 'duplicate id')} on rows "
-            f"that differ: the rows of {id!r} differ in {name!r}. Keep one row for each node, or check {option('id')}."
+            f"{source.title}, column {options.id!r}, has {counted(numbering.conflicts, 'duplicate id')} on "
+            f"rows that differ: the rows of {id!r} differ in {name!r}. Keep one row for each node, or check "
+            f"{option('id')}."
         )
 
 

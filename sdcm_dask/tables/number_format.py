@@ -39,8 +39,8 @@ class NumberFormat:
         if given := self.options.decimal:
             if wrong := [mark for mark in shown if mark != given]:
                 raise InputError(
-                    f"{self.where(name)} has {listed(profile.examples[wrong[0]], 3)}, which is no number with "
-                    f"the decimal mark {given!r}. Change {option('decimal')} or mend those cells."
+                    f"{self.where(name)} has {listed(profile.examples[wrong[0]], 3)}, which is no number "
+                    f"with the decimal mark {given!r}. Change {option('decimal')} or mend those cells."
                 )
             return given
         if len(shown) == 2:
@@ -74,8 +74,8 @@ class NumberFormat:
         ]
         if faults:
             raise InputError(
-                f"{self.where(name)} has {' and '.join(faults)}. A weight is a finite number, 0 or more: mend "
-                "or remove those rows."
+                f"{self.where(name)} has {' and '.join(faults)}. A weight is a finite number, 0 or more: "
+                "mend or remove those rows."
             )
         return self.decimal(name)
 
@@ -100,11 +100,11 @@ class NumberFormat:
                 return "."
             if delimiter == "," or ("." in example and delimiter != ";"):
                 self.findings.notice(
-                    f"{self.where(name)} has {example!r}, which was read as {example.replace(',', '')}. If the "
-                    f"decimal mark is a comma, pass {option('decimal')} ','."
+                    f"{self.where(name)} has {example!r}, which was read as {example.replace(',', '')}. If "
+                    f"the decimal mark is a comma, pass {option('decimal')} ','."
                 )
                 return "."
         raise InputError(
-            f"{self.where(name)} has numbers such as {example!r}, and the file is ambiguous about whether that "
-            f"mark groups thousands or starts decimals. Pass {option('decimal')} '.' or ','."
+            f"{self.where(name)} has numbers such as {example!r}, and the file is ambiguous about whether "
+            f"that mark groups thousands or starts decimals. Pass {option('decimal')} '.' or ','."
         )

@@ -12,7 +12,7 @@ from sdcm_dask.tables.dates import days
 
 AMBIGUOUS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 NO_NUMBER = pa.array(["None", "none", "NONE"])
-_CURRENCY = "[$€£¥₹]"
+_CURRENCY = r"(?:(?:US|[ACR])?\$|[€£¥₹]|USD|EUR|GBP|JPY|CHF|CAD|AUD|INR|CNY)"
 
 
 def _pattern(point: str, group: str) -> str:
@@ -25,7 +25,7 @@ _PATTERNS = {".": _pattern(".", ", '"), ",": _pattern(",", ". '")}
 
 def bare(text: pa.Array) -> pa.Array:
     """Text without currency and percent signs, with plain minus signs and spaces."""
-    if not pc.match_substring_regex(text, r"[^0-9A-Za-z.,+ -]|-$").true_count:
+    if not pc.match_substring_regex(text, rf"[^0-9A-Za-z.,+ -]|-$|{_CURRENCY}").true_count:
         return text
     for pattern, replacement in (
         ("[\u2212\u2013]", "-"),
@@ -40,6 +40,11 @@ def bare(text: pa.Array) -> pa.Array:
     return text
 
 
+def currencies(text: pa.Array) -> pa.Array:
+    """The distinct currency signs and codes in the cells."""
+    return pc.unique(pc.extract_regex(text, f"(?P<sign>{_CURRENCY})").drop_null().field(0))
+
+
 def is_number(bare_text: pa.Array, decimal: str) -> pa.Array:
     return cells.matches(bare_text, _PATTERNS[decimal])
 
@@ -48,9 +53,10 @@ def plain_floats(text: pa.Array) -> pa.Array | None:
     """The quick way, for cells that are all written as programs write numbers."""
     try:
         text.slice(0, 100).cast(pa.float64())  # A failing cast is slow, so try a few cells first.
-        return text.cast(pa.float64())
+        floats = text.cast(pa.float64())
     except pa.ArrowInvalid:
         return None
+    return None if pc.is_nan(floats).true_count else floats
 
 
 def parse_numbers(text: pa.Array, decimal: str) -> pa.Array:

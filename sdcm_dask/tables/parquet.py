@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from urllib.parse import unquote
 
 from sdcm_dask.tables.columns import header_names
+from sdcm_dask.tables.headers import names_ends
 from sdcm_dask.tables.partitions import Piece, open_parquet, partition_rows
 
 UNNAMED_INDEX = "__index_level_0__"
@@ -20,6 +21,11 @@ class ParquetLayout:
 def is_row_index(name: str) -> bool:
     """Whether a column is a pandas index without a name, which is used only when asked for."""
     return bool(_INDEX_LEVEL.fullmatch(name))
+
+
+def with_index(columns: list[str], levels: list[str]) -> list[str]:
+    """A pandas index comes first, as pandas shows it, unless the first columns are plainly an edge's ends."""
+    return columns + levels if len(columns) > 1 and names_ends(columns) else levels + columns
 
 
 def hive_values(path: str, root: str) -> dict[str, str | None]:
@@ -44,11 +50,8 @@ def parquet_layout(path: str, root: str) -> ParquetLayout:
         and level["name"] not in stored
         and len(range(level["start"], level["stop"], level["step"])) == sum(sizes)
     }
-    levels = [level for level in index if isinstance(level, str) and level in stored]
-    if (
-        len(levels) > 1 or len(names) == 2
-    ):  # The index holds the ends of edges: show it first, as pandas does.
-        names = levels + [name for name in names if name not in levels]
+    levels = [*(level for level in index if isinstance(level, str) and level in stored), *ranges]
+    names = with_index([name for name in names if name not in levels], levels)
 
     pieces = []
     first = done = rows = 0
@@ -59,4 +62,4 @@ def parquet_layout(path: str, root: str) -> ParquetLayout:
             if rows:
                 pieces.append(Piece(path, rows, stored, tuple(range(first, stop)), constants, shifted))
             first, done, rows = stop, done + rows, 0
-    return ParquetLayout([*names, *constants, *ranges], pieces)
+    return ParquetLayout([*names, *constants], pieces)

@@ -28,14 +28,15 @@ class Profile:
     - `boolean`, `date`, `other`, `typed_number`: by the file's own type;
     - `integer`, `.`, `,`, `either`: text that is a number, by the decimal mark that it shows;
     - `truth`, `text_date` (`day_first`, `month_first`, `either_order`), `none`, `word`: other text;
-    - `present`: all of these. Ids count `missing`, `inexact`, `integer`, `printed_float` and `negative`.
+    - `present`: all of these. Ids count `missing` (with row numbers for examples),
+      `inexact`, `integer`, `printed_float` and `negative`.
     """
 
     counts: Counter[str] = field(default_factory=Counter)
     examples: dict[str, list] = field(default_factory=lambda: defaultdict(list))
     types: set[pa.DataType] = field(default_factory=set)
     values: Counter = field(default_factory=Counter)
-    """A label's values, up to a few more than `MAX_LABEL_VALUES`."""
+    """A label's values, blanks included; of many, only enough to exceed `MAX_LABEL_VALUES`."""
     sketch: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint64))
     """The smallest hashes of the values."""
     least: float = np.inf
@@ -88,6 +89,7 @@ def profile_columns(
 ) -> dict[str, Profile]:
     """Profiles of `columns`, and of the id and label columns if given."""
     totals = {name: Profile() for name in (id, label, *columns) if name is not None}
+    starts = np.cumsum([0, *(partition.rows for partition in partitions)])[:-1].tolist()
     wave = max(4 * tasks.slots, 2000 // len(totals))  # Bounds the sketches that this process holds.
     for first in range(0, len(partitions), wave):
         results = run_reading(
@@ -95,6 +97,7 @@ def profile_columns(
             "profile-columns",
             _profile,
             partitions[first : first + wave],
+            starts[first : first + wave],
             names=tuple(totals),
             id=id,
             label=label,
@@ -107,7 +110,12 @@ def profile_columns(
 
 
 def _profile(
-    partition: Partition, names: Sequence[str], id: str | None, label: str | None, na_values: Sequence[str]
+    partition: Partition,
+    start: int,
+    names: Sequence[str],
+    id: str | None,
+    label: str | None,
+    na_values: Sequence[str],
 ) -> dict[str, Profile]:
     profiles = {name: Profile() for name in names}
     for table in partition.read(names):
@@ -117,21 +125,24 @@ def _profile(
             if values.null_count < len(values):
                 profile.types.add(values.type)
             if name == id:
-                _add_ids(profile, values)
+                _add_ids(profile, values, start)
             elif cells.kind_of(values.type) == "other":
                 profile.counts.update(dict.fromkeys(("other", "present"), len(values) - values.null_count))
             elif name == label:
-                _add_labels(profile, values, na_values)
+                _add_labels(profile, values)
             else:
                 _add_cells(profile, values, na_values)
+        start += table.num_rows
     return profiles
 
 
-def _add_ids(profile: Profile, values: pa.Array) -> None:
+def _add_ids(profile: Profile, values: pa.Array, start: int) -> None:
     plain = plain_ids(values)
     inexact = inexact_ids(values, plain)
     profile.note("inexact", inexact)
-    profile.counts["missing"] += plain.null_count - (len(inexact) if pa.types.is_floating(values.type) else 0)
+    if plain.null_count:
+        blank = values.is_null(nan_is_null=True) if pa.types.is_floating(values.type) else plain.is_null()
+        profile.note("missing", pa.array(start + 1 + np.flatnonzero(cells.mask(blank))))
     profile.counts["present"] += len(plain) - plain.null_count
     integers = as_integers(plain).drop_null()
     profile.counts["integer"] += len(integers)
@@ -140,12 +151,12 @@ def _add_ids(profile: Profile, values: pa.Array) -> None:
         profile.counts["printed_float"] += pc.match_substring(plain, ".").true_count
 
 
-def _add_labels(profile: Profile, values: pa.Array, na_values: Sequence[str]) -> None:
+def _add_labels(profile: Profile, values: pa.Array) -> None:
     found = pc.value_counts(values)
-    text = cells.present_text(found.field("values"), na_values)
+    text = cells.as_text(found.field("values"))
     found, text = found.filter(text.is_valid()), text.drop_null()
     typed = cells.kind_of(values.type) in ("boolean", "number") and not pa.types.is_decimal(values.type)
-    shown = (found.field("values") if typed else text).slice(0, 2 * MAX_LABEL_VALUES).to_pylist()
+    shown = (found.field("values") if typed else text).slice(0, 5 * MAX_LABEL_VALUES).to_pylist()
     for value, count in zip(shown, found.field("counts"), strict=False):
         profile.values[value] += count.as_py()
 
@@ -207,6 +218,7 @@ def _add_text(profile: Profile, text: pa.Array, na_values: Sequence[str]) -> Non
         parsed = pc.coalesce(*(numerals.parse_numbers(levels, mark) for mark in ".,"))
         _add_floats(profile, parsed.to_numpy(zero_copy_only=False)[codes[number[codes]]], na_values)
         profile.counts["percent"] += len(rows(number & cells.mask(pc.ends_with(levels, "%"))))
+        profile.note("currency", numerals.currencies(levels.filter(number)))
     if number.all():
         return
 

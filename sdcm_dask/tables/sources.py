@@ -1,20 +1,14 @@
-"""Open any user table as column names and partitions that tasks can read.
-
-```python
-source = open_source(data, "node table", tasks, expected=["id"])
-for partition in source.partitions(scratch, tasks, findings):   # picklable
-    for table in partition.read(["id"]):                        # in a task
-        ...
-```
-"""
+"""Open any user table as column names and partitions that tasks can read."""
 
 import glob
 import os
+import re
 import uuid
 import zipfile
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Any
 
 from sdcm_dask.errors import InputError
@@ -23,9 +17,10 @@ from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables import frames
 from sdcm_dask.tables.audit import Findings, run_reading
 from sdcm_dask.tables.columns import listed, match
-from sdcm_dask.tables.delimited import Staged, TextLayout, stage_text, text_layout
+from sdcm_dask.tables.delimited import TextLayout, stage_text, text_layout
 from sdcm_dask.tables.parquet import ParquetLayout, hive_values, is_row_index, parquet_layout
 from sdcm_dask.tables.partitions import Partition, damaged, explaining, group_pieces
+from sdcm_dask.tables.staging import Staged
 from sdcm_dask.tables.workbooks import SheetLayout, sheet_layout, stage_sheet
 
 Layout = ParquetLayout | TextLayout | SheetLayout
@@ -33,6 +28,8 @@ Layout = ParquetLayout | TextLayout | SheetLayout
 _PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
 _SIDE_SUFFIXES = (".crc", ".json", ".md", ".log", ".tmp", "$folder$")
 _FILES_PER_TASK = 32
+_TABLE_LOGS = {"Delta": r"_delta_log/", "Iceberg": r"metadata/.*metadata\.json", "Hudi": r"\.hoodie/"}
+_OTHER_FORMATS = {b"ARROW1": "Arrow (Feather)", b"Obj\x01": "Avro", b"ORC\x11": "ORC", b"SQLite f": "SQLite"}
 
 
 @dataclass(frozen=True)
@@ -46,10 +43,12 @@ class Source:
     root: str = ""
     frame: Any = None
 
-    @property
-    def untyped(self) -> bool:
-        """Whether the files have no column types, so that digits mean an integer."""
-        return any(not isinstance(layout, ParquetLayout) for layout in self.layouts)
+    def is_untyped(self, column: str) -> bool:
+        """Whether a column comes from text files or folder names, so that digits mean an integer."""
+        return any(
+            not isinstance(layout, ParquetLayout) or any(column in piece.constants for piece in layout.pieces)
+            for layout in self.layouts
+        )
 
     @property
     def delimiter(self) -> str | None:
@@ -119,8 +118,7 @@ def open_source(
         roots = [files.resolve(path) for path in paths]
         found = [path for root in roots for path in _data_files(root, role)]
         title = f"The {role} {os.fspath(paths[0])}" + (", ..." if len(paths) > 1 else "")
-        root = os.path.commonprefix([*roots, *found])
-        root = root[: root.rfind("/") + 1]
+        root = _common_folder([*roots, *found])
         groups = [found[i : i + _FILES_PER_TASK] for i in range(0, len(found), _FILES_PER_TASK)]
         results = run_reading(
             tasks,
@@ -148,6 +146,12 @@ def open_source(
     return source
 
 
+def _common_folder(paths: Sequence[str]) -> str:
+    """The deepest folder above all the paths, with its final slash."""
+    levels = zip(*(path.split("/")[:-1] for path in paths), strict=False)
+    return "".join(f"{names[0]}/" for names in takewhile(lambda names: len(set(names)) == 1, levels))
+
+
 def _data_files(root: str, role: str) -> list[str]:
     """The files of a table, without what Spark, Hadoop and editors leave beside them."""
     try:
@@ -172,10 +176,12 @@ def _data_files(root: str, role: str) -> list[str]:
         raise
     except (ImportError, OSError, ValueError) as error:
         raise InputError(f"The {role} {root} cannot be opened: {error}") from None
-    if "_delta_log" in {name.partition("/")[0] for name in inside}:
-        raise InputError(
-            f"The {role} {root} is a Delta table, whose files include deleted rows. Export it to Parquet."
-        )
+    for kind, log in _TABLE_LOGS.items():
+        if any(re.match(log, name) for name in inside):
+            raise InputError(
+                f"The {role} {root} is in the {kind} format, whose files include deleted rows. Export it to "
+                "Parquet."
+            )
     if not found:
         raise InputError(f"The {role} {root} is a folder with no data files. Check the path.")
     if any(path.lower().endswith(_PARQUET_SUFFIXES) for path in found):
@@ -206,6 +212,11 @@ def _layout(path: str, root: str, expected: Sequence[str], header_optional: bool
         if path.lower().endswith(_PARQUET_SUFFIXES) and path.removeprefix(root).count("/") == 0:
             raise damaged(path, "it has no bytes")
         return None
+    for mark, kind in _OTHER_FORMATS.items():
+        if start.startswith(mark):
+            raise InputError(
+                f"{path} is in the {kind} format, which is not read. Export it to Parquet or CSV."
+            )
     if start.startswith(b"PAR1") or path.lower().endswith(_PARQUET_SUFFIXES):
         return parquet_layout(path, root)
     return (sheet_layout if workbook else text_layout)(path, expected, header_optional)

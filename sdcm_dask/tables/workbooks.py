@@ -10,9 +10,9 @@ import pyarrow as pa
 from sdcm_dask.runtime import files
 from sdcm_dask.tables import headers
 from sdcm_dask.tables.columns import header_names
-from sdcm_dask.tables.delimited import Staged
 from sdcm_dask.tables.numerals import AMBIGUOUS
-from sdcm_dask.tables.partitions import damaged, explaining, write_piece
+from sdcm_dask.tables.partitions import damaged, explaining
+from sdcm_dask.tables.staging import Staged
 
 _SAMPLE_ROWS = 400
 _EXACT_DIGITS = 1e15
@@ -22,8 +22,7 @@ _EXACT_DIGITS = 1e15
 class SheetLayout:
     path: str
     sheet: str
-    other_sheets: int
-    """How many other sheets hold something."""
+    notices: list[str]
     columns: list[str]
     header: list[str] | None
     rows_above: int
@@ -41,16 +40,22 @@ def sheet_layout(path: str, expected: Sequence[str], header_optional: bool) -> S
     for name, sample in _read(path, None, _SAMPLE_ROWS).items():
         rows = [[_text(cell) for cell in row] for row in sample]
         if (position := headers.first_row(rows, expected)) is not None:
-            merit = headers.named(rows[position], expected), headers.filled(rows[position]) > 1
+            header = [cell for cell in rows[position] if cell]
+            edges = headers.names_ends(header) or bool(re.search("edge|link", name.lower()))
+            merit = headers.named(header, expected), len(header) > 1, edges == header_optional
             found.append((merit, name, rows, position))
     if not found:
         return None
-    (named, _), name, rows, position = max(found, key=lambda sheet: sheet[0])
+    (named, *_), name, rows, position = max(found, key=lambda sheet: sheet[0])
     left = min(next(i for i, cell in enumerate(row) if cell) for row in rows[position:] if any(row))
     rows = [row[left:] for row in rows]
-    layout = SheetLayout(
-        path, name, len(found) - 1, header_names(rows[position]), rows[position], position, left
-    )
+    notices = headers.title_notices(path, rows, position, expected)
+    if len(found) > 1:
+        notices.append(
+            f"{path} has several sheets, and only {name!r} was read. To use another, save it as a file of "
+            "its own."
+        )
+    layout = SheetLayout(path, name, notices, header_names(rows[position]), rows[position], position, left)
     if header_optional and not named and headers.is_edge_record(rows, position):
         return layout.without_header()
     return layout
@@ -65,14 +70,8 @@ def stage_sheet(layout: SheetLayout, prefix: str) -> Staged:
         pa.array([_text(row[i]) for row in rows], pa.string())
         for i in range(layout.first_column, layout.first_column + len(layout.columns))
     ]
-    staged = Staged(
-        [write_piece(pa.table(columns, names=layout.columns), f"{prefix}.parquet")] if rows else []
-    )
-    if layout.other_sheets:
-        staged.notices.append(
-            f"{layout.path} has several sheets, and only {layout.sheet!r} was read. To use another, save it "
-            "as a file of its own."
-        )
+    staged = Staged(layout.path, notices=list(layout.notices))
+    staged.write([pa.table(columns, names=layout.columns)], prefix)
     return staged
 
 

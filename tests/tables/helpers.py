@@ -1,0 +1,119 @@
+"""Run `check_tables`, and give its files back as plain Python values."""
+
+import csv
+import io
+import tempfile
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from sdcm_dask.errors import InputError, InputWarning
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.check import CheckedTables, check_tables
+from sdcm_dask.tables.columns import ID, LABEL, WEIGHT
+from sdcm_dask.tables.encoding import Encoding
+from sdcm_dask.tables.options import TableOptions
+
+
+@dataclass
+class Result:
+    checked: CheckedTables
+    table: pa.Table
+    """The checked nodes, in the order of their numbers."""
+    edges: list[tuple]
+    """Sorted, as the ids of both ends and the weight if there is one."""
+
+    def column(self, name: str) -> dict:
+        return dict(zip(self.table[ID].to_pylist(), self.table[name].to_pylist(), strict=True))
+
+    @property
+    def ids(self) -> list:
+        return sorted(self.table[ID].to_pylist())
+
+    @property
+    def labels(self) -> dict:
+        return self.column(LABEL)
+
+    @property
+    def weights(self) -> dict:
+        return self.column(WEIGHT)
+
+    @property
+    def rows(self) -> dict:
+        """The label's sign and the features of each id."""
+        rows = self.table.drop_columns([ID, WEIGHT]).to_pylist()
+        return {id: tuple(row.values()) for id, row in zip(self.table[ID].to_pylist(), rows, strict=True)}
+
+    @property
+    def terms(self) -> list[str]:
+        return self.checked.encoding.terms
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return self.checked.audit.counts
+
+    @property
+    def notices(self) -> list[str]:
+        return self.checked.audit.notices
+
+    def values(self, name: str) -> list:
+        """A column in the order of the ids."""
+        return [value for _, value in sorted(self.column(name).items())]
+
+    def says(self, *words: str) -> bool:
+        """Whether one notice has all the words."""
+        return any(all(word in notice for word in words) for notice in self.notices)
+
+
+def check(nodes: Any, edges: Any = None, *, like: Encoding | None = None, **options: Any) -> Result:
+    """The id and the label are `id` and `label` unless named."""
+    settings = TableOptions(**{"id": "id", "label": "label", **options})
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        checked = check_tables(nodes, edges, settings, scratch, Tasks(), like=like)
+        table = pa.concat_tables(pq.ParquetFile(part.path).read() for part in checked.node_parts)
+        links = [row for part in checked.edge_parts for row in pq.ParquetFile(part.path).read().to_pylist()]
+        assert checked.index.lookup(table[ID]).tolist() == list(range(checked.n_nodes))
+    assert [str(one.message) for one in caught if one.category is InputWarning] == checked.audit.notices
+    assert not [str(one.message) for one in caught if one.category is RuntimeWarning]
+    ids = table[ID].to_pylist()
+    pairs = [(ids[link.pop("src")], ids[link.pop("dst")], *link.values()) for link in links]
+    return Result(checked, table, sorted(pairs))
+
+
+def refused(nodes: Any, edges: Any = None, *, saying: Sequence[str], **options: Any) -> str:
+    """Assert that the tables are refused with all these words, and return the message."""
+    with pytest.raises(InputError) as error:
+        check(nodes, edges, **options)
+    message = str(error.value)
+    assert not [word for word in saying if word not in message], message
+    return message
+
+
+def delimited(rows: Iterable[Sequence], delimiter: str = ",", **dialect: Any) -> str:
+    text = io.StringIO()
+    csv.writer(text, delimiter=delimiter, **{"lineterminator": "\n", **dialect}).writerows(rows)
+    return text.getvalue()
+
+
+def write(path: Path, content: str | bytes) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return path
+
+
+def nodes_with(rows: int | None = None, **columns: Any) -> pa.Table:
+    """Nodes 0, 1, ... with alternating labels, and the given columns."""
+    rows = rows or len(next(iter(columns.values())))
+    return pa.table({"id": range(rows), "label": [i % 2 for i in range(rows)], **columns})
+
+
+def links(*pairs: tuple) -> pa.Table:
+    """An edge table of `(src, dst)` or `(src, dst, w)`."""
+    return pa.table(dict(zip(("src", "dst", "w"), map(list, zip(*pairs, strict=True)), strict=False)))
