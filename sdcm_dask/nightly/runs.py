@@ -1,0 +1,161 @@
+"""The output folder: a folder for each run, the `latest` pointer, and retention.
+
+A run writes only in its own folder, and nothing points there until it has passed. On a local disk a lock
+admits one run at a time. An object store has no locks, so there the pointer only moves forward and
+retention spares the runs of the last day, which may still be going.
+"""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
+from typing import Any, NamedTuple
+
+from filelock import FileLock, Timeout
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.graph.store import read_manifest
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.progress import log
+
+FORMAT_VERSION = 1
+RECORD = "run.json"
+
+_NAME_FORMAT = "%Y%m%d-%H%M%S-%f"
+_NAME = re.compile(r"\d{8}-\d{6}-\d{6}")
+_CONTENTS = re.compile(
+    r"(edges|model)(\.partial|\.sdcm-replaced)?|\.DS_Store"
+    r"|\.?(run\.json|(review|communities)\.(csv|parquet))(\.[0-9a-f]{32})?"
+)
+_LONGEST_RUN = timedelta(days=1)
+
+
+class Run(NamedTuple):
+    """A run's folder, and what its `run.json` holds."""
+
+    path: str
+    record: dict[str, Any]
+
+    @property
+    def name(self) -> str:
+        return str(self.record["run"])
+
+    def write_record(self) -> None:
+        files.write_json(self.record, f"{self.path}/{RECORD}")
+
+
+def open_run(path: str) -> Run:
+    remedy = "Restore it, or delete the pointer `latest` to start again without a last run."
+    return Run(path, read_manifest(path, RECORD, FORMAT_VERSION, "nightly run", remedy))
+
+
+@contextmanager
+def claimed(out: str) -> Iterator[None]:
+    """Keep other runs out of a local folder until we end or die."""
+    if not files.is_local(out):
+        yield
+        return
+    lock = FileLock(f"{out}/.lock", timeout=0)
+    try:
+        os.makedirs(f"{out}/runs", exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"Another run is writing {out}. Wait for it to end, or set another `out`.") from None
+    except OSError as error:
+        raise InputError(
+            f"{out} cannot be written ({error.strerror}). Set `out` to another folder."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def start_run(out: str) -> Run:
+    now = datetime.now(UTC)
+    name = now.strftime(_NAME_FORMAT)
+    started = now.isoformat(timespec="seconds")
+    record = {"format_version": FORMAT_VERSION, "run": name, "status": "unfinished", "started": started}
+    run = Run(f"{out}/runs/{name}", record)
+    run.write_record()
+    return run
+
+
+def latest_run(out: str) -> Run | None:
+    name = _latest_name(out)
+    return open_run(f"{out}/runs/{name}") if name else None
+
+
+def _latest_name(out: str) -> str | None:
+    pointer = f"{out}/latest"
+    if os.path.islink(pointer):
+        target = os.path.relpath(os.path.realpath(pointer), os.path.realpath(out))
+    elif not files.exists(pointer):
+        return None
+    elif files.filesystem(pointer).isfile(pointer):
+        with files.reading(pointer) as file:
+            target = file.read(100).decode(errors="replace").strip()
+    else:
+        target = ""
+    folder, name = os.path.split(target)
+    if folder != "runs" or not _NAME.fullmatch(name):
+        raise InputError(f"{pointer} is not a pointer to one of {out}/runs. Move it, or set another `out`.")
+    return name
+
+
+def point_latest(out: str, run: Run) -> None:
+    """Switch `latest` in one step: a symbolic link where there are such, else a file that holds the path."""
+    target = f"runs/{run.name}"
+    if files.is_local(out):
+        draft = f"{out}/.latest"
+        files.remove(draft)
+        try:
+            os.symlink(target, draft, target_is_directory=True)
+        except OSError:
+            files.write_text(f"{target}\n", draft)
+        os.replace(draft, f"{out}/latest")
+    elif (newest := _latest_name(out) or "") > run.name:
+        log.info("The later run %s was published meanwhile, and stays current.", newest)
+    else:
+        files.write_text(f"{target}\n", f"{out}/latest")
+
+
+def prune(out: str, keep: int) -> None:
+    """Remove unfinished runs, and all but the newest `keep` that passed and the newest `keep` that did not."""
+    current = _latest_name(out)
+    recent = (datetime.now(UTC) - _LONGEST_RUN).strftime(_NAME_FORMAT)
+    room = {"passed": keep, "failed": keep, "crashed": keep, "unfinished": 0}
+    for name in reversed(files.names(f"{out}/runs")):
+        path = f"{out}/runs/{name}"
+        if not _NAME.fullmatch(name) or (status := _status_if_ours(path, name)) not in room:
+            continue
+        room[status] -= 1
+        if room[status] < 0 and name != current and (files.is_local(out) or name < recent):
+            try:
+                _remove_run(path)
+            except OSError as error:
+                log.warning("The old run %s could not be removed: %s", path, error)
+
+
+def _status_if_ours(path: str, name: str) -> str:
+    """A run's status; empty for a folder that we did not make, or that a newer release made."""
+    if os.path.islink(path) or os.path.isfile(path):
+        return ""
+    if all(entry.startswith(f".{RECORD}.") for entry in files.names(path)):
+        return "unfinished"  # Killed before its first record, or at the end of its removal.
+    try:
+        record = open_run(path).record
+    except InputError:
+        return ""
+    return str(record.get("status")) if record.get("run") == name else ""
+
+
+def _remove_run(path: str) -> None:
+    entries = files.names(path)
+    if added := [entry for entry in entries if not _CONTENTS.fullmatch(entry)]:
+        log.info("Keeping the old run %s: someone added %r to it.", path, added[0])
+        return
+    for entry in sorted(entries, key=lambda entry: entry == RECORD):  # Last, so that a removal can resume.
+        files.remove(f"{path}/{entry}")
+    files.remove(path)
