@@ -1,0 +1,183 @@
+"""Gibbs sampling of one block's latent classes z, and edge marginals from the draws.
+
+    log P(z) = sum_edges 1(z_i = z_j = t) a_ij (J u_i u_j - lam (b_it - b_jt)^2) + sum_i field[i, z_i] + constant
+
+u, the `reach`, turns the problem's weights into normalised ones: e_ij = a_ij u_i u_j. No potential is stored.
+Each node keeps the sum of its own, so a sweep reads the edges only of the nodes that change class.
+Arrays here are nodes by classes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sdcm_dask.kernels.jit import kernel
+from sdcm_dask.kernels.problem import Edges
+from sdcm_dask.kernels.sparse import inverse_root
+
+Array = np.ndarray
+
+CLASS = np.uint16
+WORD = 64
+ONE_COMMUNITY = np.empty(0, np.int32)
+NO_LIKELIHOOD = np.empty((0, 0), np.float32)
+
+
+class Potentials(NamedTuple):
+    """What sets the potentials of a block's inner edges. Those between two `communities` have none."""
+
+    indptr: Array
+    indices: Array
+    weights: Array
+    scale: Array
+    reach: Array
+    offsets: Array
+    communities: Array
+    coupling: float
+    lam: float
+
+    @classmethod
+    def of(
+        cls, edges: Edges, offsets: Array, communities: Array, coupling: float, lam: float
+    ) -> "Potentials":
+        return cls(*edges.inner, edges.scale, reach(edges), offsets, communities, float(coupling), float(lam))
+
+
+def reach(edges: Edges) -> Array:
+    return inverse_root(edges.inner.counts() + edges.cut.counts()) / edges.scale
+
+
+@kernel
+def add_inner(field: Array, classes: Array, on: Potentials) -> None:
+    """Add to each node's field the potentials of its inner edges, given the classes of their far ends."""
+    for i in range(len(classes)):
+        t = classes[i]
+        for end in range(on.indptr[i], on.indptr[i + 1]):
+            j = on.indices[end]
+            if len(on.communities) == 0 or on.communities[i] == on.communities[j]:
+                weight = on.scale[i] * on.scale[j] * (on.weights[end] if len(on.weights) else 1.0)
+                gap = on.offsets[i, t] - on.offsets[j, t]
+                field[j, t] += weight * (on.coupling * (on.reach[i] * on.reach[j]) - on.lam * gap * gap)
+
+
+@kernel
+def add_halo(
+    field: Array, indptr: Array, indices: Array, weights: Array, halo: Array, far_reach: Array, on: Potentials
+) -> None:
+    """Add the cut edges' potentials. `halo` has two rows: every node's class, and its offset in that class."""
+    for i in range(len(field)):
+        for end in range(indptr[i], indptr[i + 1]):
+            j = indices[end]
+            t = int(halo[0, j])
+            gap = on.offsets[i, t] - halo[1, j]
+            field[i, t] += weights[end] * (on.coupling * (on.reach[i] * far_reach[j]) - on.lam * gap * gap)
+
+
+@kernel
+def sweep(
+    field: Array, classes: Array, sums: Array, bits: Array, slots: Array, seed: np.uint64, on: Potentials
+) -> None:
+    """Sweep once for each of `slots`, updating `classes` and their `field` in place.
+
+    A sweep with a negative slot is burn-in. Any other adds each node's conditional probabilities to `sums`,
+    and, if `bits` has a bit of that number, sets it for the class that the node drew.
+    """
+    indptr, indices, weights, scale, reach, offsets, communities, coupling, lam = on
+    count = field.shape[1]
+    odds, state = np.empty(count), np.uint64(seed)
+    for slot in slots:
+        for i in range(len(classes)):
+            top, total = field[i, 0], 0.0
+            for t in range(1, count):
+                top = max(top, field[i, t])
+            for t in range(count):
+                odds[t] = np.exp(np.float32(field[i, t] - top))
+                total += odds[t]
+            state += np.uint64(0x9E3779B97F4A7C15)
+            left, old, new = _uniform(state) * total, classes[i], np.uint64(0)
+            for t in range(count - 1):
+                left -= odds[t]
+                new += np.uint64(left >= 0)
+            if slot >= 0:
+                for t in range(count):
+                    sums[i, t] += odds[t] / total
+            if new == old:
+                continue
+            classes[i] = new
+            for end in range(indptr[i], indptr[i + 1]):
+                j = indices[end]
+                if len(communities) == 0 or communities[i] == communities[j]:
+                    weight = scale[i] * scale[j] * (weights[end] if len(weights) else 1.0)
+                    pull = coupling * (reach[i] * reach[j])
+                    before, after = offsets[i, old] - offsets[j, old], offsets[i, new] - offsets[j, new]
+                    field[j, old] -= weight * (pull - lam * before * before)
+                    field[j, new] += weight * (pull - lam * after * after)
+        if 0 <= slot < WORD * bits.shape[2]:
+            for i in range(len(classes)):
+                bits[i, classes[i], slot // WORD] |= np.uint64(1) << np.uint64(slot % WORD)
+
+
+@kernel
+def _uniform(state: np.uint64) -> float:
+    """SplitMix64's output for this state, in [0, 1)."""
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return float(np.int64((state ^ (state >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
+
+
+@kernel
+def same_class(
+    indptr: Array,
+    indices: Array,
+    marginals: Array,
+    bits: Array,
+    likelihood: Array,
+    communities: Array,
+    t: int,
+) -> Array:
+    """q(z_i = z_j = t) for each inner edge end, the same from both ends.
+
+    The chain's pair marginal is the product of its node `marginals` plus the covariance of the draws in
+    `bits`, of which there may be none. With a `likelihood`, the chain sampled the prior, and Bayes' rule
+    brings in the labels of the two ends.
+    """
+    nodes, count, words = bits.shape
+    drawn = np.zeros((nodes, count), np.float32)
+    for i in range(nodes):
+        for m in range(count):
+            for word in range(words):
+                drawn[i, m] += _ones(bits[i, m, word])
+    each = 1 / max(drawn[0].sum(), 1.0)
+    first, last = (0, count) if len(likelihood) else (t, t + 1)
+    out = np.empty(len(indices), np.float32)
+    for row in range(nodes):
+        for end in range(indptr[row], indptr[row + 1]):
+            i, j = min(row, np.int64(indices[end])), max(row, np.int64(indices[end]))
+            linked = len(communities) == 0 or communities[i] == communities[j]
+            both, total = 0.0, 1e-300
+            for m in range(first, last):
+                for q in range(first, last):
+                    mine, theirs = np.float64(marginals[i, m]), np.float64(marginals[j, q])
+                    pair = mine * theirs
+                    if linked:
+                        together = 0
+                        for word in range(words):
+                            together += _ones(bits[i, m, word] & bits[j, q, word])
+                        pair += each * (together - each * drawn[i, m] * drawn[j, q])
+                        pair = min(max(pair, mine + theirs - 1, 0.0), mine, theirs)
+                    if len(likelihood):
+                        pair = pair * likelihood[i, m] * likelihood[j, q]
+                    total += pair
+                    if m == t and q == t:
+                        both = pair
+            out[end] = both / total if len(likelihood) else both
+    return out
+
+
+@kernel
+def _ones(word: np.uint64) -> np.int64:
+    """The number of set bits, in the form that compilers turn into one instruction."""
+    word = word - ((word >> np.uint64(1)) & np.uint64(0x5555555555555555))
+    word = (word & np.uint64(0x3333333333333333)) + ((word >> np.uint64(2)) & np.uint64(0x3333333333333333))
+    word = (word + (word >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
+    return np.int64((word * np.uint64(0x0101010101010101)) >> np.uint64(56))
