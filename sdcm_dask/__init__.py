@@ -10,25 +10,42 @@ if TYPE_CHECKING:
     from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning
     from sdcm_dask.graph.handle import Graph, open_graph
     from sdcm_dask.graph.prepare import prepare
+    from sdcm_dask.models.estimators import LCGR, LLGR, LatentClassLogit, Logit, load_model
+    from sdcm_dask.models.selection import compare, cross_validate, lam_path
+
+__all__ = [
+    "LCGR",
+    "LLGR",
+    "ConvergenceWarning",
+    "Graph",
+    "InputError",
+    "InputWarning",
+    "LatentClassLogit",
+    "Logit",
+    "compare",
+    "cross_validate",
+    "lam_path",
+    "load_model",
+    "open_graph",
+    "prepare",
+]
 
 _HOMES = {
-    "ConvergenceWarning": "errors",
-    "InputError": "errors",
-    "InputWarning": "errors",
-    "Graph": "graph.handle",
-    "open_graph": "graph.handle",
-    "prepare": "graph.prepare",
+    "errors": ("ConvergenceWarning", "InputError", "InputWarning"),
+    "graph.handle": ("Graph", "open_graph"),
+    "graph.prepare": ("prepare",),
+    "models.estimators": ("LCGR", "LLGR", "LatentClassLogit", "Logit", "load_model"),
+    "models.selection": ("compare", "cross_validate", "lam_path"),
 }
 _MODULES = ("datasets",)
-
-__all__ = ["ConvergenceWarning", "Graph", "InputError", "InputWarning", "open_graph", "prepare"]
 
 
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
         return import_module(f"{__name__}.{name}")
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

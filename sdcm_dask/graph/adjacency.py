@@ -77,7 +77,9 @@ def _bounds(nodes: int, ends: int) -> np.ndarray:
 
 def _collect(tasks: Tasks, spread: list[str], bounds: np.ndarray, weighted: bool, folder: str) -> Adjacency:
     shards = [f"{folder}/shard-{k}" for k in range(len(bounds) - 1)]
-    ends = tasks.run("build-adjacency", _build_shard, range(len(shards)), shards, spread=spread, bounds=bounds)
+    ends = tasks.run(
+        "build-adjacency", _build_shard, range(len(shards)), shards, spread=spread, bounds=bounds
+    )
     files.remove(f"{folder}/spread")
     return Adjacency(int(bounds[-1]), sum(ends), weighted, shards)
 
@@ -107,7 +109,9 @@ def _spread_edges(source: str, path: str, bounds: np.ndarray) -> bool:
     weights = None
     if "weight" in edges.column_names:  # The sign tells the two directions apart.
         weights = np.concatenate([edges["weight"].to_numpy(), -edges["weight"].to_numpy()])
-    _write_spread(*_sort(_keys(np.concatenate([src, dst]), np.concatenate([dst, src])), weights), bounds, path)
+    _write_spread(
+        *_sort(_keys(np.concatenate([src, dst]), np.concatenate([dst, src])), weights), bounds, path
+    )
     return weights is not None
 
 
@@ -115,7 +119,9 @@ def _spread_contracted(shard: str, path: str, group: np.ndarray, bounds: np.ndar
     rows = read_rows(shard)
     mine, theirs = group[rows.sources()], group[rows.indices]
     between = mine != theirs
-    keys, weights = _sort(_keys(mine[between], theirs[between]), rows.weights[between] if len(rows.weights) else None)
+    keys, weights = _sort(
+        _keys(mine[between], theirs[between]), rows.weights[between] if len(rows.weights) else None
+    )
     keys, weights = merge_repeats(keys, np.ones(len(keys)) if weights is None else weights)
     _write_spread(keys, weights, bounds, path)
 

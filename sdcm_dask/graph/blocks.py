@@ -96,7 +96,12 @@ def _route_ends(shard: str, path: str, layout: Layout, weighted: bool) -> None:
 
 
 def _write_block(
-    block: int, starts: np.ndarray, node_files: list[str], end_files: list[str], neighbors: np.ndarray, store: str
+    block: int,
+    starts: np.ndarray,
+    node_files: list[str],
+    end_files: list[str],
+    neighbors: np.ndarray,
+    store: str,
 ) -> tuple[BlockInfo, float, list[str]]:
     start, size = int(starts[block]), int(starts[block + 1] - starts[block])
     ends = read_bucket(end_files, block)
@@ -106,10 +111,18 @@ def _write_block(
         ends[name] = np.empty_like(values)
         ends[name][place] = values
     del place, values
-    split, weight = int(inner_ends.sum()), float(ends["weight"].sum() if "weight" in ends else len(ends["neighbor"]))
+    split, weight = (
+        int(inner_ends.sum()),
+        float(ends["weight"].sum() if "weight" in ends else len(ends["neighbor"])),
+    )
     ends["neighbor"][:split] -= start
-    cut = pa.table(ends).slice(split).append_column("neighbors", pa.array(neighbors[ends["neighbor"][split:]]))
-    digests = [write_part(pa.table(ends).slice(0, split), store, "inner", block), write_part(cut, store, "cut", block)]
+    cut = (
+        pa.table(ends).slice(split).append_column("neighbors", pa.array(neighbors[ends["neighbor"][split:]]))
+    )
+    digests = [
+        write_part(pa.table(ends).slice(0, split), store, "inner", block),
+        write_part(cut, store, "cut", block),
+    ]
     cut_count = len(cut)
     del ends, cut
 

@@ -113,7 +113,9 @@ def _local_moves(
     tally[:, 0] = _group_volumes(group, volume)
     total = volume.sum()
     for _ in range(passes):
-        if sum(move_nodes(*rows, volume, group, tally, total, cap) for rows in adjacency) < _SETTLED * len(group):
+        if sum(move_nodes(*rows, volume, group, tally, total, cap) for rows in adjacency) < _SETTLED * len(
+            group
+        ):
             break
     return tally
 

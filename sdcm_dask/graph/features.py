@@ -48,7 +48,9 @@ def add_neighbor_features(tasks: Tasks, store: Store) -> Store:
             values = tasks.map("neighbour-mean", Links.mean, links, values, halo=exchange(tasks, values))
             columns.append(values)
     names = neighbor_columns(store.recipe.given, store.recipe.neighbor_hops)
-    tables = tasks.map("collect-columns", _table, [list(row) for row in zip(*columns, strict=True)], names=names)
+    tables = tasks.map(
+        "collect-columns", _table, [list(row) for row in zip(*columns, strict=True)], names=names
+    )
     # Into another folder first: a task that ran again must find the file as it was.
     grown = _append(tasks, store, tables, f"{store.path}/scratch/grown")
     del links, terms, columns, values, tables
@@ -66,7 +68,9 @@ def add_table(tasks: Tasks, store: Store, frame: Any, folder: str) -> Store:
         raise InputError(f"The graph already has a feature {min(taken)!r}. Rename the new column.")
     tables, found = align(tasks, store, [part.path for part in checked.node_parts], ID, columns, scratch)
     if not found:
-        raise InputError(f"No value of {recipe.options.id!r} in the new table is a node's id. Check the column.")
+        raise InputError(
+            f"No value of {recipe.options.id!r} in the new table is a node's id. Check the column."
+        )
     notices = list(checked.audit.notices)
     if found < max(checked.n_nodes, store.nodes):
         notices.append(

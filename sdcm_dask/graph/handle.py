@@ -50,7 +50,9 @@ class Graph:
     def features(self) -> Any:
         """A Dask DataFrame of the id and every feature, neighbour features too, in the user's units."""
         store = checked_store(self)
-        return parts_frame(store.parts("features"), self._owner, rename={ID: store.recipe.options.id}, nullable=True)
+        return parts_frame(
+            store.parts("features"), self._owner, rename={ID: store.recipe.options.id}, nullable=True
+        )
 
     def with_features(self, frame: Any, *, path: files.PathLike | None = None) -> "Graph":
         """A new graph with the same blocks and the columns of `frame` added, matched by the id column.
@@ -87,7 +89,9 @@ def open_graph(path: files.PathLike) -> Graph:
 def checked_store(graph: Graph, tasks: Tasks | None = None) -> Store:
     """A graph's store, once it is known to be there still, for this process and for the workers."""
     if not isinstance(graph, Graph):
-        raise InputError(f"Expected a graph from `prepare` or `open_graph`, and got a {type(graph).__name__}.")
+        raise InputError(
+            f"Expected a graph from `prepare` or `open_graph`, and got a {type(graph).__name__}."
+        )
     if not graph._store.is_intact():
         raise InputError(f"The graph at {graph.path} is gone, or was replaced. Prepare or open it again.")
     if tasks is not None:

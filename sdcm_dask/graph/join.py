@@ -27,14 +27,23 @@ def align(
     theirs = [f"{folder}/theirs/{k}" for k in range(len(parts))]
     ours, joined = ([f"{folder}/{name}/{k}" for k in store.numbers] for name in ("ours", "joined"))
     spreading = tasks.map(
-        "spread-rows", _spread_rows, parts, theirs, id=id, columns=columns, kind=store.id_type(), buckets=buckets
+        "spread-rows",
+        _spread_rows,
+        parts,
+        theirs,
+        id=id,
+        columns=columns,
+        kind=store.id_type(),
+        buckets=buckets,
     )
     tasks.gather(spreading + tasks.map("spread-ids", _spread_ids, store.numbers, ours, store=store))
     found = tasks.run("join-by-id", _join, range(buckets), joined, ours=ours, theirs=theirs, buckets=buckets)
     return tasks.map("align-rows", _in_block_order, store.numbers, joined=joined), sum(found)
 
 
-def _spread_rows(source: str, path: str, id: str, columns: list[str], kind: pa.DataType, buckets: int) -> None:
+def _spread_rows(
+    source: str, path: str, id: str, columns: list[str], kind: pa.DataType, buckets: int
+) -> None:
     table = files.read_parquet(source, [id, *columns])
     ids = conform_ids(table[id].combine_chunks(), kind)
     table = pa.table({ID: ids, **{name: table[name] for name in columns}}).filter(ids.is_valid())

@@ -29,7 +29,10 @@ def load_links(block: int, store: Store) -> Links:
         return Sparse(indptr, column(ends, "neighbor", np.uint32), weights)
 
     return Links(
-        sparse(inner, "inner_ends"), sparse(cut, "cut_ends"), column(cut, "neighbors", np.int32), store.mean_weight
+        sparse(inner, "inner_ends"),
+        sparse(cut, "cut_ends"),
+        column(cut, "neighbors", np.int32),
+        store.mean_weight,
     )
 
 

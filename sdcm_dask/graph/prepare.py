@@ -30,7 +30,9 @@ from sdcm_dask.tables.check import CheckedTables, check_tables
 from sdcm_dask.tables.encoding import fit_encoding
 from sdcm_dask.tables.options import TableOptions
 
-_WHOLE_GRAPH_BYTES_PER_NODE = 64  # Components, local moves and packing each hold a few numbers for every node.
+_WHOLE_GRAPH_BYTES_PER_NODE = (
+    64  # Components, local moves and packing each hold a few numbers for every node.
+)
 _CARRY_SHARE = 0.8  # With a smaller share of known nodes, communities are found afresh.
 _MOST_TERMS = 2000
 
@@ -179,7 +181,13 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
             communities=int(communities),
             recipe=plan.recipe
             or Recipe(
-                checked.options, checked.labels, plan.neighbor_hops, plan.splines, given, fit_encoding(tasks, [], []), given
+                checked.options,
+                checked.labels,
+                plan.neighbor_hops,
+                plan.splines,
+                given,
+                fit_encoding(tasks, [], []),
+                given,
             ),
             audit=replace(checked.audit, counts={**checked.audit.counts, "repeated_edges": repeats}),
             method={"seed": plan.seed, "leiden_edges": LEIDEN_EDGES, "communities_carried": carried},

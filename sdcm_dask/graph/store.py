@@ -43,7 +43,10 @@ class Recipe:
     """Of all columns: the terms that a model fits."""
 
     def to_json(self) -> dict[str, Any]:
-        return {name: value.to_json() if hasattr(value, "to_json") else value for name, value in vars(self).items()}
+        return {
+            name: value.to_json() if hasattr(value, "to_json") else value
+            for name, value in vars(self).items()
+        }
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Recipe":
@@ -144,7 +147,10 @@ def read_store(path: str) -> Store:
         blocks=tuple(BlockInfo(**block) for block in saved["blocks"]),
         recipe=Recipe.from_json(saved["recipe"]),
         audit=Audit.from_json(saved["audit"]),
-        **{key: saved[key] for key in ("fingerprint", "weighted", "mean_weight", "communities", "method", "seconds")},
+        **{
+            key: saved[key]
+            for key in ("fingerprint", "weighted", "mean_weight", "communities", "method", "seconds")
+        },
     )
 
 

@@ -91,7 +91,9 @@ class Expansion:
         stiffest = _STIFFNESS * max(self.anchoring / len(self.gradient), 1e-3)
         free = self.problem.free
         return max(
-            self.team.map(lambda n, _: passes.largest_step(self.gradient[n], self.diagonal[n], free[n], stiffest))
+            self.team.map(
+                lambda n, _: passes.largest_step(self.gradient[n], self.diagonal[n], free[n], stiffest)
+            )
         )
 
     def step(self, forcing: float) -> tuple[np.ndarray, np.ndarray]:
@@ -120,7 +122,16 @@ class Expansion:
 
         def advance(n: slice, r: slice) -> tuple:
             return passes.advance(
-                length, p[n], hp[n], inverse[n], step[n], residual[n], n.start, features[r], rows[r], coupling[r]
+                length,
+                p[n],
+                hp[n],
+                inverse[n],
+                step[n],
+                residual[n],
+                n.start,
+                features[r],
+                rows[r],
+                coupling[r],
             )
 
         def turn(n: slice, r: slice) -> None:
@@ -157,7 +168,11 @@ class Expansion:
 
         def measure(_: slice, r: slice) -> tuple[float, float, float]:
             passes.log_odds(features[r], rows[r], on_coefficients, on_offsets, change[r])
-            return np.abs(change[r]).max(initial=0), self.slope[r] @ change[r], self.curvature[r] @ change[r] ** 2
+            return (
+                np.abs(change[r]).max(initial=0),
+                self.slope[r] @ change[r],
+                self.curvature[r] @ change[r] ** 2,
+            )
 
         reach, slope, curvature = np.array(self.team.map(measure)).T
         length = 1.0

@@ -45,6 +45,13 @@ def names(folder: str) -> list[str]:
     return sorted(entry.rstrip("/").rsplit("/", 1)[-1] for entry in entries)
 
 
+def stamp(path: str) -> list[str]:
+    """Text that changes when a file does, or any file in a folder or matched by a pattern."""
+    system = filesystem(path)
+    found = system.find(path) or [name for match in system.glob(path) for name in system.find(match)]
+    return [f"{name} {system.ukey(name)}" for name in found]
+
+
 def remove(path: str) -> None:
     """Delete a file or a folder, if it is there."""
     with suppress(FileNotFoundError):

@@ -6,6 +6,7 @@ from html import escape
 def facts_html(title: str, facts: dict[str, str]) -> str:
     cell = 'style="text-align:left"'
     rows = "".join(
-        f"<tr><th {cell}>{escape(name)}</th><td {cell}>{escape(value)}</td></tr>" for name, value in facts.items()
+        f"<tr><th {cell}>{escape(name)}</th><td {cell}>{escape(value)}</td></tr>"
+        for name, value in facts.items()
     )
     return f'<table class="tex2jax_ignore mathjax_ignore"><caption {cell}><b>{escape(title)}</b></caption>{rows}</table>'

@@ -28,7 +28,12 @@ class Progress:
         if title and _is_watched():
             layout = "{desc}: {bar:20} {n}/{total}" if total else "{desc}: step {n}"
             self._bar = tqdm(
-                desc=title, total=total, bar_format=layout + " [{elapsed}{postfix}]", leave=False, miniters=1, mininterval=0 if every_step else 0.1
+                desc=title,
+                total=total,
+                bar_format=layout + " [{elapsed}{postfix}]",
+                leave=False,
+                miniters=1,
+                mininterval=0 if every_step else 0.1,
             )
 
     def step(self, status: str) -> None:

@@ -22,7 +22,9 @@ def _blind_workers(tasks: Tasks, path: str) -> list[str]:
     for worker, answer in answers.items():
         if isinstance(answer, ImportError):
             raise InputError(f"Worker {worker} lacks a package ({answer}). Install it on every worker.")
-    return [worker for worker, answer in answers.items() if answer is False or type(answer) is PermissionError]
+    return [
+        worker for worker, answer in answers.items() if answer is False or type(answer) is PermissionError
+    ]
 
 
 def require_visible(tasks: Tasks, path: str) -> None:

@@ -27,6 +27,10 @@ def current_client() -> Any:
         return None
 
 
+def _itself(value: Any) -> Any:
+    return value
+
+
 class Tasks:
     """Submits tasks under readable keys that are unique to the call.
 
@@ -55,7 +59,12 @@ class Tasks:
         return self._submit(name, function, [(result,) for result in results], {}, priority=1)
 
     def _submit(
-        self, name: str, function: Callable[..., Any], rows: list[tuple], shared: dict[str, Any], priority: int
+        self,
+        name: str,
+        function: Callable[..., Any],
+        rows: list[tuple],
+        shared: dict[str, Any],
+        priority: int,
     ) -> list[Handle]:
         call = uuid.uuid4().hex
         keys = [f"{name}-{j}-{call}" for j in range(len(rows))]
@@ -81,6 +90,10 @@ class Tasks:
     def one(self, name: str, function: Callable[..., Any], /, *args: Any, **shared: Any) -> Handle:
         """Start a single task, which takes at least one positional argument."""
         return self.map(name, function, *([arg] for arg in args), **shared)[0]
+
+    def share(self, value: Any) -> Handle:
+        """Send a value once, for many tasks. Unlike scattered data, it outlives any worker."""
+        return self.one("share", _itself, value)
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
         """Wait for results and bring them to this process."""

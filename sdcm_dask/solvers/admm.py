@@ -79,7 +79,9 @@ class _Consensus:
         self.duals = penalties @ np.linalg.solve(penalties.sum(0), gradients.sum(0)) - gradients
         if stiffness := lam * sum(report.cut_weight for report in reports):
             ratio = sum(report.anchoring for report in reports) / stiffness
-            self.theta = float(np.clip(float(os.environ.get("TH", 2)) * np.sqrt(ratio), 0.02, float(os.environ.get("TM", 2))))
+            self.theta = float(
+                np.clip(float(os.environ.get("TH", 2)) * np.sqrt(ratio), 0.02, float(os.environ.get("TM", 2)))
+            )
         self.surveyed = True
 
     def agree(self, reports: list[Report]) -> None:
@@ -156,7 +158,12 @@ def solve(
 
 
 def _update_blocks(
-    tasks: Tasks, problems: list[Handle], states: list[Handle], halo: Handle, consensus: _Consensus, orders: Orders
+    tasks: Tasks,
+    problems: list[Handle],
+    states: list[Handle],
+    halo: Handle,
+    consensus: _Consensus,
+    orders: Orders,
 ) -> tuple[list[Handle], Handle, list[Report]]:
     """The blocks' new states, the next halo, and their reports. `states` is emptied, to free it early."""
     if len(problems) == 1:
@@ -175,7 +182,11 @@ def _update_blocks(
 
 
 def _halo(tasks: Tasks, states: list[Handle]) -> Handle:
-    return exchange(tasks, tasks.extract("admm-news", attrgetter("offsets"), states)) if len(states) > 1 else None
+    return (
+        exchange(tasks, tasks.extract("admm-news", attrgetter("offsets"), states))
+        if len(states) > 1
+        else None
+    )
 
 
 def _reports(news: list[tuple[np.ndarray, Report]]) -> list[Report]:

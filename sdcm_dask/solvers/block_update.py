@@ -103,9 +103,12 @@ def solve_alone(problem: Problem, state: BlockState, orders: Orders) -> BlockSta
     if distance <= orders.tol:
         return BlockState(offsets, offsets, report=report)
     move, change = at.step(min(_F1, max(distance, 0.2 * orders.tol / distance)))
-    if os.environ.get("V"): print("   cg", at.iterations, distance)
+    if os.environ.get("V"):
+        print("   cg", at.iterations, distance)
     change += offsets
-    return BlockState(change, offsets, report=report._replace(move=move, moment=float(problem.gamma @ change)))
+    return BlockState(
+        change, offsets, report=report._replace(move=move, moment=float(problem.gamma @ change))
+    )
 
 
 def survey_block(problem: Problem, state: BlockState, halo: np.ndarray, orders: Orders) -> BlockState:
@@ -134,9 +137,12 @@ def update_block(
     at.coefficient_gradient += dual
     at.schur = at.schur + consensus_penalty(at.schur, orders.mean_schur)
     move, change = at.step(_FORCING)
-    if os.environ.get("V"): print("   cg", at.iterations, end="")
+    if os.environ.get("V"):
+        print("   cg", at.iterations, end="")
 
-    residual = np.stack([change * np.sqrt(at.diagonal), _YW * dual_change * np.sqrt(rho / (cut_degree + 1e-30))])
+    residual = np.stack(
+        [change * np.sqrt(at.diagonal), _YW * dual_change * np.sqrt(rho / (cut_degree + 1e-30))]
+    )
     memory, products = memory.compared(residual)
     change += offsets
     report = report._replace(move=move, moment=float(problem.gamma @ change), products=products)

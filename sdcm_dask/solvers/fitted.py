@@ -9,16 +9,23 @@ from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm import Point, Solution
 
 
+def mixture(membership: np.ndarray, eta: np.ndarray) -> np.ndarray:
+    """sum_t q(z=t) sigmoid(eta_t)."""
+    return np.minimum((membership * sigmoid(eta)).sum(0), 1.0)
+
+
 class BlockFit(NamedTuple):
     """A block's offsets and class probabilities, each classes by nodes."""
 
     offsets: np.ndarray
     membership: np.ndarray
 
-    def probability(self, terms: np.ndarray, coefficients: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
-        """sum_t q(z=t) sigmoid(W_t.x + b_t) for the nodes `rows`, whose terms are given."""
+    def probability(
+        self, terms: np.ndarray, coefficients: np.ndarray, rows: np.ndarray | slice
+    ) -> np.ndarray:
+        """Of the nodes `rows`, whose terms are given."""
         eta = np.einsum("ij,tj->ti", terms, coefficients) + self.offsets[:, rows]
-        return np.minimum((self.membership[:, rows] * sigmoid(eta)).sum(0), 1.0)
+        return mixture(self.membership[:, rows], eta)
 
 
 class Fitted(NamedTuple):

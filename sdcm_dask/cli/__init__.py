@@ -1,0 +1,115 @@
+"""The `sdcm` command. The work is imported only once a command runs, so that help is instant."""
+
+import sys
+from typing import Any
+
+import click
+
+from sdcm_dask.cli.options import CLUSTER, MODEL, TABLES, GroupedCommand
+
+_SEED = click.option(
+    "--seed", type=int, metavar="N", help="Seeds communities, folds and sampling [default: 0]."
+)
+_WARM_START = click.option("--warm-start", metavar="DIR", help="Start from this earlier model.")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="sdcm-dask")
+def main() -> None:
+    """Predict and explain a yes/no choice among connected choosers.
+
+    Exit status: 0 done, 2 bad input or usage, 3 written but not converged, 4 the nightly gate failed.
+    """
+
+
+main.command_class = GroupedCommand
+
+
+def _run(command: str, given: dict[str, Any], *groups: str) -> None:
+    """Call the command's function, with the options of each named group as one dict."""
+    from sdcm_dask.cli.terminal import run_command
+
+    grouped = {name: {"tables": TABLES, "settings": MODEL}[name].take(given) for name in groups}
+    shared = {option.name for group in (TABLES, MODEL, CLUSTER) for option in group.options}
+    own = {name: value for name, value in given.items() if name not in shared}
+    sys.exit(run_command(command, own | grouped, CLUSTER.take(given)))
+
+
+@CLUSTER
+@MODEL
+@TABLES
+@main.command()
+@click.argument("nodes")
+@click.argument("edges", required=False)
+@click.option(
+    "--out", required=True, metavar="DIR", help="The folder for scores, coefficients and the report."
+)
+@click.option(
+    "--model",
+    type=click.Choice(["llgr", "lcgr", "logit", "latent-class"]),
+    default="llgr",
+    metavar="NAME",
+    help="llgr (default), lcgr, logit or latent-class.",
+)
+@click.option("--intervals", is_flag=True, help="Add standard errors and 95% intervals.")
+@_SEED
+@_WARM_START
+@click.option("--resume", is_flag=True, help="Continue an interrupted fit from its checkpoint.")
+def fit(**given: Any) -> None:
+    """Fit a model, and score every node.
+
+    Give a node table and an edge table, or as NODES alone a graph from `sdcm prepare`.
+    """
+    _run("fit", given, "tables", "settings")
+
+
+@CLUSTER
+@TABLES
+@main.command()
+@click.argument("nodes")
+@click.argument("edges")
+@click.option("--out", required=True, metavar="GRAPH", help="The folder for the graph.")
+@_SEED
+@_WARM_START
+def prepare(**given: Any) -> None:
+    """Check two tables, and store them as a graph for many fits."""
+    _run("prepare", given, "tables")
+
+
+@CLUSTER
+@main.command()
+@click.argument("model", metavar="DIR")
+@click.argument("nodes")
+@click.argument("edges", required=False)
+@click.option("--out", required=True, metavar="DIR2", help="The folder for the scores.")
+def score(**given: Any) -> None:
+    """Score the current tables with the model in DIR, without fitting.
+
+    Give the full tables. They need no labels.
+    """
+    _run("score", given)
+
+
+@CLUSTER
+@MODEL
+@TABLES
+@main.command()
+@click.argument("nodes")
+@click.argument("edges", required=False)
+@click.option("--folds", type=int, default=5, metavar="N", help="Folds of cross-validation [default: 5].")
+@click.option("--repeats", type=int, default=1, metavar="N", help="Times to draw the folds [default: 1].")
+@_SEED
+def compare(**given: Any) -> None:
+    """Cross-validate the four models on the same folds.
+
+    Give a node table and an edge table, or as NODES alone a graph from `sdcm prepare`. A model option goes
+    to each model that has it.
+    """
+    _run("compare", given, "tables", "settings")
+
+
+@main.command()
+@click.argument("config")
+def nightly(**given: Any) -> None:
+    """Link accounts, fit, check and publish, as the TOML file CONFIG says."""
+    _run("nightly", given)

@@ -1,0 +1,172 @@
+"""What each command does. Each returns its exit status."""
+
+import hashlib
+import json
+from contextlib import nullcontext, suppress
+from typing import Any
+
+import sdcm_dask as sdcm
+from sdcm_dask.errors import InputError
+from sdcm_dask.graph.handle import Graph
+from sdcm_dask.graph.store import MANIFEST as GRAPH_MANIFEST
+from sdcm_dask.models.estimators import MODELS
+from sdcm_dask.models.saving import is_graph_of, write_result
+from sdcm_dask.models.scoring import score_tables
+from sdcm_dask.report.summary import MODEL_NAMES
+from sdcm_dask.results.result import CONTENTS, FORMAT_VERSION, GRAPH, MANIFEST, REPORT
+from sdcm_dask.results.scores import SCORES
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.progress import log
+from sdcm_dask.runtime.publish import MARKER, publishing
+from sdcm_dask.solvers.checkpoints import has_checkpoint
+
+DONE, NOT_CONVERGED, GATE_FAILED = 0, 3, 4
+_CHECKPOINTS = "checkpoints"
+_SCORE_MANIFEST = "score.json"
+
+Options = dict[str, Any]
+
+
+def fit(
+    nodes: str,
+    edges: str | None,
+    out: str,
+    model: str,
+    intervals: bool,
+    seed: int | None,
+    warm_start: str | None,
+    resume: bool,
+    tables: Options,
+    settings: Options,
+) -> int:
+    known = MODELS[model]().get_params()
+    if foreign := [name for name in settings if name not in known]:
+        raise InputError(
+            f"--model {model} has no {_flag(foreign[0])}. Leave it out, or choose another model."
+        )
+    estimator = MODELS[model](**_among(known, settings | {"intervals": intervals, "seed": seed or 0}))
+    estimator._settings()
+    target, graph = files.resolve(out), _stored_graph(nodes, edges, tables)
+    inside = graph is not None and is_graph_of(target, graph.path)
+    with publishing(
+        target,
+        MANIFEST,
+        CONTENTS,
+        resume=resume,
+        worth_keeping=lambda folder: has_checkpoint(f"{folder}/{_CHECKPOINTS}"),
+        spared=[GRAPH] * inside,
+    ) as folder:
+        for name in set(files.names(folder)) - {MARKER, GRAPH, _CHECKPOINTS}:
+            files.remove(f"{folder}/{name}")
+        if resume and not has_checkpoint(f"{folder}/{_CHECKPOINTS}"):
+            log.info("There is no checkpoint to resume from, so the fit starts afresh.")
+        if graph is None:
+            graph = _prepared_once(
+                nodes, edges, tables | {"seed": seed or 0, "warm_start": warm_start}, folder
+            )
+        estimator.fit(graph, warm_start=warm_start, checkpoint=f"{folder}/{_CHECKPOINTS}")
+        files.remove(f"{folder}/{_CHECKPOINTS}")
+        with estimator._result.owner or nullcontext():
+            write_result(estimator._result, folder, with_graph=inside or edges is not None)
+    print(estimator.summary())
+    print(f"\nResults are in {out}: {SCORES}, coefficients.csv and {REPORT}")
+    return DONE if estimator.converged_ else NOT_CONVERGED
+
+
+def prepare(
+    nodes: str, edges: str, out: str, seed: int | None, warm_start: str | None, tables: Options
+) -> int:
+    _require_columns(tables)
+    print(sdcm.prepare(nodes, edges, **tables, seed=seed or 0, warm_start=warm_start, path=out))
+    return DONE
+
+
+def score(model: str, nodes: str, edges: str | None, out: str) -> int:
+    estimator = sdcm.load_model(model)
+    with publishing(files.resolve(out), _SCORE_MANIFEST, [SCORES]) as folder:
+        counts = score_tables(estimator, nodes, edges, folder)
+        origin = {"path": estimator._result.folder, "fit_id": estimator._result.manifest["fit_id"]}
+        files.write_json(
+            {"format_version": FORMAT_VERSION, **counts, "model": origin}, f"{folder}/{_SCORE_MANIFEST}"
+        )
+    print(
+        f"Scored {counts['nodes']:,} nodes, {counts['new_nodes']:,} of them new. Scores are in {out}: {SCORES}"
+    )
+    return DONE if counts["converged"] else NOT_CONVERGED
+
+
+def compare(
+    nodes: str,
+    edges: str | None,
+    folds: int,
+    repeats: int,
+    seed: int | None,
+    tables: Options,
+    settings: Options,
+) -> int:
+    settings = settings | {"seed": seed or 0}
+    models = {
+        MODEL_NAMES[name]: model(**_among(model().get_params(), settings)) for name, model in MODELS.items()
+    }
+    for model in models.values():
+        model._settings()
+    graph = _stored_graph(nodes, edges, tables) or sdcm.prepare(nodes, edges, **tables, seed=seed or 0)
+    comparison = sdcm.compare(graph, models, folds=folds, repeats=repeats, seed=seed or 0)
+    print(comparison)
+    return DONE if comparison.folds["converged"].all() else NOT_CONVERGED
+
+
+def nightly(config: str) -> int:
+    run = sdcm.run_nightly(config)
+    print(run)
+    return DONE if run.passed else GATE_FAILED
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _among(known: Options, settings: Options) -> Options:
+    return {name: value for name, value in settings.items() if name in known}
+
+
+def _require_columns(tables: Options) -> None:
+    if missing := [f"--{name}" for name in ("id", "label") if name not in tables]:
+        raise InputError(f"Name the node table's columns: give {' and '.join(missing)}.")
+
+
+def _stored_graph(nodes: str, edges: str | None, tables: Options) -> Graph | None:
+    """The graph that is named in place of two tables, if one is."""
+    if edges is not None:
+        _require_columns(tables)
+        return None
+    if not files.exists(f"{files.resolve(nodes)}/{GRAPH_MANIFEST}"):
+        raise InputError(
+            f"{nodes} is not a graph from `sdcm prepare`. Give one, or a node table and an edge table."
+        )
+    if tables:
+        raise InputError(
+            f"{_flag(min(tables))} is for tables, and {nodes} is a graph that is already prepared. Leave it out, or "
+            "prepare the tables again."
+        )
+    return sdcm.open_graph(nodes)
+
+
+def _prepared_once(nodes: str, edges: str | None, options: Options, folder: str) -> Graph:
+    """Prepare in a run's folder, unless an interrupted run did so from the same files and options."""
+    paths = [files.resolve(path) for path in (nodes, edges) if path]
+    stamp = hashlib.sha256(
+        json.dumps([options, *map(files.stamp, paths)], sort_keys=True).encode()
+    ).hexdigest()
+    record = f"{folder}/{_CHECKPOINTS}/input.json"
+    with suppress(FileNotFoundError, InputError):
+        earlier = files.read_json(record)
+        if earlier["stamp"] == stamp:
+            return sdcm.open_graph(f"{folder}/{GRAPH}")
+        options = {
+            "blocks": earlier["blocks"]
+        } | options  # Files that were only touched then give the same graph.
+    files.remove(record)
+    graph = sdcm.prepare(nodes, edges, **options, path=f"{folder}/{GRAPH}")
+    files.write_json({"stamp": stamp, "blocks": graph.n_blocks}, record)
+    return graph

@@ -1,0 +1,94 @@
+"""The command line's options, in groups. One that is not given arrives as None, and keeps its Python default."""
+
+from typing import Any
+
+import click
+
+
+def _names(_context: Any, _parameter: Any, text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _lam(_context: Any, _parameter: Any, text: str | None) -> float | str | None:
+    try:
+        return text if text is None or text == "auto" else float(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is neither a number nor auto.") from None
+
+
+class Group:
+    """Options that commands share. As a decorator it adds them all, and `take` picks out the given ones."""
+
+    def __init__(self, title: str, *options: click.Option) -> None:
+        self.title, self.options = title, options
+
+    def __call__(self, command: click.Command) -> click.Command:
+        command.params.extend(self.options)
+        return command
+
+    def take(self, given: dict[str, Any]) -> dict[str, Any]:
+        return {name: given[name] for o in self.options if given.get(name := str(o.name)) is not None}
+
+
+def _option(flag: str, metavar: str | None, help: str, **more: Any) -> click.Option:
+    return click.Option(flag.split(), metavar=metavar, help=help, default=None, **more)
+
+
+def _choice(flag: str, choices: str, help: str) -> click.Option:
+    return _option(flag, choices, help, type=click.Choice(choices.split("|")))
+
+
+TABLES = Group(
+    "Tables",
+    _option("--id", "COL", "The node table's id column."),
+    _option("--label", "COL", "The yes/no column; blank means unlabelled."),
+    _option("--src", "COL", "One end of an edge [default: the first column]."),
+    _option("--dst", "COL", "The other end [default: the second column]."),
+    _option("--weight", "COL", "The edge table's weight column."),
+    _option("--sample-weight", "COL", "The node table's weight column."),
+    _option("--features", "A,B", 'Feature columns; "" for none [default: all others].', callback=_names),
+    _option("--categorical", "A,B", "Columns to read as categories.", callback=_names),
+    _option("--positive", "VALUE", "The label that means yes."),
+    _option("--unlabeled", "VALUE", "A label that means unlabelled."),
+    _choice("--unknown", "drop|add|error", "For edges whose end is no node [default: drop]."),
+    _option("--decimal", "CHAR", "The decimal mark of text files [default: inferred]."),
+    _option("--na-values", "A,B", "Words that mean a missing feature.", callback=_names),
+    _option("--neighbor-hops", "N", "Add the neighbours' mean features, out to N hops.", type=int),
+    _option("--splines", None, "Expand continuous features into splines.", is_flag=True),
+    _option("--blocks", "N", "The number of blocks [default: from the memory].", type=int),
+)
+MODEL = Group(
+    "Model",
+    _option("--lam", "X|auto", "How strongly linked offsets are tied [default: 0.1].", callback=_lam),
+    _option("--gamma", "X", "The ridge on offsets [default: 0.001].", type=float),
+    _option("--kappa", "X", "More ridge in small components [default: 0.5].", type=float),
+    _option("--alpha", "X", "The ridge on coefficients [default: 0.05].", type=float),
+    _option("--normalize/--no-normalize", None, "Scale edges by their ends' degrees [default: on]."),
+    _option("--tol", "X", "Stop when no log-odds move by more [default: 2e-5].", type=float),
+    _option("--max-rounds", "N", "Stop, not converged, after N rounds [default: 500].", type=int),
+    _option("--classes", "K", "The number of latent classes [default: 2].", type=int),
+    _option("--coupling", "J", "How much links favour one class [default: K + 2].", type=float),
+    _choice("--e-step", "joint|paper", "What LCGR samples [default: joint]."),
+    _choice("--cut-edges", "halo|ignore", "Edges between blocks in sampling [default: halo]."),
+    _option("--restarts", "N", "More starts for latent classes.", type=int),
+)
+CLUSTER = Group(
+    "Cluster",
+    _option("--workers", "N", "Start N worker processes on this machine.", type=click.IntRange(1)),
+    _option("--memory-limit", "SIZE", "For each of those workers, such as 1.5GB."),
+    _option("--scheduler", "ADDRESS", "Run on this Dask cluster."),
+)
+
+
+class GroupedCommand(click.Command):
+    """A command whose help lists its own options, then each group under its title."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {"Options": []}
+        for parameter in self.get_params(ctx):
+            title = next((g.title for g in (TABLES, MODEL, CLUSTER) if parameter in g.options), "Options")
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                sections.setdefault(title, []).append(record)
+        for title, records in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(records)

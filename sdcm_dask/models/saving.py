@@ -1,0 +1,42 @@
+"""Publish a result as a folder."""
+
+import os
+
+from sdcm_dask.graph.store import MANIFEST as GRAPH_MANIFEST
+from sdcm_dask.results.result import CONTENTS, GRAPH, MANIFEST, Result
+from sdcm_dask.results.scores import score_parts
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.publish import publishing
+
+
+def is_graph_of(folder: str, store_path: str) -> bool:
+    """Whether a store is the one inside a model's folder."""
+    inside = f"{folder}/{GRAPH}"
+    return (
+        os.path.realpath(inside) == os.path.realpath(store_path)
+        if files.is_local(folder)
+        else inside == store_path
+    )
+
+
+def save_result(result: Result, path: files.PathLike) -> None:
+    target, store = files.resolve(path), result.find_store()
+    inside = store is not None and is_graph_of(target, store.path)
+    with publishing(target, MANIFEST, CONTENTS, spared=[GRAPH] * inside) as folder:
+        write_result(result, folder, with_graph=inside)
+
+
+def write_result(result: Result, folder: str, *, with_graph: bool) -> None:
+    """Fill a folder. The graph goes with it if asked, if it is temporary, or if it was in the model's folder."""
+    store = result.find_store()
+    travels = result.graph._owner is not None if result.graph else result.manifest["graph"]["path"] == GRAPH
+    place = store.path if store else result.manifest["graph"]["path"]
+    if store and (with_graph or travels):
+        place = GRAPH
+        if not is_graph_of(folder, store.path):
+            store.copy_to(f"{folder}/{GRAPH}")
+            files.copy(f"{store.path}/{GRAPH_MANIFEST}", f"{folder}/{GRAPH}/{GRAPH_MANIFEST}")
+    parts = result.score_parts()
+    for source, copy in zip(parts, score_parts(folder, len(parts)), strict=True):
+        files.copy(source, copy)
+    result.write(folder, place)

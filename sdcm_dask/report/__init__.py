@@ -1,0 +1,1 @@
+"""A fit as people read it: the summary, plots and the HTML report."""

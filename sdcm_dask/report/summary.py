@@ -1,0 +1,114 @@
+"""A fit in a screenful, as text and as HTML."""
+
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from sdcm_dask.results.result import Result
+from sdcm_dask.runtime.html import facts_html
+from sdcm_dask.tables.columns import counted
+
+MODEL_NAMES = {"llgr": "LLGR", "lcgr": "LCGR", "logit": "Logit", "latent-class": "Latent-class logit"}
+_SHOWN_SETTINGS = (
+    "classes",
+    "coupling",
+    "e_step",
+    "cut_edges",
+    "lam",
+    "gamma",
+    "kappa",
+    "alpha",
+    "normalize",
+)
+_INPUT_COUNTS = {
+    "repeated_node_rows": "repeated node row",
+    "added_nodes": "node added from an edge",
+    "repeated_edges": "repeated edge",
+    "self_loops": "self-loop",
+    "zero_weight_edges": "edge of weight zero",
+    "edges_with_unknown_ends": "edge with an unknown end",
+}
+
+
+class Summary:
+    """`facts` about the fit, a `table` of coefficients in the user's units, and `notes`. Print it to read it."""
+
+    def __init__(self, result: Result) -> None:
+        labels = result.recipe.labels
+        assert labels is not None
+        self.title = (
+            f"{MODEL_NAMES[result.manifest['model']]}: the chance that {labels.name} is {labels.positive}"
+        )
+        self.facts = _facts(result)
+        self.table = _table(result)
+        self.notes = result.notices
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.facts))
+        lines = [self.title, *(f"  {name:<{width}}  {value}" for name, value in self.facts.items())]
+        lines += ["", self.table.to_string(float_format=figure, na_rep="", index_names=False)]
+        if self.notes:
+            lines += ["", "Notes", *(f"  - {note}" for note in self.notes)]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        table = self.table.to_html(float_format=figure, na_rep="", index_names=False)
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
+        body = f"{facts_html(self.title, self.facts)}{table}<ul>{notes}</ul>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def figure(value: float) -> str:
+    """Four decimals, or three significant digits where those would mislead."""
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.2e}"
+
+
+def _facts(result: Result) -> dict[str, str]:
+    fit, spread = result.manifest, result.manifest["spread"]
+    rounds = f"{counted(fit['rounds'], 'round')}, objective {fit['objective']:,.4f}"
+    settings = fit["settings"] | fit["chosen"]
+    facts = {
+        "Converged": f"yes, in {rounds}" if fit["converged"] else f"NO, stopped after {rounds}",
+        "Graph": f"{counted(fit['nodes'], 'node')} ({fit['labeled']:,} labelled), {counted(fit['edges'], 'edge')}, "
+        f"{fit['communities']:,} {'community' if fit['communities'] == 1 else 'communities'}, "
+        f"{counted(fit['blocks'], 'block')}",
+        "Settings": ", ".join(f"{name}={settings[name]}" for name in _SHOWN_SETTINGS if name in settings)
+        + (" (lam and gamma by cross-validation)" if fit["selection"] else ""),
+    }
+    if fit["lam"] is not None:
+        facts["Spread"] = (
+            f"log-odds vary by {spread['features']:.2f} from the features and {spread['offsets']:.2f} from the "
+            "network (standard deviations)"
+        )
+    if result.classes is not None:
+        facts["Class shares"] = ", ".join(f"{share:.1%}" for share in result.shares)
+        facts["Intervals"] = "none: latent-class models have no standard errors"
+    if fit["intervals"]:
+        facts["Intervals"] = "95%" + ("" if fit["lam"] is None else ", about the bias-corrected estimate")
+    if held := fit["held_out"]:
+        ranking = "" if held["roc_auc"] is None else f"ROC-AUC {held['roc_auc']:.3f}, "
+        facts["Held out"] = (
+            f"{counted(held['nodes'], 'label')}: {ranking}accuracy {held['accuracy']:.3f}, "
+            f"log loss {held['log_loss']:.3f}"
+        )
+    counts = fit["audit"]["counts"]
+    cleaned = [f"{noun}: {counts[name]:,}" for name, noun in _INPUT_COUNTS.items() if counts.get(name)]
+    if cleaned:
+        facts["Cleaned"] = "; ".join(cleaned)
+    facts["Time"] = f"prepare {fit['seconds']['prepare']:.1f} s, fit {fit['seconds']['fit']:.1f} s"
+    return facts
+
+
+def _table(result: Result) -> pd.DataFrame:
+    table = result.coefficients().set_index("term")
+    if result.classes is not None:
+        return pd.DataFrame({f"class {t}": rows["estimate"] for t, rows in table.groupby("class")})
+    # Per standard deviation, so that numbers in different units can be compared.
+    scale = result.recipe.encoding.scale
+    if not (intervals := result.manifest["intervals"]):
+        return table.assign(standardized=np.append(np.nan, table["estimate"].iloc[1:] * scale))
+    slopes = table["corrected"].where(table.index != "intercept")
+    return table.assign(
+        odds_ratio=np.exp(slopes.clip(upper=700)), marginal_effect=slopes * intervals["mean_slope"]
+    )

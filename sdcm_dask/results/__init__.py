@@ -1,0 +1,1 @@
+"""A fit on disk: its manifest, its coefficients and its scores."""

@@ -1,0 +1,91 @@
+"""Masks that hide labels, stratified folds of them, and scores for what was hidden."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.graph.links import column
+from sdcm_dask.graph.store import Store
+from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.solvers.fitted import BlockFit
+from sdcm_dask.solvers.problems import labeled, load_terms
+from sdcm_dask.tables.columns import counted
+from sdcm_dask.tables.ids import id_keys, plain_ids
+
+
+class Draws(NamedTuple):
+    """For each node: a random number that depends on its id and the seed alone, and its visible label or 0."""
+
+    lots: np.ndarray
+    signs: np.ndarray
+
+
+class HeldOut(NamedTuple):
+    rows: np.ndarray
+    terms: np.ndarray
+    positive: np.ndarray
+    weight: np.ndarray
+
+
+def hide_positions(tasks: Tasks, store: Store, positions: np.ndarray) -> list[Handle]:
+    """Each block's mask of the sorted `positions`."""
+    pieces = np.split(positions, np.searchsorted(positions, [block.start for block in store.blocks[1:]]))
+    rows = [(piece - block.start).astype(np.int32) for piece, block in zip(pieces, store.blocks, strict=True)]
+    return tasks.map("hide-labels", _mask, rows, [block.nodes for block in store.blocks])
+
+
+def split(
+    tasks: Tasks, store: Store, hidden: list[Handle] | None, folds: int, seed: tuple[int, int]
+) -> list[tuple[list[Handle], list[Handle]]]:
+    """For each fold, the masks of its own labels, and of those with the `hidden` ones."""
+    masks = hidden or [None] * len(store.blocks)
+    salt = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+    draws = tasks.map("draw-lots", _draw, store.numbers, masks, store=store, salt=salt)
+    counts, bounds = tasks.run_one("fold-bounds", _bounds, draws, folds)
+    if min(counts) < folds:
+        raise InputError(
+            f"{folds} folds need {folds} labels of each class, and one class has {counted(min(counts), 'label')}. "
+            "Use fewer folds, more labels, or a fixed --lam."
+        )
+    own = [tasks.map("fold-mask", _fold, draws, bounds=bounds, fold=fold) for fold in range(folds)]
+    return [(mask, tasks.map("fold-mask", np.logical_or, mask, hidden) if hidden else mask) for mask in own]
+
+
+def load_held_out(block: int, mask: np.ndarray, store: Store) -> HeldOut:
+    nodes = store.read("nodes", block, ["label", "weight"])
+    signs, weights = column(nodes, "label"), column(nodes, "weight", np.float64)
+    rows = np.flatnonzero(mask & (signs != 0) & (weights > 0))
+    return HeldOut(rows, load_terms(store, block, rows), signs[rows] > 0, weights[rows])
+
+
+def held_out_probabilities(held: HeldOut, fit: BlockFit, coefficients: np.ndarray) -> tuple[np.ndarray, ...]:
+    return held.positive, held.weight, fit.probability(held.terms, coefficients, held.rows)
+
+
+def _mask(rows: np.ndarray, nodes: int) -> np.ndarray:
+    mask = np.zeros(nodes, bool)
+    mask[rows] = True
+    return mask
+
+
+def _draw(block: int, hidden: np.ndarray | None, store: Store, salt: np.uint64) -> Draws:
+    nodes = store.read("nodes", block, ["id", "label", "weight"])
+    lots = id_keys(plain_ids(nodes["id"])).high + salt
+    for shift, factor in [(30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)]:  # SplitMix64.
+        lots = (lots ^ (lots >> np.uint64(shift))) * np.uint64(factor)
+    signs = column(nodes, "label")
+    return Draws(lots, signs * (labeled(signs, hidden) & (column(nodes, "weight") > 0)))
+
+
+def _bounds(draws: list[Draws], folds: int) -> tuple[list[int], list[np.ndarray]]:
+    """How many labels each class has, and the lots at which its later folds begin."""
+    classes = [np.sort(np.concatenate([lots[signs == sign] for lots, signs in draws])) for sign in (-1, 1)]
+    return list(map(len, classes)), [
+        lots[np.arange(1, folds) * len(lots) // folds] for lots in classes if len(lots)
+    ]
+
+
+def _fold(draws: Draws, bounds: list[np.ndarray], fold: int) -> np.ndarray:
+    negative, positive = (np.searchsorted(cuts, draws.lots, side="right") == fold for cuts in bounds)
+    return (negative & (draws.signs < 0)) | (positive & (draws.signs > 0))

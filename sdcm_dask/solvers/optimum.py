@@ -1,0 +1,102 @@
+"""Without gamma, kappa or alpha the objective may have no finite optimum, or many. Find out, and pick one."""
+
+import numpy as np
+
+from sdcm_dask.graph.links import column
+from sdcm_dask.graph.store import Store
+from sdcm_dask.kernels.loss import Logistic
+from sdcm_dask.kernels.newton import gram
+from sdcm_dask.kernels.problem import Problem
+from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.solvers.fitted import BlockFit, Fitted
+from sdcm_dask.tables.columns import counted
+
+_NEGATIVE, _POSITIVE = 1, 2
+_FLAT = 1e-6  # A mean curvature below this means fitted probabilities within 1e-6 of the labels.
+_RUNNING = 0.1  # Newton's method moves separated log-odds by about 1 in every step, for ever.
+
+
+def anchor_offsets(tasks: Tasks, store: Store, problems: list[Handle], fitted: Fitted) -> Fitted:
+    """For gamma = kappa = 0: centre the offsets, zero them in components without labels, and judge the rest."""
+    found = tasks.map("component-labels", _labeled_components, store.numbers, problems, store=store)
+    seen = tasks.one("component-labels", _labels_seen, found, store.nodes)
+    anchored = tasks.map("anchored-nodes", _anchored, store.numbers, seen=seen, store=store)
+    sums = np.sum(tasks.run("sum-offsets", _sum_offsets, fitted.blocks, anchored), axis=0)
+    means, coefficients = sums[1:] / sums[0], fitted.coefficients.copy()
+    coefficients[:, 0] += means
+    blocks = tasks.map("centre-offsets", _centred, fitted.blocks, anchored, means=means)
+    fitted = fitted._replace(coefficients=coefficients, blocks=blocks)
+    if not (one_label := tasks.run_one("component-labels", _count_one_label, seen)):
+        return fitted
+    return _unbounded(
+        fitted,
+        f"in {counted(one_label, 'connected component')} all labels agree, and with gamma = kappa = 0 nothing "
+        "holds the offsets there. Set --gamma or --kappa above 0.",
+    )
+
+
+def check_separation(tasks: Tasks, problems: list[Handle], fitted: Fitted) -> Fitted:
+    """For alpha = 0: look for a direction of W that the labels do not bound."""
+    for which, coefficients in enumerate(fitted.coefficients):
+        parts = tasks.run("curvature", _curvature, problems, fitted.blocks, which=which, w=coefficients)
+        design, hessian, gradient = (np.sum(items, axis=0) for items in zip(*parts, strict=True))
+        sizes, axes = np.linalg.eigh(design)
+        whiten = axes[:, sizes > 1e-10 * sizes.max()] / np.sqrt(sizes[sizes > 1e-10 * sizes.max()])
+        curvatures, axes = np.linalg.eigh(whiten.T @ hessian @ whiten)
+        if not len(curvatures):
+            continue
+        step = whiten @ axes @ (axes.T @ whiten.T @ gradient / np.maximum(curvatures, _FLAT))
+        running = len(fitted.coefficients) == 1 and fitted.converged
+        running = running and max(tasks.run("largest-step", _largest_change, problems, step=step)) > _RUNNING
+        if curvatures.min() < _FLAT or running:
+            cause = "the features separate the labels, and with alpha = 0 nothing holds the coefficients."
+            return _unbounded(fitted, f"{cause} Set --alpha above 0.")
+    return fitted
+
+
+def _unbounded(fitted: Fitted, cause: str) -> Fitted:
+    return fitted._replace(converged=False, notices=(*fitted.notices, f"There is no finite optimum: {cause}"))
+
+
+def _labeled_components(block: int, problem: Problem, store: Store) -> tuple[np.ndarray, np.ndarray]:
+    assert isinstance(problem.loss, Logistic)
+    component = column(store.read("nodes", block, ["component"]), "component")[problem.rows]
+    return np.unique(component[problem.loss.signs < 0]), np.unique(component[problem.loss.signs > 0])
+
+
+def _labels_seen(found: list[tuple[np.ndarray, np.ndarray]], nodes: int) -> np.ndarray:
+    seen = np.zeros(nodes, np.uint8)
+    for negative, positive in found:
+        seen[negative] |= _NEGATIVE
+        seen[positive] |= _POSITIVE
+    return seen
+
+
+def _count_one_label(seen: np.ndarray) -> int:
+    return int(np.count_nonzero((seen == _NEGATIVE) | (seen == _POSITIVE)))
+
+
+def _anchored(block: int, seen: np.ndarray, store: Store) -> np.ndarray:
+    return seen[column(store.read("nodes", block, ["component"]), "component")] > 0
+
+
+def _sum_offsets(fit: BlockFit, anchored: np.ndarray) -> np.ndarray:
+    return np.append(anchored.sum(), fit.offsets @ anchored)
+
+
+def _centred(fit: BlockFit, anchored: np.ndarray, means: np.ndarray) -> BlockFit:
+    return fit._replace(offsets=np.where(anchored, fit.offsets - means[:, None], 0.0))
+
+
+def _curvature(problem: Problem, fit: BlockFit, which: int, w: np.ndarray) -> tuple[np.ndarray, ...]:
+    assert isinstance(problem.loss, Logistic)
+    features, rows = problem.features, problem.rows
+    loss = problem.loss._replace(weights=problem.loss.weights * fit.membership[which, rows])
+    _, slope, curvature = loss.derivatives(
+        np.einsum("ij,j", features, w) + fit.offsets[which, rows], slice(None)
+    )
+    return gram(features, loss.weights), gram(features, curvature), np.einsum("i,ij", slope, features)
+
+
+def _largest_change(problem: Problem, step: np.ndarray) -> float:
+    return float(np.abs(np.einsum("ij,j", problem.features, step)).max(initial=0))

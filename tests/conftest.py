@@ -1,0 +1,36 @@
+import os
+from pathlib import Path
+
+import pytest
+from distributed import Client, LocalCluster
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def public():
+    """The node and edge files of a public data set."""
+
+    def tables(name):
+        folder = Path(os.environ.get("SDCM_DATA", "../shared/data")).resolve() / name
+        if not folder.is_dir():
+            pytest.skip(f"{folder} is absent; set SDCM_DATA to the folder of the public data")
+        return next(folder.glob("nodes.*")), next(folder.glob("edges.*"))
+
+    return tables
+
+
+@pytest.fixture(scope="session")
+def two_workers():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "3GB"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(two_workers):
+    """The current client for one test, of two worker processes on loopback."""
+    with Client(two_workers) as client:
+        yield client
