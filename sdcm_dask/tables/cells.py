@@ -55,10 +55,15 @@ def as_text(values: pa.Array) -> pa.Array:
 
 
 def trim(text: pa.Array) -> pa.Array:
-    return text if least_byte(text) > ord(" ") else pc.utf8_trim(text, _PADDING)
+    return text if _least_byte(text) > ord(" ") else pc.utf8_trim(text, _PADDING)
 
 
-def least_byte(text: pa.Array) -> int:
+def composed(text: pa.Array) -> pa.Array:
+    """Text with accents in one Unicode form."""
+    return pc.utf8_normalize(text, "NFC") if _least_byte(text) < 0 else text
+
+
+def _least_byte(text: pa.Array) -> int:
     """The least signed byte that the cells may hold: negative unless all of them are ASCII."""
     return int(np.frombuffer(text.buffers()[2] or b"", np.int8).min(initial=127))
 

@@ -16,6 +16,7 @@ import pyarrow as pa
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
+from sdcm_dask.tables.columns import listed
 from sdcm_dask.tables.partitions import damaged, explaining
 
 _MARKS = (
@@ -86,7 +87,11 @@ def code_page(path: str, failed: str) -> str:
     sample = sample[: sample.rfind(b"\n", 0, _SAMPLE_BYTES) + 1 or _SAMPLE_BYTES]
     as_utf8 = sample.decode("utf-8", "replace")
     if 2 * as_utf8.count("\ufffd") <= len(re.findall(r"[^\x00-\x7f]", as_utf8)):
-        raise damaged(path, "it mixes UTF-8 with other bytes")
+        near = re.findall(r".{0,20}\ufffd.{0,20}", as_utf8)
+        raise InputError(
+            f"{path} mixes UTF-8 with another encoding, or is corrupt ({listed(near, 1)}). Save all of it as "
+            "UTF-8."
+        )
     # On a few accented letters statistics do worse than assuming Western Europe.
     western = sample.decode("cp1252", "replace")
     if not re.search(r"\ufffd|[^\x00-\x7f]{4}|[a-z][³¹¿¯£¥¾¼‡ˆ‰ƒ„†‚Ÿ][a-z]", western):

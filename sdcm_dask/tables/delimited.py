@@ -57,8 +57,12 @@ def text_layout(path: str, expected: Sequence[str], header_optional: bool) -> Te
         encoding = code_page(path, encoding)
         lines = _first_lines(path, encoding, errors="replace")
     sample = "".join(lines)
-    if re.search(r"[\x00-\x08]", sample):
-        raise InputError(f"{path} is corrupt, or is no table. Give a Parquet, CSV, TSV or Excel file.")
+    if control := re.search(r"[\x00-\x08]", sample):
+        line = sample.count("\n", 0, control.start()) + 1
+        raise InputError(
+            f"{path} is corrupt, or is no table: line {line:,} has the control character {control[0]!r}. "
+            "Remove it, or give a Parquet, CSV, TSV or Excel file."
+        )
     if re.match(r'\s*(\[\s*)?\{\s*"|\s*<(\?xml|!DOCTYPE|html)', sample, re.IGNORECASE):
         raise InputError(f"{path} holds JSON, XML or HTML. Give a Parquet, CSV, TSV or Excel file.")
     if (edge := _NETWORKX_EDGE.search(sample)) and re.fullmatch(r"(#.*\n|\n)*", sample[: edge.start()]):

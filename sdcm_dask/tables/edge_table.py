@@ -212,7 +212,7 @@ def _match_columns(partition: Partition, names: Sequence[str], sample: pa.Array)
     """Which of the sample each column holds; in a last row, which the first holds if written loosely."""
 
     def loosely(text: pa.Array) -> pa.Array:
-        return pc.replace_substring_regex(pc.utf8_lower(text), r"^0+|[,.' ]", "")
+        return pc.replace_substring_regex(pc.utf8_lower(text), r"^0+|[,.'\pZ]", "")
 
     found = np.zeros((len(names) + 1, len(sample)), bool)
     for table in partition.read(names):

@@ -40,7 +40,7 @@ class FeatureRule:
         if values.null_count == len(values):
             return pa.nulls(len(values), self.type)
         if self.kind == "category":
-            text = cells.present_text(values, na_values)
+            text = cells.composed(cells.present_text(values, na_values))
             if pc.ends_with(text, ".0").true_count:  # Codes that pandas wrote as floats.
                 text = pc.replace_substring_regex(text, r"^(-?\d+)\.0$", r"\1")
             return text

@@ -10,7 +10,7 @@ from sdcm_dask.tables.columns import listed, match
 _SEARCHED_ROWS = 200
 _NUMBER = re.compile(r"[+-]?\d[\d.,]*([eE][+-]?\d+)?")
 _COMMENT = re.compile(r"[#%](\s|[#%]|$)")
-_DECORATION = re.compile(r"[-+=:| ]*(---|===)[-+=:| ]*|\(\d+ rows?( affected)?\)")
+_DECORATION = re.compile(r"[-+=:| ]*(---|===)[-+=:| ]*|\(\d+ rows?( affected)?\)|```\w*")
 _END_NAMES = {"source", "target", "src", "dst", "from", "to"}
 
 
@@ -22,7 +22,7 @@ def is_comment(row: Sequence[str], width: int) -> bool:
 
 
 def is_decoration(row: Sequence[str]) -> bool:
-    """A rule or a row count, as database shells print them."""
+    """A rule or a row count, as database shells print them, or a Markdown fence."""
     return bool(_DECORATION.fullmatch(" ".join(row).strip()))
 
 

@@ -115,7 +115,12 @@ def number_nodes(
     )
     paths = tuple(path for group in written for path in group)
     results: list[_Bucket] = tasks.run(
-        "number-nodes", _sort_bucket, range(buckets), paths=paths, folder=folder
+        "number-nodes",
+        _sort_bucket,
+        range(buckets),
+        paths=paths,
+        folder=folder,
+        most_rows=1.25 * rows / buckets,
     )
     files.remove(f"{folder}/shuffle")
 
@@ -149,45 +154,62 @@ def _scatter(partition: Partition, blank: bool, prefix: str, rules: NodeRules, b
     return paths
 
 
-def _sort_bucket(bucket: int, paths: Sequence[str], folder: str) -> _Bucket:
-    table = shuffle.read_bucket(paths, bucket).combine_chunks()
-    if not table.num_rows:
+def _sort_bucket(bucket: int, paths: Sequence[str], folder: str, most_rows: float) -> _Bucket:
+    merger = _Merger()
+    held: list[pa.RecordBatch] = []
+    for piece in shuffle.bucket_pieces(paths, bucket):
+        if sum(map(len, held)) > most_rows:  # Only repeats fill a bucket this far.
+            held = merger.distinct(held)[0].to_batches()
+        held += [piece] if len(piece) else []
+    if not held:
         return _Bucket(0, 0, 0, 0, 0, None)
-    high, low = id_keys(plain_ids(table[ID]))
-    order = np.argsort(high)
-    high = high[order]
-    again = high[1:] == high[:-1]
-    if low.size:
-        low = low[order]
-        if (again & (low[1:] != low[:-1])).any():
-            finer = np.lexsort((low, high))
-            order, low = order[finer], low[finer]
-        again &= low[1:] == low[:-1]
-    conflicts, example = _conflicts(table, order, again, high)
-    first = np.append(True, ~again)
-    table = table.take(order[first])
-    write_keys(Keys(high[first], low[first] if low.size else low), f"{folder}/keys-{bucket}.bin")
+    table, keys = merger.distinct(held)
+    write_keys(keys, f"{folder}/keys-{bucket}.bin")
     files.write_parquet(table, f"{folder}/part-{bucket}.parquet", compression="none", write_statistics=False)
     labels = table[LABEL].to_numpy()
+    positives, negatives = int((labels > 0).sum()), int((labels < 0).sum())
     return _Bucket(
-        table.num_rows, int(again.sum()), int((labels > 0).sum()), int((labels < 0).sum()), conflicts, example
+        table.num_rows, merger.repeats, positives, negatives, merger.conflicts.size, merger.example
     )
 
 
-def _conflicts(
-    table: pa.Table, order: np.ndarray, again: np.ndarray, high: np.ndarray
-) -> tuple[int, tuple[object, str] | None]:
-    """Compare each row with the one before it that has its id."""
-    pairs = np.flatnonzero(again)
-    if not pairs.size:
-        return 0, None
-    before, after = table.take(order[pairs]), table.take(order[pairs + 1])
-    differing = np.zeros(pairs.size, bool)
-    example = None
-    for name in table.column_names[1:]:
-        one, other = cells.flat(before[name]), cells.flat(after[name])
-        differs = cells.mask(pc.not_equal(one, other)) | cells.mask(pc.xor(one.is_null(), other.is_null()))
-        if example is None and differs.any():
-            example = before[ID][int(differs.argmax())].as_py(), name
-        differing |= differs
-    return np.unique(high[pairs[differing]]).size, example
+class _Merger:
+    """Keeps one row for each id, and remembers the ids whose rows differ."""
+
+    def __init__(self) -> None:
+        self.repeats = 0
+        self.conflicts = np.empty(0, np.uint64)
+        self.example: tuple[object, str] | None = None
+
+    def distinct(self, batches: list[pa.RecordBatch]) -> tuple[pa.Table, Keys]:
+        """The rows in the order of their keys. Empties `batches`, to free their memory."""
+        table = pa.Table.from_batches(batches).combine_chunks()
+        batches.clear()
+        high, low = id_keys(plain_ids(table[ID]))
+        order = np.argsort(high)
+        high = high[order]
+        again = high[1:] == high[:-1]
+        if low.size:
+            low = low[order]
+            if (again & (low[1:] != low[:-1])).any():
+                finer = np.lexsort((low, high))
+                order, low = order[finer], low[finer]
+            again &= low[1:] == low[:-1]
+        if (pairs := np.flatnonzero(again)).size:
+            self.repeats += pairs.size
+            differing = self._differing(table, order[pairs], order[pairs + 1])
+            self.conflicts = np.union1d(self.conflicts, high[pairs[differing]])
+        first = np.append(True, ~again)
+        return table.take(order[first]), Keys(high[first], low[first] if low.size else low)
+
+    def _differing(self, table: pa.Table, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        differing = np.zeros(before.size, bool)
+        for name in table.column_names[1:]:
+            one, other = (cells.flat(table[name].take(rows)) for rows in (before, after))
+            differs = cells.mask(pc.not_equal(one, other)) | cells.mask(
+                pc.xor(one.is_null(), other.is_null())
+            )
+            if self.example is None and differs.any():
+                self.example = table[ID][before[differs.argmax()]].as_py(), name
+            differing |= differs
+        return differing

@@ -14,6 +14,7 @@ from sdcm_dask.tables import cells
 BATCH_ROWS = 1_000_000
 BATCH_BYTES = 32 << 20
 _STEP_CELLS = 200_000
+_STEP_BYTES = 8 << 20
 _PARTITION_CELLS = 4_000_000
 
 
@@ -44,6 +45,7 @@ class Piece:
         done = 0
         with open_parquet(self.path) as file:
             size = max(_STEP_CELLS // max(len(wanted), 1), 2000)
+            size = min(size, max(int(_STEP_BYTES / _row_bytes(file.metadata, self.row_groups, wanted)), 1))
             for batch in file.iter_batches(size, self.row_groups, wanted, use_threads=False):
                 yield pa.table([self._column(batch, name, done) for name in columns], names=list(columns))
                 done += batch.num_rows
@@ -78,6 +80,17 @@ class Partition:
         """
         columns = list(dict.fromkeys(columns))
         return batched(step for piece in self.pieces for step in piece.steps(columns))
+
+
+def _row_bytes(metadata: pq.FileMetaData, groups: Sequence[int] | None, columns: Sequence[str]) -> float:
+    """What a row of these columns takes in the first row group, so that long text is read in short steps."""
+    group = metadata.row_group(groups[0] if groups else 0)
+    wanted = set(columns)
+    chunks = map(group.column, range(group.num_columns))
+    size = sum(
+        one.total_uncompressed_size for one in chunks if one.path_in_schema.partition(".")[0] in wanted
+    )
+    return max(size / max(group.num_rows, 1), 1)
 
 
 def batched(steps: Iterable[pa.Table]) -> Iterator[pa.Table]:

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pytest
 
 from sdcm_dask.tables import columns
+from sdcm_dask.tables import nodes as numbering
 from sdcm_dask.tables.audit import Audit
 from sdcm_dask.tables.ids import conform_ids, id_buckets
 from tests.tables.helpers import check, delimited, links, nodes_with, refused
@@ -70,6 +71,7 @@ def test_a_thousand_with_a_separator_is_not_node_one():
 
 def test_an_accent_is_the_same_in_either_unicode_form():
     assert check(nodes_with(id=["Zo\u00eb", "b"]), links(("Zoe\u0308", "b"))).edges == [("Zo\u00eb", "b")]
+    assert check(nodes_with(name=["Zo\u00eb", "Zoe\u0308", "A"])).terms == ["name=Zo\u00eb"]
 
 
 def test_the_guard_that_keeps_zeros_in_excel_is_not_part_of_an_id(file):
@@ -97,6 +99,14 @@ def test_a_node_row_repeated_exactly_counts_once(file):
     assert result.rows == {1: (-1, None), 2: (1, 3)}
     assert (result.counts["repeated_node_rows"], result.checked.labels.positives) == (3, 1)
     assert result.says("repeats 3 rows")
+
+
+def test_repeats_that_overfill_a_bucket_are_merged_in_steps(monkeypatch):
+    monkeypatch.setattr(numbering, "PART_BYTES", 1000)
+    ids = [0] * 500 + [1, 2]
+    result = check(pa.table({"id": ids, "label": [min(i, 1) for i in ids]}))
+    assert (result.labels, result.counts["repeated_node_rows"]) == ({0: -1, 1: 1, 2: 1}, 499)
+    refused(nodes_with(id=ids), saying=["1 duplicate id", "rows of 0 differ in 'label'"])
 
 
 @pytest.mark.parametrize(("row", "column"), [("a,1,5", "'label'"), ("a,0,6", "'x'"), ("a,0,", "'x'")])

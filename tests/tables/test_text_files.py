@@ -103,6 +103,7 @@ FORMS = {
     "title with a comma": lambda rows: "Accounts, March 2024\n\n" + delimited(rows),
     "title from a sheet": lambda rows: delimited(titled(rows, ["Export"], ["Date", "2024-03-01"], [])),
     "comments": lambda rows: "# made by a script\n# a, b, c\n" + delimited(rows) + "# end\n",
+    "markdown fence": lambda rows: f"```csv\n{delimited(rows)}```\n",
     "commented header": lambda rows: "# " + delimited(rows),
     "declared separator": lambda rows: "sep=;\n" + delimited(rows, ";"),
     "trailing delimiters": lambda rows: delimited([[*row, ""] for row in rows]),
@@ -200,6 +201,13 @@ def test_the_header_that_pandas_gives_unnamed_columns_is_no_edge(file):
     edges = file("0,1\n10,11\n11,12\n")
     result = check(nodes_with(id=[10, 11, 12]), edges, src="0", dst="1")
     assert (result.edges, result.counts["edge_rows"]) == ([(10, 11), (11, 12)], 2)
+    assert check(nodes_with(3), file("0,1\n1,2\n")).says("read as an edge", "--src 0 --dst 1")
+
+
+def test_a_title_that_could_be_an_edge_is_reported(file):
+    result = check(nodes_with(3), file("Links,March\n\npayer,payee\n0,1\n1,2\n"))
+    assert (result.edges, result.counts["edge_rows"]) == ([(0, 1), (1, 2)], 2)
+    assert result.says("'Links', 'March'", "skipped as a title")
 
 
 @pytest.mark.parametrize(
@@ -317,6 +325,7 @@ DAMAGE = {
     "cut line": (lambda rows: delimited(rows) + "d", "truncated"),
     "open quote": (lambda rows: delimited(rows) + 'd,"b', "never closed"),
     "extra cell": (lambda rows: delimited([*rows, [*rows[1], "x"]]), "delimiter in an unquoted cell"),
+    "two encodings": (lambda rows: delimited(rows).encode() + "é".encode("cp1252"), "mixes UTF-8"),
     "null bytes": (lambda rows: delimited(rows) + "\0" * 8, "corrupt"),
     "binary": (lambda rows: bytes(range(256)) * 4, "corrupt"),
     "json": (lambda rows: '[{"id": 1, "label": 0}]', "JSON"),
