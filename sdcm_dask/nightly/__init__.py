@@ -1,1 +1,1 @@
-"""The nightly job: link accounts, fit from last night's model, check the result, and publish a review list."""
+"""The nightly job: link accounts, fit from the last model, check the result, and publish a review list."""

@@ -93,9 +93,13 @@ def read_kinds(links: Any, id: str, findings: Findings) -> list[Kind]:
                 f"[links] has the key {name!r}. It belongs under each kind, such as [links.device]."
             )
             continue
+        if not isinstance(name, str) or not re.fullmatch(r"\w[\w -]*", name):
+            findings.refuse(f"[links] has the kind {name!r}. Name it with letters, digits, spaces, _ and -.")
+            continue
         section = given if isinstance(given, Mapping) else {"table": given}
         settings = read_settings(section, KIND_KEYS, f"[links.{name}]", findings)
-        kinds.append(Kind(str(name), **settings | {"id": settings["id"] or id}))
+        settings["id"] = settings["id"] or id
+        kinds.append(Kind(name, **settings))
     return sorted(kinds, key=lambda kind: kind.name)
 
 

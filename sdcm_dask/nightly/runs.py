@@ -122,7 +122,7 @@ def point_latest(out: str, run: Run) -> None:
 
 
 def prune(out: str, keep: int) -> None:
-    """Remove unfinished runs, and all but the newest `keep` that passed and the newest `keep` that did not."""
+    """Keep the newest `keep` runs of each outcome, so that failures never push out good runs."""
     current = _latest_name(out)
     recent = (datetime.now(UTC) - _LONGEST_RUN).strftime(_NAME_FORMAT)
     room = {"passed": keep, "failed": keep, "crashed": keep, "unfinished": 0}

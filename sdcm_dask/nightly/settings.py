@@ -83,7 +83,8 @@ def read_settings(
     for name in given:
         if name in keys:
             continue
-        close = difflib.get_close_matches(str(name).lower(), list(keys), n=1)
+        close = difflib.get_close_matches(str(name).lower(), list(keys))
+        close.sort(key=lambda key: key in given)  # With `table` set, "lable" means `label`.
         if homes and name in homes:
             advice = f"It belongs {homes[name]}."
         elif close:

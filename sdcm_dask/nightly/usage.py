@@ -108,8 +108,8 @@ def _find_columns(source: Source, kind: Kind, findings: Findings) -> tuple[str, 
     others = [name for name in source.visible_columns if name != id and not is_unnamed(name)]
     if value is None and len(others) != 1:
         raise InputError(
-            f"{source.title} has the columns {listed(source.visible_columns, 20)}. Name the one that accounts "
-            "share with the key 'value'."
+            f"{source.title} has the columns {listed(source.visible_columns, 20)}. Name the one that "
+            "accounts share with the key 'value'."
         )
     return id, value or others[0]
 
@@ -166,7 +166,7 @@ def _spread(
 
 
 def _split_at_cap(uses: pa.Table, cap: int) -> tuple[pa.Table, np.ndarray, pa.Table]:
-    """The distinct uses of values within the cap, by value; each one's group size; a row for each other value."""
+    """Distinct uses of values within the cap, by value; their groups' sizes; a row for each other value."""
     values = pc.dictionary_encode(cells.flat(uses["value"]))
     accounts = pc.dictionary_encode(cells.flat(uses["account"]))
     value, rows = values.indices.to_numpy().astype(np.int64), uses["rows"].to_numpy()
@@ -212,8 +212,8 @@ def _tell_skipped(usage: Usage, title: str, columns: tuple[str, str], cap: int, 
     if counts["capped_values"]:
         largest = ", ".join(f"{listed([text])} on {counted(rows, 'row')}" for text, rows in usage.crowded[:3])
         skipped.append(
-            f"{counted(counts['capped_values'], 'value')} of {value!r} shared by more than the cap of {cap:,} "
-            f"accounts ({largest})"
+            f"{counted(counts['capped_values'], 'value')} of {value!r} shared by more than the cap of "
+            f"{cap:,} accounts ({largest})"
         )
     if counts["blank_rows"]:
         skipped.append(f"{counted(counts['blank_rows'], 'row')} whose {value!r} is blank or ignored")

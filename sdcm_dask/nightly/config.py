@@ -1,0 +1,203 @@
+"""The nightly job's config: its keys, their defaults, and one message with all that is wrong in it."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.models.base import Model
+from sdcm_dask.models.estimators import MODELS
+from sdcm_dask.nightly.gate import Gate
+from sdcm_dask.nightly.linking import read_kinds
+from sdcm_dask.nightly.review import REVIEW_COLUMNS
+from sdcm_dask.nightly.settings import (
+    CELL,
+    FLAG,
+    LIST,
+    PATH,
+    SECTION,
+    TABLE,
+    TEXT,
+    Key,
+    is_path,
+    number,
+    one_of,
+    read_settings,
+    whole,
+)
+from sdcm_dask.runtime import files
+from sdcm_dask.tables.audit import Findings
+from sdcm_dask.tables.columns import fold
+
+TOP_KEYS = {
+    "out": PATH.needed(),
+    "keep": whole(1).otherwise(7),
+    "seed": whole(0).otherwise(0),
+    "accounts": SECTION.needed(),
+    **dict.fromkeys(("links", "edges", "model", "review", "gate", "cluster"), SECTION),
+}
+SECTION_KEYS = {
+    "accounts": {
+        "table": TABLE.needed(),
+        "id": TEXT.needed(),
+        "label": TEXT.needed(),
+        "features": LIST,
+        "categorical": LIST,
+        "positive": CELL,
+        "unlabeled": CELL,
+        "sample_weight": TEXT,
+        "decimal": one_of(".", ","),
+        "na_values": LIST,
+        "neighbor_hops": whole(0),
+        "splines": FLAG,
+        "blocks": whole(1),
+    },
+    "edges": {
+        "table": TABLE.needed(),
+        "src": TEXT,
+        "dst": TEXT,
+        "weight": TEXT,
+        "unknown": one_of("drop", "add", "error"),
+    },
+    "review": {"size": whole(1, 100_000).otherwise(200), "reasons": whole(1).otherwise(3)},
+    "gate": {
+        "require_convergence": FLAG.otherwise(True),
+        "folds": whole(2).otherwise(5),
+        "min_roc_auc": number(0, 1).otherwise(0.65),
+        "max_roc_auc_drop": number(0, 1).otherwise(0.1),
+        "max_shrink": number(0, 1).otherwise(0.1),
+        "max_growth": number(0).otherwise(0.5),
+    },
+    "cluster": {
+        "workers": whole(1),
+        "memory_limit": Key(lambda value: isinstance(value, str | int), 'a size such as "4GB"'),
+        "scheduler": TEXT,
+    },
+}
+_HOMES = {key: f"in [{name}]" for name, keys in reversed(SECTION_KEYS.items()) for key in keys} | dict.fromkeys(("out", "keep", "seed"), "at the top, before any section")
+
+
+@dataclass(frozen=True)
+class Config:
+    """A checked config, with defaults filled in and paths that mean the same in every process."""
+
+    out: str
+    keep: int
+    seed: int
+    accounts: Any
+    links: dict[str, dict[str, Any]]
+    """For `link_accounts`; empty if there is a ready table of `edges`."""
+    edges: Any
+    options: dict[str, Any]
+    """For `prepare`."""
+    model: Model
+    review: dict[str, int]
+    gate: Gate
+    cluster: dict[str, Any]
+    given: dict[str, Any]
+    """What the user wrote, for the record."""
+
+
+def read_config(config: files.PathLike | Mapping[str, Any]) -> Config:
+    """Relative paths start at a file's folder, or for a dict at the working directory."""
+    if isinstance(config, Mapping):
+        return _check(config, os.getcwd())
+    if not is_path(config):
+        raise InputError(f"The config is a {type(config).__name__}. Give the path of a TOML file, or a dict.")
+    path = files.resolve(config)
+    try:
+        with files.reading(path) as file:
+            given = tomllib.loads(file.read().decode("utf-8-sig"))
+    except OSError as error:
+        raise InputError(
+            f"The config {path} cannot be read ({error.strerror or error}). Check the path."
+        ) from None
+    except ValueError as error:
+        raise InputError(f"The config {path} is not TOML in UTF-8: {error}. Mend it there.") from None
+    try:
+        return _check(given, os.path.dirname(path))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _check(given: Mapping[str, Any], base: str) -> Config:
+    findings = Findings()
+    top = read_settings(given, TOP_KEYS, "The config", findings, _HOMES)
+
+    def section(name: str) -> dict[str, Any]:
+        if top[name] is None and "table" in SECTION_KEYS[name]:
+            return {}
+        settings = read_settings(top[name] or {}, SECTION_KEYS[name], f"[{name}]", findings, _HOMES)
+        return {key: value for key, value in settings.items() if value is not None}
+
+    accounts, edges, review, gate, cluster = map(section, ("accounts", "edges", "review", "gate", "cluster"))
+    kinds = [] if top["links"] is None else read_kinds(top["links"], accounts.get("id", ""), findings)
+    model = _model(top["model"] or {}, top["seed"], findings)
+    if (top["links"] is None) == (top["edges"] is None):
+        findings.refuse("The config needs either [links.KIND] sections or one [edges] section, and not both.")
+    if "scheduler" in cluster and len(cluster) > 1:
+        findings.refuse("[cluster] joins a running `scheduler`, so leave out `workers` and `memory_limit`.")
+    if fold(accounts.get("id", "")) in REVIEW_COLUMNS:
+        findings.refuse(f"[accounts] has id = {accounts['id']!r}, a column of the review list. Rename it.")
+    findings.stop_if_refused()
+
+    links = {kind.name: kind._replace(table=_located(kind.table, base))._asdict() for kind in kinds}
+    return Config(
+        out=_located(top["out"], base),
+        keep=top["keep"],
+        seed=top["seed"],
+        accounts=_located(accounts.pop("table"), base),
+        links={name: {key: v for key, v in kind.items() if key != "name"} for name, kind in links.items()},
+        edges=_located(edges.pop("table", None), base),
+        options=accounts | ({"src": "src", "dst": "dst", "weight": "weight"} if links else edges),
+        model=model,
+        review=review,
+        gate=Gate(**gate),
+        cluster=cluster,
+        given=_plain(given),
+    )
+
+
+def _model(given: Mapping[str, Any], seed: int, findings: Findings) -> Any:
+    name = one_of(*MODELS).otherwise("llgr")
+    chosen = given.get("name", name.default)
+    if not name.accepts(chosen):
+        findings.refuse(f"[model] has name = {chosen!r}, which must be {name.wanted}.")
+        return None
+    parameters = MODELS[chosen]().get_params()
+    keys = {"name": name} | {key: CELL for key in parameters if key != "seed"}
+    homes = {key: f"with name = {other!r}" for other, kind in MODELS.items() for key in kind().get_params()}
+    settings = read_settings(given, keys, "[model]", findings, homes | _HOMES) | {"seed": seed}
+    model = MODELS[chosen](**{key: settings[key] for key in parameters if settings[key] is not None})
+    try:
+        model._settings()
+    except InputError as error:
+        findings.refuse(f"[model]: {error}")
+    return model
+
+
+def _located(table: Any, base: str) -> Any:
+    if isinstance(table, list | tuple):
+        return [_located(path, base) for path in table]
+    if not is_path(table):
+        return table
+    path = os.path.expanduser(table)
+    return files.resolve(os.path.join(base, path) if files.is_local(path) else path)
+
+
+def _plain(value: Any) -> Any:
+    """A setting as JSON can hold it. A frame is recorded by its type."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(inner) for inner in value]
+    if value is None or isinstance(value, str | bool):
+        return value
+    if isinstance(value, Integral):
+        return int(value)
+    if isinstance(value, Real):
+        return float(value) if abs(float(value)) < float("inf") else str(value)
+    return os.fspath(value) if is_path(value) else f"<{type(value).__name__}>"
