@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from sdcm_dask.graph.prepare import prepare
     from sdcm_dask.models.estimators import LCGR, LLGR, LatentClassLogit, Logit, load_model
     from sdcm_dask.models.selection import compare, cross_validate, lam_path
+    from sdcm_dask.nightly.job import run_nightly
+    from sdcm_dask.nightly.linking import link_accounts
 
 __all__ = [
     "LCGR",
@@ -25,9 +27,11 @@ __all__ = [
     "compare",
     "cross_validate",
     "lam_path",
+    "link_accounts",
     "load_model",
     "open_graph",
     "prepare",
+    "run_nightly",
 ]
 
 _HOMES = {
@@ -36,6 +40,8 @@ _HOMES = {
     "graph.prepare": ("prepare",),
     "models.estimators": ("LCGR", "LLGR", "LatentClassLogit", "Logit", "load_model"),
     "models.selection": ("compare", "cross_validate", "lam_path"),
+    "nightly.job": ("run_nightly",),
+    "nightly.linking": ("link_accounts",),
 }
 _MODULES = ("datasets",)
 
