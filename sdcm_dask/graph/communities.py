@@ -52,7 +52,8 @@ def find_communities(
 ) -> tuple[Handle, Handle]:
     """Each node's community, and the coarse group that it was in, along which a community splits best."""
     level, volume = adjacency, tasks.one("volumes", _volumes, adjacency, survey)
-    finest, groupings = volume, []
+    finest = volume
+    groupings: list[Handle] = []
     while level.ends > 2 * LEIDEN_EDGES and level.nodes * _EDGES_PER_GROUP > LEIDEN_EDGES:
         group = tasks.one("coarsen", _coarsen, level, volume)
         groups = tasks.run_one("count-groups", _count, group)

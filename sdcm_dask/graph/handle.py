@@ -51,7 +51,7 @@ class Graph:
         """A Dask DataFrame of the id and every feature, neighbour features too, in the user's units."""
         store = checked_store(self)
         return parts_frame(
-            store.parts("features"), self._owner, rename={ID: store.recipe.options.id}, nullable=True
+            store.parts("features"), self._owner, rename={ID: str(store.recipe.options.id)}, nullable=True
         )
 
     def with_features(self, frame: Any, *, path: files.PathLike | None = None) -> "Graph":

@@ -167,7 +167,7 @@ def write_part(table: pa.Table, folder: str, kind: str, block: int) -> str:
     path = part_path(folder, kind, block)
     files.write_parquet(table.replace_schema_metadata(), path, compression="none", write_statistics=False)
     with files.reading(path) as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
+        return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[call-overload, arg-type]
 
 
 def fingerprint(*digests: str) -> str:

@@ -166,7 +166,7 @@ class Expansion:
         features, rows, loss = self.problem[:3]
         change = np.empty(len(rows))
 
-        def measure(_: slice, r: slice) -> tuple[float, float, float]:
+        def measure(_: slice, r: slice) -> tuple:
             passes.log_odds(features[r], rows[r], on_coefficients, on_offsets, change[r])
             return (
                 np.abs(change[r]).max(initial=0),

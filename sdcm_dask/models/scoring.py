@@ -45,8 +45,8 @@ def score_tables(model: "Model", nodes: Any, edges: Any, folder: str) -> dict[st
     recipe, prior = result.recipe, model._prior()
     if nodes is None or (edges is None and not is_graph(nodes) and (prior or recipe.neighbor_hops)):
         raise InputError("Scoring needs the full node table and the full edge table. Give both.")
-    unlabeled = {"label": None, "sample_weight": None, "positive": None, "unlabeled": None}
-    plan = Plan(replace(recipe.options, **unlabeled), earlier_scores=result.score_parts(), recipe=recipe)
+    options = replace(recipe.options, label=None, sample_weight=None, positive=None, unlabeled=None)
+    plan = Plan(options, earlier_scores=result.score_parts(), recipe=recipe)
     require_visible(tasks, plan.earlier_scores[0])
     with Scratch(tasks, folder) as scratch:
         store = prepare_planned(nodes, edges, plan, f"{scratch}/graph")._store

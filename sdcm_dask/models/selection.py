@@ -159,7 +159,8 @@ def _cross_validate(
 
 def _judge(models: Mapping[str, Model], fold: Training) -> dict[str, dict[str, Any]]:
     """Each model's metrics on a fold, after those of always answering with the training labels' rate."""
-    rows, majority = {}, {}
+    rows: dict[str, dict[str, Any]] = {}
+    majority: dict[str, Any] = {}
     for name, model in models.items():
         if getattr(model, "lam", None) == "auto":
             model = model._changed(**best_of(search(model, fold)))

@@ -76,7 +76,7 @@ def _write_part(
     probability = mixture(membership, linear + fit.offsets)
     features, offset = (membership * linear).sum(0), (membership * fit.offsets).sum(0)
     ids = store.read("nodes", block, ["id"])["id"]
-    table = {store.recipe.options.id: ids, "probability": probability, "offset": offset, **marks._asdict()}
+    table = {str(store.recipe.options.id): ids, "probability": probability, "offset": offset, **marks._asdict()}
     if latent:
         table |= dict(zip(fit_columns(len(linear)), [*membership, *fit.offsets], strict=True))
     files.write_parquet(pa.table(table), path, compression="none")

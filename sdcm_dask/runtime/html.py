@@ -9,4 +9,5 @@ def facts_html(title: str, facts: dict[str, str]) -> str:
         f"<tr><th {cell}>{escape(name)}</th><td {cell}>{escape(value)}</td></tr>"
         for name, value in facts.items()
     )
-    return f'<table class="tex2jax_ignore mathjax_ignore"><caption {cell}><b>{escape(title)}</b></caption>{rows}</table>'
+    caption = f"<caption {cell}><b>{escape(title)}</b></caption>"
+    return f'<table class="tex2jax_ignore mathjax_ignore">{caption}{rows}</table>'

@@ -67,7 +67,7 @@ class _Consensus:
     shift: float = 0.0
     mixing: np.ndarray = field(default_factory=lambda: np.empty(0))
     gram: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-    memory: Any = Memory()
+    memory: Any = field(default_factory=Memory)
     history: list[dict[str, float]] = field(default_factory=list)
     surveyed: bool = False
 

@@ -34,7 +34,7 @@ class Checkpoints:
         self._signature = {"checkpoint format": _VERSION, **signature}
         self._seconds = float(dask.config.get("sdcm.checkpoint-seconds", 60))
         self._saved_at = time.monotonic()
-        self._found = load_arrays(f"{folder}/{LATEST}") if has_checkpoint(folder) else None
+        self._found = load_arrays(f"{folder}/{LATEST}") if has_checkpoint(folder) else {}
         self.notes: dict[str, Any] = self._found["notes"] if self._found else {}
         """Small results of finished stages, which every checkpoint carries along."""
         for name, value in self._signature.items() if self._found else ():
@@ -47,7 +47,7 @@ class Checkpoints:
 
     def restore(self, rebuild: Callable[[Any], Any]) -> tuple[Any, list[Handle]] | None:
         """What `save` last wrote. Named tuples come back as lists, of which `rebuild` makes a block's state."""
-        if self._found is None:
+        if not self._found:
             return None
         log.info("Resuming from the checkpoint in %s.", self._folder)
         return self._found["driver"], self._load(self._found["blocks"], self._found["count"], rebuild)
