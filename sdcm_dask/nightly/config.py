@@ -77,7 +77,9 @@ SECTION_KEYS = {
         "scheduler": TEXT,
     },
 }
-_HOMES = {key: f"in [{name}]" for name, keys in reversed(SECTION_KEYS.items()) for key in keys} | dict.fromkeys(("out", "keep", "seed"), "at the top, before any section")
+_HOMES = {
+    key: f"in [{name}]" for name, keys in reversed(SECTION_KEYS.items()) for key in keys
+} | dict.fromkeys(("out", "keep", "seed"), "at the top, before any section")
 
 
 @dataclass(frozen=True)
