@@ -77,11 +77,7 @@ def text_layout(path: str, expected: Sequence[str], header_optional: bool) -> Te
     position = headers.first_row(rows, expected)
     if position is None:
         return None
-    if (
-        position == 1
-        and re.match(r'["\w]', sample)
-        and _has_row_names(len(rows[0]), rows[1:], quoted=sample[0] == '"')
-    ):
+    if row_names := _has_row_names(path, lines, rows):
         position = 0
     header = rows[position]
     names = headers.unmarked(header)
@@ -90,7 +86,7 @@ def text_layout(path: str, expected: Sequence[str], header_optional: bool) -> Te
     while len(names) > max(headers.usual_width(rows)[0], 1) and not names[-1]:
         names = names[:-1]
     below = position + 1 + any(map(headers.is_decoration, rows[position + 1 : position + 2]))
-    if _has_row_names(len(names), rows[below:], quoted=lines[starts[position]].startswith('"')):
+    if row_names:
         names = header = ["", *names]
     notices = headers.title_notices(path, rows, position, expected)
     size = starts[below] - starts[position]
@@ -115,13 +111,23 @@ def text_layout(path: str, expected: Sequence[str], header_optional: bool) -> Te
     return layout
 
 
-def _has_row_names(names: int, rows: Sequence[Sequence[str]], *, quoted: bool) -> bool:
-    """Whether rows start with a number that has no header, as R's `write.table` writes them."""
-    rows = [row for row in rows if any(row)]
-    if not any(row[-1] for row in rows) or any(len(row) != names + 1 for row in rows):
+def _has_row_names(path: str, lines: Sequence[str], rows: Sequence[Sequence[str]]) -> bool:
+    """Whether each row starts with a name that has no header, as R's `write.table` writes them."""
+    header, *records = rows
+    records = [row for row in records if any(row)]
+    if not re.match(r'["\w]', lines[0]) or not any(row[-1] for row in records):
         return False
-    first = [row[0] for row in rows]
-    return len(set(first)) == len(first) if quoted else first == [str(i + 1) for i in range(len(rows))]
+    if any(len(row) != len(header) + 1 for row in records):
+        return False
+    names = [row[0] for row in records]
+    if lines[0].startswith('"') and re.match(r'"\d+"', lines[1]):
+        return len(set(names)) == len(names)
+    if len(header) > 1 and names == [str(i + 1) for i in range(len(names))]:
+        raise InputError(
+            f"{path} starts with {listed(header)}, which is one cell fewer than its rows have, and the rows "
+            "start with 1, 2, ..., which may be row numbers. Give every column a header."
+        )
+    return False
 
 
 def stage_text(layout: TextLayout, prefix: str) -> Staged:

@@ -1,8 +1,11 @@
 """Parquet files as partitions that tasks read in batches of bounded size."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import chain
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -14,6 +17,7 @@ from sdcm_dask.tables import cells
 BATCH_ROWS = 1_000_000
 BATCH_BYTES = 32 << 20
 _STEP_CELLS = 200_000
+_OPEN_COLUMNS = 40
 _STEP_BYTES = 8 << 20
 _PARTITION_CELLS = 4_000_000
 
@@ -46,7 +50,9 @@ class Piece:
         with open_parquet(self.path) as file:
             size = max(_STEP_CELLS // max(len(wanted), 1), 2000)
             size = min(size, max(int(_STEP_BYTES / _row_bytes(file.metadata, self.row_groups, wanted)), 1))
-            for batch in file.iter_batches(size, self.row_groups, wanted, use_threads=False):
+            read = partial(file.iter_batches, size, self.row_groups, use_threads=False)
+            wide = len(wanted) > _OPEN_COLUMNS and self.rows > partition_rows(len(wanted))
+            for batch in _by_column_groups(read, wanted) if wide else read(wanted):
                 yield pa.table([self._column(batch, name, done) for name in columns], names=list(columns))
                 done += batch.num_rows
 
@@ -80,6 +86,24 @@ class Partition:
         """
         columns = list(dict.fromkeys(columns))
         return batched(step for piece in self.pieces for step in piece.steps(columns))
+
+
+def _by_column_groups(
+    read: Callable[[Sequence[str]], Iterator[pa.RecordBatch]], columns: Sequence[str]
+) -> Iterator[pa.RecordBatch]:
+    """One large row group, through temporary files: a Parquet reader holds megabytes for each open column."""
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        streams = []
+        for first in range(0, len(columns), _OPEN_COLUMNS):
+            batches = read(columns[first : first + _OPEN_COLUMNS])
+            batch = next(batches)
+            with pa.ipc.new_stream(f"{folder}/{first}", batch.schema) as writer:
+                for part in chain([batch], batches):
+                    writer.write_batch(part)
+            streams.append(pa.ipc.open_stream(stack.enter_context(pa.OSFile(f"{folder}/{first}"))))
+        for parts in zip(*streams, strict=True):
+            names = [name for part in parts for name in part.schema.names]
+            yield pa.record_batch([column for part in parts for column in part.columns], names)
 
 
 def _row_bytes(metadata: pq.FileMetaData, groups: Sequence[int] | None, columns: Sequence[str]) -> float:

@@ -162,6 +162,15 @@ def test_one_huge_row_group_is_read_in_batches_and_numbered_the_same(tmp_path, m
     assert batches.edges == whole.edges == [(i, (7 * i + 1) % size) for i in range(size)]
 
 
+def test_a_wide_row_group_is_read_a_few_columns_at_a_time(tmp_path, monkeypatch):
+    rows = range(4500)
+    kind = pa.array([f"k{i // 1000}" for i in rows]).dictionary_encode()
+    nodes = parts(tmp_path, nodes_with(x=[i / 7 for i in rows], kind=kind, ok=[i % 3 == 0 for i in rows]))
+    for name, value in {"_OPEN_COLUMNS": 2, "_PARTITION_CELLS": 100, "_STEP_CELLS": 1}.items():
+        monkeypatch.setattr(partitions, name, value)
+    assert check(nodes).rows == {i: (i % 2 * 2 - 1, i / 7, f"k{i // 1000}", i % 3 == 0) for i in rows}
+
+
 @pytest.mark.parametrize(
     "damage",
     [lambda data: data[:-20], lambda data: b"", lambda data: data[:4] + b"\xff" * 60 + data[64:]],

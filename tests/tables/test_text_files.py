@@ -5,7 +5,7 @@ import gzip
 import io
 import lzma
 import zipfile
-from csv import QUOTE_ALL
+from csv import QUOTE_ALL, QUOTE_NONNUMERIC
 from datetime import date
 
 import openpyxl
@@ -111,7 +111,7 @@ FORMS = {
     "empty first column": lambda rows: delimited([["", *row] for row in rows]),
     "pandas row numbers": lambda rows: delimited([[i or "", *row] for i, row in enumerate(rows)]),
     "R write.table": lambda rows: delimited(
-        [rows[0], *([i, *(c if c != "" else "NA" for c in r)] for i, r in enumerate(rows[1:], 1))], " "
+        [rows[0], *([str(i), *r] for i, r in enumerate(rows[1:], 1))], " ", quoting=QUOTE_NONNUMERIC
     ),
     "files joined": lambda rows: delimited(rows[:3]) + "\ufeff" + delimited([rows[0], *rows[3:]]),
     "sqlcmd": lambda rows: (
@@ -202,6 +202,10 @@ def test_the_header_that_pandas_gives_unnamed_columns_is_no_edge(file):
     result = check(nodes_with(id=[10, 11, 12]), edges, src="0", dst="1")
     assert (result.edges, result.counts["edge_rows"]) == ([(10, 11), (11, 12)], 2)
     assert check(nodes_with(3), file("0,1\n1,2\n")).says("read as an edge", "--src 0 --dst 1")
+
+
+def test_row_numbers_without_a_header_are_not_taken_for_ends(file):
+    refused(nodes_with(4), file("a b\n1 2 3\n2 3 0\n"), saying=["table.csv", "row numbers", "a header"])
 
 
 def test_a_title_that_could_be_an_edge_is_reported(file):
