@@ -1,6 +1,7 @@
 """Gibbs sampling of one block's latent classes z, and edge marginals from the draws.
 
-    log P(z) = sum_edges 1(z_i = z_j = t) a_ij (J u_i u_j - lam (b_it - b_jt)^2) + sum_i field[i, z_i] + constant
+    log P(z) = sum_edges 1(z_i = z_j = t) a_ij (J u_i u_j - lam (b_it - b_jt)^2)
+               + sum_i field[i, z_i] + constant
 
 u, the `reach`, turns the problem's weights into normalised ones: e_ij = a_ij u_i u_j. No potential is stored.
 Each node keeps the sum of its own, so a sweep reads the edges only of the nodes that change class.
@@ -64,7 +65,7 @@ def add_inner(field: Array, classes: Array, on: Potentials) -> None:
 def add_halo(
     field: Array, indptr: Array, indices: Array, weights: Array, halo: Array, far_reach: Array, on: Potentials
 ) -> None:
-    """Add the cut edges' potentials. `halo` has two rows: every node's class, and its offset in that class."""
+    """Add the cut edges' potentials. `halo` holds every node's class, and its offset in that class."""
     for i in range(len(field)):
         for end in range(indptr[i], indptr[i + 1]):
             j = indices[end]
@@ -152,13 +153,14 @@ def same_class(
     out = np.empty(len(indices), np.float32)
     for row in range(nodes):
         for end in range(indptr[row], indptr[row + 1]):
-            i, j = min(row, np.int64(indices[end])), max(row, np.int64(indices[end]))
+            far = int(indices[end])
+            i, j = min(row, far), max(row, far)
             linked = len(communities) == 0 or communities[i] == communities[j]
             both, total = 0.0, 1e-300
             for m in range(first, last):
                 for q in range(first, last):
-                    mine, theirs = np.float64(marginals[i, m]), np.float64(marginals[j, q])
-                    pair = mine * theirs
+                    mine, theirs = marginals[i, m], marginals[j, q]
+                    pair = float(mine) * theirs
                     if linked:
                         together = 0
                         for word in range(words):

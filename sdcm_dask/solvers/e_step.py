@@ -43,6 +43,15 @@ class Sampling(NamedTuple):
         return cls(exchanges, -(-sweeps // exchanges))
 
     @property
+    def burn_in(self) -> int:
+        return 1 + self.exchanges * self.sweeps // 8
+
+    @property
+    def total(self) -> int:
+        """All the sweeps of an E-step."""
+        return self.burn_in + self.exchanges * self.sweeps
+
+    @property
     def stride(self) -> int:
         return -(-self.exchanges * self.sweeps // self.draws)
 
@@ -54,7 +63,7 @@ class Sampling(NamedTuple):
         """The `slots` of `gibbs.sweep` after this exchange. The first starts with burn-in."""
         draw, skipped = np.divmod(number * self.sweeps + np.arange(self.sweeps), self.stride)
         slots = np.where(skipped == 0, draw, self.words * gibbs.WORD)
-        return slots if number else np.append(np.full(1 + self.exchanges * self.sweeps // 8, -1), slots)
+        return slots if number else np.append(np.full(self.burn_in, -1), slots)
 
 
 class Chain(NamedTuple):
@@ -121,8 +130,9 @@ def _block_mcmc(
             None if mixture.reach is None else exchange(tasks, tasks.extract("gibbs-news", _border, chains))
         )
         seeds = np.random.SeedSequence(classes.seed, spawn_key=(*key, number))
+        each = seeds.generate_state(len(problems), np.uint64).tolist()
         chains = tasks.map(
-            "gibbs-sample", sample_block, problems, chains, seeds.generate_state(len(problems), np.uint64).tolist(),
+            "gibbs-sample", sample_block, problems, chains, each,
             halo=halo, far_reach=mixture.reach, classes=classes, lam=mixture.penalty.lam,
             sampling=sampling, number=number,
         )  # fmt: skip

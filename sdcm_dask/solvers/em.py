@@ -1,8 +1,7 @@
 """Monte Carlo EM for latent classes (the paper's Algorithm 2), and plain EM where they are independent."""
 
 import time
-from dataclasses import dataclass, field
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 import numpy as np
@@ -14,63 +13,19 @@ from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm import Stop, solve
 from sdcm_dask.solvers.checkpoints import Checkpoints
 from sdcm_dask.solvers.e_step import Sampling, e_step, load_mixture
+from sdcm_dask.solvers.em_run import Run
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
-from sdcm_dask.solvers.latent import BlockClasses, Classes, Estimate, Mixture, Posterior, Tally
-from sdcm_dask.solvers.m_step import Maximum, m_step
+from sdcm_dask.solvers.latent import BlockClasses, Classes, Estimate, Mixture, Posterior
+from sdcm_dask.solvers.m_step import m_step
 from sdcm_dask.solvers.problems import cold_start, label_weights
 from sdcm_dask.solvers.starts import Starts, warm_start
 
-__all__ = ["Classes", "fit_classes"]
+__all__ = ["Classes", "Sampling", "fit_classes", "sample_classes"]
 
 _TRIAL_ITERATIONS = 6
+_EXACT_TRIAL_ITERATIONS = 12
 _LAST_ROUNDS = 500
-_NOISE_FACTOR = 1.5
-_MEMBERSHIP_TOL = 1e-3
-_COEFFICIENT_TOL = 1e-2
 _EMPTY_SHARE = 0.2  # Of an equal share.
-
-
-@dataclass
-class _Run:
-    """EM from one start. `change` is the last step of W, and `calm` counts the latest steps within noise."""
-
-    start: int
-    coefficients: np.ndarray
-    shares: np.ndarray
-    blocks: list[Handle]
-    change: np.ndarray | None = None
-    calm: int = 0
-    history: list[dict[str, float]] = field(default_factory=list)
-
-    @property
-    def estimate(self) -> Estimate:
-        return Estimate(self.coefficients, self.shares, self.blocks)
-
-    @property
-    def settled(self) -> bool:
-        return self.calm >= 2
-
-    def advance(self, tally: Tally, maximum: Maximum, nodes: int, seconds: float) -> None:
-        change = maximum.coefficients - self.coefficients
-        pull = np.einsum("tkl,tl->tk", maximum.schur, change) / maximum.schur[:, 0, 0].sum()
-        step = float(np.sqrt(max(np.vdot(pull, change), 0)))
-        turned = self.change is not None and np.vdot(pull, self.change) < 0
-        move, noise = np.sqrt(np.array([tally.squared_move, tally.squared_noise]) / (nodes * len(change)))
-        calm = move <= _NOISE_FACTOR * noise + _MEMBERSHIP_TOL and (step <= _COEFFICIENT_TOL or turned)
-        self.calm = self.calm + 1 if calm else 0
-        self.coefficients, self.blocks, self.change = maximum.coefficients, maximum.blocks, change
-        self.shares = tally.mass / tally.mass.sum()
-        self.history.append(
-            {
-                "round": len(self.history) + 1,
-                "objective": maximum.objective,
-                "log_likelihood": tally.score,
-                "membership_change": float(move),
-                "membership_noise": float(noise),
-                "coefficient_change": step,
-                "seconds": seconds,
-            }
-        )
 
 
 class _Search:
@@ -78,32 +33,32 @@ class _Search:
 
     def __init__(self, mixture: Mixture, progress: Progress | None, checkpoints: Checkpoints | None) -> None:
         self.mixture, self.progress, self.checkpoints = mixture, progress, checkpoints
-        self.runs: list[_Run] = []
+        self.runs: list[Run] = []
         self.begun, seconds = 0, 0.0
         if restored := checkpoints and checkpoints.restore(_rebuild):
             driver, states = restored
-            self.runs = [_Run(**saved) for saved in driver["runs"]]
+            self.runs = [Run(**saved) for saved in driver["runs"]]
             self.begun, seconds = driver["begun"], driver["seconds"]
             self._hand_out(states)
         self.began = time.perf_counter() - seconds
 
     def begin(self, estimate: Estimate) -> None:
-        self.runs.append(_Run(self.begun, *estimate))
+        self.runs.append(Run(self.begun, *estimate))
         self.begun += 1
 
     def iterate(self, iterations: int) -> list[Handle]:
         """Algorithm 2 on the latest run, for at least one iteration. Returns the last E-step's posteriors."""
         mixture, run = self.mixture, self.runs[-1]
-        inexact = Stop(1e-3, 2 if len(mixture.problems) == 1 else 4)
         while True:
-            sampling = Sampling.growing(mixture, len(run.history))
-            posteriors, tally = e_step(mixture, run.estimate, sampling, (run.start, len(run.history)))
-            maximum = m_step(mixture, posteriors, run.coefficients, inexact)
-            run.advance(tally, maximum, mixture.nodes, time.perf_counter() - self.began)
+            iteration, estimate = len(run.history), run.estimate()
+            sampling = Sampling.growing(mixture, iteration)
+            posteriors, tally = e_step(mixture, estimate, sampling, key=(run.start, iteration))
+            maximum = m_step(mixture, posteriors, estimate.coefficients, _inexact(mixture))
+            run.advance(mixture, tally, maximum, time.perf_counter() - self.began)
             self._report(run)
             if run.settled or len(run.history) >= iterations:
                 return posteriors
-            del posteriors, maximum
+            del estimate, posteriors, maximum
             self._checkpoint()
 
     def choose(self, starts: Starts, iterations: int) -> None:
@@ -113,9 +68,9 @@ class _Search:
             if latest is None or latest.settled or len(latest.history) >= iterations:
                 self.begin(starts[self.begun])
             self.iterate(iterations)
-            self.runs = [max(self.runs, key=lambda run: run.history[-1]["log_likelihood"])]
+            self.runs = [max(self.runs, key=attrgetter("score"))]
 
-    def _report(self, run: _Run) -> None:
+    def _report(self, run: Run) -> None:
         if self.progress:
             row = run.history[-1]
             self.progress.step(
@@ -125,7 +80,7 @@ class _Search:
 
     def _checkpoint(self) -> None:
         if self.checkpoints and self.checkpoints.due():
-            runs = [vars(run) | {"blocks": []} for run in self.runs]
+            runs = [vars(run) | {"blocks": None} for run in self.runs]
             driver = {"runs": runs, "begun": self.begun, "seconds": time.perf_counter() - self.began}
             states = self.mixture.tasks.map("class-runs", _listed, *(run.blocks for run in self.runs))
             self._hand_out(self.checkpoints.save(driver, states, _rebuild))
@@ -161,7 +116,8 @@ def fit_classes(
     )
     if start is None:
         starts = Starts(search.mixture, cold_start(store, label_weights(tasks, problems)))
-        if trial := min(_TRIAL_ITERATIONS, stop.max_rounds - 1):
+        trial = min(_EXACT_TRIAL_ITERATIONS if independent else _TRIAL_ITERATIONS, stop.max_rounds - 1)
+        if classes.restarts and trial > 0:
             search.choose(starts, trial)
         elif not search.runs:
             search.begin(starts[0])
@@ -172,9 +128,31 @@ def fit_classes(
     return _finish(search, posteriors, stop.tol, by_share=start is None)
 
 
+def sample_classes(
+    tasks: Tasks,
+    store: Store,
+    problems: list[Handle],
+    classes: Classes,
+    penalty: Penalty,
+    at: Fitted,
+    sampling: Sampling,
+) -> list[Handle]:
+    """LCGR's E-step alone, at the parameters of a fit. Waits, and returns a `Posterior` for each block."""
+    mixture = load_mixture(tasks, store, problems, classes, penalty, independent=False)
+    return e_step(mixture, warm_start(mixture, at), sampling, key=(0, 0))[0]
+
+
+def _inexact(mixture: Mixture) -> Stop:
+    """An M-step before the last only has to improve on its start."""
+    one_block = len(mixture.problems) == 1
+    if mixture.independent:
+        return Stop(1e-6, 1 if one_block else 4)
+    return Stop(1e-3, 2 if one_block else 4)
+
+
 def _finish(search: _Search, posteriors: list[Handle], tol: float, by_share: bool) -> Fitted:
     """Take the last M-step on to `tol`, and order the classes."""
-    mixture, (run,) = search.mixture, search.runs
+    mixture, run = search.mixture, search.runs[-1]
     tasks, count = mixture.tasks, mixture.classes.count
     posteriors = tasks.map("class-posterior", _moved_to, posteriors, run.blocks)
     last = m_step(mixture, posteriors, run.coefficients, Stop(tol, _LAST_ROUNDS))

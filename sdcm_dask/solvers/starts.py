@@ -34,8 +34,9 @@ class Pulls(NamedTuple):
 
 
 class Starts:
-    """Start 0 clusters the communities' gradients, start 1 does so without offsets, and the rest are random.
+    """Start 0 clusters the communities' gradients, and start 1 does so without offsets.
 
+    Later ones take the gradients of randomly chosen communities as the centres.
     Independent classes use no communities: each of their starts scatters W around the one-class fit.
     """
 
@@ -66,11 +67,12 @@ class Starts:
             "community-sample", _heaviest, pulls, most=max(_MOST_POINTS // len(pulls), count)
         )
         points, weights = (np.concatenate(items) for items in zip(*heaviest, strict=True))
-        centres = k_means(points, weights, count, rng) if number < 2 and len(points) >= count else None
+        choose_centres = k_means if number < 2 else _scattered
+        centres = choose_centres(points, weights, count, rng) if len(points) >= count else None
+        seeds = _seeds(rng, len(pulls))
         posteriors = tasks.map(
-            "class-start", _assigned, pulls, pooled.offsets, _seeds(rng, len(pulls)),
-            centres=centres, count=count, by_node=len(points) < count,
-        )  # fmt: skip
+            "class-start", _assigned, pulls, pooled.offsets, seeds, centres=centres, count=count
+        )
         first = m_step(mixture, posteriors, np.tile(pooled.coefficients, (count, 1)), _ROUGH)
         return Estimate(first.coefficients, shares, first.blocks)
 
@@ -89,11 +91,7 @@ def k_means(points: np.ndarray, weights: np.ndarray, count: int, rng: np.random.
     """The centres of weighted k-means, the best of several k-means++ seedings."""
     best, least = points[:count], np.inf
     for _ in range(_SEEDINGS):
-        centres, chances = points[:0], weights
-        for _ in range(count):
-            centres = np.vstack([centres, points[rng.choice(len(points), p=chances / chances.sum())]])
-            chances = weights * (_distances(points, centres).min(1) + 1e-12)
-        nearest = np.full(len(points), -1)
+        centres, nearest = _scattered(points, weights, count, rng), np.full(len(points), -1)
         for _ in range(_LLOYD_STEPS):
             before, nearest = nearest, _distances(points, centres).argmin(1)
             if np.array_equal(before, nearest):
@@ -104,6 +102,15 @@ def k_means(points: np.ndarray, weights: np.ndarray, count: int, rng: np.random.
         if (cost := weights @ _distances(points, centres).min(1)) < least:
             best, least = centres, cost
     return best
+
+
+def _scattered(points: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """k-means++: random points, each likelier the further it is from those before."""
+    centres, chances = points[:0], weights
+    for _ in range(count):
+        centres = np.vstack([centres, points[rng.choice(len(points), p=chances / chances.sum())]])
+        chances = weights * (_distances(points, centres).min(1) + 1e-12)
+    return centres
 
 
 def _distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
@@ -134,17 +141,15 @@ def _heaviest(pulls: Pulls, most: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _assigned(
-    pulls: Pulls, offsets: np.ndarray, seed: int, centres: np.ndarray | None, count: int, by_node: bool
+    pulls: Pulls, offsets: np.ndarray, seed: int, centres: np.ndarray | None, count: int
 ) -> Posterior:
-    """Give each community its nearest centre's class, or without centres a random one.
+    """Give each community its nearest centre's class. One without labels stays undecided.
 
-    A community without labels stays undecided. Where there are too few communities, nodes go `by_node`.
+    With fewer communities than classes there are no centres, and each node gets a random class.
     """
     rng = np.random.default_rng(seed)
-    if by_node:
+    if centres is None:
         classes = rng.integers(count, size=len(offsets))
-    elif centres is None:
-        classes = ((rng.permutation(len(pulls.means)) + rng.integers(count)) % count)[pulls.community]
     else:
         classes = _distances(pulls.means, centres).argmin(1)[pulls.community]
     confidence = _CONFIDENCE * (pulls.weights > 0)[pulls.community]
