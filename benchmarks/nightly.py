@@ -1,6 +1,6 @@
 """The nightly job on synthetic data. Each result is a ratio between two measurements of the same run.
 
-python benchmarks/nightly.py [warm] [crowded] [precision] [--accounts N]
+python -m benchmarks.nightly [warm] [crowded] [precision] [--accounts N]
 """
 
 import argparse
@@ -55,7 +55,7 @@ def warm_against_cold(folder: Path, accounts: int, blocks: int, change: float, r
             model, row = fit(1, start)
             rows.append({"start": name, **row})
             scores[name] = model.predict_proba().compute().set_index(ID)["probability"]
-    table = pd.DataFrame(rows).groupby("start").min().rename_axis(None)
+    table = pd.DataFrame(rows).groupby("start").min().astype(float).rename_axis(None)
     table.loc["warm / cold"] = table.loc["warm"] / table.loc["cold"]
     print(
         f"LLGR on {accounts:,} synthetic accounts, {change:.0%} changed, {blocks} blocks, best of {repeats}"

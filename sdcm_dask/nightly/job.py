@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
@@ -13,6 +13,7 @@ from sdcm_dask.graph.prepare import prepare
 from sdcm_dask.models.base import Model
 from sdcm_dask.models.estimators import load_model
 from sdcm_dask.models.evaluation import METRICS
+from sdcm_dask.models.saving import write_result
 from sdcm_dask.models.selection import cross_validate, hold_out
 from sdcm_dask.nightly import runs
 from sdcm_dask.nightly.config import Config, read_config
@@ -107,7 +108,7 @@ class _Night:
 
     def play(self) -> list[str]:
         """The reasons not to publish."""
-        log.info("Run %s starts, after %s.", self.run.name, self.record["previous"] or "no earlier run")
+        log.info("Run %s starts. The last good run: %s.", self.run.name, self.record["previous"] or "none")
         began = time.perf_counter()
         try:
             reasons = self._stages()
@@ -174,15 +175,17 @@ class _Night:
         return graph
 
     def _fit(self, graph: Graph) -> Model:
-        model = self.config.model.fit(graph, warm_start=self.last_model)
-        model.save(f"{self.run.path}/model")
+        model, folder = self.config.model.fit(graph, warm_start=self.last_model), f"{self.run.path}/model"
+        # Written in place, since nothing reads this run yet and the fit's scratch may lie beside the graph.
+        with model._result.owner or nullcontext():
+            write_result(model._result, folder, with_graph=True)
         self.record["fit"] = {
             "warm_start": self.last_model is not None,
             "converged": model.converged_,
             "rounds": model.rounds_,
             "objective": model.objective_,
         }
-        return model
+        return load_model(folder)
 
     def _hold_out(self, model: Model, graph: Graph) -> float:
         """ROC-AUC from cold fits: last night's model has seen the labels that are held out."""

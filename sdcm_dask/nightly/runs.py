@@ -25,7 +25,7 @@ RECORD = "run.json"
 _NAME_FORMAT = "%Y%m%d-%H%M%S-%f"
 _NAME = re.compile(r"\d{8}-\d{6}-\d{6}")
 _CONTENTS = re.compile(
-    r"(edges|model)(\.partial|\.sdcm-replaced)?|\.DS_Store"
+    r"edges(\.partial)?|model|\.DS_Store"
     r"|\.?(run\.json|(review|communities)\.(csv|parquet))(\.[0-9a-f]{32})?"
 )
 _LONGEST_RUN = timedelta(days=1)

@@ -212,7 +212,7 @@ def _tell_skipped(usage: Usage, title: str, columns: tuple[str, str], cap: int, 
     if counts["capped_values"]:
         largest = ", ".join(f"{listed([text])} on {counted(rows, 'row')}" for text, rows in usage.crowded[:3])
         skipped.append(
-            f"{counted(counts['capped_values'], 'value')} of {value!r} shared by more than the cap of "
+            f"{counted(counts['capped_values'], 'value')} shared by more than the cap of "
             f"{cap:,} accounts ({largest})"
         )
     if counts["blank_rows"]:

@@ -10,12 +10,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 import sdcm_dask as sdcm
+from sdcm_dask.cli import main
 from sdcm_dask.nightly.job import run_nightly
 from sdcm_dask.nightly.linking import link_accounts
 from sdcm_dask.nightly.runs import latest_run
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime import files, scratch
 from tests.nightly.nights import ID, KINDS, LABEL, ROOT, config_of, record_of, scores_of, tables_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdcm_dask.errors.InputWarning")
@@ -27,7 +29,7 @@ def cold_scores(tables):
     return sdcm.LLGR().fit(graph).predict_proba().compute().set_index(ID).sort_index()
 
 
-@pytest.mark.parametrize("blocks", [1, 3])
+@pytest.mark.parametrize("blocks", [3, pytest.param(1, marks=pytest.mark.validate)])
 def test_three_nights_of_a_changing_graph_each_equal_a_cold_fit(tmp_path, blocks):
     names = [None]
     for night in range(3):
@@ -132,6 +134,20 @@ def test_frames_in_and_an_object_store_out(tmp_path):
     files.remove(out)
 
 
+def test_the_command_runs_the_shipped_config_and_exits_with_4_on_a_truncated_table(tmp_path):
+    for folder in ("pipelines", "data_samples"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    command = ["nightly", str(tmp_path / "pipelines" / "nightly.toml")]
+    good = CliRunner().invoke(main, command)
+    assert good.exit_code == 0 and "review.csv" in good.stdout
+    accounts = tmp_path / "data_samples" / "retail" / "accounts.csv"
+    accounts.write_bytes(accounts.read_bytes()[:-20])
+    bad = CliRunner().invoke(main, command)
+    assert bad.exit_code == 4 and "truncated" in bad.stdout
+    assert len(pd.read_csv(tmp_path / "out" / "nightly" / "latest" / "review.csv")) == 100
+
+
+@pytest.mark.validate
 def test_the_shipped_config_and_cluster_script_agree(tmp_path, client):
     for folder in ("pipelines", "data_samples"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
@@ -154,3 +170,13 @@ def test_the_config_can_start_workers(first_night, tmp_path, caplog):
     assert "Dask dashboard: http://127.0.0.1" in caplog.text
     expected = scores_of(first_night / "latest")["probability"]
     np.testing.assert_allclose(scores_of(result.path)["probability"], expected, atol=1e-4)
+
+
+def test_workers_need_not_see_the_temporary_folder(out, tmp_path, monkeypatch):
+    def blind_outside_the_output(_, path):
+        return [] if path.startswith(str(out)) else ["a remote worker"]
+
+    monkeypatch.setattr(scratch, "_blind_workers", blind_outside_the_output)
+    result = run_nightly(config_of(tmp_path, tables_of(1)))
+    assert result.passed, result
+    assert not list(out.rglob("*.sdcm-*"))

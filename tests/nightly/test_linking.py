@@ -84,6 +84,7 @@ def test_row_order_and_batches_change_nothing(tmp_path, monkeypatch, small_piece
     assert shuffled.kinds == whole.kinds
 
 
+@pytest.mark.validate
 def test_workers_give_the_same_edges(client, small_pieces):
     found = link_accounts(retail_links(20), id="account_id")
     pd.testing.assert_frame_equal(edges_of(found), plain_edges(retail_links(20)), check_dtype=False)
