@@ -54,6 +54,13 @@ class Graph:
             store.parts("features"), self._owner, rename={ID: str(store.recipe.options.id)}, nullable=True
         )
 
+    def labels(self) -> Any:
+        """A Dask DataFrame of the id and the label as it was read: 1 for yes, 0 for no, NaN if unlabelled."""
+        store = checked_store(self)
+        frame = parts_frame(store.parts("nodes"), self._owner)[["id", "label"]]
+        frame = frame.assign(label=((frame["label"] + 1) / 2).where(frame["label"] != 0))
+        return frame.rename(columns={"id": store.recipe.options.id, "label": store.recipe.options.label})
+
     def with_features(self, frame: Any, *, path: files.PathLike | None = None) -> "Graph":
         """A new graph with the same blocks and the columns of `frame` added, matched by the id column.
 
