@@ -1,6 +1,6 @@
 """The scores table: a Parquet file for each block of a store, with rows in the block's order."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -54,24 +54,28 @@ def training_marks(block: int, hidden: np.ndarray | None, store: Store) -> Marks
 
 def write_scores(
     tasks: Tasks, store: Store, fitted: Fitted, marks: list[Handle], latent: bool, folder: str
-) -> dict[str, float]:
-    """Write the table, and return the mean probability and the spread of the log-odds' two sources."""
+) -> dict[str, Any]:
+    """Write the table, and return the mean probability and the spread of the log-odds' sources and the terms."""
     paths = score_parts(folder, len(store.blocks))
     shared = {"store": store, "coefficients": fitted.coefficients, "latent": latent}
     sums = tasks.run("write-scores", _write_part, store.numbers, fitted.blocks, marks, paths, **shared)
-    labeled_share, probability, features, features_2, offset, offset_2 = np.sum(sums, axis=0) / store.nodes
+    means = np.sum(sums, axis=0) / store.nodes
+    labeled_share, probability, features, features_2, offset, offset_2 = means[:6]
+    term, term_2 = means[6:].reshape(2, -1) / max(labeled_share, 1 / store.nodes)
     return {
         "labeled": round(labeled_share * store.nodes),
         "mean_probability": float(probability),
         "feature_spread": float(np.sqrt(max(features_2 - features**2, 0))),
         "offset_spread": float(np.sqrt(max(offset_2 - offset**2, 0))),
+        "term_spread": np.sqrt(np.maximum(term_2 - term**2, 0)).tolist(),  # Among the labelled nodes.
     }
 
 
 def _write_part(
     block: int, fit: BlockFit, marks: Marks, path: str, store: Store, coefficients: np.ndarray, latent: bool
 ) -> list[float]:
-    linear = np.einsum("ij,tj->ti", load_terms(store, block), coefficients)
+    terms = load_terms(store, block)
+    linear, seen = np.einsum("ij,tj->ti", terms, coefficients), terms[marks.labeled, 1:]
     membership = fit.membership / fit.membership.sum(0, dtype=np.float64)
     probability = mixture(membership, linear + fit.offsets)
     features, offset = (membership * linear).sum(0), (membership * fit.offsets).sum(0)
@@ -87,4 +91,6 @@ def _write_part(
         features @ features,
         offset.sum(),
         offset @ offset,
+        *seen.sum(0, dtype=np.float64),
+        *np.einsum("ij,ij->j", seen, seen, dtype=np.float64),
     ]
