@@ -43,7 +43,7 @@ _HOMES = {
     "nightly.job": ("run_nightly",),
     "nightly.linking": ("link_accounts",),
 }
-_MODULES = ("datasets",)
+_MODULES = ("datasets", "plots")
 
 
 def __getattr__(name: str) -> Any:

@@ -3,7 +3,8 @@
 import os
 
 from sdcm_dask.graph.store import MANIFEST as GRAPH_MANIFEST
-from sdcm_dask.results.result import CONTENTS, GRAPH, MANIFEST, Result
+from sdcm_dask.report.page import write_report
+from sdcm_dask.results.result import CONTENTS, GRAPH, MANIFEST, REPORT, Result
 from sdcm_dask.results.scores import score_parts
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.publish import publishing
@@ -39,4 +40,5 @@ def write_result(result: Result, folder: str, *, with_graph: bool) -> None:
     parts = result.score_parts()
     for source, copy in zip(parts, score_parts(folder, len(parts)), strict=True):
         files.copy(source, copy)
+    write_report(result, f"{folder}/{REPORT}")
     result.write(folder, place)

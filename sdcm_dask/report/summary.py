@@ -1,6 +1,7 @@
 """A fit in a screenful, as text and as HTML."""
 
 from html import escape
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,12 +23,12 @@ _SHOWN_SETTINGS = (
     "normalize",
 )
 _INPUT_COUNTS = {
-    "repeated_node_rows": "repeated node row",
-    "added_nodes": "node added from an edge",
-    "repeated_edges": "repeated edge",
-    "self_loops": "self-loop",
-    "zero_weight_edges": "edge of weight zero",
-    "edges_with_unknown_ends": "edge with an unknown end",
+    "repeated_node_rows": ("repeated node row", "merged"),
+    "added_nodes": ("node", "added from the edges"),
+    "repeated_edges": ("repeated or reversed edge", "merged"),
+    "self_loops": ("self-loop", "dropped"),
+    "zero_weight_edges": ("edge", "of weight zero dropped"),
+    "edges_with_unknown_ends": ("edge", "with an unknown end dropped"),
 }
 
 
@@ -64,6 +65,22 @@ def figure(value: float) -> str:
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.2e}"
 
 
+def held_out_fact(held: dict[str, Any]) -> str:
+    ranking = "" if held["roc_auc"] is None else f"ROC-AUC {held['roc_auc']:.3f}, "
+    others = f"accuracy {held['accuracy']:.3f}, log loss {held['log_loss']:.3f}"
+    return f"{counted(held['nodes'], 'label')}: {ranking}{others}"
+
+
+def cleaned(result: Result) -> str:
+    """What the check of the input merged, added and dropped; empty if nothing."""
+    counts = result.manifest["audit"]["counts"]
+    return ", ".join(
+        f"{counted(counts[name], noun)} {fate}"
+        for name, (noun, fate) in _INPUT_COUNTS.items()
+        if counts.get(name)
+    )
+
+
 def _facts(result: Result) -> dict[str, str]:
     fit, spread = result.manifest, result.manifest["spread"]
     rounds = f"{counted(fit['rounds'], 'round')}, objective {fit['objective']:,.4f}"
@@ -87,15 +104,9 @@ def _facts(result: Result) -> dict[str, str]:
     if fit["intervals"]:
         facts["Intervals"] = "95%" + ("" if fit["lam"] is None else ", about the bias-corrected estimate")
     if held := fit["held_out"]:
-        ranking = "" if held["roc_auc"] is None else f"ROC-AUC {held['roc_auc']:.3f}, "
-        facts["Held out"] = (
-            f"{counted(held['nodes'], 'label')}: {ranking}accuracy {held['accuracy']:.3f}, "
-            f"log loss {held['log_loss']:.3f}"
-        )
-    counts = fit["audit"]["counts"]
-    cleaned = [f"{noun}: {counts[name]:,}" for name, noun in _INPUT_COUNTS.items() if counts.get(name)]
-    if cleaned:
-        facts["Cleaned"] = "; ".join(cleaned)
+        facts["Held out"] = held_out_fact(held)
+    if text := cleaned(result):
+        facts["Cleaned"] = text
     facts["Time"] = f"prepare {fit['seconds']['prepare']:.1f} s, fit {fit['seconds']['fit']:.1f} s"
     return facts
 

@@ -1,0 +1,96 @@
+"""A sentence or two for each question that a reader brings to a fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sdcm_dask.report.effects import largest_effects
+from sdcm_dask.report.summary import cleaned, held_out_fact
+from sdcm_dask.report.totals import Offsets
+from sdcm_dask.results.result import Result
+from sdcm_dask.tables.columns import counted
+
+
+class Answer(NamedTuple):
+    """`section` is the anchor of the details, and `alarming` asks for the reader's attention."""
+
+    section: str
+    question: str
+    lead: str
+    details: list[str]
+    alarming: bool = False
+
+
+def answers(result: Result, offsets: Offsets | None) -> list[Answer]:
+    found = [_convergence(result), _drivers(result), _network(result, offsets), _input(result)]
+    if held := result.manifest["held_out"]:
+        found.append(Answer("held-out", "How well does it predict?", f"Held out, {held_out_fact(held)}.", []))
+    return found
+
+
+def _convergence(result: Result) -> Answer:
+    fit = result.manifest
+    rounds = counted(fit["rounds"], "round")
+    lead = f"Yes, in {rounds}." if fit["converged"] else "No. Treat the figures below with care."
+    return Answer("convergence", "Did it converge?", lead, fit["notices"], not fit["converged"])
+
+
+def _drivers(result: Result) -> Answer:
+    question, encoding = "What drives the choice?", result.recipe.encoding
+    if not encoding.terms:
+        return Answer("coefficients", question, "The model has no features.", [])
+    numbers = {
+        term
+        for term, *scaling in zip(encoding.terms, encoding.center, encoding.scale, strict=True)
+        if scaling != [0, 1]
+    }
+    details = []
+    for term, rows in largest_effects(result, 3).groupby("term", sort=False):
+        factors = [_factor(value) for value in rows["value"]]
+        if result.classes:
+            factors = [f"{factor} in class {t}" for t, factor in enumerate(factors)]
+        unit = " per standard deviation" if term in numbers else ""
+        unsure = "lower" in rows and rows["lower"].iloc[0] < 0 < rows["upper"].iloc[0]
+        details.append(
+            f"{term}: odds {', '.join(factors)}{unit}" + " (uncertain: the interval spans 1)" * int(unsure)
+        )
+    return Answer("coefficients", question, "The terms that move the odds most:", details)
+
+
+def _factor(log_odds: float) -> str:
+    factor = np.exp(np.clip(log_odds, -700, 700))
+    return f"×{factor:,.0f}" if 100 <= factor < 1e6 else f"×{factor:.3g}"
+
+
+def _network(result: Result, offsets: Offsets | None) -> Answer:
+    question, fit = "Where does the network matter?", result.manifest
+    if fit["lam"] is None:
+        return Answer("network", question, "This model ignores it. LLGR and LCGR use it.", [])
+    if offsets is None:
+        return Answer("network", question, "Nowhere: the graph has no edges.", [])
+    spread, means = fit["spread"], offsets.standing_out["offset"]
+    lead = (
+        f"Its offsets move the log-odds by {spread['offsets']:.2f}, and the features by "
+        f"{spread['features']:.2f} (standard deviations)."
+    )
+    details = [
+        f"It {verb} the odds in community {part.index[0]} "
+        f"({counted(offsets.standing_out['nodes'][part.index[0]], 'node')}): {_factor(part.iloc[0])}"
+        for verb, part in [("raises", means[means > 0.01]), ("lowers", means[means < -0.01])]
+        if len(part)
+    ]
+    if result.classes:
+        details.append(
+            f"It also sorts the nodes into classes: {', '.join(f'{s:.0%}' for s in result.shares)}"
+        )
+    return Answer("network", question, lead, details)
+
+
+def _input(result: Result) -> Answer:
+    question, notices = "What was wrong with the input?", result.manifest["audit"]["notices"]
+    tidied = [f"Cleaned: {text}."] if (text := cleaned(result)) else []
+    if notices:
+        return Answer(
+            "input", question, f"{counted(len(notices), 'warning')}.", [*notices[:2], *tidied], True
+        )
+    return Answer("input", question, "No warnings." if tidied else "Nothing was found.", tidied)

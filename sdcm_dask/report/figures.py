@@ -1,0 +1,72 @@
+"""The report's figures, as images that a page can hold. Nothing here uses pyplot or the user's backend."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.style
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from sdcm_dask.graph.store import Store
+from sdcm_dask.report import draw_fit
+from sdcm_dask.report.draw_held_out import draw_calibration, draw_precision_recall
+from sdcm_dask.report.draw_network import caption, draw_networks
+from sdcm_dask.report.held_out import read_held_out
+from sdcm_dask.report.sketch import Sketch, sketch_graph
+from sdcm_dask.report.totals import Offsets
+from sdcm_dask.results.result import Result
+from sdcm_dask.runtime.tasks import Tasks
+
+_TOP_TERMS = 15
+MAX_NODES = 600
+_WIDTH = 4.5  # Inches. At a phone's width the text is still readable.
+# The browser sets the text, so any script shows; a fixed salt gives the same page for the same fit.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "sdcm"}
+
+
+def figures(tasks: Tasks, result: Result, store: Store | None, offsets: Offsets | None) -> dict[str, str]:
+    """Each figure that this fit has, as a data URL."""
+    fit = result.manifest
+    found = {"convergence": _image(draw_fit.draw_convergence, result)}
+    if result.recipe.encoding.terms:
+        height = draw_fit.coefficients_height(result, _TOP_TERMS)
+        found["coefficients"] = _image(draw_fit.draw_coefficients, result, _TOP_TERMS, True, height=height)
+    if fit["selection"]:
+        found["selection"] = _image(
+            draw_fit.draw_cross_validation, pd.DataFrame(fit["selection"]), "log_loss"
+        )
+    if offsets:
+        found["offsets"] = _image(draw_fit.draw_offsets, offsets)
+    if store and store.edges:
+        sketch = sketch_graph(tasks, store, MAX_NODES)
+        colors = ["offset" if offsets else "probability", *["class"] * bool(offsets and result.classes)]
+        scores = sketch.scores(tasks, result, store)
+        for name, color in zip(["network", "classes"], colors, strict=False):
+            found[name] = _image(_draw_network, result, sketch, scores, color, height=4.0)
+    if store and fit["held_out"]:
+        held = read_held_out(tasks, result, store)
+        found["calibration"] = _image(draw_calibration, result, held, min(10, max(2, len(held.weight) // 10)))
+        if fit["held_out"]["average_precision"] is not None:
+            found["precision_recall"] = _image(draw_precision_recall, result, held)
+    return found
+
+
+def _draw_network(ax: Axes, result: Result, sketch: Sketch, scores: pd.DataFrame, color: str) -> None:
+    draw_networks([ax], result, sketch, [scores], color)
+    ax.set_title(caption(sketch), fontsize="medium")
+
+
+def _image(draw: Callable[..., None], *args: Any, height: float = 3.1) -> str:
+    svg = io.BytesIO()
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = Figure((_WIDTH, height), layout="constrained")
+        draw(figure.add_subplot(), *args)
+        figure.savefig(
+            svg, format="svg", dpi=200, metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"])
+        )
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"

@@ -1,0 +1,45 @@
+"""`report.html`: one page about a fit, which needs no other file, no script and no network."""
+
+from functools import cache
+from importlib.resources import files as package_files
+
+from jinja2 import Environment, StrictUndefined, Template
+
+from sdcm_dask.report.answers import answers
+from sdcm_dask.report.reading import reading_tasks
+from sdcm_dask.report.summary import Summary, figure
+from sdcm_dask.report.totals import survey_offsets
+from sdcm_dask.results.result import Result
+from sdcm_dask.runtime import files
+
+_LISTED_COMMUNITIES = 10
+
+
+def write_report(result: Result, path: str) -> None:
+    """Without the graph, the page leaves out what needs edges or labels, and says so."""
+    from sdcm_dask.report.figures import MAX_NODES, figures  # Matplotlib loads only for a page.
+
+    fit, store, offsets = result.manifest, result.find_store(), None
+    tasks = reading_tasks(result, store)
+    if fit["lam"] is not None and fit["edges"]:
+        offsets = survey_offsets(tasks, result, store, _LISTED_COMMUNITIES)
+    page = _template().render(
+        fit=fit,
+        summary=Summary(result),
+        labels=result.recipe.labels,
+        answers=answers(result, offsets),
+        figures=figures(tasks, result, store, offsets),
+        communities=list(offsets.standing_out.itertuples()) if offsets else [],
+        drawn_whole=fit["nodes"] <= MAX_NODES,
+        has_graph=store is not None,
+    )
+    files.write_text(page, path)
+
+
+@cache
+def _template() -> Template:
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"figure": figure, "count": "{:,}".format}
+    return environment.from_string(package_files(__package__).joinpath("page.html").read_text("utf-8"))

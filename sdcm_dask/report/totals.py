@@ -1,0 +1,85 @@
+"""The scores by community, and the offsets' histogram. A block's rows are in the order of their communities."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sdcm_dask.graph.links import column
+from sdcm_dask.graph.store import Store
+from sdcm_dask.results.result import Result
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.tasks import Tasks
+
+_BINS = 41
+
+
+class Offsets(NamedTuple):
+    counts: np.ndarray
+    bounds: np.ndarray
+    standing_out: pd.DataFrame
+    """The `community_means` with the most nodes times squared mean offset, the greatest first."""
+
+
+def score_columns(result: Result) -> list[str]:
+    """The scores that can be averaged and drawn."""
+    return ["probability", "offset", *(result.fit_columns if result.classes else [])]
+
+
+def community_means(
+    tasks: Tasks, result: Result, store: Store | None, communities: np.ndarray
+) -> pd.DataFrame:
+    """For each of `communities`: its `nodes`, the mean of each score, and the labels that the fit saw.
+
+    `labeled` counts those labels. `label` is their positive share, and missing without them or the store.
+    """
+    names, parts = score_columns(result), result.score_parts()
+    labels = store.parts("nodes") if store else [None] * len(parts)
+    sums = tasks.run("community-sums", _sums, parts, labels, communities=communities, names=names)
+    table = pd.DataFrame(np.sum(sums, axis=0), communities, ["nodes", "labeled", "label", *names])
+    table[names] = table[names].div(table["nodes"], axis=0)
+    table["label"] /= table["labeled"]
+    return table.astype({"nodes": int, "labeled": int})
+
+
+def survey_offsets(tasks: Tasks, result: Result, store: Store | None, most: int) -> Offsets:
+    """How the offsets are spread, and the `most` communities that account for the most of that."""
+    parts = result.score_parts()
+    reaches, candidates = zip(*tasks.run("offset-extremes", _extremes, parts, most=most), strict=True)
+    reach = max(*reaches, 1e-3)
+    counts = np.sum(tasks.run("offset-histogram", _histogram, parts, reach=reach), axis=0)
+    means = community_means(tasks, result, store, np.unique(np.concatenate(candidates)))
+    strongest = (means["nodes"] * means["offset"] ** 2).nlargest(most)
+    return Offsets(counts, np.linspace(-reach, reach, _BINS + 1), means.loc[strongest[strongest > 0].index])
+
+
+def _sums(scores: str, nodes: str | None, communities: np.ndarray, names: list[str]) -> np.ndarray:
+    table = files.read_parquet(scores, ["community", "labeled", *names])
+    community, labeled = column(table, "community"), column(table, "labeled")
+    first, stop = (np.searchsorted(community, communities, side) for side in ("left", "right"))
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        running = np.zeros(len(values) + 1)
+        np.cumsum(values, dtype=np.float64, out=running[1:])
+        return running[stop] - running[first]
+
+    positive = np.full(len(communities), np.nan)
+    if nodes:
+        positive = summed(labeled & (column(files.read_parquet(nodes, ["label"]), "label") > 0))
+    return np.column_stack(
+        [stop - first, summed(labeled), positive, *(summed(column(table, n)) for n in names)]
+    )
+
+
+def _extremes(scores: str, most: int) -> tuple[float, np.ndarray]:
+    """The largest offset's size, and the communities that stand out in this block."""
+    table = files.read_parquet(scores, ["community", "offset"])
+    community, offset = column(table, "community"), column(table, "offset")
+    first = np.flatnonzero(np.diff(community, prepend=-1))
+    strength = np.add.reduceat(offset, first) ** 2 / np.diff(first, append=len(offset))
+    best = np.argpartition(-strength, min(most, len(first)) - 1)[:most]
+    return float(np.abs(offset).max()), community[first[best]]
+
+
+def _histogram(scores: str, reach: float) -> np.ndarray:
+    return np.histogram(column(files.read_parquet(scores, ["offset"]), "offset"), _BINS, (-reach, reach))[0]
