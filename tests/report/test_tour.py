@@ -1,0 +1,36 @@
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+TOUR = Path(__file__).parents[2] / "pipelines/tour.ipynb"
+VISIT_DASHBOARD = """
+from urllib.request import ProxyHandler, build_opener
+assert client.dashboard_link.startswith("http://127.0.0.1:")
+assert b"Dask" in build_opener(ProxyHandler({})).open(client.dashboard_link).read()
+"""
+
+
+def test_the_tour_runs(tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(TOUR, as_version=4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    notebook.cells.insert(2, nbformat.v4.new_code_cell(VISIT_DASHBOARD))
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    html = "".join(output.get("data", {}).get("text/html", "") for output in outputs)
+    for view in [
+        "Communities",
+        "LLGR: the chance",
+        "LCGR: the chance",
+        "Majority class",
+        "log_loss_std",
+        "log_odds",
+    ]:
+        assert view in html
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 5
+    errors = "".join(output["text"] for output in outputs if output.get("name") == "stderr")
+    assert "\rPreparing: " in errors and "\rFitting LCGR: " in errors
+    assert "Warning" not in errors
+    assert (tmp_path / "out/tour/report.html").is_file()
