@@ -12,7 +12,7 @@ from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.ids import id_buckets
 
 _BY_RISK = [("probability", "descending"), ("id", "ascending")]
-_TOTALS = ["expected_undetected", "accounts", "unlabeled", "known_fraud"]
+_TOTALS = {"expected_undetected": "f8", "accounts": "i8", "unlabeled": "i8", "known_fraud": "i8"}
 _EXAMPLES = 5
 
 
@@ -79,8 +79,9 @@ def _community_totals(scores: str, nodes: str) -> pa.Table:
 
 
 def _add_up(table: pa.Table) -> pa.Table:
-    sums = table.group_by("community", use_threads=False).aggregate([(name, "sum") for name in _TOTALS])
-    return pa.table({"community": sums["community"], **{name: sums[f"{name}_sum"] for name in _TOTALS}})
+    communities, which = np.unique(table["community"].to_numpy(), return_inverse=True)
+    sums = {name: np.bincount(which, table[name].to_numpy()).astype(kind) for name, kind in _TOTALS.items()}
+    return pa.table({"community": communities, **sums})
 
 
 def _rank_communities(totals: list[pa.Table], size: int) -> pa.Table:

@@ -100,6 +100,7 @@ def _kinds(tasks: Tasks, links: Links | None, ids: pa.Array, neighbors: pa.Array
 
 def _find_edges(path: str, pairs: pa.Table) -> pa.Table:
     edges = files.read_parquet(path, ["src", "dst", "kinds"])
+    pairs = pairs.take(np.arange(len(pairs)))  # A copy: a join complains of the network's unaligned buffers.
     one, other = (conform_ids(id_text(plain_ids(pairs[end])), edges["src"].type) for end in ("one", "other"))
     both_ways = [pa.table({"row": pairs["row"], "src": a, "dst": b}) for a, b in ((one, other), (other, one))]
     return edges.join(pa.concat_tables(both_ways), ["src", "dst"], join_type="inner", use_threads=False)

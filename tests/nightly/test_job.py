@@ -14,10 +14,12 @@ from click.testing import CliRunner
 
 import sdcm_dask as sdcm
 from sdcm_dask.cli import main
+from sdcm_dask.nightly import job
 from sdcm_dask.nightly.job import run_nightly
 from sdcm_dask.nightly.linking import link_accounts
 from sdcm_dask.nightly.runs import latest_run
 from sdcm_dask.runtime import files, scratch
+from sdcm_dask.runtime.tasks import current_client
 from tests.nightly.nights import ID, KINDS, LABEL, ROOT, config_of, record_of, scores_of, tables_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdcm_dask.errors.InputWarning")
@@ -162,12 +164,19 @@ def test_the_shipped_config_and_cluster_script_agree(tmp_path, client):
 
 
 @pytest.mark.validate
-def test_the_config_can_start_workers(first_night, tmp_path, caplog):
-    with caplog.at_level(logging.INFO, "sdcm_dask"):
-        result = run_nightly(
-            config_of(tmp_path, tables_of(0), cluster={"workers": 1, "memory_limit": "1.5GB"})
-        )
-    assert "Dask dashboard: http://127.0.0.1" in caplog.text
+def test_the_config_can_start_workers(first_night, tmp_path, monkeypatch, capfd):
+    threads = []
+
+    def watched(*tables, **options):
+        threads.extend(current_client().nthreads().values())
+        return sdcm.prepare(*tables, **options)
+
+    monkeypatch.setattr(job, "prepare", watched)
+    config = config_of(tmp_path, tables_of(0), cluster={"workers": 2, "memory_limit": "1.5GB"})
+    config["accounts"]["blocks"] = 3
+    result = run_nightly(config)
+    assert threads == [1, 1] and current_client() is None
+    assert "aligned" not in capfd.readouterr().err
     expected = scores_of(first_night / "latest")["probability"]
     np.testing.assert_allclose(scores_of(result.path)["probability"], expected, atol=1e-4)
 
