@@ -8,13 +8,15 @@ Each node keeps the sum of its own, so a sweep reads the edges only of the nodes
 Arrays here are nodes by classes.
 """
 
+from collections.abc import Iterable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from sdcm_dask.kernels.jit import kernel
 from sdcm_dask.kernels.problem import Edges
-from sdcm_dask.kernels.sparse import inverse_root
+from sdcm_dask.kernels.sparse import Sparse, inverse_root
 
 Array = np.ndarray
 
@@ -126,15 +128,8 @@ def _uniform(state: np.uint64) -> float:
     return float(np.int64((state ^ (state >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
 
 
-@kernel
 def same_class(
-    indptr: Array,
-    indices: Array,
-    marginals: Array,
-    bits: Array,
-    likelihood: Array,
-    communities: Array,
-    t: int,
+    inner: Sparse, marginals: Array, bits: Array, likelihood: Array, communities: Array, t: int
 ) -> Array:
     """q(z_i = z_j = t) for each inner edge end, the same from both ends.
 
@@ -142,38 +137,67 @@ def same_class(
     `bits`, of which there may be none. With a `likelihood`, the chain sampled the prior, and Bayes' rule
     brings in the labels of the two ends.
     """
-    nodes, count, words = bits.shape
-    drawn = np.zeros((nodes, count), np.float32)
-    for i in range(nodes):
-        for m in range(count):
-            for word in range(words):
-                drawn[i, m] += _ones(bits[i, m, word])
-    each = 1 / max(drawn[0].sum(), 1.0)
-    first, last = (0, count) if len(likelihood) else (t, t + 1)
-    out = np.empty(len(indices), np.float32)
-    for row in range(nodes):
+    draws = max(int(np.bitwise_count(bits[0]).sum()), 1)
+
+    def side(m: int) -> tuple[Array, Array]:
+        facts = np.ones((len(marginals), 3), np.float32)
+        facts[:, 0], facts[:, 1] = marginals[:, m], np.bitwise_count(bits[:, m]).sum(1) / draws
+        if len(likelihood):
+            facts[:, 2] = likelihood[:, m]
+        return facts, np.ascontiguousarray(bits[:, m])
+
+    def weigh(pairs: Iterable[tuple[int, ...]]) -> Array:
+        total = np.zeros(len(inner.indices), np.float32)
+        for m, q in pairs:
+            lower = side(m)
+            _add_pair(
+                total,
+                inner.indptr,
+                inner.indices,
+                *lower,
+                *(lower if m == q else side(q)),
+                draws,
+                communities,
+            )
+        return total
+
+    both = weigh([(t, t)])
+    if len(likelihood):
+        total = weigh(product(range(marginals.shape[1]), repeat=2))
+        np.divide(both, total, out=both, where=total > 0)
+    return both
+
+
+@kernel
+def _add_pair(
+    total: Array,
+    indptr: Array,
+    indices: Array,
+    lower: Array,
+    lower_bits: Array,
+    upper: Array,
+    upper_bits: Array,
+    draws: int,
+    communities: Array,
+) -> None:
+    """Add P(an edge's lower end has one class and its upper end another), times their likelihoods.
+
+    For its class, `lower` or `upper` has each node's marginal, share of the draws, and likelihood.
+    """
+    each = 1 / draws
+    for row in range(len(lower)):
         for end in range(indptr[row], indptr[row + 1]):
-            far = int(indices[end])
-            i, j = min(row, far), max(row, far)
-            linked = len(communities) == 0 or communities[i] == communities[j]
-            both, total = 0.0, 1e-300
-            for m in range(first, last):
-                for q in range(first, last):
-                    mine, theirs = marginals[i, m], marginals[j, q]
-                    pair = float(mine) * theirs
-                    if linked:
-                        together = 0
-                        for word in range(words):
-                            together += _ones(bits[i, m, word] & bits[j, q, word])
-                        pair += each * (together - each * drawn[i, m] * drawn[j, q])
-                        pair = min(max(pair, mine + theirs - 1, 0.0), mine, theirs)
-                    if len(likelihood):
-                        pair = pair * likelihood[i, m] * likelihood[j, q]
-                    total += pair
-                    if m == t and q == t:
-                        both = pair
-            out[end] = both / total if len(likelihood) else both
-    return out
+            far = indices[end]
+            i, j = (row, int(far)) if row < far else (int(far), row)
+            mine, theirs = lower[i, 0], upper[j, 0]
+            pair = mine * theirs
+            if len(communities) == 0 or communities[i] == communities[j]:
+                together = 0
+                for word in range(lower_bits.shape[1]):
+                    together += _ones(lower_bits[i, word] & upper_bits[j, word])
+                pair += each * together - lower[i, 1] * upper[j, 1]
+                pair = min(max(pair, mine + theirs - 1, 0.0), mine, theirs)
+            total[end] += pair * lower[i, 2] * upper[j, 2]
 
 
 @kernel

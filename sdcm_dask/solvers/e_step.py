@@ -21,7 +21,7 @@ from sdcm_dask.solvers.latent import (
     labels,
 )
 
-_STRONGEST_EVIDENCE = 50.0  # In log-odds between classes, so that probabilities fit single precision.
+_STRONGEST_EVIDENCE = 30.0  # In log-odds between classes, so that an edge's odds fit single precision.
 _LAST_GROWTH = 30
 _NODE_UPDATES = (
     20_000  # A small graph takes more sweeps, up to this many updates, which cost less than a task.
@@ -39,7 +39,7 @@ class Sampling(NamedTuple):
     def growing(cls, mixture: Mixture, iteration: int) -> "Sampling":
         growth = 2 + min(iteration, _LAST_GROWTH)
         sweeps = growth * int(np.clip(_NODE_UPDATES // mixture.nodes, 8, 64))
-        exchanges = 2 if mixture.reach is None else 2 * min(1 + growth // 2, 8)
+        exchanges = 2 if mixture.reach is None else 2 * min(2 + iteration // 4, 8)
         return cls(exchanges, -(-sweeps // exchanges))
 
     @property
@@ -136,8 +136,6 @@ def _block_mcmc(
             halo=halo, far_reach=mixture.reach, classes=classes, lam=mixture.penalty.lam,
             sampling=sampling, number=number,
         )  # fmt: skip
-        if halo is not None:  # Or the tasks of all exchanges would queue, and workers hold several halos.
-            tasks.gather(tasks.extract("gibbs-wait", len, chains))
     return tasks.map("class-posterior", _sampled_posterior, estimate.blocks, chains, e_step=classes.e_step)
 
 

@@ -147,7 +147,7 @@ def _inexact(mixture: Mixture) -> Stop:
     one_block = len(mixture.problems) == 1
     if mixture.independent:
         return Stop(1e-6, 1 if one_block else 4)
-    return Stop(1e-3, 2 if one_block else 4)
+    return Stop(1e-3, 2 if one_block else 3)
 
 
 def _finish(search: _Search, posteriors: list[Handle], tol: float, by_share: bool) -> Fitted:

@@ -58,7 +58,7 @@ def _weighted(problem: Problem, posterior: Posterior, halo: np.ndarray | None, w
     inner, scale, cut = problem.edges[:3]
     if not len(inner.indices) and not len(cut.indices):
         return problem._replace(loss=loss)
-    together = same_class(inner.indptr, inner.indices, *posterior[2:], which)
+    together = same_class(inner, *posterior[2:], which)
     inner = inner.times(np.maximum(together, _LEAST_WEIGHT, out=together))
     if halo is not None:
         together = cut.spread(membership)
