@@ -110,7 +110,7 @@ def record(
         "notices": list(fitted.notices),
         "held_out": _held_out(training, fitted),
         "mean_probability": totals["mean_probability"],
-        "spread": {"features": totals["feature_spread"], "offsets": totals["offset_spread"]},
+        "spread": {f"{name}s": totals[f"{name}_spread"] for name in ("feature", "offset", "term")},
         "shares": fitted.shares.tolist(),
         "standardized": fitted.coefficients.tolist(),
         "intervals": intervals,
@@ -144,7 +144,13 @@ def _intervals(model: "Model", training: Training, fitted: Fitted) -> tuple[Fitt
     tasks, prior = training.tasks, model._prior()
     problems, _ = training.problems(prior)
     found = estimate(
-        tasks, problems, model._penalty(), fitted.point(tasks), model._stop(), offsets=bool(prior)
+        tasks,
+        training.store,
+        problems,
+        model._penalty(),
+        fitted.point(tasks),
+        model._stop(),
+        offsets=bool(prior),
     )
     if not found.converged:
         notice = "The solves behind the intervals stopped early. Raise --max-rounds (max_rounds=) or --gamma (gamma=)."

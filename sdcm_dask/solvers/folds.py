@@ -41,7 +41,7 @@ def split(
     """For each fold, the masks of its own labels, and of those with the `hidden` ones."""
     masks = hidden or [None] * len(store.blocks)
     salt = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
-    draws = tasks.map("draw-lots", _draw, store.numbers, masks, store=store, salt=salt)
+    draws = tasks.map("draw-lots", draw, store.numbers, masks, store=store, salt=salt)
     counts, bounds = tasks.run_one("fold-bounds", _bounds, draws, folds)
     if min(counts) < folds:
         raise InputError(
@@ -69,7 +69,7 @@ def _mask(rows: np.ndarray, nodes: int) -> np.ndarray:
     return mask
 
 
-def _draw(block: int, hidden: np.ndarray | None, store: Store, salt: np.uint64) -> Draws:
+def draw(block: int, hidden: np.ndarray | None, store: Store, salt: np.uint64) -> Draws:
     nodes = store.read("nodes", block, ["id", "label", "weight"])
     lots = id_keys(plain_ids(nodes["id"])).high + salt
     for shift, factor in [(30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)]:  # SplitMix64.
