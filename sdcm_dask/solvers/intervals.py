@@ -1,8 +1,9 @@
 """A bias-corrected estimate of W, and its covariance.
 
-Each offset absorbs part of its own label, which shrinks the optimal W. So each offset gets the variance
-v_i = 1 / (Q_ii + h_i), where Q = 2 lam L + 2 diag(gamma) and h is the loss's curvature, and the loss is
-replaced by its expectation under that noise. The covariance is the inverse of
+Each offset absorbs part of its own label, which shrinks the optimal W. So each offset gets as its variance
+the diagonal of (Q + H)^-1, where Q = 2 lam L + 2 diag(gamma) and H holds the loss's curvatures h, and the loss
+is replaced by its expectation under that noise. That variance is 1 / (Q_ii + h_i) times an inflation for the
+neighbours' own uncertainty, which a few solves with random signs estimate. The covariance is the inverse of
 X'HX - X'H (Q + H)^-1 HX + ridge, which takes one solve on the graph for each term.
 """
 
@@ -10,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.loss import Logistic, Quadratic
 from sdcm_dask.kernels.newton import damped, gram
 from sdcm_dask.kernels.problem import Penalty, Problem
@@ -17,10 +19,14 @@ from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm import Point, Stop, solve
 from sdcm_dask.solvers.block_update import coefficient_step
+from sdcm_dask.solvers.folds import draw
 
 _MOST_PASSES = 30
 _SETTLED = 1e-3  # A pass that moves the log-odds less, as a root mean square, is the last.
 _VARIANCE_STEPS = 4
+_PROBES = 8  # Their errors are independent between nodes, and so cancel in W.
+_PROBE_TOL = 1e-2
+_PROBE_SALT = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Estimate(NamedTuple):
@@ -33,13 +39,20 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    tasks: Tasks, problems: list[Handle], penalty: Penalty, optimum: Point, stop: Stop, *, offsets: bool
+    tasks: Tasks,
+    store: Store,
+    problems: list[Handle],
+    penalty: Penalty,
+    optimum: Point,
+    stop: Stop,
+    *,
+    offsets: bool,
 ) -> Estimate:
     """`offsets` says whether the model has any; without them the optimum needs no correction."""
     point, converged = optimum, True
     with Progress("Intervals") as progress:
         if offsets:
-            problems, point, converged = _correct(tasks, problems, penalty, optimum, stop, progress)
+            problems, point, converged = _correct(tasks, store, problems, penalty, optimum, stop, progress)
         curvatures = tasks.map("curvature", _curvature, problems, point.offsets or [], w=point.coefficients)
         parts = tasks.run("information", _information, problems, curvatures)
         information, weight = (np.sum(items, axis=0) for items in zip(*parts, strict=True))
@@ -52,22 +65,58 @@ def estimate(
 
 
 def _correct(
-    tasks: Tasks, problems: list[Handle], penalty: Penalty, point: Point, stop: Stop, progress: Progress
+    tasks: Tasks,
+    store: Store,
+    problems: list[Handle],
+    penalty: Penalty,
+    point: Point,
+    stop: Stop,
+    progress: Progress,
 ) -> tuple[list[Handle], Point, bool]:
     """Alternate between the variances and the optimum under them."""
     losses: list[Handle] = [None] * len(problems)
-    loose = stop._replace(tol=max(stop.tol, _SETTLED / 10))
+    inflations: list[Handle] = [1.0] * len(problems)
+    loose, probed = stop._replace(tol=max(stop.tol, _SETTLED / 10)), True
     for number in range(_MOST_PASSES):
         progress.step(f"correcting the bias, pass {number + 1}")
         shared = {"w": point.coefficients, "lam": penalty.lam}
-        losses = tasks.map("offset-variances", _blurred, problems, losses, point.offsets or [], **shared)
+        losses = tasks.map(
+            "offset-variances", _blurred, problems, losses, inflations, point.offsets or [], **shared
+        )
         blurred = tasks.map("blur-loss", _with_loss, problems, losses)
         solution = solve(tasks, blurred, penalty, point, loose)
         move = solution.coefficients - point.coefficients
         point = solution.point
-        if number and coefficient_step(solution.schur @ move, solution.schur) < _SETTLED:
-            return blurred, point, solution.converged
+        if number == 0:  # Later passes hardly change the inflation.
+            inflations, probed = _inflations(tasks, store, blurred, penalty, point, stop, progress)
+        elif coefficient_step(solution.schur @ move, solution.schur) < _SETTLED:
+            return blurred, point, solution.converged and probed
     return blurred, point, False
+
+
+def _inflations(
+    tasks: Tasks,
+    store: Store,
+    problems: list[Handle],
+    penalty: Penalty,
+    point: Point,
+    stop: Stop,
+    progress: Progress,
+) -> tuple[list[Handle], bool]:
+    """Hutchinson's estimate of the diagonal of (Q + H)^-1 diag(Q + H), on the labelled nodes."""
+    curvatures = tasks.map("curvature", _curvature, problems, point.offsets or [], w=point.coefficients)
+    bits = tasks.map("probe-signs", _random_bits, store.numbers, problems, store=store)
+    means: list[Handle] = [0.0] * len(problems)
+    converged = True
+    for probe in range(_PROBES):
+        progress.step(f"probe {probe + 1} of {_PROBES}")
+        systems = tasks.map(
+            "linear-system", _probing, problems, curvatures, bits, probe=probe, lam=penalty.lam
+        )
+        solution = solve(tasks, systems, penalty, Point(np.empty(0)), stop._replace(tol=_PROBE_TOL))
+        means = tasks.map("add-probe", _add_probe, means, systems, solution.offsets)
+        converged = converged and solution.converged
+    return means, converged
 
 
 def _discount(
@@ -104,14 +153,43 @@ def _curvature(problem: Problem, offsets: np.ndarray, w: np.ndarray) -> np.ndarr
     return problem.loss.derivatives(_log_odds(problem, offsets, w), slice(None))[2]
 
 
+def _precision(problem: Problem, lam: float) -> np.ndarray:
+    """Q's diagonal on the labelled nodes."""
+    edges = problem.edges
+    return 2 * (lam * (edges.inner_degree + edges.cut_degree) + problem.gamma)[problem.rows]
+
+
+def _random_bits(block: int, problem: Problem, store: Store) -> np.ndarray:
+    """They depend on a node's id alone, so that the blocks and the order of rows change nothing."""
+    lots = draw(block, None, store, _PROBE_SALT).lots[problem.rows]
+    return (lots >> np.uint64(64 - _PROBES)).astype(np.min_scalar_type(2**_PROBES - 1))
+
+
+def _probing(problem: Problem, curvature: np.ndarray, bits: np.ndarray, probe: int, lam: float) -> Problem:
+    """The problem whose optimum is b = (Q + H)^-1 diag(Q + H) s, for random signs s."""
+    diagonal = _precision(problem, lam) + curvature
+    curvature = np.maximum(curvature, 1e-7 * diagonal)
+    return _linear_system(problem, np.where(bits >> probe & 1, diagonal, -diagonal) / curvature, curvature)
+
+
+def _add_probe(mean: np.ndarray | float, system: Problem, offsets: np.ndarray) -> np.ndarray:
+    assert isinstance(system.loss, Quadratic)
+    return mean + np.sign(system.loss.targets) * offsets[system.rows] / _PROBES
+
+
 def _blurred(
-    problem: Problem, loss: Logistic | None, offsets: np.ndarray, w: np.ndarray, lam: float
+    problem: Problem,
+    loss: Logistic | None,
+    inflation: np.ndarray | float,
+    offsets: np.ndarray,
+    w: np.ndarray,
+    lam: float,
 ) -> Logistic:
     assert isinstance(problem.loss, Logistic)
-    loss, eta, edges = loss or problem.loss, _log_odds(problem, offsets, w), problem.edges
-    precision = 2 * (lam * (edges.inner_degree + edges.cut_degree) + problem.gamma)[problem.rows]
+    loss, eta, precision = loss or problem.loss, _log_odds(problem, offsets, w), _precision(problem, lam)
+    inflation = np.maximum(inflation, 1)  # Only the probes' noise can put it lower.
     for _ in range(_VARIANCE_STEPS):
-        loss = loss._replace(spread=1 / np.sqrt(precision + loss.derivatives(eta, slice(None))[2]))
+        loss = loss._replace(spread=np.sqrt(inflation / (precision + loss.derivatives(eta, slice(None))[2])))
     return loss
 
 
@@ -125,8 +203,13 @@ def _information(problem: Problem, curvature: np.ndarray) -> tuple[np.ndarray, f
 
 def _absorbing(problem: Problem, curvature: np.ndarray, direction: np.ndarray) -> Problem:
     """The problem whose optimum is b = (Q + H)^-1 H x, for the column x = X direction."""
-    loss = Quadratic(np.einsum("ij,j", problem.features, direction), curvature)
-    return problem._replace(features=np.empty((len(curvature), 0), np.float32), loss=loss)
+    return _linear_system(problem, np.einsum("ij,j", problem.features, direction), curvature)
+
+
+def _linear_system(problem: Problem, targets: np.ndarray, curvature: np.ndarray) -> Problem:
+    return problem._replace(
+        features=np.empty((len(curvature), 0), np.float32), loss=Quadratic(targets, curvature)
+    )
 
 
 def _unabsorbed(problem: Problem, system: Problem, offsets: np.ndarray) -> np.ndarray:
