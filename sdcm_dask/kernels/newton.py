@@ -3,17 +3,20 @@
 The Hessian is H = M - N, where N = 2 lam A holds the inner edges and M all the rest. M is diagonal on the
 offsets, so its Schur complement on W inverts it exactly, and it is the preconditioner. M p follows from
 the recurrence of p, which leaves one sparse product and two passes over X for each iteration.
+The iteration's vectors are of single precision: the step is inexact anyway, and the gradient is of double.
 """
 
 import numpy as np
 
 from sdcm_dask.kernels import passes
+from sdcm_dask.kernels.loss import Logistic
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.kernels.threads import Team, chunk_bounds
 
 _MOST_ITERATIONS = 1000
 _GRAM_CELLS = 1 << 16
 _STIFFNESS = 100
+_REACH = 6.0
 _SAFE_CHANGE = 0.5  # If no log-odds change by more, no curvature doubles, and the full step descends.
 
 
@@ -55,18 +58,18 @@ class Expansion:
         self.team = Team(chunk_bounds(edges.inner.indptr, rows, features.shape[1]), threads)
         self.gradient, self.diagonal = np.empty((2, len(offsets)))
         self.eta, self.slope, self.curvature, self.absorbed = np.empty((4, len(rows)))
-        scaled = edges.scale * offsets
+        scaled, reach = edges.scale * offsets, _REACH if isinstance(loss, Logistic) else np.inf
 
         def expand(n: slice, r: slice) -> tuple:
             on_offsets = passes.penalty_gradient(
-                *self._inner(n), scaled, edges.scale[n], edges.inner_degree[n], edges.cut_degree[n], gamma[n],
-                offsets[n], cut_laplacian[n], penalty.lam, rho, self.gradient[n], self.diagonal[n],
+                edges.inner.rows_times(n, scaled), edges.scale[n], edges.inner_degree[n], edges.cut_degree[n],
+                gamma[n], offsets[n], cut_laplacian[n], penalty.lam, rho, self.gradient[n], self.diagonal[n],
             )  # fmt: skip
             passes.log_odds(features[r], rows[r], coefficients, offsets, self.eta[r])
             value, self.slope[r], self.curvature[r] = loss.derivatives(self.eta[r], r)
             raw, reduced = passes.add_loss(
-                features[r], rows[r], self.slope[r], self.curvature[r], free, self.gradient, self.diagonal,
-                self.absorbed[r],
+                features[r], rows[r], self.slope[r], self.curvature[r], free, reach, self.gradient,
+                self.diagonal, self.absorbed[r],
             )  # fmt: skip
             schur = gram(features[r], self.curvature[r] * (1 - self.absorbed[r]))
             return value, on_offsets, raw, reduced, schur, self.curvature[r].sum() + 2 * gamma[n].sum()
@@ -77,10 +80,6 @@ class Expansion:
         self.coefficient_gradient = raw + ridge * coefficients
         self.reduced_gradient = reduced + ridge * coefficients
         self.schur = schur + np.diag(ridge)
-
-    def _inner(self, nodes: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        indptr, indices, weights = self.problem.edges.inner
-        return indptr[nodes.start : nodes.stop + 1], indices, weights
 
     def largest_offset_step(self) -> float:
         """The furthest that an offset would move on its own.
@@ -110,7 +109,7 @@ class Expansion:
         """The step, and step' H step, which is also minus its product with the gradient."""
         features, rows, _, edges, _, free = self.problem
         team, schur_inverse = self.team, np.linalg.inv(damped(self.schur))
-        step, residual, inverse, p, mp, hp = np.zeros((6, len(self.gradient)))
+        step, residual, inverse, p, mp, hp = np.zeros((6, len(self.gradient)), np.float32)
         coupling = self.absorbed * edges.scale[rows]
         w_step, w_p, w_mp = np.zeros((3, features.shape[1]))
         w_residual = -self.coefficient_gradient
@@ -140,10 +139,10 @@ class Expansion:
             )
 
         def product(n: slice, _: slice) -> float:
-            return float(passes.hessian_product(*self._inner(n), p, self.lam, p[n], mp[n], hp[n]))
+            return float(passes.hessian_product(edges.inner.rows_times(n, p), self.lam, p[n], mp[n], hp[n]))
 
         length, descent, last, goal = 0.0, 0.0, np.inf, 0.0
-        for self.iterations in range(_MOST_ITERATIONS):
+        for _ in range(_MOST_ITERATIONS):
             norm, taken = team.sums(advance)
             w_step, w_residual = w_step + length * w_p, w_residual - length * w_mp
             solved = schur_inverse @ (w_residual - taken)
@@ -159,7 +158,7 @@ class Expansion:
                 break
             length = float(norm / curvature)
             descent += length * norm
-        return w_step, np.divide(step, edges.scale, out=step), descent
+        return w_step, np.divide(step, edges.scale, dtype=np.float64), descent
 
     def _line_search(self, on_coefficients: np.ndarray, on_offsets: np.ndarray, descent: float) -> float:
         """Armijo's rule. Only the loss departs from the quadratic model, so only it is computed again."""

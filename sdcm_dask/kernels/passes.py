@@ -1,6 +1,6 @@
 """The Newton solver's passes over one chunk of a block.
 
-Arrays arrive cut to the chunk, but for those that edges index. `rows` holds block-wide node numbers, and
+Arrays arrive cut to the chunk, but for those that `rows` indexes: it holds block-wide node numbers.
 `first` is the number of the chunk's first node.
 """
 
@@ -15,23 +15,8 @@ DAMPING = 1e-9
 
 
 @vector_kernel
-def _row_sum(indices: Array, weights: Array, values: Array, begin: int, end: int) -> float:
-    total = 0.0
-    if len(weights):
-        for k in range(begin, end):
-            total += weights[k] * values[indices[k]]
-    else:
-        for k in range(begin, end):
-            total += values[indices[k]]
-    return total
-
-
-@vector_kernel
 def penalty_gradient(
-    indptr: Array,
-    indices: Array,
-    weights: Array,
-    scaled: Array,
+    pull: Array,
     scale: Array,
     degree: Array,
     cut_degree: Array,
@@ -47,8 +32,7 @@ def penalty_gradient(
     value = 0.0
     for i in range(len(offsets)):
         own = 2 * (lam * degree[i] + gamma[i])
-        pull = scale[i] * _row_sum(indices, weights, scaled, indptr[i], indptr[i + 1])
-        gradient[i] = own * offsets[i] + 2 * lam * (cut_laplacian[i] - pull)
+        gradient[i] = own * offsets[i] + 2 * lam * (cut_laplacian[i] - scale[i] * pull[i])
         diagonal[i] = own + rho * cut_degree[i] + DAMPING
         value += offsets[i] * gradient[i]
     return value / 2
@@ -70,19 +54,22 @@ def add_loss(
     slope: Array,
     curvature: Array,
     free: Array,
+    reach: float,
     gradient: Array,
     diagonal: Array,
     absorbed: Array,
 ) -> tuple[Array, Array]:
     """Add the loss to b's block-wide gradient and diagonal; `absorbed` is the loss's share of the diagonal.
 
+    A surprising label has little curvature and would send its offset far past the optimum, so the diagonal
+    grows until no offset moves beyond `reach`; this fades as the gradient does.
     Returns W's gradient, and what is left of it once each offset has taken its own Newton step.
     """
     raw, reduced = np.zeros(features.shape[1]), np.zeros(features.shape[1])
     for k in range(len(rows)):
         i = rows[k]
         gradient[i] += slope[k]
-        diagonal[i] += curvature[k]
+        diagonal[i] += curvature[k] + abs(gradient[i]) / reach
         absorbed[k] = curvature[k] / diagonal[i] if len(free) == 0 or free[i] else 0.0
         whole, left = slope[k], slope[k] - absorbed[k] * gradient[i]
         for j in range(len(raw)):
@@ -113,13 +100,11 @@ def start_cg(
 
 
 @vector_kernel
-def hessian_product(
-    indptr: Array, indices: Array, weights: Array, whole: Array, lam: float, p: Array, mp: Array, hp: Array
-) -> float:
-    """H p = M p - 2 lam A p on the offsets, where `whole` is p on the whole block. Returns p . H p."""
+def hessian_product(pull: Array, lam: float, p: Array, mp: Array, hp: Array) -> float:
+    """H p = M p - 2 lam A p on the offsets, where `pull` is A p. Returns p . H p."""
     total = 0.0
     for i in range(len(p)):
-        product = mp[i] - 2 * lam * _row_sum(indices, weights, whole, indptr[i], indptr[i + 1])
+        product = mp[i] - 2 * lam * pull[i]
         hp[i] = product
         total += p[i] * product
     return total

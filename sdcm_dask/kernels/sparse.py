@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.kernels.jit import kernel, vector_kernel
+from sdcm_dask.kernels.jit import kernel
 
 NO_WEIGHTS = np.empty(0, np.float32)
 
@@ -25,6 +25,10 @@ class Sparse(NamedTuple):
 
     def __matmul__(self, values: np.ndarray) -> np.ndarray:
         return _product(*self, np.ascontiguousarray(values, np.float64))
+
+    def rows_times(self, rows: slice, values: np.ndarray) -> np.ndarray:
+        """A run of rows times a vector of single or double precision."""
+        return _product(self.indptr[rows.start : rows.stop + 1], self.indices, self.weights, values)
 
     def counts(self) -> np.ndarray:
         return np.diff(self.indptr).astype(np.int32)
@@ -69,13 +73,27 @@ def inverse_root(neighbors: np.ndarray) -> np.ndarray:
     return (1 / np.sqrt(np.maximum(neighbors, 1))).astype(np.float32)
 
 
-@vector_kernel
+@kernel
 def _product(indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Unrolled by hand: the compiler's vector gathers are slower on rows this short."""
     out = np.empty(len(indptr) - 1)
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
     for row in range(len(out)):
-        total = 0.0
-        for end in range(indptr[row], indptr[row + 1]):
-            total += values[indices[end]] * (weights[end] if len(weights) else 1.0)
+        total, k, end = 0.0, np.uint64(indptr[row]), np.uint64(indptr[row + 1])
+        if len(weights):
+            while k + two <= end:
+                total += weights[k] * values[indices[k]] + weights[k + one] * values[indices[k + one]]
+                k += two
+            if k < end:
+                total += weights[k] * values[indices[k]]
+        else:
+            while k + four <= end:
+                first = values[indices[k]] + values[indices[k + one]]
+                total += first + (values[indices[k + two]] + values[indices[k + three]])
+                k += four
+            while k < end:
+                total += values[indices[k]]
+                k += one
         out[row] = total
     return out
 

@@ -1,6 +1,5 @@
 """Consensus ADMM over the blocks (the paper's Algorithm 1): the one solver behind every model."""
 
-import os
 import time
 from dataclasses import dataclass, field
 from operator import attrgetter
@@ -79,9 +78,7 @@ class _Consensus:
         self.duals = penalties @ np.linalg.solve(penalties.sum(0), gradients.sum(0)) - gradients
         if stiffness := lam * sum(report.cut_weight for report in reports):
             ratio = sum(report.anchoring for report in reports) / stiffness
-            self.theta = float(
-                np.clip(float(os.environ.get("TH", 2)) * np.sqrt(ratio), 0.02, float(os.environ.get("TM", 2)))
-            )
+            self.theta = float(np.clip(20 * np.sqrt(ratio), 0.02, self.theta))
         self.surveyed = True
 
     def agree(self, reports: list[Report]) -> None:

@@ -10,7 +10,6 @@ and d the cut edges' row sums, a round starts from (W, b, y) and the block's dua
 and then y' = k (L b + 2 y). At the optimum y = 2 L b / theta.
 """
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +18,8 @@ from sdcm_dask.kernels.newton import Expansion, damped
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.solvers.anderson import Memory
 
-_FORCING = float(os.environ.get("FORCING", 0.1))
-_RF = float(os.environ.get("RF", 1))
-_F1 = float(os.environ.get("F1", 0.1))
-_YW = float(os.environ.get("YW", 1))
+_FORCING = 0.1  # What conjugate gradients leave of the residual, at most.
+_DUAL_EMPHASIS = 1.5  # Of y beside b, in the norm that Anderson acceleration minimises.
 
 
 class Orders(NamedTuple):
@@ -67,7 +64,7 @@ class BlockState(NamedTuple):
 
 def consensus_penalty(schur: np.ndarray, mean_schur: np.ndarray) -> np.ndarray:
     """R follows the block's own curvature in W, with a floor for terms that it hardly sees."""
-    return damped(_RF * (schur + 0.1 * mean_schur))
+    return damped(schur + 0.1 * mean_schur)
 
 
 def coefficient_step(gradient: np.ndarray, schur: np.ndarray) -> float:
@@ -102,9 +99,7 @@ def solve_alone(problem: Problem, state: BlockState, orders: Orders) -> BlockSta
     distance = max(report.offset_step, coefficient_step(report.gradient, report.schur))
     if distance <= orders.tol:
         return BlockState(offsets, offsets, report=report)
-    move, change = at.step(min(_F1, max(distance, 0.2 * orders.tol / distance)))
-    if os.environ.get("V"):
-        print("   cg", at.iterations, distance)
+    move, change = at.step(min(_FORCING, max(distance, 0.2 * orders.tol / distance)))
     change += offsets
     return BlockState(
         change, offsets, report=report._replace(move=move, moment=float(problem.gamma @ change))
@@ -137,11 +132,9 @@ def update_block(
     at.coefficient_gradient += dual
     at.schur = at.schur + consensus_penalty(at.schur, orders.mean_schur)
     move, change = at.step(_FORCING)
-    if os.environ.get("V"):
-        print("   cg", at.iterations, end="")
 
     residual = np.stack(
-        [change * np.sqrt(at.diagonal), _YW * dual_change * np.sqrt(rho / (cut_degree + 1e-30))]
+        [change * np.sqrt(at.diagonal), _DUAL_EMPHASIS * dual_change * np.sqrt(rho / (cut_degree + 1e-30))]
     )
     memory, products = memory.compared(residual)
     change += offsets
