@@ -95,14 +95,11 @@ def draw_cross_validation(ax: Axes, table: pd.DataFrame, metric: str) -> None:
     name = f"best: lam={best['lam']:g}" + (f", gamma={best['gamma']:g}" if firmer.any() else "")
     ax.plot(best["lam"], best[metric], "o", color=VERMILION, fillstyle="none", ms=11, mew=1.5, label=name)
     lams = np.unique(curve["lam"])
-    if lams[0] > 0:
-        ax.set_xscale("log")
-    elif len(lams) > 1:
-        ax.set_xscale("symlog", linthresh=lams[1])
+    ax.set_xscale("log")
     ax.xaxis.set_major_formatter(FuncFormatter(_short))
     ax.xaxis.set_minor_locator(NullLocator())
     if lams[-1] <= 10 * lams[0]:
-        ax.set_xticks(lams[[0, -1]])
+        ax.set_xticks(np.unique(lams[[0, -1]]))
     frame(ax, "lam", f"Held-out {METRIC_NAMES[metric]}")
     legend_above(ax)
 

@@ -125,9 +125,8 @@ def _draw_marks(ax: Axes, sketch: Sketch, layout: Layout, values: np.ndarray, sc
     low, high = (centers - radii[:, None]).min(0), (centers + radii[:, None]).max(0)
     least = 10 if sketch.sizes is None else 2.5  # So that a few marks do not fill the picture.
     half = np.maximum((high - low) / 2, least) * 1.03
-    ax.update_datalim([(low + high) / 2 - half, (low + high) / 2 + half])
-    ax.margins(0)
-    ax.set_aspect("equal", adjustable="datalim")
+    xlim, ylim = ((low + high) / 2)[:, None] + np.outer(np.maximum(half, 0.8 * half.max()), [-1, 1])
+    ax.set(xlim=xlim, ylim=ylim, aspect="equal")
     ax.set_axis_off()
 
 

@@ -13,7 +13,7 @@ _STEPS = 90
 _SMALLEST = 0.12  # Of the largest community's radius, so that every mark shows.
 _BETWEEN_GROUPS = 0.12  # The pull of an edge that leaves its community.
 _GAP = 1.12
-_ROOM = 10.0  # A component's area over that of its marks, for nodes.
+_ROOM = 11.0  # A component's area over that of its marks, for a few nodes. Many get half as much.
 _COMMUNITY_ROOM = 2.6
 
 
@@ -25,7 +25,7 @@ class Layout(NamedTuple):
 def lay_out(sketch: Sketch) -> Layout:
     """Settle each connected component by itself, and put them in rows from the largest down."""
     count, (near, far) = len(sketch.keys), sketch.edges.T
-    radii, pulls, room = np.ones(count), np.ones(len(near)), _ROOM
+    radii, pulls, room = np.ones(count), np.ones(len(near)), _ROOM * np.interp(count, [100, 500], [1, 0.5])
     if sketch.sizes is not None:
         radii, room = np.maximum(np.sqrt(sketch.sizes / sketch.sizes.max()), _SMALLEST), _COMMUNITY_ROOM
     if sketch.groups is not None:
@@ -94,6 +94,8 @@ def _separate(points: np.ndarray, radii: np.ndarray) -> np.ndarray:
 
 def _shelve(centers: np.ndarray, radii: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
     reach = 1.5 * radii[:, None]
+    for rows in members:
+        reach[rows] += radii.min() * (len(rows) > 1)  # Wider than a link, so that components look apart.
     low = np.array([(centers[rows] - reach[rows]).min(0) for rows in members])
     size = np.array([(centers[rows] + reach[rows]).max(0) for rows in members]) - low
     width = max(size[:, 0].max(), 1.1 * np.sqrt(size.prod(1).sum()))

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.links import column
 from sdcm_dask.graph.lookup import by_block, edges_of, locate, take
-from sdcm_dask.graph.store import Store
+from sdcm_dask.graph.store import Store, part_path
 from sdcm_dask.report.totals import community_means, score_columns
 from sdcm_dask.results.result import Result
+from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.columns import counted
 
@@ -106,10 +108,11 @@ def _neighbors(block: int, rows: np.ndarray, store: Store, most: int) -> tuple[i
 
 def _of_communities(tasks: Tasks, store: Store, count: int) -> Sketch:
     """Communities are numbered from the largest down, and lie in that order in each block."""
-    starts = np.array(tasks.run("community-starts", _starts, store.numbers, store=store, count=count))
+    origins = np.array([block.start for block in store.blocks])
+    starts = origins[:, None] + tasks.run("community-starts", _starts, store.parts("nodes"), count=count)
     sizes = np.diff(starts).sum(0)
-    shared = {"store": store, "starts": tasks.share(starts), "step": 1 + 2 * store.edges // _SAMPLED_ENDS}
-    pairs = np.concatenate(tasks.run("community-links", _linked_pairs, store.numbers, **shared))
+    shared = {"path": store.path, "starts": tasks.share(starts), "step": 1 + 2 * store.edges // _SAMPLED_ENDS}
+    pairs = np.concatenate(tasks.run("community-links", _linked_pairs, store.numbers, origins, **shared))
     links = np.bincount(pairs, minlength=count**2).reshape(count, count)
     links += links.T
     near = np.repeat(np.arange(count), min(_LINKS_EACH, count))
@@ -124,21 +127,33 @@ def _of_communities(tasks: Tasks, store: Store, count: int) -> Sketch:
     return Sketch(np.arange(count), edges, caption, sizes=sizes)
 
 
-def _starts(block: int, store: Store, count: int) -> np.ndarray:
-    """The positions at which the first `count` communities, and then all the others, begin in a block."""
-    community = column(store.read("nodes", block, ["community"]), "community")
-    return np.searchsorted(community, np.arange(count + 1)) + store.blocks[block].start
+def _starts(nodes: str, count: int) -> np.ndarray:
+    """The rows at which the first `count` communities, and then all the others, begin in a block."""
+    return np.searchsorted(files.read_parquet(nodes, ["community"])[0].to_numpy(), np.arange(count + 1))
 
 
-def _linked_pairs(block: int, store: Store, starts: np.ndarray, step: int) -> np.ndarray:
+def _linked_pairs(block: int, start: int, path: str, starts: np.ndarray, step: int) -> np.ndarray:
     """Of every `step`-th edge end, those that join two drawn communities, as `near * count + far`."""
-    count, start, pairs = starts.shape[1] - 1, store.blocks[block].start, []
+    count, pairs = starts.shape[1] - 1, []
     for kind, origin in [("inner", start), ("cut", 0)]:
-        ends = column(store.read("nodes", block, [f"{kind}_ends"]), f"{kind}_ends")
-        first_ends = np.append(0, np.cumsum(ends, dtype=np.int64))
-        sampled = np.arange(0, first_ends[-1], step)
-        near = np.searchsorted(first_ends[starts[block] - start], sampled, side="right") - 1
-        neighbor = column(store.read(kind, block, ["neighbor"]), "neighbor")[::step].astype(np.int64)
+        ends = files.read_parquet(part_path(path, "nodes", block), [f"{kind}_ends"])[0].to_numpy()
+        first_ends = np.append(0, np.cumsum(ends, dtype=np.int64))[starts[block] - start]
+        if not len(sampled := np.arange(0, first_ends[-1], step)):
+            continue
+        near = np.searchsorted(first_ends, sampled, side="right") - 1
+        neighbor = _sample_neighbors(part_path(path, kind, block), step, len(sampled))
         far = (np.searchsorted(starts.ravel(), neighbor + origin, side="right") - 1) % (count + 1)
-        pairs.append((near * count + far)[(near != far) & (near < count) & (far < count)])
-    return np.concatenate(pairs).astype(np.int32)
+        pairs.append((near * count + far)[(near != far) & (far < count)])
+    return np.concatenate(pairs, dtype=np.int32) if pairs else np.empty(0, np.int32)
+
+
+def _sample_neighbors(path: str, step: int, count: int) -> np.ndarray:
+    """The first `count` of every `step`-th far end. Small batches reuse their memory, and so read faster."""
+    found, row = [], 0
+    with files.reading(path) as file:
+        ends = pq.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False)
+        for batch in ends.iter_batches(1 << 14, columns=["neighbor"], use_threads=False):
+            found.append(batch[0].to_numpy()[-row % step :: step].astype(np.int64))
+            if (row := row + len(batch)) >= count * step:
+                break
+    return np.concatenate(found)[:count]

@@ -36,7 +36,9 @@ def community_means(
     names, parts = score_columns(result), result.score_parts()
     labels = store.parts("nodes") if store else [None] * len(parts)
     sums = tasks.run("community-sums", _sums, parts, labels, communities=communities, names=names)
-    table = pd.DataFrame(np.sum(sums, axis=0), communities, ["nodes", "labeled", "label", *names])
+    table = pd.DataFrame(
+        np.sum(sums, axis=0, dtype=float), communities, ["nodes", "labeled", "label", *names]
+    )
     table[names] = table[names].div(table["nodes"], axis=0)
     table["label"] /= table["labeled"]
     return table.astype({"nodes": int, "labeled": int})
@@ -58,16 +60,14 @@ def _sums(scores: str, nodes: str | None, communities: np.ndarray, names: list[s
     community, labeled = column(table, "community"), column(table, "labeled")
     first, stop = (np.searchsorted(community, communities, side) for side in ("left", "right"))
 
-    def summed(values: np.ndarray) -> np.ndarray:
-        running = np.zeros(len(values) + 1)
-        np.cumsum(values, dtype=np.float64, out=running[1:])
-        return running[stop] - running[first]
+    def summed(values: np.ndarray) -> list[float]:
+        return [values[a:b].sum() if a < b else 0 for a, b in zip(first, stop, strict=True)]
 
-    positive = np.full(len(communities), np.nan)
+    positive = [np.nan] * len(communities)
     if nodes:
         positive = summed(labeled & (column(files.read_parquet(nodes, ["label"]), "label") > 0))
     return np.column_stack(
-        [stop - first, summed(labeled), positive, *(summed(column(table, n)) for n in names)]
+        [stop - first, summed(labeled), positive, *(summed(table[n].to_numpy()) for n in names)]
     )
 
 

@@ -65,6 +65,13 @@ def test_a_sample_of_the_edges_joins_only_linked_communities(town, monkeypatch):
     assert drawn and drawn <= set(pairs.apply(frozenset, axis=1))
 
 
+def test_the_sample_keeps_its_step_across_batches(tmp_path):
+    pd.DataFrame({"neighbor": range(50_000)}).to_parquet(tmp_path / "ends")
+    np.testing.assert_array_equal(
+        sketch._sample_neighbors(str(tmp_path / "ends"), 7, 6000), np.arange(6000) * 7
+    )
+
+
 def test_a_neighborhood_has_the_node_first_and_two_steps_if_they_fit(town):
     def step(ids):
         return set(town.edges[town.edges.isin(list(ids)).any(axis=1)].to_numpy().ravel())
