@@ -20,7 +20,7 @@ from sdcm_dask.runtime.scratch import Scratch, require_visible
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.extension import extend
 from sdcm_dask.solvers.fitted import Fitted
-from sdcm_dask.tables.frames import is_graph
+from sdcm_dask.tables.frames import GRAPH_ENDS, is_graph
 
 if TYPE_CHECKING:
     from sdcm_dask.models.base import Model
@@ -46,6 +46,8 @@ def score_tables(model: "Model", nodes: Any, edges: Any, folder: str) -> dict[st
     if nodes is None or (edges is None and not is_graph(nodes) and (prior or recipe.neighbor_hops)):
         raise InputError("Scoring needs the full node table and the full edge table. Give both.")
     options = replace(recipe.options, label=None, sample_weight=None, positive=None, unlabeled=None)
+    if is_graph(nodes) or options.src == GRAPH_ENDS[0]:
+        options = replace(options, src=None, dst=None)
     plan = Plan(options, earlier_scores=result.score_parts(), recipe=recipe)
     require_visible(tasks, plan.earlier_scores[0])
     with Scratch(tasks, folder) as scratch:

@@ -16,6 +16,8 @@ from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.parquet import UNNAMED_INDEX, with_index
 from sdcm_dask.tables.partitions import Piece, partition_rows, write_piece
 
+GRAPH_ENDS = ("__src__", "__dst__")
+
 
 def _libraries(data: Any) -> set[str]:
     return {base.__module__.partition(".")[0] for base in type(data).__mro__}
@@ -81,8 +83,7 @@ def graph_tables(
         )
     nodes = pa.table({name: ids, **{key: _array(values) for key, values in attributes.items()}})
     edges = {
-        f"__{end}__": ids.take(pa.array(rows, pa.int64()))
-        for end, rows in zip(("src", "dst"), ends, strict=True)
+        end: ids.take(pa.array(rows, pa.int64())) for end, rows in zip(GRAPH_ENDS, ends, strict=True)
     }
     edges |= {key: _array(values) for key, values in edge_attributes.items()}
     if options.weight and not len(ends[0]):
