@@ -1,0 +1,60 @@
+"""The benchmarks' graphs. Synthetic ones are generated once, under `out/bench`."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import sdcm_dask as sdcm
+from benchmarks import shapes
+
+FOLDER = Path(os.environ.get("SDCM_BENCH", "out/bench"))
+_PUBLIC = {
+    "tolokers": ("id", "banned", None),
+    "twitch_de": ("new_id", "mature", ["days", "views", "partner"]),
+}
+_SYNTHETIC: dict[str, Callable[[Path], Any]] = {
+    "binomial": shapes.binomial,
+    "100k/1M": partial(sdcm.datasets.account_graph, nodes=100_000, edges=1_000_000),
+    "1M/10M": partial(sdcm.datasets.account_graph, nodes=1_000_000, edges=10_000_000),
+    "3M/30M": partial(sdcm.datasets.account_graph, nodes=3_000_000, edges=30_000_000),
+    "10M/100M": partial(sdcm.datasets.account_graph, nodes=10_000_000, edges=100_000_000),
+    "star": partial(shapes.star, leaves=5_000_000),
+    "pairs": partial(shapes.pairs, pairs=3_000_000),
+    "no-communities": partial(shapes.binomial, nodes=3_000_000, edges=30_000_000),
+}
+
+
+class Case(NamedTuple):
+    nodes: Path
+    edges: Path
+    id: str
+    label: str
+    features: list[str] | None = None
+
+    def prepare(self, blocks: int) -> sdcm.Graph:
+        return sdcm.prepare(
+            self.nodes, self.edges, id=self.id, label=self.label, features=self.features, blocks=blocks
+        )
+
+
+def case(name: str) -> Case | None:
+    """None for public data that is absent."""
+    if name in _PUBLIC:
+        folder = Path(os.environ.get("SDCM_DATA", "../shared/data")) / name
+        if not folder.is_dir():
+            print(f"Skipping {name}: set SDCM_DATA to the folder of the public data.")
+            return None
+        return Case(next(folder.glob("nodes.*")), next(folder.glob("edges.*")), *_PUBLIC[name])
+    folder = FOLDER / name.replace("/", "-")
+    if not (done := folder.with_suffix(".done")).exists():
+        _SYNTHETIC[name](folder)
+        done.touch()
+    return Case(folder / "nodes", folder / "edges", "account_id", "is_fraud")
+
+
+def synthetic(name: str) -> Case:
+    found = case(name)
+    assert found is not None
+    return found

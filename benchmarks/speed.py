@@ -1,0 +1,148 @@
+"""Time the package beside its peers, in one run on the same data: `python -m benchmarks.speed [PART ...]`."""
+
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from statistics import median
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+from dask.system import CPU_COUNT
+
+import sdcm_dask as sdcm
+from benchmarks import parallel, peers
+from benchmarks.cases import Case, case, synthetic
+from sdcm_dask.kernels import newton, passes
+from sdcm_dask.kernels.problem import Penalty
+from sdcm_dask.solvers.problems import Prior, load_problem
+
+
+def seconds(work: Callable[[], Any], runs: int = 5) -> float:
+    """The median time, after one run that compiles the kernels and fills the file cache."""
+    times = []
+    for _ in range(runs + 1):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return median(times[1:])
+
+
+@cache
+def whole(name: str) -> tuple[Case, sdcm.Graph] | None:
+    data = case(name)
+    return (data, data.prepare(blocks=1)) if data else None
+
+
+@cache
+def fastest_scipy(name: str) -> tuple[float, dict[str, str]]:
+    """The best time, and each method's. A method is stopped once it has taken twice the best so far."""
+    data, graph = whole(name)
+    target = max(sdcm.LLGR().fit(graph).objective_, (1 + 1e-8) * sdcm.LLGR(tol=1e-8).fit(graph).objective_)
+    objective, best, times = peers.from_tables(*data), 300.0, {}
+    for method in peers.SCIPY_METHODS:
+        runs = [
+            peers.time_scipy(objective, method, target, 2 * best)
+            for _ in range(3 if objective.nodes < 5e5 else 1)
+        ]
+        taken = median(run.seconds for run in runs)
+        times[method] = f"{taken:.2f}" if runs[0].reached else f">{taken:.2f}"
+        best = min(best, taken) if runs[0].reached else best
+    return best, times
+
+
+def scipy() -> None:
+    rows = {}
+    for name in ("tolokers", "binomial", "100k/1M", "1M/10M"):
+        if found := whole(name):
+            ours, (best, times) = seconds(lambda: sdcm.LLGR().fit(found[1])), fastest_scipy(name)
+            rows[name] = {"LLGR": f"{ours:.3f}", **times, "fastest peer / LLGR": f"{best / ours:.1f}"}
+    print(f"Seconds to the same objective\n{pd.DataFrame(rows).T}")
+
+
+def cvxpy() -> None:
+    if found := whole("twitch_de"):
+        ours, theirs = (
+            seconds(lambda: sdcm.LLGR().fit(found[1])),
+            peers.time_cvxpy(peers.from_tables(*found[0])),
+        )
+        gap = theirs.value / sdcm.LLGR().fit(found[1]).objective_ - 1
+        print(
+            f"Twitch DE: LLGR {ours:.3f} s, cvxpy {theirs.seconds:.1f} s (gap {gap:.0e}), ratio {theirs.seconds / ours:.0f}"
+        )
+
+
+def bandwidth() -> None:
+    """One conjugate-gradient iteration, beside the bytes that a Hessian product cannot avoid moving."""
+    problem = load_problem(0, None, whole("1M/10M")[1]._store, Prior(0.001, 0.5, True))
+    zeros = np.zeros(len(problem.gamma))
+    at = newton.Expansion(
+        problem, Penalty(0.1, 0.05), np.zeros(problem.features.shape[1]), zeros, zeros, 0, CPU_COUNT
+    )
+    with mock.patch.object(passes, "hessian_product", wraps=passes.hessian_product) as counted:
+        at.step(1e-6)
+    iteration = seconds(lambda: at.step(1e-6)) / (counted.call_count / len(at.team.chunks))
+    moved = problem.edges.inner.indices.nbytes + problem.features.nbytes + 16 * len(zeros)
+    limit = moved / peers.memory_bandwidth(CPU_COUNT)
+    print(
+        f"1M/10M: an iteration takes {1e3 * iteration:.1f} ms; moving its {moved / 1e6:.0f} MB takes "
+        f"{1e3 * limit:.1f} ms; ratio {iteration / limit:.1f}"
+    )
+
+
+def prepare() -> None:
+    data = synthetic("1M/10M")
+    ours, graph, links = (
+        seconds(lambda: data.prepare(blocks=8), runs=1),
+        data.prepare(blocks=8),
+        pd.read_parquet(data.edges),
+    )
+    nodes = pd.concat(map(pd.read_parquet, graph._store.parts("nodes")))
+    src, dst = (pd.Index(nodes["id"]).get_indexer(links[end]) for end in ("src", "dst"))
+    leiden = peers.time_leiden(len(nodes), src, dst)
+    cut = [np.mean(group[src] != group[dst]) for group in (nodes["community"].to_numpy(), leiden.membership)]
+    work = [
+        block.inner_ends + block.cut_ends + len(graph.terms) * block.nodes for block in graph._store.blocks
+    ]
+    print(
+        f"1M/10M: prepare {ours:.1f} s, igraph's Leiden {leiden.seconds:.1f} s, ratio {leiden.seconds / ours:.1f}\n"
+        f"  edges between communities: ours {cut[0]:.1%}, Leiden's {cut[1]:.1%}; "
+        f"the heaviest of 8 blocks has {max(work) / np.mean(work):.2f} times the mean work"
+    )
+
+
+def admm() -> None:
+    if data := case("tolokers"):
+        model = sdcm.LLGR().fit(data.prepare(blocks=8))
+        print(
+            f"Tolokers in 8 blocks: a 1e-6 gap in {parallel.rounds_to_gap(model)} rounds, stops after {model.rounds_}"
+        )
+    two_workers = parallel.admm_by_workers(synthetic("1M/10M").prepare(blocks=8), seconds)
+    print(f"  fastest SciPy method / two workers: {fastest_scipy('1M/10M')[0] / two_workers:.1f}")
+
+
+def mcmc() -> None:
+    parallel.mcmc_by_workers(synthetic("100k/1M"), seconds)
+
+
+def startup() -> None:
+    def start(*command: Any) -> float:
+        return seconds(lambda: subprocess.run(command, check=True, capture_output=True), runs=21)
+
+    empty, ours = start(sys.executable, "-c", ""), start(Path(sys.executable).with_name("sdcm"), "--help")
+    print(f"sdcm --help {1e3 * ours:.0f} ms, empty Python {1e3 * empty:.0f} ms, ratio {ours / empty:.1f}")
+
+
+PARTS = {part.__name__: part for part in (scipy, cvxpy, bandwidth, prepare, admm, mcmc, startup)}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", sdcm.InputWarning)
+    pd.set_option("display.width", 120, "display.max_columns", None)
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()
+        print(flush=True)
