@@ -7,13 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import sdcm_dask as sdcm
-from benchmarks import shapes
+from benchmarks import public_data, shapes
 
 FOLDER = Path(os.environ.get("SDCM_BENCH", "out/bench"))
-_PUBLIC = {
-    "tolokers": ("id", "banned", None),
-    "twitch_de": ("new_id", "mature", ["days", "views", "partner"]),
-}
 _SYNTHETIC: dict[str, Callable[[Path], Any]] = {
     "binomial": shapes.binomial,
     "100k/1M": partial(sdcm.datasets.account_graph, nodes=100_000, edges=1_000_000),
@@ -41,12 +37,10 @@ class Case(NamedTuple):
 
 def case(name: str) -> Case | None:
     """None for public data that is absent."""
-    if name in _PUBLIC:
-        folder = Path(os.environ.get("SDCM_DATA", "../shared/data")) / name
-        if not folder.is_dir():
-            print(f"Skipping {name}: set SDCM_DATA to the folder of the public data.")
+    if name not in _SYNTHETIC:
+        if (folder := public_data.find(name)) is None:
             return None
-        return Case(next(folder.glob("nodes.*")), next(folder.glob("edges.*")), *_PUBLIC[name])
+        return Case(next(folder.glob("nodes.*")), next(folder.glob("edges.*")), **public_data.OPTIONS[name])
     folder = FOLDER / name.replace("/", "-")
     if not (done := folder.with_suffix(".done")).exists():
         _SYNTHETIC[name](folder)

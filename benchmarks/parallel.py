@@ -65,7 +65,8 @@ def mcmc_by_workers(data: Case, seconds: Timer) -> None:
     vector = np.ones(matrix.shape[0])
     product, sweep = seconds(lambda: matrix @ vector, runs=21), whole_times[-1] / sweeps[-1]
     print(
-        f"100k/1M: a Gibbs sweep {1e3 * sweep:.2f} ms, a SciPy product {1e3 * product:.2f} ms, ratio {sweep / product:.1f}\n"
+        f"100k/1M: a Gibbs sweep {1e3 * sweep:.2f} ms, a SciPy product {1e3 * product:.2f} ms, "
+        f"ratio {sweep / product:.1f}\n"
         f"  {sweeps[-1]} sweeps: whole graph {whole_times[-1]:.2f} s; in 8 blocks, one worker {one[-1]:.2f} s, "
         f"two {two[-1]:.2f} s, ratio {one[-1] / two[-1]:.2f}"
     )

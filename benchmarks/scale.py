@@ -104,9 +104,8 @@ def main(names: list[str]) -> None:
     table = pd.DataFrame(rows)
     print(table.to_string())
     if {"3M/30M", "10M/100M"} <= set(rows):
-        print(
-            f"Time per edge, 10M/100M over 3M/30M: {table['10M/100M']['us per edge'] / table['3M/30M']['us per edge']:.2f}"
-        )
+        per_edge = table.loc["us per edge"]
+        print(f"Time per edge, 10M/100M over 3M/30M: {per_edge['10M/100M'] / per_edge['3M/30M']:.2f}")
     if {"3M/30M", "one-block"} <= set(rows):
         gap = float(table["3M/30M"]["objective"]) / float(table["one-block"]["objective"]) - 1
         print(f"Objective at 3M/30M, limited over one block: {gap:+.1e}")

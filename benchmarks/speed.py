@@ -73,7 +73,8 @@ def cvxpy() -> None:
         )
         gap = theirs.value / sdcm.LLGR().fit(found[1]).objective_ - 1
         print(
-            f"Twitch DE: LLGR {ours:.3f} s, cvxpy {theirs.seconds:.1f} s (gap {gap:.0e}), ratio {theirs.seconds / ours:.0f}"
+            f"Twitch DE: LLGR {ours:.3f} s, cvxpy {theirs.seconds:.1f} s (gap {gap:.0e}), "
+            f"ratio {theirs.seconds / ours:.0f}"
         )
 
 

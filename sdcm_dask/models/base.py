@@ -81,7 +81,7 @@ class Model(BaseEstimator, ABC):
 
     def save(self, path: PathLike) -> None:
         """Write the scores, coefficients, manifest and report to a folder, with the graph if that is temporary."""
-        save_result(self._result, path)
+        self._fit = save_result(self._result, path)
 
     @property
     def coefficients_(self) -> pd.DataFrame:

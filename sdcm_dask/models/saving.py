@@ -4,7 +4,7 @@ import os
 
 from sdcm_dask.graph.store import MANIFEST as GRAPH_MANIFEST
 from sdcm_dask.report.page import write_report
-from sdcm_dask.results.result import CONTENTS, GRAPH, MANIFEST, REPORT, Result
+from sdcm_dask.results.result import CONTENTS, GRAPH, MANIFEST, REPORT, Result, read_result
 from sdcm_dask.results.scores import score_parts
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.publish import publishing
@@ -20,11 +20,19 @@ def is_graph_of(folder: str, store_path: str) -> bool:
     )
 
 
-def save_result(result: Result, path: files.PathLike) -> None:
+def save_result(result: Result, path: files.PathLike) -> Result:
+    """Returns the result as it stands afterwards."""
     target, store = files.resolve(path), result.find_store()
     inside = store is not None and is_graph_of(target, store.path)
-    with publishing(target, MANIFEST, CONTENTS, spared=[GRAPH] * inside) as folder:
+    # On a remote cluster the temporary scores lie beside the graph, and so may be in this very folder.
+    parent, name = result.folder.rsplit("/", 1)
+    scratch = result.owner if inside and is_graph_of(target, f"{parent}/{GRAPH}") else None
+    with publishing(target, MANIFEST, CONTENTS, spared=[GRAPH] * inside + [name] * bool(scratch)) as folder:
         write_result(result, folder, with_graph=inside)
+    if scratch is None:
+        return result
+    scratch.close()
+    return read_result(target)
 
 
 def write_result(result: Result, folder: str, *, with_graph: bool) -> None:

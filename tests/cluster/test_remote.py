@@ -75,6 +75,15 @@ def test_the_command_runs_with_everything_on_s3(bucket, remote):
     assert (again.exit_code, "finished result" in again.stderr) == (2, True)
 
 
+def test_a_model_is_saved_around_its_graph(bucket, remote):
+    with dask.config.set({"temporary-directory": "memory://driver"}), Client(remote):
+        model = sdcm.LLGR().fit(sdcm.prepare(NODES, LINKS, id="id", label="y", path=f"{bucket}/model/graph"))
+        before = scores_of(model)
+        model.save(f"{bucket}/model")
+        pd.testing.assert_frame_equal(scores_of(model), before)
+    assert len(fsspec.filesystem("s3").ls("shop/model", refresh=True)) == 5
+
+
 def test_a_path_that_workers_cannot_see_is_explained(remote):
     with (
         Client(remote),
