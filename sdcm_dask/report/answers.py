@@ -39,22 +39,19 @@ def _drivers(result: Result) -> Answer:
     question, encoding = "What drives the choice?", result.recipe.encoding
     if not encoding.terms:
         return Answer("coefficients", question, "The model has no features.", [])
-    numbers = {
-        term
-        for term, *scaling in zip(encoding.terms, encoding.center, encoding.scale, strict=True)
-        if scaling != [0, 1]
-    }
-    details = []
-    for term, rows in largest_effects(result, 3).groupby("term", sort=False):
+    numbers = np.array(encoding.terms)[(encoding.center != 0) | (encoding.scale != 1)]
+    table = largest_effects(result, len(encoding.terms))
+    table["unsure"] = (table["lower"] < 0) & (table["upper"] > 0) if "lower" in table else False
+    leading, details = table.sort_values("unsure", kind="stable").head(3 * len(result.shares)), []
+    for term, rows in leading.groupby("term", sort=False):
         factors = [_factor(value) for value in rows["value"]]
         if result.classes:
             factors = [f"{factor} in class {t}" for t, factor in enumerate(factors)]
         unit = " per standard deviation" if term in numbers else ""
-        unsure = "lower" in rows and rows["lower"].iloc[0] < 0 < rows["upper"].iloc[0]
-        details.append(
-            f"{term}: odds {', '.join(factors)}{unit}" + " (uncertain: the interval spans 1)" * int(unsure)
-        )
-    return Answer("coefficients", question, "The terms that move the odds most:", details)
+        doubt = " (uncertain: the interval spans 1)" if rows["unsure"].any() else ""
+        details.append(f"{term}: odds {', '.join(factors)}{unit}{doubt}")
+    order = ", clear effects first" if table["unsure"].nunique() > 1 else ""
+    return Answer("coefficients", question, f"The terms that move the odds most{order}:", details)
 
 
 def _factor(log_odds: float) -> str:

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -26,6 +27,7 @@ MAX_NODES = 600
 _WIDTH = 4.5  # Inches. At a phone's width the text is still readable.
 # The browser sets the text, so any script shows; a fixed salt gives the same page for the same fit.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "sdcm"}
+_SETTINGS_LOCK = threading.Lock()  # Matplotlib's settings are global, and threads would restore each other's.
 
 
 def figures(tasks: Tasks, result: Result, store: Store | None, offsets: Offsets | None) -> dict[str, str]:
@@ -62,7 +64,7 @@ def _draw_network(ax: Axes, result: Result, sketch: Sketch, scores: pd.DataFrame
 
 def _image(draw: Callable[..., None], *args: Any, height: float = 3.1) -> str:
     svg = io.BytesIO()
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+    with _SETTINGS_LOCK, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = Figure((_WIDTH, height), layout="constrained")
         draw(figure.add_subplot(), *args)
