@@ -15,6 +15,7 @@ from sdcm_dask.report.summary import figure
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.scores import block_fit
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.html import without_maths
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.columns import ID
 
@@ -43,7 +44,7 @@ class Explanation:
 
     def _repr_html_(self) -> str:
         tables = "".join(frame.to_html(float_format=figure, max_rows=40) for frame in self._shown())
-        return f'<div class="tex2jax_ignore mathjax_ignore">{tables}</div>'
+        return without_maths(tables)
 
     def _shown(self) -> list[pd.DataFrame]:
         parts = self.parts.assign(value=self.parts["value"].fillna(""))

@@ -27,8 +27,14 @@ from sdcm_dask.models.fitting import record
 from sdcm_dask.models.settings import checked
 from sdcm_dask.models.training import Training, open_training
 from sdcm_dask.report.summary import MODEL_NAMES
+from sdcm_dask.runtime.html import without_maths
 
 MAJORITY = "Majority class"
+
+
+def _with_spread(table: pd.DataFrame) -> pd.DataFrame:
+    text = table.map("{:.3f}".format)
+    return pd.DataFrame({name: text[name] + " +/- " + text[f"{name}_std"] for name in METRICS})
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -43,8 +49,7 @@ class Comparison:
         return pd.concat([by_model.mean(), by_model.std().add_suffix("_std")], axis=1)
 
     def _cells(self) -> pd.DataFrame:
-        table = self.table.map("{:.3f}".format).rename_axis(None)
-        return pd.DataFrame({name: table[name] + " +/- " + table[f"{name}_std"] for name in METRICS})
+        return _with_spread(self.table.rename_axis(None))
 
     def _caption(self) -> str:
         return f"Held-out labels: mean +/- standard deviation over {len(self.folds) // len(self.table)} folds"
@@ -53,7 +58,7 @@ class Comparison:
         return f"{self._caption()}\n{self._cells().to_string()}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._caption()}</p>{self._cells().to_html()}"
+        return without_maths(f"<p>{self._caption()}</p>{self._cells().to_html()}")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -69,10 +74,10 @@ class LamPath:
         return self.models[self.table["log_loss"].argmin()]
 
     def __repr__(self) -> str:
-        return repr(self.table)
+        return str(_with_spread(self.table.set_index("lam")).to_string())
 
     def _repr_html_(self) -> str:
-        return str(self.table.to_html())
+        return str(_with_spread(self.table.set_index("lam")).to_html())
 
 
 def cross_validate(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sdcm_dask.results.result import Result
-from sdcm_dask.runtime.html import facts_html
+from sdcm_dask.runtime.html import facts_html, without_maths
 from sdcm_dask.tables.columns import counted
 
 MODEL_NAMES = {"llgr": "LLGR", "lcgr": "LCGR", "logit": "Logit", "latent-class": "Latent-class logit"}
@@ -57,7 +57,7 @@ class Summary:
         table = self.table.to_html(float_format=figure, na_rep="", index_names=False)
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
         body = f"{facts_html(self.title, self.facts)}{table}<ul>{notes}</ul>"
-        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+        return without_maths(body)
 
 
 def figure(value: float) -> str:

@@ -3,6 +3,11 @@
 from html import escape
 
 
+def without_maths(html: str) -> str:
+    """Keep a notebook from typesetting users' text between dollar signs."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
+
+
 def facts_html(title: str, facts: dict[str, str]) -> str:
     cell = 'style="text-align:left"'
     rows = "".join(
@@ -10,4 +15,4 @@ def facts_html(title: str, facts: dict[str, str]) -> str:
         for name, value in facts.items()
     )
     caption = f"<caption {cell}><b>{escape(title)}</b></caption>"
-    return f'<table class="tex2jax_ignore mathjax_ignore">{caption}{rows}</table>'
+    return without_maths(f"<table>{caption}{rows}</table>")
