@@ -112,7 +112,8 @@ class Tasks:
     def _worker_addresses(self) -> list[str]:
         if time.monotonic() - self._listed_at > _WORKER_LIST_SECONDS:
             self._workers, self._listed_at = sorted(self.client.nthreads()), time.monotonic()
-        return self._workers
+        # If a sole worker dies, the scheduler never hands its successor the tasks that preferred it.
+        return self._workers if len(self._workers) > 1 else []
 
     @property
     def slots(self) -> int:
