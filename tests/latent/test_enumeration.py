@@ -173,7 +173,10 @@ def test_halo_error(count, e_step):
     print(f"\n{ring(3, False)._store.cut_edges} of {len(EDGES)} edges are cut")
     cases, mean = [Case(count, e_step, seed=seed) for seed in range(5)], {}
     for how in ("halo", "ignore"):
-        found = [errors(case.sampled(3, how, Sampling(2_000, 8, 16_000)), case.exact()) for case in cases]
+        found = [
+            errors(case.sampled(3, how, EXCHANGING if how == "halo" else LONG), case.exact())
+            for case in cases
+        ]
         mean[how] = np.array([np.mean(kind) for kind in zip(*found, strict=True)])
         print(f"\nK={count} {e_step} {how}: mean error of node and edge marginals {mean[how].round(3)}")
     assert (mean["halo"] < mean["ignore"]).all()
