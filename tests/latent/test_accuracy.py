@@ -1,4 +1,4 @@
-"""The figures of docs/latent-classes.md. `pytest -m validate -s tests/latent` prints them."""
+"""Accuracy on synthetic and public data. `pytest -m validate -s tests/latent` prints the figures."""
 
 import subprocess
 import sys
