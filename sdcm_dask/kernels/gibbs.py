@@ -107,12 +107,13 @@ def sweep(
             if new == old:
                 continue
             classes[i] = new
+            own_scale, own_reach, left_at, joined_at = scale[i], reach[i], offsets[i, old], offsets[i, new]
             for end in range(indptr[i], indptr[i + 1]):
                 j = indices[end]
                 if len(communities) == 0 or communities[i] == communities[j]:
-                    weight = scale[i] * scale[j] * (weights[end] if len(weights) else 1.0)
-                    pull = coupling * (reach[i] * reach[j])
-                    before, after = offsets[i, old] - offsets[j, old], offsets[i, new] - offsets[j, new]
+                    weight = own_scale * scale[j] * (weights[end] if len(weights) else 1.0)
+                    pull = coupling * (own_reach * reach[j])
+                    before, after = left_at - offsets[j, old], joined_at - offsets[j, new]
                     field[j, old] -= weight * (pull - lam * before * before)
                     field[j, new] += weight * (pull - lam * after * after)
         if 0 <= slot < WORD * bits.shape[2]:
