@@ -1,6 +1,7 @@
 """Start a cluster on loopback, or join one."""
 
 import logging
+import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -17,6 +18,9 @@ from sdcm_dask.runtime.tasks import current_client
 _LOCAL_CONFIG = {
     # Arrow's own allocator keeps freed memory, which Dask counts against the limit and cannot spill.
     "distributed.nanny.pre-spawn-environ.ARROW_DEFAULT_MEMORY_POOL": "system",
+    # Dask's own setting returns every freed array to the system, and the next task pays to fault it in again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64 << 20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 16 << 20,
     "distributed.worker.profile.enabled": False,
     # Stealing would move a block's data to save one short task.
     "distributed.scheduler.work-stealing": False,
@@ -79,8 +83,14 @@ def _start(stack: ExitStack, workers: int, memory_limit: str | int | None) -> No
         dashboard_address="127.0.0.1:0",
         worker_dashboard_address="127.0.0.1:0",
         silence_logs=logging.CRITICAL,
+        preload=[__name__],
     )
     stack.enter_context(Client(stack.enter_context(local)))
+
+
+def dask_setup(_worker: object) -> None:
+    """Dask calls this in each of our workers. Ctrl-C reaches them all, and it is the driver that stops them."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _join(stack: ExitStack, scheduler: str) -> None:

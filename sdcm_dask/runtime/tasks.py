@@ -15,6 +15,7 @@ Handle = Any
 """A task's result wherever it lives: a future on a cluster, the value itself in process."""
 
 _WORKER_LIST_SECONDS = 2.0
+_PATIENCE_SECONDS = 5.0
 
 
 def current_client() -> Any:
@@ -29,6 +30,12 @@ def current_client() -> Any:
 
 def _itself(value: Any) -> Any:
     return value
+
+
+def _release_stranded(dask_scheduler: Any) -> None:
+    """A task that found no worker running waits for the one that it prefers, even if that one is dead."""
+    stranded = {task.key: "processing" for task in dask_scheduler.unrunnable if task.loose_restrictions}
+    dask_scheduler.transitions(stranded, "sdcm-release-stranded")
 
 
 class Tasks:
@@ -97,7 +104,17 @@ class Tasks:
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
         """Wait for results and bring them to this process."""
-        return list(handles) if self.client is None else self.client.gather(list(handles))
+        if self.client is None:
+            return list(handles)
+        from distributed import wait
+
+        while True:
+            try:
+                wait(handles, timeout=_PATIENCE_SECONDS)
+            except TimeoutError:
+                self.client.run_on_scheduler(_release_stranded)
+            else:
+                return list(self.client.gather(list(handles)))
 
     def run(
         self, name: str, function: Callable[..., Any], /, *columns: Iterable[Any], **shared: Any
@@ -112,8 +129,7 @@ class Tasks:
     def _worker_addresses(self) -> list[str]:
         if time.monotonic() - self._listed_at > _WORKER_LIST_SECONDS:
             self._workers, self._listed_at = sorted(self.client.nthreads()), time.monotonic()
-        # If a sole worker dies, the scheduler never hands its successor the tasks that preferred it.
-        return self._workers if len(self._workers) > 1 else []
+        return self._workers
 
     @property
     def slots(self) -> int:

@@ -72,6 +72,24 @@ def test_a_killed_worker_changes_nothing(mortal_workers, tmp_path, task, runs, m
     pd.testing.assert_frame_equal(scores, expected, atol=1e-9)
 
 
+def test_a_fit_outlives_all_its_workers(mortal_workers, tmp_path):
+    graph = prepared()
+    expected = sdcm.LLGR().fit(graph).objective_
+
+    class AllDie(WorkerPlugin):
+        def transition(self, key, start, finish, **_):
+            if finish == "executing" and str(key).startswith("admm-update") and len(os.listdir(tmp_path)) < 2:
+                (tmp_path / str(os.getpid())).touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    with Client(mortal_workers) as client:
+        client.wait_for_workers(2)
+        client.register_plugin(AllDie(), name="all-die")
+        assert sdcm.LLGR().fit(graph).objective_ == pytest.approx(expected, rel=1e-12)
+        client.unregister_worker_plugin("all-die")
+    assert len(os.listdir(tmp_path)) == 2
+
+
 @pytest.fixture
 def command(tmp_path):
     NODES.to_parquet(tmp_path / "nodes.parquet")

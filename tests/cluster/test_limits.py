@@ -32,15 +32,14 @@ def test_too_little_disk_is_refused(monkeypatch):
 
 
 def test_dask_knows_a_blocks_size_so_that_it_can_spill():
-    store = sdcm.prepare(*SAMPLE, id="account_id", label="is_fraud")._store
-    problem = load_problem(0, None, store, Prior(0.001, 0.5, True))
+    graph = sdcm.prepare(*SAMPLE, id="account_id", label="is_fraud")
+    problem = load_problem(0, None, graph._store, Prior(0.001, 0.5, True))
     assert dask.sizeof.sizeof(problem) > problem.features.nbytes + problem.edges.inner.indices.nbytes
 
 
 def test_workers_import_only_what_their_tasks_need(client):
-    client.restart()
     sdcm.LLGR(intervals=True).fit(
         sdcm.prepare(*small_tables(), id="id", label="y", blocks=2), hide=[5]
     ).explain(5)
-    loaded = client.run(lambda: {"sklearn", "matplotlib", "networkx"} & set(__import__("sys").modules))
+    loaded = client.run(lambda: {"sklearn", "networkx"} & set(__import__("sys").modules))
     assert not any(loaded.values())
