@@ -11,29 +11,24 @@ from sdcm_dask.runtime.tasks import Handle, Tasks
 
 
 def column(table: pa.Table, name: str, dtype: type | None = None) -> np.ndarray:
-    """A column as a writable array, which is what the kernels are compiled for."""
+    """A column without nulls as an array."""
     chunks = [chunk.to_numpy(zero_copy_only=False) for chunk in table[name].chunks]
     return np.concatenate(chunks, dtype=dtype, casting="unsafe") if chunks else np.empty(0, dtype)
 
 
 def load_links(block: int, store: Store) -> Links:
-    counts = store.read("nodes", block, ["inner_ends", "cut_ends"])
-    inner, cut = store.read("inner", block), store.read("cut", block)
+    counts = store.arrays("nodes", block, inner_ends=np.uint32, cut_ends=np.uint32)
 
-    def sparse(ends: pa.Table, name: str) -> Sparse:
-        indptr = np.zeros(len(counts) + 1, np.uint32)
-        np.cumsum(column(counts, name, np.uint32), out=indptr[1:])
-        weights = NO_WEIGHTS
-        if store.weighted:
-            weights = (column(ends, "weight", np.float64) / store.mean_weight).astype(np.float32)
-        return Sparse(indptr, column(ends, "neighbor", np.uint32), weights)
+    def sparse(kind: str) -> Sparse:
+        indptr = np.zeros(store.blocks[block].nodes + 1, np.uint32)
+        np.cumsum(counts[f"{kind}_ends"], out=indptr[1:])
+        weights = np.empty(indptr[-1], np.float32) if store.weighted else NO_WEIGHTS
+        for start, batch in store.batches(kind, block, ["weight"]) if len(weights) else ():
+            weights[start : start + len(batch)] = batch[0].to_numpy() / store.mean_weight
+        return Sparse(indptr, store.arrays(kind, block, neighbor=np.uint32)["neighbor"], weights)
 
-    return Links(
-        sparse(inner, "inner_ends"),
-        sparse(cut, "cut_ends"),
-        column(cut, "neighbors", np.int32),
-        store.mean_weight,
-    )
+    far_degrees = store.arrays("cut", block, neighbors=np.int32)["neighbors"]
+    return Links(sparse("inner"), sparse("cut"), far_degrees, store.mean_weight)
 
 
 def load_all_links(tasks: Tasks, store: Store) -> list[Handle]:

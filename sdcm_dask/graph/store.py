@@ -1,9 +1,11 @@
 """The block store's format: `graph.json` and, for each block, a Parquet file in each of four folders."""
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from sdcm_dask.errors import InputError
@@ -16,6 +18,7 @@ from sdcm_dask.tables.options import TableOptions
 FORMAT_VERSION = 1
 MANIFEST = "graph.json"
 KINDS = ("nodes", "features", "inner", "cut")
+_BATCH_CELLS = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,21 @@ class Store:
     def read(self, kind: str, block: int, columns: list[str] | None = None) -> pa.Table:
         return files.read_parquet(part_path(self.path, kind, block), columns)
 
+    def batches(self, kind: str, block: int, columns: list[str]) -> Iterator[tuple[int, pa.RecordBatch]]:
+        """As `files.parquet_batches`, in pieces that fit the processor's cache."""
+        rows = max(_BATCH_CELLS // len(columns), 4096)
+        return files.parquet_batches(part_path(self.path, kind, block), columns, rows)
+
+    def arrays(self, kind: str, block: int, **dtypes: type) -> dict[str, np.ndarray]:
+        """Columns without nulls as writable arrays, which is what the kernels are compiled for."""
+        info = self.blocks[block]
+        rows = {"inner": info.inner_ends, "cut": info.cut_ends}.get(kind, info.nodes)
+        arrays: dict[str, np.ndarray] = {name: np.empty(rows, dtype) for name, dtype in dtypes.items()}
+        for start, batch in self.batches(kind, block, list(dtypes)) if rows else ():
+            for name, array in arrays.items():
+                array[start : start + len(batch)] = batch[name].to_numpy()
+        return arrays
+
     def id_type(self) -> pa.DataType:
         return files.parquet_schema(part_path(self.path, "nodes", 0)).field("id").type
 
@@ -165,6 +183,8 @@ def part_path(folder: str, kind: str, block: int) -> str:
 def write_part(table: pa.Table, folder: str, kind: str, block: int) -> str:
     """Write a block's file, and return its digest. Every fit reads it, so it is not compressed."""
     path = part_path(folder, kind, block)
+    if kind != "features":  # Columns that cannot be null decode twice as fast.
+        table = table.cast(pa.schema(field.with_nullable(False) for field in table.schema))
     files.write_parquet(table.replace_schema_metadata(), path, compression="none", write_statistics=False)
     with files.reading(path) as file:
         return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[call-overload, arg-type]

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.kernels.jit import kernel
+from sdcm_dask.kernels.jit import kernel, prefetch
 
 NO_WEIGHTS = np.empty(0, np.float32)
+_AHEAD = 256  # Entries. An edge between communities misses the cache, unless its value is asked for early.
 
 
 class Sparse(NamedTuple):
@@ -80,18 +81,25 @@ def _product(indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray, value
     one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
     for row in range(len(out)):
         total, k, end = 0.0, np.uint64(indptr[row]), np.uint64(indptr[row + 1])
+        ahead = np.uint64(_AHEAD if indptr[row + 1] + _AHEAD <= len(indices) else 0)
         if len(weights):
             while k + two <= end:
+                prefetch(values, indices[k + ahead])
+                prefetch(values, indices[k + ahead + one])
                 total += weights[k] * values[indices[k]] + weights[k + one] * values[indices[k + one]]
                 k += two
             if k < end:
+                prefetch(values, indices[k + ahead])
                 total += weights[k] * values[indices[k]]
         else:
             while k + four <= end:
+                for step in (np.uint64(0), one, two, three):
+                    prefetch(values, indices[k + ahead + step])
                 first = values[indices[k]] + values[indices[k + one]]
                 total += first + (values[indices[k + two]] + values[indices[k + three]])
                 k += four
             while k < end:
+                prefetch(values, indices[k + ahead])
                 total += values[indices[k]]
                 k += one
         out[row] = total

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,29 +36,34 @@ def _pool(_process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_MOST_CHUNKS, thread_name_prefix="sdcm-kernel")
 
 
+def in_threads(jobs: Sequence[Callable[[], Any]], threads: int) -> list[Any]:
+    """The jobs' results, from `threads` threads of which the caller's is one."""
+    results: list[Any] = [None] * len(jobs)
+    waiting = iter(range(len(jobs)))
+
+    def work() -> None:
+        for k in waiting:
+            results[k] = jobs[k]()
+
+    helpers = [_pool(os.getpid()).submit(work) for _ in range(min(threads, len(jobs)) - 1)]
+    work()
+    for helper in helpers:
+        helper.result()
+    return results
+
+
 class Team:
-    """Runs a function on every chunk, with `threads` threads of which the caller's is one."""
+    """Runs a function on every chunk."""
 
     def __init__(self, bounds: np.ndarray, threads: int) -> None:
         nodes, rows = bounds.T.tolist()
         self.chunks: Sequence[Chunk] = [
             Chunk(slice(*nodes[k : k + 2]), slice(*rows[k : k + 2])) for k in range(len(nodes) - 1)
         ]
-        self.helpers = min(threads, len(self.chunks)) - 1
+        self.threads = threads
 
     def map(self, function: Callable[[slice, slice], Any]) -> list[Any]:
-        results: list[Any] = [None] * len(self.chunks)
-        waiting = iter(range(len(self.chunks)))
-
-        def work() -> None:
-            for k in waiting:
-                results[k] = function(*self.chunks[k])
-
-        helpers = [_pool(os.getpid()).submit(work) for _ in range(self.helpers)]
-        work()
-        for helper in helpers:
-            helper.result()
-        return results
+        return in_threads([partial(function, *chunk) for chunk in self.chunks], self.threads)
 
     def sums(self, function: Callable[[slice, slice], tuple]) -> list[Any]:
         """The sum over the chunks of each item that the function returns."""

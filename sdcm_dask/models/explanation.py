@@ -118,7 +118,7 @@ def _neighbors(
 
 def _seen_labels(block: int, scores: str, store: Store) -> np.ndarray:
     seen = column(files.read_parquet(scores, ["labeled"]), "labeled")
-    return column(store.read("nodes", block, ["label"]), "label") * seen
+    return store.arrays("nodes", block, label=np.int8)["label"] * seen
 
 
 def _labeled_edges(

@@ -9,7 +9,6 @@ import pandas as pd
 import pyarrow as pa
 
 from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning
-from sdcm_dask.graph.links import column
 from sdcm_dask.graph.prepare import Plan, prepare_planned
 from sdcm_dask.graph.store import Store
 from sdcm_dask.models.carrying import aligned_scores
@@ -99,7 +98,7 @@ def _is_new(table: pa.Table) -> np.ndarray:
 
 def _marks(block: int, table: pa.Table, store: Store, first_new: int) -> Marks:
     """Known nodes keep their community. A new one takes that of most known nodes that it is now grouped with."""
-    now, new = column(store.read("nodes", block, ["community"]), "community"), _is_new(table)
+    now, new = store.arrays("nodes", block, community=np.int32)["community"], _is_new(table)
     saved = table["community"].fill_null(-1).to_numpy()
     pairs, votes = np.unique(now[~new].astype(np.int64) << 32 | saved[~new], return_counts=True)
     pairs = pairs[np.argsort(votes, kind="stable")]

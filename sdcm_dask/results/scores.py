@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.graph.links import column
 from sdcm_dask.graph.store import Store, part_name
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import BlockFit, Fitted, mixture
-from sdcm_dask.solvers.problems import labeled, load_terms
+from sdcm_dask.solvers.problems import labeled, term_batches
 
 SCORES = "scores.parquet"
 
@@ -48,49 +47,60 @@ def block_fit(table: pa.Table, shares: np.ndarray) -> BlockFit:
 
 
 def training_marks(block: int, hidden: np.ndarray | None, store: Store) -> Marks:
-    nodes = store.read("nodes", block, ["community", "label"])
-    return Marks(column(nodes, "community"), labeled(column(nodes, "label"), hidden))
+    nodes = store.arrays("nodes", block, community=np.int32, label=np.int8)
+    return Marks(nodes["community"], labeled(nodes["label"], hidden))
 
 
 def write_scores(
     tasks: Tasks, store: Store, fitted: Fitted, marks: list[Handle], latent: bool, folder: str
 ) -> dict[str, Any]:
-    """Write the table, and return the mean probability and the spread of the log-odds' sources and the terms."""
+    """Write the table, and return its `labeled`, `mean_probability` and `spread` for the manifest."""
     paths = score_parts(folder, len(store.blocks))
     shared = {"store": store, "coefficients": fitted.coefficients, "latent": latent}
     sums = tasks.run("write-scores", _write_part, store.numbers, fitted.blocks, marks, paths, **shared)
-    means = np.sum(sums, axis=0) / store.nodes
-    labeled_share, probability, features, features_2, offset, offset_2 = means[:6]
-    term, term_2 = means[6:].reshape(2, -1) / max(labeled_share, 1 / store.nodes)
+    nodes, labeled_nodes = (np.sum(moments, axis=0) for moments in zip(*sums, strict=True))
+    features, offsets, _ = _deviations(nodes).tolist()
     return {
-        "labeled": round(labeled_share * store.nodes),
-        "mean_probability": float(probability),
-        "feature_spread": float(np.sqrt(max(features_2 - features**2, 0))),
-        "offset_spread": float(np.sqrt(max(offset_2 - offset**2, 0))),
-        "term_spread": np.sqrt(np.maximum(term_2 - term**2, 0)).tolist(),  # Among the labelled nodes.
+        "labeled": int(labeled_nodes[0, 0]),
+        "mean_probability": float(nodes[1, 2] / store.nodes),
+        "spread": {"features": features, "offsets": offsets, "terms": _deviations(labeled_nodes)[1:].tolist()},
     }
 
 
 def _write_part(
-    block: int, fit: BlockFit, marks: Marks, path: str, store: Store, coefficients: np.ndarray, latent: bool
-) -> list[float]:
-    terms = load_terms(store, block)
-    linear, seen = np.einsum("ij,tj->ti", terms, coefficients), terms[marks.labeled, 1:]
-    membership = fit.membership / fit.membership.sum(0, dtype=np.float64)
-    probability = mixture(membership, linear + fit.offsets)
-    features, offset = (membership * linear).sum(0), (membership * fit.offsets).sum(0)
-    ids = store.read("nodes", block, ["id"])["id"]
-    table = {str(store.recipe.options.id): ids, "probability": probability, "offset": offset, **marks._asdict()}
+    block: int,
+    fit: BlockFit,
+    marks: Marks,
+    path: str,
+    store: Store,
+    coefficients: np.ndarray,
+    latent: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the moments of three columns over all nodes, and of ones and the terms over labelled nodes."""
+    membership = fit.membership / fit.membership.sum(0, dtype=np.float64) if latent else fit.membership
+    probability, offset = np.empty((2, len(marks.labeled)))
+    nodes, labeled_nodes = np.zeros((3, 3)), np.zeros((3, coefficients.shape[1]))
+    labeled_nodes[0, 0] = marks.labeled.sum()
+    for run, terms in term_batches(store, block):
+        linear = coefficients[:, :1] + coefficients[:, 1:] @ terms.T
+        probability[run] = mixture(membership[:, run], linear + fit.offsets[:, run])
+        offset[run] = (membership[:, run] * fit.offsets[:, run]).sum(0)
+        nodes += _moments(np.array([(membership[:, run] * linear).sum(0), offset[run], probability[run]]))
+        labeled_nodes[:, 1:] += _moments(np.compress(marks.labeled[run], terms, axis=0).T)
+    table = {str(store.recipe.options.id): store.read("nodes", block, ["id"])["id"]}
+    table |= {"probability": probability, "offset": offset, **marks._asdict()}
     if latent:
-        table |= dict(zip(fit_columns(len(linear)), [*membership, *fit.offsets], strict=True))
-    files.write_parquet(pa.table(table), path, compression="none")
-    return [
-        marks.labeled.sum(),
-        probability.sum(),
-        features.sum(),
-        features @ features,
-        offset.sum(),
-        offset @ offset,
-        *seen.sum(0, dtype=np.float64),
-        *np.einsum("ij,ij->j", seen, seen, dtype=np.float64),
-    ]
+        table |= dict(zip(fit_columns(len(coefficients)), [*membership, *fit.offsets], strict=True))
+    files.write_parquet(pa.table(table), path, compression="none", write_statistics=False)
+    return nodes, labeled_nodes
+
+
+def _moments(rows: np.ndarray) -> np.ndarray:
+    """Each row's length, sum and sum of squares."""
+    rows = np.ascontiguousarray(rows, np.float64)
+    return np.array([np.full(len(rows), rows.shape[1]), rows.sum(1), np.einsum("ij,ij->i", rows, rows)])
+
+
+def _deviations(moments: np.ndarray) -> np.ndarray:
+    mean, square = moments[1:] / np.maximum(moments[0], 1)
+    return np.sqrt(np.maximum(square - mean**2, 0))

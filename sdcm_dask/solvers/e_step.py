@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.graph.links import column, exchange
+from sdcm_dask.graph.links import exchange
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels import gibbs
 from sdcm_dask.kernels.problem import Penalty, Problem
@@ -93,7 +93,7 @@ def load_mixture(
 
 
 def _communities(block: int, store: Store) -> np.ndarray:
-    return column(store.read("nodes", block, ["community"]), "community", np.int32)
+    return store.arrays("nodes", block, community=np.int32)["community"]
 
 
 def _reach(problem: Problem) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdcm_dask.graph.links import column, exchange, load_links
+from sdcm_dask.graph.links import exchange, load_links
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.loss import Quadratic
 from sdcm_dask.kernels.problem import Edges, Penalty, Problem
@@ -50,7 +50,7 @@ def extend(
 
 
 def _unlabeled(block: int, new: np.ndarray, store: Store, prior: Prior) -> Problem:
-    sizes = column(store.read("nodes", block, ["component_size"]), "component_size", np.float64)
+    sizes = store.arrays("nodes", block, component_size=np.float64)["component_size"]
     no_rows = np.empty((0, 0), np.float32), np.empty(0, np.uint32), Quadratic(np.empty(0), np.empty(0))
     edges = Edges.of(load_links(block, store), prior.normalize)
     return Problem(*no_rows, edges, prior.gamma + prior.kappa / sizes, new)

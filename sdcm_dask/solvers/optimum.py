@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from sdcm_dask.graph.links import column
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.loss import Logistic
 from sdcm_dask.kernels.newton import gram
@@ -60,7 +59,7 @@ def _unbounded(fitted: Fitted, cause: str) -> Fitted:
 
 def _labeled_components(block: int, problem: Problem, store: Store) -> tuple[np.ndarray, np.ndarray]:
     assert isinstance(problem.loss, Logistic)
-    component = column(store.read("nodes", block, ["component"]), "component")[problem.rows]
+    component = store.arrays("nodes", block, component=np.int32)["component"][problem.rows]
     return np.unique(component[problem.loss.signs < 0]), np.unique(component[problem.loss.signs > 0])
 
 
@@ -77,7 +76,7 @@ def _count_one_label(seen: np.ndarray) -> int:
 
 
 def _anchored(block: int, seen: np.ndarray, store: Store) -> np.ndarray:
-    return seen[column(store.read("nodes", block, ["component"]), "component")] > 0
+    return seen[store.arrays("nodes", block, component=np.int32)["component"]] > 0
 
 
 def _sum_offsets(fit: BlockFit, anchored: np.ndarray) -> np.ndarray:

@@ -1,13 +1,16 @@
 """From a store's blocks to the solver's problems."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
-from sdcm_dask.graph.links import column, load_links
+from sdcm_dask.graph.links import load_links
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.loss import Logistic
 from sdcm_dask.kernels.problem import ALL_FREE, Edges, Problem
+from sdcm_dask.kernels.threads import in_threads
 from sdcm_dask.runtime.memory import require_spill_room
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm import Point
@@ -28,7 +31,7 @@ def load_problems(
     """`hidden` has a mask for each block, of the nodes to treat as unlabelled."""
     require_spill_room(tasks, held_bytes(store))
     masks = hidden or [None] * len(store.blocks)
-    return tasks.map("load-block", load_problem, store.numbers, masks, store=store, prior=prior)
+    return tasks.map("load-block", load_problem, store.numbers, masks, store=store, prior=prior, threads=tasks.threads_each(len(masks)))
 
 
 def held_bytes(store: Store) -> float:
@@ -37,29 +40,43 @@ def held_bytes(store: Store) -> float:
     return store.edges * (18 if store.weighted else 10) + store.nodes * 220 + rows * (20 + 4 * terms)
 
 
-def load_problem(block: int, hidden: np.ndarray | None, store: Store, prior: Prior | None) -> Problem:
-    nodes = store.read("nodes", block, ["label", "weight", "component_size"])
-    signs, weights = column(nodes, "label", np.int8), column(nodes, "weight", np.float64)
-    rows = np.flatnonzero(labeled(signs, hidden) & (weights > 0)).astype(np.uint32)
-    data = load_terms(store, block, rows), rows, Logistic(signs[rows], weights[rows])
+def load_problem(
+    block: int, hidden: np.ndarray | None, store: Store, prior: Prior | None, threads: int = 1
+) -> Problem:
+    def load_rows() -> tuple[np.ndarray, np.ndarray, Logistic, np.ndarray]:
+        nodes = store.arrays("nodes", block, label=np.int8, weight=np.float64, component_size=np.float64)
+        signs, weights, sizes = nodes.values()
+        rows = np.flatnonzero(labeled(signs, hidden) & (weights > 0)).astype(np.uint32)
+        return load_terms(store, block, rows), rows, Logistic(signs[rows], weights[rows]), sizes
+
     if prior is None:
-        return Problem(*data, Edges.none(len(nodes)), np.zeros(len(nodes)), np.zeros(len(nodes), bool))
-    gamma = prior.gamma + prior.kappa / column(nodes, "component_size", np.float64)
-    return Problem(*data, Edges.of(load_links(block, store), prior.normalize), gamma, ALL_FREE)
+        features, rows, loss, sizes = load_rows()
+        return Problem(features, rows, loss, Edges.none(len(sizes)), np.zeros(len(sizes)), np.zeros(len(sizes), bool))
+    loads = load_rows, lambda: Edges.of(load_links(block, store), prior.normalize)
+    (features, rows, loss, sizes), edges = in_threads(loads, threads)
+    return Problem(features, rows, loss, edges, prior.gamma + prior.kappa / sizes, ALL_FREE)
 
 
 def labeled(signs: np.ndarray, hidden: np.ndarray | None) -> np.ndarray:
     return signs != 0 if hidden is None else (signs != 0) & ~hidden
 
 
-def load_terms(store: Store, block: int, rows: np.ndarray | None = None) -> np.ndarray:
-    """The standardised terms of some or all of a block's nodes, after a column of ones."""
+def term_batches(store: Store, block: int, rows: np.ndarray | None = None) -> Iterator[tuple[slice, np.ndarray]]:
+    """The standardised terms of the sorted `rows` or of all, a run of them at a time."""
     encoding = store.recipe.encoding
-    table = store.read("features", block, encoding.columns or [ID])
-    if rows is not None and len(rows) < len(table):
-        table = table.take(rows)
-    terms = np.ones((len(table), 1 + len(encoding.terms)), np.float32)
-    terms[:, 1:] = encoding.transform(table)
+    for start, batch in store.batches("features", block, encoding.columns or [ID]):
+        first, last = start, start + len(batch)
+        if rows is not None:
+            first, last = np.searchsorted(rows, np.array([first, last], rows.dtype))
+            batch = batch.take(rows[first:last] - start) if last - first < len(batch) else batch
+        yield slice(first, last), encoding.transform(pa.Table.from_batches([batch]))
+
+
+def load_terms(store: Store, block: int, rows: np.ndarray) -> np.ndarray:
+    """The standardised terms of a block's sorted `rows`, after a column of ones."""
+    terms = np.ones((len(rows), 1 + len(store.recipe.encoding.terms)), np.float32)
+    for run, values in term_batches(store, block, rows):
+        terms[run, 1:] = values
     return terms
 
 
