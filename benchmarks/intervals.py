@@ -1,6 +1,6 @@
 """How often LLGR's 95% intervals cover the true coefficients, in a simulation on the US county graph.
 
-python -m benchmarks.coverage [--runs N] [--fits known auto]
+python -m benchmarks.intervals [--runs N] [--fits known auto]
 
 The graph and the features are real. Offsets are drawn from the model's prior, and the labels are synthetic.
 """

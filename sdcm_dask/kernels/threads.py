@@ -23,7 +23,7 @@ class Chunk(NamedTuple):
 def chunk_bounds(indptr: np.ndarray, rows: np.ndarray, terms: int) -> np.ndarray:
     """The first node and the first loss row of each chunk, and the ends, for chunks of equal work."""
     nodes = len(indptr) - 1
-    marks = np.unique(np.linspace(0, nodes, min(nodes, 4096) + 1).astype(np.int64))
+    marks = np.linspace(0, nodes, min(nodes, 1024) + 1).astype(np.int64)
     first_rows = np.searchsorted(rows, marks.astype(rows.dtype))
     work = indptr[marks] + _NODE_WORK * marks + terms * first_rows
     chunks = min(_MOST_CHUNKS, 2 ** int(np.log2(max(work[-1] / _CHUNK_WORK, 1))))
