@@ -41,4 +41,6 @@ def test_links_lead_somewhere(page):
 
 def test_every_public_name_is_documented():
     text = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in sdcm.__all__ if not re.search(rf"`{name}\b", text) or not getattr(sdcm, name)] == []
+    assert [
+        name for name in sdcm.__all__ if not re.search(rf"`{name}\b", text) or not getattr(sdcm, name)
+    ] == []

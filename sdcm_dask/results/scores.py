@@ -63,7 +63,11 @@ def write_scores(
     return {
         "labeled": int(labeled_nodes[0, 0]),
         "mean_probability": float(nodes[1, 2] / store.nodes),
-        "spread": {"features": features, "offsets": offsets, "terms": _deviations(labeled_nodes)[1:].tolist()},
+        "spread": {
+            "features": features,
+            "offsets": offsets,
+            "terms": _deviations(labeled_nodes)[1:].tolist(),
+        },
     }
 
 

@@ -31,7 +31,15 @@ def load_problems(
     """`hidden` has a mask for each block, of the nodes to treat as unlabelled."""
     require_spill_room(tasks, held_bytes(store))
     masks = hidden or [None] * len(store.blocks)
-    return tasks.map("load-block", load_problem, store.numbers, masks, store=store, prior=prior, threads=tasks.threads_each(len(masks)))
+    return tasks.map(
+        "load-block",
+        load_problem,
+        store.numbers,
+        masks,
+        store=store,
+        prior=prior,
+        threads=tasks.threads_each(len(masks)),
+    )
 
 
 def held_bytes(store: Store) -> float:
@@ -51,7 +59,9 @@ def load_problem(
 
     if prior is None:
         features, rows, loss, sizes = load_rows()
-        return Problem(features, rows, loss, Edges.none(len(sizes)), np.zeros(len(sizes)), np.zeros(len(sizes), bool))
+        return Problem(
+            features, rows, loss, Edges.none(len(sizes)), np.zeros(len(sizes)), np.zeros(len(sizes), bool)
+        )
     loads = load_rows, lambda: Edges.of(load_links(block, store), prior.normalize)
     (features, rows, loss, sizes), edges = in_threads(loads, threads)
     return Problem(features, rows, loss, edges, prior.gamma + prior.kappa / sizes, ALL_FREE)
@@ -61,7 +71,9 @@ def labeled(signs: np.ndarray, hidden: np.ndarray | None) -> np.ndarray:
     return signs != 0 if hidden is None else (signs != 0) & ~hidden
 
 
-def term_batches(store: Store, block: int, rows: np.ndarray | None = None) -> Iterator[tuple[slice, np.ndarray]]:
+def term_batches(
+    store: Store, block: int, rows: np.ndarray | None = None
+) -> Iterator[tuple[slice, np.ndarray]]:
     """The standardised terms of the sorted `rows` or of all, a run of them at a time."""
     encoding = store.recipe.encoding
     for start, batch in store.batches("features", block, encoding.columns or [ID]):

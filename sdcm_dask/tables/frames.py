@@ -82,9 +82,7 @@ def graph_tables(
             f"or name another attribute with {option('id')}."
         )
     nodes = pa.table({name: ids, **{key: _array(values) for key, values in attributes.items()}})
-    edges = {
-        end: ids.take(pa.array(rows, pa.int64())) for end, rows in zip(GRAPH_ENDS, ends, strict=True)
-    }
+    edges = {end: ids.take(pa.array(rows, pa.int64())) for end, rows in zip(GRAPH_ENDS, ends, strict=True)}
     edges |= {key: _array(values) for key, values in edge_attributes.items()}
     if options.weight and not len(ends[0]):
         edges[options.weight] = pa.array([], pa.float64())

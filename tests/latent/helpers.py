@@ -77,7 +77,11 @@ def wrong_start_recovery(data, graph, classes):
     assert fitted.converged
     probability = np.concatenate(
         [
-            fit.probability(load_terms(graph._store, block, np.arange(fit.offsets.shape[1])), fitted.coefficients, slice(None))
+            fit.probability(
+                load_terms(graph._store, block, np.arange(fit.offsets.shape[1])),
+                fitted.coefficients,
+                slice(None),
+            )
             for block, fit in enumerate(fitted.blocks)
         ]
     )
