@@ -1,13 +1,12 @@
 """Add feature columns to a store: from the neighbours, or from a user's table."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.errors import InputError, InputWarning
+from sdcm_dask.errors import InputError, InputWarning, warn
 from sdcm_dask.graph.join import FOUND, align
 from sdcm_dask.graph.links import exchange, load_all_links
 from sdcm_dask.graph.store import Store, fingerprint, write_part
@@ -77,7 +76,7 @@ def add_table(tasks: Tasks, store: Store, frame: Any, folder: str) -> Store:
             f"Of the added columns, {store.nodes - found:,} nodes have no row, and get missing values; "
             f"{checked.n_nodes - found:,} rows match no node, and were dropped."
         )
-        warnings.warn(notices[-1], InputWarning, stacklevel=3)
+        warn(notices[-1], InputWarning)
     grown = _append(tasks, store, tables, folder)
     store.copy_to(folder, ("nodes", "inner", "cut"))
     added = fit_encoding(tasks, grown.parts("features"), columns)

@@ -2,14 +2,13 @@
 
 import time
 import uuid
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sdcm_dask.errors import ConvergenceWarning
+from sdcm_dask.errors import ConvergenceWarning, warn
 from sdcm_dask.graph.handle import Graph
 from sdcm_dask.models.carrying import starting_fit
 from sdcm_dask.models.evaluation import best_of, metrics, search
@@ -122,7 +121,7 @@ def record(
     manifest["seconds"]["fit"] = time.perf_counter() - began
     if fitted.notices:
         lead = [] if fitted.converged else [f"{MODEL_NAMES[model._name]} did not converge."]
-        warnings.warn(" ".join([*lead, *fitted.notices]), ConvergenceWarning, stacklevel=4)
+        warn(" ".join([*lead, *fitted.notices]), ConvergenceWarning)
     return Result(owner.path, manifest, training.graph, owner)
 
 

@@ -1,6 +1,5 @@
 """Scores of the fitted graph, or of the current tables between fits."""
 
-import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning
+from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning, warn
 from sdcm_dask.graph.prepare import Plan, prepare_planned
 from sdcm_dask.graph.store import Store
 from sdcm_dask.models.carrying import aligned_scores
@@ -63,10 +62,10 @@ def score_tables(model: "Model", nodes: Any, edges: Any, folder: str) -> dict[st
         write_scores(tasks, store, fitted, marks, result.classes is not None, folder)
     if prior and not known:
         message = f"No value of {result.id!r} is one that the model was fitted on, so every offset is 0. Check the ids."
-        warnings.warn(message, InputWarning, stacklevel=4)
+        warn(message, InputWarning)
     if not fitted.converged:
-        warnings.warn(
-            "The new nodes' offsets did not converge. Fit the model again.", ConvergenceWarning, stacklevel=4
+        warn(
+            "The new nodes' offsets did not converge. Fit the model again.", ConvergenceWarning
         )
     counts = {
         "nodes": store.nodes,

@@ -1,7 +1,6 @@
 """Cross-validation, the path over lam, and the comparison of models. All hide labels and keep the graph."""
 
 import time
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdcm_dask.errors import ConvergenceWarning, InputError
+from sdcm_dask.errors import ConvergenceWarning, InputError, warn
 from sdcm_dask.graph.handle import Graph
 from sdcm_dask.models.base import Model, WithOffsets
 from sdcm_dask.models.estimators import MODELS
@@ -158,7 +157,7 @@ def _cross_validate(
     )
     for name, failures in table[~table["converged"]].groupby("model", sort=False).size().items():
         message = f"{name or 'The model'} did not converge in {failures} of {len(results)} folds."
-        warnings.warn(f"{message} Fit it once to see why.", ConvergenceWarning, stacklevel=3)
+        warn(f"{message} Fit it once to see why.", ConvergenceWarning)
     return table
 
 

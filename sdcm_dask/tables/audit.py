@@ -1,13 +1,12 @@
 """What the check of the tables found: counts, notices, and the problems that stop it."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from sdcm_dask.errors import InputError, InputWarning
+from sdcm_dask.errors import InputError, InputWarning, warn
 from sdcm_dask.runtime.tasks import Tasks
 
 
@@ -59,7 +58,7 @@ class Findings:
 
     def warn(self) -> None:
         for text in self.audit.notices:
-            warnings.warn(text, InputWarning, stacklevel=4)
+            warn(text, InputWarning)
 
 
 def run_reading(

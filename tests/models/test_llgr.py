@@ -108,8 +108,9 @@ def test_awkward_features_give_a_finite_fit_and_are_named():
 
 def test_running_out_of_rounds_warns():
     graph = sdcm.prepare(*small_tables(), id="id", label="y", blocks=4)
-    with pytest.warns(sdcm.ConvergenceWarning, match="stopped after 2 rounds"):
+    with pytest.warns(sdcm.ConvergenceWarning, match="stopped after 2 rounds") as caught:
         model = sdcm.LLGR(max_rounds=2).fit(graph)
+    assert caught[0].filename == __file__
     assert list(model.history_["round"]) == [0, 1, 2]
     assert {"objective", "offset_residual", "coefficient_residual", "seconds"} < set(model.history_)
     assert "NO" in str(model.summary())

@@ -1,0 +1,43 @@
+"""Graphs and models of every format version still open. The examples are synthetic, and never change."""
+
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import sdcm_dask as sdcm
+from sdcm_dask.graph import store
+from sdcm_dask.results import result
+from tests.helpers import scores_of
+
+HERE = Path(__file__).parent
+EXAMPLES = sorted(HERE.glob("v*/*/fit.json"))
+
+
+@pytest.fixture(params=EXAMPLES, ids=lambda path: "-".join(path.parts[-3:-1]))
+def folder(request, tmp_path):
+    return shutil.copytree(request.param.parents[1], tmp_path / "saved") / request.param.parent.name
+
+
+def test_the_current_versions_have_an_example():
+    assert (HERE / f"v{max(store.FORMAT_VERSION, result.FORMAT_VERSION)}" / "llgr" / "fit.json") in EXAMPLES
+
+
+def test_a_saved_model_summarises_scores_explains_and_saves(folder, tmp_path):
+    model, saved = sdcm.load_model(folder), pd.read_parquet(folder / "scores.parquet").set_index("id").sort_index()
+    pd.testing.assert_frame_equal(model.coefficients_, pd.read_csv(folder / "coefficients.csv"))
+    assert "kind=q" in str(model.summary())
+    rescored = scores_of(model, folder.parent / "nodes.csv", folder.parent / "edges.csv")
+    pd.testing.assert_frame_equal(rescored, saved, atol=1e-6, check_index_type=False)
+    assert model.explain("n7").scores["probability"]["n7"] == saved["probability"]["n7"]
+    model.save(tmp_path / "again")
+    assert str(sdcm.load_model(tmp_path / "again").summary()) == str(model.summary())
+
+
+@pytest.mark.parametrize("manifest", [path for path in EXAMPLES if path.parent.name == "llgr"])
+def test_a_saved_graph_fits_to_the_saved_model(manifest):
+    saved, graph = sdcm.load_model(manifest.parent), sdcm.open_graph(manifest.parent / "graph")
+    for start in (None, saved):
+        refit = sdcm.LLGR(**saved.get_params()).fit(graph, warm_start=start)
+        assert refit.objective_ == pytest.approx(saved.objective_, rel=1e-6)
