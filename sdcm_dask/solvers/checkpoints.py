@@ -32,7 +32,7 @@ class Checkpoints:
     def __init__(self, tasks: Tasks, folder: str, signature: dict[str, Any]) -> None:
         self._tasks, self._folder = tasks, folder
         self._signature = {"checkpoint format": _VERSION, **signature}
-        self._seconds = float(dask.config.get("sdcm.checkpoint-seconds", 60))
+        self._seconds = float(dask.config.get("sdcm.checkpoint-seconds", 120))
         self._saved_at = time.monotonic()
         self._found = load_arrays(f"{folder}/{LATEST}") if has_checkpoint(folder) else {}
         self.notes: dict[str, Any] = self._found["notes"] if self._found else {}

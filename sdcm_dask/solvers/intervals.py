@@ -26,6 +26,7 @@ _SETTLED = 1e-3  # A pass that moves the log-odds less, as a root mean square, i
 _VARIANCE_STEPS = 4
 _PROBES = 8  # Their errors are independent between nodes, and so cancel in W.
 _PROBE_TOL = 1e-2
+_COLUMN_TOL = 2e-3  # In standard deviations of the column, at the worst node.
 _PROBE_SALT = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -136,7 +137,7 @@ def _discount(
         progress.step(f"term {number + 1} of {len(whiten)}")
         systems = tasks.map("linear-system", _absorbing, problems, curvatures, direction=direction)
         # Offsets absorb nearly all of the intercept, so the little that is left needs more digits.
-        exact = stop._replace(tol=stop.tol / (100 if number == 0 else 1))
+        exact = stop._replace(tol=_COLUMN_TOL / (100 if number == 0 else 1))
         solution = solve(tasks, systems, penalty, Point(np.empty(0)), exact)
         left = tasks.run("unabsorbed", _unabsorbed, problems, systems, solution.offsets)
         rows.append(np.sum(left, axis=0) @ whiten)
