@@ -1,5 +1,6 @@
 """Cells of any Arrow type as text, and what counts as missing."""
 
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -59,8 +60,12 @@ def trim(text: pa.Array) -> pa.Array:
 
 
 def composed(text: pa.Array) -> pa.Array:
-    """Text with accents in one Unicode form."""
-    return pc.utf8_normalize(text, "NFC") if _least_byte(text) < 0 else text
+    """Text with accents in one Unicode form. Arrow's own NFC does the opposite before version 26."""
+    if _least_byte(text) >= 0:
+        return text
+    loose = pc.unique(text.filter(pc.match_substring_regex(text, r"[\pM\x{1100}-\x{11FF}]")))
+    joined = pa.array([unicodedata.normalize("NFC", value) for value in loose.to_pylist()], text.type)
+    return pc.coalesce(joined.take(pc.index_in(text, loose)), text)
 
 
 def _least_byte(text: pa.Array) -> int:

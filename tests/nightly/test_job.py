@@ -41,7 +41,7 @@ def test_three_nights_of_a_changing_graph_each_equal_a_cold_fit(tmp_path, blocks
         result = run_nightly(config)
         assert result.passed, result
         record, warm, cold = record_of(result.path), scores_of(result.path), cold_scores(tables)
-        assert warm.index.equals(cold.index)
+        assert list(warm.index) == list(cold.index)
         np.testing.assert_allclose(warm["probability"], cold["probability"], atol=1e-4)
         assert (record["previous"], record["fit"]["warm_start"]) == (names[-1], night > 0)
         method = json.loads(Path(result.path, "model", "graph", "graph.json").read_text())["method"]
