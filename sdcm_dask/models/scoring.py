@@ -64,9 +64,7 @@ def score_tables(model: "Model", nodes: Any, edges: Any, folder: str) -> dict[st
         message = f"No value of {result.id!r} is one that the model was fitted on, so every offset is 0. Check the ids."
         warn(message, InputWarning)
     if not fitted.converged:
-        warn(
-            "The new nodes' offsets did not converge. Fit the model again.", ConvergenceWarning
-        )
+        warn("The new nodes' offsets did not converge. Fit the model again.", ConvergenceWarning)
     counts = {
         "nodes": store.nodes,
         "new_nodes": store.nodes - known,

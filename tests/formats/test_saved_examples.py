@@ -25,7 +25,10 @@ def test_the_current_versions_have_an_example():
 
 
 def test_a_saved_model_summarises_scores_explains_and_saves(folder, tmp_path):
-    model, saved = sdcm.load_model(folder), pd.read_parquet(folder / "scores.parquet").set_index("id").sort_index()
+    model, saved = (
+        sdcm.load_model(folder),
+        pd.read_parquet(folder / "scores.parquet").set_index("id").sort_index(),
+    )
     pd.testing.assert_frame_equal(model.coefficients_, pd.read_csv(folder / "coefficients.csv"))
     assert "kind=q" in str(model.summary())
     rescored = scores_of(model, folder.parent / "nodes.csv", folder.parent / "edges.csv")
