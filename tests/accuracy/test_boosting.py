@@ -27,6 +27,7 @@ def printed_roc_auc(text):
     return {row[0]: float(row[1]) for row in rows}
 
 
+@pytest.mark.validate
 def test_it_beats_its_trees_on_the_sample(capsys):
     pipeline.main([])
     scores = printed_roc_auc(capsys.readouterr().out)

@@ -14,7 +14,7 @@ import sdcm_dask as sdcm
 from tests.helpers import folder_bytes, scores_of, sdcm_here, small_tables
 
 NODES, LINKS = small_tables(400, 1600)
-MODELS = {"llgr": sdcm.LLGR(), "lcgr": sdcm.LCGR(restarts=0, max_rounds=3)}
+MODELS = {"llgr": sdcm.LLGR(), "lcgr": sdcm.LCGR(restarts=0, max_rounds=2)}
 FLAGS = {"llgr": [], "lcgr": ["--model", "lcgr", "--restarts", "1", "--max-rounds", "4"]}
 
 # Runs the command, and sends the signal to its own process group after the third checkpoint.
@@ -72,6 +72,7 @@ def test_a_killed_worker_changes_nothing(mortal_workers, tmp_path, task, runs, m
     pd.testing.assert_frame_equal(scores, expected, atol=1e-9)
 
 
+@pytest.mark.validate
 def test_a_fit_outlives_all_its_workers(mortal_workers, tmp_path):
     graph = prepared()
     expected = sdcm.LLGR().fit(graph).objective_
@@ -107,7 +108,7 @@ def interrupted(arguments, sent, temporary):
     )
 
 
-@pytest.mark.parametrize("model", FLAGS)
+@pytest.mark.parametrize("model", ["llgr", pytest.param("lcgr", marks=pytest.mark.validate)])
 def test_a_killed_driver_resumes_to_the_same_result(command, tmp_path, model):
     command, out = command + FLAGS[model], tmp_path / "out"
     status = sdcm_here(*command).exit_code

@@ -37,6 +37,7 @@ def test_dask_knows_a_blocks_size_so_that_it_can_spill():
     assert dask.sizeof.sizeof(problem) > problem.features.nbytes + problem.edges.inner.indices.nbytes
 
 
+@pytest.mark.validate
 def test_workers_import_only_what_their_tasks_need(client):
     sdcm.LLGR(intervals=True).fit(
         sdcm.prepare(*small_tables(), id="id", label="y", blocks=2), hide=[5]

@@ -57,7 +57,9 @@ def test_oracle_in_process(oracle, name):
     check_rows(rows, graphs)
 
 
-@pytest.mark.parametrize("name", DATA)
+@pytest.mark.parametrize(
+    "name", [DATA[0], *(pytest.param(name, marks=pytest.mark.validate) for name in DATA[1:])]
+)
 def test_oracle_on_two_workers(oracle, name, client):
     check_rows(*oracle(name))
 

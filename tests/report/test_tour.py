@@ -25,7 +25,7 @@ def test_the_tour_runs(tmp_path, monkeypatch):
         "LLGR: the chance",
         "LCGR: the chance",
         "Majority class",
-        "log_loss_std",
+        "<th>lam</th>",
         "log_odds",
     ]:
         assert view in html
