@@ -17,7 +17,7 @@ from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.solvers.em import Classes, Sampling, sample_classes
 
 Timer = Callable[..., float]
-_SWEEPS = (200, 600, 1800)
+_SWEEPS = (100, 300, 900)
 _EXCHANGES = 4
 _STYLES = [("#0072B2", "o"), ("#D55E00", "s"), ("#009E73", "^")]
 

@@ -79,7 +79,7 @@ class Tasks:
             graph = {key: (partial(function, *row, **shared),) for key, row in zip(keys, rows, strict=True)}
             schedule = dask.threaded.get if len(rows) > 1 else dask.get
             return list(schedule(graph, keys))
-        workers = self._worker_addresses()
+        workers = [] if priority else self._worker_addresses()  # An extract runs where its one input is.
         handles: list[Handle] = [None] * len(rows)
         step = max(len(workers), 1)
         for first in range(min(step, len(rows))):

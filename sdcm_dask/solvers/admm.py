@@ -173,9 +173,8 @@ def _update_blocks(
         updated = tasks.map("admm-survey", survey_block, problems, states, halo=halo, orders=orders)
     states.clear()
     news = tasks.extract("admm-news", attrgetter("offsets", "report"), updated)
-    reports = tasks.one("admm-report", _reports, news)
     halo = exchange(tasks, news, part=0)
-    return updated, halo, tasks.gather([reports])[0]
+    return updated, halo, tasks.run_one("admm-report", _reports, news)
 
 
 def _halo(tasks: Tasks, states: list[Handle]) -> Handle:
