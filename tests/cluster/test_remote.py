@@ -1,5 +1,6 @@
 """A scheduler and two workers as separate processes, which share only an S3 server on loopback."""
 
+import gc
 import json
 import subprocess
 import sys
@@ -33,7 +34,10 @@ def bucket():
         patch.setitem(fsspec.config.conf, "s3", {"endpoint_url": endpoint})
         fsspec.filesystem("s3").mkdir("shop")
         yield "s3://shop"
+        gc.collect()  # Temporary folders in the bucket must go while s3:// still means this server.
+        left = [name for name in fsspec.filesystem("s3").find("shop") if ".sdcm-" in name]
     server.stop()
+    assert not left
 
 
 @pytest.fixture(scope="module")
