@@ -1,7 +1,5 @@
 """A block's edges in memory, and the halo exchange that lets a block see its neighbours' values."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 
@@ -35,15 +33,9 @@ def load_all_links(tasks: Tasks, store: Store) -> list[Handle]:
     return tasks.map("load-edges", load_links, store.numbers, store=store)
 
 
-def exchange(tasks: Tasks, pieces: list[Handle], part: int | None = None) -> Handle:
+def exchange(tasks: Tasks, pieces: list[Handle]) -> Handle:
     """Join the blocks' per-node arrays into one for the whole graph, which cut edges index by position.
 
-    One task gathers and every block reads it, so an exchange costs O(blocks) tasks. Where the pieces are
-    tuples, `part` says which item is the array.
+    One task gathers and every block reads it, so an exchange costs O(blocks) tasks.
     """
-    return tasks.one("halo-exchange", _join, pieces, part=part)
-
-
-def _join(pieces: list[Any], part: int | None) -> np.ndarray:
-    arrays = pieces if part is None else [piece[part] for piece in pieces]
-    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=-1)
+    return tasks.one("halo-exchange", np.concatenate, pieces, axis=-1)

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdcm_dask.kernels.jit import vector_kernel
+
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(15)
 _MASSES = _MASSES / _MASSES.sum()
 
@@ -32,21 +34,36 @@ class Logistic(NamedTuple):
             return [(1.0, eta)]
         return [(mass, eta + node * self.spread[rows]) for node, mass in zip(_NODES, _MASSES, strict=True)]
 
-    def value(self, eta: np.ndarray, rows: slice) -> float:
-        signs, weights = self.signs[rows], self.weights[rows]
-        return -sum(mass * float(weights @ log_likelihood(signs, at)) for mass, at in self._points(eta, rows))
-
     def derivatives(self, eta: np.ndarray, rows: slice) -> Derivatives:
-        signs = self.signs[rows]
         value, slope, curvature = 0.0, np.zeros(len(eta)), np.zeros(len(eta))
         for mass, at in self._points(eta, rows):
-            weights, margin = mass * self.weights[rows], signs * at
-            tail = np.exp(-np.abs(margin))
-            share = weights / (1 + tail)
-            value += float(weights @ (np.log1p(tail) - np.minimum(margin, 0)))
-            slope -= signs * share * np.exp(-np.maximum(margin, 0))
-            curvature += share * tail / (1 + tail)
+            tail = np.exp(np.copysign(at, -1))  # NumPy's exp and log use vector instructions; numba's do not.
+            value += _add_logistic(
+                self.signs[rows], self.weights[rows], mass, at, tail, np.log1p(tail), slope, curvature
+            )
         return value, slope, curvature
+
+
+@vector_kernel
+def _add_logistic(
+    signs: np.ndarray,
+    weights: np.ndarray,
+    mass: float,
+    eta: np.ndarray,
+    tail: np.ndarray,
+    softplus: np.ndarray,
+    slope: np.ndarray,
+    curvature: np.ndarray,
+) -> float:
+    """Add to the derivatives, and return the value. `tail` is exp(-|eta|), and `softplus` is log(1 + tail)."""
+    value = 0.0
+    for k in range(len(eta)):
+        margin, weight, likelier = signs[k] * eta[k], mass * weights[k], 1 / (1 + tail[k])
+        other = tail[k] * likelier
+        value += weight * (softplus[k] - min(margin, 0.0))
+        slope[k] -= signs[k] * weight * (other if margin > 0 else likelier)
+        curvature[k] += weight * likelier * other
+    return value
 
 
 class Quadratic(NamedTuple):
@@ -54,9 +71,6 @@ class Quadratic(NamedTuple):
 
     targets: np.ndarray
     weights: np.ndarray
-
-    def value(self, eta: np.ndarray, rows: slice) -> float:
-        return self.derivatives(eta, rows)[0]
 
     def derivatives(self, eta: np.ndarray, rows: slice) -> Derivatives:
         error = eta - self.targets[rows]

@@ -8,27 +8,15 @@ The iteration's vectors are of single precision: the step is inexact anyway, and
 
 import numpy as np
 
-from sdcm_dask.kernels import passes
+from sdcm_dask.kernels import dense, passes
 from sdcm_dask.kernels.loss import Logistic
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.kernels.threads import Team, chunk_bounds
 
 _MOST_ITERATIONS = 1000
-_GRAM_CELLS = 1 << 16
 _STIFFNESS = 100
 _REACH = 6.0
 _SAFE_CHANGE = 0.5  # If no log-odds change by more, no curvature doubles, and the full step descends.
-
-
-def gram(features: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """X' diag(weights) X in double precision, a piece at a time."""
-    terms = features.shape[1]
-    total, roots = np.zeros((terms, terms)), np.sqrt(weights)[:, None]
-    step = max(_GRAM_CELLS // max(terms, 1), 1024)
-    for first in range(0, len(features), step):
-        piece = features[first : first + step] * roots[first : first + step]
-        total += piece.T @ piece
-    return total
 
 
 def damped(matrix: np.ndarray) -> np.ndarray:
@@ -54,25 +42,31 @@ class Expansion:
         threads: int,
     ) -> None:
         self.problem, self.lam = problem, penalty.lam
-        features, rows, loss, edges, gamma, free = problem
-        self.team = Team(chunk_bounds(edges.inner.indptr, rows, features.shape[1]), threads)
+        _, rows, loss, edges, gamma, free = problem
+        self.columns = columns = problem.columns
+        self.team = Team(chunk_bounds(edges.inner.indptr, rows, len(columns)), threads)
         self.gradient, self.diagonal = np.empty((2, len(offsets)))
         self.eta, self.slope, self.curvature, self.absorbed = np.empty((4, len(rows)))
-        scaled, reach = edges.scale * offsets, _REACH if isinstance(loss, Logistic) else np.inf
+        scaled, reach = (
+            passes.scaled(offsets, edges.scale, False),
+            _REACH if isinstance(loss, Logistic) else np.inf,
+        )
 
         def expand(n: slice, r: slice) -> tuple:
-            on_offsets = passes.penalty_gradient(
+            on_offsets, gammas = passes.penalty_gradient(
                 edges.inner.rows_times(n, scaled), edges.scale[n], edges.inner_degree[n], edges.cut_degree[n],
                 gamma[n], offsets[n], cut_laplacian[n], penalty.lam, rho, self.gradient[n], self.diagonal[n],
             )  # fmt: skip
-            passes.log_odds(features[r], rows[r], coefficients, offsets, self.eta[r])
+            self._log_odds(coefficients, offsets, r, self.eta[r])
             value, self.slope[r], self.curvature[r] = loss.derivatives(self.eta[r], r)
-            raw, reduced = passes.add_loss(
-                features[r], rows[r], self.slope[r], self.curvature[r], free, reach, self.gradient,
-                self.diagonal, self.absorbed[r],
+            slope_left, curvature_left, curvatures = passes.add_loss(
+                rows[r], self.slope[r], self.curvature[r], free, reach, self.gradient, self.diagonal,
+                self.absorbed[r],
             )  # fmt: skip
-            schur = gram(features[r], self.curvature[r] * (1 - self.absorbed[r]))
-            return value, on_offsets, raw, reduced, schur, self.curvature[r].sum() + 2 * gamma[n].sum()
+            raw = dense.transposed_product(columns, r.start, self.slope[r])
+            reduced = dense.transposed_product(columns, r.start, slope_left)
+            schur = dense.gram(columns, r.start, curvature_left)
+            return value, on_offsets, raw, reduced, schur, curvatures + 2 * gammas
 
         self.loss, on_offsets, raw, reduced, schur, self.anchoring = self.team.sums(expand)
         ridge = penalty.ridge(len(coefficients))
@@ -80,6 +74,10 @@ class Expansion:
         self.coefficient_gradient = raw + ridge * coefficients
         self.reduced_gradient = reduced + ridge * coefficients
         self.schur = schur + np.diag(ridge)
+
+    def _log_odds(self, coefficients: np.ndarray, offsets: np.ndarray, r: slice, out: np.ndarray) -> None:
+        passes.take(offsets, self.problem.rows[r], out)
+        dense.add_product(self.columns, r.start, coefficients, out)
 
     def largest_offset_step(self) -> float:
         """The furthest that an offset would move on its own.
@@ -107,36 +105,29 @@ class Expansion:
 
     def _conjugate_gradients(self, forcing: float) -> tuple[np.ndarray, np.ndarray, float]:
         """The step, and step' H step, which is also minus its product with the gradient."""
-        features, rows, _, edges, _, free = self.problem
+        _, rows, _, edges, _, free = self.problem
         team, schur_inverse = self.team, np.linalg.inv(damped(self.schur))
         step, residual, inverse, p, mp, hp = np.zeros((6, len(self.gradient)), np.float32)
-        coupling = self.absorbed * edges.scale[rows]
-        w_step, w_p, w_mp = np.zeros((3, features.shape[1]))
+        coupling = np.empty(len(rows))
+        w_step, w_p, w_mp = np.zeros((3, len(self.columns)))
         w_residual = -self.coefficient_gradient
         team.map(
-            lambda n, _: passes.start_cg(
-                self.gradient[n], self.diagonal[n], edges.scale[n], free[n], residual[n], inverse[n]
+            lambda n, r: passes.start_cg(
+                self.gradient[n], self.diagonal[n], edges.scale[n], free[n], residual[n], inverse[n],
+                n.start, rows[r], self.absorbed[r], coupling[r],
             )
-        )
+        )  # fmt: skip
 
         def advance(n: slice, r: slice) -> tuple:
-            return passes.advance(
-                length,
-                p[n],
-                hp[n],
-                inverse[n],
-                step[n],
-                residual[n],
-                n.start,
-                features[r],
-                rows[r],
-                coupling[r],
+            norm, taken = passes.advance(
+                length, p[n], hp[n], inverse[n], step[n], residual[n], n.start, rows[r], coupling[r]
             )
+            return norm, dense.transposed_product(self.columns, r.start, taken)
 
         def turn(n: slice, r: slice) -> None:
-            passes.turn(
-                beta, solved, residual[n], inverse[n], p[n], mp[n], n.start, features[r], rows[r], coupling[r]
-            )
+            moved = np.zeros(r.stop - r.start)
+            dense.add_product(self.columns, r.start, solved, moved)
+            passes.turn(beta, residual[n], inverse[n], p[n], mp[n], n.start, rows[r], coupling[r], moved)
 
         def product(n: slice, _: slice) -> float:
             return float(passes.hessian_product(edges.inner.rows_times(n, p), self.lam, p[n], mp[n], hp[n]))
@@ -158,26 +149,21 @@ class Expansion:
                 break
             length = float(norm / curvature)
             descent += length * norm
-        return w_step, np.divide(step, edges.scale, dtype=np.float64), descent
+        return w_step, passes.scaled(step, edges.scale, True), descent
 
     def _line_search(self, on_coefficients: np.ndarray, on_offsets: np.ndarray, descent: float) -> float:
         """Armijo's rule. Only the loss departs from the quadratic model, so only it is computed again."""
-        features, rows, loss = self.problem[:3]
-        change = np.empty(len(rows))
+        loss, change = self.problem.loss, np.empty(len(self.eta))
 
         def measure(_: slice, r: slice) -> tuple:
-            passes.log_odds(features[r], rows[r], on_coefficients, on_offsets, change[r])
-            return (
-                np.abs(change[r]).max(initial=0),
-                self.slope[r] @ change[r],
-                self.curvature[r] @ change[r] ** 2,
-            )
+            self._log_odds(on_coefficients, on_offsets, r, change[r])
+            return passes.measure(change[r], self.slope[r], self.curvature[r])
 
         reach, slope, curvature = np.array(self.team.map(measure)).T
         length = 1.0
 
         def moved(_: slice, r: slice) -> float:
-            return loss.value(self.eta[r] + length * change[r], r)
+            return loss.derivatives(self.eta[r] + length * change[r], r)[0]
 
         while length * reach.max() > _SAFE_CHANGE:
             rest = -length * (descent + slope.sum()) + length**2 * (descent - curvature.sum()) / 2

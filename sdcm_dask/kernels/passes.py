@@ -1,7 +1,7 @@
 """The Newton solver's passes over one chunk of a block.
 
 Arrays arrive cut to the chunk, but for those that `rows` indexes: it holds block-wide node numbers.
-`first` is the number of the chunk's first node.
+`first` is the number of the chunk's first node. The products with X that lie between passes are in `dense`.
 """
 
 import numpy as np
@@ -27,29 +27,28 @@ def penalty_gradient(
     rho: float,
     gradient: Array,
     diagonal: Array,
-) -> float:
-    """The penalties on b: their value, gradient and Hessian diagonal, in which cut edges count `rho` each."""
-    value = 0.0
+) -> tuple[float, float]:
+    """The penalties' gradient and Hessian diagonal, where cut edges count `rho` each. Returns their value,
+    and the sum of gamma.
+    """
+    value = gammas = 0.0
     for i in range(len(offsets)):
         own = 2 * (lam * degree[i] + gamma[i])
         gradient[i] = own * offsets[i] + 2 * lam * (cut_laplacian[i] - scale[i] * pull[i])
         diagonal[i] = own + rho * cut_degree[i] + DAMPING
         value += offsets[i] * gradient[i]
-    return value / 2
+        gammas += gamma[i]
+    return value / 2, gammas
 
 
 @vector_kernel
-def log_odds(features: Array, rows: Array, coefficients: Array, offsets: Array, out: Array) -> None:
+def take(values: Array, rows: Array, out: Array) -> None:
     for k in range(len(rows)):
-        total = offsets[rows[k]]
-        for j in range(len(coefficients)):
-            total += features[k, j] * coefficients[j]
-        out[k] = total
+        out[k] = values[rows[k]]
 
 
 @vector_kernel
 def add_loss(
-    features: Array,
     rows: Array,
     slope: Array,
     curvature: Array,
@@ -58,24 +57,23 @@ def add_loss(
     gradient: Array,
     diagonal: Array,
     absorbed: Array,
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, float]:
     """Add the loss to b's block-wide gradient and diagonal; `absorbed` is the loss's share of the diagonal.
 
     A surprising label has little curvature and would send its offset far past the optimum, so the diagonal
     grows until no offset moves beyond `reach`; this fades as the gradient does.
-    Returns W's gradient, and what is left of it once each offset has taken its own Newton step.
+    Returns what is left of each row's slope and curvature once its offset has taken its own Newton step, and
+    the sum of the curvatures.
     """
-    raw, reduced = np.zeros(features.shape[1]), np.zeros(features.shape[1])
+    slope_left, curvature_left, softness = np.empty(len(rows)), np.empty(len(rows)), 1 / reach
     for k in range(len(rows)):
         i = rows[k]
-        gradient[i] += slope[k]
-        diagonal[i] += curvature[k] + abs(gradient[i]) / reach
-        absorbed[k] = curvature[k] / diagonal[i] if len(free) == 0 or free[i] else 0.0
-        whole, left = slope[k], slope[k] - absorbed[k] * gradient[i]
-        for j in range(len(raw)):
-            raw[j] += whole * features[k, j]
-            reduced[j] += left * features[k, j]
-    return raw, reduced
+        pull = gradient[i] + slope[k]
+        own = diagonal[i] + curvature[k] + abs(pull) * softness
+        share = curvature[k] / own if len(free) == 0 or free[i] else 0.0
+        gradient[i], diagonal[i], absorbed[k] = pull, own, share
+        slope_left[k], curvature_left[k] = slope[k] - share * pull, curvature[k] * (1 - share)
+    return slope_left, curvature_left, curvature.sum()
 
 
 @vector_kernel
@@ -91,12 +89,34 @@ def largest_step(gradient: Array, diagonal: Array, free: Array, stiffest: float)
 
 @vector_kernel
 def start_cg(
-    gradient: Array, diagonal: Array, scale: Array, free: Array, residual: Array, inverse: Array
+    gradient: Array,
+    diagonal: Array,
+    scale: Array,
+    free: Array,
+    residual: Array,
+    inverse: Array,
+    first: int,
+    rows: Array,
+    absorbed: Array,
+    coupling: Array,
 ) -> None:
-    """The residual and the inverse diagonal in the variable scale * b, where edges need no scaling."""
+    """The residual, the inverse diagonal and `absorbed` in the variable scale * b, where edges need no scaling."""
     for i in range(len(gradient)):
         residual[i] = -gradient[i] / scale[i]
-        inverse[i] = np.float64(scale[i]) ** 2 / diagonal[i] if len(free) == 0 or free[i] else 0.0
+        inverse[i] = np.float64(scale[i]) ** 2 / diagonal[i]
+    for i in range(len(free)):
+        inverse[i] *= free[i]
+    for k in range(len(rows)):
+        coupling[k] = absorbed[k] * scale[np.uint64(rows[k] - first)]
+
+
+@vector_kernel
+def scaled(values: Array, scale: Array, undo: bool) -> Array:
+    """To the variable scale * b or back, in double precision."""
+    out = np.empty(len(values))
+    for i in range(len(values)):
+        out[i] = np.float64(values[i]) / scale[i] if undo else np.float64(values[i]) * scale[i]
+    return out
 
 
 @vector_kernel
@@ -119,44 +139,47 @@ def advance(
     step: Array,
     residual: Array,
     first: int,
-    features: Array,
     rows: Array,
     coupling: Array,
 ) -> tuple[float, Array]:
-    """Move along p. Returns the residual's diagonal norm, and what eliminating b takes from W's residual."""
-    norm = 0.0
+    """Move along p. Returns the residual's diagonal norm, and what each row takes from W's residual."""
+    norm, taken = 0.0, np.empty(len(rows))
     for i in range(len(p)):
         step[i] += length * p[i]
         left = residual[i] - length * hp[i]
         residual[i] = left
         norm += left * left * inverse[i]
-    taken = np.zeros(features.shape[1])
     for k in range(len(rows)):
-        factor = coupling[k] * residual[np.uint64(rows[k] - first)]
-        for j in range(len(taken)):
-            taken[j] += factor * features[k, j]
+        taken[k] = coupling[k] * residual[np.uint64(rows[k] - first)]
     return norm, taken
 
 
 @vector_kernel
 def turn(
     beta: float,
-    solved: Array,
     residual: Array,
     inverse: Array,
     p: Array,
     mp: Array,
     first: int,
-    features: Array,
     rows: Array,
     coupling: Array,
+    moved: Array,
 ) -> None:
-    """p = M^-1 r + beta p and M p = r + beta M p on the offsets, where `solved` is W's part of M^-1 r."""
+    """p = M^-1 r + beta p and M p = r + beta M p on the offsets. W's part of M^-1 r has `moved` each row."""
     for i in range(len(p)):
         p[i] = inverse[i] * residual[i] + beta * p[i]
         mp[i] = residual[i] + beta * mp[i]
     for k in range(len(rows)):
-        total = 0.0
-        for j in range(len(solved)):
-            total += features[k, j] * solved[j]
-        p[np.uint64(rows[k] - first)] -= coupling[k] * total
+        p[np.uint64(rows[k] - first)] -= coupling[k] * moved[k]
+
+
+@vector_kernel
+def measure(change: Array, slope: Array, curvature: Array) -> tuple[float, float, float]:
+    """A step's largest change of log-odds, and the loss's first and second derivative along it."""
+    first = second = largest = 0.0
+    for k in range(len(change)):
+        first += slope[k] * change[k]
+        second += curvature[k] * change[k] ** 2
+        largest = max(largest, abs(change[k]))
+    return largest, first, second

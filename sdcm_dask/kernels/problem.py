@@ -2,13 +2,14 @@
 
     loss(X W + b) + lam sum_edges a_ij (b_i - b_j)^2 + sum_i gamma_i b_i^2 + alpha |W without c|^2
 
-X's first column is ones, so that W's first entry is the intercept c.
+X's first column is ones, so that W's first entry is the intercept c. X is stored term by term.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from sdcm_dask.kernels import dense
 from sdcm_dask.kernels.loss import Logistic, Quadratic
 from sdcm_dask.kernels.sparse import Links, Sparse, inverse_root
 
@@ -58,6 +59,27 @@ class Problem(NamedTuple):
     edges: Edges
     gamma: np.ndarray
     free: np.ndarray = ALL_FREE
+
+    @property
+    def columns(self) -> np.ndarray:
+        """X transposed, as the kernels of `dense` take it."""
+        return np.ascontiguousarray(self.features.T)
+
+    def log_odds(self, coefficients: np.ndarray, offsets: np.ndarray | None = None) -> np.ndarray:
+        """X W + b on the rows."""
+        eta = (
+            np.zeros(len(self.rows)) if offsets is None else offsets[self.rows].astype(np.float64, copy=False)
+        )
+        dense.add_product(self.columns, 0, np.array(coefficients, np.float64), eta)
+        return eta
+
+    def sum_terms(self, weights: np.ndarray) -> np.ndarray:
+        """X' weights."""
+        return dense.transposed_product(self.columns, 0, weights)
+
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        """X' diag(weights) X."""
+        return dense.gram(self.columns, 0, weights)
 
 
 class Penalty(NamedTuple):

@@ -11,6 +11,7 @@ from sdcm_dask.kernels.jit import kernel, prefetch
 
 NO_WEIGHTS = np.empty(0, np.float32)
 _AHEAD = 256  # Entries. An edge between communities misses the cache, unless its value is asked for early.
+_CACHE_BYTES = 1 << 20  # A vector of this size stays in the cache, and asking early only costs time.
 
 
 class Sparse(NamedTuple):
@@ -25,7 +26,9 @@ class Sparse(NamedTuple):
         return cls(np.zeros(rows + 1, np.uint32), np.empty(0, np.uint32), NO_WEIGHTS)
 
     def __matmul__(self, values: np.ndarray) -> np.ndarray:
-        return _product(*self, np.ascontiguousarray(values, np.float64))
+        """In double precision. Weights are widened in the kernel, which spares a copy of single values."""
+        kept = len(self.weights) and values.dtype == np.float32
+        return _product(*self, np.ascontiguousarray(values, np.float32 if kept else np.float64))
 
     def rows_times(self, rows: slice, values: np.ndarray) -> np.ndarray:
         """A run of rows times a vector of single or double precision."""
@@ -77,29 +80,33 @@ def inverse_root(neighbors: np.ndarray) -> np.ndarray:
 @kernel
 def _product(indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Unrolled by hand: the compiler's vector gathers are slower on rows this short."""
-    out = np.empty(len(indptr) - 1)
+    out, far = np.empty(len(indptr) - 1), values.nbytes > _CACHE_BYTES
     one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
     for row in range(len(out)):
         total, k, end = 0.0, np.uint64(indptr[row]), np.uint64(indptr[row + 1])
         ahead = np.uint64(_AHEAD if indptr[row + 1] + _AHEAD <= len(indices) else 0)
         if len(weights):
             while k + two <= end:
-                prefetch(values, indices[k + ahead])
-                prefetch(values, indices[k + ahead + one])
-                total += weights[k] * values[indices[k]] + weights[k + one] * values[indices[k + one]]
+                if far:
+                    prefetch(values, indices[k + ahead])
+                    prefetch(values, indices[k + ahead + one])
+                first = np.float64(weights[k]) * values[indices[k]]
+                total += first + np.float64(weights[k + one]) * values[indices[k + one]]
                 k += two
             if k < end:
                 prefetch(values, indices[k + ahead])
-                total += weights[k] * values[indices[k]]
+                total += np.float64(weights[k]) * values[indices[k]]
         else:
             while k + four <= end:
-                for step in (np.uint64(0), one, two, three):
-                    prefetch(values, indices[k + ahead + step])
+                if far:
+                    for step in (np.uint64(0), one, two, three):
+                        prefetch(values, indices[k + ahead + step])
                 first = values[indices[k]] + values[indices[k + one]]
                 total += first + (values[indices[k + two]] + values[indices[k + three]])
                 k += four
             while k < end:
-                prefetch(values, indices[k + ahead])
+                if far:
+                    prefetch(values, indices[k + ahead])
                 total += values[indices[k]]
                 k += one
         out[row] = total

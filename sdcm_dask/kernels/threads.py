@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_CHUNK_WORK = 500_000
+_CHUNK_WORK = 2_000_000  # A pass over less is over before a second thread has woken up.
 _MOST_CHUNKS = 32
 _NODE_WORK = 10
 
@@ -48,7 +48,8 @@ def in_threads(jobs: Sequence[Callable[[], Any]], threads: int) -> list[Any]:
     helpers = [_pool(os.getpid()).submit(work) for _ in range(min(threads, len(jobs)) - 1)]
     work()
     for helper in helpers:
-        helper.result()
+        if not helper.cancel():  # One that has not started has nothing left to do.
+            helper.result()
     return results
 
 

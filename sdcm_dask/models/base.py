@@ -21,8 +21,8 @@ from sdcm_dask.report.summary import Summary
 from sdcm_dask.results.result import Result, read_result
 from sdcm_dask.runtime.files import PathLike
 from sdcm_dask.runtime.progress import Progress
-from sdcm_dask.solvers.admm import Stop
 from sdcm_dask.solvers.checkpoints import Checkpoints
+from sdcm_dask.solvers.consensus import Stop
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.optimum import anchor_offsets, check_separation
 from sdcm_dask.solvers.problems import Prior

@@ -51,11 +51,15 @@ def side_by_side(work: Callable[[Training], Any], folds: Sequence[Training], tit
     """
     tasks, store = folds[0].tasks, folds[0].store
     width = 1 if tasks.client is None else tasks.slots // len(store.blocks) + 1
+
+    def drive(number: int) -> Any:
+        return work(replace(folds[number], tasks=tasks.shifted(number % width * len(store.blocks))))
+
     with Progress(title, len(folds)) as progress:
         pool = ThreadPoolExecutor(width, thread_name_prefix="sdcm-fold")
         try:
             results = []
-            for result in (pool.map if width > 1 else map)(lambda fold: work(replace(fold)), folds):
+            for result in (pool.map if width > 1 else map)(drive, range(len(folds))):
                 results.append(result)
                 progress.step(f"{len(results)} of {len(folds)} folds done")
             return results

@@ -16,7 +16,7 @@ from sdcm_dask.graph.lookup import locate
 from sdcm_dask.graph.packing import task_bytes
 from sdcm_dask.graph.store import Store
 from sdcm_dask.runtime.cluster import room_for
-from sdcm_dask.runtime.memory import require_memory
+from sdcm_dask.runtime.memory import block_budget, require_memory
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.folds import held_out_probabilities, hide_positions, load_held_out
@@ -92,6 +92,7 @@ def open_training(graph: Graph, hide: Any = None, copies: float = 1) -> Iterator
             task_bytes(b.nodes, b.inner_ends + b.cut_ends, terms, store.weighted) for b in store.blocks
         )
         require_memory(tasks, largest, ", or prepare the graph again on this cluster")
+        tasks = Tasks(rows_each=max(1, int(block_budget(tasks) // largest)))
         if hide is None:
             yield Training(tasks, graph, store)
             return

@@ -11,12 +11,12 @@ _FEW = 1_000_000  # Nodes and edges that this process reads sooner than workers 
 
 def reading_tasks(result: Result, store: Store | None) -> Tasks:
     """The current client's tasks for a large fit whose files its workers can see; else this process's."""
-    tasks = Tasks()
     if result.manifest["nodes"] + result.manifest["edges"] <= _FEW:
-        tasks.client = None
+        return Tasks(here=True)
+    tasks = Tasks()
     try:
         for path in result.score_parts()[:1] + (store.parts("nodes")[:1] if store else []):
             require_visible(tasks, path)
     except InputError:
-        tasks.client = None
+        return Tasks(here=True)
     return tasks

@@ -9,7 +9,7 @@ from sdcm_dask.graph.store import Store, part_name
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import BlockFit, Fitted, mixture
-from sdcm_dask.solvers.problems import labeled, term_batches
+from sdcm_dask.solvers.problems import feature_batches, labeled
 
 SCORES = "scores.parquet"
 
@@ -85,12 +85,13 @@ def _write_part(
     probability, offset = np.empty((2, len(marks.labeled)))
     nodes, labeled_nodes = np.zeros((3, 3)), np.zeros((3, coefficients.shape[1]))
     labeled_nodes[0, 0] = marks.labeled.sum()
-    for run, terms in term_batches(store, block):
+    for run, features in feature_batches(store, block):
+        terms = store.recipe.encoding.transform(features)
         linear = coefficients[:, :1] + coefficients[:, 1:] @ terms.T
         probability[run] = mixture(membership[:, run], linear + fit.offsets[:, run])
         offset[run] = (membership[:, run] * fit.offsets[:, run]).sum(0)
         nodes += _moments(np.array([(membership[:, run] * linear).sum(0), offset[run], probability[run]]))
-        labeled_nodes[:, 1:] += _moments(np.compress(marks.labeled[run], terms, axis=0).T)
+        labeled_nodes[:, 1:] += _moments(np.compress(marks.labeled[run], terms.T, axis=1))
     table = {str(store.recipe.options.id): store.read("nodes", block, ["id"])["id"]}
     table |= {"probability": probability, "offset": offset, **marks._asdict()}
     if latent:

@@ -1,9 +1,11 @@
 """Run Dask tasks on the current client, or on Dask's in-process scheduler when there is none."""
 
+import copy
 import math
 import sys
 import time
 import uuid
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
@@ -11,8 +13,10 @@ from typing import Any
 import dask.threaded
 from dask.system import CPU_COUNT
 
+from sdcm_dask.runtime.bundles import Bundle, Part, run_bundle
+
 Handle = Any
-"""A task's result wherever it lives: a future on a cluster, the value itself in process."""
+"""A task's result wherever it lives: a `Part` on a cluster, the value itself in process."""
 
 _WORKER_LIST_SECONDS = 2.0
 _PATIENCE_SECONDS = 5.0
@@ -43,12 +47,22 @@ class Tasks:
 
     Any task may run twice, so it must not change its arguments, and must give the same result again.
     A handle, or a list of handles, passed as an argument arrives as its value.
+
+    A task costs the scheduler some milliseconds, so on a cluster up to `rows_each` rows of a `map` share one.
+    With `here`, tasks run in this process even if there is a client.
     """
 
-    def __init__(self) -> None:
-        self.client = current_client()
-        self._workers: list[str] = []
+    def __init__(self, *, rows_each: int = 1, here: bool = False) -> None:
+        self.client: Any = None if here else current_client()
+        self._rows_each, self._first_worker = rows_each, 0
+        self._threads: dict[str, int] = {}
         self._listed_at = -float("inf")
+
+    def shifted(self, workers: int) -> "Tasks":
+        """The same, with row 0 so many workers on: for a job that runs beside others of few rows."""
+        other = copy.copy(self)
+        other._first_worker += workers
+        return other
 
     def map(
         self, name: str, function: Callable[..., Any], /, *columns: Iterable[Any], **shared: Any
@@ -57,42 +71,43 @@ class Tasks:
 
         Row j prefers the same worker in every call, so that a block's data stays where it is.
         """
-        return self._submit(name, function, list(zip(*columns, strict=True)), shared, priority=0)
+        rows, call = list(zip(*columns, strict=True)), uuid.uuid4().hex
+        if self.client is None:
+            graph = {f"{name}-{j}-{call}": (partial(function, *row, **shared),) for j, row in enumerate(rows)}
+            schedule = dask.threaded.get if len(rows) > 1 else dask.get
+            return list(schedule(graph, list(graph)))
+        workers, slots = deque(sorted(self._worker_threads())), self.slots
+        workers.rotate(-self._first_worker)
+        count = min(len(rows), math.ceil(len(rows) / (self._rows_each * slots)) * slots)
+        bundles = [Bundle(f"{name}-{j}-{call}", function, rows[j::count], shared) for j in range(count)]
+        futures, step = [None] * count, max(len(workers), 1)
+        for first in range(min(step, count)):
+            preferred = [workers[first]] if workers else None
+            futures[first::step] = self._submit(
+                bundles[first::step], workers=preferred, allow_other_workers=bool(preferred)
+            )
+        return [Part(futures[j % count], j // count) for j in range(len(rows))]
 
     def extract(self, name: str, function: Callable[[Any], Any], results: Sequence[Handle]) -> list[Handle]:
-        """Take a small part of each large result, ahead of other tasks, before the result can spill."""
+        """Take a small part of each large result, where it lies and ahead of other tasks, before it can spill."""
         if self.client is None:
             return [function(result) for result in results]
-        return self._submit(name, function, [(result,) for result in results], {}, priority=1)
+        call, together = uuid.uuid4().hex, defaultdict(list)
+        for result in results:
+            together[result.source].append((result,))
+        bundles = [
+            Bundle(f"{name}-{j}-{call}", function, rows, {}) for j, rows in enumerate(together.values())
+        ]
+        extracted = {
+            result: Part(future, item)
+            for future, rows in zip(self._submit(bundles, priority=1), together.values(), strict=True)
+            for item, (result,) in enumerate(rows)
+        }
+        return [extracted[result] for result in results]
 
-    def _submit(
-        self,
-        name: str,
-        function: Callable[..., Any],
-        rows: list[tuple],
-        shared: dict[str, Any],
-        priority: int,
-    ) -> list[Handle]:
-        call = uuid.uuid4().hex
-        keys = [f"{name}-{j}-{call}" for j in range(len(rows))]
-        if self.client is None:
-            graph = {key: (partial(function, *row, **shared),) for key, row in zip(keys, rows, strict=True)}
-            schedule = dask.threaded.get if len(rows) > 1 else dask.get
-            return list(schedule(graph, keys))
-        workers = [] if priority else self._worker_addresses()  # An extract runs where its one input is.
-        handles: list[Handle] = [None] * len(rows)
-        step = max(len(workers), 1)
-        for first in range(min(step, len(rows))):
-            handles[first::step] = self.client.map(
-                function,
-                *map(list, zip(*rows[first::step], strict=True)),
-                key=keys[first::step],
-                workers=workers[first : first + 1] or None,
-                allow_other_workers=bool(workers),
-                priority=priority,
-                **shared,
-            )
-        return handles
+    def _submit(self, bundles: list[Bundle], **placement: Any) -> list[Any]:
+        arguments = map(list, zip(*(bundle.detached() for bundle in bundles), strict=True))
+        return list(self.client.map(run_bundle, *arguments, key=[b.key for b in bundles], **placement))
 
     def one(self, name: str, function: Callable[..., Any], /, *args: Any, **shared: Any) -> Handle:
         """Start a single task, which takes at least one positional argument."""
@@ -108,13 +123,15 @@ class Tasks:
             return list(handles)
         from distributed import wait
 
+        futures = list(dict.fromkeys(handle.source for handle in handles))
         while True:
             try:
-                wait(handles, timeout=_PATIENCE_SECONDS)
+                wait(futures, timeout=_PATIENCE_SECONDS)
             except TimeoutError:
                 self.client.run_on_scheduler(_release_stranded)
             else:
-                return list(self.client.gather(list(handles)))
+                results = dict(zip(futures, self.client.gather(futures), strict=True))
+                return [results[handle.source][handle.item] for handle in handles]
 
     def run(
         self, name: str, function: Callable[..., Any], /, *columns: Iterable[Any], **shared: Any
@@ -126,19 +143,19 @@ class Tasks:
         """`one`, then `gather`."""
         return self.gather([self.one(name, function, *args, **shared)])[0]
 
-    def _worker_addresses(self) -> list[str]:
+    def _worker_threads(self) -> dict[str, int]:
         if time.monotonic() - self._listed_at > _WORKER_LIST_SECONDS:
-            self._workers, self._listed_at = sorted(self.client.nthreads()), time.monotonic()
-        return self._workers
+            self._threads, self._listed_at = self.client.nthreads(), time.monotonic()
+        return self._threads
 
     @property
     def slots(self) -> int:
         """How many tasks run at once."""
-        return CPU_COUNT if self.client is None else max(1, sum(self.client.nthreads().values()))
+        return CPU_COUNT if self.client is None else max(1, sum(self._worker_threads().values()))
 
     def threads_each(self, tasks: int) -> int:
         """The threads that each of so many simultaneous tasks may use without crowding its process."""
         if self.client is None:
             return max(1, CPU_COUNT // tasks)
-        threads = list(self.client.nthreads().values()) or [1]
+        threads = list(self._worker_threads().values()) or [1]
         return max(1, min(threads) // math.ceil(tasks / len(threads)))

@@ -1,6 +1,6 @@
-"""Anderson acceleration of a fixed-point map whose state is spread over the blocks and the driver.
+"""Anderson acceleration of a fixed-point map whose state is spread over the blocks and the consensus.
 
-Every holder of a piece of the state keeps a `Memory` of it. Only inner products reach the driver.
+Every holder of a piece of the state keeps a `Memory` of it. Only inner products travel.
 """
 
 from typing import NamedTuple

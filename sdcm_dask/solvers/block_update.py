@@ -20,14 +20,15 @@ from sdcm_dask.solvers.anderson import Memory
 
 _FORCING = 0.1  # What conjugate gradients leave of the residual, at most.
 _DUAL_EMPHASIS = 1.5  # Of y beside b, in the norm that Anderson acceleration minimises.
+_NO_NEWS = np.empty(0, np.float32)
 
 
 class Orders(NamedTuple):
-    """What the driver tells every block. `penalty` has the block's share of alpha."""
+    """What every block is told. `penalty` has the block's share of alpha."""
 
     coefficients: np.ndarray
     shift: float
-    """What the driver moved from every offset into the intercept."""
+    """What was moved from every offset into the intercept."""
     mixing: np.ndarray
     theta: float
     mean_schur: np.ndarray
@@ -37,7 +38,7 @@ class Orders(NamedTuple):
 
 
 class Report(NamedTuple):
-    """What a block tells the driver: about the point that it was given, then about its step."""
+    """What a block reports: about the point that it was given, then about its step."""
 
     objective: float
     offset_step: float
@@ -53,10 +54,16 @@ class Report(NamedTuple):
 
 
 class BlockState(NamedTuple):
-    """`measured` is the b that `report` describes; `offsets` and `duals` are b and y after the step."""
+    """`measured` is the b that `report` describes; `offsets` and `duals` are b and y after the step.
+
+    Other blocks hear only the `news`: b's change since it gave the `pull` L b. A change needs only single
+    precision, which halves the traffic, and b is rounded so that it is exact.
+    """
 
     offsets: np.ndarray
     measured: np.ndarray | None = None
+    news: np.ndarray = _NO_NEWS
+    pull: np.ndarray | float = 0.0
     duals: np.ndarray | None = None
     memory: Memory = Memory()
     report: Report | None = None
@@ -107,11 +114,13 @@ def solve_alone(problem: Problem, state: BlockState, orders: Orders) -> BlockSta
 
 
 def survey_block(problem: Problem, state: BlockState, halo: np.ndarray, orders: Orders) -> BlockState:
-    """Report on the starting point, from which the driver sets the penalties and duals."""
-    pull = problem.edges.cut_laplacian(state.offsets, halo)
+    """Report on the starting point, from which the penalties and duals are set."""
+    pull = problem.edges.cut_laplacian(state.news, halo)
     rho = orders.theta * orders.penalty.lam
     at = Expansion(problem, orders.penalty, orders.coefficients, state.offsets, pull, rho, orders.threads)
-    return BlockState(state.offsets, state.offsets, report=_report(problem, at))
+    return BlockState(
+        state.offsets, state.offsets, np.zeros(len(pull), np.float32), pull, report=_report(problem, at)
+    )
 
 
 def update_block(
@@ -120,8 +129,8 @@ def update_block(
     """One round. L is linear, so L b of the accelerated point is mixed from earlier ones with no exchange."""
     lam, theta, cut_degree = orders.penalty.lam, orders.theta, problem.edges.cut_degree
     k, rho = 2 / (theta + 4), theta * lam
-    pull = problem.edges.cut_laplacian(state.offsets, halo)
-    output = np.stack([state.offsets, 2 / theta * pull if state.duals is None else state.duals, pull])
+    heard = state.pull + problem.edges.cut_laplacian(state.news, halo)
+    output = np.stack([state.offsets, 2 / theta * heard if state.duals is None else state.duals, heard])
     memory, (offsets, duals, pull) = state.memory.mixed(output, orders.mixing)
     offsets = offsets - orders.shift
 
@@ -137,6 +146,7 @@ def update_block(
         [change * np.sqrt(at.diagonal), _DUAL_EMPHASIS * dual_change * np.sqrt(rho / (cut_degree + 1e-30))]
     )
     memory, products = memory.compared(residual)
-    change += offsets
-    report = report._replace(move=move, moment=float(problem.gamma @ change), products=products)
-    return BlockState(change, offsets, duals + dual_change, memory, report)
+    news = (offsets - state.offsets + change).astype(np.float32)
+    stepped = state.offsets + news
+    report = report._replace(move=move, moment=float(problem.gamma @ stepped), products=products)
+    return BlockState(stepped, offsets, news, heard, duals + dual_change, memory, report)

@@ -10,8 +10,9 @@ from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.solvers.admm import Stop, solve
+from sdcm_dask.solvers.admm import solve
 from sdcm_dask.solvers.checkpoints import Checkpoints
+from sdcm_dask.solvers.consensus import Stop
 from sdcm_dask.solvers.e_step import Sampling, e_step, load_mixture
 from sdcm_dask.solvers.em_run import Run
 from sdcm_dask.solvers.fitted import BlockFit, Fitted

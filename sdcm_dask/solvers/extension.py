@@ -7,7 +7,8 @@ from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.loss import Quadratic
 from sdcm_dask.kernels.problem import Edges, Penalty, Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.solvers.admm import Point, Stop, solve
+from sdcm_dask.solvers.admm import Point, solve
+from sdcm_dask.solvers.consensus import Stop
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
 from sdcm_dask.solvers.problems import Prior
 

@@ -13,12 +13,13 @@ import numpy as np
 
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.loss import Logistic, Quadratic
-from sdcm_dask.kernels.newton import damped, gram
+from sdcm_dask.kernels.newton import damped
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.solvers.admm import Point, Stop, solve
+from sdcm_dask.solvers.admm import Point, solve
 from sdcm_dask.solvers.block_update import coefficient_step
+from sdcm_dask.solvers.consensus import Stop
 from sdcm_dask.solvers.folds import draw
 
 _MOST_PASSES = 30
@@ -146,12 +147,8 @@ def _discount(
     return root @ (upper + np.triu(upper, 1).T) @ root.T, converged
 
 
-def _log_odds(problem: Problem, offsets: np.ndarray, w: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,j", problem.features, w) + offsets[problem.rows]
-
-
 def _curvature(problem: Problem, offsets: np.ndarray, w: np.ndarray) -> np.ndarray:
-    return problem.loss.derivatives(_log_odds(problem, offsets, w), slice(None))[2]
+    return problem.loss.derivatives(problem.log_odds(w, offsets), slice(None))[2]
 
 
 def _precision(problem: Problem, lam: float) -> np.ndarray:
@@ -187,7 +184,7 @@ def _blurred(
     lam: float,
 ) -> Logistic:
     assert isinstance(problem.loss, Logistic)
-    loss, eta, precision = loss or problem.loss, _log_odds(problem, offsets, w), _precision(problem, lam)
+    loss, eta, precision = loss or problem.loss, problem.log_odds(w, offsets), _precision(problem, lam)
     inflation = np.maximum(inflation, 1)  # Only the probes' noise can put it lower.
     for _ in range(_VARIANCE_STEPS):
         loss = loss._replace(spread=np.sqrt(inflation / (precision + loss.derivatives(eta, slice(None))[2])))
@@ -199,12 +196,12 @@ def _with_loss(problem: Problem, loss: Logistic) -> Problem:
 
 
 def _information(problem: Problem, curvature: np.ndarray) -> tuple[np.ndarray, float]:
-    return gram(problem.features, curvature), float(problem.loss.weights.sum())
+    return problem.gram(curvature), float(problem.loss.weights.sum())
 
 
 def _absorbing(problem: Problem, curvature: np.ndarray, direction: np.ndarray) -> Problem:
     """The problem whose optimum is b = (Q + H)^-1 H x, for the column x = X direction."""
-    return _linear_system(problem, np.einsum("ij,j", problem.features, direction), curvature)
+    return _linear_system(problem, problem.log_odds(direction), curvature)
 
 
 def _linear_system(problem: Problem, targets: np.ndarray, curvature: np.ndarray) -> Problem:
@@ -214,6 +211,4 @@ def _linear_system(problem: Problem, targets: np.ndarray, curvature: np.ndarray)
 
 
 def _unabsorbed(problem: Problem, system: Problem, offsets: np.ndarray) -> np.ndarray:
-    return -np.einsum(
-        "i,ij", system.loss.derivatives(offsets[problem.rows], slice(None))[1], problem.features
-    )
+    return -problem.sum_terms(system.loss.derivatives(offsets[problem.rows], slice(None))[1])

@@ -95,5 +95,5 @@ def labels(problem: Problem) -> Logistic:
 
 def label_log_likelihood(problem: Problem, coefficients: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """log P(y_i | z_i = t), classes by labelled rows."""
-    eta = np.einsum("ij,tj->ti", problem.features, coefficients) + offsets[:, problem.rows]
+    eta = np.array([problem.log_odds(w, b) for w, b in zip(coefficients, offsets, strict=True)])
     return log_likelihood(labels(problem).signs, eta)

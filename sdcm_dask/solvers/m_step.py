@@ -9,7 +9,8 @@ from sdcm_dask.graph.links import exchange
 from sdcm_dask.kernels.gibbs import same_class
 from sdcm_dask.kernels.problem import Edges, Problem
 from sdcm_dask.runtime.tasks import Handle
-from sdcm_dask.solvers.admm import Point, Stop, solve
+from sdcm_dask.solvers.admm import Point, solve
+from sdcm_dask.solvers.consensus import Stop
 from sdcm_dask.solvers.latent import BlockClasses, Mixture, Posterior, labels
 
 _LEAST_WEIGHT = np.float32(1e-6)  # Keeps the intercept finite in a class that is empty or has one label.

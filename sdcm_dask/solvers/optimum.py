@@ -4,7 +4,6 @@ import numpy as np
 
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.loss import Logistic
-from sdcm_dask.kernels.newton import gram
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
@@ -89,13 +88,10 @@ def _centred(fit: BlockFit, anchored: np.ndarray, means: np.ndarray) -> BlockFit
 
 def _curvature(problem: Problem, fit: BlockFit, which: int, w: np.ndarray) -> tuple[np.ndarray, ...]:
     assert isinstance(problem.loss, Logistic)
-    features, rows = problem.features, problem.rows
-    loss = problem.loss._replace(weights=problem.loss.weights * fit.membership[which, rows])
-    _, slope, curvature = loss.derivatives(
-        np.einsum("ij,j", features, w) + fit.offsets[which, rows], slice(None)
-    )
-    return gram(features, loss.weights), gram(features, curvature), np.einsum("i,ij", slope, features)
+    loss = problem.loss._replace(weights=problem.loss.weights * fit.membership[which, problem.rows])
+    _, slope, curvature = loss.derivatives(problem.log_odds(w, fit.offsets[which]), slice(None))
+    return problem.gram(loss.weights), problem.gram(curvature), problem.sum_terms(slope)
 
 
 def _largest_change(problem: Problem, step: np.ndarray) -> float:
-    return float(np.abs(np.einsum("ij,j", problem.features, step)).max(initial=0))
+    return float(np.abs(problem.log_odds(step)).max(initial=0))

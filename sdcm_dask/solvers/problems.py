@@ -45,7 +45,7 @@ def load_problems(
 def held_bytes(store: Store) -> float:
     """About what the blocks and the solver's state take together."""
     rows, terms = sum(block.labeled for block in store.blocks), len(store.recipe.encoding.terms)
-    return store.edges * (18 if store.weighted else 10) + store.nodes * 220 + rows * (20 + 4 * terms)
+    return store.edges * (18 if store.weighted else 10) + store.nodes * 232 + rows * (20 + 4 * terms)
 
 
 def load_problem(
@@ -71,24 +71,25 @@ def labeled(signs: np.ndarray, hidden: np.ndarray | None) -> np.ndarray:
     return signs != 0 if hidden is None else (signs != 0) & ~hidden
 
 
-def term_batches(
+def feature_batches(
     store: Store, block: int, rows: np.ndarray | None = None
-) -> Iterator[tuple[slice, np.ndarray]]:
-    """The standardised terms of the sorted `rows` or of all, a run of them at a time."""
-    encoding = store.recipe.encoding
-    for start, batch in store.batches("features", block, encoding.columns or [ID]):
+) -> Iterator[tuple[slice, pa.Table]]:
+    """The feature columns of the sorted `rows` or of all, a run of them at a time."""
+    for start, batch in store.batches("features", block, store.recipe.encoding.columns or [ID]):
         first, last = start, start + len(batch)
         if rows is not None:
             first, last = np.searchsorted(rows, np.array([first, last], rows.dtype))
             batch = batch.take(rows[first:last] - start) if last - first < len(batch) else batch
-        yield slice(first, last), encoding.transform(pa.Table.from_batches([batch]))
+        yield slice(first, last), pa.Table.from_batches([batch])
 
 
 def load_terms(store: Store, block: int, rows: np.ndarray) -> np.ndarray:
-    """The standardised terms of a block's sorted `rows`, after a column of ones."""
-    terms = np.ones((len(rows), 1 + len(store.recipe.encoding.terms)), np.float32)
-    for run, values in term_batches(store, block, rows):
-        terms[run, 1:] = values
+    """The standardised terms of a block's sorted `rows`, after a column of ones, stored term by term."""
+    encoding = store.recipe.encoding
+    terms = np.empty((len(rows), 1 + len(encoding.terms)), np.float32, order="F")
+    terms[:, 0] = 1
+    for run, features in feature_batches(store, block, rows):
+        encoding.transform(features, terms[run, 1:])
     return terms
 
 

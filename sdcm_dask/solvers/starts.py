@@ -12,7 +12,8 @@ import numpy as np
 from sdcm_dask.kernels.gibbs import CLASS
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.tasks import Handle
-from sdcm_dask.solvers.admm import Point, Solution, Stop, solve
+from sdcm_dask.solvers.admm import Point, Solution, solve
+from sdcm_dask.solvers.consensus import Stop
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
 from sdcm_dask.solvers.latent import BlockClasses, Estimate, Mixture, Posterior, labels
 from sdcm_dask.solvers.m_step import m_step
@@ -125,9 +126,7 @@ def _pulls(
     basis: np.ndarray,
 ) -> Pulls:
     numbers, community = np.unique(communities, return_inverse=True)
-    eta = np.einsum("ij,j->i", problem.features, coefficients) + (
-        0 if offsets is None else offsets[problem.rows]
-    )
+    eta = problem.log_odds(coefficients, offsets)
     slope, rows = labels(problem).derivatives(eta, slice(None))[1], community[problem.rows]
     weights = np.bincount(rows, labels(problem).weights, len(numbers))
     sums = np.column_stack([np.bincount(rows, slope * term, len(numbers)) for term in problem.features.T])

@@ -20,7 +20,6 @@ from sdcm_dask.tables.summaries import LevelSummary, NumberSummary, summarise
 OTHER = "(other)"
 _DEGREE = 3
 _KNOTS = 5
-_STEP_CELLS = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ class NumberCoding:
             basis = BSpline(np.concatenate([below, inner, above]), np.eye(len(out)), _DEGREE)
             out[:] = basis(np.clip(numbers, inner[0], inner[-1])).T
         elif self.scale:
-            out[0] = (numbers - self.mean) / self.scale
+            np.multiply(numbers - self.mean, 1 / self.scale, out=out[0])
 
 
 @dataclass(frozen=True)
@@ -161,20 +160,15 @@ class Encoding:
     def _starts(self) -> list[int]:
         return np.cumsum([0, *(len(coding_terms(coding)) for coding in self.codings)]).tolist()
 
-    def transform(self, table: pa.Table) -> np.ndarray:
-        """The float32 matrix, rows by terms, of a table that has the cleaned `columns`."""
-        out = np.empty((table.num_rows, len(self.terms)), np.float32)
-        step = max(_STEP_CELLS // max(len(self.terms), 1), 4096)
-        columns = [cells.flat(table[name]) for name in self.columns]
-        for start in range(0, table.num_rows, step):  # Term by term, then transposed while still in cache.
-            rows = out[start : start + step]
-            by_term = np.empty(rows.shape[::-1], np.float32)
-            for i, coding in enumerate(self.codings):
-                values, first, stop = columns[i].slice(start, step), self._starts[i], self._starts[i + 1]
-                coding.fill(values, by_term[first : stop - coding.missing])
-                if coding.missing:
-                    by_term[stop - 1] = cells.mask(values.is_null(nan_is_null=True))
-            rows[:] = by_term.T
+    def transform(self, table: pa.Table, out: np.ndarray | None = None) -> np.ndarray:
+        """The float32 matrix, rows by terms and stored term by term, of a table with the cleaned `columns`."""
+        if out is None:
+            out = np.empty((table.num_rows, len(self.terms)), np.float32, order="F")
+        for coding, first, stop in zip(self.codings, self._starts, self._starts[1:], strict=False):
+            values = cells.flat(table[coding.column])
+            coding.fill(values, out.T[first : stop - coding.missing])
+            if coding.missing:
+                out[:, stop - 1] = cells.mask(values.is_null(nan_is_null=True))
         return out
 
     def __add__(self, other: "Encoding") -> "Encoding":

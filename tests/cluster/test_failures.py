@@ -49,7 +49,7 @@ def mortal_workers():
 @pytest.mark.filterwarnings("ignore::sdcm_dask.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("task", "runs", "model"),
-    [("write-block", 1, "llgr"), ("admm-update", 14, "llgr"), ("gibbs-sample", 12, "lcgr")],
+    [("write-block", 1, "llgr"), ("admm-update", 14, "llgr"), ("gibbs-sample", 6, "lcgr")],
 )
 def test_a_killed_worker_changes_nothing(mortal_workers, tmp_path, task, runs, model):
     expected, died = scores_of(MODELS[model].fit(prepared())), tmp_path / "died"
