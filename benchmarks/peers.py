@@ -9,7 +9,7 @@ Laplacian of the edge weights: 1, or with `normalize` 1 / sqrt(n_i n_j) for node
 """
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -220,3 +220,21 @@ def memory_bandwidth(threads: int) -> float:
             list(pool.map(np.add, a, b, a))
             seconds.append(time.perf_counter() - start)
     return 3 * a.nbytes / min(seconds)  # Two reads and a write.
+
+
+def products(threads: int) -> Callable[[], Any]:
+    """A fixed number of sparse products, shared by threads that never wait for each other."""
+    nodes = 125_000
+    ends = np.random.default_rng(0).integers(nodes, size=(2, 10 * nodes))
+    matrices = [_adjacency(nodes, *ends) for _ in range(threads)]
+
+    def multiply(matrix: sparse.csr_array) -> None:
+        vector = np.ones(nodes)
+        for _ in range(600 // threads):
+            matrix @ vector
+
+    def run() -> None:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(multiply, matrices))
+
+    return run

@@ -2,13 +2,10 @@
 
 import subprocess
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
-from statistics import median
-from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -18,20 +15,11 @@ from dask.system import CPU_COUNT
 import sdcm_dask as sdcm
 from benchmarks import parallel, peers
 from benchmarks.cases import Case, case, synthetic
+from benchmarks.timing import in_turns, seconds, timed
 from sdcm_dask.kernels import newton, passes
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.models.training import open_training
 from sdcm_dask.solvers.problems import Prior, load_problem
-
-
-def seconds(work: Callable[[], Any], runs: int = 5) -> float:
-    """The median time, after one run that compiles the kernels and fills the file cache."""
-    times = []
-    for _ in range(runs + 1):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return median(times[1:])
 
 
 @cache
@@ -41,20 +29,21 @@ def whole(name: str) -> tuple[Case, sdcm.Graph] | None:
 
 
 @cache
-def fastest_scipy(name: str) -> tuple[float, dict[str, str]]:
-    """The best time, and each method's. A method is stopped once it has taken twice the best so far."""
+def fastest_scipy(name: str) -> tuple[Callable[[], float], str, dict[str, str]]:
+    """A timer of the fastest method, its name, and each one's time. One is stopped at twice the best so far."""
     data, graph = whole(name)
     target = max(sdcm.LLGR().fit(graph).objective_, (1 + 1e-8) * sdcm.LLGR(tol=1e-8).fit(graph).objective_)
-    objective, best, times = peers.from_tables(*data), 300.0, {}
+    objective, runs = peers.from_tables(*data), {}
     for method in peers.SCIPY_METHODS:
-        runs = [
-            peers.time_scipy(objective, method, target, 2 * best)
+        limit = 2 * min((run.seconds for run in runs.values() if run.reached), default=300.0)
+        tries = [
+            peers.time_scipy(objective, method, target, limit)
             for _ in range(3 if objective.nodes < 5e5 else 1)
         ]
-        taken = median(run.seconds for run in runs)
-        times[method] = f"{taken:.2f}" if runs[0].reached else f">{taken:.2f}"
-        best = min(best, taken) if runs[0].reached else best
-    return best, times
+        runs[method] = sorted(tries)[len(tries) // 2]
+    best = min((method for method in runs if runs[method].reached), key=runs.__getitem__)
+    times = {method: f"{'' if run.reached else '>'}{run.seconds:.2f}" for method, run in runs.items()}
+    return lambda: peers.time_scipy(objective, best, target, 600).seconds, best, times
 
 
 def solution(graph: sdcm.Graph) -> None:
@@ -67,19 +56,19 @@ def scipy() -> None:
     rows = {}
     for name in ("tolokers", "binomial", "100k/1M", "1M/10M"):
         if found := whole(name):
-            ours, (best, times) = seconds(lambda: sdcm.LLGR().fit(found[1])), fastest_scipy(name)
-            solving = seconds(partial(solution, found[1]))
-            rows[name] = {"LLGR": f"{solving:.3f}", **times, "ratio": f"{best / solving:.1f}"}
-            rows[name] |= {"LLGR with scores": f"{ours:.3f}", "its ratio": f"{best / ours:.1f}"}
+            peer, method, times = fastest_scipy(name)
+            ours = timed(partial(solution, found[1])), timed(partial(sdcm.LLGR().fit, found[1]))
+            solving, fitting, best = in_turns(*ours, peer, runs=3 if name == "1M/10M" else 15)
+            rows[name] = {"LLGR": f"{solving:.3f}", **times, method: f"{best:.2f}"}
+            rows[name] |= {"ratio": f"{best / solving:.1f}"}
+            rows[name] |= {"LLGR with scores": f"{fitting:.3f}", "its ratio": f"{best / fitting:.1f}"}
     print(f"Seconds to the same objective\n{pd.DataFrame(rows).T}")
 
 
 def cvxpy() -> None:
     if found := whole("twitch_de"):
-        ours, theirs = (
-            seconds(lambda: sdcm.LLGR().fit(found[1])),
-            peers.time_cvxpy(peers.from_tables(*found[0])),
-        )
+        (ours,) = seconds(lambda: sdcm.LLGR().fit(found[1]))
+        theirs = peers.time_cvxpy(peers.from_tables(*found[0]))
         gap = theirs.value / sdcm.LLGR().fit(found[1]).objective_ - 1
         print(
             f"Twitch DE: LLGR {ours:.3f} s, cvxpy {theirs.seconds:.1f} s (gap {gap:.0e}), "
@@ -96,7 +85,7 @@ def bandwidth() -> None:
     )
     with mock.patch.object(passes, "hessian_product", wraps=passes.hessian_product) as counted:
         at.step(1e-6)
-    iteration = seconds(lambda: at.step(1e-6)) / (counted.call_count / len(at.team.chunks))
+    iteration = seconds(lambda: at.step(1e-6))[0] / (counted.call_count / len(at.team.chunks))
     moved = problem.edges.inner.indices.nbytes + problem.features.nbytes + 16 * len(zeros)
     limit = moved / peers.memory_bandwidth(CPU_COUNT)
     print(
@@ -107,11 +96,8 @@ def bandwidth() -> None:
 
 def prepare() -> None:
     data = synthetic("1M/10M")
-    ours, graph, links = (
-        seconds(lambda: data.prepare(blocks=8), runs=1),
-        data.prepare(blocks=8),
-        pd.read_parquet(data.edges),
-    )
+    (ours,) = seconds(lambda: data.prepare(blocks=8), runs=1)
+    graph, links = data.prepare(blocks=8), pd.read_parquet(data.edges)
     nodes = pd.concat(map(pd.read_parquet, graph._store.parts("nodes")))
     src, dst = (pd.Index(nodes["id"]).get_indexer(links[end]) for end in ("src", "dst"))
     leiden = peers.time_leiden(len(nodes), src, dst)
@@ -132,19 +118,18 @@ def admm() -> None:
         print(
             f"Tolokers in 8 blocks: a 1e-6 gap in {parallel.rounds_to_gap(model)} rounds, stops after {model.rounds_}"
         )
-    two_workers = parallel.admm_by_workers(synthetic("1M/10M").prepare(blocks=8), seconds)
-    print(f"  fastest SciPy method / two workers: {fastest_scipy('1M/10M')[0] / two_workers:.1f}")
+    two_workers = parallel.admm_by_workers(synthetic("1M/10M").prepare(blocks=8))
+    print(f"  fastest SciPy method / two workers: {fastest_scipy('1M/10M')[0]() / two_workers:.1f}")
 
 
 def mcmc() -> None:
-    parallel.mcmc_by_workers(synthetic("100k/1M"), seconds)
+    parallel.mcmc_by_workers(synthetic("100k/1M"))
 
 
 def startup() -> None:
-    def start(*command: Any) -> float:
-        return seconds(lambda: subprocess.run(command, check=True, capture_output=True), runs=21)
-
-    empty, ours = start(sys.executable, "-c", ""), start(Path(sys.executable).with_name("sdcm"), "--help")
+    commands = [sys.executable, "-c", ""], [Path(sys.executable).with_name("sdcm"), "--help"]
+    starts = (partial(subprocess.run, command, check=True, capture_output=True) for command in commands)
+    empty, ours = seconds(*starts, runs=21)
     print(f"sdcm --help {1e3 * ours:.0f} ms, empty Python {1e3 * empty:.0f} ms, ratio {ours / empty:.1f}")
 
 
