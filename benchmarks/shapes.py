@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from sdcm_dask.datasets import Dataset
-from sdcm_dask.datasets.checks import check_count
 from sdcm_dask.datasets.chunks import write_graph
 from sdcm_dask.datasets.sampling import MAX_NODES, NO_LINKS, link, top_up, uniform_links
+from sdcm_dask.rules import whole
 from sdcm_dask.runtime.files import PathLike
 
 _write = partial(write_graph, features=10, rate=0.5)
@@ -21,20 +21,20 @@ def binomial(
     path: PathLike, nodes: int = 100_000, edges: int = 500_000, *, labeled: float = 1.0, seed: int = 0
 ) -> Dataset:
     """Edges between uniformly random pairs, so no communities. The default size is the paper's."""
-    check_count("nodes", nodes, 2, MAX_NODES)
-    check_count("edges", edges, 0, nodes * (nodes - 1) // 4)
+    whole(2, MAX_NODES).check("nodes", nodes)
+    whole(0, nodes * (nodes - 1) // 4).check("edges", edges)
     return _write(path, _Binomial(nodes, edges), labeled=labeled, seed=seed)
 
 
 def star(path: PathLike, leaves: int, *, labeled: float = 1.0, seed: int = 0) -> Dataset:
     """One hub, linked to every other node."""
-    check_count("leaves", leaves, 1, MAX_NODES - 1)
+    whole(1, MAX_NODES - 1).check("leaves", leaves)
     return _write(path, _Stars(stars=1, leaves=leaves), labeled=labeled, seed=seed)
 
 
 def pairs(path: PathLike, pairs: int, *, labeled: float = 1.0, seed: int = 0) -> Dataset:
     """Components of two nodes each."""
-    check_count("pairs", pairs, 1, MAX_NODES // 2)
+    whole(1, MAX_NODES // 2).check("pairs", pairs)
     return _write(path, _Stars(stars=pairs, leaves=1), labeled=labeled, seed=seed)
 
 

@@ -4,7 +4,6 @@ A `model` is a fitted model, or the folder of a saved one.
 """
 
 import math
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -19,8 +18,8 @@ from sdcm_dask.report.held_out import HeldOut, read_held_out
 from sdcm_dask.report.reading import reading_tasks
 from sdcm_dask.report.sketch import Sketch, sketch_graph
 from sdcm_dask.results.result import Result
+from sdcm_dask.rules import one_of, whole
 from sdcm_dask.runtime.files import PathLike
-from sdcm_dask.tables.columns import listed
 
 __all__ = [
     "calibration",
@@ -93,7 +92,7 @@ def coefficients(
     Where there are intervals, the point is the corrected estimate, on which they centre.
     """
     result = _result(model)
-    _require_count("top", top, 1)
+    whole(1).check("top", top)
     ax = ax or _new_axes(6.0, draw_fit.coefficients_height(result, top))
     draw_fit.draw_coefficients(ax, result, top, standardized)
     return ax
@@ -114,8 +113,7 @@ def cross_validation(
 
     `metric` is "log_loss", "roc_auc", "average_precision" or "accuracy". The ring marks the least log loss.
     """
-    if metric not in draw_fit.METRIC_NAMES:
-        raise InputError(f"`metric` is {metric!r}, and must be one of {listed(draw_fit.METRIC_NAMES)}.")
+    one_of(*draw_fit.METRIC_NAMES).check("metric", metric)
     table = model.table if isinstance(model, LamPath) else pd.DataFrame(_result(model).manifest["selection"])
     if table.empty:
         raise InputError('This model was not cross-validated. Fit it with lam="auto", or plot a `lam_path`.')
@@ -141,7 +139,7 @@ def calibration(model: Model | PathLike, *, bins: int = 10, ax: Axes | None = No
     The labels are those that `fit(hide=...)` held out. Models can share `ax`.
     """
     result = _result(model)
-    _require_count("bins", bins, 1)
+    whole(1).check("bins", bins)
     held = _held_out(result)
     ax = ax or _new_axes()
     draw_held_out.draw_calibration(ax, result, held, bins)
@@ -157,16 +155,11 @@ def _result(model: Any) -> Result:
     return result
 
 
-def _require_count(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"`{name}` must be a whole number of at least {least}, and is {value!r}.")
-
-
 def _sketch(
     results: list[Result], color: str, around: Any, max_nodes: int
 ) -> tuple[Sketch, list[pd.DataFrame]]:
     draw_network.check_color(results[0], color)
-    _require_count("max_nodes", max_nodes, 2)
+    whole(2).check("max_nodes", max_nodes)
     store = results[0].store("A plot of the network")
     tasks = reading_tasks(results[0], store)
     sketch = sketch_graph(tasks, store, max_nodes, around)

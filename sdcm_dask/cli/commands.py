@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from typing import Any
 
 import sdcm_dask as sdcm
@@ -10,7 +10,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.graph.handle import Graph
 from sdcm_dask.graph.store import MANIFEST as GRAPH_MANIFEST
 from sdcm_dask.models.estimators import MODELS
-from sdcm_dask.models.saving import is_graph_of, write_result
+from sdcm_dask.models.saving import finish_result, is_graph_of
 from sdcm_dask.models.scoring import score_tables
 from sdcm_dask.report.summary import MODEL_NAMES
 from sdcm_dask.results.result import CONTENTS, FORMAT_VERSION, GRAPH, MANIFEST, REPORT
@@ -19,6 +19,7 @@ from sdcm_dask.runtime import files
 from sdcm_dask.runtime.progress import log
 from sdcm_dask.runtime.publish import MARKER, publishing
 from sdcm_dask.solvers.checkpoints import has_checkpoint
+from sdcm_dask.tables.options import flag
 
 DONE, NOT_CONVERGED, GATE_FAILED = 0, 3, 4
 _CHECKPOINTS = "checkpoints"
@@ -41,9 +42,7 @@ def fit(
 ) -> int:
     known = MODELS[model]().get_params()
     if foreign := [name for name in settings if name not in known]:
-        raise InputError(
-            f"--model {model} has no {_flag(foreign[0])}. Leave it out, or choose another model."
-        )
+        raise InputError(f"--model {model} has no {flag(foreign[0])}. Leave it out, or choose another model.")
     estimator = MODELS[model](**_among(known, settings | {"intervals": intervals, "seed": seed or 0}))
     estimator._settings()
     target, graph = files.resolve(out), _stored_graph(nodes, edges, tables)
@@ -66,8 +65,7 @@ def fit(
             )
         estimator.fit(graph, warm_start=warm_start, checkpoint=f"{folder}/{_CHECKPOINTS}")
         files.remove(f"{folder}/{_CHECKPOINTS}")
-        with estimator._result.owner or nullcontext():
-            write_result(estimator._result, folder, with_graph=inside or edges is not None)
+        finish_result(estimator._result, folder, with_graph=inside or edges is not None)
     print(estimator.summary())
     print(f"\nResults are in {out}: {SCORES}, coefficients.csv and {REPORT}")
     return DONE if estimator.converged_ else NOT_CONVERGED
@@ -122,16 +120,12 @@ def nightly(config: str) -> int:
     return DONE if run.passed else GATE_FAILED
 
 
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 def _among(known: Options, settings: Options) -> Options:
     return {name: value for name, value in settings.items() if name in known}
 
 
 def _require_columns(tables: Options) -> None:
-    if missing := [f"--{name}" for name in ("id", "label") if name not in tables]:
+    if missing := [flag(name) for name in ("id", "label") if name not in tables]:
         raise InputError(f"Name the node table's columns: give {' and '.join(missing)}.")
 
 
@@ -146,7 +140,7 @@ def _stored_graph(nodes: str, edges: str | None, tables: Options) -> Graph | Non
         )
     if tables:
         raise InputError(
-            f"{_flag(min(tables))} is for tables, and {nodes} is a graph that is already prepared. Leave it out, or "
+            f"{flag(min(tables))} is for tables, and {nodes} is a graph that is already prepared. Leave it out, or "
             "prepare the tables again."
         )
     return sdcm.open_graph(nodes)
@@ -163,9 +157,8 @@ def _prepared_once(nodes: str, edges: str | None, options: Options, folder: str)
         earlier = files.read_json(record)
         if earlier["stamp"] == stamp:
             return sdcm.open_graph(f"{folder}/{GRAPH}")
-        options = {
-            "blocks": earlier["blocks"]
-        } | options  # Files that were only touched then give the same graph.
+        # Files that were only touched then give the same graph.
+        options = {"blocks": earlier["blocks"]} | options
     files.remove(record)
     graph = sdcm.prepare(nodes, edges, **options, path=f"{folder}/{GRAPH}")
     files.write_json({"stamp": stamp, "blocks": graph.n_blocks}, record)

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from sdcm_dask.datasets.checks import check_count
 from sdcm_dask.datasets.chunks import write_graph
 from sdcm_dask.datasets.dataset import Dataset
 from sdcm_dask.datasets.sampling import MAX_NODES, below, link, top_up, weighted_rows
+from sdcm_dask.rules import whole
 from sdcm_dask.runtime.files import PathLike
 
 _FRAUD_RATE = 0.04
@@ -46,18 +46,25 @@ def account_graph(
     Chunks are written in bounded memory, on the current Dask client if there is one. The result depends
     only on the arguments. A graph generated at `path` earlier is replaced.
 
-    Args:
-        path: A folder, local or at any fsspec address.
-        nodes: The number of accounts, with the columns `account_id`, `is_fraud`, `x0`, `x1`, ...
-        edges: The number of distinct undirected edges, from `nodes` to `nodes**2 / 10`.
-        features: The number of standard normal features.
-        labeled: The share of accounts whose label is known.
-        seed: Fixes everything random.
+    Parameters
+    ----------
+    path
+        A folder, local or at any fsspec address.
+    nodes
+        The number of accounts, with the columns `account_id`, `is_fraud`, `x0`, `x1`, ...
+    edges
+        The number of distinct undirected edges, from `nodes` to `nodes**2 / 10`.
+    features
+        The number of standard normal features.
+    labeled
+        The share of accounts whose label is known.
+    seed
+        Fixes everything random.
     """
-    check_count("nodes", nodes, 20, MAX_NODES)
+    whole(20, MAX_NODES).check("nodes", nodes)
     nodes = int(nodes)
-    check_count("edges", edges, nodes, nodes**2 // 10)
-    check_count("seed", seed, 0)
+    whole(nodes, nodes**2 // 10).check("edges", edges)
+    whole(0).check("seed", seed)
     shape = _Accounts.plan(nodes, int(edges), np.random.default_rng([seed, 1]))
     return write_graph(path, shape, features=features, rate=_FRAUD_RATE, labeled=labeled, seed=seed)
 

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from sdcm_dask.datasets.checks import check_count, check_share
 from sdcm_dask.datasets.dataset import Dataset
 from sdcm_dask.datasets.sampling import draw_labels, ends, intercept_for, scramble
 from sdcm_dask.errors import InputError
+from sdcm_dask.rules import SHARE, whole
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
 
@@ -59,9 +59,9 @@ def write_graph(
     path: files.PathLike, shape: Shape, *, features: int, rate: float, labeled: float, seed: int
 ) -> Dataset:
     """Write `shape` with standard normal features, and labels of which a share `rate` are positive."""
-    check_count("features", features, 0)
-    check_share("labeled", labeled)
-    check_count("seed", seed, 0)
+    whole(0).check("features", features)
+    SHARE.check("labeled", labeled)
+    whole(0).check("seed", seed)
     folder = files.resolve(path)
     _clear(folder)
     model = _plant_model(shape, features, rate, labeled, seed)

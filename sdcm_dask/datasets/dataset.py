@@ -12,14 +12,21 @@ class Dataset:
     `nodes`, `edges` and `truth` are pandas frames, or paths of Parquet folders where the generator
     takes a path.
 
-    Attributes:
-        nodes: The id, the label (0, 1 or missing) and the features.
-        edges: `src` and `dst`, each undirected pair once.
-        truth: A row for each row of `nodes`: the id, the label (never missing), its `probability`, the
-            planted `offset` and `community`, and `class` where there are latent classes.
-        coefficients: The planted `value` of each `term`, by `class` where there are latent classes.
-        id: The name of the id column.
-        label: The name of the label column.
+    Attributes
+    ----------
+    nodes
+        The id, the label (0, 1 or missing) and the features.
+    edges
+        `src` and `dst`, each undirected pair once.
+    truth
+        A row for each row of `nodes`: the id, the label (never missing), its `probability`, the
+        planted `offset` and `community`, and `class` where there are latent classes.
+    coefficients
+        The planted `value` of each `term`, by `class` where there are latent classes.
+    id
+        The name of the id column.
+    label
+        The name of the label column.
     """
 
     nodes: pd.DataFrame | str = field(repr=False)

@@ -10,10 +10,10 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from sdcm_dask.datasets.checks import check_count, check_share
 from sdcm_dask.datasets.dataset import Dataset
 from sdcm_dask.datasets.sampling import MAX_NODES, NO_LINKS, draw_labels, ends, link, top_up, uniform_links
 from sdcm_dask.errors import InputError
+from sdcm_dask.rules import SHARE, whole
 
 _FIRST_SLOPES = np.array([[3.0, 0, 1], [-3, 0, 1], [0, 3, -1]])
 _MAX_CLASSES = 100
@@ -36,23 +36,30 @@ def planted_classes(
     features, and no intercepts or offsets. The first classes have the slopes (3, 0, 1), (-3, 0, 1) and
     (0, 3, -1); further ones are as long, and each as far as it can be from those before it.
 
-    Args:
-        classes: The number of latent classes.
-        seed: Fixes everything random.
-        nodes: The number of nodes.
-        groups: The number of groups, which are the `community` of `truth`.
-        edges: The number of distinct undirected edges, at most that of the pairs inside groups.
-        labeled: The share of nodes whose label is known.
+    Parameters
+    ----------
+    classes
+        The number of latent classes.
+    seed
+        Fixes everything random.
+    nodes
+        The number of nodes.
+    groups
+        The number of groups, which are the `community` of `truth`.
+    edges
+        The number of distinct undirected edges, at most that of the pairs inside groups.
+    labeled
+        The share of nodes whose label is known.
     """
-    check_count("classes", classes, 1, _MAX_CLASSES)
-    check_count("nodes", nodes, 2, MAX_NODES)
-    check_count("groups", groups, 1, nodes)
-    check_share("labeled", labeled)
+    whole(1, _MAX_CLASSES).check("classes", classes)
+    whole(2, MAX_NODES).check("nodes", nodes)
+    whole(1, nodes).check("groups", groups)
+    SHARE.check("labeled", labeled)
     rng = _generator(seed)
     positions = np.arange(nodes)
     group = positions * groups // nodes
     rank = positions - np.searchsorted(group, group)
-    check_count("edges", edges, 0, int(rank.sum()))
+    whole(0, int(rank.sum())).check("edges", edges)
     inside = round((1 - _ANYWHERE_SHARE) * edges)
     links = top_up(NO_LINKS, inside, partial(uniform_links, positions, rank, rng), rng)
     links = top_up(links, edges, partial(uniform_links, positions, positions, rng), rng)
@@ -75,7 +82,7 @@ def paper_connectivity(beta: float, seed: int = 0) -> Dataset:
     with probability 0.2 in a community, 0.01 elsewhere in a class, and `beta` across classes. The two
     features come from one of two Gaussians, chosen at random. Offsets of -40 and 40 make labels certain.
     """
-    check_share("beta", beta)
+    SHARE.check("beta", beta)
     rng = _generator(seed)
     community = np.arange(300) // 100
     latent_class = community // 2
@@ -122,7 +129,7 @@ def paper_preferences(norm: float, zero_mean: bool = False, seed: int = 0) -> Da
 
 
 def _generator(seed: int) -> np.random.Generator:
-    check_count("seed", seed, 0)
+    whole(0).check("seed", seed)
     return np.random.default_rng(seed)
 
 

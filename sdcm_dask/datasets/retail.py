@@ -7,9 +7,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sdcm_dask.datasets.checks import check_count, check_share
 from sdcm_dask.datasets.chunks import ID, LABEL
 from sdcm_dask.datasets.sampling import MAX_NODES, below, draw_labels, intercept_for
+from sdcm_dask.rules import SHARE, whole
 
 _FRAUD_RATE = 0.05
 _RING_SHARE = 0.05
@@ -22,15 +22,23 @@ _HOUSEHOLD_SIZE_CHANCES = (0.55, 0.25, 0.12, 0.08)
 class RetailTables:
     """A retailer's synthetic tables, as pandas frames.
 
-    Attributes:
-        accounts: The id (text), the label (0, 1 or missing) and the features.
-        devices: The id and a `value`, with a row for each device that an account used.
-        cards: Likewise, for payment cards.
-        addresses: Likewise, for delivery addresses.
-        truth: A row for each row of `accounts`: the id, the label (never missing), its `probability`,
-            the planted `offset`, the `community` (a household or a ring) and `in_ring`.
-        id: The name of the id column.
-        label: The name of the label column.
+    Attributes
+    ----------
+    accounts
+        The id (text), the label (0, 1 or missing) and the features.
+    devices
+        The id and a `value`, with a row for each device that an account used.
+    cards
+        Likewise, for payment cards.
+    addresses
+        Likewise, for delivery addresses.
+    truth
+        A row for each row of `accounts`: the id, the label (never missing), its `probability`,
+        the planted `offset`, the `community` (a household or a ring) and `in_ring`.
+    id
+        The name of the id column.
+    label
+        The name of the label column.
     """
 
     accounts: pd.DataFrame = field(repr=False)
@@ -67,14 +75,18 @@ def retail_tables(accounts: int = 10_000, seed: int = 0, *, labeled: float = 0.3
     Features are numeric, boolean and categorical, some have missing values, and alone they predict only
     moderately well.
 
-    Args:
-        accounts: The number of accounts.
-        seed: Fixes everything random.
-        labeled: The share of accounts whose label is known.
+    Parameters
+    ----------
+    accounts
+        The number of accounts.
+    seed
+        Fixes everything random.
+    labeled
+        The share of accounts whose label is known.
     """
-    check_count("accounts", accounts, 1, MAX_NODES)
-    check_count("seed", seed, 0)
-    check_share("labeled", labeled)
+    whole(1, MAX_NODES).check("accounts", accounts)
+    whole(0).check("seed", seed)
+    SHARE.check("labeled", labeled)
     rng = np.random.default_rng(seed)
     community, in_ring = _communities(accounts, rng)
     features, effect = _features(in_ring, rng)

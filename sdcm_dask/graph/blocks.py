@@ -111,10 +111,8 @@ def _write_block(
         ends[name] = np.empty_like(values)
         ends[name][place] = values
     del place, values
-    split, weight = (
-        int(inner_ends.sum()),
-        float(ends["weight"].sum() if "weight" in ends else len(ends["neighbor"])),
-    )
+    split = int(inner_ends.sum())
+    weight = float(ends["weight"].sum() if "weight" in ends else len(ends["neighbor"]))
     ends["neighbor"][:split] -= start
     cut = (
         pa.table(ends).slice(split).append_column("neighbors", pa.array(neighbors[ends["neighbor"][split:]]))

@@ -114,9 +114,8 @@ def _local_moves(
     tally[:, 0] = _group_volumes(group, volume)
     total = volume.sum()
     for _ in range(passes):
-        if sum(move_nodes(*rows, volume, group, tally, total, cap) for rows in adjacency) < _SETTLED * len(
-            group
-        ):
+        moved = sum(move_nodes(*rows, volume, group, tally, total, cap) for rows in adjacency)
+        if moved < _SETTLED * len(group):
             break
     return tally
 

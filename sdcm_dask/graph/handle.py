@@ -11,7 +11,7 @@ from sdcm_dask.runtime import files
 from sdcm_dask.runtime.frames import parts_frame
 from sdcm_dask.runtime.html import facts_html
 from sdcm_dask.runtime.publish import publishing
-from sdcm_dask.runtime.scratch import Scratch, require_visible
+from sdcm_dask.runtime.scratch import Scratch, require_shared, require_visible
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.columns import ID
 
@@ -114,8 +114,7 @@ def new_graph(
     target = f"{owner.path}/graph" if owner else files.resolve(path or "")
     try:
         with publishing(target, MANIFEST, KINDS) as folder:
-            files.write_text("", f"{folder}/scratch/probe")
-            require_visible(tasks, f"{folder}/scratch/probe")
+            require_shared(tasks, f"{folder}/scratch")
             store = write(folder)
             files.remove(f"{folder}/scratch")
             store.write_manifest()

@@ -1,17 +1,10 @@
 """A block's edges in memory, and the halo exchange that lets a block see its neighbours' values."""
 
 import numpy as np
-import pyarrow as pa
 
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.sparse import NO_WEIGHTS, Links, Sparse
 from sdcm_dask.runtime.tasks import Handle, Tasks
-
-
-def column(table: pa.Table, name: str, dtype: type | None = None) -> np.ndarray:
-    """A column without nulls as an array."""
-    chunks = [chunk.to_numpy(zero_copy_only=False) for chunk in table[name].chunks]
-    return np.concatenate(chunks, dtype=dtype, casting="unsafe") if chunks else np.empty(0, dtype)
 
 
 def load_links(block: int, store: Store) -> Links:

@@ -3,13 +3,12 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.adjacency import Adjacency, build_adjacency
+from sdcm_dask.graph.adjacency import build_adjacency
 from sdcm_dask.graph.blocks import write_blocks
 from sdcm_dask.graph.communities import (
     LEIDEN_BYTES_PER_EDGE,
@@ -18,23 +17,22 @@ from sdcm_dask.graph.communities import (
     find_communities,
     survey_graph,
 )
+from sdcm_dask.graph.earlier import earlier_communities, saved_scores
 from sdcm_dask.graph.features import add_neighbor_features, neighbor_columns
 from sdcm_dask.graph.handle import Graph, new_graph
 from sdcm_dask.graph.packing import lay_out, plan_blocks, task_bytes
 from sdcm_dask.graph.store import Recipe, Store, fingerprint
+from sdcm_dask.rules import FLAG, whole
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.memory import require_disk, require_memory
 from sdcm_dask.runtime.progress import Progress
-from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.check import CheckedTables, check_tables
-from sdcm_dask.tables.encoding import fit_encoding
-from sdcm_dask.tables.options import TableOptions
+from sdcm_dask.tables.columns import MAX_TERMS
+from sdcm_dask.tables.encoding import Encoding, fit_encoding
+from sdcm_dask.tables.options import TableOptions, option
 
-_WHOLE_GRAPH_BYTES_PER_NODE = (
-    64  # Components, local moves and packing each hold a few numbers for every node.
-)
-_CARRY_SHARE = 0.8  # With a smaller share of known nodes, communities are found afresh.
-_MOST_TERMS = 2000
+_WHOLE_GRAPH_BYTES_PER_NODE = 64  # Components, local moves and packing hold a few numbers for each.
 
 
 @dataclass(frozen=True)
@@ -121,28 +119,18 @@ def prepare(
         decimal=decimal,
         na_values=na_values,
     )
-    for name, value, least in [("neighbor_hops", neighbor_hops, 0), ("blocks", blocks, 1), ("seed", seed, 0)]:
-        if value is not None and (not isinstance(value, Integral) or value < least):
-            raise InputError(f"{name} must be a whole number of at least {least}, and is {value!r}.")
-    plan = Plan(options, int(neighbor_hops), bool(splines), blocks, int(seed), _score_parts(warm_start))
+    whole(0).check(option("neighbor_hops"), neighbor_hops)
+    FLAG.check(option("splines"), splines)
+    whole(1).or_none().check(option("blocks"), blocks)
+    whole(0).check(option("seed"), seed)
+    plan = Plan(options, int(neighbor_hops), bool(splines), blocks, int(seed), saved_scores(warm_start))
     return prepare_planned(nodes, edges, plan, path)
 
 
-def prepare_planned(
-    nodes: Any, edges: Any, plan: Plan, path: files.PathLike | None, near: str | None = None
-) -> Graph:
+def prepare_planned(nodes: Any, edges: Any, plan: Plan, path: files.PathLike | None) -> Graph:
     tasks = Tasks()
     require_memory(tasks, 0)
-    return new_graph(tasks, path, lambda folder: _write_store(tasks, nodes, edges, plan, folder), near)
-
-
-def _score_parts(model: files.PathLike | None) -> list[str]:
-    if model is None:
-        return []
-    folder = f"{files.resolve(model)}/scores.parquet"
-    if not (parts := [f"{folder}/{name}" for name in files.names(folder) if name.startswith("part-")]):
-        raise InputError(f"{model} has no scores.parquet to start from. Give the folder of a saved model.")
-    return parts
+    return new_graph(tasks, path, lambda folder: _write_store(tasks, nodes, edges, plan, folder))
 
 
 def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) -> Store:
@@ -162,16 +150,23 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
 
         progress.step("finding communities")
         survey = tasks.one("components", survey_graph, adjacency)
-        community, piece, carried = _communities(tasks, checked, adjacency, survey, plan, scratch)
+        earlier = earlier_communities(tasks, plan.earlier_scores, checked)
+        if carried := earlier is not None:
+            community = piece = carry_communities(tasks, adjacency, survey, earlier)
+        else:
+            community, piece = find_communities(tasks, adjacency, survey, plan.seed, scratch)
         layout = tasks.one("pack-blocks", lay_out, survey, community, piece, blocks, terms)
         communities = tasks.run_one("count-communities", np.max, community) + 1
-        del community, piece
+        del earlier, community, piece
 
         progress.step("writing blocks")
         infos, weight, digests = write_blocks(tasks, checked, adjacency, survey, layout, folder)
         del survey, layout
         repeats = sum(part.rows for part in checked.edge_parts) - adjacency.ends // 2
         given = checked.encoding
+        first = Recipe(
+            checked.options, checked.labels, plan.neighbor_hops, plan.splines, given, Encoding(), given
+        )
         store = Store(
             path=folder,
             fingerprint=fingerprint(*digests, f"splines={plan.splines}"),
@@ -179,16 +174,7 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
             weighted=adjacency.weighted,
             mean_weight=weight / adjacency.ends if adjacency.ends else 1.0,
             communities=int(communities),
-            recipe=plan.recipe
-            or Recipe(
-                checked.options,
-                checked.labels,
-                plan.neighbor_hops,
-                plan.splines,
-                given,
-                fit_encoding(tasks, [], []),
-                given,
-            ),
+            recipe=plan.recipe or first,
             audit=replace(checked.audit, counts={**checked.audit.counts, "repeated_edges": repeats}),
             method={"seed": plan.seed, "leiden_edges": LEIDEN_EDGES, "communities_carried": carried},
             seconds=0.0,
@@ -211,12 +197,14 @@ def _count_terms(checked: CheckedTables, plan: Plan) -> int:
     given = checked.encoding
     neighbors = len(neighbor_columns(given, plan.neighbor_hops))
     terms = len(given.terms) + neighbors + 5 * plan.splines * (len(given.columns) + neighbors)
-    if terms > _MOST_TERMS:
+    if (
+        terms > 2 * MAX_TERMS
+    ):  # Too many for certain. Not every column gets splines, so `Encoding` counts again.
         raise InputError(
             f"With these --neighbor-hops and --splines there would be up to {terms:,} terms, and the limit is "
-            f"{_MOST_TERMS:,}. Use fewer hops or fewer --features."
+            f"{MAX_TERMS:,}. Use fewer hops or fewer --features."
         )
-    return terms
+    return min(terms, MAX_TERMS)
 
 
 def _require_room(tasks: Tasks, checked: CheckedTables, terms: int, folder: str) -> None:
@@ -224,33 +212,3 @@ def _require_room(tasks: Tasks, checked: CheckedTables, terms: int, folder: str)
     leiden = LEIDEN_BYTES_PER_EDGE * min(rows, LEIDEN_EDGES)
     require_memory(tasks, max(_WHOLE_GRAPH_BYTES_PER_NODE * checked.n_nodes, leiden))
     require_disk(folder, rows * (88 if checked.options.weight else 40) + checked.n_nodes * (90 + 16 * terms))
-
-
-def _communities(
-    tasks: Tasks, checked: CheckedTables, adjacency: Adjacency, survey: Handle, plan: Plan, scratch: str
-) -> tuple[Handle, Handle, bool]:
-    """Each node's community, a finer grouping, and whether the communities are an earlier model's."""
-    if plan.earlier_scores:
-        found = tasks.map("match-communities", _match_communities, plan.earlier_scores, index=checked.index)
-        earlier = tasks.one("collect-communities", _collect_communities, found, checked.n_nodes)
-        if tasks.run_one("count-known", _known_share, earlier) >= _CARRY_SHARE:
-            community = carry_communities(tasks, adjacency, survey, earlier)
-            return community, community, True
-    return *find_communities(tasks, adjacency, survey, plan.seed, scratch), False
-
-
-def _match_communities(part: str, index: Any) -> tuple[np.ndarray, np.ndarray]:
-    table = files.read_parquet(part, [files.parquet_schema(part).names[0], "community"])
-    number = index.lookup(table[0].combine_chunks())
-    return number[number >= 0], table["community"].to_numpy()[number >= 0]
-
-
-def _collect_communities(found: list[tuple[np.ndarray, np.ndarray]], nodes: int) -> np.ndarray:
-    community = np.full(nodes, -1, np.int32)
-    for number, values in found:
-        community[number] = values
-    return community
-
-
-def _known_share(community: np.ndarray) -> float:
-    return float(np.mean(community >= 0))

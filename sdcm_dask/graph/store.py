@@ -1,6 +1,7 @@
 """The block store's format: `graph.json` and, for each block, a Parquet file in each of four folders."""
 
 import hashlib
+import re
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -44,6 +45,12 @@ class Recipe:
     """Of the columns from `with_features`, without splines."""
     encoding: Encoding
     """Of all columns: the terms that a model fits."""
+
+    @property
+    def outcome(self) -> LabelCoding:
+        """`labels`, which only tables that are being scored lack."""
+        assert self.labels is not None
+        return self.labels
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -176,6 +183,11 @@ def part_name(block: int) -> str:
     return f"part-{block:05d}.parquet"
 
 
+def find_parts(folder: str) -> list[str]:
+    """The files in a folder that have such names."""
+    return [f"{folder}/{name}" for name in files.names(folder) if re.fullmatch(r"part-\d+\.parquet", name)]
+
+
 def part_path(folder: str, kind: str, block: int) -> str:
     return f"{folder}/{kind}/{part_name(block)}"
 
@@ -188,6 +200,12 @@ def write_part(table: pa.Table, folder: str, kind: str, block: int) -> str:
     files.write_parquet(table.replace_schema_metadata(), path, compression="none", write_statistics=False)
     with files.reading(path) as file:
         return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[call-overload, arg-type]
+
+
+def column(table: pa.Table, name: str, dtype: type | None = None) -> np.ndarray:
+    """A column without nulls as an array."""
+    chunks = [chunk.to_numpy(zero_copy_only=False) for chunk in table[name].chunks]
+    return np.concatenate(chunks, dtype=dtype, casting="unsafe") if chunks else np.empty(0, dtype)
 
 
 def fingerprint(*digests: str) -> str:

@@ -47,10 +47,8 @@ class Expansion:
         self.team = Team(chunk_bounds(edges.inner.indptr, rows, len(columns)), threads)
         self.gradient, self.diagonal = np.empty((2, len(offsets)))
         self.eta, self.slope, self.curvature, self.absorbed = np.empty((4, len(rows)))
-        scaled, reach = (
-            passes.scaled(offsets, edges.scale, False),
-            _REACH if isinstance(loss, Logistic) else np.inf,
-        )
+        scaled = passes.scaled(offsets, edges.scale, False)
+        reach = _REACH if isinstance(loss, Logistic) else np.inf
 
         def expand(n: slice, r: slice) -> tuple:
             on_offsets, gammas = passes.penalty_gradient(

@@ -61,15 +61,19 @@ class Problem(NamedTuple):
     free: np.ndarray = ALL_FREE
 
     @property
+    def labels(self) -> Logistic:
+        """The loss of a problem that has labels, which is any but the linear systems of the intervals."""
+        assert isinstance(self.loss, Logistic)
+        return self.loss
+
+    @property
     def columns(self) -> np.ndarray:
         """X transposed, as the kernels of `dense` take it."""
         return np.ascontiguousarray(self.features.T)
 
     def log_odds(self, coefficients: np.ndarray, offsets: np.ndarray | None = None) -> np.ndarray:
         """X W + b on the rows."""
-        eta = (
-            np.zeros(len(self.rows)) if offsets is None else offsets[self.rows].astype(np.float64, copy=False)
-        )
+        eta = np.zeros(len(self.rows)) if offsets is None else np.asarray(offsets[self.rows], np.float64)
         dense.add_product(self.columns, 0, np.array(coefficients, np.float64), eta)
         return eta
 

@@ -128,6 +128,10 @@ class Model(BaseEstimator, ABC):
             )
         return settings
 
+    def _copies(self) -> int:
+        """How many times a fit holds the blocks at once."""
+        return 1 + int(self._settings().get("classes", 0))
+
     def _changed(self, **settings: Any) -> Self:
         return type(self)(**self.get_params() | settings)
 

@@ -45,7 +45,8 @@ class _Latent(WithClasses):
         progress: Progress | None,
         checkpoints: Checkpoints | None,
     ) -> Fitted:
-        from sdcm_dask.solvers.em import Classes, fit_classes
+        from sdcm_dask.solvers.em import fit_classes
+        from sdcm_dask.solvers.latent import Classes
 
         settings, prior = self._settings(), self._prior()
         sampler = (0.0, "joint", "halo")
@@ -158,13 +159,8 @@ class LCGR(_Latent, WithOffsets):
     ) -> None:
         self.lam, self.gamma, self.kappa, self.alpha, self.normalize = lam, gamma, kappa, alpha, normalize
         self.classes, self.coupling, self.e_step, self.cut_edges = classes, coupling, e_step, cut_edges
-        self.restarts, self.tol, self.max_rounds, self.intervals, self.seed = (
-            restarts,
-            tol,
-            max_rounds,
-            intervals,
-            seed,
-        )
+        self.restarts, self.tol, self.max_rounds = restarts, tol, max_rounds
+        self.intervals, self.seed = intervals, seed
 
     def _derived(self) -> dict[str, float]:
         return {"coupling": float(self.classes + 2 if self.coupling is None else self.coupling)}

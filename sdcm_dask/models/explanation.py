@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from sdcm_dask.graph.links import column, exchange
+from sdcm_dask.graph.links import exchange
 from sdcm_dask.graph.lookup import by_block, edges_of, locate, take
-from sdcm_dask.graph.store import Store
+from sdcm_dask.graph.store import Store, column
 from sdcm_dask.kernels.loss import log_likelihood
 from sdcm_dask.report.summary import figure
 from sdcm_dask.results.result import Result
@@ -104,8 +104,7 @@ def _neighbors(
     )
     counts, neighbor, positive, weight = (np.concatenate(items) for items in zip(*found, strict=True))
     owner = np.repeat(np.argsort(order), np.minimum(counts.sum(1), most))
-    edges, labels = np.argsort(owner, kind="stable"), result.recipe.labels
-    assert labels is not None
+    edges, labels = np.argsort(owner, kind="stable"), result.recipe.outcome
     table = (
         take(tasks, store, store.parts("nodes"), neighbor[edges], ["id"])
         .rename_columns(["neighbor"])

@@ -33,7 +33,7 @@ def fit_result(
 ) -> Result:
     settings, began = model._settings(), time.perf_counter()
     with (
-        open_training(graph, hide, copies=1 + settings.get("classes", 0)) as training,
+        open_training(graph, hide, copies=model._copies()) as training,
         Scratch(training.tasks, training.store.path) as scratch,
         _checkpoints(model, training, checkpoint, scratch) as checkpoints,
     ):

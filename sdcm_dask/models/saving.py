@@ -1,6 +1,7 @@
 """Publish a result as a folder."""
 
 import os
+from contextlib import nullcontext
 
 from sdcm_dask.graph.store import MANIFEST as GRAPH_MANIFEST
 from sdcm_dask.report.page import write_report
@@ -28,14 +29,20 @@ def save_result(result: Result, path: files.PathLike) -> Result:
     parent, name = result.folder.rsplit("/", 1)
     scratch = result.owner if inside and is_graph_of(target, f"{parent}/{GRAPH}") else None
     with publishing(target, MANIFEST, CONTENTS, spared=[GRAPH] * inside + [name] * bool(scratch)) as folder:
-        write_result(result, folder, with_graph=inside)
+        _write_result(result, folder, with_graph=inside)
     if scratch is None:
         return result
     scratch.close()
     return read_result(target)
 
 
-def write_result(result: Result, folder: str, *, with_graph: bool) -> None:
+def finish_result(result: Result, folder: str, *, with_graph: bool) -> None:
+    """Write a fit that is not read again. Its temporary scores, which may lie in `folder`, are deleted."""
+    with result.owner or nullcontext():
+        _write_result(result, folder, with_graph=with_graph)
+
+
+def _write_result(result: Result, folder: str, *, with_graph: bool) -> None:
     """Fill a folder. The graph goes with it if asked, if it is temporary, or if it was in the model's folder."""
     store = result.find_store()
     travels = result.graph._owner is not None if result.graph else result.manifest["graph"]["path"] == GRAPH

@@ -75,8 +75,7 @@ def score_tables(model: "Model", nodes: Any, edges: Any, folder: str) -> dict[st
 
 
 def label_scores(result: Result, scores: Any, threshold: float) -> Any:
-    labels = result.recipe.labels
-    assert labels is not None
+    labels = result.recipe.outcome
     values = pd.Series([labels.negative, labels.positive], name=labels.name)
     arguments = result.id, values, threshold
     return scores.map_partitions(

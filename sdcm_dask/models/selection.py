@@ -121,9 +121,7 @@ def lam_path(
     if not isinstance(model, WithOffsets) or not len(lams) or "auto" in map(str, lams):
         raise InputError("A path needs an LLGR or LCGR model, and at least one number for lam.")
     models: list[Model] = [model._changed(lam=lam) for lam in lams]
-    with open_training(
-        graph, hide, max(1 + step._settings().get("classes", 0) for step in models)
-    ) as training:
+    with open_training(graph, hide, max(step._copies() for step in models)) as training:
         table = curve(models, fold_trainings(training, folds, seed), "Cross-validating")
         fitted = None
         for step in models:
@@ -136,7 +134,7 @@ def lam_path(
 def hold_out(model: Model, graph: Graph, folds: int, seed: int) -> dict[str, Any]:
     """The metrics on one stratified fold of so many, from a cold fit."""
     checked(folds=folds, seed=seed)
-    with open_training(graph, copies=1 + model._settings().get("classes", 0)) as training:
+    with open_training(graph, copies=model._copies()) as training:
         return _judge({"": model}, fold_trainings(training, folds, seed)[0])[""]
 
 
@@ -144,7 +142,7 @@ def _cross_validate(
     models: Mapping[str, Model], graph: Graph, folds: int, repeats: int, seed: int, hide: Any
 ) -> pd.DataFrame:
     checked(folds=folds, repeats=repeats, seed=seed)
-    copies = max((1 + model._settings().get("classes", 0) for model in models.values()), default=1)
+    copies = max((model._copies() for model in models.values()), default=1)
     with open_training(graph, hide, copies) as training:
         trainings = [
             fold for repeat in range(repeats) for fold in fold_trainings(training, folds, seed, repeat)

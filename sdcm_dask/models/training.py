@@ -19,7 +19,7 @@ from sdcm_dask.runtime.cluster import room_for
 from sdcm_dask.runtime.memory import block_budget, require_memory
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import Fitted
-from sdcm_dask.solvers.folds import held_out_probabilities, hide_positions, load_held_out
+from sdcm_dask.solvers.hiding import held_out_probabilities, hide_positions, load_held_out
 from sdcm_dask.solvers.problems import Prior, held_bytes, label_weights, load_problems
 
 
@@ -47,8 +47,7 @@ class Training:
             self._loaded.clear()
             problems = load_problems(self.tasks, self.store, prior, self.hidden)
             if not (weights := label_weights(self.tasks, problems)).all():
-                labels = self.store.recipe.labels
-                assert labels is not None
+                labels = self.store.recipe.outcome
                 raise InputError(
                     f"No node with {labels.name} = {labels.positive if weights[0] else labels.negative!r} is "
                     "left to learn from: all are hidden or have weight 0. Keep labels of both classes."

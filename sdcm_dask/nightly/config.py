@@ -13,24 +13,12 @@ from sdcm_dask.models.estimators import MODELS
 from sdcm_dask.nightly.gate import Gate
 from sdcm_dask.nightly.linking import read_kinds
 from sdcm_dask.nightly.review import REVIEW_COLUMNS
-from sdcm_dask.nightly.settings import (
-    CELL,
-    FLAG,
-    LIST,
-    PATH,
-    SECTION,
-    TABLE,
-    TEXT,
-    Key,
-    is_path,
-    number,
-    one_of,
-    read_settings,
-    whole,
-)
+from sdcm_dask.nightly.settings import CELL, LIST, PATH, SECTION, TABLE, TEXT, is_path, read_settings
+from sdcm_dask.rules import FLAG, SHARE, Rule, number, one_of, whole
 from sdcm_dask.runtime import files
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.columns import fold
+from sdcm_dask.tables.options import DECIMAL, UNKNOWN
 
 TOP_KEYS = {
     "out": PATH.needed(),
@@ -49,7 +37,7 @@ SECTION_KEYS = {
         "positive": CELL,
         "unlabeled": CELL,
         "sample_weight": TEXT,
-        "decimal": one_of(".", ","),
+        "decimal": DECIMAL,
         "na_values": LIST,
         "neighbor_hops": whole(0),
         "splines": FLAG,
@@ -60,20 +48,20 @@ SECTION_KEYS = {
         "src": TEXT,
         "dst": TEXT,
         "weight": TEXT,
-        "unknown": one_of("drop", "add", "error"),
+        "unknown": UNKNOWN,
     },
     "review": {"size": whole(1, 100_000).otherwise(200), "reasons": whole(1).otherwise(3)},
     "gate": {
         "require_convergence": FLAG.otherwise(True),
         "folds": whole(2).otherwise(5),
-        "min_roc_auc": number(0, 1).otherwise(0.65),
-        "max_roc_auc_drop": number(0, 1).otherwise(0.1),
-        "max_shrink": number(0, 1).otherwise(0.1),
+        "min_roc_auc": SHARE.otherwise(0.65),
+        "max_roc_auc_drop": SHARE.otherwise(0.1),
+        "max_shrink": SHARE.otherwise(0.1),
         "max_growth": number(0).otherwise(0.5),
     },
     "cluster": {
         "workers": whole(1),
-        "memory_limit": Key(lambda value: isinstance(value, str | int), 'a size such as "4GB"'),
+        "memory_limit": Rule(lambda value: isinstance(value, str | int), 'a size such as "4GB"'),
         "scheduler": TEXT,
     },
 }

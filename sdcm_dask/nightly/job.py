@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
@@ -13,7 +13,7 @@ from sdcm_dask.graph.prepare import prepare
 from sdcm_dask.models.base import Model
 from sdcm_dask.models.estimators import load_model
 from sdcm_dask.models.evaluation import METRICS
-from sdcm_dask.models.saving import write_result
+from sdcm_dask.models.saving import finish_result
 from sdcm_dask.models.selection import cross_validate, hold_out
 from sdcm_dask.nightly import runs
 from sdcm_dask.nightly.config import Config, read_config
@@ -30,9 +30,12 @@ _ENOUGH_HELD_OUT = 200  # Of the rarer label in one fold, which then gives ROC-A
 class NightlyResult:
     """How a run ended.
 
-    Attributes:
-        path: The run's folder.
-        reasons: Why the gate failed; empty if it passed.
+    Attributes
+    ----------
+    path
+        The run's folder.
+    reasons
+        Why the gate failed; empty if it passed.
     """
 
     path: str
@@ -163,12 +166,11 @@ class _Night:
             config.accounts, edges, seed=config.seed, warm_start=self.last_model, path=path, **config.options
         )
         store = checked_store(graph)
-        assert store.recipe.labels is not None
         self.record["notices"] += store.audit.notices
         self.record["counts"] = {
             "accounts": graph.n_nodes,
-            "labeled": store.recipe.labels.positives + store.recipe.labels.negatives,
-            "positive": store.recipe.labels.positives,
+            "labeled": store.recipe.outcome.positives + store.recipe.outcome.negatives,
+            "positive": store.recipe.outcome.positives,
             "edges": graph.n_edges,
             **{f"links.{name}": kind["rows"] for name, kind in self.record["links"].items()},
         }
@@ -177,8 +179,7 @@ class _Night:
     def _fit(self, graph: Graph) -> Model:
         model, folder = self.config.model.fit(graph, warm_start=self.last_model), f"{self.run.path}/model"
         # Written in place, since nothing reads this run yet and the fit's scratch may lie beside the graph.
-        with model._result.owner or nullcontext():
-            write_result(model._result, folder, with_graph=True)
+        finish_result(model._result, folder, with_graph=True)
         self.record["fit"] = {
             "warm_start": self.last_model is not None,
             "converged": model.converged_,

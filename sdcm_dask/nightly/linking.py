@@ -7,13 +7,15 @@ from typing import Any
 
 import pyarrow as pa
 
+from sdcm_dask.graph.store import find_parts
 from sdcm_dask.nightly.pairs import MOST_KINDS, write_edges
-from sdcm_dask.nightly.settings import LIST, TABLE, TEXT, number, read_settings, whole
+from sdcm_dask.nightly.settings import LIST, TABLE, TEXT, read_settings
 from sdcm_dask.nightly.usage import Kind, Usage, read_usage
+from sdcm_dask.rules import number, whole
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.publish import publishing
-from sdcm_dask.runtime.scratch import Scratch, require_visible
+from sdcm_dask.runtime.scratch import Scratch, require_shared
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings
 
@@ -34,10 +36,14 @@ KIND_KEYS = {
 class Links:
     """An edge table on disk. It serves wherever a path does.
 
-    Attributes:
-        path: A Parquet folder with the columns `src`, `dst`, `weight` and `kinds`.
-        n_edges: Its rows: one for each pair of linked accounts.
-        kinds: For each kind, the counts of what was read and skipped.
+    Attributes
+    ----------
+    path
+        A Parquet folder with the columns `src`, `dst`, `weight` and `kinds`.
+    n_edges
+        Its rows: one for each pair of linked accounts.
+    kinds
+        For each kind, the counts of what was read and skipped.
     """
 
     path: str
@@ -104,16 +110,14 @@ def read_kinds(links: Any, id: str, findings: Findings) -> list[Kind]:
 
 
 def _earlier_parts(path: str) -> list[str]:
-    found = [name for folder in (path, f"{path}.sdcm-replaced") for name in files.names(folder)]
-    return [name for name in found if re.fullmatch(r"part-\d+\.parquet", name)]
+    return [part.rpartition("/")[2] for part in find_parts(path) + find_parts(f"{path}.sdcm-replaced")]
 
 
 def _write_links(
     tasks: Tasks, kinds: list[Kind], folder: str, findings: Findings
 ) -> tuple[int, dict[str, Any]]:
     scratch = f"{folder}/_scratch"
-    files.write_text("", f"{scratch}/probe")
-    require_visible(tasks, f"{scratch}/probe")
+    require_shared(tasks, scratch)
     usages: list[Usage] = []
     with Progress("Linking", total=len(kinds) + 1, every_step=True) as progress:
         for k, kind in enumerate(kinds):

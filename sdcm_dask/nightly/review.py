@@ -9,14 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.graph.handle import Graph, checked_store
+from sdcm_dask.graph.store import find_parts
 from sdcm_dask.models.base import Model
 from sdcm_dask.nightly.linking import Links
 from sdcm_dask.nightly.ranking import riskiest_accounts, riskiest_communities, sample_accounts
-from sdcm_dask.nightly.usage import id_text
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.spreadsheet import write_csv
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.ids import conform_ids, plain_ids
+from sdcm_dask.tables.ids import canonical_text, conform_ids, plain_ids
 
 REVIEW_COLUMNS = ("rank", "reasons", "linked_fraud", "linked_fraud_accounts", "linked_by")
 
@@ -91,8 +91,7 @@ def _kinds(tasks: Tasks, links: Links | None, ids: pa.Array, neighbors: pa.Array
     if links is not None and len(others := neighbors.flatten()):
         rows = pc.list_parent_indices(neighbors)
         pairs = pa.table({"row": rows, "one": ids.take(rows), "other": others})
-        parts = [f"{links.path}/{name}" for name in files.names(links.path) if name.startswith("part-")]
-        for found in tasks.run("name-links", _find_edges, parts, pairs=pairs):
+        for found in tasks.run("name-links", _find_edges, find_parts(links.path), pairs=pairs):
             for row, words in zip(found["row"].to_pylist(), found["kinds"].to_pylist(), strict=True):
                 kinds[row].update(words.split("+"))
     return [sorted(kinds[row]) for row in range(len(ids))]
@@ -101,7 +100,9 @@ def _kinds(tasks: Tasks, links: Links | None, ids: pa.Array, neighbors: pa.Array
 def _find_edges(path: str, pairs: pa.Table) -> pa.Table:
     edges = files.read_parquet(path, ["src", "dst", "kinds"])
     pairs = pairs.take(np.arange(len(pairs)))  # A copy: a join complains of the network's unaligned buffers.
-    one, other = (conform_ids(id_text(plain_ids(pairs[end])), edges["src"].type) for end in ("one", "other"))
+    one, other = (
+        conform_ids(canonical_text(plain_ids(pairs[end])), edges["src"].type) for end in ("one", "other")
+    )
     both_ways = [pa.table({"row": pairs["row"], "src": a, "dst": b}) for a, b in ((one, other), (other, one))]
     return edges.join(pa.concat_tables(both_ways), ["src", "dst"], join_type="inner", use_threads=False)
 

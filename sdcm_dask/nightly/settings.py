@@ -1,49 +1,14 @@
 """Check a table of settings against the keys that it may hold."""
 
 import difflib
-import math
 import os
-from collections.abc import Callable, Mapping
-from numbers import Integral, Real
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
 
+from sdcm_dask.rules import Rule
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.frames import as_frame
-
-
-class Key(NamedTuple):
-    """What a setting may be, as a test and in words."""
-
-    accepts: Callable[[Any], bool]
-    wanted: str
-    default: Any = None
-    required: bool = False
-
-    def otherwise(self, default: Any) -> "Key":
-        return self._replace(default=default)
-
-    def needed(self) -> "Key":
-        return self._replace(required=True)
-
-
-def whole(least: int, most: float = math.inf) -> Key:
-    return _bounded(Integral, "a whole number", least, most)
-
-
-def number(least: float, most: float = math.inf) -> Key:
-    return _bounded(Real, "a number", least, most)
-
-
-def one_of(*choices: str) -> Key:
-    return Key(lambda value: value in choices, "one of " + ", ".join(map(repr, choices)))
-
-
-def _bounded(kind: type, noun: str, least: float, most: float) -> Key:
-    def accepts(value: Any) -> bool:
-        is_number = isinstance(value, kind) and not isinstance(value, bool)
-        return is_number and least <= value <= most and value < math.inf
-
-    return Key(accepts, noun + (f" of at least {least}" if most == math.inf else f" from {least} to {most}"))
 
 
 def is_path(value: Any) -> bool:
@@ -60,20 +25,19 @@ def _is_cell(value: Any) -> bool:
     return isinstance(value, str | Real)
 
 
-TEXT = Key(lambda value: isinstance(value, str) and bool(value), "text in quotes")
-FLAG = Key(lambda value: isinstance(value, bool), "true or false")
-CELL = Key(_is_cell, "text, a number, true or false")
-LIST = Key(
+TEXT = Rule(lambda value: isinstance(value, str) and bool(value), "text in quotes")
+CELL = Rule(_is_cell, "text, a number, true or false")
+LIST = Rule(
     lambda value: isinstance(value, list | tuple) and all(map(_is_cell, value)), 'a list like ["a", "b"]'
 )
-PATH = Key(is_path, "a path")
-TABLE = Key(_is_table, "a path, a list of paths or a DataFrame")
-SECTION = Key(lambda value: isinstance(value, Mapping), "a section of settings")
+PATH = Rule(is_path, "a path")
+TABLE = Rule(_is_table, "a path, a list of paths or a DataFrame")
+SECTION = Rule(lambda value: isinstance(value, Mapping), "a section of settings")
 
 
 def read_settings(
     given: Mapping[str, Any],
-    keys: Mapping[str, Key],
+    keys: Mapping[str, Rule],
     where: str,
     findings: Findings,
     homes: Mapping[str, str] | None = None,

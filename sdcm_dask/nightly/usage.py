@@ -21,7 +21,7 @@ from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables import cells
 from sdcm_dask.tables.audit import Findings, run_reading
 from sdcm_dask.tables.columns import counted, is_unnamed, listed
-from sdcm_dask.tables.ids import as_integers, id_buckets, inexact_ids, plain_ids
+from sdcm_dask.tables.ids import as_integers, canonical_text, id_buckets, inexact_ids, plain_ids
 from sdcm_dask.tables.node_table import find_column
 from sdcm_dask.tables.partitions import Partition
 from sdcm_dask.tables.sources import Source, open_source
@@ -114,11 +114,6 @@ def _find_columns(source: Source, kind: Kind, findings: Findings) -> tuple[str, 
     return id, value or others[0]
 
 
-def id_text(plain: pa.Array) -> pa.Array:
-    """One spelling for ids that are the same, such as 12, "12" and "12.0"."""
-    return pc.coalesce(as_integers(plain).cast(pa.string()), plain.cast(pa.string()))
-
-
 def _column_text(table: pa.Table, column: str, title: str) -> pa.Array:
     values = cells.flat(table[column])
     try:
@@ -133,7 +128,7 @@ def _column_text(table: pa.Table, column: str, title: str) -> pa.Array:
             f"({listed(cells.examples(rounded), 3)}). Rounding would link strangers: export the column again "
             "as integers or text."
         )
-    return id_text(plain)
+    return canonical_text(plain)
 
 
 def _spread(

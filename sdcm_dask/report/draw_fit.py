@@ -37,10 +37,8 @@ def draw_coefficients(ax: Axes, result: Result, top: int, standardized: bool) ->
     table, classes = largest_effects(result, top, standardized), len(result.shares)
     terms, all_terms = table["term"].iloc[::classes], len(result.recipe.encoding.terms)
     for t in range(classes):
-        rows, heights = (
-            table.iloc[t::classes],
-            np.arange(len(terms)) + (t - (classes - 1) / 2) * 0.7 / classes,
-        )
+        rows = table.iloc[t::classes]
+        heights = np.arange(len(terms)) + (t - (classes - 1) / 2) * 0.7 / classes
         name = f"class {t} ({result.shares[t]:.0%})" if result.classes else "estimate"
         if "lower" in rows:
             ax.hlines(heights, rows["lower"], rows["upper"], color=BLUE, label="95% interval")

@@ -16,7 +16,7 @@ from matplotlib.patches import Circle
 from sdcm_dask.errors import InputError
 from sdcm_dask.report.layout import Layout, lay_out
 from sdcm_dask.report.sketch import Sketch
-from sdcm_dask.report.style import BLUE, GREY, PALE, VERMILION, label_coding, outcome, plain, series
+from sdcm_dask.report.style import BLUE, GREY, PALE, VERMILION, outcome, plain, series
 from sdcm_dask.report.totals import score_columns
 from sdcm_dask.results.result import Result
 from sdcm_dask.tables.columns import listed
@@ -64,7 +64,7 @@ def _values(table: pd.DataFrame, color: str) -> np.ndarray:
 
 
 def _scale(result: Result, color: str, values: np.ndarray, of_nodes: bool) -> Scale:
-    labels, mean = label_coding(result), "" if of_nodes else "mean "
+    labels, mean = result.recipe.outcome, "" if of_nodes else "mean "
     kind, _, which = color.partition("_")
     if color == "class":
         count = len(result.shares)

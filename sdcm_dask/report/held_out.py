@@ -5,14 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sdcm_dask.graph.links import column
-from sdcm_dask.graph.store import Store
-from sdcm_dask.results.result import Result
+from sdcm_dask.graph.store import Store, column
+from sdcm_dask.results.result import Z95, Result
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
 
 _CURVE_POINTS = 1000
-_Z95 = 1.96
 
 
 class HeldOut(NamedTuple):
@@ -42,7 +40,7 @@ class HeldOut(NamedTuple):
             np.add.reduceat(self.weight * values, first, dtype=np.float64)[::-1]
             for values in (1, self.probability, self.positive, self.weight)
         )
-        rate, slack = observed / weight, _Z95**2 * squares / weight**2
+        rate, slack = observed / weight, Z95**2 * squares / weight**2
         half = np.sqrt(slack * rate * (1 - rate) + slack**2 / 4)
         lower, upper = ((rate + slack / 2 + side) / (1 + slack) for side in (-half, half))
         return pd.DataFrame(

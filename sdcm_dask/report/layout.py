@@ -25,11 +25,8 @@ class Layout(NamedTuple):
 def lay_out(sketch: Sketch) -> Layout:
     """Settle each connected component by itself, and put them in rows from the largest down."""
     count, (near, far) = len(sketch.keys), sketch.edges.T
-    radii, pulls, room = (
-        np.ones(count),
-        np.ones(len(near)),
-        _ROOM * float(np.interp(count, [100, 500], [1, 0.5])),
-    )
+    radii, pulls = np.ones(count), np.ones(len(near))
+    room = _ROOM * float(np.interp(count, [100, 500], [1, 0.5]))
     if sketch.sizes is not None:
         radii, room = np.maximum(np.sqrt(sketch.sizes / sketch.sizes.max()), _SMALLEST), _COMMUNITY_ROOM
     if sketch.groups is not None:

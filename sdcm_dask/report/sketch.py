@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow.parquet as pq
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.links import column
 from sdcm_dask.graph.lookup import by_block, edges_of, locate, take
-from sdcm_dask.graph.store import Store, part_path
+from sdcm_dask.graph.store import Store, column, part_path
 from sdcm_dask.report.totals import community_means, score_columns
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime import files
@@ -148,12 +146,10 @@ def _linked_pairs(block: int, start: int, path: str, starts: np.ndarray, step: i
 
 
 def _sample_neighbors(path: str, step: int, count: int) -> np.ndarray:
-    """The first `count` of every `step`-th far end. Small batches reuse their memory, and so read faster."""
-    found, row = [], 0
-    with files.reading(path) as file:
-        ends = pq.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False)
-        for batch in ends.iter_batches(1 << 14, columns=["neighbor"], use_threads=False):
-            found.append(batch[0].to_numpy()[-row % step :: step].astype(np.int64))
-            if (row := row + len(batch)) >= count * step:
-                break
+    """The first `count` of every `step`-th far end."""
+    found = []
+    for row, batch in files.parquet_batches(path, ["neighbor"], 1 << 14):
+        if row >= count * step:
+            break
+        found.append(batch[0].to_numpy()[-row % step :: step].astype(np.int64))
     return np.concatenate(found)[:count]

@@ -6,7 +6,6 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from sdcm_dask.results.result import Result
-from sdcm_dask.tables.labels import LabelCoding
 
 BLUE, VERMILION, GREY, PALE = "#0072B2", "#D55E00", "#777777", "#D9D9D9"
 _COLORS = (BLUE, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", VERMILION, "#F0E442", "#000000")
@@ -27,14 +26,9 @@ def plain(value: object, width: int = 24) -> str:
     return text.replace("$", r"\$")
 
 
-def label_coding(result: Result) -> LabelCoding:
-    assert result.recipe.labels is not None
-    return result.recipe.labels
-
-
 def outcome(result: Result) -> str:
     """The positive label, as in `smokes = yes`."""
-    labels = label_coding(result)
+    labels = result.recipe.outcome
     return f"{plain(labels.name, 16)} = {plain(labels.positive, 10)}"
 
 

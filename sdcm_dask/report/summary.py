@@ -36,8 +36,7 @@ class Summary:
     """`facts` about the fit, a `table` of coefficients in the user's units, and `notes`. Print it to read it."""
 
     def __init__(self, result: Result) -> None:
-        labels = result.recipe.labels
-        assert labels is not None
+        labels = result.recipe.outcome
         self.title = (
             f"{MODEL_NAMES[result.manifest['model']]}: the chance that {labels.name} is {labels.positive}"
         )

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sdcm_dask.graph.links import column
-from sdcm_dask.graph.store import Store
+from sdcm_dask.graph.store import Store, column
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks

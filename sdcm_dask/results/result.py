@@ -23,7 +23,7 @@ GRAPH = "graph"
 REPORT = "report.html"
 CONTENTS = (SCORES, "coefficients.csv", REPORT, GRAPH)
 
-_Z95 = NormalDist().inv_cdf(0.975)
+Z95 = NormalDist().inv_cdf(0.975)
 
 
 def to_user_units(encoding: Encoding) -> np.ndarray:
@@ -84,8 +84,8 @@ class Result:
             table["class"] = np.repeat(np.arange(self.classes), len(terms))
         if intervals := self.manifest["intervals"]:
             table["corrected"], table["std_error"] = units @ intervals["corrected"], intervals["std_error"]
-            table["lower"] = table["corrected"] - _Z95 * table["std_error"]
-            table["upper"] = table["corrected"] + _Z95 * table["std_error"]
+            table["lower"] = table["corrected"] - Z95 * table["std_error"]
+            table["upper"] = table["corrected"] + Z95 * table["std_error"]
         return table
 
     def score_parts(self) -> list[str]:

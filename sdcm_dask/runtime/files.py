@@ -135,10 +135,8 @@ def read_parquet(path: str, columns: Sequence[str] | None = None) -> pa.Table:
 def parquet_batches(path: str, columns: Sequence[str], rows: int) -> Iterator[tuple[int, pa.RecordBatch]]:
     """Each batch after the number of its first row. Reading so reuses a little memory, which is much faster."""
     with pa.OSFile(path) if is_local(path) else reading(path) as file:
-        start, reader = (
-            0,
-            pq.ParquetFile(file, buffer_size=1 << 18 if is_local(path) else 0, pre_buffer=False),
-        )
+        reader = pq.ParquetFile(file, buffer_size=1 << 18 if is_local(path) else 0, pre_buffer=False)
+        start = 0
         for batch in reader.iter_batches(rows, columns=columns, use_threads=False):
             yield start, batch
             start += len(batch)

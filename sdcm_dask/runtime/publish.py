@@ -30,16 +30,17 @@ def publishing(
     nothing but `contents`, or only `spared` entries, which the caller carries over. After a failure the
     work stays, for `resume`, if `worth_keeping(folder)`.
     """
-    if files.is_local(path):
+    if swap := files.is_local(path):
         path = os.path.realpath(path)
-    swap = files.is_local(path)
     work = f"{path}.partial" if swap else path
     if swap:
         _finish_interrupted_swap(path, manifest, contents)
         _require_ours(path, manifest, contents, spared)
     elif manifest in files.names(path):
-        raise InputError(f"{path} holds a finished result, which an object store cannot replace safely. "
-                         "Choose a new path, or delete that one.")  # fmt: skip
+        raise InputError(
+            f"{path} holds a finished result, which an object store cannot replace safely. "
+            "Choose a new path, or delete that one."
+        )
     found = set(files.names(work))
     if found - set(() if swap else spared) and MARKER not in found:
         raise InputError(f"{work} holds files that sdcm did not write. Move them, or choose another path.")

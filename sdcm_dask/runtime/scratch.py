@@ -33,6 +33,12 @@ def require_visible(tasks: Tasks, path: str) -> None:
         raise InputError(f"Worker {blind[0]} cannot see {path}. {_REMEDY}")
 
 
+def require_shared(tasks: Tasks, folder: str) -> None:
+    """Make a folder for working files, and refuse at once if a worker cannot see it."""
+    files.write_text("", f"{folder}/probe")
+    require_visible(tasks, f"{folder}/probe")
+
+
 def _remove_if_owner(path: str, process: int) -> None:
     if os.getpid() == process:
         files.remove(path)

@@ -65,11 +65,8 @@ def solve(
     """
     blocks, history = len(problems), list[dict[str, float]]()
     if restored := checkpoints and checkpoints.restore(_rebuild):
-        consensus, history, states = (
-            Consensus(**restored[0]["consensus"]),
-            restored[0]["history"],
-            restored[1],
-        )
+        saved, states = restored
+        consensus, history = Consensus(**saved["consensus"]), saved["history"]
     else:
         consensus = Consensus.at(start.coefficients, blocks)
         states = tasks.map("admm-start", _first_state, problems, start.offsets or [None] * blocks)

@@ -14,7 +14,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.arrays import load_arrays, save_arrays
 from sdcm_dask.runtime.progress import log
-from sdcm_dask.runtime.scratch import require_visible
+from sdcm_dask.runtime.scratch import require_shared
 from sdcm_dask.runtime.tasks import Handle, Tasks
 
 LATEST = "checkpoint"
@@ -58,8 +58,7 @@ class Checkpoints:
     def save(self, driver: Any, states: list[Handle], rebuild: Callable[[Any], Any]) -> list[Handle]:
         """Write a checkpoint, and return the blocks' states as read from it."""
         name = _PREFIX + uuid.uuid4().hex[:8]
-        files.write_text("", f"{self._folder}/{name}/probe")
-        require_visible(self._tasks, f"{self._folder}/{name}/probe")
+        require_shared(self._tasks, f"{self._folder}/{name}")
         self._tasks.run("write-checkpoint", save_arrays, states, self._paths(name, len(states)))
         saved = {"signature": self._signature, "notes": self.notes, "driver": driver}
         save_arrays(saved | {"blocks": name, "count": len(states)}, f"{self._folder}/{LATEST}")

@@ -18,7 +18,6 @@ from sdcm_dask.solvers.latent import (
     Posterior,
     Tally,
     label_log_likelihood,
-    labels,
 )
 
 _STRONGEST_EVIDENCE = 30.0  # In log-odds between classes, so that an edge's odds fit single precision.
@@ -147,7 +146,7 @@ def start_chain(
     sampling: Sampling,
 ) -> Chain:
     """Go on from the block's last classes. With `communities`, the edges between them are dropped."""
-    weighted = labels(problem).weights * label_log_likelihood(problem, coefficients, state.offsets)
+    weighted = problem.labels.weights * label_log_likelihood(problem, coefficients, state.offsets)
     peaks = weighted.max(0)
     evidence = np.zeros(state.offsets.shape[::-1], np.float32)
     evidence[problem.rows] = np.maximum(weighted - peaks, -_STRONGEST_EVIDENCE).T
@@ -220,7 +219,7 @@ def _exact_posterior(
         + np.log(np.maximum(shares, 1e-300))[:, None]
     )
     total = np.logaddexp.reduce(joint, axis=0)
-    posterior, weights = np.exp(joint - total), labels(problem).weights
+    posterior, weights = np.exp(joint - total), problem.labels.weights
     membership = np.empty_like(before.membership)
     membership[:] = shares[:, None]
     membership[:, problem.rows] = posterior

@@ -21,8 +21,6 @@ from sdcm_dask.solvers.m_step import m_step
 from sdcm_dask.solvers.problems import cold_start, label_weights
 from sdcm_dask.solvers.starts import Starts, warm_start
 
-__all__ = ["Classes", "Sampling", "fit_classes", "sample_classes"]
-
 _TRIAL_ITERATIONS = 6
 _EXACT_TRIAL_ITERATIONS = 12
 _LAST_ROUNDS = 500
@@ -127,20 +125,6 @@ def fit_classes(
         search.begin(warm_start(search.mixture, start))
     posteriors = search.iterate(stop.max_rounds)
     return _finish(search, posteriors, stop.tol, by_share=start is None)
-
-
-def sample_classes(
-    tasks: Tasks,
-    store: Store,
-    problems: list[Handle],
-    classes: Classes,
-    penalty: Penalty,
-    at: Fitted,
-    sampling: Sampling,
-) -> list[Handle]:
-    """LCGR's E-step alone, at the parameters of a fit. Waits, and returns a `Posterior` for each block."""
-    mixture = load_mixture(tasks, store, problems, classes, penalty, independent=False)
-    return e_step(mixture, warm_start(mixture, at), sampling, key=(0, 0))[0]
 
 
 def _inexact(mixture: Mixture) -> Stop:

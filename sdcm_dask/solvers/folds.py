@@ -1,17 +1,16 @@
-"""Masks that hide labels, stratified folds of them, and scores for what was hidden."""
+"""Stratified folds of the labels, which do not depend on the blocks or on the order of the rows."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.links import column
-from sdcm_dask.graph.store import Store
+from sdcm_dask.graph.store import Store, column
+from sdcm_dask.kernels.ids import mix_words
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.solvers.fitted import BlockFit
-from sdcm_dask.solvers.problems import labeled, load_terms
+from sdcm_dask.solvers.problems import labeled
 from sdcm_dask.tables.columns import counted
-from sdcm_dask.tables.ids import id_keys, plain_ids
+from sdcm_dask.tables.ids import id_keys, plain_ids, read_only
 
 
 class Draws(NamedTuple):
@@ -19,20 +18,6 @@ class Draws(NamedTuple):
 
     lots: np.ndarray
     signs: np.ndarray
-
-
-class HeldOut(NamedTuple):
-    rows: np.ndarray
-    terms: np.ndarray
-    positive: np.ndarray
-    weight: np.ndarray
-
-
-def hide_positions(tasks: Tasks, store: Store, positions: np.ndarray) -> list[Handle]:
-    """Each block's mask of the sorted `positions`."""
-    pieces = np.split(positions, np.searchsorted(positions, [block.start for block in store.blocks[1:]]))
-    rows = [(piece - block.start).astype(np.int32) for piece, block in zip(pieces, store.blocks, strict=True)]
-    return tasks.map("hide-labels", _mask, rows, [block.nodes for block in store.blocks])
 
 
 def split(
@@ -52,28 +37,9 @@ def split(
     return [(mask, tasks.map("fold-mask", np.logical_or, mask, hidden) if hidden else mask) for mask in own]
 
 
-def load_held_out(block: int, mask: np.ndarray, store: Store) -> HeldOut:
-    nodes = store.read("nodes", block, ["label", "weight"])
-    signs, weights = column(nodes, "label"), column(nodes, "weight", np.float64)
-    rows = np.flatnonzero(mask & (signs != 0) & (weights > 0))
-    return HeldOut(rows, load_terms(store, block, rows), signs[rows] > 0, weights[rows])
-
-
-def held_out_probabilities(held: HeldOut, fit: BlockFit, coefficients: np.ndarray) -> tuple[np.ndarray, ...]:
-    return held.positive, held.weight, fit.probability(held.terms, coefficients, held.rows)
-
-
-def _mask(rows: np.ndarray, nodes: int) -> np.ndarray:
-    mask = np.zeros(nodes, bool)
-    mask[rows] = True
-    return mask
-
-
 def draw(block: int, hidden: np.ndarray | None, store: Store, salt: np.uint64) -> Draws:
     nodes = store.read("nodes", block, ["id", "label", "weight"])
-    lots = id_keys(plain_ids(nodes["id"])).high + salt
-    for shift, factor in [(30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)]:  # SplitMix64.
-        lots = (lots ^ (lots >> np.uint64(shift))) * np.uint64(factor)
+    lots = mix_words(read_only(id_keys(plain_ids(nodes["id"])).high + salt))
     signs = column(nodes, "label")
     return Draws(lots, signs * (labeled(signs, hidden) & (column(nodes, "weight") > 0)))
 

@@ -183,8 +183,7 @@ def _blurred(
     w: np.ndarray,
     lam: float,
 ) -> Logistic:
-    assert isinstance(problem.loss, Logistic)
-    loss, eta, precision = loss or problem.loss, problem.log_odds(w, offsets), _precision(problem, lam)
+    loss, eta, precision = loss or problem.labels, problem.log_odds(w, offsets), _precision(problem, lam)
     inflation = np.maximum(inflation, 1)  # Only the probes' noise can put it lower.
     for _ in range(_VARIANCE_STEPS):
         loss = loss._replace(spread=np.sqrt(inflation / (precision + loss.derivatives(eta, slice(None))[2])))

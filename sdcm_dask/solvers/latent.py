@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdcm_dask.kernels.gibbs import CLASS, NO_LIKELIHOOD, ONE_COMMUNITY
-from sdcm_dask.kernels.loss import Logistic, log_likelihood
+from sdcm_dask.kernels.loss import log_likelihood
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
 
@@ -88,12 +88,7 @@ class Posterior(NamedTuple):
         return cls(state, tally, marginals, np.empty((*marginals.shape, 0), np.uint64))
 
 
-def labels(problem: Problem) -> Logistic:
-    assert isinstance(problem.loss, Logistic)
-    return problem.loss
-
-
 def label_log_likelihood(problem: Problem, coefficients: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """log P(y_i | z_i = t), classes by labelled rows."""
     eta = np.array([problem.log_odds(w, b) for w, b in zip(coefficients, offsets, strict=True)])
-    return log_likelihood(labels(problem).signs, eta)
+    return log_likelihood(problem.labels.signs, eta)

@@ -11,7 +11,7 @@ from sdcm_dask.kernels.problem import Edges, Problem
 from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.admm import Point, solve
 from sdcm_dask.solvers.consensus import Stop
-from sdcm_dask.solvers.latent import BlockClasses, Mixture, Posterior, labels
+from sdcm_dask.solvers.latent import BlockClasses, Mixture, Posterior
 
 _LEAST_WEIGHT = np.float32(1e-6)  # Keeps the intercept finite in a class that is empty or has one label.
 
@@ -54,7 +54,7 @@ def class_problems(mixture: Mixture, posteriors: list[Handle], which: int) -> li
 
 
 def _weighted(problem: Problem, posterior: Posterior, halo: np.ndarray | None, which: int) -> Problem:
-    membership, loss = posterior.state.membership[which], labels(problem)
+    membership, loss = posterior.state.membership[which], problem.labels
     loss = loss._replace(weights=loss.weights * np.maximum(membership[problem.rows], _LEAST_WEIGHT))
     inner, scale, cut = problem.edges[:3]
     if not len(inner.indices) and not len(cut.indices):

@@ -3,7 +3,6 @@
 import numpy as np
 
 from sdcm_dask.graph.store import Store
-from sdcm_dask.kernels.loss import Logistic
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
@@ -57,9 +56,8 @@ def _unbounded(fitted: Fitted, cause: str) -> Fitted:
 
 
 def _labeled_components(block: int, problem: Problem, store: Store) -> tuple[np.ndarray, np.ndarray]:
-    assert isinstance(problem.loss, Logistic)
     component = store.arrays("nodes", block, component=np.int32)["component"][problem.rows]
-    return np.unique(component[problem.loss.signs < 0]), np.unique(component[problem.loss.signs > 0])
+    return np.unique(component[problem.labels.signs < 0]), np.unique(component[problem.labels.signs > 0])
 
 
 def _labels_seen(found: list[tuple[np.ndarray, np.ndarray]], nodes: int) -> np.ndarray:
@@ -87,8 +85,7 @@ def _centred(fit: BlockFit, anchored: np.ndarray, means: np.ndarray) -> BlockFit
 
 
 def _curvature(problem: Problem, fit: BlockFit, which: int, w: np.ndarray) -> tuple[np.ndarray, ...]:
-    assert isinstance(problem.loss, Logistic)
-    loss = problem.loss._replace(weights=problem.loss.weights * fit.membership[which, problem.rows])
+    loss = problem.labels._replace(weights=problem.labels.weights * fit.membership[which, problem.rows])
     _, slope, curvature = loss.derivatives(problem.log_odds(w, fit.offsets[which]), slice(None))
     return problem.gram(loss.weights), problem.gram(curvature), problem.sum_terms(slope)
 

@@ -99,8 +99,7 @@ def label_weights(tasks: Tasks, problems: list[Handle]) -> np.ndarray:
 
 
 def _label_weights(problem: Problem) -> np.ndarray:
-    assert isinstance(problem.loss, Logistic)
-    return np.bincount(problem.loss.signs > 0, problem.loss.weights, 2)
+    return np.bincount(problem.labels.signs > 0, problem.labels.weights, 2)
 
 
 def cold_start(store: Store, label_weights: np.ndarray) -> Point:

@@ -10,19 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from sdcm_dask.kernels.gibbs import CLASS
+from sdcm_dask.kernels.k_means import k_means, scattered, squared_distances
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.admm import Point, Solution, solve
 from sdcm_dask.solvers.consensus import Stop
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
-from sdcm_dask.solvers.latent import BlockClasses, Estimate, Mixture, Posterior, labels
+from sdcm_dask.solvers.latent import BlockClasses, Estimate, Mixture, Posterior
 from sdcm_dask.solvers.m_step import m_step
 
 _ROUGH = Stop(1e-2, 10)
 _CONFIDENCE = 0.9
 _MOST_POINTS = 4096
-_SEEDINGS = 10
-_LLOYD_STEPS = 30
 
 
 class Pulls(NamedTuple):
@@ -68,7 +67,7 @@ class Starts:
             "community-sample", _heaviest, pulls, most=max(_MOST_POINTS // len(pulls), count)
         )
         points, weights = (np.concatenate(items) for items in zip(*heaviest, strict=True))
-        choose_centres = k_means if number < 2 else _scattered
+        choose_centres = k_means if number < 2 else scattered
         centres = choose_centres(points, weights, count, rng) if len(points) >= count else None
         seeds = _seeds(rng, len(pulls))
         posteriors = tasks.map(
@@ -88,36 +87,6 @@ def _seeds(rng: np.random.Generator, blocks: int) -> list[int]:
     return list(rng.integers(2**63, size=blocks).tolist())
 
 
-def k_means(points: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """The centres of weighted k-means, the best of several k-means++ seedings."""
-    best, least = points[:count], np.inf
-    for _ in range(_SEEDINGS):
-        centres, nearest = _scattered(points, weights, count, rng), np.full(len(points), -1)
-        for _ in range(_LLOYD_STEPS):
-            before, nearest = nearest, _distances(points, centres).argmin(1)
-            if np.array_equal(before, nearest):
-                break
-            members = (nearest == np.arange(count)[:, None]) * weights
-            mass = members.sum(1, keepdims=True)
-            np.divide(members @ points, mass, out=centres, where=mass > 0)
-        if (cost := weights @ _distances(points, centres).min(1)) < least:
-            best, least = centres, cost
-    return best
-
-
-def _scattered(points: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """k-means++: random points, each likelier the further it is from those before."""
-    centres, chances = points[:0], weights
-    for _ in range(count):
-        centres = np.vstack([centres, points[rng.choice(len(points), p=chances / chances.sum())]])
-        chances = weights * (_distances(points, centres).min(1) + 1e-12)
-    return centres
-
-
-def _distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    return np.maximum((points**2).sum(1)[:, None] - 2 * points @ centres.T + (centres**2).sum(1), 0)
-
-
 def _pulls(
     problem: Problem,
     communities: np.ndarray,
@@ -127,8 +96,8 @@ def _pulls(
 ) -> Pulls:
     numbers, community = np.unique(communities, return_inverse=True)
     eta = problem.log_odds(coefficients, offsets)
-    slope, rows = labels(problem).derivatives(eta, slice(None))[1], community[problem.rows]
-    weights = np.bincount(rows, labels(problem).weights, len(numbers))
+    slope, rows = problem.labels.derivatives(eta, slice(None))[1], community[problem.rows]
+    weights = np.bincount(rows, problem.labels.weights, len(numbers))
     sums = np.column_stack([np.bincount(rows, slope * term, len(numbers)) for term in problem.features.T])
     means = sums @ basis.T / np.where(weights > 0, weights, 1)[:, None]
     return Pulls(means, weights, community.astype(np.int32))
@@ -150,7 +119,7 @@ def _assigned(
     if centres is None:
         classes = rng.integers(count, size=len(offsets))
     else:
-        classes = _distances(pulls.means, centres).argmin(1)[pulls.community]
+        classes = squared_distances(pulls.means, centres).argmin(1)[pulls.community]
     confidence = _CONFIDENCE * (pulls.weights > 0)[pulls.community]
     membership = confidence * (classes == np.arange(count)[:, None]) + (1 - confidence) / count
     return Posterior.factorised(BlockClasses.drawn(np.tile(offsets, (count, 1)), membership, rng))

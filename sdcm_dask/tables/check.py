@@ -23,8 +23,7 @@ from sdcm_dask.tables.parquet import is_row_index
 from sdcm_dask.tables.partitions import Partition, group_pieces
 from sdcm_dask.tables.sources import Source, open_source
 from sdcm_dask.tables.summaries import summarise
-
-__all__ = ["CheckedTables", "EdgePart", "NodePart", "check_tables"]
+from sdcm_dask.tables.unknown_ends import describe_unknown_ends, judge_unknown_ends
 
 
 @dataclass(frozen=True)
@@ -157,7 +156,7 @@ class _Check:
             rules = edge_table.edge_rules(source, partitions, options, tasks, findings)
             adding = options.unknown == "add"
             mapped = map_edges(tasks, partitions, rules, index, f"{self.folder}/edges", keep_strangers=adding)
-            edge_table.judge_unknown_ends(
+            judge_unknown_ends(
                 mapped.tally, (source, partitions), (nodes.source, nodes.partitions), options, index, tasks
             )
             if mapped.strangers and not findings.problems:
@@ -179,7 +178,7 @@ class _Check:
                 else ""
             )
             findings.notice(
-                f"{edge_table.unknown_ends(mapped.tally, source, self.options)}; they were dropped.{remedy}"
+                f"{describe_unknown_ends(mapped.tally, source, self.options)}; they were dropped.{remedy}"
             )
         return nodes, mapped.parts
 
@@ -200,7 +199,7 @@ class _Check:
         added = numbering.nodes - nodes.numbering.nodes
         self.findings.count("added_nodes", added)
         self.findings.notice(
-            f"{edge_table.unknown_ends(tally, source, self.options)}; that added "
+            f"{describe_unknown_ends(tally, source, self.options)}; that added "
             f"{counted(added, 'unlabelled node')}."
         )
         return replace(nodes, rules=rules, numbering=numbering)

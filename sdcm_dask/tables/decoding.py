@@ -26,8 +26,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 936, 949, 950, 850, 866)] + [
-    "mac_roman"
+_CODE_PAGES = [
+    *(f"cp{page}" for page in (*range(1250, 1259), 874, 932, 936, 949, 950, 850, 866)),
+    "mac_roman",
 ]
 _SAMPLE_BYTES = 1 << 16
 

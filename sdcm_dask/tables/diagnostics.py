@@ -82,11 +82,8 @@ def find_separating(tasks: Tasks, paths: Sequence[str], encoding: Encoding, find
             seen = extents.any(axis=0)
             separates = not seen.all(axis=0).any()
         else:
-            least, most, absent = (
-                extents[..., 0].min(axis=0),
-                extents[..., 1].max(axis=0),
-                extents[..., 2].any(axis=0),
-            )
+            least, most = extents[..., 0].min(axis=0), extents[..., 1].max(axis=0)
+            absent = extents[..., 2].any(axis=0)
             separates = bool(most[0] < least[1] or most[1] < least[0]) and not absent.all()
         if separates:
             findings.notice(

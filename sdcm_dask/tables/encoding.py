@@ -47,10 +47,8 @@ class NumberCoding:
             from scipy.interpolate import BSpline
 
             inner, reach = np.array(self.knots), np.arange(1, _DEGREE + 1)
-            below, above = (
-                inner[0] - (inner[1] - inner[0]) * reach[::-1],
-                inner[-1] + (inner[-1] - inner[-2]) * reach,
-            )
+            below = inner[0] - (inner[1] - inner[0]) * reach[::-1]
+            above = inner[-1] + (inner[-1] - inner[-2]) * reach
             basis = BSpline(np.concatenate([below, inner, above]), np.eye(len(out)), _DEGREE)
             out[:] = basis(np.clip(numbers, inner[0], inner[-1])).T
         elif self.scale:

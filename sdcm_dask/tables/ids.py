@@ -136,6 +136,11 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
+def canonical_text(plain: pa.Array) -> pa.Array:
+    """One spelling for ids that are the same, such as 12, "12" and "12.0"."""
+    return pc.coalesce(as_integers(plain).cast(pa.string()), plain.cast(pa.string()))
+
+
 def _id_text(value: Any) -> str | None:
     if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
         number = float(value)

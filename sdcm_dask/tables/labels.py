@@ -62,10 +62,7 @@ def label_key(value: Any) -> str:
     return text
 
 
-def label_rule(
-    profile: Profile, options: TableOptions, where: str, *, untyped: bool, training: bool
-) -> LabelRule:
-    """Training needs both classes; tables that are only scored may have one or none."""
+def label_rule(profile: Profile, options: TableOptions, where: str, *, untyped: bool) -> LabelRule:
     assert options.label is not None
     if profile.counts["other"]:
         raise InputError(
@@ -88,7 +85,7 @@ def label_rule(
             f"unlabelled, name it with {option('unlabeled')}; otherwise recode the column, or check "
             f"{option('label')}."
         )
-    if training and len(shown) < 2:
+    if len(shown) < 2:
         found = f"only one class ({values})" if shown else "no labels: every cell is blank or unlabelled"
         if words := [value for value in profile.values if value != "" and label_key(value) not in classes]:
             found += f", with {listed(words)} counted as unlabelled"
@@ -98,22 +95,20 @@ def label_rule(
         wanted = label_key(options.positive)
         synonyms = next((words for words in (_YES, _NO - {"-1"}) if wanted in words), set())
         candidates = [wanted] if wanted in shown else [key for key in shown if key in synonyms]
-        if len(candidates) != 1 and len(shown) == 2:
+        if len(candidates) != 1:
             raise InputError(
                 f"{where} holds {values}, but {option('positive')} is {options.positive!r}. Name one of them."
             )
-        positive = candidates[0] if candidates else None
+        positive = candidates[0]
     elif len(shown.keys() & _YES) <= 1 and len(shown.keys() & _NO) <= 1 and shown.keys() <= _YES | _NO:
-        positive = next((key for key in shown if key in _YES), None)
+        positive = next(key for key in shown if key in _YES)
     else:
         raise InputError(
             f"{where} holds {values}. Say which is the positive class with {option('positive')}."
         )
-    negative = next((value for key, value in shown.items() if key != positive), None)
+    negative = next(value for key, value in shown.items() if key != positive)
     signs = {key: 1 if usual == positive else -1 for key, usual in classes.items()}
-    return LabelRule(
-        options.label, negative, options.positive if positive is None else shown[positive], signs
-    )
+    return LabelRule(options.label, negative, shown[positive], signs)
 
 
 def _spellings(values: Counter, options: TableOptions) -> dict[str, Counter]:

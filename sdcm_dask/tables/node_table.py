@@ -126,11 +126,7 @@ def node_rules(
         with findings.collecting():
             where = numbers.where(options.label)
             label = label_rule(
-                profiles[options.label],
-                options,
-                where,
-                untyped=source.is_untyped(options.label),
-                training=not like,
+                profiles[options.label], options, where, untyped=source.is_untyped(options.label)
             )
     if options.sample_weight:
         with findings.collecting():

@@ -4,7 +4,10 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from sdcm_dask.errors import InputError
+from sdcm_dask.rules import one_of
+
+UNKNOWN = one_of("drop", "add", "error")
+DECIMAL = one_of(".", ",")
 
 
 @dataclass(frozen=True)
@@ -26,10 +29,8 @@ class TableOptions:
     na_values: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        if self.unknown not in ("drop", "add", "error"):
-            raise InputError(f"{option('unknown')} must be drop, add or error, not {self.unknown!r}.")
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"{option('decimal')} must be '.' or ',', not {self.decimal!r}.")
+        UNKNOWN.check(option("unknown"), self.unknown)
+        DECIMAL.or_none().check(option("decimal"), self.decimal)
         plain: dict[str, Any] = {
             "features": None if self.features is None else _texts(self.features),
             "categorical": _texts(self.categorical),
@@ -50,9 +51,13 @@ class TableOptions:
         return cls(**saved)
 
 
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
 def option(name: str) -> str:
     """An option as a flag and as a keyword, for messages."""
-    return f"--{name.replace('_', '-')} ({name}=)"
+    return f"{flag(name)} ({name}=)"
 
 
 def _texts(values: Any) -> tuple[str, ...]:

@@ -17,10 +17,11 @@ from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables import frames
 from sdcm_dask.tables.audit import Findings, run_reading
 from sdcm_dask.tables.columns import listed, match
-from sdcm_dask.tables.delimited import TextLayout, stage_text, text_layout
+from sdcm_dask.tables.delimited import stage_text
 from sdcm_dask.tables.parquet import ParquetLayout, hive_values, is_row_index, parquet_layout
 from sdcm_dask.tables.partitions import Partition, damaged, explaining, group_pieces
 from sdcm_dask.tables.staging import Staged
+from sdcm_dask.tables.text_layout import TextLayout, text_layout
 from sdcm_dask.tables.workbooks import SheetLayout, sheet_layout, stage_sheet
 
 Layout = ParquetLayout | TextLayout | SheetLayout

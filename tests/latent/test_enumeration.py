@@ -12,10 +12,12 @@ from scipy.special import expit
 import sdcm_dask as sdcm
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.solvers.e_step import load_mixture
-from sdcm_dask.solvers.em import Classes, Sampling, sample_classes
+from sdcm_dask.solvers.e_step import Sampling, load_mixture
+from sdcm_dask.solvers.e_step import e_step as sample
+from sdcm_dask.solvers.latent import Classes
 from sdcm_dask.solvers.m_step import class_problems
 from sdcm_dask.solvers.problems import Prior, load_problems
+from sdcm_dask.solvers.starts import warm_start
 from tests.latent.helpers import as_fitted, stored
 
 # Two triangles and a square with a diagonal, joined in a ring.
@@ -98,7 +100,8 @@ class Case:
         problems = load_problems(tasks, store, Prior(0.001, 0.5, self.normalize))
         setting = tasks, store, problems, self.classes._replace(cut_edges=cut_edges), Penalty(LAM, 0.05)
         at = as_fitted(graph, self.coefficients, self.offsets[:, ids], np.full((count, 10), 1 / count))
-        posteriors, place = sample_classes(*setting, at, sampling), np.argsort(ids)
+        mixture = load_mixture(*setting, independent=False)
+        posteriors, place = sample(mixture, warm_start(mixture, at), sampling, key=(0, 0))[0], np.argsort(ids)
         mixture, edges = load_mixture(*setting, independent=False), []
         for which in range(count):
             weights = edge_weights(store, class_problems(mixture, posteriors, which))

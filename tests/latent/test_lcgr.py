@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import sdcm_dask as sdcm
-from sdcm_dask.solvers.starts import k_means
+from sdcm_dask.kernels.k_means import k_means
 from tests.latent.helpers import (
     as_fitted,
     default_recovery,

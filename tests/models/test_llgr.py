@@ -9,6 +9,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression
 
 import sdcm_dask as sdcm
+from sdcm_dask.kernels import threads
+from sdcm_dask.runtime import tasks
 from tests.helpers import adjacency, offset_penalty, scores_of, small_tables
 
 PAPER = {"gamma": 0, "kappa": 0, "alpha": 0, "normalize": False}
@@ -31,6 +33,19 @@ def cvxpy_optimum(nodes, links, alpha=0.05, **prior):
 
 def weighted_graph(nodes, links, **options):
     return sdcm.prepare(nodes, links, id="id", label="y", weight="w", sample_weight="s", **options)
+
+
+@pytest.mark.parametrize("blocks", [1, 2])
+def test_a_block_in_chunks_reaches_the_optimum_and_threads_change_no_bit(blocks, monkeypatch):
+    nodes, links = small_tables()
+    nodes["s"] = 1
+    graph, scores = weighted_graph(nodes, links, blocks=blocks), []
+    monkeypatch.setattr(threads, "_CHUNK_WORK", 100)
+    for cores in (1, 6):
+        monkeypatch.setattr(tasks, "CPU_COUNT", cores)
+        scores.append(scores_of(sdcm.LLGR().fit(graph))["probability"])
+    assert scores[0].equals(scores[1])
+    np.testing.assert_allclose(scores[0], cvxpy_optimum(nodes, links)[1], atol=1e-3)
 
 
 @pytest.mark.parametrize("blocks", [1, 5])
@@ -166,7 +181,7 @@ def test_hidden_labels_are_as_good_as_absent():
         (sdcm.LLGR(lam=-1), None, "--lam .* above 0"),
         (sdcm.LLGR(gamma=float("nan")), None, "--gamma"),
         (sdcm.LCGR(classes=1000), None, "from 1 to 32"),
-        (sdcm.LCGR(e_step="fast"), None, "'joint' or 'paper'"),
+        (sdcm.LCGR(e_step="fast"), None, "one of 'joint', 'paper'"),
         (sdcm.LCGR(intervals=True), None, "LCGR has no intervals"),
         (sdcm.LLGR(), [3, 999], "1 id that the graph lacks.*999"),
         (sdcm.LLGR(), [True, False], "true and false"),

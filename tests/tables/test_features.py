@@ -203,14 +203,6 @@ def test_scoring_uses_the_saved_scale_and_gives_unseen_values_the_average(saved,
     assert (result.checked.labels, set(result.labels.values())) == (None, {0})
 
 
-@pytest.mark.parametrize(
-    ("cells", "signs"), [(["dem", None], [1, 0]), (["gop", ""], [-1, 0]), (["", ""], [0, 0])]
-)
-def test_scoring_takes_one_class_or_none(cells, signs, saved):
-    nodes = nodes_with(label=cells, x=[1, 2], kind=["a", "a"], ok=[True, True])
-    assert check(nodes, positive="dem", like=saved).values("__label__") == signs
-
-
 def test_scoring_needs_the_saved_columns(saved):
     refused(nodes_with(x=[1, 2], ok=[True, True]), like=saved, saying=["'kind'", "the saved model"])
     refused(
