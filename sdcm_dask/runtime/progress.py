@@ -1,9 +1,11 @@
-"""Progress on standard error: a live line in a terminal or a notebook, log lines elsewhere."""
+"""Progress: a live line in a terminal or a notebook, log lines elsewhere."""
 
 import logging
 import sys
 import threading
 import time
+from importlib import import_module
+from typing import Any
 
 from tqdm import tqdm
 
@@ -12,9 +14,29 @@ log = logging.getLogger("sdcm_dask")
 _LOG_SECONDS = 5.0
 
 
-def _is_watched() -> bool:
-    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    return (in_notebook or sys.stderr.isatty()) and threading.current_thread() is threading.main_thread()
+class _CellLine:
+    """A line of a notebook's output that each write replaces. Standard error would leave a red strip there."""
+
+    encoding = "utf-8"
+
+    def __init__(self) -> None:
+        self._shown = import_module("IPython.display").display({"text/plain": ""}, raw=True, display_id=True)
+
+    def write(self, text: str) -> None:
+        if text:
+            self._shown.update({"text/plain": text.strip()}, raw=True)
+
+    def flush(self) -> None:
+        """Nothing is held back."""
+
+
+def _live_line() -> Any:
+    """Where a bar can be redrawn, or None if nobody is watching."""
+    if threading.current_thread() is not threading.main_thread():
+        return None
+    if type(sys.stderr).__module__.startswith("ipykernel"):
+        return _CellLine()
+    return sys.stderr if sys.stderr.isatty() else None
 
 
 class Progress:
@@ -25,11 +47,13 @@ class Progress:
         self._pause = 0.0 if every_step else _LOG_SECONDS
         self._logged_at = -float("inf")
         self._bar = None
-        if title and _is_watched():
+        if title and (line := _live_line()):
             layout = "{desc}: {bar:20} {n}/{total}" if total else "{desc}: step {n}"
             self._bar = tqdm(
                 desc=title,
                 total=total,
+                file=line,
+                position=0 if isinstance(line, _CellLine) else None,
                 bar_format=layout + " [{elapsed}{postfix}]",
                 leave=False,
                 miniters=1,

@@ -11,12 +11,24 @@ assert b"Dask" in build_opener(ProxyHandler({})).open(client.dashboard_link).rea
 """
 
 
+class Watcher(NotebookClient):
+    """Keeps the progress lines that were shown on the way."""
+
+    shown = ""
+
+    def process_message(self, message, *place):
+        if message["msg_type"] == "update_display_data":
+            self.shown += message["content"]["data"]["text/plain"]
+        return super().process_message(message, *place)
+
+
 def test_the_tour_runs(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(TOUR, as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells)
     notebook.cells.insert(2, nbformat.v4.new_code_cell(VISIT_DASHBOARD))
-    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    watcher = Watcher(notebook, resources={"metadata": {"path": tmp_path}})
+    watcher.execute()
 
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     html = "".join(output.get("data", {}).get("text/html", "") for output in outputs)
@@ -31,6 +43,7 @@ def test_the_tour_runs(tmp_path, monkeypatch):
         assert view in html
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 5
     errors = "".join(output["text"] for output in outputs if output.get("name") == "stderr")
-    assert "\rPreparing: " in errors and "\rFitting LCGR: " in errors
-    assert "Warning" not in errors
+    assert "Warning" not in errors and "\r" not in errors
+    assert "Preparing: " in watcher.shown and "Fitting LCGR: " in watcher.shown
+    assert "Preparing: " not in str(outputs)
     assert (tmp_path / "out/tour/report.html").is_file()
