@@ -54,7 +54,7 @@ class Tasks:
 
     def __init__(self, *, rows_each: int = 1, here: bool = False) -> None:
         self.client: Any = None if here else current_client()
-        self._rows_each, self._first_worker = rows_each, 0
+        self._rows_each, self._first_worker, self._direction = rows_each, 0, 1
         self._threads: dict[str, int] = {}
         self._listed_at = -float("inf")
 
@@ -62,6 +62,12 @@ class Tasks:
         """The same, with row 0 so many workers on: for a job that runs beside others of few rows."""
         other = copy.copy(self)
         other._first_worker += workers
+        return other
+
+    def turned(self) -> "Tasks":
+        """The same, with rows run in the opposite order. Those that ran last are the ones that have not spilled."""
+        other = copy.copy(self)
+        other._direction = -self._direction
         return other
 
     def map(
@@ -83,9 +89,9 @@ class Tasks:
         futures, step = [None] * count, max(len(workers), 1)
         for first in range(min(step, count)):
             preferred = [workers[first]] if workers else None
-            futures[first::step] = self._submit(
-                bundles[first::step], workers=preferred, allow_other_workers=bool(preferred)
-            )
+            own = bundles[first::step][:: self._direction]
+            started = self._submit(own, workers=preferred, allow_other_workers=bool(preferred))
+            futures[first::step] = started[:: self._direction]
         return [Part(futures[j % count], j // count) for j in range(len(rows))]
 
     def extract(self, name: str, function: Callable[[Any], Any], results: Sequence[Handle]) -> list[Handle]:

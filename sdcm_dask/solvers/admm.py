@@ -75,6 +75,7 @@ def solve(
     current, verdicts = _resume(tasks, consensus, states), deque[Handle]()
     left = stop.max_rounds + 1 - consensus.rounds + (not consensus.surveyed)
     while True:
+        tasks = tasks.turned()
         states = tasks.map("admm-update", _update, problems, states, range(blocks), at=current, **fixed)
         news = tasks.extract("admm-news", attrgetter("news", "report"), states)
         current = tasks.one("admm-agree", _agree, news, current, penalty.lam, stop)
