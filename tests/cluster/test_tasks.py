@@ -1,8 +1,34 @@
+import os
 from operator import mul, neg
 
+import numpy as np
 import pytest
+from distributed import get_task_stream
 
 from sdcm_dask.runtime.tasks import Tasks
+
+
+def pipeline(tasks):
+    squares = tasks.map("square", np.square, range(7))
+    total = tasks.one("total", sum, squares)
+    pairs = tasks.map("pair", lambda a, b, more: (a + more, b), squares, squares[::-1], more=total)
+    return tasks.gather(tasks.extract("part", lambda pair: pair[0] - 2 * pair[1], pairs[::-1]))
+
+
+@pytest.mark.parametrize(("rows_each", "expected"), [(1, 7), (2, 4), (100, 2)])
+def test_rows_that_share_a_task_give_the_same_results(client, rows_each, expected):
+    with get_task_stream(client) as stream:
+        results = pipeline(Tasks(rows_each=rows_each))
+    assert results == pipeline(Tasks(here=True)) == [k**2 + 91 - 2 * (6 - k) ** 2 for k in range(6, -1, -1)]
+    assert sum(task["key"].startswith("pair") for task in stream.data) == expected
+
+
+def test_a_row_stays_on_its_worker_unless_shifted(client):
+    tasks = Tasks(rows_each=2)
+    first, again, shifted = (
+        each.run("process", lambda _: os.getpid(), range(6)) for each in (tasks, Tasks(), tasks.shifted(1))
+    )
+    assert first == again == first[:2] * 3 == shifted[::-1] and first[0] != first[1]
 
 
 @pytest.mark.parametrize("rows_each", [1, 2, 100])
