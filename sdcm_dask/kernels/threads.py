@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_CHUNK_WORK = 2_000_000  # A pass over less is over before a second thread has woken up.
+_CHUNK_WORK = 1_250_000  # A pass over less is over before a second thread has woken up.
 _MOST_CHUNKS = 32
 _NODE_WORK = 10
 
