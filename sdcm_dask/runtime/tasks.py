@@ -79,9 +79,10 @@ class Tasks:
         """
         rows, call = list(zip(*columns, strict=True)), uuid.uuid4().hex
         if self.client is None:
+            if len(rows) <= 1:  # Scheduling a lone task would add a tenth to a small fit.
+                return [function(*row, **shared) for row in rows]
             graph = {f"{name}-{j}-{call}": (partial(function, *row, **shared),) for j, row in enumerate(rows)}
-            schedule = dask.threaded.get if len(rows) > 1 else dask.get
-            return list(schedule(graph, list(graph)))
+            return list(dask.threaded.get(graph, list(graph)))
         workers, slots = deque(sorted(self._worker_threads())), self.slots
         workers.rotate(-self._first_worker)
         count = min(len(rows), math.ceil(len(rows) / (self._rows_each * slots)) * slots)
