@@ -15,7 +15,7 @@ from dask.system import CPU_COUNT
 import sdcm_dask as sdcm
 from benchmarks import parallel, peers
 from benchmarks.cases import Case, case, synthetic
-from benchmarks.timing import in_turns, seconds, timed
+from benchmarks.timing import best_of, in_turns, seconds, timed
 from sdcm_dask.kernels import newton, passes
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.models.training import open_training
@@ -58,7 +58,8 @@ def scipy() -> None:
         if found := whole(name):
             peer, method, times = fastest_scipy(name)
             ours = timed(partial(solution, found[1])), timed(partial(sdcm.LLGR().fit, found[1]))
-            solving, fitting, best = in_turns(*ours, peer, runs=3 if name == "1M/10M" else 15)
+            turns, in_a_row = (3, 1) if name == "1M/10M" else (15, 3)
+            solving, fitting, best = in_turns(*(best_of(one, in_a_row) for one in (*ours, peer)), runs=turns)
             rows[name] = {"LLGR": f"{solving:.3f}", **times, method: f"{best:.2f}"}
             rows[name] |= {"ratio": f"{best / solving:.1f}"}
             rows[name] |= {"LLGR with scores": f"{fitting:.3f}", "its ratio": f"{best / fitting:.1f}"}

@@ -17,6 +17,11 @@ def timed(work: Callable[[], Any]) -> Callable[[], float]:
     return run
 
 
+def best_of(timer: Callable[[], float], runs: int) -> Callable[[], float]:
+    """The least of some runs in a row. The first may share a core with BLAS threads that spin on after a peer."""
+    return lambda: min(timer() for _ in range(runs))
+
+
 def in_turns(*timers: Callable[[], float], runs: int = 5) -> list[float]:
     """Each timer's median, after one turn that compiles the kernels and fills the file cache."""
     turns = [[timer() for timer in timers] for _ in range(runs + 1)]
