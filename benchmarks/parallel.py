@@ -13,14 +13,14 @@ import sdcm_dask as sdcm
 from benchmarks import peers
 from benchmarks.cases import FOLDER, Case
 from benchmarks.timing import seconds
-from sdcm_dask.models.carrying import starting_fit
-from sdcm_dask.models.training import open_training
+from sdcm_dask.fitting.training_data import open_training
+from sdcm_dask.fitting.warm_start import starting_fit
 from sdcm_dask.runtime.cluster import cluster
 from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.runtime.tasks import current_client
-from sdcm_dask.solvers.e_step import Sampling, e_step, load_mixture
-from sdcm_dask.solvers.latent import Classes
-from sdcm_dask.solvers.starts import warm_start
+from sdcm_dask.solvers.em.e_step import Sampling, e_step, load_mixture
+from sdcm_dask.solvers.em.starts import warm_start
+from sdcm_dask.solvers.em.state import Classes
 
 _SWEEPS = (100, 300, 900)
 _EXCHANGES = 4

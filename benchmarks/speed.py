@@ -16,9 +16,9 @@ import sdcm_dask as sdcm
 from benchmarks import parallel, peers
 from benchmarks.cases import Case, case, synthetic
 from benchmarks.timing import best_of, in_turns, seconds, timed
+from sdcm_dask.fitting.training_data import open_training
 from sdcm_dask.kernels import newton, passes
 from sdcm_dask.kernels.problem import Penalty
-from sdcm_dask.models.training import open_training
 from sdcm_dask.solvers.problems import Prior, load_problem
 
 

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning
-    from sdcm_dask.graph.handle import Graph, open_graph
+    from sdcm_dask.graph.graph import Graph, open_graph
     from sdcm_dask.graph.prepare import prepare
+    from sdcm_dask.linking.accounts import link_accounts
     from sdcm_dask.models.estimators import LCGR, LLGR, LatentClassLogit, Logit, load_model
     from sdcm_dask.models.selection import compare, cross_validate, lam_path
     from sdcm_dask.nightly.job import run_nightly
-    from sdcm_dask.nightly.linking import link_accounts
 
 __all__ = [
     "LCGR",
@@ -36,12 +36,12 @@ __all__ = [
 
 _HOMES = {
     "errors": ("ConvergenceWarning", "InputError", "InputWarning"),
-    "graph.handle": ("Graph", "open_graph"),
+    "graph.graph": ("Graph", "open_graph"),
     "graph.prepare": ("prepare",),
     "models.estimators": ("LCGR", "LLGR", "LatentClassLogit", "Logit", "load_model"),
     "models.selection": ("compare", "cross_validate", "lam_path"),
     "nightly.job": ("run_nightly",),
-    "nightly.linking": ("link_accounts",),
+    "linking.accounts": ("link_accounts",),
 }
 _MODULES = ("datasets", "plots")
 

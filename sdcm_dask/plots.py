@@ -13,10 +13,12 @@ from matplotlib.axes import Axes
 from sdcm_dask.errors import InputError
 from sdcm_dask.models.base import Model, as_result
 from sdcm_dask.models.selection import LamPath
-from sdcm_dask.report import draw_fit, draw_held_out, draw_network
+from sdcm_dask.report.draw import fit as draw_fit
+from sdcm_dask.report.draw import held_out as draw_held_out
+from sdcm_dask.report.draw import network as draw_network
 from sdcm_dask.report.held_out import HeldOut, read_held_out
 from sdcm_dask.report.reading import reading_tasks
-from sdcm_dask.report.sketch import Sketch, sketch_graph
+from sdcm_dask.report.subgraph import Sketch, sketch_graph
 from sdcm_dask.results.result import Result
 from sdcm_dask.rules import one_of, whole
 from sdcm_dask.runtime.files import PathLike

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from sdcm_dask.errors import InputError
 
 
 class Rule(NamedTuple):
-    """`default` and `required` say what happens when a config leaves the setting out."""
+    """A test that a value must pass, and the words that describe a valid one.
+
+    `default` and `required` say what happens when a config leaves the setting out.
+    """
 
     accepts: Callable[[Any], bool]
     wanted: str
@@ -25,10 +26,10 @@ class Rule(NamedTuple):
     def or_none(self) -> "Rule":
         return self._replace(accepts=lambda value: value is None or self.accepts(value))
 
-    def otherwise(self, default: Any) -> "Rule":
+    def with_default(self, default: Any) -> "Rule":
         return self._replace(default=default)
 
-    def needed(self) -> "Rule":
+    def as_required(self) -> "Rule":
         return self._replace(required=True)
 
 
@@ -56,4 +57,9 @@ def _bounded(kind: type, noun: str, least: float, most: float) -> Rule:
 
 POSITIVE = Rule(lambda value: number(0).accepts(value) and value > 0, "a number above 0")
 SHARE = number(0, 1)
-FLAG = Rule(lambda value: isinstance(value, bool | np.bool_), "true or false")
+FLAG = Rule(lambda value: type(value).__name__ == "bool", "true or false")  # NumPy's has that name too.
+TEXT = Rule(lambda value: isinstance(value, str) and bool(value), "text in quotes")
+CELL = Rule(lambda value: isinstance(value, str | Real), "text, a number, true or false")
+LIST = Rule(
+    lambda value: isinstance(value, list | tuple) and all(map(CELL.accepts, value)), 'a list like ["a", "b"]'
+)

@@ -7,23 +7,24 @@ from typing import Any
 
 import sdcm_dask as sdcm
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.handle import Graph
+from sdcm_dask.graph.graph import Graph
 from sdcm_dask.graph.store import MANIFEST as GRAPH_MANIFEST
 from sdcm_dask.models.estimators import MODELS
 from sdcm_dask.models.saving import finish_result, is_graph_of
 from sdcm_dask.models.scoring import score_tables
 from sdcm_dask.report.summary import MODEL_NAMES
-from sdcm_dask.results.result import CONTENTS, FORMAT_VERSION, GRAPH, MANIFEST, REPORT
+from sdcm_dask.results.result import CONTENTS, GRAPH, MANIFEST, REPORT
 from sdcm_dask.results.scores import SCORES
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.manifests import Format
 from sdcm_dask.runtime.progress import log
 from sdcm_dask.runtime.publish import MARKER, publishing
 from sdcm_dask.solvers.checkpoints import has_checkpoint
-from sdcm_dask.tables.options import flag
+from sdcm_dask.tables.options import REQUIRED, flag
 
 DONE, NOT_CONVERGED, GATE_FAILED = 0, 3, 4
 _CHECKPOINTS = "checkpoints"
-_SCORE_MANIFEST = "score.json"
+_SCORE_FORMAT = Format("folder of scores", "score.json", 1)
 
 Options = dict[str, Any]
 
@@ -81,12 +82,10 @@ def prepare(
 
 def score(model: str, nodes: str, edges: str | None, out: str) -> int:
     estimator = sdcm.load_model(model)
-    with publishing(files.resolve(out), _SCORE_MANIFEST, [SCORES]) as folder:
+    with publishing(files.resolve(out), _SCORE_FORMAT.manifest, [SCORES]) as folder:
         counts = score_tables(estimator, nodes, edges, folder)
         origin = {"path": estimator._result.folder, "fit_id": estimator._result.manifest["fit_id"]}
-        files.write_json(
-            {"format_version": FORMAT_VERSION, **counts, "model": origin}, f"{folder}/{_SCORE_MANIFEST}"
-        )
+        _SCORE_FORMAT.write(folder, {**counts, "model": origin})
     print(
         f"Scored {counts['nodes']:,} nodes, {counts['new_nodes']:,} of them new. Scores are in {out}: {SCORES}"
     )
@@ -125,7 +124,7 @@ def _among(known: Options, settings: Options) -> Options:
 
 
 def _require_columns(tables: Options) -> None:
-    if missing := [flag(name) for name in ("id", "label") if name not in tables]:
+    if missing := [flag(name) for name in REQUIRED if name not in tables]:
         raise InputError(f"Name the node table's columns: give {' and '.join(missing)}.")
 
 

@@ -4,6 +4,8 @@ from typing import Any
 
 import click
 
+from sdcm_dask.tables.options import OPTIONS, Option, flag
+
 
 def _names(_context: Any, _parameter: Any, text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
@@ -16,7 +18,7 @@ def _lam(_context: Any, _parameter: Any, text: str | None) -> float | str | None
         raise click.BadParameter(f"{text!r} is neither a number nor auto.") from None
 
 
-class Group:
+class OptionGroup:
     """Options that commands share. As a decorator it adds them all, and `take` picks out the given ones."""
 
     def __init__(self, title: str, *options: click.Option) -> None:
@@ -38,26 +40,16 @@ def _choice(flag: str, choices: str, help: str) -> click.Option:
     return _option(flag, choices, help, type=click.Choice(choices.split("|")))
 
 
-TABLES = Group(
-    "Tables",
-    _option("--id", "COL", "The node table's id column."),
-    _option("--label", "COL", "The yes/no column; blank means unlabelled."),
-    _option("--src", "COL", "One end of an edge [default: the first column]."),
-    _option("--dst", "COL", "The other end [default: the second column]."),
-    _option("--weight", "COL", "The edge table's weight column."),
-    _option("--sample-weight", "COL", "The node table's weight column."),
-    _option("--features", "A,B", 'Feature columns; "" for none [default: all others].', callback=_names),
-    _option("--categorical", "A,B", "Columns to read as categories.", callback=_names),
-    _option("--positive", "VALUE", "The label that means yes."),
-    _option("--unlabeled", "VALUE", "A label that means unlabelled."),
-    _choice("--unknown", "drop|add|error", "For edges whose end is no node [default: drop]."),
-    _option("--decimal", "CHAR", "The decimal mark of text files [default: inferred]."),
-    _option("--na-values", "A,B", "Words that mean a missing feature.", callback=_names),
-    _option("--neighbor-hops", "N", "Add the neighbours' mean features, out to N hops.", type=int),
-    _option("--splines", None, "Expand continuous features into splines.", is_flag=True),
-    _option("--blocks", "N", "The number of blocks [default: from the memory].", type=int),
-)
-MODEL = Group(
+def _table_option(name: str, declared: Option) -> click.Option:
+    metavar = declared.metavar or ""
+    if "|" in metavar:
+        return _choice(flag(name), metavar, declared.help)
+    parsing: dict[str, dict] = {"": {"is_flag": True}, "N": {"type": int}, "A,B": {"callback": _names}}
+    return _option(flag(name), declared.metavar, declared.help, **parsing.get(metavar, {}))
+
+
+TABLES = OptionGroup("Tables", *(_table_option(*item) for item in OPTIONS.items()))
+MODEL = OptionGroup(
     "Model",
     _option("--lam", "X|auto", "How strongly linked offsets are tied [default: 0.1].", callback=_lam),
     _option("--gamma", "X", "The ridge on offsets [default: 0.001].", type=float),
@@ -72,7 +64,7 @@ MODEL = Group(
     _choice("--cut-edges", "halo|ignore", "Edges between blocks in sampling [default: halo]."),
     _option("--restarts", "N", "More starts for latent classes.", type=int),
 )
-CLUSTER = Group(
+CLUSTER = OptionGroup(
     "Cluster",
     _option("--workers", "N", "Start N worker processes on this machine.", type=click.IntRange(1)),
     _option("--memory-limit", "SIZE", "For each of those workers, such as 1.5GB."),

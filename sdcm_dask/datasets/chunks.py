@@ -49,7 +49,7 @@ class Shape(Protocol):
 
 
 @dataclass(frozen=True)
-class _Model:
+class _PlantedModel:
     intercept: float
     slopes: dict[str, float]
     labeled: float
@@ -93,17 +93,19 @@ def _clear(folder: str) -> None:
         files.remove(f"{folder}/{table}/{name}")
 
 
-def _plant_model(shape: Shape, features: int, rate: float, labeled: float, seed: int) -> _Model:
+def _plant_model(shape: Shape, features: int, rate: float, labeled: float, seed: int) -> _PlantedModel:
     """Slopes that alternate in sign and shrink, and the intercept that gives `rate` on this graph."""
     slopes = (-1.0) ** np.arange(features) / np.sqrt(1 + np.arange(features))
     slopes *= _SLOPE_NORM / (np.linalg.norm(slopes) or 1)
     rng = np.random.default_rng(seed)
     _, offsets = shape.plant(rng.integers(shape.nodes, size=_CALIBRATION_NODES))
     intercept = intercept_for(rate, offsets + rng.normal(0, np.linalg.norm(slopes), len(offsets)))
-    return _Model(intercept, {f"x{j}": float(slope) for j, slope in enumerate(slopes)}, labeled)
+    return _PlantedModel(intercept, {f"x{j}": float(slope) for j, slope in enumerate(slopes)}, labeled)
 
 
-def _write_chunk(chunk: int, *, chunks: int, shape: Shape, model: _Model, folder: str, seed: int) -> None:
+def _write_chunk(
+    chunk: int, *, chunks: int, shape: Shape, model: _PlantedModel, folder: str, seed: int
+) -> None:
     def share(total: int) -> range:
         return range(total * chunk // chunks, total * (chunk + 1) // chunks)
 

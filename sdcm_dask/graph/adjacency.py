@@ -21,7 +21,7 @@ from sdcm_dask.tables.check import CheckedTables
 SHARD_ENDS = 4_000_000
 
 
-class Rows(NamedTuple):
+class Shard(NamedTuple):
     """One shard. `weights` is empty in an unweighted graph."""
 
     start: int
@@ -45,12 +45,12 @@ class Adjacency:
     weighted: bool
     shards: list[str]
 
-    def __iter__(self) -> Iterator[Rows]:
-        return map(read_rows, self.shards)
+    def __iter__(self) -> Iterator[Shard]:
+        return map(read_shard, self.shards)
 
 
-def read_rows(path: str) -> Rows:
-    return Rows(*load_arrays(path))
+def read_shard(path: str) -> Shard:
+    return Shard(*load_arrays(path))
 
 
 def build_adjacency(tasks: Tasks, checked: CheckedTables, folder: str) -> Adjacency:
@@ -116,7 +116,7 @@ def _spread_edges(source: str, path: str, bounds: np.ndarray) -> bool:
 
 
 def _spread_contracted(shard: str, path: str, group: np.ndarray, bounds: np.ndarray) -> None:
-    rows = read_rows(shard)
+    rows = read_shard(shard)
     mine, theirs = group[rows.sources()], group[rows.indices]
     between = mine != theirs
     keys, weights = _sort(
@@ -141,5 +141,5 @@ def _build_shard(shard: int, path: str, spread: list[str], bounds: np.ndarray) -
     else:
         keys, weights = merge_repeats(keys, weights)
     indptr = np.searchsorted(keys, np.arange(bounds[shard], bounds[shard + 1] + 1) << 32)
-    save_arrays(Rows(int(bounds[shard]), indptr, keys.astype(np.int32), weights), path)
+    save_arrays(Shard(int(bounds[shard]), indptr, keys.astype(np.int32), weights), path)
     return len(keys)

@@ -3,9 +3,9 @@
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.graph.adjacency import Adjacency, read_rows
-from sdcm_dask.graph.communities import Survey
-from sdcm_dask.graph.packing import Layout
+from sdcm_dask.graph.adjacency import Adjacency, read_shard
+from sdcm_dask.graph.communities import Connectivity
+from sdcm_dask.graph.packing import Placement
 from sdcm_dask.graph.store import BlockInfo, write_part
 from sdcm_dask.kernels.communities import split_rows
 from sdcm_dask.runtime import files
@@ -19,12 +19,17 @@ _HIDDEN = [f"__{name}__" for name in _PLACED]
 
 
 def write_blocks(
-    tasks: Tasks, checked: CheckedTables, adjacency: Adjacency, survey: Handle, layout: Handle, store: str
+    tasks: Tasks,
+    checked: CheckedTables,
+    adjacency: Adjacency,
+    connectivity: Handle,
+    placement: Handle,
+    store: str,
 ) -> tuple[list[BlockInfo], float, list[str]]:
     """Write every block. Returns their sizes, the sum of weights over edge ends, and the files' digests."""
-    starts = tasks.run_one("block-starts", getattr, layout, "starts")
+    starts = tasks.run_one("block-starts", getattr, placement, "starts")
     blocks = range(len(starts) - 1)
-    sizes = tasks.one("component-sizes", _component_sizes, survey)
+    sizes = tasks.one("component-sizes", _component_sizes, connectivity)
     node_files = [f"{store}/scratch/nodes-by-block/{k}" for k in range(len(checked.node_parts))]
     tasks.run(
         "route-nodes",
@@ -32,15 +37,20 @@ def write_blocks(
         [part.path for part in checked.node_parts],
         [part.start for part in checked.node_parts],
         node_files,
-        survey=survey,
+        connectivity=connectivity,
         sizes=sizes,
-        layout=layout,
+        placement=placement,
     )
     end_files = [f"{store}/scratch/ends-by-block/{k}" for k in range(len(adjacency.shards))]
     tasks.run(
-        "route-edges", _route_ends, adjacency.shards, end_files, layout=layout, weighted=adjacency.weighted
+        "route-edges",
+        _route_ends,
+        adjacency.shards,
+        end_files,
+        placement=placement,
+        weighted=adjacency.weighted,
     )
-    neighbors = tasks.one("order-degrees", _neighbors_by_position, survey, layout)
+    neighbors = tasks.one("order-degrees", _neighbors_by_position, connectivity, placement)
     written = tasks.run(
         "write-block",
         _write_block,
@@ -58,13 +68,13 @@ def write_blocks(
     )
 
 
-def _component_sizes(survey: Survey) -> np.ndarray:
-    return np.bincount(survey.component).astype(np.int32)
+def _component_sizes(connectivity: Connectivity) -> np.ndarray:
+    return np.bincount(connectivity.component).astype(np.int32)
 
 
-def _neighbors_by_position(survey: Survey, layout: Layout) -> np.ndarray:
-    neighbors = np.empty_like(survey.neighbors)
-    neighbors[layout.position] = survey.neighbors
+def _neighbors_by_position(connectivity: Connectivity, placement: Placement) -> np.ndarray:
+    neighbors = np.empty_like(connectivity.neighbors)
+    neighbors[placement.position] = connectivity.neighbors
     return neighbors
 
 
@@ -73,26 +83,26 @@ def _block_of(position: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
 
 def _route_nodes(
-    source: str, start: int, path: str, survey: Survey, sizes: np.ndarray, layout: Layout
+    source: str, start: int, path: str, connectivity: Connectivity, sizes: np.ndarray, placement: Placement
 ) -> None:
     table = files.read_parquet(source)
     mine = slice(start, start + len(table))
-    component = survey.component[mine]
-    placed = [layout.position[mine], layout.community[mine], component, sizes[component]]
+    component = connectivity.component[mine]
+    placed = [placement.position[mine], placement.community[mine], component, sizes[component]]
     for name, values in zip(_HIDDEN, placed, strict=True):
         table = table.append_column(name, pa.array(values))
-    write_buckets(table, _block_of(placed[0], layout.starts), len(layout.starts) - 1, path)
+    write_buckets(table, _block_of(placed[0], placement.starts), len(placement.starts) - 1, path)
 
 
-def _route_ends(shard: str, path: str, layout: Layout, weighted: bool) -> None:
-    rows = read_rows(shard)
+def _route_ends(shard: str, path: str, placement: Placement, weighted: bool) -> None:
+    rows = read_shard(shard)
     counts = np.diff(rows.indptr)
-    position = layout.position[rows.start : rows.start + len(counts)]
-    ends = {"row": np.repeat(position, counts), "neighbor": layout.position[rows.indices]}
+    position = placement.position[rows.start : rows.start + len(counts)]
+    ends = {"row": np.repeat(position, counts), "neighbor": placement.position[rows.indices]}
     if weighted:
         ends["weight"] = rows.weights
-    block = np.repeat(_block_of(position, layout.starts), counts)
-    write_buckets(pa.table(ends), block, len(layout.starts) - 1, path)
+    block = np.repeat(_block_of(position, placement.starts), counts)
+    write_buckets(pa.table(ends), block, len(placement.starts) - 1, path)
 
 
 def _write_block(

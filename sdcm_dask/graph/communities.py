@@ -28,7 +28,7 @@ _EDGES_PER_GROUP = 16  # The fewest heaviest edges that stand for a group.
 _IGRAPH_RANDOM = threading.Lock()  # igraph has one generator for the whole process.
 
 
-class Survey(NamedTuple):
+class Connectivity(NamedTuple):
     """Per node: its number of neighbours, and its component, named by the component's lowest node."""
 
     neighbors: np.ndarray
@@ -38,20 +38,20 @@ class Survey(NamedTuple):
         return (np.bincount(self.component) > SMALL_COMPONENT)[self.component]
 
 
-def survey_graph(adjacency: Adjacency) -> Survey:
+def find_components(adjacency: Adjacency) -> Connectivity:
     neighbors, parent = np.empty(adjacency.nodes, np.int32), np.arange(adjacency.nodes, dtype=np.int32)
     for start, indptr, indices, _ in adjacency:
         neighbors[start : start + len(indptr) - 1] = np.diff(indptr)
         unite(start, indptr, indices, parent)
     flatten(parent)
-    return Survey(neighbors, parent)
+    return Connectivity(neighbors, parent)
 
 
 def find_communities(
-    tasks: Tasks, adjacency: Adjacency, survey: Handle, seed: int, folder: str
+    tasks: Tasks, adjacency: Adjacency, connectivity: Handle, seed: int, folder: str
 ) -> tuple[Handle, Handle]:
     """Each node's community, and the coarse group that it was in, along which a community splits best."""
-    level, volume = adjacency, tasks.one("volumes", _volumes, adjacency, survey)
+    level, volume = adjacency, tasks.one("volumes", _volumes, adjacency, connectivity)
     finest = volume
     groupings: list[Handle] = []
     while level.ends > 2 * LEIDEN_EDGES and level.nodes * _EDGES_PER_GROUP > LEIDEN_EDGES:
@@ -67,25 +67,25 @@ def find_communities(
     if groupings:
         community = tasks.one("refine", _refine, adjacency, finest, community)
     return (
-        tasks.one("name-communities", _with_small_components, community, survey),
+        tasks.one("name-communities", _with_small_components, community, connectivity),
         tasks.one("project", _project, groupings or [coarse]),
     )
 
 
-def carry_communities(tasks: Tasks, adjacency: Adjacency, survey: Handle, earlier: Handle) -> Handle:
+def carry_communities(tasks: Tasks, adjacency: Adjacency, connectivity: Handle, earlier: Handle) -> Handle:
     """Communities by local moves from `earlier` ones, in which a new node has -1."""
-    volume = tasks.one("volumes", _volumes, adjacency, survey)
+    volume = tasks.one("volumes", _volumes, adjacency, connectivity)
     community = tasks.one("refine", _refine, adjacency, volume, earlier)
-    return tasks.one("name-communities", _with_small_components, community, survey)
+    return tasks.one("name-communities", _with_small_components, community, connectivity)
 
 
-def _volumes(adjacency: Adjacency, survey: Survey) -> np.ndarray:
+def _volumes(adjacency: Adjacency, connectivity: Connectivity) -> np.ndarray:
     """Weighted degrees, with 0 for the nodes of small components, which take no part."""
-    volume = survey.neighbors.astype(np.float64)
+    volume = connectivity.neighbors.astype(np.float64)
     for rows in adjacency if adjacency.weighted else ():
         size = len(rows.indptr) - 1
         volume[rows.start : rows.start + size] = np.bincount(rows.sources() - rows.start, rows.weights, size)
-    volume[~survey.in_large_component()] = 0
+    volume[~connectivity.in_large_component()] = 0
     return volume
 
 
@@ -196,5 +196,5 @@ def _refine(adjacency: Adjacency, volume: np.ndarray, community: np.ndarray) -> 
     return _renumber(community)
 
 
-def _with_small_components(community: np.ndarray, survey: Survey) -> np.ndarray:
-    return _renumber(np.where(community < 0, _count(community) + survey.component, community))
+def _with_small_components(community: np.ndarray, connectivity: Connectivity) -> np.ndarray:
+    return _renumber(np.where(community < 0, _count(community) + connectivity.component, community))

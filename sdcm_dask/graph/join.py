@@ -9,7 +9,7 @@ from sdcm_dask.runtime import files
 from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.columns import ID
-from sdcm_dask.tables.ids import conform_ids, id_buckets
+from sdcm_dask.tables.parse.ids import conform_ids, id_buckets
 
 FOUND = "__found__"
 _ROW = "__row__"

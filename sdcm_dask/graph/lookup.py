@@ -7,12 +7,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.links import load_links
+from sdcm_dask.graph.block_edges import load_links
 from sdcm_dask.graph.store import Store
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.columns import counted, listed
-from sdcm_dask.tables.ids import arrow_ids, conform_ids
+from sdcm_dask.tables.parse.ids import arrow_ids, conform_ids
 
 
 def locate(tasks: Tasks, store: Store, ids: Any, argument: str) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.graph.communities import Survey
+from sdcm_dask.graph.communities import Connectivity
 from sdcm_dask.kernels.communities import pack
 from sdcm_dask.runtime.memory import block_budget
 from sdcm_dask.runtime.tasks import Tasks
@@ -14,7 +14,7 @@ _SLACK = 1.08  # A community stays whole if its block then has at most this time
 _NODE_WORK = 8  # A node's own vectors, in edge ends.
 
 
-class Layout(NamedTuple):
+class Placement(NamedTuple):
     """Where nodes go. Block j holds the positions from `starts[j]` up to `starts[j + 1]`."""
 
     starts: np.ndarray
@@ -33,9 +33,11 @@ def plan_blocks(tasks: Tasks, nodes: int, ends: int, terms: int, weighted: bool)
     return 1 if blocks == 1 else math.ceil(blocks / tasks.slots) * tasks.slots
 
 
-def lay_out(survey: Survey, community: np.ndarray, piece: np.ndarray, blocks: int, terms: int) -> Layout:
+def place_nodes(
+    connectivity: Connectivity, community: np.ndarray, piece: np.ndarray, blocks: int, terms: int
+) -> Placement:
     """Number the communities from the largest down, and give every node a position in a block."""
-    work = survey.neighbors + np.int32(terms + _NODE_WORK)
+    work = connectivity.neighbors + np.int32(terms + _NODE_WORK)
     rank = np.empty(community.max() + 1, np.int32)
     rank[np.argsort(-np.bincount(community, work), kind="stable")] = np.arange(len(rank))
     community = rank[community]
@@ -44,11 +46,11 @@ def lay_out(survey: Survey, community: np.ndarray, piece: np.ndarray, blocks: in
     block[order] = pack(community[order], work[order], blocks, _SLACK)
     del order, work
     # Within a community, rows of equal length in a run let the processor predict each row's end.
-    order = _order(community, survey.neighbors)
+    order = _order(community, connectivity.neighbors)
     order = order[np.argsort(block.astype(np.min_scalar_type(blocks))[order], kind="stable")]
     position = np.empty_like(community)
     position[order] = np.arange(len(order), dtype=np.int32)
-    return Layout(np.unique(np.append(0, np.cumsum(np.bincount(block)))), position, community)
+    return Placement(np.unique(np.append(0, np.cumsum(np.bincount(block)))), position, community)
 
 
 def _order(major: np.ndarray, minor: np.ndarray) -> np.ndarray:

@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from sdcm_dask.annotations import Network, Table
 from sdcm_dask.errors import InputError
+from sdcm_dask.graph.added_features import add_neighbor_features, neighbor_columns
 from sdcm_dask.graph.adjacency import build_adjacency
 from sdcm_dask.graph.blocks import write_blocks
 from sdcm_dask.graph.communities import (
@@ -15,22 +17,29 @@ from sdcm_dask.graph.communities import (
     LEIDEN_EDGES,
     carry_communities,
     find_communities,
-    survey_graph,
+    find_components,
 )
-from sdcm_dask.graph.earlier import earlier_communities, saved_scores
-from sdcm_dask.graph.features import add_neighbor_features, neighbor_columns
-from sdcm_dask.graph.handle import Graph, new_graph
-from sdcm_dask.graph.packing import lay_out, plan_blocks, task_bytes
+from sdcm_dask.graph.graph import Graph, new_graph
+from sdcm_dask.graph.packing import place_nodes, plan_blocks, task_bytes
+from sdcm_dask.graph.saved_communities import earlier_communities, saved_scores
 from sdcm_dask.graph.store import Recipe, Store, fingerprint
-from sdcm_dask.rules import FLAG, whole
+from sdcm_dask.rules import whole
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.memory import require_disk, require_memory
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.check import CheckedTables, check_tables
 from sdcm_dask.tables.columns import MAX_TERMS
-from sdcm_dask.tables.encoding import Encoding, fit_encoding
-from sdcm_dask.tables.options import TableOptions, option
+from sdcm_dask.tables.options import (
+    OPTIONS,
+    OptionValue,
+    StoreOptions,
+    TableOptions,
+    option,
+    split_options,
+    takes_options,
+)
+from sdcm_dask.tables.terms.encoding import Encoding, fit_encoding
 
 _WHOLE_GRAPH_BYTES_PER_NODE = 64  # Components, local moves and packing hold a few numbers for each.
 
@@ -40,37 +49,21 @@ class Plan:
     """What to make of the tables. With `recipe`, features are treated exactly as they were for a model."""
 
     options: TableOptions
-    neighbor_hops: int = 0
-    splines: bool = False
-    blocks: int | None = None
+    store: StoreOptions = field(default_factory=StoreOptions)
     seed: int = 0
     earlier_scores: Sequence[str] = ()
     recipe: Recipe | None = None
 
 
+@takes_options(*OPTIONS, required=["label"])
 def prepare(
-    nodes: Any,
-    edges: Any = None,
+    nodes: Table | Network,
+    edges: Table | None = None,
     *,
-    id: str | None = None,
-    label: str,
-    src: str | None = None,
-    dst: str | None = None,
-    weight: str | None = None,
-    sample_weight: str | None = None,
-    features: Sequence[str] | None = None,
-    categorical: Sequence[str] = (),
-    positive: Any = None,
-    unlabeled: Any = None,
-    unknown: str = "drop",
-    decimal: str | None = None,
-    na_values: Sequence[str] = (),
-    neighbor_hops: int = 0,
-    splines: bool = False,
-    blocks: int | None = None,
     seed: int = 0,
     warm_start: files.PathLike | None = None,
     path: files.PathLike | None = None,
+    **options: OptionValue,
 ) -> Graph:
     """Check a node table and an edge table, and split them into blocks on disk.
 
@@ -104,26 +97,8 @@ def prepare(
     path
         Where the store goes: any fsspec path that the workers share. Without it the store is temporary.
     """
-    options = TableOptions(
-        id=id,
-        label=label,
-        src=src,
-        dst=dst,
-        weight=weight,
-        sample_weight=sample_weight,
-        features=features,
-        categorical=categorical,
-        positive=positive,
-        unlabeled=unlabeled,
-        unknown=unknown,
-        decimal=decimal,
-        na_values=na_values,
-    )
-    whole(0).check(option("neighbor_hops"), neighbor_hops)
-    FLAG.check(option("splines"), splines)
-    whole(1).or_none().check(option("blocks"), blocks)
     whole(0).check(option("seed"), seed)
-    plan = Plan(options, int(neighbor_hops), bool(splines), blocks, int(seed), saved_scores(warm_start))
+    plan = Plan(*split_options(options), int(seed), saved_scores(warm_start))
     return prepare_planned(nodes, edges, plan, path)
 
 
@@ -145,31 +120,37 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         progress.step("merging edges")
         adjacency = build_adjacency(tasks, checked, f"{scratch}/adjacency")
         size = adjacency.nodes, adjacency.ends, terms, adjacency.weighted
-        blocks = int(min(plan.blocks or plan_blocks(tasks, *size), adjacency.nodes))
+        blocks = int(min(plan.store.blocks or plan_blocks(tasks, *size), adjacency.nodes))
         require_memory(tasks, task_bytes(*size) / blocks, ", or use more --blocks")
 
         progress.step("finding communities")
-        survey = tasks.one("components", survey_graph, adjacency)
+        connectivity = tasks.one("components", find_components, adjacency)
         earlier = earlier_communities(tasks, plan.earlier_scores, checked)
         if carried := earlier is not None:
-            community = piece = carry_communities(tasks, adjacency, survey, earlier)
+            community = piece = carry_communities(tasks, adjacency, connectivity, earlier)
         else:
-            community, piece = find_communities(tasks, adjacency, survey, plan.seed, scratch)
-        layout = tasks.one("pack-blocks", lay_out, survey, community, piece, blocks, terms)
+            community, piece = find_communities(tasks, adjacency, connectivity, plan.seed, scratch)
+        placement = tasks.one("pack-blocks", place_nodes, connectivity, community, piece, blocks, terms)
         communities = tasks.run_one("count-communities", np.max, community) + 1
         del earlier, community, piece
 
         progress.step("writing blocks")
-        infos, weight, digests = write_blocks(tasks, checked, adjacency, survey, layout, folder)
-        del survey, layout
+        infos, weight, digests = write_blocks(tasks, checked, adjacency, connectivity, placement, folder)
+        del connectivity, placement
         repeats = sum(part.rows for part in checked.edge_parts) - adjacency.ends // 2
         given = checked.encoding
         first = Recipe(
-            checked.options, checked.labels, plan.neighbor_hops, plan.splines, given, Encoding(), given
+            checked.options,
+            checked.labels,
+            plan.store.neighbor_hops,
+            plan.store.splines,
+            given,
+            Encoding(),
+            given,
         )
         store = Store(
             path=folder,
-            fingerprint=fingerprint(*digests, f"splines={plan.splines}"),
+            fingerprint=fingerprint(*digests, f"splines={plan.store.splines}"),
             blocks=tuple(infos),
             weighted=adjacency.weighted,
             mean_weight=weight / adjacency.ends if adjacency.ends else 1.0,
@@ -183,9 +164,9 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         progress.step("encoding features")
         if store.recipe.neighbor_hops:
             store = add_neighbor_features(tasks, store)
-        if plan.neighbor_hops or plan.splines:
-            columns = [*given.columns, *neighbor_columns(given, plan.neighbor_hops)]
-            encoding = fit_encoding(tasks, store.parts("features"), columns, splines=plan.splines)
+        if plan.store.neighbor_hops or plan.store.splines:
+            columns = [*given.columns, *neighbor_columns(given, plan.store.neighbor_hops)]
+            encoding = fit_encoding(tasks, store.parts("features"), columns, splines=plan.store.splines)
             store = replace(store, recipe=replace(store.recipe, encoding=encoding))
     return replace(store, seconds=time.perf_counter() - began)
 
@@ -195,8 +176,8 @@ def _count_terms(checked: CheckedTables, plan: Plan) -> int:
     if plan.recipe:
         return len(plan.recipe.encoding.terms)
     given = checked.encoding
-    neighbors = len(neighbor_columns(given, plan.neighbor_hops))
-    terms = len(given.terms) + neighbors + 5 * plan.splines * (len(given.columns) + neighbors)
+    neighbors = len(neighbor_columns(given, plan.store.neighbor_hops))
+    terms = len(given.terms) + neighbors + 5 * plan.store.splines * (len(given.columns) + neighbors)
     if (
         terms > 2 * MAX_TERMS
     ):  # Too many for certain. Not every column gets splines, so `Encoding` counts again.

@@ -1,9 +1,8 @@
 """The block store's format: `graph.json` and, for each block, a Parquet file in each of four folders."""
 
 import hashlib
-import re
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,14 +10,16 @@ import pyarrow as pa
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.manifests import Format
 from sdcm_dask.tables.audit import Audit
-from sdcm_dask.tables.encoding import Encoding
-from sdcm_dask.tables.labels import LabelCoding
+from sdcm_dask.tables.infer.labels import LabelCoding
 from sdcm_dask.tables.options import TableOptions
+from sdcm_dask.tables.terms.encoding import Encoding
 
 FORMAT_VERSION = 1
 MANIFEST = "graph.json"
 KINDS = ("nodes", "features", "inner", "cut")
+_FORMAT = Format("graph store", MANIFEST, FORMAT_VERSION, "Make one with `sdcm prepare NODES EDGES`.")
 _BATCH_CELLS = 1 << 18
 
 
@@ -51,22 +52,6 @@ class Recipe:
         """`labels`, which only tables that are being scored lack."""
         assert self.labels is not None
         return self.labels
-
-    def to_json(self) -> dict[str, Any]:
-        return {
-            name: value.to_json() if hasattr(value, "to_json") else value
-            for name, value in vars(self).items()
-        }
-
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> "Recipe":
-        return cls(
-            TableOptions.from_json(saved["options"]),
-            LabelCoding.from_json(saved["labels"]) if saved["labels"] else None,
-            saved["neighbor_hops"],
-            saved["splines"],
-            *(Encoding.from_json(saved[name]) for name in ("given", "added", "encoding")),
-        )
 
 
 @dataclass(frozen=True)
@@ -125,14 +110,8 @@ class Store:
         return files.parquet_schema(part_path(self.path, "nodes", 0)).field("id").type
 
     def write_manifest(self) -> None:
-        manifest = {"format_version": FORMAT_VERSION, "nodes": self.nodes, "edges": self.edges, **vars(self)}
-        manifest |= {
-            "blocks": [asdict(block) for block in self.blocks],
-            "recipe": self.recipe.to_json(),
-            "audit": self.audit.to_json(),
-        }
-        del manifest["path"]
-        files.write_json(manifest, f"{self.path}/{MANIFEST}")
+        saved = {name: value for name, value in vars(self).items() if name != "path"}
+        _FORMAT.write(self.path, {"nodes": self.nodes, "edges": self.edges, **saved})
 
     def is_intact(self) -> bool:
         """Whether `path` still holds this store."""
@@ -148,48 +127,12 @@ class Store:
                 files.copy(part_path(self.path, kind, block), part_path(folder, kind, block))
 
 
-def read_manifest(folder: str, name: str, newest: int, what: str, remedy: str) -> dict[str, Any]:
-    """The manifest of a saved folder, if it is of a format version that this release knows."""
-    try:
-        manifest = files.read_json(f"{folder}/{name}")
-        version = manifest["format_version"]
-    except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(f"{folder} is not a {what}: it has no readable {name}. {remedy}") from None
-    if version > newest:
-        raise InputError(
-            f"{folder} is a {what} of format version {version}, and this release reads up to {newest}. "
-            "Upgrade sdcm-dask."
-        )
-    return dict(manifest)
-
-
 def read_store(path: str) -> Store:
-    saved = read_manifest(
-        path, MANIFEST, FORMAT_VERSION, "graph store", "Make one with `sdcm prepare NODES EDGES`."
-    )
-    return Store(
-        path=path,
-        blocks=tuple(BlockInfo(**block) for block in saved["blocks"]),
-        recipe=Recipe.from_json(saved["recipe"]),
-        audit=Audit.from_json(saved["audit"]),
-        **{
-            key: saved[key]
-            for key in ("fingerprint", "weighted", "mean_weight", "communities", "method", "seconds")
-        },
-    )
-
-
-def part_name(block: int) -> str:
-    return f"part-{block:05d}.parquet"
-
-
-def find_parts(folder: str) -> list[str]:
-    """The files in a folder that have such names."""
-    return [f"{folder}/{name}" for name in files.names(folder) if re.fullmatch(r"part-\d+\.parquet", name)]
+    return _FORMAT.read(path, Store, path=path)
 
 
 def part_path(folder: str, kind: str, block: int) -> str:
-    return f"{folder}/{kind}/{part_name(block)}"
+    return f"{folder}/{kind}/{files.part_name(block)}"
 
 
 def write_part(table: pa.Table, folder: str, kind: str, block: int) -> str:

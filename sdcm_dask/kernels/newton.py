@@ -9,7 +9,7 @@ The iteration's vectors are of single precision: the step is inexact anyway, and
 import numpy as np
 
 from sdcm_dask.kernels import dense, passes
-from sdcm_dask.kernels.loss import Logistic
+from sdcm_dask.kernels.logistic import Logistic
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.kernels.threads import Team, chunk_bounds
 

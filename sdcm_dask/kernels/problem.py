@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdcm_dask.kernels import dense
-from sdcm_dask.kernels.loss import Logistic, Quadratic
+from sdcm_dask.kernels.logistic import Logistic, Quadratic
 from sdcm_dask.kernels.sparse import Links, Sparse, inverse_root
 
 ALL_FREE = np.empty(0, bool)

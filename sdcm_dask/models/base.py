@@ -9,23 +9,23 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.handle import Graph
+from sdcm_dask.fitting.fit import fit_result
+from sdcm_dask.fitting.spec import checked
+from sdcm_dask.fitting.training_data import Training
+from sdcm_dask.graph.graph import Graph
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.models.explanation import Explanation, explain
-from sdcm_dask.models.fitting import fit_result
 from sdcm_dask.models.saving import save_result
 from sdcm_dask.models.scoring import label_scores, score_frame
-from sdcm_dask.models.settings import checked
-from sdcm_dask.models.training import Training
 from sdcm_dask.report.summary import Summary
 from sdcm_dask.results.result import Result, read_result
 from sdcm_dask.runtime.files import PathLike
 from sdcm_dask.runtime.progress import Progress
+from sdcm_dask.solvers.admm.consensus import Stop
 from sdcm_dask.solvers.checkpoints import Checkpoints
-from sdcm_dask.solvers.consensus import Stop
 from sdcm_dask.solvers.fitted import Fitted
-from sdcm_dask.solvers.optimum import anchor_offsets, check_separation
 from sdcm_dask.solvers.problems import Prior
+from sdcm_dask.solvers.unbounded import anchor_offsets, check_separation
 
 
 class Model(BaseEstimator, ABC):

@@ -9,12 +9,12 @@ where gamma_i = gamma + kappa / (the size of i's component). The two baselines h
 from typing import Any
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.models.base import Model, WithClasses, WithOffsets
-from sdcm_dask.models.training import Training
 from sdcm_dask.results.result import read_result
 from sdcm_dask.runtime.files import PathLike
 from sdcm_dask.runtime.progress import Progress
-from sdcm_dask.solvers.admm import solve
+from sdcm_dask.solvers.admm.algorithm import solve
 from sdcm_dask.solvers.checkpoints import Checkpoints
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.problems import cold_start
@@ -45,8 +45,8 @@ class _Latent(WithClasses):
         progress: Progress | None,
         checkpoints: Checkpoints | None,
     ) -> Fitted:
-        from sdcm_dask.solvers.em import fit_classes
-        from sdcm_dask.solvers.latent import Classes
+        from sdcm_dask.solvers.em.algorithm import fit_classes
+        from sdcm_dask.solvers.em.state import Classes
 
         settings, prior = self._settings(), self._prior()
         sampler = (0.0, "joint", "halo")

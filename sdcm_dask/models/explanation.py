@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from sdcm_dask.graph.links import exchange
+from sdcm_dask.graph.block_edges import exchange
 from sdcm_dask.graph.lookup import by_block, edges_of, locate, take
 from sdcm_dask.graph.store import Store, column
-from sdcm_dask.kernels.loss import log_likelihood
+from sdcm_dask.kernels.logistic import log_likelihood
 from sdcm_dask.report.summary import figure
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.scores import block_fit

@@ -8,17 +8,17 @@ import pandas as pd
 import pyarrow as pa
 
 from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning, warn
+from sdcm_dask.fitting.warm_start import aligned_scores
 from sdcm_dask.graph.prepare import Plan, prepare_planned
 from sdcm_dask.graph.store import Store
-from sdcm_dask.models.carrying import aligned_scores
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.scores import Marks, block_fit, score_parts, write_scores
 from sdcm_dask.runtime.frames import parts_frame
 from sdcm_dask.runtime.scratch import Scratch, require_visible
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.solvers.extension import extend
 from sdcm_dask.solvers.fitted import Fitted
-from sdcm_dask.tables.frames import GRAPH_ENDS, is_graph
+from sdcm_dask.solvers.new_nodes import extend
+from sdcm_dask.tables.read.in_memory import GRAPH_ENDS, is_graph
 
 if TYPE_CHECKING:
     from sdcm_dask.models.base import Model
@@ -71,7 +71,7 @@ def score_tables(model: "Model", nodes: Any, edges: Any, folder: str) -> dict[st
         "edges": store.edges,
         "blocks": len(store.blocks),
     }
-    return counts | {"converged": fitted.converged, "audit": store.audit.to_json()}
+    return counts | {"converged": fitted.converged, "audit": store.audit}
 
 
 def label_scores(result: Result, scores: Any, threshold: float) -> Any:

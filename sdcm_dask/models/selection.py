@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from sdcm_dask.errors import ConvergenceWarning, InputError, warn
-from sdcm_dask.graph.handle import Graph
-from sdcm_dask.models.base import Model, WithOffsets
-from sdcm_dask.models.estimators import MODELS
-from sdcm_dask.models.evaluation import (
+from sdcm_dask.fitting.fit import record
+from sdcm_dask.fitting.spec import checked
+from sdcm_dask.fitting.training_data import Training, open_training
+from sdcm_dask.fitting.tuning import (
     LAMS,
     METRICS,
     best_of,
@@ -22,9 +22,9 @@ from sdcm_dask.models.evaluation import (
     search,
     side_by_side,
 )
-from sdcm_dask.models.fitting import record
-from sdcm_dask.models.settings import checked
-from sdcm_dask.models.training import Training, open_training
+from sdcm_dask.graph.graph import Graph
+from sdcm_dask.models.base import Model, WithOffsets
+from sdcm_dask.models.estimators import MODELS
 from sdcm_dask.report.summary import MODEL_NAMES
 from sdcm_dask.runtime.html import without_maths
 

@@ -8,56 +8,44 @@ from numbers import Integral, Real
 from typing import Any
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.linking.accounts import read_kinds
 from sdcm_dask.models.base import Model
 from sdcm_dask.models.estimators import MODELS
 from sdcm_dask.nightly.gate import Gate
-from sdcm_dask.nightly.linking import read_kinds
 from sdcm_dask.nightly.review import REVIEW_COLUMNS
-from sdcm_dask.nightly.settings import CELL, LIST, PATH, SECTION, TABLE, TEXT, is_path, read_settings
-from sdcm_dask.rules import FLAG, SHARE, Rule, number, one_of, whole
+from sdcm_dask.rules import CELL, FLAG, SHARE, TEXT, Rule, number, one_of, whole
 from sdcm_dask.runtime import files
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.columns import fold
-from sdcm_dask.tables.options import DECIMAL, UNKNOWN
+from sdcm_dask.tables.options import OPTIONS, REQUIRED
+from sdcm_dask.tables.settings import PATH, SECTION, TABLE, is_path, read_settings
 
 TOP_KEYS = {
-    "out": PATH.needed(),
-    "keep": whole(1).otherwise(7),
-    "seed": whole(0).otherwise(0),
-    "accounts": SECTION.needed(),
+    "out": PATH.as_required(),
+    "keep": whole(1).with_default(7),
+    "seed": whole(0).with_default(0),
+    "accounts": SECTION.as_required(),
     **dict.fromkeys(("links", "edges", "model", "review", "gate", "cluster"), SECTION),
 }
+
+
+def _table_keys(section: str) -> dict[str, Rule]:
+    """A section's `table`, and the options of `prepare` that belong to it."""
+    keys = {"table": TABLE} | {name: one.rule for name, one in OPTIONS.items() if one.section == section}
+    return {name: rule.as_required() if name in ("table", *REQUIRED) else rule for name, rule in keys.items()}
+
+
 SECTION_KEYS = {
-    "accounts": {
-        "table": TABLE.needed(),
-        "id": TEXT.needed(),
-        "label": TEXT.needed(),
-        "features": LIST,
-        "categorical": LIST,
-        "positive": CELL,
-        "unlabeled": CELL,
-        "sample_weight": TEXT,
-        "decimal": DECIMAL,
-        "na_values": LIST,
-        "neighbor_hops": whole(0),
-        "splines": FLAG,
-        "blocks": whole(1),
-    },
-    "edges": {
-        "table": TABLE.needed(),
-        "src": TEXT,
-        "dst": TEXT,
-        "weight": TEXT,
-        "unknown": UNKNOWN,
-    },
-    "review": {"size": whole(1, 100_000).otherwise(200), "reasons": whole(1).otherwise(3)},
+    "accounts": _table_keys("accounts"),
+    "edges": _table_keys("edges"),
+    "review": {"size": whole(1, 100_000).with_default(200), "reasons": whole(1).with_default(3)},
     "gate": {
-        "require_convergence": FLAG.otherwise(True),
-        "folds": whole(2).otherwise(5),
-        "min_roc_auc": SHARE.otherwise(0.65),
-        "max_roc_auc_drop": SHARE.otherwise(0.1),
-        "max_shrink": SHARE.otherwise(0.1),
-        "max_growth": number(0).otherwise(0.5),
+        "require_convergence": FLAG.with_default(True),
+        "folds": whole(2).with_default(5),
+        "min_roc_auc": SHARE.with_default(0.65),
+        "max_roc_auc_drop": SHARE.with_default(0.1),
+        "max_shrink": SHARE.with_default(0.1),
+        "max_growth": number(0).with_default(0.5),
     },
     "cluster": {
         "workers": whole(1),
@@ -152,7 +140,7 @@ def _check(given: Mapping[str, Any], base: str) -> Config:
 
 
 def _model(given: Mapping[str, Any], seed: int, findings: Findings) -> Any:
-    name = one_of(*MODELS).otherwise("llgr")
+    name = one_of(*MODELS).with_default("llgr")
     chosen = given.get("name", name.default)
     if not name.accepts(chosen):
         findings.refuse(f"[model] has name = {chosen!r}, which must be {name.wanted}.")

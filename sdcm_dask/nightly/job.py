@@ -8,16 +8,16 @@ from importlib.metadata import version
 from typing import Any
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.handle import Graph, checked_store
+from sdcm_dask.fitting.tuning import METRICS
+from sdcm_dask.graph.graph import Graph, checked_store
 from sdcm_dask.graph.prepare import prepare
+from sdcm_dask.linking.accounts import link_accounts
 from sdcm_dask.models.base import Model
 from sdcm_dask.models.estimators import load_model
-from sdcm_dask.models.evaluation import METRICS
 from sdcm_dask.models.saving import finish_result
 from sdcm_dask.models.selection import cross_validate, hold_out
 from sdcm_dask.nightly import runs
 from sdcm_dask.nightly.config import Config, read_config
-from sdcm_dask.nightly.linking import link_accounts
 from sdcm_dask.nightly.review import write_review
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.cluster import cluster

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from sdcm_dask.graph.store import Store
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.ids import id_buckets
+from sdcm_dask.tables.parse.ids import id_buckets
 
 _BY_RISK = [("probability", "descending"), ("id", "ascending")]
 _TOTALS = {"expected_undetected": "f8", "accounts": "i8", "unlabeled": "i8", "known_fraud": "i8"}

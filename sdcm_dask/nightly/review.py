@@ -8,15 +8,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sdcm_dask.graph.handle import Graph, checked_store
-from sdcm_dask.graph.store import find_parts
+from sdcm_dask.graph.graph import Graph, checked_store
+from sdcm_dask.linking.accounts import Links
 from sdcm_dask.models.base import Model
-from sdcm_dask.nightly.linking import Links
 from sdcm_dask.nightly.ranking import riskiest_accounts, riskiest_communities, sample_accounts
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.spreadsheet import write_csv
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.ids import canonical_text, conform_ids, plain_ids
+from sdcm_dask.tables.parse.ids import canonical_text, conform_ids, plain_ids
 
 REVIEW_COLUMNS = ("rank", "reasons", "linked_fraud", "linked_fraud_accounts", "linked_by")
 
@@ -91,7 +90,7 @@ def _kinds(tasks: Tasks, links: Links | None, ids: pa.Array, neighbors: pa.Array
     if links is not None and len(others := neighbors.flatten()):
         rows = pc.list_parent_indices(neighbors)
         pairs = pa.table({"row": rows, "one": ids.take(rows), "other": others})
-        for found in tasks.run("name-links", _find_edges, find_parts(links.path), pairs=pairs):
+        for found in tasks.run("name-links", _find_edges, files.find_parts(links.path), pairs=pairs):
             for row, words in zip(found["row"].to_pylist(), found["kinds"].to_pylist(), strict=True):
                 kinds[row].update(words.split("+"))
     return [sorted(kinds[row]) for row in range(len(ids))]

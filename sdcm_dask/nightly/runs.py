@@ -15,13 +15,15 @@ from typing import Any, NamedTuple
 from filelock import FileLock, Timeout
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.store import read_manifest
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.manifests import Format
 from sdcm_dask.runtime.progress import log
 
 FORMAT_VERSION = 1
 RECORD = "run.json"
 
+_REMEDY = "Restore it, or delete the pointer `latest` to start again without a last run."
+_FORMAT = Format("nightly run", RECORD, FORMAT_VERSION, _REMEDY)
 _NAME_FORMAT = "%Y%m%d-%H%M%S-%f"
 _NAME = re.compile(r"\d{8}-\d{6}-\d{6}")
 _CONTENTS = re.compile(
@@ -42,12 +44,11 @@ class Run(NamedTuple):
         return str(self.record["run"])
 
     def write_record(self) -> None:
-        files.write_json(self.record, f"{self.path}/{RECORD}")
+        _FORMAT.write(self.path, self.record)
 
 
 def open_run(path: str) -> Run:
-    remedy = "Restore it, or delete the pointer `latest` to start again without a last run."
-    return Run(path, read_manifest(path, RECORD, FORMAT_VERSION, "nightly run", remedy))
+    return Run(path, _FORMAT.read(path, dict))
 
 
 @contextmanager
@@ -76,8 +77,7 @@ def start_run(out: str) -> Run:
     now = datetime.now(UTC)
     name = now.strftime(_NAME_FORMAT)
     started = now.isoformat(timespec="seconds")
-    record = {"format_version": FORMAT_VERSION, "run": name, "status": "unfinished", "started": started}
-    run = Run(f"{out}/runs/{name}", record)
+    run = Run(f"{out}/runs/{name}", {"run": name, "status": "unfinished", "started": started})
     run.write_record()
     return run
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdcm_dask.report.communities import Offsets
 from sdcm_dask.report.effects import largest_effects
 from sdcm_dask.report.summary import cleaned, held_out_fact
-from sdcm_dask.report.totals import Offsets
 from sdcm_dask.results.result import Result
 from sdcm_dask.tables.columns import counted
 

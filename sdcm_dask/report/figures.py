@@ -13,12 +13,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sdcm_dask.graph.store import Store
-from sdcm_dask.report import draw_fit
-from sdcm_dask.report.draw_held_out import draw_calibration, draw_precision_recall
-from sdcm_dask.report.draw_network import caption, draw_networks
+from sdcm_dask.report.communities import Offsets
+from sdcm_dask.report.draw import fit as draw_fit
+from sdcm_dask.report.draw.held_out import draw_calibration, draw_precision_recall
+from sdcm_dask.report.draw.network import caption, draw_networks
 from sdcm_dask.report.held_out import read_held_out
-from sdcm_dask.report.sketch import Sketch, sketch_graph
-from sdcm_dask.report.totals import Offsets
+from sdcm_dask.report.subgraph import Sketch, sketch_graph
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.tasks import Tasks
 

@@ -6,9 +6,9 @@ from importlib.resources import files as package_files
 from jinja2 import Environment, StrictUndefined, Template
 
 from sdcm_dask.report.answers import answers
+from sdcm_dask.report.communities import survey_offsets
 from sdcm_dask.report.reading import reading_tasks
 from sdcm_dask.report.summary import Summary, figure
-from sdcm_dask.report.totals import survey_offsets
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime import files
 

@@ -5,17 +5,19 @@ from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
+import msgspec
 import numpy as np
 import pandas as pd
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.handle import Graph
-from sdcm_dask.graph.store import Recipe, Store, read_manifest, read_store
+from sdcm_dask.graph.graph import Graph
+from sdcm_dask.graph.store import Recipe, Store, read_store
 from sdcm_dask.results.scores import SCORES, fit_columns, score_parts
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.manifests import Format
 from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.runtime.spreadsheet import write_csv
-from sdcm_dask.tables.encoding import Encoding
+from sdcm_dask.tables.terms.encoding import Encoding
 
 FORMAT_VERSION = 1
 MANIFEST = "fit.json"
@@ -44,7 +46,7 @@ class Result:
 
     @cached_property
     def recipe(self) -> Recipe:
-        return Recipe.from_json(self.manifest["encoding"])
+        return msgspec.convert(self.manifest["encoding"], Recipe)
 
     @property
     def id(self) -> str:
@@ -122,7 +124,7 @@ class Result:
 def read_result(path: files.PathLike) -> Result:
     folder = files.resolve(path)
     remedy = "Give the folder that `sdcm fit --out` or `model.save` wrote."
-    return Result(folder, read_manifest(folder, MANIFEST, FORMAT_VERSION, "saved model", remedy))
+    return Result(folder, Format("saved model", MANIFEST, FORMAT_VERSION, remedy).read(folder, dict))
 
 
 def _read_fit_id(folder: str) -> str | None:

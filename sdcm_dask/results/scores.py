@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.graph.store import Store, part_name
+from sdcm_dask.graph.store import Store
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import BlockFit, Fitted, mixture
@@ -22,7 +22,7 @@ class Marks(NamedTuple):
 
 
 def score_parts(folder: str, blocks: int) -> list[str]:
-    return [f"{folder}/{SCORES}/{part_name(block)}" for block in range(blocks)]
+    return [f"{folder}/{SCORES}/{files.part_name(block)}" for block in range(blocks)]
 
 
 def fit_columns(classes: int | None) -> list[str]:

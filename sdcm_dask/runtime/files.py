@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator, Sequence
@@ -43,6 +44,16 @@ def names(folder: str) -> list[str]:
     except FileNotFoundError:
         return []
     return sorted(entry.rstrip("/").rsplit("/", 1)[-1] for entry in entries)
+
+
+def part_name(number: int) -> str:
+    """The name of one file of a table that is stored in several."""
+    return f"part-{number:05d}.parquet"
+
+
+def find_parts(folder: str) -> list[str]:
+    """The paths of a folder's files that `part_name` named, in order."""
+    return [f"{folder}/{name}" for name in names(folder) if re.fullmatch(r"part-\d+\.parquet", name)]
 
 
 def stamp(path: str) -> list[str]:

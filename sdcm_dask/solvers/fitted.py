@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.kernels.loss import sigmoid
+from sdcm_dask.kernels.logistic import sigmoid
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.solvers.admm import Point, Solution
+from sdcm_dask.solvers.admm.algorithm import Point, Solution
 
 
 def mixture(membership: np.ndarray, eta: np.ndarray) -> np.ndarray:

@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdcm_dask.fitting.folds import draw
 from sdcm_dask.graph.store import Store
-from sdcm_dask.kernels.loss import Logistic, Quadratic
+from sdcm_dask.kernels.logistic import Logistic, Quadratic
 from sdcm_dask.kernels.newton import damped
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.solvers.admm import Point, solve
-from sdcm_dask.solvers.block_update import coefficient_step
-from sdcm_dask.solvers.consensus import Stop
-from sdcm_dask.solvers.folds import draw
+from sdcm_dask.solvers.admm.algorithm import Point, solve
+from sdcm_dask.solvers.admm.block_update import coefficient_step
+from sdcm_dask.solvers.admm.consensus import Stop
 
 _MOST_PASSES = 30
 _SETTLED = 1e-3  # A pass that moves the log-odds less, as a root mean square, is the last.

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.graph.links import load_links
+from sdcm_dask.graph.block_edges import load_links
 from sdcm_dask.graph.store import Store
-from sdcm_dask.kernels.loss import Logistic
+from sdcm_dask.kernels.logistic import Logistic
 from sdcm_dask.kernels.problem import ALL_FREE, Edges, Problem
 from sdcm_dask.kernels.threads import in_threads
 from sdcm_dask.runtime.memory import require_spill_room
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.solvers.admm import Point
+from sdcm_dask.solvers.admm.algorithm import Point
 from sdcm_dask.tables.columns import ID
 
 

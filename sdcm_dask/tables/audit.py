@@ -15,13 +15,6 @@ class Audit:
     counts: dict[str, int] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
 
-    def to_json(self) -> dict[str, Any]:
-        return {"counts": dict(self.counts), "notices": list(self.notices)}
-
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> "Audit":
-        return cls(dict(saved["counts"]), list(saved["notices"]))
-
 
 class Findings:
     """Collects an audit, and problems, so that all of them are reported at once."""

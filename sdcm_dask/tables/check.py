@@ -10,19 +10,21 @@ import pyarrow as pa
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables import diagnostics, edge_table, frames, node_table
+from sdcm_dask.tables import edge_columns, node_columns
 from sdcm_dask.tables.audit import Audit, Findings
 from sdcm_dask.tables.columns import counted
-from sdcm_dask.tables.edges import EdgePart, MappedEdges, map_edges
-from sdcm_dask.tables.encoding import Encoding, encoding_of
-from sdcm_dask.tables.index import NodeIndex
-from sdcm_dask.tables.labels import LabelCoding
-from sdcm_dask.tables.nodes import NodePart, NodeRules, Numbering, number_nodes
+from sdcm_dask.tables.edge_matching import EdgePart, MappedEdges, map_edges
+from sdcm_dask.tables.infer.labels import LabelCoding
+from sdcm_dask.tables.node_index import NodeIndex
+from sdcm_dask.tables.node_numbering import NodePart, NodeRules, Numbering, number_nodes
 from sdcm_dask.tables.options import TableOptions, option
-from sdcm_dask.tables.parquet import is_row_index
-from sdcm_dask.tables.partitions import Partition, group_pieces
-from sdcm_dask.tables.sources import Source, open_source
-from sdcm_dask.tables.summaries import summarise
+from sdcm_dask.tables.read import in_memory
+from sdcm_dask.tables.read.parquet import is_row_index
+from sdcm_dask.tables.read.partitions import Partition, group_pieces
+from sdcm_dask.tables.read.sources import Source, open_source
+from sdcm_dask.tables.terms import diagnostics
+from sdcm_dask.tables.terms.encoding import Encoding, encoding_of
+from sdcm_dask.tables.terms.statistics import summarise
 from sdcm_dask.tables.unknown_ends import describe_unknown_ends, judge_unknown_ends
 
 
@@ -77,10 +79,10 @@ class _Check:
 
     def run(self, node_data: Any, edge_data: Any) -> CheckedTables:
         findings = self.findings
-        if frames.is_graph(node_data):
+        if in_memory.is_graph(node_data):
             if edge_data is not None:
                 raise InputError("A graph has its own edges: give no edge table with it.")
-            node_data, edge_data, self.options = frames.graph_tables(node_data, self.options, findings)
+            node_data, edge_data, self.options = in_memory.graph_tables(node_data, self.options, findings)
         nodes = source = None
         edge_parts: list[EdgePart] = []
         with findings.collecting():
@@ -94,7 +96,7 @@ class _Check:
                 if nodes:
                     nodes, edge_parts = self._read_edges(source, nodes)
                 elif source.columns:
-                    edge_table.resolve_edge_columns(source, self.options, findings)
+                    edge_columns.resolve_edge_columns(source, self.options, findings)
         findings.stop_if_refused()
         assert nodes is not None
         if source and not edge_parts:
@@ -127,15 +129,17 @@ class _Check:
         options, tasks, findings = self.options, self.tasks, self.findings
         named = [options.id, options.label, options.sample_weight, *(options.features or ())[:10]]
         source = open_source(data, "node table", tasks, expected=[name for name in named if name])
-        self.options, features = node_table.resolve_node_columns(source, options, self.like, findings)
+        self.options, features = node_columns.resolve_node_columns(source, options, self.like, findings)
         if self.options.id is None:
             return None
         if options.label and not self.options.label and options.features is None:
             features = {}  # The label is among them under another name.
         partitions = source.partitions(self.staging, tasks, findings)
-        rules = node_table.node_rules(source, partitions, self.options, features, self.like, tasks, findings)
+        rules = node_columns.node_rules(
+            source, partitions, self.options, features, self.like, tasks, findings
+        )
         numbering = number_nodes(tasks, partitions, rules, f"{self.folder}/nodes")
-        node_table.report_conflicts(numbering, source, self.options, findings)
+        node_columns.report_conflicts(numbering, source, self.options, findings)
         findings.count("node_rows", sum(partition.rows for partition in partitions))
         findings.count("repeated_node_rows", numbering.repeats)
         if numbering.repeats:
@@ -147,13 +151,13 @@ class _Check:
     def _read_edges(self, source: Source, nodes: _Nodes) -> tuple[_Nodes, list[EdgePart]]:
         tasks, findings, index = self.tasks, self.findings, nodes.numbering.index
         mapped = MappedEdges()
-        source = edge_table.settle_header(source, self.options, index, tasks, findings)
+        source = edge_columns.settle_header(source, self.options, index, tasks, findings)
         if source.visible_columns and (
-            options := edge_table.resolve_edge_columns(source, self.options, findings)
+            options := edge_columns.resolve_edge_columns(source, self.options, findings)
         ):
             self.options = options
             partitions = source.partitions(self.staging, tasks, findings)
-            rules = edge_table.edge_rules(source, partitions, options, tasks, findings)
+            rules = edge_columns.edge_rules(source, partitions, options, tasks, findings)
             adding = options.unknown == "add"
             mapped = map_edges(tasks, partitions, rules, index, f"{self.folder}/edges", keep_strangers=adding)
             judge_unknown_ends(
@@ -195,7 +199,7 @@ class _Check:
         files.remove(f"{self.folder}/nodes")
         strangers = group_pieces(mapped.strangers, 1)
         numbering = number_nodes(self.tasks, nodes.partitions, rules, f"{self.folder}/nodes", strangers)
-        node_table.check_node_limit(numbering.nodes, source)
+        node_columns.check_node_limit(numbering.nodes, source)
         added = numbering.nodes - nodes.numbering.nodes
         self.findings.count("added_nodes", added)
         self.findings.notice(

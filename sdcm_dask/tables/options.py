@@ -1,54 +1,124 @@
-"""What the user says about their tables."""
+"""The options of `prepare`, each declared once.
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+Python's keywords, the command's flags and the nightly config's keys all come from the fields below. The
+command imports this module to print its help, so it must import nothing slow.
+"""
 
-from sdcm_dask.rules import one_of
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar, cast
 
-UNKNOWN = one_of("drop", "add", "error")
-DECIMAL = one_of(".", ",")
+from sdcm_dask.rules import CELL, FLAG, LIST, TEXT, Rule, one_of, whole
+
+Cell = str | int | float | bool
+OptionValue = Cell | Sequence[str] | None
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Option(NamedTuple):
+    """How one option is given and checked."""
+
+    rule: Rule
+    metavar: str | None
+    """What stands for its value in the command's help. A switch has none."""
+    help: str
+    section: str = "accounts"
+    """The section of the nightly config that takes it."""
+
+
+def _declare(default: Any, *option: Any) -> Any:
+    return field(default=default, metadata={"option": Option(*option)})
 
 
 @dataclass(frozen=True)
-class TableOptions:
-    """`features=None` means every other column, and `label=None` that no node is labelled."""
-
-    id: str | None
-    label: str | None = None
-    src: str | None = None
-    dst: str | None = None
-    weight: str | None = None
-    sample_weight: str | None = None
-    features: Sequence[str] | None = None
-    categorical: Sequence[str] = ()
-    positive: Any = None
-    unlabeled: Any = None
-    unknown: str = "drop"
-    decimal: str | None = None
-    na_values: Sequence[str] = ()
-
+class _Options:
     def __post_init__(self) -> None:
-        UNKNOWN.check(option("unknown"), self.unknown)
-        DECIMAL.or_none().check(option("decimal"), self.decimal)
-        plain: dict[str, Any] = {
-            "features": None if self.features is None else _texts(self.features),
-            "categorical": _texts(self.categorical),
-            "na_values": _texts(self.na_values),
-            "positive": _plain(self.positive),
-            "unlabeled": _plain(self.unlabeled),
-        }
-        for name in ("id", "label", "src", "dst", "weight", "sample_weight"):
-            plain[name] = None if getattr(self, name) is None else str(getattr(self, name))
-        for name, value in plain.items():
-            object.__setattr__(self, name, value)
+        """Turn names into text, lists into tuples and NumPy's scalars into plain ones, and check the rest."""
+        for one in fields(self):
+            value, rule = getattr(self, one.name), one.metadata["option"].rule
+            if value is None and one.default is None:
+                continue
+            if rule not in (TEXT, LIST, CELL):
+                rule.check(option(one.name), value)
+            clean = str if rule is TEXT else _texts if rule is LIST else _plain
+            object.__setattr__(self, one.name, clean(value))
 
-    def to_json(self) -> dict[str, Any]:
-        return {name: list(v) if isinstance(v, tuple) else v for name, v in asdict(self).items()}
 
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> "TableOptions":
-        return cls(**saved)
+@dataclass(frozen=True)
+class TableOptions(_Options):
+    """How to read the tables. `features=None` means every other column, and `label=None` no labels."""
+
+    id: str | None = _declare(None, TEXT, "COL", "The node table's id column.")
+    label: str | None = _declare(None, TEXT, "COL", "The yes/no column; blank means unlabelled.")
+    src: str | None = _declare(None, TEXT, "COL", "One end of an edge [default: the first column].", "edges")
+    dst: str | None = _declare(None, TEXT, "COL", "The other end [default: the second column].", "edges")
+    weight: str | None = _declare(None, TEXT, "COL", "The edge table's weight column.", "edges")
+    sample_weight: str | None = _declare(None, TEXT, "COL", "The node table's weight column.")
+    features: Sequence[str] | None = _declare(
+        None, LIST, "A,B", 'Feature columns; "" for none [default: all others].'
+    )
+    categorical: Sequence[str] = _declare((), LIST, "A,B", "Columns to read as categories.")
+    positive: Cell | None = _declare(None, CELL, "VALUE", "The label that means yes.")
+    unlabeled: Cell | None = _declare(None, CELL, "VALUE", "A label that means unlabelled.")
+    unknown: str = _declare(
+        "drop",
+        one_of("drop", "add", "error"),
+        "drop|add|error",
+        "For edges whose end is no node [default: drop].",
+        "edges",
+    )
+    decimal: str | None = _declare(
+        None, one_of(".", ","), "CHAR", "The decimal mark of text files [default: inferred]."
+    )
+    na_values: Sequence[str] = _declare((), LIST, "A,B", "Words that mean a missing feature.")
+
+
+@dataclass(frozen=True)
+class StoreOptions(_Options):
+    """What to make of the tables once they are read."""
+
+    neighbor_hops: int = _declare(0, whole(0), "N", "Add the neighbours' mean features, out to N hops.")
+    splines: bool = _declare(False, FLAG, None, "Expand continuous features into splines.")
+    blocks: int | None = _declare(None, whole(1), "N", "The number of blocks [default: from the memory].")
+
+
+_FIELDS = {one.name: one for one in (*fields(TableOptions), *fields(StoreOptions))}
+OPTIONS: dict[str, Option] = {name: one.metadata["option"] for name, one in _FIELDS.items()}
+REQUIRED = ("id", "label")
+"""What the command and the nightly config must give. In Python, a network knows its own ids."""
+
+
+def split_options(given: dict[str, Any]) -> tuple[TableOptions, StoreOptions]:
+    """Sort a user's keywords into the two kinds of option."""
+    of_store = {one.name: given[one.name] for one in fields(StoreOptions) if one.name in given}
+    return TableOptions(**{name: given[name] for name in given.keys() - of_store}), StoreOptions(**of_store)
+
+
+def takes_options(*names: str, required: Sequence[str] = ()) -> Callable[[Function], Function]:
+    """Make a function's `**options` accept the named options alone, and list them in its signature."""
+
+    def decorate(function: Function) -> Function:
+        own, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+        parameters = [one for one in own.parameters.values() if one.kind < keyword]
+        for name in names:
+            one = inspect.Parameter(
+                name, keyword, default=_FIELDS[name].default, annotation=_FIELDS[name].type
+            )
+            parameters.append(one.replace(default=one.empty) if name in required else one)
+        parameters += [one for one in own.parameters.values() if one.kind == keyword]
+        signature = own.replace(parameters=parameters)
+
+        @wraps(function)
+        def checked(*args: Any, **kwargs: Any) -> Any:
+            signature.bind(*args, **kwargs)
+            return function(*args, **kwargs)
+
+        vars(checked)["__signature__"] = signature
+        return cast(Function, checked)
+
+    return decorate
 
 
 def flag(name: str) -> str:
@@ -56,7 +126,7 @@ def flag(name: str) -> str:
 
 
 def option(name: str) -> str:
-    """An option as a flag and as a keyword, for messages."""
+    """Spell an option both as a flag and as a keyword, for messages."""
     return f"{flag(name)} ({name}=)"
 
 
@@ -69,7 +139,7 @@ def _texts(values: Any) -> tuple[str, ...]:
 
 
 def _plain(value: Any) -> Any:
-    """A value that JSON can hold, NumPy's scalars included."""
+    """Return a value that JSON can hold, NumPy's scalars included."""
     value = value.item() if hasattr(value, "item") else value
     if value != value:  # NaN is blank already.
         return None

@@ -8,16 +8,16 @@ import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables import cells
 from sdcm_dask.tables.audit import run_reading
 from sdcm_dask.tables.columns import counted, listed
-from sdcm_dask.tables.ids import canonical_text, plain_ids
-from sdcm_dask.tables.index import NodeIndex
-from sdcm_dask.tables.node_table import inexact_ids_message
+from sdcm_dask.tables.infer.profiles import Profile
+from sdcm_dask.tables.node_columns import inexact_ids_message
+from sdcm_dask.tables.node_index import NodeIndex
 from sdcm_dask.tables.options import TableOptions, option
-from sdcm_dask.tables.partitions import Partition
-from sdcm_dask.tables.profiles import Profile
-from sdcm_dask.tables.sources import Source
+from sdcm_dask.tables.parse import cells
+from sdcm_dask.tables.parse.ids import canonical_text, plain_ids
+from sdcm_dask.tables.read.partitions import Partition
+from sdcm_dask.tables.read.sources import Source
 
 _SAMPLE_EDGES = 2000
 

@@ -6,8 +6,8 @@ from sklearn.metrics import adjusted_rand_score
 import sdcm_dask as sdcm
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.solvers.consensus import Stop
-from sdcm_dask.solvers.em import Classes, fit_classes
+from sdcm_dask.solvers.admm.consensus import Stop
+from sdcm_dask.solvers.em.algorithm import Classes, fit_classes
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
 from sdcm_dask.solvers.problems import Prior, load_problems, load_terms
 

@@ -12,12 +12,12 @@ from scipy.special import expit
 import sdcm_dask as sdcm
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.solvers.e_step import Sampling, load_mixture
-from sdcm_dask.solvers.e_step import e_step as sample
-from sdcm_dask.solvers.latent import Classes
-from sdcm_dask.solvers.m_step import class_problems
+from sdcm_dask.solvers.em.e_step import Sampling, load_mixture
+from sdcm_dask.solvers.em.e_step import e_step as sample
+from sdcm_dask.solvers.em.m_step import class_problems
+from sdcm_dask.solvers.em.starts import warm_start
+from sdcm_dask.solvers.em.state import Classes
 from sdcm_dask.solvers.problems import Prior, load_problems
-from sdcm_dask.solvers.starts import warm_start
 from tests.latent.helpers import as_fitted, stored
 
 # Two triangles and a square with a diagonal, joined in a ring.
@@ -144,7 +144,7 @@ def test_ignore_drops_the_edges_between_communities(e_step, monkeypatch):
     # `prepare` leaves a component this small as one community.
     community = np.minimum(np.arange(10, dtype=np.int32) // 3, 2)
     monkeypatch.setattr(
-        "sdcm_dask.solvers.e_step._communities", lambda *_, store: community[stored(ring(1, False), "id")]
+        "sdcm_dask.solvers.em.e_step._communities", lambda *_, store: community[stored(ring(1, False), "id")]
     )
     case, kept = Case(2, e_step), community[EDGES[:, 0]] == community[EDGES[:, 1]]
     nodes, edges = errors(case.sampled(1, "ignore", LONG), case.exact(kept))

@@ -11,8 +11,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.solvers import e_step
 from sdcm_dask.solvers.checkpoints import Checkpoints
+from sdcm_dask.solvers.em import e_step
 from tests.latent.helpers import assert_same_fit, prepared, small_planted, solved
 
 

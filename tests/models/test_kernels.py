@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from scipy.special import expit, log_expit
 
 from sdcm_dask.kernels import dense
-from sdcm_dask.kernels.loss import Logistic
+from sdcm_dask.kernels.logistic import Logistic
 
 
 @given(st.integers(0, 14), st.integers(0, 700), st.integers(0, 50), st.integers(0, 2**32))

@@ -5,9 +5,9 @@ import re
 import pytest
 
 from sdcm_dask import InputError
+from sdcm_dask.linking.accounts import KIND_KEYS
 from sdcm_dask.nightly.config import SECTION_KEYS, TOP_KEYS, read_config
 from sdcm_dask.nightly.job import run_nightly
-from sdcm_dask.nightly.linking import KIND_KEYS
 from tests.nightly.nights import ROOT
 
 SMALLEST = """

@@ -14,9 +14,9 @@ from click.testing import CliRunner
 
 import sdcm_dask as sdcm
 from sdcm_dask.cli import main
+from sdcm_dask.linking.accounts import link_accounts
 from sdcm_dask.nightly import job
 from sdcm_dask.nightly.job import run_nightly
-from sdcm_dask.nightly.linking import link_accounts
 from sdcm_dask.nightly.runs import latest_run
 from sdcm_dask.runtime import files, scratch
 from sdcm_dask.runtime.tasks import current_client

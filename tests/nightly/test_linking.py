@@ -12,9 +12,9 @@ import pytest
 
 import sdcm_dask as sdcm
 from sdcm_dask.datasets import retail_tables
-from sdcm_dask.nightly import pairs, usage
-from sdcm_dask.nightly.linking import link_accounts
-from sdcm_dask.tables import partitions
+from sdcm_dask.linking import pairs, shared_values
+from sdcm_dask.linking.accounts import link_accounts
+from sdcm_dask.tables.read import partitions
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdcm_dask.errors.InputWarning")
 
@@ -51,7 +51,7 @@ def plain_edges(links):
 
 @pytest.fixture
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(usage, "BUCKET_ROWS", 200)
+    monkeypatch.setattr(shared_values, "BUCKET_ROWS", 200)
     monkeypatch.setattr(pairs, "BATCH_PAIRS", 97)
 
 
@@ -108,13 +108,13 @@ def test_skipped_values_are_reported():
 
 
 def test_a_crowded_value_reaches_the_shuffle_as_one_row_a_batch(monkeypatch):
-    accounts, shuffled, write = 1_000_000, [], usage.write_buckets
+    accounts, shuffled, write = 1_000_000, [], shared_values.write_buckets
 
     def counting(rows, *rest):
         shuffled.append(len(rows))
         write(rows, *rest)
 
-    monkeypatch.setattr(usage, "write_buckets", counting)
+    monkeypatch.setattr(shared_values, "write_buckets", counting)
     devices = pd.DataFrame(
         {"id": np.r_[np.arange(accounts), 1, 2], "value": np.r_[np.zeros(accounts, int), 5, 5]}
     )

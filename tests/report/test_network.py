@@ -6,7 +6,7 @@ from scipy.spatial.distance import pdist
 
 import sdcm_dask as sdcm
 from sdcm_dask import plots
-from sdcm_dask.report import sketch
+from sdcm_dask.report import subgraph as sketch
 
 
 def values(ax):

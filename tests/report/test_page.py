@@ -13,7 +13,7 @@ import pytest
 import sdcm_dask as sdcm
 from sdcm_dask import plots
 from sdcm_dask.report import reading
-from sdcm_dask.report.totals import survey_offsets
+from sdcm_dask.report.communities import survey_offsets
 from sdcm_dask.runtime.tasks import Tasks
 
 
@@ -104,13 +104,15 @@ def test_no_edges_and_no_features(model, tmp_path):
 def test_workers_read_the_same_page(town, saved, client, tmp_path, monkeypatch):
     monkeypatch.setattr(reading, "_FEW", 0)
     assert report(town.model, tmp_path / "model") == saved[1]
-    assert any(client.run(lambda: "sdcm_dask.report.sketch" in sys.modules).values())
+    assert any(client.run(lambda: "sdcm_dask.report.subgraph" in sys.modules).values())
 
 
 def test_tasks_need_no_matplotlib_and_the_users_settings_are_left_alone(saved, tmp_path):
     script = """if True:
         import sys, sdcm_dask as sdcm
-        from sdcm_dask.report import held_out, sketch, totals
+        from sdcm_dask.report import held_out
+        from sdcm_dask.report import subgraph as sketch
+        from sdcm_dask.report import communities as totals
         assert not {"matplotlib", "sklearn"} & set(sys.modules)
         import matplotlib
         matplotlib.rcParams.update({"backend": "module://absent", "text.usetex": True, "font.size": 30})

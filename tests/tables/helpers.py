@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import tempfile
 import warnings
 from collections.abc import Iterable, Sequence
@@ -9,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -17,8 +19,8 @@ from sdcm_dask.errors import InputError, InputWarning
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.check import CheckedTables, check_tables
 from sdcm_dask.tables.columns import ID, LABEL, WEIGHT
-from sdcm_dask.tables.encoding import Encoding
 from sdcm_dask.tables.options import TableOptions
+from sdcm_dask.tables.terms.encoding import Encoding
 
 
 @dataclass
@@ -117,3 +119,8 @@ def nodes_with(rows: int | None = None, **columns: Any) -> pa.Table:
 def links(*pairs: tuple) -> pa.Table:
     """An edge table of `(src, dst)` or `(src, dst, w)`."""
     return pa.table(dict(zip(("src", "dst", "w"), map(list, zip(*pairs, strict=True)), strict=False)))
+
+
+def through_json(record):
+    """The record as it comes back from a manifest."""
+    return msgspec.convert(json.loads(json.dumps(msgspec.to_builtins(record), allow_nan=False)), type(record))

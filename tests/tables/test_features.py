@@ -1,7 +1,5 @@
 """What kind each column is, what is said about it, and the terms that it makes."""
 
-import json
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -9,8 +7,8 @@ import pytest
 from sklearn.preprocessing import SplineTransformer
 
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.encoding import Encoding, fit_encoding
-from tests.tables.helpers import check, nodes_with, refused
+from sdcm_dask.tables.terms.encoding import fit_encoding
+from tests.tables.helpers import check, nodes_with, refused, through_json
 
 NOISE = np.random.default_rng(0).normal(size=(3, 40))
 MIXED = nodes_with(
@@ -38,7 +36,7 @@ def test_terms_and_their_values():
     np.testing.assert_allclose(matrix(result), expected, rtol=1e-6)
     np.testing.assert_allclose([encoding.center, encoding.scale], [[20, 0, 0, 0, 0], [deviation, 1, 1, 1, 1]])
     assert result.counts["missing_feature_values"] == 2
-    assert Encoding.from_json(json.loads(json.dumps(encoding.to_json(), allow_nan=False))) == encoding
+    assert through_json(encoding) == encoding
 
 
 def test_features_can_be_listed():
@@ -172,7 +170,7 @@ def test_splines_are_those_of_scikit_learn(tmp_path):
     new = np.array([-5, 0.3, 1, 2, 99])
     ours = encoding.transform(pa.table({"x": new, "few": np.zeros(5)}))
     np.testing.assert_allclose(ours[:, :7], peer.transform(new[:, None]), atol=1e-6)
-    assert Encoding.from_json(json.loads(json.dumps(encoding.to_json()))) == encoding
+    assert through_json(encoding) == encoding
 
 
 def test_limits_on_columns_and_terms(file):

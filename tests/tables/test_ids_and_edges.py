@@ -1,6 +1,5 @@
 """Which ids are the same, and what becomes of edges."""
 
-import json
 import uuid
 
 import numpy as np
@@ -8,10 +7,9 @@ import pyarrow as pa
 import pytest
 
 from sdcm_dask.tables import columns
-from sdcm_dask.tables import nodes as numbering
-from sdcm_dask.tables.audit import Audit
-from sdcm_dask.tables.ids import conform_ids, id_buckets
-from tests.tables.helpers import check, delimited, links, nodes_with, refused
+from sdcm_dask.tables import node_numbering as numbering
+from sdcm_dask.tables.parse.ids import conform_ids, id_buckets
+from tests.tables.helpers import check, delimited, links, nodes_with, refused, through_json
 
 ID_SETS = {
     "leading zeros": ["007", "7", "07"],
@@ -162,7 +160,7 @@ def test_unknown_ends_are_dropped_with_their_weights():
     assert result.edges == [(0, 1, 0.5), (0, 2, 3), (1, 2, 2)]
     assert result.counts["edges_with_unknown_ends"] == 2
     assert result.says("2 of 5 edges", "99", "1 with a blank end", "--unknown")
-    assert Audit.from_json(json.loads(json.dumps(result.checked.audit.to_json()))) == result.checked.audit
+    assert through_json(result.checked.audit) == result.checked.audit
 
 
 def test_unknown_ends_can_be_added():

@@ -1,12 +1,9 @@
-import json
-
 import numpy as np
 import pyarrow as pa
 import pytest
 
-from sdcm_dask.tables.labels import LabelCoding
 from sdcm_dask.tables.options import TableOptions
-from tests.tables.helpers import check, delimited, nodes_with, refused
+from tests.tables.helpers import check, delimited, nodes_with, refused, through_json
 
 
 @pytest.mark.parametrize(
@@ -37,7 +34,7 @@ def test_usual_labels_need_no_option(cells, file):
 @pytest.mark.parametrize("pair", [(0, 1), (-1, 1), (False, True), ("No", "Yes")])
 def test_the_users_own_values_are_kept(pair, file):
     for nodes in (nodes_with(label=pair), file(delimited([("id", "label"), *enumerate(pair)]))):
-        coding = LabelCoding.from_json(json.loads(json.dumps(check(nodes).checked.labels.to_json())))
+        coding = through_json(check(nodes).checked.labels)
         assert repr((coding.negative, coding.positive)) == repr(pair)
 
 
@@ -89,4 +86,4 @@ def test_a_label_needs_two_classes(cells, cause):
 
 def test_options_survive_json():
     options = TableOptions("id", "label", features=["x"], positive=np.int64(2), na_values=[-9], decimal=",")
-    assert TableOptions.from_json(json.loads(json.dumps(options.to_json()))) == options
+    assert through_json(options) == options

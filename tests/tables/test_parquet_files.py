@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from sdcm_dask.tables import nodes as numbering
-from sdcm_dask.tables import partitions
+from sdcm_dask.tables import node_numbering as numbering
+from sdcm_dask.tables.read import partitions
 from tests.tables.helpers import check, links, nodes_with, refused, write
 
 NODES = pa.table(

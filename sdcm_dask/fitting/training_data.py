@@ -1,0 +1,102 @@
+"""A graph opened for fitting, with some labels hidden, and the held-out labels that this leaves."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.fitting.held_out import held_out_probabilities, hide_positions, load_held_out
+from sdcm_dask.graph.graph import Graph, checked_store
+from sdcm_dask.graph.lookup import locate
+from sdcm_dask.graph.packing import task_bytes
+from sdcm_dask.graph.store import Store
+from sdcm_dask.runtime.cluster import room_for
+from sdcm_dask.runtime.memory import block_budget, require_memory
+from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.solvers.fitted import Fitted
+from sdcm_dask.solvers.problems import Prior, held_bytes, label_weights, load_problems
+
+
+class Predictions(NamedTuple):
+    positive: np.ndarray
+    weight: np.ndarray
+    probability: np.ndarray
+
+
+@dataclass
+class Training:
+    """`hidden` and `tested` have a mask for each block: labels that the fit must not see, and those it is judged on."""
+
+    tasks: Tasks
+    graph: Graph
+    store: Store
+    hidden: list[Handle] | None = None
+    tested: list[Handle] | None = None
+    hidden_digest: str = ""
+    _loaded: dict[Prior | None, tuple[list[Handle], np.ndarray]] = field(default_factory=dict, init=False)
+
+    def problems(self, prior: Prior | None) -> tuple[list[Handle], np.ndarray]:
+        """The blocks' problems, and the total weight of the negative and of the positive labels."""
+        if prior not in self._loaded:
+            self._loaded.clear()
+            problems = load_problems(self.tasks, self.store, prior, self.hidden)
+            if not (weights := label_weights(self.tasks, problems)).all():
+                labels = self.store.recipe.outcome
+                raise InputError(
+                    f"No node with {labels.name} = {labels.positive if weights[0] else labels.negative!r} is "
+                    "left to learn from: all are hidden or have weight 0. Keep labels of both classes."
+                )
+            self._loaded[prior] = problems, weights
+        return self._loaded[prior]
+
+    @cached_property
+    def _held_out(self) -> list[Handle]:
+        return self.tasks.map(
+            "load-held-out", load_held_out, self.store.numbers, self.tested or [], store=self.store
+        )
+
+    def predictions(self, fitted: Fitted) -> Predictions:
+        """A fit's probabilities for the tested labels."""
+        parts = self.tasks.run(
+            "score-held-out",
+            held_out_probabilities,
+            self._held_out,
+            fitted.blocks,
+            coefficients=fitted.coefficients,
+        )
+        return Predictions(*(np.concatenate(items) for items in zip(*parts, strict=True)))
+
+
+@cache
+def _native_threads() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def open_training(graph: Graph, hide: Any = None, copies: float = 1) -> Iterator[Training]:
+    """`copies` says how many times the blocks will be held at once."""
+    store = checked_store(graph)
+    # Tasks and their kernels use every core, so BLAS threads would only crowd them.
+    with room_for(copies * held_bytes(store)), _native_threads().limit(limits=1):
+        tasks = Tasks()
+        checked_store(graph, tasks)
+        terms = len(store.recipe.encoding.terms)
+        largest = max(
+            task_bytes(b.nodes, b.inner_ends + b.cut_ends, terms, store.weighted) for b in store.blocks
+        )
+        require_memory(tasks, largest, ", or prepare the graph again on this cluster")
+        tasks = Tasks(rows_each=max(1, int(block_budget(tasks) // largest)))
+        if hide is None:
+            yield Training(tasks, graph, store)
+            return
+        positions = np.unique(locate(tasks, store, hide, "hide"))
+        hidden = hide_positions(tasks, store, positions)
+        yield Training(
+            tasks, graph, store, hidden, hidden, hashlib.sha256(positions.tobytes()).hexdigest()[:16]
+        )

@@ -1,0 +1,116 @@
+"""Add feature columns to a store: from the neighbours, or from a user's table."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sdcm_dask.errors import InputError, InputWarning, warn
+from sdcm_dask.graph.block_edges import exchange, load_all_links
+from sdcm_dask.graph.join import FOUND, align
+from sdcm_dask.graph.store import Store, fingerprint, write_part
+from sdcm_dask.kernels.sparse import Links
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.tables.check import check_tables
+from sdcm_dask.tables.columns import ID
+from sdcm_dask.tables.options import TableOptions
+from sdcm_dask.tables.terms.encoding import Encoding, fit_encoding
+
+LOG_DEGREE = "log_degree"
+
+
+def neighbor_columns(given: Encoding, hops: int) -> list[str]:
+    """The names of the columns that `neighbor_hops` adds."""
+    averaged = [*given.terms, LOG_DEGREE]
+    names = [LOG_DEGREE, *(f"{term}:hop{hop}" for term in averaged for hop in range(1, hops + 1))]
+    if taken := set(names if hops else ()) & set(given.columns):
+        raise InputError(
+            f"The node table has a column {min(taken)!r}, which is the name of a neighbour feature. Rename "
+            "it, or leave it out with --features."
+        )
+    return names if hops else []
+
+
+def add_neighbor_features(tasks: Tasks, store: Store) -> Store:
+    """Append log(1 + degree), and each term's mean over the neighbours, over their means, and so on.
+
+    Means are weighted by the edges, and a node with no neighbour keeps its own value. No label is read.
+    """
+    links = load_all_links(tasks, store)
+    terms = tasks.map("load-features", _terms_and_degree, store.numbers, links, store=store)
+    columns = [tasks.map("take-column", _in_user_units, terms, index=-1, given=store.recipe.given)]
+    for index in [*range(len(store.recipe.given.terms)), -1]:
+        values = tasks.map("take-column", _in_user_units, terms, index=index, given=store.recipe.given)
+        for _ in range(store.recipe.neighbor_hops):
+            values = tasks.map("neighbour-mean", Links.mean, links, values, halo=exchange(tasks, values))
+            columns.append(values)
+    names = neighbor_columns(store.recipe.given, store.recipe.neighbor_hops)
+    tables = tasks.map(
+        "collect-columns", _table, [list(row) for row in zip(*columns, strict=True)], names=names
+    )
+    # Into another folder first: a task that ran again must find the file as it was.
+    grown = _append(tasks, store, tables, f"{store.path}/scratch/grown")
+    del links, terms, columns, values, tables
+    files.remove(f"{store.path}/features")
+    grown.copy_to(store.path, ("features",))
+    return replace(grown, path=store.path)
+
+
+def add_table(tasks: Tasks, store: Store, frame: Any, folder: str) -> Store:
+    """Write to `folder` a store like this one, with the columns of `frame` joined on by id."""
+    recipe, scratch = store.recipe, f"{folder}/scratch"
+    checked = check_tables(frame, None, TableOptions(id=recipe.options.id), scratch, tasks)
+    columns = list(checked.encoding.columns)
+    if taken := set(columns) & set(files.parquet_schema(store.parts("features")[0]).names):
+        raise InputError(f"The graph already has a feature {min(taken)!r}. Rename the new column.")
+    tables, found = align(tasks, store, [part.path for part in checked.node_parts], ID, columns, scratch)
+    if not found:
+        raise InputError(
+            f"No value of {recipe.options.id!r} in the new table is a node's id. Check the column."
+        )
+    notices = list(checked.audit.notices)
+    if found < max(checked.n_nodes, store.nodes):
+        notices.append(
+            f"Of the added columns, {store.nodes - found:,} nodes have no row, and get missing values; "
+            f"{checked.n_nodes - found:,} rows match no node, and were dropped."
+        )
+        warn(notices[-1], InputWarning)
+    grown = _append(tasks, store, tables, folder)
+    store.copy_to(folder, ("nodes", "inner", "cut"))
+    added = fit_encoding(tasks, grown.parts("features"), columns)
+    fitted = fit_encoding(tasks, grown.parts("features"), columns, splines=True) if recipe.splines else added
+    return replace(
+        grown,
+        recipe=replace(recipe, added=recipe.added + added, encoding=recipe.encoding + fitted),
+        audit=replace(store.audit, notices=[*store.audit.notices, *notices]),
+    )
+
+
+def _terms_and_degree(block: int, links: Links, store: Store) -> tuple[np.ndarray, np.ndarray]:
+    given = store.recipe.given
+    return given.transform(store.read("features", block, [ID, *given.columns])), np.log1p(links.neighbors())
+
+
+def _in_user_units(terms: tuple[np.ndarray, np.ndarray], index: int, given: Encoding) -> np.ndarray:
+    if index < 0:
+        return terms[1]
+    return terms[0][:, index].astype(np.float64) * given.scale[index] + given.center[index]
+
+
+def _table(columns: list[np.ndarray], names: list[str]) -> pa.Table:
+    return pa.table(columns, names=names)
+
+
+def _append(tasks: Tasks, store: Store, tables: list[Handle], folder: str) -> Store:
+    digests = tasks.run("write-features", _write_appended, store.numbers, tables, store=store, folder=folder)
+    return replace(store, path=folder, fingerprint=fingerprint(store.fingerprint, *digests))
+
+
+def _write_appended(block: int, more: pa.Table, store: Store, folder: str) -> str:
+    table = store.read("features", block)
+    for name in more.column_names:
+        if name != FOUND:
+            table = table.append_column(name, more[name])
+    return write_part(table, folder, "features", block)

@@ -1,0 +1,125 @@
+"""The graph that users hold."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.graph.added_features import add_table
+from sdcm_dask.graph.store import KINDS, MANIFEST, Store, read_store
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.frames import parts_frame
+from sdcm_dask.runtime.html import facts_html
+from sdcm_dask.runtime.publish import publishing
+from sdcm_dask.runtime.scratch import Scratch, require_shared, require_visible
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.columns import ID
+
+
+class Graph:
+    """Nodes, features, labels and edges, checked and split into blocks on disk.
+
+    `prepare` and `open_graph` make one. It holds no data itself, and never changes.
+    """
+
+    def __init__(self, store: Store, owner: Scratch | None = None) -> None:
+        self._store, self._owner = store, owner
+
+    @property
+    def path(self) -> str:
+        return self._store.path
+
+    @property
+    def n_nodes(self) -> int:
+        return self._store.nodes
+
+    @property
+    def n_edges(self) -> int:
+        """Distinct undirected edges."""
+        return self._store.edges
+
+    @property
+    def n_blocks(self) -> int:
+        return len(self._store.blocks)
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the encoded features, which a model gives a coefficient each."""
+        return list(self._store.recipe.encoding.terms)
+
+    def features(self) -> Any:
+        """A Dask DataFrame of the id and every feature, neighbour features too, in the user's units."""
+        store = checked_store(self)
+        return parts_frame(
+            store.parts("features"), self._owner, rename={ID: str(store.recipe.options.id)}, nullable=True
+        )
+
+    def labels(self) -> Any:
+        """A Dask DataFrame of the id and the label as it was read: 1 for yes, 0 for no, NaN if unlabelled."""
+        store = checked_store(self)
+        frame = parts_frame(store.parts("nodes"), self._owner)[["id", "label"]]
+        frame = frame.assign(label=((frame["label"] + 1) / 2).where(frame["label"] != 0))
+        return frame.rename(columns={"id": store.recipe.options.id, "label": store.recipe.options.label})
+
+    def with_features(self, frame: Any, *, path: files.PathLike | None = None) -> "Graph":
+        """A new graph with the same blocks and the columns of `frame` added, matched by the id column.
+
+        `frame` is anything that `prepare` takes as a node table. Without `path` the graph is temporary.
+        """
+        tasks = Tasks()
+        store = checked_store(self, tasks)
+        return new_graph(tasks, path, lambda folder: add_table(tasks, store, frame, folder), near=self.path)
+
+    def _facts(self) -> dict[str, str]:
+        store = self._store
+        facts = {
+            "Nodes": f"{store.nodes:,} ({sum(block.labeled for block in store.blocks):,} labelled)",
+            "Edges": f"{store.edges:,}" + (", weighted" if store.weighted else ""),
+            "Communities": f"{store.communities:,}",
+            "Blocks": f"{self.n_blocks:,} ({store.cut_edges / max(store.edges, 1):.1%} of edges between them)",
+            "Terms": ", ".join(self.terms[:12] + ["..."] * (len(self.terms) > 12)) or "none",
+        }
+        return facts | {"Stored": "temporarily" if self._owner else self.path}
+
+    def __repr__(self) -> str:
+        return "\n".join(["Graph", *(f"  {name:<12} {value}" for name, value in self._facts().items())])
+
+    def _repr_html_(self) -> str:
+        return facts_html("Graph", self._facts())
+
+
+def open_graph(path: files.PathLike) -> Graph:
+    """Open the store that `prepare(..., path=path)` or `sdcm prepare` wrote."""
+    return Graph(read_store(files.resolve(path)))
+
+
+def checked_store(graph: Graph, tasks: Tasks | None = None) -> Store:
+    """A graph's store, once it is known to be there still, for this process and for the workers."""
+    if not isinstance(graph, Graph):
+        raise InputError(
+            f"Expected a graph from `prepare` or `open_graph`, and got a {type(graph).__name__}."
+        )
+    if not graph._store.is_intact():
+        raise InputError(f"The graph at {graph.path} is gone, or was replaced. Prepare or open it again.")
+    if tasks is not None:
+        require_visible(tasks, f"{graph.path}/{MANIFEST}")
+    return graph._store
+
+
+def new_graph(
+    tasks: Tasks, path: files.PathLike | None, write: Callable[[str], Store], near: str | None = None
+) -> Graph:
+    """Publish at `path`, or in a temporary folder, the store that `write` makes in the folder it is given."""
+    owner = Scratch(tasks, near) if path is None else None
+    target = f"{owner.path}/graph" if owner else files.resolve(path or "")
+    try:
+        with publishing(target, MANIFEST, KINDS) as folder:
+            require_shared(tasks, f"{folder}/scratch")
+            store = write(folder)
+            files.remove(f"{folder}/scratch")
+            store.write_manifest()
+    except BaseException:
+        if owner:
+            owner.close()
+        raise
+    return Graph(replace(store, path=target), owner)

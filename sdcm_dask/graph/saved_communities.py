@@ -1,0 +1,48 @@
+"""The communities that an earlier model gave to the nodes of new tables."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.tables.check import CheckedTables
+from sdcm_dask.tables.node_index import NodeIndex
+
+_ENOUGH_KNOWN = 0.8
+
+
+def saved_scores(model: files.PathLike | None) -> list[str]:
+    """The files of a saved model's scores."""
+    if model is None:
+        return []
+    if not (parts := files.find_parts(f"{files.resolve(model)}/scores.parquet")):
+        raise InputError(f"{model} has no scores.parquet to start from. Give the folder of a saved model.")
+    return parts
+
+
+def earlier_communities(tasks: Tasks, scores: Sequence[str], checked: CheckedTables) -> Handle | None:
+    """Each node's community in `scores`, and -1 for a new node. None if too few are known to start from."""
+    if not scores:
+        return None
+    found = tasks.map("match-communities", _match, scores, index=checked.index)
+    community = tasks.one("collect-communities", _collect, found, checked.n_nodes)
+    return community if tasks.run_one("count-known", _known_share, community) >= _ENOUGH_KNOWN else None
+
+
+def _match(part: str, index: NodeIndex) -> tuple[np.ndarray, np.ndarray]:
+    table = files.read_parquet(part, [files.parquet_schema(part).names[0], "community"])
+    number = index.lookup(table[0].combine_chunks())
+    return number[number >= 0], table["community"].to_numpy()[number >= 0]
+
+
+def _collect(found: list[tuple[np.ndarray, np.ndarray]], nodes: int) -> np.ndarray:
+    community = np.full(nodes, -1, np.int32)
+    for number, values in found:
+        community[number] = values
+    return community
+
+
+def _known_share(community: np.ndarray) -> float:
+    return float(np.mean(community >= 0))

@@ -1,0 +1,1 @@
+"""Turn the values that accounts share into edges."""

@@ -1,0 +1,135 @@
+"""Weighted edges between accounts that used the same device, card, address or anything else."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyarrow as pa
+
+from sdcm_dask.linking.pairs import MOST_KINDS, write_edges
+from sdcm_dask.linking.shared_values import LinkKind, SharedValues, read_shared_values
+from sdcm_dask.rules import LIST, TEXT, number, whole
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.manifests import Format
+from sdcm_dask.runtime.progress import Progress
+from sdcm_dask.runtime.publish import publishing
+from sdcm_dask.runtime.scratch import Scratch, require_shared
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.audit import Findings
+from sdcm_dask.tables.settings import TABLE, read_settings
+
+_FORMAT = Format("edge table", "_links.json", 1)  # Parquet readers skip names that start with an underscore.
+
+KIND_KEYS = {
+    "table": TABLE.as_required(),
+    "id": TEXT,
+    "value": TEXT,
+    "weight": number(0).with_default(1.0),
+    "cap": whole(2).with_default(50),
+    "ignore": LIST.with_default(()),
+}
+
+
+@dataclass(frozen=True)
+class Links:
+    """An edge table on disk. It serves wherever a path does.
+
+    Attributes
+    ----------
+    path
+        A Parquet folder with the columns `src`, `dst`, `weight` and `kinds`.
+    n_edges
+        Its rows: one for each pair of linked accounts.
+    kinds
+        For each kind, the counts of what was read and skipped.
+    """
+
+    path: str
+    n_edges: int
+    kinds: dict[str, dict[str, Any]]
+    _owner: Scratch | None = field(default=None, repr=False, compare=False)
+
+    def __fspath__(self) -> str:
+        return self.path
+
+
+def link_accounts(links: Mapping[str, Any], *, id: str, path: files.PathLike | None = None) -> Links:
+    """Link the accounts that share a value, out of core. Pass the result to `prepare` with `weight="weight"`.
+
+    A value that n accounts share adds `weight / log2(n)` to the edge between each two of them. Blanks, and
+    values with more than `cap` accounts, are skipped with an `InputWarning`.
+
+    Parameters
+    ----------
+    links
+        For each kind of value, such as "device", a table of accounts and the values that they used: a file,
+        a folder or a frame. Or a dict with the `table` and any of `id` and `value` (its columns), `weight`
+        (default 1), `cap` (default 50) and `ignore` (values to treat as blank).
+    id
+        The column that names the account, in each table that does not set its own.
+    path
+        Where the edges go: any fsspec path that the workers share. Without it they are deleted when the
+        result is.
+    """
+    findings = Findings()
+    kinds = read_kinds(links, id, findings)
+    findings.stop_if_refused()
+    tasks = Tasks()
+    owner = Scratch(tasks) if path is None else None
+    target = f"{owner.path}/edges" if owner else files.resolve(path or "")
+    with publishing(target, _FORMAT.manifest, _earlier_parts(target)) as folder:
+        edges, report = _write_links(tasks, kinds, folder, findings)
+    findings.warn()
+    return Links(target, edges, report, owner)
+
+
+def read_kinds(links: Any, id: str, findings: Findings) -> list[LinkKind]:
+    """Each kind's settings, in the order of their names."""
+    if not isinstance(links, Mapping) or not 0 < len(links) <= MOST_KINDS:
+        findings.refuse(
+            f"links must name 1 to {MOST_KINDS} kinds, each with its table: {{'device': 'devices.csv'}}."
+        )
+        return []
+    kinds = []
+    for name, given in links.items():
+        if name in KIND_KEYS:
+            findings.refuse(
+                f"[links] has the key {name!r}. It belongs under each kind, such as [links.device]."
+            )
+            continue
+        if not isinstance(name, str) or not re.fullmatch(r"\w[\w -]*", name):
+            findings.refuse(f"[links] has the kind {name!r}. Name it with letters, digits, spaces, _ and -.")
+            continue
+        section = given if isinstance(given, Mapping) else {"table": given}
+        settings = read_settings(section, KIND_KEYS, f"[links.{name}]", findings)
+        settings["id"] = settings["id"] or id
+        kinds.append(LinkKind(name, **settings))
+    return sorted(kinds, key=lambda kind: kind.name)
+
+
+def _earlier_parts(path: str) -> list[str]:
+    return [
+        part.rpartition("/")[2] for part in files.find_parts(path) + files.find_parts(f"{path}.sdcm-replaced")
+    ]
+
+
+def _write_links(
+    tasks: Tasks, kinds: list[LinkKind], folder: str, findings: Findings
+) -> tuple[int, dict[str, Any]]:
+    scratch = f"{folder}/_scratch"
+    require_shared(tasks, scratch)
+    found: list[SharedValues] = []
+    with Progress("Linking", total=len(kinds) + 1, every_step=True) as progress:
+        for k, kind in enumerate(kinds):
+            progress.step(f"reading the {kind.name} table")
+            with findings.collecting():
+                found.append(read_shared_values(tasks, kind, f"{scratch}/{k}", findings))
+        findings.stop_if_refused()
+        progress.step("writing edges")
+        id_type = pa.string() if any(shared.counts["text_ids"] for shared in found) else pa.int64()
+        edges = write_edges(tasks, kinds, [shared.groups for shared in found], id_type, scratch, folder)
+    files.remove(scratch)
+    report = {kind.name: shared.report() for kind, shared in zip(kinds, found, strict=True)}
+    _FORMAT.write(folder, {"edges": edges, "kinds": report})
+    return edges, report

@@ -1,0 +1,224 @@
+"""From a link table's rows to groups: the accounts that share each value.
+
+A value with more accounts than the cap in one batch leaves that batch as a single row without an account.
+So a bucket gets at most `cap` rows of a value from each batch, however many accounts share it.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.audit import Findings, run_reading
+from sdcm_dask.tables.columns import counted, is_unnamed, listed
+from sdcm_dask.tables.node_columns import find_column
+from sdcm_dask.tables.parse import cells
+from sdcm_dask.tables.parse.ids import as_integers, canonical_text, id_buckets, inexact_ids, plain_ids
+from sdcm_dask.tables.read.partitions import Partition
+from sdcm_dask.tables.read.sources import Source, open_source
+
+BUCKET_ROWS = 500_000
+_SHOWN = 10
+
+
+class LinkKind(NamedTuple):
+    """One link table's settings."""
+
+    name: str
+    table: Any
+    id: str
+    value: str | None
+    weight: float
+    cap: int
+    ignore: Sequence[Any]
+
+
+class Groups(NamedTuple):
+    """A Parquet file of `account` and `size`, in which the `size` accounts of one value stand together."""
+
+    path: str
+    pairs: int
+
+
+@dataclass
+class SharedValues:
+    """What one link table holds."""
+
+    groups: list[Groups] = field(default_factory=list)
+    counts: Counter[str] = field(default_factory=Counter)
+    crowded: list[tuple[str, int]] = field(default_factory=list)
+    """The values over the cap that have most rows, with their rows."""
+
+    def add(self, other: "SharedValues") -> None:
+        self.groups += other.groups
+        self.counts.update(other.counts)
+        self.crowded = sorted(self.crowded + other.crowded, key=lambda one: (-one[1], one[0]))[:_SHOWN]
+
+    def report(self) -> dict[str, Any]:
+        names = ("rows", "rows_without_id", "blank_rows", "shared_values", "capped_values", "capped_rows")
+        return {name: self.counts[name] for name in names} | {"most_shared": dict(self.crowded)}
+
+
+def read_shared_values(tasks: Tasks, kind: LinkKind, folder: str, findings: Findings) -> SharedValues:
+    """Group a link table by value, in files under `folder`. What is skipped goes into `findings`."""
+    named = [name for name in (kind.id, kind.value) if name]
+    source = open_source(kind.table, f"{kind.name} table", tasks, expected=named)
+    shared = SharedValues()
+    if (columns := _find_columns(source, kind, findings)) is None:
+        return shared
+    partitions = source.partitions(f"{folder}/staging", tasks, findings)
+    buckets = max(1, math.ceil(sum(partition.rows for partition in partitions) / BUCKET_ROWS))
+    prefixes = [f"{folder}/spread/{k}" for k in range(len(partitions))]
+    settings = {"title": source.title, "columns": columns, "cap": kind.cap, "buckets": buckets}
+    ignore = [str(value) for value in kind.ignore]
+    spread = []
+    for paths, counts in run_reading(
+        tasks, "spread-values", _spread, partitions, prefixes, ignore=ignore, **settings
+    ):
+        spread += paths
+        shared.counts.update(counts)
+    if spread:
+        targets = [f"{folder}/groups-{k}.parquet" for k in range(buckets)]
+        for part in tasks.run("group-values", _group, range(buckets), targets, spread=spread, cap=kind.cap):
+            shared.add(part)
+    files.remove(f"{folder}/staging")
+    files.remove(f"{folder}/spread")
+    _tell_skipped(shared, source.title, columns, kind.cap, findings)
+    return shared
+
+
+def _find_columns(source: Source, kind: LinkKind, findings: Findings) -> tuple[str, str] | None:
+    if not source.columns:
+        raise InputError(f"{source.title} is empty. It needs a header, and a row for each account and value.")
+    id = find_column(source, kind.id, "the key 'id'", findings)
+    value = find_column(source, kind.value, "the key 'value'", findings)
+    if id is None or (kind.value and value is None):
+        return None
+    if id == value:
+        raise InputError(f"{source.title} has {id!r} as both 'id' and 'value'. Name two different columns.")
+    others = [name for name in source.visible_columns if name != id and not is_unnamed(name)]
+    if value is None and len(others) != 1:
+        raise InputError(
+            f"{source.title} has the columns {listed(source.visible_columns, 20)}. Name the one that "
+            "accounts share with the key 'value'."
+        )
+    return id, value or others[0]
+
+
+def _column_text(table: pa.Table, column: str, title: str) -> pa.Array:
+    values = cells.flat(table[column])
+    try:
+        plain = plain_ids(values)
+    except InputError:
+        raise InputError(
+            f"{title}, column {column!r}, has the type {values.type}. Store it as integers or text."
+        ) from None
+    if len(rounded := inexact_ids(values, plain)):
+        raise InputError(
+            f"{title}, column {column!r}, has floats that are not whole, or too large to be exact "
+            f"({listed(cells.examples(rounded), 3)}). Rounding would link strangers: export the column again "
+            "as integers or text."
+        )
+    return canonical_text(plain)
+
+
+def _spread(
+    partition: Partition,
+    prefix: str,
+    title: str,
+    columns: tuple[str, str],
+    ignore: list[str],
+    cap: int,
+    buckets: int,
+) -> tuple[list[str], Counter[str]]:
+    paths: list[str] = []
+    counts: Counter[str] = Counter()
+    for table in partition.read(columns):
+        account, value = (_column_text(table, column, title) for column in columns)
+        value = cells.present_text(value, ignore)
+        counts["rows"] += len(table)
+        counts["rows_without_id"] += account.null_count
+        counts["text_ids"] += as_integers(account).null_count - account.null_count
+        counts["blank_rows"] += pc.and_(account.is_valid(), value.is_null()).true_count
+        uses = pa.table(
+            {"value": value, "account": account, "rows": np.ones(len(table), np.int64)}
+        ).drop_null()
+        if len(uses):
+            uses, _, crowded = _split_at_cap(uses, cap)
+            uses = pa.concat_tables([uses, crowded])
+            paths.append(f"{prefix}-{len(paths)}")
+            write_buckets(uses, id_buckets(uses["value"], buckets), buckets, paths[-1])
+    return paths, counts
+
+
+def _split_at_cap(uses: pa.Table, cap: int) -> tuple[pa.Table, np.ndarray, pa.Table]:
+    """Distinct uses of values within the cap, by value; their groups' sizes; a row for each other value."""
+    values = pc.dictionary_encode(cells.flat(uses["value"]))
+    accounts = pc.dictionary_encode(cells.flat(uses["account"]))
+    value, rows = values.indices.to_numpy().astype(np.int64), uses["rows"].to_numpy()
+    account = accounts.indices.fill_null(-1).to_numpy()
+    _, first, which = np.unique(value << 32 | (account + 1), return_index=True, return_inverse=True)
+    sizes = np.bincount(value[first])
+    over = sizes > cap
+    over[value[account < 0]] = True
+    within = ~over[value[first]]
+    kept = uses.take(first[within])
+    kept = kept.set_column(2, "rows", pa.array(np.bincount(which, rows)[within].astype(np.int64)))
+    crowded = {
+        "value": values.dictionary.filter(over),
+        "account": pa.nulls(int(over.sum()), pa.string()),
+        "rows": np.bincount(value, rows)[over].astype(np.int64),
+    }
+    return kept, sizes[value[first[within]]], pa.table(crowded)
+
+
+def _group(bucket: int, path: str, spread: list[str], cap: int) -> SharedValues:
+    shared = SharedValues()
+    if not len(uses := read_bucket(spread, bucket)):
+        return shared
+    uses, size, crowded = _split_at_cap(uses, cap)
+    largest = crowded.sort_by([("rows", "descending"), ("value", "ascending")]).slice(0, _SHOWN)
+    shared.crowded = list(zip(largest["value"].to_pylist(), largest["rows"].to_pylist(), strict=True))
+    links = size > 1
+    shared.counts.update(
+        capped_values=len(crowded),
+        capped_rows=int(crowded["rows"].to_numpy().sum()),
+        shared_values=round(float((1 / size[links]).sum())),
+    )
+    if links.any():
+        table = pa.table({"account": uses["account"].filter(links), "size": size[links].astype(np.int32)})
+        files.write_parquet(table, path, use_dictionary=False, compression="lz4")
+        shared.groups.append(Groups(path, int((size - 1).sum()) // 2))
+    return shared
+
+
+def _tell_skipped(
+    shared: SharedValues, title: str, columns: tuple[str, str], cap: int, findings: Findings
+) -> None:
+    counts, (id, value) = shared.counts, columns
+    skipped = []
+    if counts["capped_values"]:
+        largest = ", ".join(
+            f"{listed([text])} on {counted(rows, 'row')}" for text, rows in shared.crowded[:3]
+        )
+        skipped.append(
+            f"{counted(counts['capped_values'], 'value')} shared by more than the cap of "
+            f"{cap:,} accounts ({largest})"
+        )
+    if counts["blank_rows"]:
+        skipped.append(f"{counted(counts['blank_rows'], 'row')} whose {value!r} is blank or ignored")
+    if counts["rows_without_id"]:
+        skipped.append(f"{counted(counts['rows_without_id'], 'row')} whose {id!r} is blank")
+    if skipped:
+        findings.notice(f"{title}: skipped {'; '.join(skipped)}.")
+    if not counts["shared_values"]:
+        findings.notice(f"{title} links no accounts: no {value!r} is shared by 2 to {cap:,} of them.")

@@ -1,0 +1,1 @@
+"""Draw a fit on matplotlib axes."""

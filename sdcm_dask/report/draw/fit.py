@@ -1,0 +1,119 @@
+"""Draw what a fit found, and how it got there."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+
+from sdcm_dask.report.communities import Offsets
+from sdcm_dask.report.draw.style import BLUE, GREY, VERMILION, frame, legend_above, outcome, plain, series
+from sdcm_dask.report.effects import largest_effects
+from sdcm_dask.results.result import Result
+
+METRIC_NAMES = {
+    "log_loss": "log loss",
+    "roc_auc": "ROC-AUC",
+    "average_precision": "average precision",
+    "accuracy": "accuracy",
+}
+_RESIDUALS = {
+    "coefficient_residual": "coefficients",
+    "offset_residual": "offsets",
+    "coefficient_change": "coefficients",
+    "membership_change": "memberships",
+    "membership_noise": "sampling noise",
+}
+
+
+def coefficients_height(result: Result, top: int) -> float:
+    """The inches that leave each term its own line."""
+    rows, classes = np.clip(len(result.recipe.encoding.terms), 2, max(top, 2)), len(result.shares)
+    return float(1.3 + 0.2 * (classes // 3) + rows * max(0.25, 0.11 * min(classes, 6)))
+
+
+def draw_coefficients(ax: Axes, result: Result, top: int, standardized: bool) -> None:
+    table, classes = largest_effects(result, top, standardized), len(result.shares)
+    terms, all_terms = table["term"].iloc[::classes], len(result.recipe.encoding.terms)
+    for t in range(classes):
+        rows = table.iloc[t::classes]
+        heights = np.arange(len(terms)) + (t - (classes - 1) / 2) * 0.7 / classes
+        name = f"class {t} ({result.shares[t]:.0%})" if result.classes else "estimate"
+        if "lower" in rows:
+            ax.hlines(heights, rows["lower"], rows["upper"], color=BLUE, label="95% interval")
+            name = "estimate" if result.manifest["lam"] is None else "corrected"
+        ax.plot(rows["value"], heights, linestyle="", markersize=5, label=name, **series(t, classes))
+    ax.axvline(0, color=GREY, linewidth=0.8, zorder=1)
+    ax.set_yticks(range(len(terms)), [plain(term, 22) for term in terms])
+    ax.set_ylim(len(terms) - 0.5, -0.5)
+    ax.xaxis.set_major_locator(MaxNLocator(5))
+    unit = "\nper s.d. of a number, or 0 to 1" if standardized else "\nper unit"
+    frame(
+        ax,
+        "Change in log-odds" + unit if all_terms else f"Log-odds of {outcome(result)}",
+        "Term" if all_terms <= top else f"Term (top {top} of {all_terms:,})",
+    )
+    if result.classes or "lower" in table:
+        legend_above(ax)
+
+
+def draw_convergence(ax: Axes, result: Result) -> None:
+    history = pd.DataFrame(result.manifest["history"]).astype(float)
+    moving = [name for name in _RESIDUALS if name in history and (history[name] > 0).any()]
+    for number, name in enumerate(moving):
+        values, size = history[name].where(history[name] > 0), 4 if len(history) <= 40 else 0
+        ax.plot(history["round"], values, label=_RESIDUALS[name], markersize=size, **series(number))
+    if sampled := "membership_change" in history:
+        frame(ax, "EM iteration", "Change in the iteration")
+    else:
+        ax.axhline(result.manifest["settings"]["tol"], color=GREY, linestyle="--", label="tol")
+        frame(ax, "Round", "Residual (log-odds)")
+    ax.set_yscale("log")
+    ax.yaxis.set_major_formatter(FuncFormatter(_short))
+    ax.yaxis.set_minor_locator(NullLocator())
+    low, high = np.log10(ax.get_ylim())
+    ax.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    if moving or not sampled:
+        legend_above(ax, 3)
+
+
+def draw_cross_validation(ax: Axes, table: pd.DataFrame, metric: str) -> None:
+    """`table` has a row for each lam, and then perhaps rows with a larger `gamma` at the best lam."""
+    firmer = table["gamma"] > table["gamma"].min() if "gamma" in table else np.zeros(len(table), bool)
+    curve, best = table[~firmer].sort_values("lam"), table.loc[table["log_loss"].idxmin()]
+    mean, deviation = curve[metric], curve[f"{metric}_std"]
+    ax.plot(curve["lam"], mean, markersize=4, label="mean over folds", **series(0))
+    ax.fill_between(
+        curve["lam"], mean - deviation, mean + deviation, color=BLUE, alpha=0.15, lw=0, label="± s.d."
+    )
+    if firmer.any():
+        ax.plot(table["lam"][firmer], table[metric][firmer], "x", color=GREY, label="larger gamma")
+    name = f"best: lam={best['lam']:g}" + (f", gamma={best['gamma']:g}" if firmer.any() else "")
+    ax.plot(best["lam"], best[metric], "o", color=VERMILION, fillstyle="none", ms=11, mew=1.5, label=name)
+    lams = np.unique(curve["lam"])
+    ax.set_xscale("log")
+    ax.xaxis.set_major_formatter(FuncFormatter(_short))
+    ax.xaxis.set_minor_locator(NullLocator())
+    if lams[-1] <= 10 * lams[0]:
+        ax.set_xticks(np.unique(lams[[0, -1]]))
+    frame(ax, "lam", f"Held-out {METRIC_NAMES[metric]}")
+    legend_above(ax)
+
+
+def draw_offsets(ax: Axes, offsets: Offsets) -> None:
+    ax.stairs(offsets.counts, offsets.bounds, fill=True, color=BLUE)
+    if rare := offsets.counts.max() > 500:
+        ax.set_yscale("log")
+        ax.set_ylim(bottom=0.5)
+        ax.yaxis.set_minor_locator(NullLocator())
+    else:
+        ax.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+    ax.yaxis.set_major_formatter("{x:,.0f}")
+    ax.xaxis.set_major_locator(MaxNLocator(6))
+    frame(ax, "Offset (log-odds)", "Nodes (log scale)" if rare else "Nodes")
+
+
+def _short(value: float, _: Any) -> str:
+    return f"{value:g}".replace("e-0", "e-").replace("e+0", "e")

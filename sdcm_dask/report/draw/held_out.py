@@ -1,0 +1,44 @@
+"""Draw how well a fit predicts labels that it did not see. Several fits can share the axes."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from sdcm_dask.report.draw.style import GREY, frame, legend_above, outcome, series
+from sdcm_dask.report.held_out import HeldOut
+from sdcm_dask.report.summary import MODEL_NAMES
+from sdcm_dask.results.result import Result
+
+
+def draw_precision_recall(ax: Axes, result: Result, held: HeldOut) -> None:
+    (precision, recall), earlier = held.precision_recall(), _fits_on(ax)
+    if not earlier:
+        ax.axhline(precision[-1], color=GREY, linestyle="--", linewidth=1, label="chance")
+    name = f"{_name(result)}, AP {result.manifest['held_out']['average_precision']:.3f}"
+    curve = np.append(0, recall), np.append(precision[0], precision)
+    ax.plot(*curve, drawstyle="steps-pre", color=series(earlier)["color"], label=name)
+    ax.set(xlim=(0, 1.01), ylim=(0, 1.02))
+    frame(ax, f"Recall of held-out {outcome(result)}", "Precision")
+    legend_above(ax)
+
+
+def draw_calibration(ax: Axes, result: Result, held: HeldOut, bins: int) -> None:
+    table, earlier = held.calibration(bins), _fits_on(ax)
+    if not earlier:
+        ax.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=1, label="calibrated")
+    look = series(earlier)
+    ax.plot(table["predicted"], table["observed"], markersize=4, label=_name(result), **look)
+    ax.vlines(table["predicted"], table["lower"], table["upper"], color=look["color"], alpha=0.4)
+    top = max(1.04 * table.to_numpy().max(), ax.get_xlim()[1] if earlier else 0)
+    ax.set(xlim=(-0.02 * top, top), ylim=(-0.02 * top, top))
+    frame(ax, f"Probability of {outcome(result)}", "Held-out share, 95% interval")
+    legend_above(ax)
+
+
+def _fits_on(ax: Axes) -> int:
+    """The first fit drew a reference line too."""
+    return max(len(ax.lines) - 1, 0)
+
+
+def _name(result: Result) -> str:
+    lam = result.manifest["lam"]
+    return MODEL_NAMES[result.manifest["model"]] + ("" if lam is None else f" (lam={lam:g})")

@@ -1,0 +1,155 @@
+"""The part of a graph that a picture can hold: all of a small one, its communities, or a neighbourhood."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.graph.lookup import by_block, edges_of, locate, take
+from sdcm_dask.graph.store import Store, column, part_path
+from sdcm_dask.report.communities import community_means, score_columns
+from sdcm_dask.results.result import Result
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.columns import counted
+
+_MOST_COMMUNITIES = 200
+_LINKS_EACH = 3
+_SAMPLED_ENDS = 2_000_000
+_EDGES_EACH = 10  # For each node that the picture may hold.
+_TWO_STEPS = 150  # Neighbours' neighbours are drawn if they all fit in a picture of so many nodes.
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """Marks, which are nodes or communities, and the `edges` between them as pairs of indices."""
+
+    keys: np.ndarray
+    """The nodes' positions, or the communities' numbers."""
+    edges: np.ndarray
+    caption: str
+    sizes: np.ndarray | None = None
+    """The nodes in each community; None where the marks are nodes."""
+    groups: np.ndarray | None = None
+    """Each node's community; None where the marks are communities."""
+    centered: bool = False
+    """Whether the others are the neighbourhood of the first."""
+
+    def scores(self, tasks: Tasks, result: Result, store: Store) -> pd.DataFrame:
+        """A row for each mark: its scores, and as `label` the positive share of the labels that the fit saw."""
+        if self.sizes is not None:
+            return community_means(tasks, result, store, self.keys)
+        table = take(tasks, store, result.score_parts(), self.keys, [*score_columns(result), "labeled"])
+        positive = column(take(tasks, store, store.parts("nodes"), self.keys, ["label"]), "label") > 0
+        return table.to_pandas().assign(label=np.where(column(table, "labeled"), positive, np.nan))
+
+
+def sketch_graph(tasks: Tasks, store: Store, max_nodes: int, around: Any = None) -> Sketch:
+    if around is not None:
+        return _neighborhood(tasks, store, around, max_nodes)
+    if store.nodes <= max_nodes:
+        return _of_nodes(tasks, store, np.arange(store.nodes), max_nodes, counted(store.nodes, "node"))
+    return _of_communities(tasks, store, min(store.communities, max_nodes, _MOST_COMMUNITIES))
+
+
+def _of_nodes(
+    tasks: Tasks, store: Store, positions: np.ndarray, max_nodes: int, what: str, centered: bool = False
+) -> Sketch:
+    blocks, rows, _ = by_block(store, positions)
+    edges = np.concatenate(tasks.run("edges-among", _among, blocks, rows, positions=positions, store=store))
+    shown = counted(len(edges), "edge")
+    if len(edges) > (most := _EDGES_EACH * max_nodes):
+        lots = np.random.default_rng(0).random(len(edges)) - (centered & (edges[:, 0] == 0))
+        edges, shown = edges[np.argsort(lots)[:most]], f"{most:,} of {shown}"
+    groups = column(take(tasks, store, store.parts("nodes"), positions, ["community"]), "community")
+    return Sketch(
+        positions, edges, what + ("\n" if centered else ", ") + shown, groups=groups, centered=centered
+    )
+
+
+def _among(block: int, rows: np.ndarray, positions: np.ndarray, store: Store) -> np.ndarray:
+    """Each edge from `rows` to a later one of `positions`, as indices into those."""
+    which, neighbor, _ = edges_of(block, rows, store)
+    index = pd.Index(positions)
+    near, far = index.get_indexer(rows + store.blocks[block].start)[which], index.get_indexer(neighbor)
+    return np.column_stack([near, far])[far > near]
+
+
+def _neighborhood(tasks: Tasks, store: Store, node: Any, max_nodes: int) -> Sketch:
+    center = locate(tasks, store, [node] if np.ndim(node) == 0 else node, "around")
+    if len(center) != 1:
+        raise InputError(f"`around` takes one id, and got {len(center):,}.")
+    stored = take(tasks, store, store.parts("nodes"), center, ["id"])["id"][0].as_py()
+    name = f"{store.recipe.options.id} {stored}"
+    blocks, rows, _ = by_block(store, center)
+    ((count, first),) = tasks.run("neighbours", _neighbors, blocks, rows, store=store, most=max_nodes - 1)
+    positions, what = np.append(center, first), f"{name} and its {counted(count, 'neighbour')}"
+    if count > len(first):
+        what = f"{name} and {len(first):,} of its {count:,} neighbours"
+    elif 0 < count < (room := min(max_nodes, _TWO_STEPS)):
+        blocks, rows, _ = by_block(store, first)
+        found = tasks.run("neighbours", _neighbors, blocks, rows, store=store, most=room + 1)
+        wider = pd.unique(np.concatenate([positions, *(far for _, far in found)]))
+        if len(positions) < len(wider) <= room:
+            positions, what = wider, f"{name}, its {counted(count, 'neighbour')} and theirs"
+    return _of_nodes(tasks, store, positions, max_nodes, what, centered=True)
+
+
+def _neighbors(block: int, rows: np.ndarray, store: Store, most: int) -> tuple[int, np.ndarray]:
+    """How many nodes are linked to `rows`, and `most` of them: the heaviest, with ties broken at random."""
+    _, neighbor, weight = edges_of(block, rows, store)
+    distinct = pd.unique(neighbor[np.lexsort((np.random.default_rng(0).random(len(weight)), -weight))])
+    return len(distinct), distinct[:most]
+
+
+def _of_communities(tasks: Tasks, store: Store, count: int) -> Sketch:
+    """Communities are numbered from the largest down, and lie in that order in each block."""
+    origins = np.array([block.start for block in store.blocks])
+    starts = origins[:, None] + tasks.run("community-starts", _starts, store.parts("nodes"), count=count)
+    sizes = np.diff(starts).sum(0)
+    shared = {"path": store.path, "starts": tasks.share(starts), "step": 1 + 2 * store.edges // _SAMPLED_ENDS}
+    pairs = np.concatenate(tasks.run("community-links", _linked_pairs, store.numbers, origins, **shared))
+    links = np.bincount(pairs, minlength=count**2).reshape(count, count)
+    links += links.T
+    near = np.repeat(np.arange(count), min(_LINKS_EACH, count))
+    far = np.argsort(-links, axis=1, kind="stable")[:, :_LINKS_EACH].ravel()
+    edges = np.unique(np.sort(np.column_stack([near, far])[links[near, far] > 0], axis=1), axis=0)
+    caption = f"{store.nodes:,} nodes as {count:,} {'community' if count == 1 else 'communities'}"
+    if count < store.communities:
+        caption = (
+            f"The {count:,} largest of {store.communities:,} communities\n"
+            f"({sizes.sum():,} of {store.nodes:,} nodes)"
+        )
+    return Sketch(np.arange(count), edges, caption, sizes=sizes)
+
+
+def _starts(nodes: str, count: int) -> np.ndarray:
+    """The rows at which the first `count` communities, and then all the others, begin in a block."""
+    return np.searchsorted(files.read_parquet(nodes, ["community"])[0].to_numpy(), np.arange(count + 1))
+
+
+def _linked_pairs(block: int, start: int, path: str, starts: np.ndarray, step: int) -> np.ndarray:
+    """Of every `step`-th edge end, those that join two drawn communities, as `near * count + far`."""
+    count, pairs = starts.shape[1] - 1, []
+    for kind, origin in [("inner", start), ("cut", 0)]:
+        ends = files.read_parquet(part_path(path, "nodes", block), [f"{kind}_ends"])[0].to_numpy()
+        first_ends = np.append(0, np.cumsum(ends, dtype=np.int64))[starts[block] - start]
+        if not len(sampled := np.arange(0, first_ends[-1], step)):
+            continue
+        near = np.searchsorted(first_ends, sampled, side="right") - 1
+        neighbor = _sample_neighbors(part_path(path, kind, block), step, len(sampled))
+        far = (np.searchsorted(starts.ravel(), neighbor + origin, side="right") - 1) % (count + 1)
+        pairs.append((near * count + far)[(near != far) & (far < count)])
+    return np.concatenate(pairs, dtype=np.int32) if pairs else np.empty(0, np.int32)
+
+
+def _sample_neighbors(path: str, step: int, count: int) -> np.ndarray:
+    """The first `count` of every `step`-th far end."""
+    found = []
+    for row, batch in files.parquet_batches(path, ["neighbor"], 1 << 14):
+        if row >= count * step:
+            break
+        found.append(batch[0].to_numpy()[-row % step :: step].astype(np.int64))
+    return np.concatenate(found)[:count]

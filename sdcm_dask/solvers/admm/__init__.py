@@ -1,0 +1,1 @@
+"""Consensus ADMM over the blocks: the paper's Algorithm 1."""

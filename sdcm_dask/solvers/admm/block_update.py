@@ -1,0 +1,152 @@
+"""What one block does in a round of consensus ADMM.
+
+A cut edge has a copy of each end's offset, held by the penalty theta lam a_ij. With L the cut edges'
+Laplacian, the copies and their duals collapse exactly into one vector y on the nodes. For k = 2/(theta+4)
+and d the cut edges' row sums, a round starts from (W, b, y) and the block's dual u, and takes a Newton step on
+
+    block's objective without cut edges + theta lam sum_i d_i (b'_i - b_i)^2 / 2
+      + theta lam (2k L b - (1 - 4k) y) . b'  +  u . W'  +  |W' - W|^2_R / 2
+
+and then y' = k (L b + 2 y). At the optimum y = 2 L b / theta.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sdcm_dask.kernels.newton import Expansion, damped
+from sdcm_dask.kernels.problem import Penalty, Problem
+from sdcm_dask.solvers.admm.anderson import Memory
+
+_FORCING = 0.1  # What conjugate gradients leave of the residual, at most.
+_DUAL_EMPHASIS = 1.5  # Of y beside b, in the norm that Anderson acceleration minimises.
+_NO_NEWS = np.empty(0, np.float32)
+
+
+class Orders(NamedTuple):
+    """What every block is told. `penalty` has the block's share of alpha."""
+
+    coefficients: np.ndarray
+    shift: float
+    """What was moved from every offset into the intercept."""
+    mixing: np.ndarray
+    theta: float
+    mean_schur: np.ndarray
+    penalty: Penalty
+    tol: float
+    threads: int
+
+
+class Report(NamedTuple):
+    """What a block reports: about the point that it was given, then about its step."""
+
+    objective: float
+    offset_step: float
+    gradient: np.ndarray
+    schur: np.ndarray
+    anchoring: float
+    cut_weight: float
+    gamma: float
+    move: np.ndarray
+    moment: float
+    """sum gamma_i b_i after the step."""
+    products: np.ndarray
+
+
+class BlockState(NamedTuple):
+    """`measured` is the b that `report` describes; `offsets` and `duals` are b and y after the step.
+
+    Other blocks hear only the `news`: b's change since it gave the `pull` L b. A change needs only single
+    precision, which halves the traffic, and b is rounded so that it is exact.
+    """
+
+    offsets: np.ndarray
+    measured: np.ndarray | None = None
+    news: np.ndarray = _NO_NEWS
+    pull: np.ndarray | float = 0.0
+    duals: np.ndarray | None = None
+    memory: Memory = Memory()
+    report: Report | None = None
+
+
+def consensus_penalty(schur: np.ndarray, mean_schur: np.ndarray) -> np.ndarray:
+    """R follows the block's own curvature in W, with a floor for terms that it hardly sees."""
+    return damped(schur + 0.1 * mean_schur)
+
+
+def coefficient_step(gradient: np.ndarray, schur: np.ndarray) -> float:
+    """How far W's own Newton step would move the log-odds, as a root mean square."""
+    if not len(gradient):
+        return 0.0
+    matrix = damped(schur)
+    return float(np.sqrt(max(gradient @ np.linalg.solve(matrix, gradient), 0) / (matrix[0, 0] + 1e-6)))
+
+
+def _report(problem: Problem, at: Expansion) -> Report:
+    return Report(
+        at.value,
+        at.largest_offset_step(),
+        at.reduced_gradient,
+        at.schur,
+        float(at.anchoring),
+        float(problem.edges.cut_degree.sum()),
+        0.0 if len(problem.free) else float(problem.gamma.sum()),
+        np.zeros(len(at.schur)),
+        0.0,
+        np.empty(0),
+    )
+
+
+def solve_alone(problem: Problem, state: BlockState, orders: Orders) -> BlockState:
+    """With one block there is nothing to agree on, and a round is a Newton step on the whole problem."""
+    offsets = state.offsets - orders.shift
+    no_cut = np.zeros(len(offsets))
+    at = Expansion(problem, orders.penalty, orders.coefficients, offsets, no_cut, 0.0, orders.threads)
+    report = _report(problem, at)
+    distance = max(report.offset_step, coefficient_step(report.gradient, report.schur))
+    if distance <= orders.tol:
+        return BlockState(offsets, offsets, report=report)
+    move, change = at.step(min(_FORCING, max(distance, 0.2 * orders.tol / distance)))
+    change += offsets
+    return BlockState(
+        change, offsets, report=report._replace(move=move, moment=float(problem.gamma @ change))
+    )
+
+
+def survey_block(problem: Problem, state: BlockState, halo: np.ndarray, orders: Orders) -> BlockState:
+    """Report on the starting point, from which the penalties and duals are set."""
+    pull = problem.edges.cut_laplacian(state.news, halo)
+    rho = orders.theta * orders.penalty.lam
+    at = Expansion(problem, orders.penalty, orders.coefficients, state.offsets, pull, rho, orders.threads)
+    return BlockState(
+        state.offsets, state.offsets, np.zeros(len(pull), np.float32), pull, report=_report(problem, at)
+    )
+
+
+def update_block(
+    problem: Problem, state: BlockState, dual: np.ndarray, halo: np.ndarray, orders: Orders
+) -> BlockState:
+    """One round. L is linear, so L b of the accelerated point is mixed from earlier ones with no exchange."""
+    lam, theta, cut_degree = orders.penalty.lam, orders.theta, problem.edges.cut_degree
+    k, rho = 2 / (theta + 4), theta * lam
+    heard = state.pull + problem.edges.cut_laplacian(state.news, halo)
+    output = np.stack([state.offsets, 2 / theta * heard if state.duals is None else state.duals, heard])
+    memory, (offsets, duals, pull) = state.memory.mixed(output, orders.mixing)
+    offsets = offsets - orders.shift
+
+    at = Expansion(problem, orders.penalty, orders.coefficients, offsets, pull, rho, orders.threads)
+    report = _report(problem, at)
+    dual_change = k * pull + (2 * k - 1) * duals
+    at.gradient += (2 * k * rho - 2 * lam) * pull - (1 - 4 * k) * rho * duals
+    at.coefficient_gradient += dual
+    at.schur = at.schur + consensus_penalty(at.schur, orders.mean_schur)
+    move, change = at.step(_FORCING)
+
+    residual = np.stack(
+        [change * np.sqrt(at.diagonal), _DUAL_EMPHASIS * dual_change * np.sqrt(rho / (cut_degree + 1e-30))]
+    )
+    memory, products = memory.compared(residual)
+    news = (offsets - state.offsets + change).astype(np.float32)
+    stepped = state.offsets + news
+    report = report._replace(move=move, moment=float(problem.gamma @ stepped), products=products)
+    return BlockState(stepped, offsets, news, heard, duals + dual_change, memory, report)

@@ -1,0 +1,110 @@
+"""What follows the blocks' steps in a round of ADMM: measure the point, and agree on the next one."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sdcm_dask.kernels.newton import damped
+from sdcm_dask.solvers.admm.anderson import Memory, mixing_weights
+from sdcm_dask.solvers.admm.block_update import Report, coefficient_step, consensus_penalty
+
+
+class Stop(NamedTuple):
+    """Stop when no offset, nor the coefficients, would move the log-odds by more than `tol` on their own."""
+
+    tol: float
+    max_rounds: int
+
+
+class Verdict(NamedTuple):
+    """About the point that the blocks measured. `row` is for the history, and None after a survey."""
+
+    row: dict[str, float] | None
+    distance: float
+    finished: bool
+    coefficients: np.ndarray
+    schur: np.ndarray
+
+
+@dataclass
+class Consensus:
+    """W, the blocks' duals for it, and the penalties."""
+
+    coefficients: np.ndarray
+    duals: np.ndarray
+    mean_schur: np.ndarray
+    theta: float = 2.0
+    shift: float = 0.0
+    """What was last moved from every offset into the intercept."""
+    mixing: np.ndarray = field(default_factory=lambda: np.empty(0))
+    gram: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    memory: Any = field(default_factory=Memory)
+    rounds: int = 0
+    surveyed: bool = False
+
+    @classmethod
+    def at(cls, coefficients: np.ndarray, blocks: int) -> "Consensus":
+        terms = len(coefficients)
+        return cls(coefficients, np.zeros((blocks, terms)), np.zeros((terms, terms)), surveyed=blocks == 1)
+
+    def after(self, reports: list[Report], lam: float, stop: Stop) -> tuple["Consensus", Verdict]:
+        """The consensus for the next round, and the verdict on this one."""
+        gradient, schur = np.sum([r.gradient for r in reports], 0), np.sum([r.schur for r in reports], 0)
+        row = {
+            "round": self.rounds,
+            "objective": sum(report.objective for report in reports),
+            "offset_residual": max(report.offset_step for report in reports),
+            "coefficient_residual": coefficient_step(gradient, schur),
+        }
+        distance = max(row["offset_residual"], row["coefficient_residual"])
+        finished = not distance > stop.tol or self.rounds >= stop.max_rounds
+        verdict = Verdict(row, distance, finished, self.coefficients, damped(schur))
+        if finished:
+            return self, verdict
+        if not self.surveyed:
+            return self._begun(reports, lam), verdict._replace(row=None)
+        if len(reports) > 1:
+            return self._agreed(reports), verdict
+        return self._moved(self.coefficients + reports[0].move, reports[0].moment, reports), verdict
+
+    def _begun(self, reports: list[Report], lam: float) -> "Consensus":
+        """Set duals that make an optimal start a fixed point, and soften the copies of stiff cut edges."""
+        mean_schur, theta = np.mean([report.schur for report in reports], axis=0), self.theta
+        penalties = np.array([consensus_penalty(report.schur, mean_schur) for report in reports])
+        gradients = np.array([report.gradient for report in reports])
+        duals = penalties @ np.linalg.solve(penalties.sum(0), gradients.sum(0)) - gradients
+        if stiffness := lam * sum(report.cut_weight for report in reports):
+            ratio = sum(report.anchoring for report in reports) / stiffness
+            theta = float(np.clip(20 * np.sqrt(ratio), 0.02, theta))
+        return replace(self, duals=duals, mean_schur=mean_schur, theta=theta, surveyed=True)
+
+    def _agreed(self, reports: list[Report]) -> "Consensus":
+        """Average the blocks' copies of W, update their duals, and accelerate."""
+        moves = np.array([report.move for report in reports])
+        penalties = np.array([consensus_penalty(report.schur, self.mean_schur) for report in reports])
+        total = penalties.sum(0)
+        move = np.linalg.solve(total, np.einsum("jkl,jl->k", penalties, moves) + self.duals.sum(0))
+        dual_moves = np.einsum("jkl,jl->jk", penalties, moves - move)
+        root = np.linalg.cholesky(total)
+        residual = np.append(move @ root, np.sqrt(len(reports)) * np.linalg.solve(root, dual_moves.T))
+        memory, products = Memory(*self.memory).compared(residual)
+        gram, mixing = mixing_weights(self.gram, products + sum(report.products for report in reports))
+        moment = sum(report.moment for report in reports)
+        output = np.concatenate([[moment], self.coefficients + move, (self.duals + dual_moves).ravel()])
+        memory, mixed = memory.mixed(output, mixing)
+        return replace(
+            self._moved(mixed[1 : 1 + len(move)], mixed[0], reports),
+            duals=mixed[1 + len(move) :].reshape(self.duals.shape),
+            mean_schur=np.mean([report.schur for report in reports], axis=0),
+            mixing=mixing,
+            gram=gram,
+            memory=memory,
+        )
+
+    def _moved(self, coefficients: np.ndarray, moment: float, reports: list[Report]) -> "Consensus":
+        """Move the offsets' mean into the intercept: only gamma resists that, so iterations would be slow at it."""
+        gamma = sum(report.gamma for report in reports)
+        shift = float(moment / gamma) if gamma and len(coefficients) else 0.0
+        coefficients = coefficients + shift * (np.arange(len(coefficients)) == 0)
+        return replace(self, coefficients=coefficients, shift=shift, rounds=self.rounds + 1)

@@ -1,0 +1,1 @@
+"""EM for latent classes: the paper's Algorithm 2."""

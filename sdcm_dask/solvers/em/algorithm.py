@@ -1,0 +1,187 @@
+"""Monte Carlo EM for latent classes (the paper's Algorithm 2), and plain EM where they are independent."""
+
+import time
+from operator import attrgetter, itemgetter
+from typing import Any
+
+import numpy as np
+
+from sdcm_dask.graph.store import Store
+from sdcm_dask.kernels.problem import Penalty, Problem
+from sdcm_dask.runtime.progress import Progress
+from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.solvers.admm.algorithm import solve
+from sdcm_dask.solvers.admm.consensus import Stop
+from sdcm_dask.solvers.checkpoints import Checkpoints
+from sdcm_dask.solvers.em.e_step import Sampling, e_step, load_mixture
+from sdcm_dask.solvers.em.m_step import m_step
+from sdcm_dask.solvers.em.starts import Starts, warm_start
+from sdcm_dask.solvers.em.state import BlockClasses, Classes, Estimate, Mixture, Posterior
+from sdcm_dask.solvers.em.stopping import Run
+from sdcm_dask.solvers.fitted import BlockFit, Fitted
+from sdcm_dask.solvers.problems import cold_start, label_weights
+
+_TRIAL_ITERATIONS = 6
+_EXACT_TRIAL_ITERATIONS = 12
+_LAST_ROUNDS = 500
+_EMPTY_SHARE = 0.2  # Of an equal share.
+
+
+class _Search:
+    """Short runs from every start, then the best one to its end. At most two runs are held at a time."""
+
+    def __init__(self, mixture: Mixture, progress: Progress | None, checkpoints: Checkpoints | None) -> None:
+        self.mixture, self.progress, self.checkpoints = mixture, progress, checkpoints
+        self.runs: list[Run] = []
+        self.begun, seconds = 0, 0.0
+        if restored := checkpoints and checkpoints.restore(_rebuild):
+            driver, states = restored
+            self.runs = [Run(**saved) for saved in driver["runs"]]
+            self.begun, seconds = driver["begun"], driver["seconds"]
+            self._hand_out(states)
+        self.began = time.perf_counter() - seconds
+
+    def begin(self, estimate: Estimate) -> None:
+        self.runs.append(Run(self.begun, *estimate))
+        self.begun += 1
+
+    def iterate(self, iterations: int) -> list[Handle]:
+        """Algorithm 2 on the latest run, for at least one iteration. Returns the last E-step's posteriors."""
+        mixture, run = self.mixture, self.runs[-1]
+        while True:
+            iteration, estimate = len(run.history), run.estimate()
+            sampling = Sampling.growing(mixture, iteration)
+            posteriors, tally = e_step(mixture, estimate, sampling, key=(run.start, iteration))
+            maximum = m_step(mixture, posteriors, estimate.coefficients, _inexact(mixture))
+            run.advance(mixture, tally, maximum, time.perf_counter() - self.began)
+            self._report(run)
+            if run.settled or len(run.history) >= iterations:
+                return posteriors
+            del estimate, posteriors, maximum
+            self._checkpoint()
+
+    def choose(self, starts: Starts, iterations: int) -> None:
+        """Leave in `runs` only the start under which the labels are likeliest after a short run."""
+        while len(self.runs) > 1 or self.begun <= self.mixture.classes.restarts:
+            latest = self.runs[-1] if self.runs else None
+            if latest is None or latest.settled or len(latest.history) >= iterations:
+                self.begin(starts[self.begun])
+            self.iterate(iterations)
+            self.runs = [max(self.runs, key=attrgetter("score"))]
+
+    def _report(self, run: Run) -> None:
+        if self.progress:
+            row = run.history[-1]
+            self.progress.step(
+                f"start {run.start + 1}, iteration {row['round']}, objective {row['objective']:.6g}, "
+                f"memberships moved {row['membership_change']:.1e} (noise {row['membership_noise']:.1e})"
+            )
+
+    def _checkpoint(self) -> None:
+        if self.checkpoints and self.checkpoints.due():
+            runs = [vars(run) | {"blocks": None} for run in self.runs]
+            driver = {"runs": runs, "begun": self.begun, "seconds": time.perf_counter() - self.began}
+            states = self.mixture.tasks.map("class-runs", _listed, *(run.blocks for run in self.runs))
+            self._hand_out(self.checkpoints.save(driver, states, _rebuild))
+
+    def _hand_out(self, states: list[Handle]) -> None:
+        for number, run in enumerate(self.runs):
+            run.blocks = self.mixture.tasks.extract("class-state", itemgetter(number), states)
+
+
+def fit_classes(
+    tasks: Tasks,
+    store: Store,
+    problems: list[Handle],
+    classes: Classes,
+    penalty: Penalty,
+    stop: Stop,
+    *,
+    independent: bool,
+    start: Fitted | None = None,
+    progress: Progress | None = None,
+    checkpoints: Checkpoints | None = None,
+) -> Fitted:
+    """Fit LCGR, or with `independent` a latent-class logit.
+
+    `stop.max_rounds` bounds the EM iterations, and `stop.tol` is the last M-step's tolerance. Classes come
+    largest first. A warm `start` replaces all other starts, and its classes keep their order.
+    """
+    if classes.count == 1:
+        point = start.point(tasks) if start else cold_start(store, label_weights(tasks, problems))
+        return Fitted.of(tasks, solve(tasks, problems, penalty, point, stop, progress, checkpoints))
+    search = _Search(
+        load_mixture(tasks, store, problems, classes, penalty, independent), progress, checkpoints
+    )
+    if start is None:
+        starts = Starts(search.mixture, cold_start(store, label_weights(tasks, problems)))
+        trial = min(_EXACT_TRIAL_ITERATIONS if independent else _TRIAL_ITERATIONS, stop.max_rounds - 1)
+        if classes.restarts and trial > 0:
+            search.choose(starts, trial)
+        elif not search.runs:
+            search.begin(starts[0])
+        del starts
+    elif not search.runs:
+        search.begin(warm_start(search.mixture, start))
+    posteriors = search.iterate(stop.max_rounds)
+    return _finish(search, posteriors, stop.tol, by_share=start is None)
+
+
+def _inexact(mixture: Mixture) -> Stop:
+    """An M-step before the last only has to improve on its start."""
+    one_block = len(mixture.problems) == 1
+    if mixture.independent:
+        return Stop(1e-6, 1 if one_block else 4)
+    return Stop(1e-3, 2 if one_block else 3)
+
+
+def _finish(search: _Search, posteriors: list[Handle], tol: float, by_share: bool) -> Fitted:
+    """Take the last M-step on to `tol`, and order the classes."""
+    mixture, run = search.mixture, search.runs[-1]
+    tasks, count = mixture.tasks, mixture.classes.count
+    posteriors = tasks.map("class-posterior", _moved_to, posteriors, run.blocks)
+    last = m_step(mixture, posteriors, run.coefficients, Stop(tol, _LAST_ROUNDS))
+    run.history[-1] |= {"objective": last.objective, "seconds": time.perf_counter() - search.began}
+    order = np.argsort(-run.shares, kind="stable") if by_share else np.arange(count)
+    shares = run.shares[order]
+    unlabeled = shares if mixture.independent else None
+    blocks = tasks.map(
+        "class-fit", _block_fit, mixture.problems, last.blocks, order=order, unlabeled=unlabeled
+    )
+    likeliest = np.sum(tasks.run("class-count", _likeliest, blocks), axis=0)
+    notices = tuple(
+        f"Class {which} emptied: it is no node's likeliest class, and its share is {shares[which]:.1%}. "
+        "Its coefficients mean little; try fewer classes."
+        for which in np.flatnonzero((likeliest == 0) & (shares < _EMPTY_SHARE / count))
+    )
+    converged = run.settled and last.converged
+    return Fitted(
+        last.coefficients[order], blocks, shares, last.objective, converged, tuple(run.history), notices
+    )
+
+
+def _moved_to(posterior: Posterior, state: BlockClasses) -> Posterior:
+    return posterior._replace(state=state)
+
+
+def _block_fit(
+    problem: Problem, state: BlockClasses, order: np.ndarray, unlabeled: np.ndarray | None
+) -> BlockFit:
+    membership = state.membership[order]
+    if unlabeled is not None:
+        known = membership[:, problem.rows]
+        membership[:] = unlabeled[:, None]
+        membership[:, problem.rows] = known
+    return BlockFit(state.offsets[order], membership)
+
+
+def _likeliest(fit: BlockFit) -> np.ndarray:
+    return np.bincount(fit.membership.argmax(0), minlength=len(fit.membership))
+
+
+def _listed(*states: BlockClasses) -> list[BlockClasses]:
+    return list(states)
+
+
+def _rebuild(saved: list[Any]) -> list[BlockClasses]:
+    return [BlockClasses(*state) for state in saved]

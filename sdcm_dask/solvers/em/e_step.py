@@ -1,0 +1,235 @@
+"""The E-step: parallel block MCMC on the graph, or Bayes' rule where the classes are independent."""
+
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from sdcm_dask.graph.block_edges import exchange
+from sdcm_dask.graph.store import Store
+from sdcm_dask.kernels import gibbs
+from sdcm_dask.kernels.problem import Penalty, Problem
+from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.solvers.em.state import (
+    BlockClasses,
+    Classes,
+    Estimate,
+    Mixture,
+    Posterior,
+    Tally,
+    label_log_likelihood,
+)
+
+_STRONGEST_EVIDENCE = 30.0  # In log-odds between classes, so that an edge's odds fit single precision.
+_LAST_GROWTH = 30
+_NODE_UPDATES = (
+    20_000  # A small graph takes more sweeps, up to this many updates, which cost less than a task.
+)
+
+
+class Sampling(NamedTuple):
+    """An even number of `exchanges`, each followed by `sweeps` sweeps; at most `draws` are kept for edges."""
+
+    exchanges: int
+    sweeps: int
+    draws: int = 256
+
+    @classmethod
+    def growing(cls, mixture: Mixture, iteration: int) -> "Sampling":
+        growth = 2 + min(iteration, _LAST_GROWTH)
+        sweeps = growth * int(np.clip(_NODE_UPDATES // mixture.nodes, 8, 64))
+        exchanges = 2 if mixture.reach is None else 2 * min(2 + iteration // 4, 8)
+        return cls(exchanges, -(-sweeps // exchanges))
+
+    @property
+    def burn_in(self) -> int:
+        return 1 + self.exchanges * self.sweeps // 8
+
+    @property
+    def total(self) -> int:
+        """All the sweeps of an E-step."""
+        return self.burn_in + self.exchanges * self.sweeps
+
+    @property
+    def stride(self) -> int:
+        return -(-self.exchanges * self.sweeps // self.draws)
+
+    @property
+    def words(self) -> int:
+        return -(-self.exchanges * self.sweeps // (self.stride * gibbs.WORD))
+
+    def slots(self, number: int) -> np.ndarray:
+        """The `slots` of `gibbs.sweep` after this exchange. The first starts with burn-in."""
+        draw, skipped = np.divmod(number * self.sweeps + np.arange(self.sweeps), self.stride)
+        slots = np.where(skipped == 0, draw, self.words * gibbs.WORD)
+        return slots if number else np.append(np.full(self.burn_in, -1), slots)
+
+
+class Chain(NamedTuple):
+    """A block's sampler between two exchanges. Arrays are nodes by classes."""
+
+    classes: np.ndarray
+    offsets: np.ndarray
+    evidence: np.ndarray
+    """w_i log P(y_i | z_i = t), less its largest value over t."""
+    peak: float
+    """The sum of those largest values."""
+    communities: np.ndarray
+    halves: np.ndarray
+    """Sums of conditional probabilities over the first and the second half of the sweeps."""
+    bits: np.ndarray
+
+
+def load_mixture(
+    tasks: Tasks, store: Store, problems: list[Handle], classes: Classes, penalty: Penalty, independent: bool
+) -> Mixture:
+    communities = (
+        [] if independent else tasks.map("load-communities", _communities, store.numbers, store=store)
+    )
+    has_halo = not independent and classes.cut_edges == "halo" and store.cut_edges > 0
+    reach = exchange(tasks, tasks.map("gibbs-reach", _reach, problems)) if has_halo else None
+    return Mixture(tasks, problems, store.nodes, classes, penalty, independent, communities, reach)
+
+
+def _communities(block: int, store: Store) -> np.ndarray:
+    return store.arrays("nodes", block, community=np.int32)["community"]
+
+
+def _reach(problem: Problem) -> np.ndarray:
+    return gibbs.reach(problem.edges)
+
+
+def e_step(
+    mixture: Mixture, estimate: Estimate, sampling: Sampling, key: tuple[int, ...]
+) -> tuple[list[Handle], Tally]:
+    """A `Posterior` for each block, and their tally. `key` sets this step's random numbers apart."""
+    tasks = mixture.tasks
+    if mixture.independent:
+        known = {"coefficients": estimate.coefficients, "shares": estimate.shares}
+        posteriors = tasks.map(
+            "class-posterior", _exact_posterior, mixture.problems, estimate.blocks, **known
+        )
+    else:
+        posteriors = _block_mcmc(mixture, estimate, sampling, key)
+    tallies = tasks.gather(tasks.extract("class-tally", attrgetter("tally"), posteriors))
+    return posteriors, Tally._make(sum(items) for items in zip(*tallies, strict=True))
+
+
+def _block_mcmc(
+    mixture: Mixture, estimate: Estimate, sampling: Sampling, key: tuple[int, ...]
+) -> list[Handle]:
+    tasks, problems, classes = mixture.tasks, mixture.problems, mixture.classes
+    apart = mixture.communities if classes.cut_edges == "ignore" else [None] * len(problems)
+    chains = tasks.map(
+        "gibbs-start", start_chain, problems, estimate.blocks, apart,
+        coefficients=estimate.coefficients, sampling=sampling,
+    )  # fmt: skip
+    for number in range(sampling.exchanges):
+        halo = (
+            None if mixture.reach is None else exchange(tasks, tasks.extract("gibbs-news", _border, chains))
+        )
+        seeds = np.random.SeedSequence(classes.seed, spawn_key=(*key, number))
+        each = seeds.generate_state(len(problems), np.uint64).tolist()
+        chains = tasks.map(
+            "gibbs-sample", sample_block, problems, chains, each,
+            halo=halo, far_reach=mixture.reach, classes=classes, lam=mixture.penalty.lam,
+            sampling=sampling, number=number,
+        )  # fmt: skip
+    return tasks.map("class-posterior", _sampled_posterior, estimate.blocks, chains, e_step=classes.e_step)
+
+
+def start_chain(
+    problem: Problem,
+    state: BlockClasses,
+    communities: np.ndarray | None,
+    coefficients: np.ndarray,
+    sampling: Sampling,
+) -> Chain:
+    """Go on from the block's last classes. With `communities`, the edges between them are dropped."""
+    weighted = problem.labels.weights * label_log_likelihood(problem, coefficients, state.offsets)
+    peaks = weighted.max(0)
+    evidence = np.zeros(state.offsets.shape[::-1], np.float32)
+    evidence[problem.rows] = np.maximum(weighted - peaks, -_STRONGEST_EVIDENCE).T
+    return Chain(
+        state.classes,
+        np.ascontiguousarray(state.offsets.T, np.float32),
+        evidence,
+        float(peaks.sum()),
+        gibbs.ONE_COMMUNITY if communities is None else communities,
+        np.zeros((2, *evidence.shape)),
+        np.zeros((*evidence.shape, sampling.words), np.uint64),
+    )
+
+
+def _border(chain: Chain) -> np.ndarray:
+    offsets = np.take_along_axis(chain.offsets, chain.classes[:, None], 1)[:, 0]
+    return np.stack([chain.classes, offsets], dtype=np.float32)
+
+
+def sample_block(
+    problem: Problem,
+    chain: Chain,
+    seed: int,
+    halo: np.ndarray | None,
+    far_reach: np.ndarray | None,
+    classes: Classes,
+    lam: float,
+    sampling: Sampling,
+    number: int,
+) -> Chain:
+    """The sweeps after exchange `number`, with the neighbours in other blocks held at `halo`."""
+    potentials = gibbs.Potentials.of(problem.edges, chain.offsets, chain.communities, classes.coupling, lam)
+    field = chain.evidence.astype(np.float64) if classes.e_step == "joint" else np.zeros(chain.evidence.shape)
+    gibbs.add_inner(field, chain.classes, potentials)
+    if halo is not None:
+        gibbs.add_halo(field, *problem.edges.cut, halo, far_reach, potentials)
+    drawn, halves, bits = chain.classes.copy(), chain.halves.copy(), chain.bits.copy()
+    sums = halves[2 * number // sampling.exchanges]
+    gibbs.sweep(field, drawn, sums, bits, sampling.slots(number), np.uint64(seed), potentials)
+    return chain._replace(classes=drawn, halves=halves, bits=bits)
+
+
+def _sampled_posterior(before: BlockClasses, chain: Chain, e_step: str) -> Posterior:
+    likelihood = np.exp(chain.evidence)
+    marginals = _normalised(chain.halves.sum(0))
+    unseen = likelihood if e_step == "paper" else np.float32(1)
+    membership = _normalised(marginals * unseen)
+    gap = _normalised(chain.halves[0] * unseen) - _normalised(chain.halves[1] * unseen)
+    # 1 / P(y_i | the other labels) is the posterior mean of 1 / P(y_i | z_i).
+    score = chain.peak - np.log((membership / likelihood).sum(1)).sum(dtype=np.float64)
+    state = BlockClasses(before.offsets, np.ascontiguousarray(membership.T), chain.classes)
+    move = _squares(state.membership - before.membership)
+    tally = Tally(state.membership.sum(1, np.float64), float(score), move, _squares(gap) / 2)
+    return Posterior(
+        state,
+        tally,
+        marginals,
+        chain.bits,
+        likelihood if e_step == "paper" else gibbs.NO_LIKELIHOOD,
+        chain.communities,
+    )
+
+
+def _exact_posterior(
+    problem: Problem, before: BlockClasses, coefficients: np.ndarray, shares: np.ndarray
+) -> Posterior:
+    """A row of weight w counts as w choosers, each with a class of their own."""
+    joint = (
+        label_log_likelihood(problem, coefficients, before.offsets)
+        + np.log(np.maximum(shares, 1e-300))[:, None]
+    )
+    total = np.logaddexp.reduce(joint, axis=0)
+    posterior, weights = np.exp(joint - total), problem.labels.weights
+    membership = np.empty_like(before.membership)
+    membership[:] = shares[:, None]
+    membership[:, problem.rows] = posterior
+    tally = Tally(posterior @ weights, float(total @ weights), _squares(membership - before.membership), 0.0)
+    return Posterior.factorised(before._replace(membership=membership), tally)
+
+
+def _normalised(odds: np.ndarray) -> np.ndarray:
+    return (odds / odds.sum(1, keepdims=True)).astype(np.float32, copy=False)
+
+
+def _squares(values: np.ndarray) -> float:
+    return float(np.square(values).sum(dtype=np.float64))

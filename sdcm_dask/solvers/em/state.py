@@ -1,0 +1,94 @@
+"""What the steps of EM hand each other. Arrays are classes by nodes unless they say otherwise."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sdcm_dask.kernels.gibbs import CLASS, NO_LIKELIHOOD, ONE_COMMUNITY
+from sdcm_dask.kernels.logistic import log_likelihood
+from sdcm_dask.kernels.problem import Penalty, Problem
+from sdcm_dask.runtime.tasks import Handle, Tasks
+
+
+class Classes(NamedTuple):
+    """The settings of a latent-class fit. `restarts` counts the starts beside the first."""
+
+    count: int  # type: ignore[assignment]
+    coupling: float
+    e_step: str
+    cut_edges: str
+    restarts: int
+    seed: int
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A fit's fixed data. With `independent`, the classes have shares and no graph."""
+
+    tasks: Tasks
+    problems: list[Handle]
+    nodes: int
+    classes: Classes
+    penalty: Penalty
+    independent: bool
+    communities: list[Handle]
+    """Each block's community numbers; empty with `independent`."""
+    reach: Handle
+    """The kernels' u for the whole graph, or None where the sampler sees no cut edges."""
+
+
+class BlockClasses(NamedTuple):
+    """A block's offsets, its class probabilities, and the classes at which its chain stands."""
+
+    offsets: np.ndarray
+    membership: np.ndarray
+    classes: np.ndarray
+
+    @classmethod
+    def drawn(cls, offsets: np.ndarray, membership: np.ndarray, rng: np.random.Generator) -> "BlockClasses":
+        below = membership[:-1].cumsum(0) <= rng.random(membership.shape[1])
+        return cls(offsets, membership.astype(np.float32), below.sum(0).astype(CLASS))
+
+
+class Estimate(NamedTuple):
+    """W of each class, the classes' shares, and a `BlockClasses` for each block."""
+
+    coefficients: np.ndarray
+    shares: np.ndarray
+    blocks: list[Handle]
+
+
+class Tally(NamedTuple):
+    """Sums over nodes from an E-step. The squares are summed over the classes too."""
+
+    mass: np.ndarray
+    """What each class holds: of the nodes, or of the labels' weight where classes are independent."""
+    score: float
+    """The log-likelihood of each label given all the others."""
+    squared_move: float
+    squared_noise: float
+    """What `squared_move` would be from Monte Carlo error alone."""
+
+
+class Posterior(NamedTuple):
+    """A block after an E-step. The last four fields give edge marginals, and are `same_class`'s arguments."""
+
+    state: BlockClasses
+    tally: Tally | None
+    marginals: np.ndarray
+    bits: np.ndarray
+    likelihood: np.ndarray = NO_LIKELIHOOD
+    communities: np.ndarray = ONE_COMMUNITY
+
+    @classmethod
+    def factorised(cls, state: BlockClasses, tally: Tally | None = None) -> "Posterior":
+        """With no draws, an edge's marginal is the product of its ends'."""
+        marginals = np.ascontiguousarray(state.membership.T)
+        return cls(state, tally, marginals, np.empty((*marginals.shape, 0), np.uint64))
+
+
+def label_log_likelihood(problem: Problem, coefficients: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """log P(y_i | z_i = t), classes by labelled rows."""
+    eta = np.array([problem.log_odds(w, b) for w, b in zip(coefficients, offsets, strict=True)])
+    return log_likelihood(problem.labels.signs, eta)

@@ -1,0 +1,80 @@
+"""Extend a fit to new nodes: their values minimise the penalties on the graph, given those of known nodes."""
+
+import numpy as np
+
+from sdcm_dask.graph.block_edges import exchange, load_links
+from sdcm_dask.graph.store import Store
+from sdcm_dask.kernels.logistic import Quadratic
+from sdcm_dask.kernels.problem import Edges, Penalty, Problem
+from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.solvers.admm.algorithm import Point, solve
+from sdcm_dask.solvers.admm.consensus import Stop
+from sdcm_dask.solvers.fitted import BlockFit, Fitted
+from sdcm_dask.solvers.problems import Prior
+
+# Memberships are the neighbours' mean; this gamma only gives the class shares to nodes cut off from all known.
+_MEMBERSHIP_PRIOR = Prior(gamma=1e-6, kappa=0.0, normalize=True)
+
+
+def extend(
+    tasks: Tasks, store: Store, fitted: Fitted, new: list[Handle], prior: Prior, lam: float, stop: Stop
+) -> Fitted:
+    """`new` has a mask for each block. `converged` in the answer is about this extension."""
+    classes, blocks, converged = range(len(fitted.shares)), fitted.blocks, True
+
+    def relax(problems: list[Handle], values: list[Handle], lam: float) -> list[Handle]:
+        nonlocal converged
+        solution = solve(tasks, problems, Penalty(lam, 0.0), Point(np.empty(0), values), stop)
+        converged = converged and solution.converged
+        return solution.offsets
+
+    if len(classes) > 1:
+        problems = tasks.map(
+            "load-block", _unlabeled, store.numbers, new, store=store, prior=_MEMBERSHIP_PRIOR
+        )
+        excess = [
+            relax(problems, tasks.map("take-class", _excess, blocks, which=t, share=fitted.shares[t]), 1.0)
+            for t in classes
+        ]
+        blocks = tasks.map("new-membership", _with_membership, blocks, new, *excess, shares=fitted.shares)
+    problems = tasks.map("load-block", _unlabeled, store.numbers, new, store=store, prior=prior)
+    offsets = []
+    for t in classes:
+        within = problems
+        if len(classes) > 1:
+            members = tasks.map("take-class", _excess, blocks, which=t, share=0.0)
+            within = tasks.map("weigh-edges", _within_class, problems, members, halo=exchange(tasks, members))
+        offsets.append(relax(within, fitted.point(tasks, t).offsets or [], lam))
+    return fitted._replace(
+        blocks=tasks.map("new-offsets", _with_offsets, blocks, *offsets), converged=converged
+    )
+
+
+def _unlabeled(block: int, new: np.ndarray, store: Store, prior: Prior) -> Problem:
+    sizes = store.arrays("nodes", block, component_size=np.float64)["component_size"]
+    no_rows = np.empty((0, 0), np.float32), np.empty(0, np.uint32), Quadratic(np.empty(0), np.empty(0))
+    edges = Edges.of(load_links(block, store), prior.normalize)
+    return Problem(*no_rows, edges, prior.gamma + prior.kappa / sizes, new)
+
+
+def _excess(fit: BlockFit, which: int, share: float) -> np.ndarray:
+    return fit.membership[which].astype(np.float64) - share
+
+
+def _with_membership(fit: BlockFit, new: np.ndarray, *excess: np.ndarray, shares: np.ndarray) -> BlockFit:
+    membership = np.maximum(np.array(excess) + shares[:, None], 0)
+    return fit._replace(membership=np.where(new, membership / membership.sum(0), fit.membership))
+
+
+def _within_class(problem: Problem, member: np.ndarray, halo: np.ndarray) -> Problem:
+    """Each edge times the chance that both its ends are in the class."""
+    inner, scale, cut = problem.edges[:3]
+    member, halo = member.astype(np.float32), halo.astype(np.float32)
+    inner = inner.times(inner.spread(member) * member[inner.indices])
+    return problem._replace(
+        edges=Edges.weighing(inner, scale, cut.times(cut.spread(member) * halo[cut.indices]))
+    )
+
+
+def _with_offsets(fit: BlockFit, *offsets: np.ndarray) -> BlockFit:
+    return fit._replace(offsets=np.array(offsets))

@@ -1,0 +1,111 @@
+"""Decide how to read the edge table."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import pyarrow as pa
+
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.audit import Findings
+from sdcm_dask.tables.columns import is_unnamed, listed, match
+from sdcm_dask.tables.edge_matching import EdgeRules
+from sdcm_dask.tables.infer.decimal_mark import NumberFormat
+from sdcm_dask.tables.infer.feature_types import FeatureRule
+from sdcm_dask.tables.infer.profiles import profile_columns
+from sdcm_dask.tables.node_columns import find_column
+from sdcm_dask.tables.node_index import NodeIndex
+from sdcm_dask.tables.options import TableOptions, option
+from sdcm_dask.tables.read import headers
+from sdcm_dask.tables.read.parquet import ParquetLayout
+from sdcm_dask.tables.read.partitions import Partition
+from sdcm_dask.tables.read.sources import Source
+
+_ROW_KEY = re.compile(
+    r"(?i)((edge|link|row|record|transaction|txn)[ _.-]?)?(id|index|idx|key|no|number)|row|#"
+)
+
+
+def settle_header(
+    source: Source, options: TableOptions, index: NodeIndex, tasks: Tasks, findings: Findings
+) -> Source:
+    """A first row that names a node is an edge, not a header."""
+    first = source.layouts[0] if source.layouts else None
+    if first is None or isinstance(first, ParquetLayout) or first.header is None:
+        return source
+    named = [name for name in (options.src, options.dst, options.weight) if name]
+    if len(first.header) < 2 or headers.named(first.header, named) or headers.names_ends(first.header):
+        return source
+    if first.header[0] == "":  # Above row numbers.
+        return source
+    known = tasks.run_one("look-up-header", index.lookup, pa.array(first.header[:2])) >= 0
+    if known.sum() == 1:
+        findings.notice(
+            f"{source.title} starts with {listed(first.header[:2])}, which was read as an edge, not as a "
+            "header."
+        )
+    return source.without_header() if known.any() else source
+
+
+def resolve_edge_columns(source: Source, options: TableOptions, findings: Findings) -> TableOptions | None:
+    """Options that hold the real headers of the ends and the weight; None if the ends were not found."""
+    src, dst, weight = (
+        find_column(source, getattr(options, name), option(name), findings)
+        for name in ("src", "dst", "weight")
+    )
+    if (options.src and not src) or (options.dst and not dst):
+        return None
+    free = [name for name in source.visible_columns if name not in (src, dst, weight)]
+    if sum(not is_unnamed(name) for name in free) >= (not src) + (not dst):
+        free = [name for name in free if not is_unnamed(name)]
+    if len(free) < (not src) + (not dst):
+        findings.refuse(
+            f"{source.title} needs a column for each end of an edge, but has only "
+            f"{listed(source.visible_columns)}. Cells may be separated by commas, semicolons, tabs, bars or "
+            "spaces."
+        )
+        return None
+    guessed = not src and not dst
+    if guessed and len(free) > 2 and _ROW_KEY.fullmatch(free[0]) and not match("weight", free[2:3]):
+        findings.refuse(
+            f"{source.title} starts with the column {free[0]!r}, which may number its rows. Name the ends "
+            f"with {option('src')} and {option('dst')}, out of {listed(free, 20)}."
+        )
+        return None
+    src = src or free.pop(0)
+    dst = dst or free.pop(0)
+    if len({src, dst, weight}) < 3:
+        findings.refuse(
+            f"{option('src')}, {option('dst')} and {option('weight')} must name different columns."
+        )
+        return None
+    likely = [name for name in source.visible_columns if headers.names_ends([name])]
+    if guessed and len(likely) == 2 and set(likely) != {src, dst}:
+        findings.refuse(
+            f"{source.title} starts with the columns {src!r} and {dst!r}, but {likely[0]!r} and "
+            f"{likely[1]!r} look like the ends of its edges. Name the ends with {option('src')} and "
+            f"{option('dst')}."
+        )
+        return None
+    if not options.weight and (unused := match("weight", free)):
+        findings.notice(
+            f"{source.title} has a column {unused!r} that is not used. For weighted edges, name it in "
+            f"{option('weight')}."
+        )
+    return replace(options, src=src, dst=dst, weight=weight)
+
+
+def edge_rules(
+    source: Source, partitions: Sequence[Partition], options: TableOptions, tasks: Tasks, findings: Findings
+) -> EdgeRules:
+    assert options.src is not None and options.dst is not None
+    weight = None
+    if options.weight and partitions:
+        profiles = profile_columns(tasks, partitions, [options.weight], options.na_values)
+        numbers = NumberFormat(
+            source, partitions, profiles, [options.src, options.dst], options, tasks, findings
+        )
+        with findings.collecting():
+            decimal = numbers.weight_decimal(options.weight, sum(partition.rows for partition in partitions))
+            weight = FeatureRule(options.weight, "weight", "number", decimal)
+    return EdgeRules(options.src, options.dst, weight)

@@ -1,0 +1,114 @@
+"""Turn the ends of edges into node numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.audit import run_reading
+from sdcm_dask.tables.columns import ID
+from sdcm_dask.tables.infer.feature_types import FeatureRule
+from sdcm_dask.tables.infer.profiles import Profile
+from sdcm_dask.tables.node_index import NodeIndex
+from sdcm_dask.tables.parse import cells
+from sdcm_dask.tables.parse.ids import as_integers, inexact_ids, plain_ids
+from sdcm_dask.tables.read.partitions import Partition, Piece, write_piece
+
+
+class EdgePart(NamedTuple):
+    """A Parquet file with the columns `src`, `dst` and, if the edges are weighted, `weight`."""
+
+    path: str
+    rows: int
+
+
+@dataclass(frozen=True)
+class EdgeRules:
+    src: str
+    dst: str
+    weight: FeatureRule | None
+
+
+@dataclass
+class MappedEdges:
+    parts: list[EdgePart] = field(default_factory=list)
+    tally: Profile = field(default_factory=Profile)
+    """Counts edges (`rows`, `unknown`, `blank`, `self_loops`, `zero_weight`) and ends (`known_ends`,
+    `stranger`, `text_stranger`, `inexact`)."""
+    strangers: list[Piece] = field(default_factory=list)
+    """Files of the ids that are not nodes, if they were asked for."""
+
+
+def map_edges(
+    tasks: Tasks,
+    partitions: Sequence[Partition],
+    rules: EdgeRules,
+    index: NodeIndex,
+    folder: str,
+    *,
+    keep_strangers: bool,
+) -> MappedEdges:
+    prefixes = [f"{folder}/part-{i}" for i in range(len(partitions))]
+    total = MappedEdges()
+    shared = {"rules": rules, "index": index, "keep_strangers": keep_strangers}
+    for result in run_reading(tasks, "map-edges", _map_partition, partitions, prefixes, **shared):
+        total.parts += result.parts
+        total.strangers += result.strangers
+        total.tally.add(result.tally)
+    return total
+
+
+def _map_partition(
+    partition: Partition, prefix: str, rules: EdgeRules, index: NodeIndex, keep_strangers: bool
+) -> MappedEdges:
+    result = MappedEdges()
+    counts = result.tally.counts
+    names = [rules.src, rules.dst, *([rules.weight.column] if rules.weight else [])]
+    for number, table in enumerate(partition.read(names)):
+        ends = [plain_ids(table[name]) for name in names[:2]]
+        src, dst = (index.lookup(ids) for ids in ends)
+        keep = (src >= 0) & (dst >= 0)
+        counts["rows"] += table.num_rows
+        counts["known_ends"] += int((src >= 0).sum() + (dst >= 0).sum())
+        if not keep.all():
+            counts["unknown"] += int((~keep).sum())
+            counts["blank"] += pc.or_(ends[0].is_null(), ends[1].is_null()).true_count
+            for side, numbers in enumerate((src, dst)):
+                unknown = pa.array(numbers < 0)
+                ids = ends[side].filter(unknown)
+                result.tally.note("inexact", inexact_ids(cells.flat(table[names[side]]).filter(unknown), ids))
+                result.tally.note("stranger", ids.drop_null())
+                if keep_strangers and len(ids := pc.unique(ids).drop_null()):
+                    result.strangers.append(
+                        _write_strangers(ids, f"{prefix}-{number}-{side}.ids", result.tally)
+                    )
+        loops = keep & (src == dst)
+        counts["self_loops"] += int(loops.sum())
+        keep &= ~loops
+        columns = {"src": src, "dst": dst}
+        if rules.weight:
+            columns["weight"] = rules.weight.apply(cells.flat(table[names[2]]), ()).to_numpy()
+            zero = keep & (columns["weight"] == 0)
+            counts["zero_weight"] += int(zero.sum())
+            keep &= ~zero
+        if rows := int(np.count_nonzero(keep)):
+            kept = pa.table(
+                columns if rows == keep.size else {name: values[keep] for name, values in columns.items()}
+            )
+            result.parts.append(EdgePart(f"{prefix}-{number}.parquet", rows))
+            files.write_parquet(kept, result.parts[-1].path, compression="none", write_statistics=False)
+    return result
+
+
+def _write_strangers(ids: pa.Array, path: str, tally: Profile) -> Piece:
+    integers = as_integers(ids)
+    tally.counts["text_stranger"] += integers.null_count
+    if integers.null_count < len(ids):
+        extent = pc.min_max(integers).as_py()
+        tally.least, tally.most = min(tally.least, extent["min"]), max(tally.most, extent["max"])
+    return write_piece(pa.table({ID: pc.coalesce(integers.cast(ids.type), ids)}), path)

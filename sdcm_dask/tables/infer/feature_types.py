@@ -1,0 +1,203 @@
+"""What kind of feature each column is, and how its cells are cleaned."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.tables.columns import counted, is_unnamed, listed
+from sdcm_dask.tables.infer.decimal_mark import NumberFormat
+from sdcm_dask.tables.infer.profiles import Profile
+from sdcm_dask.tables.options import option
+from sdcm_dask.tables.parse import cells
+from sdcm_dask.tables.parse.dates import parse_dates
+from sdcm_dask.tables.parse.numbers import as_floats
+
+MIN_ROWS_PER_LEVEL = 5
+FEW_LEVELS = 10
+
+_TYPES = {"number": pa.float64(), "date": pa.float64(), "boolean": pa.bool_(), "category": pa.string()}
+_ID_NAME = re.compile(r"(?i:(^|[ _.-])(id|key|index|idx|no|nr|code))$|[a-z]I[dD]$")
+
+
+@dataclass(frozen=True)
+class FeatureRule:
+    column: str
+    name: str
+    """The name in checked tables: the column's own, or that of a saved encoding."""
+    kind: str
+    decimal: str = "."
+    month_first: bool = False
+
+    @property
+    def type(self) -> pa.DataType:
+        return _TYPES[self.kind]
+
+    def apply(self, values: pa.Array, na_values: Sequence[str]) -> pa.Array:
+        if values.null_count == len(values):
+            return pa.nulls(len(values), self.type)
+        if self.kind == "category":
+            text = cells.composed(cells.present_text(values, na_values))
+            if pc.ends_with(text, ".0").true_count:  # Codes that pandas wrote as floats.
+                text = pc.replace_substring_regex(text, r"^(-?\d+)\.0$", r"\1")
+            return text
+        if self.kind == "boolean":
+            if pa.types.is_boolean(values.type):
+                return values
+            text = pc.ascii_lower(cells.present_text(values, na_values))
+            position = pc.index_in(text, pa.array(["true", "1", "1.0", "false", "0", "0.0"]))
+            return pc.less(position, 3)
+        if self.kind == "date" and values.type == pa.string():
+            coded = pc.dictionary_encode(cells.present_text(values, na_values))
+            levels = parse_dates(coded.dictionary)[self.month_first]
+            return pa.array(levels, from_pandas=True).take(coded.indices)
+        floats = as_floats(values, self.decimal, na_values)
+        missing = np.isnan(floats)
+        return pa.array(floats + 0.0, mask=missing if missing.any() else None)
+
+
+def feature_rule(column: str, numbers: NumberFormat) -> FeatureRule | None:
+    """How to read a column for training; None, with a notice, if it is better left out."""
+    profile, options, where = numbers.profiles[column], numbers.options, numbers.where(column)
+    counts = profile.counts
+    chosen = options.features is not None or column in options.categorical
+
+    def skip(reason: str) -> None:
+        numbers.findings.notice(f"{where} was skipped: {reason}.")
+        numbers.findings.count("skipped_columns", 1)
+
+    if counts["other"]:
+        reason = f"values of type {listed(map(str, profile.types))} cannot be features"
+        if chosen:
+            raise InputError(f"{where} is not usable: {reason}. Leave it out of {option('features')}.")
+        skip(reason)
+        return None
+    if is_unnamed(column) and not chosen:
+        if counts["present"]:
+            skip(f"it has no header, like a row number. To use it, list it in {option('features')}")
+        return None
+    kind = "category" if column in options.categorical else _kind(profile)
+    if kind == "category" and not chosen and _mostly_unique(profile):
+        skip(
+            f"it is text with about {profile.distinct:,} levels in {counts['present']:,} rows, like a name. "
+            f"To use it, list it in {option('categorical')}"
+        )
+        return None
+    rule = _checked_rule(column, column, kind, numbers)
+    if kind == "number" and counts["zero_led"]:
+        numbers.findings.notice(
+            f"{where} was read as numbers, but has leading zeros "
+            f"({listed(profile.examples['zero_led'], 2)}). If these are codes, list it in "
+            f"{option('categorical')}."
+        )
+    if kind == "number" and not chosen and _looks_like_id(column, profile):
+        numbers.findings.notice(
+            f"{where} looks like another id, with a different whole number in each row, but is used as a "
+            f"feature. To leave it out, list the others in {option('features')}."
+        )
+    return rule
+
+
+def saved_rule(column: str, name: str, kind: str, numbers: NumberFormat) -> FeatureRule:
+    """How to read a column that a saved encoding has as `kind`."""
+    profile = numbers.profiles[column]
+    if profile.counts["other"]:
+        raise InputError(
+            f"{numbers.where(column)} has type {listed(map(str, profile.types))}; the model expects a {kind}."
+        )
+    return _checked_rule(
+        column, name, "date" if kind == "number" and _kind(profile) == "date" else kind, numbers
+    )
+
+
+def _kind(profile: Profile) -> str:
+    counts = profile.counts
+    present = counts["present"] - counts["none"]
+    truths, dates = counts["boolean"] + counts["truth"], counts["date"] + counts["text_date"]
+    if not present:
+        return "category" if counts["none"] else "number"
+    if truths == present:
+        return "boolean"
+    if 2 * dates > present:
+        return "date"
+    one_word_for_gaps = len(profile.examples["word"]) <= 2 and (
+        counts["fraction"] or profile.distinct > FEW_LEVELS
+    )
+    return (
+        "number" if 2 * profile.numbers >= present or (profile.numbers and one_word_for_gaps) else "category"
+    )
+
+
+def _checked_rule(column: str, name: str, kind: str, numbers: NumberFormat) -> FeatureRule:
+    profile, where = numbers.profiles[column], numbers.where(column)
+    counts = profile.counts
+    if kind == "category":
+        return FeatureRule(column, name, kind)
+    zero_one = profile.least >= 0 and profile.most <= 1 and not counts["fraction"]
+    fitting = {
+        "number": ("typed_number", "integer", ".", ",", "either", "boolean"),
+        "date": ("date", "text_date"),
+        "boolean": ("boolean", "truth", *(("typed_number", "integer", ".") if zero_one else ())),
+    }[kind]
+    if stray := counts["present"] - counts["none"] - sum(counts[cell] for cell in fitting):
+        others = [
+            cell
+            for cell in ("word", "truth", "text_date", "integer", ".", ",", "either")
+            if cell not in fitting
+        ]
+        shown = listed([value for cell in others for value in profile.examples[cell]]) or listed(
+            map(str, profile.types)
+        )
+        raise InputError(
+            f"{where} holds {kind}s, but also {counted(stray, 'other value')}: {shown}. If they mean a "
+            f"missing value, list them in {option('na_values')}; if the column is a category, list it in "
+            f"{option('categorical')}; to leave it out, list the others in {option('features')}."
+        )
+    if counts["infinite"]:
+        raise InputError(
+            f"{where} has {counted(counts['infinite'], 'infinite value')}. Mend them, or count them as "
+            f"missing with {option('na_values')} inf,-inf."
+        )
+    if kind == "date":
+        return FeatureRule(column, name, kind, month_first=_month_first(profile, where))
+    if 0 < counts["percent"] < profile.numbers:
+        numbers.findings.notice(
+            f"{where} has a percent sign in only some cells; the signs were ignored, so 7% is 7."
+        )
+    if len(signs := profile.examples["currency"]) > 1:
+        numbers.findings.notice(
+            f"{where} has amounts in different units ({listed(signs)}), which were not converted. If they "
+            "are different currencies, convert them to one."
+        )
+    return FeatureRule(column, name, kind, numbers.decimal(column) if kind == "number" else ".")
+
+
+def _month_first(profile: Profile, where: str) -> bool:
+    orders = [order for order in ("day_first", "month_first") if profile.counts[order]]
+    if len(orders) == 2 or (not orders and profile.counts["either_order"]):
+        shown = listed(profile.examples[order][0] for order in orders or ["either_order"])
+        raise InputError(
+            f"{where} has dates such as {shown}, and is ambiguous about whether the day or the month comes "
+            f"first. Write them as 2024-01-31, or leave the column out of {option('features')}."
+        )
+    return orders == ["month_first"]
+
+
+def _mostly_unique(profile: Profile) -> bool:
+    rows, levels = profile.counts["present"], profile.distinct
+    return rows < MIN_ROWS_PER_LEVEL * levels and (levels > FEW_LEVELS or 3 < levels == rows)
+
+
+def _looks_like_id(column: str, profile: Profile) -> bool:
+    rows = profile.counts["present"]
+    if (
+        profile.counts["fraction"]
+        or rows < FEW_LEVELS
+        or profile.distinct < (0.95 if rows > 5000 else 0.99) * rows
+    ):
+        return False
+    return bool(_ID_NAME.search(column)) or profile.most - profile.least < 1.1 * rows or rows >= 1000

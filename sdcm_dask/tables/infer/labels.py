@@ -1,0 +1,135 @@
+"""Which label values mean yes, no and unlabelled."""
+
+import re
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.tables.columns import fold, listed
+from sdcm_dask.tables.infer.profiles import MAX_LABEL_VALUES, Profile
+from sdcm_dask.tables.options import TableOptions, option
+from sdcm_dask.tables.parse import cells
+
+_YES = {"1", "true", "yes", "y", "t"}
+_NO = {"0", "-1", "false", "no", "n", "f"}
+
+
+@dataclass(frozen=True)
+class LabelCoding:
+    """The label column, its two values as the user writes them, and how many nodes have each."""
+
+    name: str
+    negative: Any
+    positive: Any
+    positives: int
+    negatives: int
+
+
+@dataclass(frozen=True)
+class LabelRule:
+    name: str
+    negative: Any
+    positive: Any
+    signs: dict[str, int]
+    """1 or -1 for the `label_key` of each class."""
+
+    def apply(self, values: pa.Array) -> np.ndarray:
+        if values.null_count == len(values):
+            return np.zeros(len(values), np.int8)
+        levels = pc.unique(values).drop_null()
+        keys = [label_key(text) for text in cells.as_text(levels).to_pylist()]
+        signs = np.array([*(self.signs.get(key, 0) for key in keys), 0], np.int8)
+        return signs[pc.index_in(values, levels).fill_null(len(levels)).to_numpy()]
+
+
+def label_key(value: Any) -> str:
+    """The same text for every spelling of a value: 1, 1.0 and '+1'; True and 'TRUE'."""
+    text = fold(str(value)).replace("\u2212", "-")
+    if re.fullmatch(r"[+-]?\d+([.,]\d*)?(e[+-]?\d+)?", text):
+        return f"{float(text.replace(',', '.')) + 0.0:.15g}"
+    return text
+
+
+def label_rule(profile: Profile, options: TableOptions, where: str, *, untyped: bool) -> LabelRule:
+    assert options.label is not None
+    if profile.counts["other"]:
+        raise InputError(
+            f"{where} has values of type {listed(map(str, profile.types))}. Labels are numbers or words."
+        )
+    spellings = _spellings(profile.values, options)
+    classes = _classes(spellings)
+    shown = {key: _user_value(spellings[key], key, untyped) for key in sorted(set(classes.values()))}
+    values = listed(shown.values(), 6)
+
+    if set(shown) == {"-1", "0", "1"}:
+        raise InputError(
+            f"{where} holds -1, 0 and 1. The paper writes 0 for an unlabelled node and scikit-learn writes "
+            f"-1: say which with {option('unlabeled')} 0 or -1."
+        )
+    if len(shown) > 2:
+        number = f"more than {MAX_LABEL_VALUES}" if len(shown) > MAX_LABEL_VALUES else len(shown)
+        raise InputError(
+            f"{where} has {number} classes ({values}), and a label must have two. If one value means "
+            f"unlabelled, name it with {option('unlabeled')}; otherwise recode the column, or check "
+            f"{option('label')}."
+        )
+    if len(shown) < 2:
+        found = f"only one class ({values})" if shown else "no labels: every cell is blank or unlabelled"
+        if words := [value for value in profile.values if value != "" and label_key(value) not in classes]:
+            found += f", with {listed(words)} counted as unlabelled"
+        raise InputError(f"{where} has {found}. A fit needs nodes of two classes; check {option('label')}.")
+
+    if options.positive is not None:
+        wanted = label_key(options.positive)
+        synonyms = next((words for words in (_YES, _NO - {"-1"}) if wanted in words), set())
+        candidates = [wanted] if wanted in shown else [key for key in shown if key in synonyms]
+        if len(candidates) != 1:
+            raise InputError(
+                f"{where} holds {values}, but {option('positive')} is {options.positive!r}. Name one of them."
+            )
+        positive = candidates[0]
+    elif len(shown.keys() & _YES) <= 1 and len(shown.keys() & _NO) <= 1 and shown.keys() <= _YES | _NO:
+        positive = next(key for key in shown if key in _YES)
+    else:
+        raise InputError(
+            f"{where} holds {values}. Say which is the positive class with {option('positive')}."
+        )
+    negative = next(value for key, value in shown.items() if key != positive)
+    signs = {key: 1 if usual == positive else -1 for key, usual in classes.items()}
+    return LabelRule(options.label, negative, shown[positive], signs)
+
+
+def _spellings(values: Counter, options: TableOptions) -> dict[str, Counter]:
+    """The counts of the values that are labels, by their `label_key`."""
+    unlabeled = {label_key(value) for value in (options.unlabeled, *options.na_values) if value is not None}
+    positive = None if options.positive is None else label_key(options.positive)
+    spellings: dict[str, Counter] = defaultdict(Counter)
+    for value, count in values.items():
+        key = label_key(value)
+        if key not in unlabeled and (key == positive or not cells.means_missing(str(value))):
+            spellings[key][value] += count
+    if len(spellings) == 3 and positive != "none":
+        spellings.pop("none", None)
+    return spellings
+
+
+def _classes(spellings: dict[str, Counter]) -> dict[str, str]:
+    """The key that stands for each key's class: the commonest, where a column mixes 1, true and yes."""
+    keys = sorted(spellings, key=lambda key: (-spellings[key].total(), key))
+    if set(keys) <= _YES | _NO - {"-1"} and sum(key in ("y", "n", "t", "f") for key in keys) <= 2:
+        return {key: next(usual for usual in keys if (usual in _YES) == (key in _YES)) for key in keys}
+    return {key: key for key in keys}
+
+
+def _user_value(spellings: Counter, key: str, untyped: bool) -> Any:
+    """The commonest spelling; from a file without types, digits are an integer and true is a boolean."""
+    if untyped and key in ("true", "false"):
+        return key == "true"
+    if untyped and re.fullmatch(r"-?\d+", key):
+        return int(key)
+    return min(spellings, key=lambda value: (-spellings[value], str(value)))

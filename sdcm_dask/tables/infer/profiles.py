@@ -1,0 +1,243 @@
+"""What a column holds, gathered batch by batch. Profiles add up, whatever the order of the rows."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sdcm_dask.kernels.ids import mix_words
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.audit import run_reading
+from sdcm_dask.tables.parse import cells, numbers
+from sdcm_dask.tables.parse.dates import parse_dates
+from sdcm_dask.tables.parse.ids import as_integers, id_keys, inexact_ids, plain_ids, read_only
+from sdcm_dask.tables.read.partitions import Partition
+
+MAX_LABEL_VALUES = 20
+_SKETCH_SIZE = 8192
+_EXAMPLES = 5
+
+
+@dataclass
+class Profile:
+    """`counts` and `examples` hold cells by what they are:
+
+    - `boolean`, `date`, `other`, `typed_number`: by the file's own type;
+    - `integer`, `.`, `,`, `either`: text that is a number, by the decimal mark that it shows;
+    - `truth`, `text_date` (`day_first`, `month_first`, `either_order`), `none`, `word`: other text;
+    - `present`: all of these. Ids count `missing` (with row numbers for examples),
+      `inexact`, `integer`, `printed_float` and `negative`.
+    """
+
+    counts: Counter[str] = field(default_factory=Counter)
+    examples: dict[str, list] = field(default_factory=lambda: defaultdict(list))
+    types: set[pa.DataType] = field(default_factory=set)
+    values: Counter = field(default_factory=Counter)
+    """A label's values, blanks included; of many, only enough to exceed `MAX_LABEL_VALUES`."""
+    sketch: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint64))
+    """The smallest hashes of the values."""
+    least: float = np.inf
+    most: float = -np.inf
+
+    @property
+    def numbers(self) -> int:
+        return sum(self.counts[kind] for kind in ("typed_number", "integer", ".", ",", "either"))
+
+    @property
+    def distinct(self) -> int:
+        """Exact up to the size of the sketch, and within about 1% above it."""
+        if self.sketch.size < _SKETCH_SIZE:
+            return self.sketch.size
+        return min(round((_SKETCH_SIZE - 1) * 2.0**64 / float(self.sketch[-1])), self.counts["present"])
+
+    def note(self, kind: str, values: pa.Array) -> None:
+        if len(values):
+            self.counts[kind] += len(values)
+            self._keep_examples(kind, cells.examples(values, _EXAMPLES))
+
+    def add_hashes(self, hashes: np.ndarray) -> None:
+        if self.sketch.size == _SKETCH_SIZE:
+            hashes = hashes[hashes < self.sketch[-1]]
+        merged = np.sort(np.concatenate([self.sketch, hashes]))
+        if merged.size:
+            self.sketch = merged[np.append(True, merged[1:] != merged[:-1])][:_SKETCH_SIZE]
+
+    def add(self, other: "Profile") -> None:
+        self.counts += other.counts
+        self.types |= other.types
+        self.values += other.values
+        for kind, values in other.examples.items():
+            self._keep_examples(kind, values)
+        self.add_hashes(other.sketch)
+        self.least, self.most = min(self.least, other.least), max(self.most, other.most)
+
+    def _keep_examples(self, kind: str, values: Iterable[object]) -> None:
+        self.examples[kind] = list(dict.fromkeys([*self.examples[kind], *values]))[:_EXAMPLES]
+
+
+def profile_columns(
+    tasks: Tasks,
+    partitions: Sequence[Partition],
+    columns: Sequence[str],
+    na_values: Sequence[str],
+    *,
+    id: str | None = None,
+    label: str | None = None,
+) -> dict[str, Profile]:
+    """Profiles of `columns`, and of the id and label columns if given."""
+    totals = {name: Profile() for name in (id, label, *columns) if name is not None}
+    starts = np.cumsum([0, *(partition.rows for partition in partitions)])[:-1].tolist()
+    wave = max(4 * tasks.slots, 2000 // len(totals))  # Bounds the sketches that this process holds.
+    for first in range(0, len(partitions), wave):
+        results = run_reading(
+            tasks,
+            "profile-columns",
+            _profile,
+            partitions[first : first + wave],
+            starts[first : first + wave],
+            names=tuple(totals),
+            id=id,
+            label=label,
+            na_values=tuple(na_values),
+        )
+        for profiles in results:
+            for name, profile in profiles.items():
+                totals[name].add(profile)
+    return totals
+
+
+def _profile(
+    partition: Partition,
+    start: int,
+    names: Sequence[str],
+    id: str | None,
+    label: str | None,
+    na_values: Sequence[str],
+) -> dict[str, Profile]:
+    profiles = {name: Profile() for name in names}
+    for table in partition.read(names):
+        for name, profile in profiles.items():
+            values = cells.flat(table[name])
+            profile.counts["bytes"] += values.nbytes
+            if values.null_count < len(values):
+                profile.types.add(values.type)
+            if name == id:
+                _add_ids(profile, values, start)
+            elif cells.kind_of(values.type) == "other":
+                profile.counts.update(dict.fromkeys(("other", "present"), len(values) - values.null_count))
+            elif name == label:
+                _add_labels(profile, values)
+            else:
+                _add_cells(profile, values, na_values)
+        start += table.num_rows
+    return profiles
+
+
+def _add_ids(profile: Profile, values: pa.Array, start: int) -> None:
+    plain = plain_ids(values)
+    inexact = inexact_ids(values, plain)
+    profile.note("inexact", inexact)
+    if plain.null_count:
+        blank = values.is_null(nan_is_null=True) if pa.types.is_floating(values.type) else plain.is_null()
+        profile.note("missing", pa.array(start + 1 + np.flatnonzero(cells.mask(blank))))
+    profile.counts["present"] += len(plain) - plain.null_count
+    integers = as_integers(plain).drop_null()
+    profile.counts["integer"] += len(integers)
+    profile.counts["negative"] += pc.less(integers, 0).true_count
+    if plain.type == pa.string() and len(integers):
+        profile.counts["printed_float"] += pc.match_substring(plain, ".").true_count
+
+
+def _add_labels(profile: Profile, values: pa.Array) -> None:
+    found = pc.value_counts(values)
+    text = cells.as_text(found.field("values"))
+    found, text = found.filter(text.is_valid()), text.drop_null()
+    typed = cells.kind_of(values.type) in ("boolean", "number") and not pa.types.is_decimal(values.type)
+    shown = (found.field("values") if typed else text).slice(0, 5 * MAX_LABEL_VALUES).to_pylist()
+    for value, count in zip(shown, found.field("counts"), strict=False):
+        profile.values[value] += count.as_py()
+
+
+def _add_cells(profile: Profile, values: pa.Array, na_values: Sequence[str]) -> None:
+    kind = cells.kind_of(values.type)
+    if kind == "text":
+        _add_text(profile, cells.present_text(values, na_values).drop_null(), na_values)
+    elif kind != "empty":
+        floats = numbers.as_floats(values, ".", na_values)
+        floats = floats[~np.isnan(floats)]
+        profile.counts.update(
+            dict.fromkeys(("typed_number" if kind == "number" else kind, "present"), floats.size)
+        )
+        _add_floats(profile, floats, na_values=())
+
+
+def _add_floats(profile: Profile, floats: np.ndarray, na_values: Sequence[str]) -> None:
+    if na_values:
+        floats = numbers.as_floats(pa.array(floats), ".", na_values)
+        floats = floats[~np.isnan(floats)]
+    if not floats.size:
+        return
+    profile.least, profile.most = min(profile.least, floats.min()), max(profile.most, floats.max())
+    profile.counts["infinite"] += int(np.isinf(floats).sum())
+    profile.counts["negative"] += int((floats < 0).sum())
+    fractions = int((floats != np.rint(floats)).sum())
+    profile.counts["fraction"] += fractions
+    if not fractions:  # Only whole numbers may be ids.
+        profile.add_hashes(mix_words(read_only(floats.view(np.uint64))))
+
+
+def _add_text(profile: Profile, text: pa.Array, na_values: Sequence[str]) -> None:
+    profile.counts["present"] += len(text)
+    if (floats := numbers.plain_floats(text)) is not None:
+        dotted = pc.match_substring(text, ".")
+        whole, decimals = text.filter(pc.invert(dotted)), text.filter(dotted)
+        _add_integers(profile, whole)
+        unsure = cells.matches(decimals, numbers.AMBIGUOUS)
+        profile.note("either", decimals.filter(unsure))
+        profile.note(".", decimals.filter(pc.invert(unsure)))
+        _add_floats(profile, floats.to_numpy(), na_values)
+        return
+
+    coded = pc.dictionary_encode(text)  # Patterns run once for each distinct value.
+    levels, codes = coded.dictionary, coded.indices.to_numpy()
+
+    def rows(flags: np.ndarray) -> pa.Array:
+        return text.filter(flags[codes]) if flags.any() else text.slice(0, 0)
+
+    bare = numbers.bare(levels)
+    point, comma = (cells.mask(numbers.is_number(bare, mark)) for mark in ".,")
+    marked = cells.mask(pc.match_substring_regex(bare, "[.,]"))
+    _add_integers(profile, rows(point & ~marked))
+    profile.note("either", rows(point & comma & marked))
+    profile.note(".", rows(point & ~comma))
+    profile.note(",", rows(comma & ~point))
+    if (number := point | comma).any():
+        parsed = pc.coalesce(*(numbers.parse_numbers(levels, mark) for mark in ".,"))
+        _add_floats(profile, parsed.to_numpy(zero_copy_only=False)[codes[number[codes]]], na_values)
+        profile.counts["percent"] += len(rows(number & cells.mask(pc.ends_with(levels, "%"))))
+        profile.note("currency", numbers.currencies(levels.filter(number)))
+    if number.all():
+        return
+
+    profile.add_hashes(id_keys(levels.filter(~number)).high)
+    truth = cells.mask(pc.is_in(pc.ascii_lower(levels), pa.array(["true", "false"])))
+    none = cells.mask(pc.is_in(levels, numbers.NO_NUMBER))
+    day_first, month_first = parse_dates(levels)
+    by_day, by_month = ~np.isnan(day_first) & ~number, ~np.isnan(month_first) & ~number
+    profile.note("truth", rows(truth))
+    profile.note("none", rows(none))
+    profile.note("text_date", rows(by_day | by_month))
+    profile.note("day_first", rows(by_day & ~by_month))
+    profile.note("month_first", rows(by_month & ~by_day))
+    profile.note("either_order", rows(by_day & by_month & (day_first != month_first)))
+    profile.note("word", rows(~(number | truth | none | by_day | by_month)))
+
+
+def _add_integers(profile: Profile, text: pa.Array) -> None:
+    profile.note("integer", text)
+    profile.note(
+        "zero_led", text.filter(pc.and_(pc.starts_with(text, "0"), pc.greater(pc.binary_length(text), 1)))
+    )

@@ -1,0 +1,191 @@
+"""Decide how to read the node table: its columns, the type of its ids, its labels and features."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import pyarrow as pa
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables import columns
+from sdcm_dask.tables.audit import Findings
+from sdcm_dask.tables.columns import ID, LABEL, MAX_TERMS, WEIGHT, counted, listed
+from sdcm_dask.tables.infer.decimal_mark import NumberFormat
+from sdcm_dask.tables.infer.feature_types import FeatureRule, feature_rule, saved_rule
+from sdcm_dask.tables.infer.labels import label_rule
+from sdcm_dask.tables.infer.profiles import Profile, profile_columns
+from sdcm_dask.tables.node_numbering import NodeRules, Numbering
+from sdcm_dask.tables.options import TableOptions, option
+from sdcm_dask.tables.read.partitions import Partition
+from sdcm_dask.tables.read.sources import Source
+from sdcm_dask.tables.terms.encoding import Encoding
+
+
+def find_column(source: Source, name: str | None, purpose: str, findings: Findings) -> str | None:
+    """The header that `name` means; None, and a problem on record, if there is none."""
+    if name is None:
+        return None
+    found = source.find(name)
+    if found is None:
+        findings.refuse(columns.no_such_column(name, source.visible_columns, source.title, purpose))
+    return found
+
+
+def resolve_node_columns(
+    source: Source, options: TableOptions, like: Encoding | None, findings: Findings
+) -> tuple[TableOptions, dict[str, str]]:
+    """Options that hold the real headers, and the name in checked tables of each feature column."""
+    if not source.columns:
+        raise InputError(f"{source.title} is empty. It needs a header and a row for each node.")
+    if options.id is None:
+        findings.refuse(
+            f"Name the id column with {option('id')}, out of {listed(source.visible_columns, 20)}."
+        )
+
+    def find_all(names: Sequence[str], purpose: str) -> dict[str, str]:
+        return {found: name for name in names if (found := find_column(source, name, purpose, findings))}
+
+    id, label, weight = (
+        find_column(source, getattr(options, name), option(name), findings)
+        for name in ("id", "label", "sample_weight")
+    )
+    roles = [name for name in (id, label, weight) if name]
+    categorical = [] if like else list(find_all(options.categorical, option("categorical")))
+    if like:
+        features = find_all(like.columns, "the saved model")
+    elif options.features is None:
+        features = {name: name for name in source.visible_columns if name not in roles}
+    else:
+        features = {name: name for name in find_all(options.features, option("features"))}
+    resolved = replace(
+        options,
+        id=id,
+        label=label,
+        sample_weight=weight,
+        categorical=categorical,
+        features=None if options.features is None and not like else list(features),
+    )
+
+    if id and columns.is_output_name(id):
+        findings.refuse(
+            f"{source.title} has the id column {id!r}, but the scores have a column of that name. Rename it."
+        )
+    if twice := [name for name in roles if roles.count(name) > 1 or (name in features and name != weight)]:
+        raise InputError(
+            f"The column {twice[0]!r} is named for two purposes. The id, the label, the sample weight and "
+            "the features must be different columns."
+        )
+    if unused := [name for name in categorical if name not in features]:
+        findings.refuse(f"{option('categorical')} lists {listed(unused)}, which is not among the features.")
+    if reserved := [name for name in features if name in (ID, LABEL, WEIGHT)]:
+        raise InputError(
+            f"{source.title} has the column {reserved[0]!r}, a name that is reserved. Rename it."
+        )
+    if len(features) > MAX_TERMS:
+        raise InputError(
+            f"{source.title} has {len(features):,} feature columns, and the limit is {MAX_TERMS:,}. List "
+            f"those to use in {option('features')}."
+        )
+    return resolved, features
+
+
+def node_rules(
+    source: Source,
+    partitions: Sequence[Partition],
+    options: TableOptions,
+    features: dict[str, str],
+    like: Encoding | None,
+    tasks: Tasks,
+    findings: Findings,
+) -> NodeRules:
+    """Look at every row once. A column with a problem is left out, so that the other checks can go on."""
+    assert options.id is not None
+    rows = sum(partition.rows for partition in partitions)
+    if not rows:
+        raise InputError(f"{source.title} is empty: it has no rows. It needs a row for each node.")
+    check_node_limit(rows, source)
+    measured = [*features, *filter(None, [options.sample_weight])]
+    profiles = profile_columns(
+        tasks, partitions, measured, options.na_values, id=options.id, label=options.label
+    )
+    numbers = NumberFormat(source, partitions, profiles, [options.id], options, tasks, findings)
+
+    ids = profiles[options.id]
+    if ids.counts["missing"]:
+        findings.refuse(
+            f"{numbers.where(options.id)} has a missing id in {counted(ids.counts['missing'], 'row')} (the "
+            f"first is row {ids.examples['missing'][0]:,} below the header). Fill in the ids or remove those "
+            "rows."
+        )
+    if ids.counts["inexact"]:
+        raise InputError(
+            inexact_ids_message(numbers.where(options.id), ids.counts["inexact"], ids.examples["inexact"])
+        )
+    label = weight = None
+    if options.label:
+        with findings.collecting():
+            where = numbers.where(options.label)
+            label = label_rule(
+                profiles[options.label], options, where, untyped=source.is_untyped(options.label)
+            )
+    if options.sample_weight:
+        with findings.collecting():
+            decimal = numbers.weight_decimal(options.sample_weight, rows)
+            if profiles[options.sample_weight].most == 0:
+                raise InputError(
+                    f"{numbers.where(options.sample_weight)} is 0 in every row, so no label would count."
+                )
+            weight = FeatureRule(options.sample_weight, WEIGHT, "number", decimal)
+    kinds = {coding.column: coding.kind for coding in like.codings} if like else {}
+    rules = []
+    for column, name in features.items():
+        with findings.collecting():
+            rules.append(
+                saved_rule(column, name, kinds[name], numbers) if like else feature_rule(column, numbers)
+            )
+    kept = tuple(filter(None, rules))
+
+    id_type = _id_type(ids, source.is_untyped(options.id))
+    text = [options.id, *(rule.column for rule in kept if rule.kind == "category")]
+    row_bytes = 17 + 8 * len(kept) + sum(profiles[name].counts["bytes"] for name in text) / rows
+    integer_ids = pa.types.is_signed_integer(id_type)
+    return NodeRules(
+        options.id, id_type, integer_ids, label, weight, kept, tuple(options.na_values), row_bytes
+    )
+
+
+def check_node_limit(nodes: int, source: Source) -> None:
+    if nodes > columns.MAX_NODES:
+        raise InputError(
+            f"{source.title} gives {nodes:,} nodes, and the limit is {columns.MAX_NODES:,}. Split the graph."
+        )
+
+
+def inexact_ids_message(where: str, count: int, examples: Sequence[object]) -> str:
+    return (
+        f"{where} has {counted(count, 'float id')} too large to be exact, or not whole "
+        f"({listed(examples, 3)}). Digits may have been lost already: export the ids again as integers or "
+        "text."
+    )
+
+
+def report_conflicts(numbering: Numbering, source: Source, options: TableOptions, findings: Findings) -> None:
+    if numbering.conflicts:
+        id, column = numbering.examples[0]
+        name = {LABEL: options.label, WEIGHT: options.sample_weight}.get(column, column)
+        findings.refuse(
+            f"{source.title}, column {options.id!r}, has {counted(numbering.conflicts, 'duplicate id')} on "
+            f"rows that differ: the rows of {id!r} differ in {name!r}. Keep one row for each node, or check "
+            f"{option('id')}."
+        )
+
+
+def _id_type(profile: Profile, untyped: bool) -> pa.DataType:
+    types, counts = profile.types, profile.counts
+    if len(types) == 1 and all(map(pa.types.is_integer, types)):
+        return next(iter(types))
+    if counts["integer"] < counts["present"]:
+        return pa.uint64() if all(map(pa.types.is_integer, types)) and not counts["negative"] else pa.string()
+    return (
+        pa.string() if types == {pa.string()} and not untyped and not counts["printed_float"] else pa.int64()
+    )

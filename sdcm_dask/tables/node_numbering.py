@@ -1,0 +1,215 @@
+"""Clean the node rows, merge repeats, and number the nodes by the keys of their ids."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sdcm_dask.runtime import files, shuffle
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.audit import run_reading
+from sdcm_dask.tables.columns import ID, LABEL, WEIGHT
+from sdcm_dask.tables.infer.feature_types import FeatureRule
+from sdcm_dask.tables.infer.labels import LabelRule
+from sdcm_dask.tables.node_index import KeyShard, NodeIndex, write_keys
+from sdcm_dask.tables.parse import cells
+from sdcm_dask.tables.parse.ids import Keys, conform_ids, id_buckets, id_keys, plain_ids
+from sdcm_dask.tables.read.partitions import Partition
+
+PART_ROWS = 450_000
+PART_BYTES = 48 << 20
+
+
+class NodePart(NamedTuple):
+    """A Parquet file whose row r is node `start + r`."""
+
+    path: str
+    start: int
+    rows: int
+
+
+@dataclass(frozen=True)
+class NodeRules:
+    """How the user's node rows become checked ones."""
+
+    id: str
+    id_type: pa.DataType
+    integer_ids: bool
+    """Whether the table's own ids are all integers, however they are written."""
+    label: LabelRule | None
+    weight: FeatureRule | None
+    features: tuple[FeatureRule, ...]
+    na_values: tuple[str, ...]
+    row_bytes: float
+
+    @property
+    def columns(self) -> list[str]:
+        rules = [rule.column for rule in (self.weight, *self.features) if rule]
+        return [self.id, *([self.label.name] if self.label else []), *rules]
+
+    def apply(self, table: pa.Table) -> pa.Table:
+        rows = table.num_rows
+        ids = conform_ids(table[self.id], pa.int64()) if self.integer_ids else table[self.id]
+        columns = {
+            ID: conform_ids(ids, self.id_type),
+            LABEL: self.label.apply(cells.flat(table[self.label.name]))
+            if self.label
+            else np.zeros(rows, np.int8),
+            WEIGHT: np.ones(rows),
+        }
+        for rule in filter(None, (self.weight, *self.features)):
+            columns[rule.name] = rule.apply(cells.flat(table[rule.column]), self.na_values)
+        cleaned = pa.table(columns)
+        return cleaned.filter(cleaned[ID].is_valid()) if cleaned[ID].null_count else cleaned
+
+    def blank_rows(self, ids: pa.Array) -> pa.Table:
+        """Unlabelled nodes with no known feature."""
+        rows = len(ids)
+        columns = {ID: conform_ids(ids, self.id_type), LABEL: np.zeros(rows, np.int8), WEIGHT: np.ones(rows)}
+        return pa.table(columns | {rule.name: pa.nulls(rows, rule.type) for rule in self.features})
+
+
+@dataclass
+class _Bucket:
+    rows: int
+    repeats: int
+    positives: int
+    negatives: int
+    conflicts: int
+    example: tuple[object, str] | None
+
+
+@dataclass(frozen=True)
+class Numbering:
+    parts: list[NodePart]
+    index: NodeIndex
+    nodes: int
+    repeats: int
+    positives: int
+    negatives: int
+    conflicts: int
+    """How many ids stand on rows that differ."""
+    examples: list[tuple[object, str]]
+    """Some of these ids, each with a column in which its rows differ."""
+
+
+def number_nodes(
+    tasks: Tasks,
+    partitions: Sequence[Partition],
+    rules: NodeRules,
+    folder: str,
+    added: Sequence[Partition] = (),
+) -> Numbering:
+    """`added` hold an `ID` column of further nodes, which are not in the table and may repeat."""
+    inputs = [*partitions, *added]
+    rows = sum(partition.rows for partition in inputs)
+    buckets = max(math.ceil(rows / PART_ROWS), math.ceil(rows * rules.row_bytes / PART_BYTES), 1)
+    blank = [i >= len(partitions) for i in range(len(inputs))]
+    prefixes = [f"{folder}/shuffle/{i}" for i in range(len(inputs))]
+    written = run_reading(
+        tasks, "clean-nodes", _scatter, inputs, blank, prefixes, rules=rules, buckets=buckets
+    )
+    paths = tuple(path for group in written for path in group)
+    results: list[_Bucket] = tasks.run(
+        "number-nodes",
+        _sort_bucket,
+        range(buckets),
+        paths=paths,
+        folder=folder,
+        most_rows=1.25 * rows / buckets,
+    )
+    files.remove(f"{folder}/shuffle")
+
+    parts, shards, start = [], [], 0
+    for bucket, result in enumerate(results):
+        if result.rows:
+            parts.append(NodePart(f"{folder}/part-{bucket}.parquet", start, result.rows))
+            shards.append(KeyShard(f"{folder}/keys-{bucket}.bin", start, result.rows))
+            start += result.rows
+    return Numbering(
+        parts,
+        NodeIndex(tuple(shards)),
+        nodes=start,
+        repeats=sum(result.repeats for result in results),
+        positives=sum(result.positives for result in results),
+        negatives=sum(result.negatives for result in results),
+        conflicts=sum(result.conflicts for result in results),
+        examples=[result.example for result in results if result.example],
+    )
+
+
+def _scatter(partition: Partition, blank: bool, prefix: str, rules: NodeRules, buckets: int) -> list[str]:
+    paths: list[str] = []
+    step = max(int(PART_BYTES / rules.row_bytes), 1)
+    for batch in partition.read([ID] if blank else rules.columns):
+        for start in range(0, batch.num_rows, step):
+            rows = batch.slice(start, step)
+            table = rules.blank_rows(rows[ID]) if blank else rules.apply(rows)
+            paths.append(f"{prefix}-{len(paths)}.arrow")
+            shuffle.write_buckets(table, id_buckets(table[ID], buckets), buckets, paths[-1])
+    return paths
+
+
+def _sort_bucket(bucket: int, paths: Sequence[str], folder: str, most_rows: float) -> _Bucket:
+    merger = _Merger()
+    held: list[pa.RecordBatch] = []
+    for piece in shuffle.bucket_pieces(paths, bucket):
+        if sum(map(len, held)) > most_rows:  # Only repeats fill a bucket this far.
+            held = merger.distinct(held)[0].to_batches()
+        held += [piece] if len(piece) else []
+    if not held:
+        return _Bucket(0, 0, 0, 0, 0, None)
+    table, keys = merger.distinct(held)
+    write_keys(keys, f"{folder}/keys-{bucket}.bin")
+    files.write_parquet(table, f"{folder}/part-{bucket}.parquet", compression="none", write_statistics=False)
+    labels = table[LABEL].to_numpy()
+    positives, negatives = int((labels > 0).sum()), int((labels < 0).sum())
+    return _Bucket(
+        table.num_rows, merger.repeats, positives, negatives, merger.conflicts.size, merger.example
+    )
+
+
+class _Merger:
+    """Keeps one row for each id, and remembers the ids whose rows differ."""
+
+    def __init__(self) -> None:
+        self.repeats = 0
+        self.conflicts = np.empty(0, np.uint64)
+        self.example: tuple[object, str] | None = None
+
+    def distinct(self, batches: list[pa.RecordBatch]) -> tuple[pa.Table, Keys]:
+        """The rows in the order of their keys. Empties `batches`, to free their memory."""
+        table = pa.Table.from_batches(batches).combine_chunks()
+        batches.clear()
+        high, low = id_keys(plain_ids(table[ID]))
+        order = np.argsort(high)
+        high = high[order]
+        again = high[1:] == high[:-1]
+        if low.size:
+            low = low[order]
+            if (again & (low[1:] != low[:-1])).any():
+                finer = np.lexsort((low, high))
+                order, low = order[finer], low[finer]
+            again &= low[1:] == low[:-1]
+        if (pairs := np.flatnonzero(again)).size:
+            self.repeats += pairs.size
+            differing = self._differing(table, order[pairs], order[pairs + 1])
+            self.conflicts = np.union1d(self.conflicts, high[pairs[differing]])
+        first = np.append(True, ~again)
+        return table.take(order[first]), Keys(high[first], low[first] if low.size else low)
+
+    def _differing(self, table: pa.Table, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        differing = np.zeros(before.size, bool)
+        for name in table.column_names[1:]:
+            one, other = (cells.flat(table[name].take(rows)) for rows in (before, after))
+            differs = cells.mask(pc.not_equal(one, other)) | cells.mask(
+                pc.xor(one.is_null(), other.is_null())
+            )
+            if self.example is None and differs.any():
+                self.example = table[ID][before[differs.argmax()]].as_py(), name
+            differing |= differs
+        return differing

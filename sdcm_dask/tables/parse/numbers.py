@@ -1,0 +1,86 @@
+"""Numbers as people write them: 43,835 or 43.835, 1 234,5, $12, 7%, (3)."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sdcm_dask.tables.parse import cells
+from sdcm_dask.tables.parse.dates import days
+
+AMBIGUOUS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+NO_NUMBER = pa.array(["None", "none", "NONE"])
+_CURRENCY = r"(?:(?:US|[ACR])?\$|[€£¥₹]|USD|EUR|GBP|JPY|CHF|CAD|AUD|INR|CNY)"
+
+
+def _pattern(point: str, group: str) -> str:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
+    return rf"[+-]?(?:(?:(?:\d+|{grouped})(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][+-]?\d+)?|(?i:inf|infinity))"
+
+
+_PATTERNS = {".": _pattern(".", ", '"), ",": _pattern(",", ". '")}
+
+
+def bare(text: pa.Array) -> pa.Array:
+    """Text without currency and percent signs, with plain minus signs and spaces."""
+    if not pc.match_substring_regex(text, rf"[^0-9A-Za-z.,+ -]|-$|{_CURRENCY}").true_count:
+        return text
+    for pattern, replacement in (
+        ("[\u2212\u2013]", "-"),
+        ("[\u00a0\u202f\u2009]", " "),
+        ("\u2019", "'"),
+        (r"^\((.*)\)$", r"-\1"),
+        (rf"^([+-]?){_CURRENCY} ?", r"\1"),
+        (rf" ?(?:{_CURRENCY}|%)$", ""),
+        (r"^([\d.,]+)-$", r"-\1"),
+    ):
+        text = pc.replace_substring_regex(text, pattern, replacement)
+    return text
+
+
+def currencies(text: pa.Array) -> pa.Array:
+    """The distinct currency signs and codes in the cells."""
+    return pc.unique(pc.extract_regex(text, f"(?P<sign>{_CURRENCY})").drop_null().field(0))
+
+
+def is_number(bare_text: pa.Array, decimal: str) -> pa.Array:
+    return cells.matches(bare_text, _PATTERNS[decimal])
+
+
+def plain_floats(text: pa.Array) -> pa.Array | None:
+    """The quick way, for cells that are all written as programs write numbers."""
+    try:
+        text.slice(0, 100).cast(pa.float64())  # A failing cast is slow, so try a few cells first.
+        floats = text.cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+    return None if pc.is_nan(floats).true_count else floats
+
+
+def parse_numbers(text: pa.Array, decimal: str) -> pa.Array:
+    """Trimmed text as float64, null where it is no number."""
+    if decimal == "." and (floats := plain_floats(text)) is not None:
+        return floats
+    text = bare(text)
+    text = cells.blank_out(text, pc.invert(is_number(text, decimal)))
+    for mark in (" ", "'", "+", "," if decimal == "." else "."):
+        text = pc.replace_substring(text, mark, "")
+    return pc.replace_substring(text, ",", ".").cast(pa.float64())
+
+
+def as_floats(values: pa.Array, decimal: str, na_values: Sequence[str]) -> np.ndarray:
+    """A column of any type as float64, NaN where missing. Dates count days since 1970."""
+    kind = cells.kind_of(values.type)
+    if kind == "date":
+        return days(values)
+    if kind == "text":
+        values = parse_numbers(cells.present_text(values, na_values), decimal)
+    elif pa.types.is_decimal(values.type):
+        values = values.cast(pa.string())  # Arrow's direct cast is off by a rounding.
+    floats = values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    for word in na_values:
+        with suppress(ValueError):
+            floats = np.where(floats == float(word), np.nan, floats)
+    return floats

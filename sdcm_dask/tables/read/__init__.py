@@ -1,0 +1,1 @@
+"""Open users' files and frames as partitions of cells."""

@@ -1,0 +1,103 @@
+"""Excel and OpenDocument workbooks. A sheet has at most a million rows, so one task reads it whole."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyarrow as pa
+
+from sdcm_dask.runtime import files
+from sdcm_dask.tables.columns import header_names
+from sdcm_dask.tables.parse.numbers import AMBIGUOUS
+from sdcm_dask.tables.read import headers
+from sdcm_dask.tables.read.partitions import damaged, explaining
+from sdcm_dask.tables.read.staging import Staged
+
+_SAMPLE_ROWS = 400
+_EXACT_DIGITS = 1e15
+
+
+@dataclass(frozen=True)
+class SheetLayout:
+    path: str
+    sheet: str
+    notices: list[str]
+    columns: list[str]
+    header: list[str] | None
+    rows_above: int
+    first_column: int
+
+    def without_header(self) -> "SheetLayout":
+        if self.header is None:
+            return self
+        return replace(self, columns=headers.positional_names(len(self.columns)), header=None)
+
+
+def sheet_layout(path: str, expected: Sequence[str], header_optional: bool) -> SheetLayout | None:
+    """The first sheet with the most of the expected columns; None for a workbook with no rows."""
+    found = []
+    for name, sample in _read(path, None, _SAMPLE_ROWS).items():
+        rows = [[_text(cell) for cell in row] for row in sample]
+        if (position := headers.first_row(rows, expected)) is not None:
+            header = [cell for cell in rows[position] if cell]
+            edges = headers.names_ends(header) or bool(re.search("edge|link", name.lower()))
+            merit = headers.named(header, expected), len(header) > 1, edges == header_optional
+            found.append((merit, name, rows, position))
+    if not found:
+        return None
+    (named, *_), name, rows, position = max(found, key=lambda sheet: sheet[0])
+    left = min(next(i for i, cell in enumerate(row) if cell) for row in rows[position:] if any(row))
+    rows = [row[left:] for row in rows]
+    notices = headers.title_notices(path, rows, position, expected)
+    if len(found) > 1:
+        notices.append(
+            f"{path} has several sheets, and only {name!r} was read. To use another, save it as a file of "
+            "its own."
+        )
+    layout = SheetLayout(path, name, notices, header_names(rows[position]), rows[position], position, left)
+    if header_optional and not named and headers.is_edge_record(rows, position):
+        return layout.without_header()
+    return layout
+
+
+def stage_sheet(layout: SheetLayout, prefix: str) -> Staged:
+    rows = _read(layout.path, layout.sheet, None)[layout.sheet][
+        layout.rows_above + (layout.header is not None) :
+    ]
+    rows = [row for row in rows if any(map(_text, row))]
+    columns = [
+        pa.array([_text(row[i]) for row in rows], pa.string())
+        for i in range(layout.first_column, layout.first_column + len(layout.columns))
+    ]
+    staged = Staged(layout.path, notices=list(layout.notices))
+    staged.write([pa.table(columns, names=layout.columns)], prefix)
+    return staged
+
+
+def _read(path: str, sheet: str | None, limit: int | None) -> dict[str, list[list[Any]]]:
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+
+    with explaining(path), files.reading(path) as file:
+        try:
+            book = CalamineWorkbook.from_filelike(file)
+            shown = [
+                entry.name for entry in book.sheets_metadata if entry.visible == SheetVisibleEnum.Visible
+            ]
+            return {
+                name: book.get_sheet_by_name(name).to_python(nrows=limit)
+                for name in ([sheet] if sheet else shown)
+            }
+        except CalamineError as error:
+            raise damaged(path, error) from None
+
+
+def _text(cell: Any) -> str:
+    """A cell as text that reads back as its value, whatever number format the text cells have."""
+    if not isinstance(cell, float):
+        return str(cell).strip()
+    if abs(cell) >= _EXACT_DIGITS:  # Spreadsheets keep 15 digits; in this form no id passes for exact.
+        return f"{cell:.16E}"
+    if cell.is_integer():
+        return str(int(cell))
+    return f"{cell!r}0" if re.fullmatch(AMBIGUOUS, repr(cell)) else repr(cell)

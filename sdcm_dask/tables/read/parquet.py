@@ -1,0 +1,65 @@
+"""The layout of users' Parquet files: columns, hive partitions and pandas indexes."""
+
+import re
+from dataclasses import dataclass
+from urllib.parse import unquote
+
+from sdcm_dask.tables.columns import header_names
+from sdcm_dask.tables.read.headers import names_ends
+from sdcm_dask.tables.read.partitions import Piece, open_parquet, partition_rows
+
+UNNAMED_INDEX = "__index_level_0__"
+_INDEX_LEVEL = re.compile(r"__index_level_\d+__|__null_dask_index__")
+
+
+@dataclass(frozen=True)
+class ParquetLayout:
+    columns: list[str]
+    pieces: list[Piece]
+
+
+def is_row_index(name: str) -> bool:
+    """Whether a column is a pandas index without a name, which is used only when asked for."""
+    return bool(_INDEX_LEVEL.fullmatch(name))
+
+
+def with_index(columns: list[str], levels: list[str]) -> list[str]:
+    """A pandas index comes first, as pandas shows it, unless the first columns are plainly an edge's ends."""
+    return columns + levels if len(columns) > 1 and names_ends(columns) else levels + columns
+
+
+def hive_values(path: str, root: str) -> dict[str, str | None]:
+    """The `name=value` folders between a table's root and one of its files."""
+    folders = path.removeprefix(root).split("/")[:-1]
+    pairs = [folder.split("=", 1) for folder in folders if "=" in folder]
+    return {unquote(k): None if v == "__HIVE_DEFAULT_PARTITION__" else unquote(v) for k, v in pairs}
+
+
+def parquet_layout(path: str, root: str) -> ParquetLayout:
+    with open_parquet(path) as file:
+        schema = file.schema_arrow
+        sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
+    names = header_names(schema.names)
+    stored = dict(zip(names, schema.names, strict=True))
+    constants = {name: value for name, value in hive_values(path, root).items() if name not in stored}
+    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    ranges = {
+        str(level["name"] or UNNAMED_INDEX): (level["start"], level["step"])
+        for level in index
+        if isinstance(level, dict)
+        and level["name"] not in stored
+        and len(range(level["start"], level["stop"], level["step"])) == sum(sizes)
+    }
+    levels = [*(level for level in index if isinstance(level, str) and level in stored), *ranges]
+    names = with_index([name for name in names if name not in levels], levels)
+
+    pieces = []
+    first = done = rows = 0
+    for stop, size in enumerate(sizes, 1):
+        rows += size
+        if stop == len(sizes) or rows + sizes[stop] > partition_rows(len(names)):
+            shifted = {name: (start + done * step, step) for name, (start, step) in ranges.items()}
+            if rows:
+                pieces.append(Piece(path, rows, stored, tuple(range(first, stop)), constants, shifted))
+            first, done, rows = stop, done + rows, 0
+    return ParquetLayout([*names, *constants], pieces)

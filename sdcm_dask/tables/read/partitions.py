@@ -1,0 +1,193 @@
+"""Parquet files as partitions that tasks read in batches of bounded size."""
+
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import chain
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.runtime import files
+from sdcm_dask.tables.parse import cells
+
+BATCH_ROWS = 1_000_000
+BATCH_BYTES = 32 << 20
+_STEP_CELLS = 200_000
+_OPEN_COLUMNS = 40
+_STEP_BYTES = 8 << 20
+_PARTITION_CELLS = 4_000_000
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Consecutive row groups of one Parquet file."""
+
+    path: str
+    rows: int
+    stored: dict[str, str]
+    """The name in the file of each column of the table."""
+    row_groups: tuple[int, ...] | None = None
+    constants: dict[str, str | None] = field(default_factory=dict)
+    """Columns that the file's path gives."""
+    ranges: dict[str, tuple[int, int]] = field(default_factory=dict)
+    """The first value and the step of a pandas range index, which is not stored."""
+
+    def renamed(self, names: dict[str, str]) -> "Piece":
+        return replace(
+            self,
+            stored={names[name]: value for name, value in self.stored.items()},
+            constants={names[name]: value for name, value in self.constants.items()},
+            ranges={names[name]: value for name, value in self.ranges.items()},
+        )
+
+    def steps(self, columns: Sequence[str]) -> Iterator[pa.Table]:
+        wanted = [self.stored[name] for name in columns if name in self.stored]
+        done = 0
+        with open_parquet(self.path) as file:
+            size = max(_STEP_CELLS // max(len(wanted), 1), 2000)
+            size = min(size, max(int(_STEP_BYTES / _row_bytes(file.metadata, self.row_groups, wanted)), 1))
+            read = partial(file.iter_batches, size, self.row_groups, use_threads=False)
+            wide = len(wanted) > _OPEN_COLUMNS and self.rows > partition_rows(len(wanted))
+            for batch in _by_column_groups(read, wanted) if wide else read(wanted):
+                yield pa.table([self._column(batch, name, done) for name in columns], names=list(columns))
+                done += batch.num_rows
+
+    def _column(self, batch: pa.RecordBatch, name: str, done: int) -> pa.Array:
+        if name in self.stored:
+            return cells.flat(batch.column(self.stored[name]))
+        if name in self.ranges:
+            first, step = self.ranges[name]
+            return pa.array(
+                range(first + done * step, first + (done + batch.num_rows) * step, step), pa.int64()
+            )
+        if name in self.constants:
+            return pa.repeat(pa.scalar(self.constants[name], pa.string()), batch.num_rows)
+        return pa.nulls(batch.num_rows)
+
+
+@dataclass(frozen=True)
+class Partition:
+    """One task's share of a table."""
+
+    pieces: tuple[Piece, ...]
+
+    @property
+    def rows(self) -> int:
+        return sum(piece.rows for piece in self.pieces)
+
+    def read(self, columns: Sequence[str]) -> Iterator[pa.Table]:
+        """The columns, in tables of at most about `BATCH_ROWS` and `BATCH_BYTES`.
+
+        Types are the files' own (text for a CSV file), and may differ from one table to the next.
+        """
+        columns = list(dict.fromkeys(columns))
+        return batched(step for piece in self.pieces for step in piece.steps(columns))
+
+
+def _by_column_groups(
+    read: Callable[[Sequence[str]], Iterator[pa.RecordBatch]], columns: Sequence[str]
+) -> Iterator[pa.RecordBatch]:
+    """One large row group, through temporary files: a Parquet reader holds megabytes for each open column."""
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        streams = []
+        for first in range(0, len(columns), _OPEN_COLUMNS):
+            batches = read(columns[first : first + _OPEN_COLUMNS])
+            batch = next(batches)
+            with pa.ipc.new_stream(f"{folder}/{first}", batch.schema) as writer:
+                for part in chain([batch], batches):
+                    writer.write_batch(part)
+            streams.append(pa.ipc.open_stream(stack.enter_context(pa.OSFile(f"{folder}/{first}"))))
+        for parts in zip(*streams, strict=True):
+            names = [name for part in parts for name in part.schema.names]
+            yield pa.record_batch([column for part in parts for column in part.columns], names)
+
+
+def _row_bytes(metadata: pq.FileMetaData, groups: Sequence[int] | None, columns: Sequence[str]) -> float:
+    """What a row of these columns takes in the first row group, so that long text is read in short steps."""
+    group = metadata.row_group(groups[0] if groups else 0)
+    wanted = set(columns)
+    chunks = map(group.column, range(group.num_columns))
+    size = sum(
+        one.total_uncompressed_size for one in chunks if one.path_in_schema.partition(".")[0] in wanted
+    )
+    return max(size / max(group.num_rows, 1), 1)
+
+
+def batched(steps: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """Join small tables of one schema up to the size of a batch."""
+    held: list[pa.Table] = []
+    rows = size = 0
+
+    def release() -> pa.Table:
+        table = pa.concat_tables(held).combine_chunks()
+        held.clear()
+        return table
+
+    for step in steps:
+        if not step.num_rows:
+            continue
+        if held and (
+            rows + step.num_rows > BATCH_ROWS or size >= BATCH_BYTES or step.schema != held[0].schema
+        ):
+            yield release()
+            rows = size = 0
+        held.append(step)
+        rows, size = rows + step.num_rows, size + step.nbytes
+    if held:
+        yield release()
+
+
+def partition_rows(columns: int) -> int:
+    """How many rows make one task."""
+    return min(BATCH_ROWS, _PARTITION_CELLS // max(columns, 1))
+
+
+def group_pieces(pieces: Iterable[Piece], columns: int) -> list[Partition]:
+    groups: list[list[Piece]] = []
+    rows = 0
+    for piece in pieces:
+        if not groups or rows + piece.rows > partition_rows(columns):
+            groups.append([])
+            rows = 0
+        groups[-1].append(piece)
+        rows += piece.rows
+    return [Partition(tuple(group)) for group in groups]
+
+
+def write_piece(table: pa.Table, path: str) -> Piece:
+    """Keep a table in scratch space."""
+    files.write_parquet(table, path, use_dictionary=False, write_statistics=False, compression="lz4")
+    return Piece(path, table.num_rows, {name: name for name in table.column_names})
+
+
+@contextmanager
+def open_parquet(path: str) -> Iterator[pq.ParquetFile]:
+    """A Parquet file that is read a page at a time, however large its row groups are."""
+    with explaining(path), pa.OSFile(path) if files.is_local(path) else files.reading(path) as file:
+        try:
+            yield pq.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True)
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError, OSError, UnicodeDecodeError) as error:
+            raise damaged(path, error) from None
+
+
+@contextmanager
+def explaining(path: str) -> Iterator[None]:
+    """Say why a task could not open a file that the caller listed."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise InputError(
+            f"A worker cannot see {path}. Put the input and the output where every worker can reach them "
+            "under the same path, such as a shared disk or an object store."
+        ) from None
+    except PermissionError:
+        raise InputError(f"There is no permission to read {path}.") from None
+
+
+def damaged(path: str, cause: object) -> InputError:
+    reason = " ".join(str(cause).split()).rstrip(".")[:200]
+    return InputError(f"{path} is truncated or corrupt ({reason}). Export or copy it again.")

@@ -1,0 +1,246 @@
+"""Open any user table as column names and partitions that tasks can read."""
+
+import glob
+import os
+import re
+import uuid
+import zipfile
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import takewhile
+from typing import Any
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.audit import Findings, run_reading
+from sdcm_dask.tables.columns import listed, match
+from sdcm_dask.tables.read import in_memory
+from sdcm_dask.tables.read.csv import stage_text
+from sdcm_dask.tables.read.csv_dialect import TextLayout, text_layout
+from sdcm_dask.tables.read.excel import SheetLayout, sheet_layout, stage_sheet
+from sdcm_dask.tables.read.parquet import ParquetLayout, hive_values, is_row_index, parquet_layout
+from sdcm_dask.tables.read.partitions import Partition, damaged, explaining, group_pieces
+from sdcm_dask.tables.read.staging import Staged
+
+FileLayout = ParquetLayout | TextLayout | SheetLayout
+
+_PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
+_SIDE_SUFFIXES = (".crc", ".json", ".md", ".log", ".tmp", "$folder$")
+_FILES_PER_TASK = 32
+_TABLE_LOGS = {"Delta": r"_delta_log/", "Iceberg": r"metadata/.*metadata\.json", "Hudi": r"\.hoodie/"}
+_OTHER_FORMATS = {b"ARROW1": "Arrow (Feather)", b"Obj\x01": "Avro", b"ORC\x11": "ORC", b"SQLite f": "SQLite"}
+
+
+@dataclass(frozen=True)
+class Source:
+    """A table whose headers have been read. It stays in the calling process; its partitions travel."""
+
+    title: str
+    """What messages call it, such as `The node table accounts.csv`."""
+    columns: list[str]
+    layouts: Sequence[FileLayout] = ()
+    root: str = ""
+    frame: Any = None
+
+    def is_untyped(self, column: str) -> bool:
+        """Whether a column comes from text files or folder names, so that digits mean an integer."""
+        return any(
+            not isinstance(layout, ParquetLayout) or any(column in piece.constants for piece in layout.pieces)
+            for layout in self.layouts
+        )
+
+    @property
+    def delimiter(self) -> str | None:
+        return next((layout.delimiter for layout in self.layouts if isinstance(layout, TextLayout)), None)
+
+    @property
+    def visible_columns(self) -> list[str]:
+        return [name for name in self.columns if not is_row_index(name)]
+
+    def find(self, name: str) -> str | None:
+        """The column that a user's name means. `index` is a pandas index without a name."""
+        found = match(name, self.columns)
+        return found or (next(filter(is_row_index, self.columns), None) if name == "index" else None)
+
+    def without_header(self) -> "Source":
+        """The same files, with their first rows taken as edges."""
+        layouts = [one if isinstance(one, ParquetLayout) else one.without_header() for one in self.layouts]
+        return replace(self, columns=_all_columns(layouts, self.root), layouts=layouts)
+
+    def partitions(self, scratch: str, tasks: Tasks, findings: Findings) -> list[Partition]:
+        """Parquet is read where it lies; any other table is first copied into `scratch`."""
+        prefix = f"{scratch}/{uuid.uuid4().hex[:12]}"
+        if self.frame is not None:
+            return group_pieces(in_memory.stage_frame(self.frame, prefix), len(self.columns))
+        pieces = [piece for one in self.layouts if isinstance(one, ParquetLayout) for piece in one.pieces]
+        others = [one for one in self.layouts if not isinstance(one, ParquetLayout)]
+        prefixes = [f"{prefix}-{i}" for i in range(len(others))]
+        for layout, staged in zip(
+            others, run_reading(tasks, "read-text", _stage, others, prefixes), strict=True
+        ):
+            constants = _constants(layout, self.root)
+            pieces += [replace(piece, constants=constants) for piece in staged.pieces]
+            for text in staged.notices:
+                findings.notice(text)
+            if staged.skipped_lines:
+                findings.count("comment_and_header_lines", staged.skipped_lines)
+        renamed = []
+        absent: set[str] = set()
+        for piece in pieces:
+            names = {
+                name: match(name, self.columns) or name
+                for name in (*piece.stored, *piece.constants, *piece.ranges)
+            }
+            renamed.append(piece.renamed(names))
+            absent |= set(self.visible_columns) - set(names.values())
+        if absent:
+            findings.notice(
+                f"{self.title} has files without {listed(sorted(absent))}; those cells count as missing."
+            )
+        return group_pieces(renamed, len(self.columns))
+
+
+def open_source(
+    data: Any, role: str, tasks: Tasks, *, expected: Sequence[str] = (), header_optional: bool = False
+) -> Source:
+    """Open a file, folder, pattern, list of paths, or frame.
+
+    `role` names it in messages. `expected` are column names that help to find the header below a title.
+    `header_optional` allows an edge list without one.
+    """
+    paths = [data] if isinstance(data, str | os.PathLike) else data
+    if (
+        isinstance(paths, list | tuple)
+        and paths
+        and all(isinstance(path, str | os.PathLike) for path in paths)
+    ):
+        roots = [files.resolve(path) for path in paths]
+        found = [path for root in roots for path in _data_files(root, role)]
+        title = f"The {role} {os.fspath(paths[0])}" + (", ..." if len(paths) > 1 else "")
+        root = _common_folder([*roots, *found])
+        groups = [found[i : i + _FILES_PER_TASK] for i in range(0, len(found), _FILES_PER_TASK)]
+        results = run_reading(
+            tasks,
+            "read-headers",
+            _layouts,
+            groups,
+            root=root,
+            expected=tuple(expected),
+            optional=header_optional,
+        )
+        layouts = [layout for group in results for layout in group if layout is not None]
+        source = Source(title, _all_columns(layouts, root), layouts, root)
+        headers = [layout.columns for layout in layouts]
+    elif (frame := in_memory.as_frame(data)) is not None:
+        source = Source(f"The {role}", in_memory.frame_columns(frame), frame=frame)
+        headers = [source.columns]
+    else:
+        raise InputError(
+            f"The {role} is a {type(data).__name__}. Give the path of a file or folder, or a pandas or Dask "
+            "DataFrame."
+        )
+    for names in headers:
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
+            raise InputError(f"{source.title} has more than one column named {listed(twice)}. Rename them.")
+    return source
+
+
+def _common_folder(paths: Sequence[str]) -> str:
+    """The deepest folder above all the paths, with its final slash."""
+    levels = zip(*(path.split("/")[:-1] for path in paths), strict=False)
+    return "".join(f"{names[0]}/" for names in takewhile(lambda names: len(set(names)) == 1, levels))
+
+
+def _data_files(root: str, role: str) -> list[str]:
+    """The files of a table, without what Spark, Hadoop and editors leave beside them."""
+    try:
+        system = files.filesystem(root)
+        if system.isfile(root):
+            return [root]
+        if system.isdir(root):
+            base = system._strip_protocol(root).rstrip("/")
+            inside = [name[len(base) + 1 :] for name in system.find(root)]
+            found = [f"{root}/{name}" for name in inside if name and not _is_side_file(name)]
+        elif glob.has_magic(root) and (matched := system.glob(root)):
+            paths = [name if files.is_local(root) else system.unstrip_protocol(name) for name in matched]
+            return [
+                path
+                for name in paths
+                if not _is_side_file(name.rpartition("/")[2])
+                for path in _data_files(name, role)
+            ]
+        else:
+            raise InputError(f"The {role} {root} does not exist. Check the path.")
+    except InputError:
+        raise
+    except (ImportError, OSError, ValueError) as error:
+        raise InputError(f"The {role} {root} cannot be opened: {error}") from None
+    for kind, log in _TABLE_LOGS.items():
+        if any(re.match(log, name) for name in inside):
+            raise InputError(
+                f"The {role} {root} is in the {kind} format, whose files include deleted rows. Export it to "
+                "Parquet."
+            )
+    if not found:
+        raise InputError(f"The {role} {root} is a folder with no data files. Check the path.")
+    if any(path.lower().endswith(_PARQUET_SUFFIXES) for path in found):
+        found = [path for path in found if not path.lower().endswith(".txt")]
+    return sorted(found)
+
+
+def _is_side_file(name: str) -> bool:
+    hidden = any(part.startswith(("_", ".", "~$")) and "=" not in part for part in name.split("/"))
+    return hidden or name.lower().endswith(_SIDE_SUFFIXES) or name.rpartition("/")[2].startswith("README")
+
+
+def _layouts(
+    paths: Sequence[str], root: str, expected: Sequence[str], optional: bool
+) -> list[FileLayout | None]:
+    return [_layout(path, root, expected, optional) for path in paths]
+
+
+def _layout(path: str, root: str, expected: Sequence[str], header_optional: bool) -> FileLayout | None:
+    """A file's content decides how it is read, not its name."""
+    with explaining(path), files.reading(path) as file:
+        start = file.read(8)
+        workbook = start.startswith(b"\xd0\xcf\x11\xe0")
+        if start.startswith(b"PK\x03\x04"):
+            try:
+                workbook = bool({"[Content_Types].xml", "mimetype"} & set(zipfile.ZipFile(file).namelist()))
+            except zipfile.BadZipFile as error:
+                raise damaged(path, error) from None
+    if not start:
+        if path.lower().endswith(_PARQUET_SUFFIXES) and path.removeprefix(root).count("/") == 0:
+            raise damaged(path, "it has no bytes")
+        return None
+    for mark, kind in _OTHER_FORMATS.items():
+        if start.startswith(mark):
+            raise InputError(
+                f"{path} is in the {kind} format, which is not read. Export it to Parquet or CSV."
+            )
+    if start.startswith(b"PAR1") or path.lower().endswith(_PARQUET_SUFFIXES):
+        return parquet_layout(path, root)
+    return (sheet_layout if workbook else text_layout)(path, expected, header_optional)
+
+
+def _constants(layout: FileLayout, root: str) -> dict[str, str | None]:
+    if isinstance(layout, ParquetLayout):
+        return {}
+    return {
+        name: value for name, value in hive_values(layout.path, root).items() if name not in layout.columns
+    }
+
+
+def _all_columns(layouts: Sequence[FileLayout], root: str) -> list[str]:
+    """The first file's columns, then those that only later files have. Files without rows come last."""
+    used = [one for one in layouts if not isinstance(one, ParquetLayout) or one.pieces] or layouts
+    columns: list[str] = []
+    for names in dict.fromkeys((*layout.columns, *_constants(layout, root)) for layout in used):
+        columns += [name for name in names if not match(name, columns)]
+    return columns
+
+
+def _stage(layout: TextLayout | SheetLayout, prefix: str) -> Staged:
+    return stage_text(layout, prefix) if isinstance(layout, TextLayout) else stage_sheet(layout, prefix)

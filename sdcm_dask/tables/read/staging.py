@@ -1,0 +1,48 @@
+"""Copy the cells of a text file or a sheet to Parquet, so that tasks read them like any other table."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+from sdcm_dask.tables.columns import listed
+from sdcm_dask.tables.read.partitions import Piece, batched, write_piece
+
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
+
+
+@dataclass
+class Staged:
+    """A file's cells in scratch space, and what there is to say about the file."""
+
+    path: str
+    pieces: list[Piece] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+    skipped_lines: int = 0
+
+    def write(self, tables: Iterable[pa.Table], prefix: str) -> None:
+        """Keep tables of text in Parquet files whose paths start with `prefix`."""
+        for number, table in enumerate(batched(self._without_totals(tables))):
+            self.pieces.append(write_piece(table, f"{prefix}-{number}.parquet"))
+
+    def _without_totals(self, tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+        last = None
+        for table in filter(len, tables):
+            if last is not None:
+                yield last
+            last = table
+        if last is None:
+            return
+        row = [column[-1].as_py() for column in last.columns]
+        filled = [cell for cell in row if cell]
+        if (
+            len(filled) < len(row)
+            and _TOTAL.fullmatch(filled[0])
+            and all(re.search(r"\d", cell) for cell in filled[1:])
+        ):
+            self.notices.append(
+                f"{self.path} ends with a row of totals, which was skipped: {listed(filled)}."
+            )
+            last = last.slice(0, last.num_rows - 1)
+        yield last

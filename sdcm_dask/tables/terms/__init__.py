@@ -1,0 +1,1 @@
+"""Turn cleaned columns into the terms of a model."""
