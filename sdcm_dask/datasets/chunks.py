@@ -67,16 +67,8 @@ def write_graph(
     model = _plant_model(shape, features, rate, labeled, seed)
     cells = shape.nodes * (features + _CELLS_BESIDE_FEATURES)
     chunks = min(shape.nodes, math.ceil(max(shape.edges / _CHUNK_EDGES, cells / _CHUNK_CELLS)))
-    Tasks().run(
-        "generate",
-        _write_chunk,
-        range(chunks),
-        chunks=chunks,
-        shape=shape,
-        model=model,
-        folder=folder,
-        seed=seed,
-    )
+    shared = {"chunks": chunks, "shape": shape, "model": model, "folder": folder, "seed": seed}
+    Tasks().run("generate", _write_chunk, range(chunks), **shared)
     terms = {"intercept": model.intercept, **model.slopes}
     coefficients = pd.DataFrame({"term": list(terms), "value": list(terms.values())})
     return Dataset(f"{folder}/nodes", f"{folder}/edges", f"{folder}/truth", coefficients, ID, LABEL)

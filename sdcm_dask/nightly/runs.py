@@ -57,20 +57,17 @@ def claimed(out: str) -> Iterator[None]:
     if not files.is_local(out):
         yield
         return
-    lock = FileLock(f"{out}/.lock", timeout=0)
     try:
         os.makedirs(f"{out}/runs", exist_ok=True)
-        lock.acquire()
+        lock = FileLock(f"{out}/.lock", timeout=0).acquire()
     except Timeout:
         raise InputError(f"Another run is writing {out}. Wait for it to end, or set another `out`.") from None
     except OSError as error:
         raise InputError(
             f"{out} cannot be written ({error.strerror}). Set `out` to another folder."
         ) from None
-    try:
+    with lock:
         yield
-    finally:
-        lock.release()
 
 
 def start_run(out: str) -> Run:

@@ -102,8 +102,7 @@ def writing(path: str) -> Iterator[IO[bytes]]:
             yield file
         os.replace(draft, path)
     finally:
-        with suppress(FileNotFoundError):
-            os.remove(draft)
+        remove(draft)
 
 
 def copy(source: str, target: str) -> None:
@@ -113,8 +112,7 @@ def copy(source: str, target: str) -> None:
         with suppress(OSError):
             return os.link(source, target)
     with reading(source) as original, writing(target) as duplicate:
-        while chunk := original.read(1 << 23):
-            duplicate.write(chunk)
+        shutil.copyfileobj(original, duplicate, 1 << 23)
 
 
 def write_text(text: str, path: str) -> None:

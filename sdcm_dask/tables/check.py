@@ -2,6 +2,7 @@
 
 import uuid
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -158,32 +159,25 @@ class _Check:
             self.options = options
             partitions = source.partitions(self.staging, tasks, findings)
             rules = edge_columns.edge_rules(source, partitions, options, tasks, findings)
-            adding = options.unknown == "add"
-            mapped = map_edges(tasks, partitions, rules, index, f"{self.folder}/edges", keep_strangers=adding)
+            match_to = partial(map_edges, tasks, partitions, rules, folder=f"{self.folder}/edges")
+            mapped = match_to(index, keep_strangers=options.unknown == "add")
             judge_unknown_ends(
                 mapped.tally, (source, partitions), (nodes.source, nodes.partitions), options, index, tasks
             )
             if mapped.strangers and not findings.problems:
                 nodes = self._add_nodes(nodes, mapped, source)
                 files.remove(f"{self.folder}/edges")
-                index = nodes.numbering.index
-                mapped = map_edges(
-                    tasks, partitions, rules, index, f"{self.folder}/edges", keep_strangers=False
-                )
+                mapped = match_to(nodes.numbering.index, keep_strangers=False)
         counts = mapped.tally.counts
         findings.count("edge_rows", counts["rows"])
         findings.count("edges_with_unknown_ends", counts["unknown"])
         findings.count("self_loops", counts["self_loops"])
         findings.count("zero_weight_edges", counts["zero_weight"])
         if counts["unknown"]:
-            remedy = (
-                f" To keep such ends as unlabelled nodes, pass {option('unknown')} add."
-                if counts["stranger"]
-                else ""
-            )
-            findings.notice(
-                f"{describe_unknown_ends(mapped.tally, source, self.options)}; they were dropped.{remedy}"
-            )
+            text = f"{describe_unknown_ends(mapped.tally, source, self.options)}; they were dropped."
+            if counts["stranger"]:
+                text += f" To keep such ends as unlabelled nodes, pass {option('unknown')} add."
+            findings.notice(text)
         return nodes, mapped.parts
 
     def _add_nodes(self, nodes: _Nodes, mapped: MappedEdges, source: Source) -> _Nodes:

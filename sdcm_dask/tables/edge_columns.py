@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pyarrow as pa
 
+from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.columns import is_unnamed, listed, match
@@ -59,34 +60,30 @@ def resolve_edge_columns(source: Source, options: TableOptions, findings: Findin
     if sum(not is_unnamed(name) for name in free) >= (not src) + (not dst):
         free = [name for name in free if not is_unnamed(name)]
     if len(free) < (not src) + (not dst):
-        findings.refuse(
+        raise InputError(
             f"{source.title} needs a column for each end of an edge, but has only "
             f"{listed(source.visible_columns)}. Cells may be separated by commas, semicolons, tabs, bars or "
             "spaces."
         )
-        return None
     guessed = not src and not dst
     if guessed and len(free) > 2 and _ROW_KEY.fullmatch(free[0]) and not match("weight", free[2:3]):
-        findings.refuse(
+        raise InputError(
             f"{source.title} starts with the column {free[0]!r}, which may number its rows. Name the ends "
             f"with {option('src')} and {option('dst')}, out of {listed(free, 20)}."
         )
-        return None
     src = src or free.pop(0)
     dst = dst or free.pop(0)
     if len({src, dst, weight}) < 3:
-        findings.refuse(
+        raise InputError(
             f"{option('src')}, {option('dst')} and {option('weight')} must name different columns."
         )
-        return None
     likely = [name for name in source.visible_columns if headers.names_ends([name])]
     if guessed and len(likely) == 2 and set(likely) != {src, dst}:
-        findings.refuse(
+        raise InputError(
             f"{source.title} starts with the columns {src!r} and {dst!r}, but {likely[0]!r} and "
             f"{likely[1]!r} look like the ends of its edges. Name the ends with {option('src')} and "
             f"{option('dst')}."
         )
-        return None
     if not options.weight and (unused := match("weight", free)):
         findings.notice(
             f"{source.title} has a column {unused!r} that is not used. For weighted edges, name it in "

@@ -1,6 +1,7 @@
 """Clean the node rows, merge repeats, and number the nodes by the keys of their ids."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -73,28 +74,18 @@ class NodeRules:
         return pa.table(columns | {rule.name: pa.nulls(rows, rule.type) for rule in self.features})
 
 
-@dataclass
-class _Bucket:
-    rows: int
-    repeats: int
-    positives: int
-    negatives: int
-    conflicts: int
-    example: tuple[object, str] | None
-
-
 @dataclass(frozen=True)
 class Numbering:
     parts: list[NodePart]
     index: NodeIndex
-    nodes: int
-    repeats: int
-    positives: int
-    negatives: int
-    conflicts: int
-    """How many ids stand on rows that differ."""
     examples: list[tuple[object, str]]
-    """Some of these ids, each with a column in which its rows differ."""
+    """Some of the ids with conflicts, each with a column in which its rows differ."""
+    nodes: int = 0
+    repeats: int = 0
+    positives: int = 0
+    negatives: int = 0
+    conflicts: int = 0
+    """How many ids occur in several rows that differ."""
 
 
 def number_nodes(
@@ -114,31 +105,19 @@ def number_nodes(
         tasks, "clean-nodes", _scatter, inputs, blank, prefixes, rules=rules, buckets=buckets
     )
     paths = tuple(path for group in written for path in group)
-    results: list[_Bucket] = tasks.run(
-        "number-nodes",
-        _sort_bucket,
-        range(buckets),
-        paths=paths,
-        folder=folder,
-        most_rows=1.25 * rows / buckets,
-    )
+    shared = {"paths": paths, "folder": folder, "most_rows": 1.25 * rows / buckets}
+    results = tasks.run("number-nodes", _sort_bucket, range(buckets), **shared)
     files.remove(f"{folder}/shuffle")
 
-    parts, shards, start = [], [], 0
-    for bucket, result in enumerate(results):
-        if result.rows:
-            parts.append(NodePart(f"{folder}/part-{bucket}.parquet", start, result.rows))
-            shards.append(KeyShard(f"{folder}/keys-{bucket}.bin", start, result.rows))
-            start += result.rows
+    parts, shards = [], []
+    totals: Counter[str] = Counter()
+    for bucket, (counts, _) in enumerate(results):
+        if counts:
+            parts.append(NodePart(f"{folder}/part-{bucket}.parquet", totals["nodes"], counts["nodes"]))
+            shards.append(KeyShard(f"{folder}/keys-{bucket}.bin", totals["nodes"], counts["nodes"]))
+            totals.update(counts)
     return Numbering(
-        parts,
-        NodeIndex(tuple(shards)),
-        nodes=start,
-        repeats=sum(result.repeats for result in results),
-        positives=sum(result.positives for result in results),
-        negatives=sum(result.negatives for result in results),
-        conflicts=sum(result.conflicts for result in results),
-        examples=[result.example for result in results if result.example],
+        parts, NodeIndex(tuple(shards)), [example for _, example in results if example], **totals
     )
 
 
@@ -154,7 +133,9 @@ def _scatter(partition: Partition, blank: bool, prefix: str, rules: NodeRules, b
     return paths
 
 
-def _sort_bucket(bucket: int, paths: Sequence[str], folder: str, most_rows: float) -> _Bucket:
+def _sort_bucket(
+    bucket: int, paths: Sequence[str], folder: str, most_rows: float
+) -> tuple[dict, tuple | None]:
     merger = _Merger()
     held: list[pa.RecordBatch] = []
     for piece in shuffle.bucket_pieces(paths, bucket):
@@ -162,15 +143,14 @@ def _sort_bucket(bucket: int, paths: Sequence[str], folder: str, most_rows: floa
             held = merger.distinct(held)[0].to_batches()
         held += [piece] if len(piece) else []
     if not held:
-        return _Bucket(0, 0, 0, 0, 0, None)
+        return {}, None
     table, keys = merger.distinct(held)
     write_keys(keys, f"{folder}/keys-{bucket}.bin")
     files.write_parquet(table, f"{folder}/part-{bucket}.parquet", compression="none", write_statistics=False)
     labels = table[LABEL].to_numpy()
-    positives, negatives = int((labels > 0).sum()), int((labels < 0).sum())
-    return _Bucket(
-        table.num_rows, merger.repeats, positives, negatives, merger.conflicts.size, merger.example
-    )
+    counts = {"nodes": table.num_rows, "repeats": merger.repeats, "conflicts": merger.conflicts.size}
+    counts |= {"positives": int((labels > 0).sum()), "negatives": int((labels < 0).sum())}
+    return counts, merger.example
 
 
 class _Merger:
@@ -206,9 +186,8 @@ class _Merger:
         differing = np.zeros(before.size, bool)
         for name in table.column_names[1:]:
             one, other = (cells.flat(table[name].take(rows)) for rows in (before, after))
-            differs = cells.mask(pc.not_equal(one, other)) | cells.mask(
-                pc.xor(one.is_null(), other.is_null())
-            )
+            one_is_null = pc.xor(one.is_null(), other.is_null())
+            differs = cells.mask(pc.not_equal(one, other)) | cells.mask(one_is_null)
             if self.example is None and differs.any():
                 self.example = table[ID][before[differs.argmax()]].as_py(), name
             differing |= differs

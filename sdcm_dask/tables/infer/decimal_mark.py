@@ -1,6 +1,7 @@
 """Whether a table's decimal mark is a point or a comma, decided from the whole file."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 from sdcm_dask.errors import InputError
@@ -13,21 +14,17 @@ from sdcm_dask.tables.read.partitions import Partition
 from sdcm_dask.tables.read.sources import Source
 
 
+@dataclass
 class NumberFormat:
     """Reads numeric columns of one table. `ids` are its id columns, which say nothing about numbers."""
 
-    def __init__(
-        self,
-        source: Source,
-        partitions: Sequence[Partition],
-        profiles: dict[str, Profile],
-        ids: Sequence[str],
-        options: TableOptions,
-        tasks: Tasks,
-        findings: Findings,
-    ) -> None:
-        self.source, self.profiles, self.options, self.findings = source, profiles, options, findings
-        self._partitions, self._ids, self._tasks = partitions, ids, tasks
+    source: Source
+    partitions: Sequence[Partition]
+    profiles: dict[str, Profile]
+    ids: Sequence[str]
+    options: TableOptions
+    tasks: Tasks
+    findings: Findings
 
     def where(self, name: str) -> str:
         return f"{self.source.title}, column {name!r},"
@@ -82,13 +79,9 @@ class NumberFormat:
     @cached_property
     def _marks(self) -> list[str]:
         """The decimal marks that any column of numbers shows, whether it is used or not."""
-        profiles = [profile for name, profile in self.profiles.items() if name not in self._ids]
-        if others := [
-            name for name in self.source.visible_columns if name not in (*self.profiles, *self._ids)
-        ]:
-            profiles += profile_columns(
-                self._tasks, self._partitions, others, self.options.na_values
-            ).values()
+        profiles = [profile for name, profile in self.profiles.items() if name not in self.ids]
+        if rest := [name for name in self.source.visible_columns if name not in (*self.profiles, *self.ids)]:
+            profiles += profile_columns(self.tasks, self.partitions, rest, self.options.na_values).values()
         numeric = [profile for profile in profiles if 2 * profile.numbers > profile.counts["present"]]
         return [mark for mark in ".," if any(profile.counts[mark] for profile in numeric)]
 

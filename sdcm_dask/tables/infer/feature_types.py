@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from sdcm_dask.errors import InputError
 from sdcm_dask.tables.columns import counted, is_unnamed, listed
 from sdcm_dask.tables.infer.decimal_mark import NumberFormat
-from sdcm_dask.tables.infer.profiles import Profile
+from sdcm_dask.tables.infer.profiles import NUMBER_KINDS, Profile
 from sdcm_dask.tables.options import option
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.parse.dates import parse_dates
@@ -139,19 +139,14 @@ def _checked_rule(column: str, name: str, kind: str, numbers: NumberFormat) -> F
         return FeatureRule(column, name, kind)
     zero_one = profile.least >= 0 and profile.most <= 1 and not counts["fraction"]
     fitting = {
-        "number": ("typed_number", "integer", ".", ",", "either", "boolean"),
+        "number": (*NUMBER_KINDS, "boolean"),
         "date": ("date", "text_date"),
         "boolean": ("boolean", "truth", *(("typed_number", "integer", ".") if zero_one else ())),
     }[kind]
     if stray := counts["present"] - counts["none"] - sum(counts[cell] for cell in fitting):
-        others = [
-            cell
-            for cell in ("word", "truth", "text_date", "integer", ".", ",", "either")
-            if cell not in fitting
-        ]
-        shown = listed([value for cell in others for value in profile.examples[cell]]) or listed(
-            map(str, profile.types)
-        )
+        text_kinds = ("word", "truth", "text_date", "integer", ".", ",", "either")
+        examples = [value for cell in text_kinds if cell not in fitting for value in profile.examples[cell]]
+        shown = listed(examples or map(str, profile.types))
         raise InputError(
             f"{where} holds {kind}s, but also {counted(stray, 'other value')}: {shown}. If they mean a "
             f"missing value, list them in {option('na_values')}; if the column is a category, list it in "
@@ -194,10 +189,7 @@ def _mostly_unique(profile: Profile) -> bool:
 
 def _looks_like_id(column: str, profile: Profile) -> bool:
     rows = profile.counts["present"]
-    if (
-        profile.counts["fraction"]
-        or rows < FEW_LEVELS
-        or profile.distinct < (0.95 if rows > 5000 else 0.99) * rows
-    ):
+    nearly_all = (0.95 if rows > 5000 else 0.99) * rows
+    if profile.counts["fraction"] or rows < FEW_LEVELS or profile.distinct < nearly_all:
         return False
     return bool(_ID_NAME.search(column)) or profile.most - profile.least < 1.1 * rows or rows >= 1000

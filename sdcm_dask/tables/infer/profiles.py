@@ -17,6 +17,7 @@ from sdcm_dask.tables.parse.ids import as_integers, id_keys, inexact_ids, plain_
 from sdcm_dask.tables.read.partitions import Partition
 
 MAX_LABEL_VALUES = 20
+NUMBER_KINDS = ("typed_number", "integer", ".", ",", "either")
 _SKETCH_SIZE = 8192
 _EXAMPLES = 5
 
@@ -44,7 +45,7 @@ class Profile:
 
     @property
     def numbers(self) -> int:
-        return sum(self.counts[kind] for kind in ("typed_number", "integer", ".", ",", "either"))
+        return sum(self.counts[kind] for kind in NUMBER_KINDS)
 
     @property
     def distinct(self) -> int:
@@ -91,18 +92,10 @@ def profile_columns(
     totals = {name: Profile() for name in (id, label, *columns) if name is not None}
     starts = np.cumsum([0, *(partition.rows for partition in partitions)])[:-1].tolist()
     wave = max(4 * tasks.slots, 2000 // len(totals))  # Bounds the sketches that this process holds.
+    shared = {"names": tuple(totals), "id": id, "label": label, "na_values": tuple(na_values)}
     for first in range(0, len(partitions), wave):
-        results = run_reading(
-            tasks,
-            "profile-columns",
-            _profile,
-            partitions[first : first + wave],
-            starts[first : first + wave],
-            names=tuple(totals),
-            id=id,
-            label=label,
-            na_values=tuple(na_values),
-        )
+        now = slice(first, first + wave)
+        results = run_reading(tasks, "profile-columns", _profile, partitions[now], starts[now], **shared)
         for profiles in results:
             for name, profile in profiles.items():
                 totals[name].add(profile)
@@ -168,9 +161,8 @@ def _add_cells(profile: Profile, values: pa.Array, na_values: Sequence[str]) -> 
     elif kind != "empty":
         floats = numbers.as_floats(values, ".", na_values)
         floats = floats[~np.isnan(floats)]
-        profile.counts.update(
-            dict.fromkeys(("typed_number" if kind == "number" else kind, "present"), floats.size)
-        )
+        profile.counts["typed_number" if kind == "number" else kind] += floats.size
+        profile.counts["present"] += floats.size
         _add_floats(profile, floats, na_values=())
 
 
@@ -238,6 +230,5 @@ def _add_text(profile: Profile, text: pa.Array, na_values: Sequence[str]) -> Non
 
 def _add_integers(profile: Profile, text: pa.Array) -> None:
     profile.note("integer", text)
-    profile.note(
-        "zero_led", text.filter(pc.and_(pc.starts_with(text, "0"), pc.greater(pc.binary_length(text), 1)))
-    )
+    leading_zero = pc.and_(pc.starts_with(text, "0"), pc.greater(pc.binary_length(text), 1))
+    profile.note("zero_led", text.filter(leading_zero))

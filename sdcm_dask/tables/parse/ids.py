@@ -42,9 +42,8 @@ def plain_ids(values: pa.Array | pa.ChunkedArray) -> pa.Array:
         return values.cast(pa.string() if too_large else pa.int64())
     if pa.types.is_floating(type):
         floats = values.cast(pa.float64()).to_numpy(zero_copy_only=False)
-        exact = (floats == np.rint(floats)) & (
-            np.abs(floats) < {16: 2**11, 32: 2**24, 64: 2**53}[type.bit_width]
-        )
+        limit = {16: 2**11, 32: 2**24, 64: 2**53}[type.bit_width]
+        exact = (floats == np.rint(floats)) & (np.abs(floats) < limit)
         return pa.array(np.where(exact, floats, 0).astype(np.int64), mask=~exact)
     if type == pa.binary(16):
         return _uuid_text(values)
@@ -86,9 +85,8 @@ def conform_ids(values: Any, type: pa.DataType) -> pa.Array:
     if type == pa.uint64() and plain.type == pa.string():
         text = pc.coalesce(as_integers(plain).cast(pa.string()), plain)
         fits = pc.or_(pc.less(pc.binary_length(text), 20), pc.less_equal(text, str(2**64 - 1)))
-        return cells.blank_out(text, pc.invert(pc.and_(cells.matches(text, r"0|[1-9]\d{0,19}"), fits))).cast(
-            type
-        )
+        valid = pc.and_(cells.matches(text, r"0|[1-9]\d{0,19}"), fits)
+        return cells.blank_out(text, pc.invert(valid)).cast(type)
     integers = as_integers(plain)
     if type == pa.int64():
         return integers

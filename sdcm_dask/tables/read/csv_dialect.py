@@ -30,7 +30,7 @@ class TextLayout:
     """Lines before the header, or before the first record."""
     header_lines: int
     notices: list[str]
-    networkx: bool
+    networkx: bool = False
     """Whether each edge is followed by its attributes, as `networkx.write_edgelist` prints them."""
 
     def without_header(self) -> "TextLayout":
@@ -80,18 +80,8 @@ def text_layout(path: str, expected: Sequence[str], header_optional: bool) -> Te
     if row_names:
         names = header = ["", *names]
     notices = headers.title_notices(path, rows, position, expected)
-    size = starts[below] - starts[position]
-    layout = TextLayout(
-        path,
-        encoding,
-        delimiter,
-        header_names(names),
-        header,
-        starts[position],
-        size,
-        notices,
-        networkx=False,
-    )
+    above, size = starts[position], starts[below] - starts[position]
+    layout = TextLayout(path, encoding, delimiter, header_names(names), header, above, size, notices)
     if header_optional and not headers.named(header, expected) and headers.is_edge_record(rows, position):
         if delimiter == "," and header == [str(i) for i in range(len(header))]:
             notices.append(

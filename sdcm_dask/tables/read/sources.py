@@ -77,9 +77,8 @@ class Source:
         pieces = [piece for one in self.layouts if isinstance(one, ParquetLayout) for piece in one.pieces]
         others = [one for one in self.layouts if not isinstance(one, ParquetLayout)]
         prefixes = [f"{prefix}-{i}" for i in range(len(others))]
-        for layout, staged in zip(
-            others, run_reading(tasks, "read-text", _stage, others, prefixes), strict=True
-        ):
+        results = run_reading(tasks, "read-text", _stage, others, prefixes)
+        for layout, staged in zip(others, results, strict=True):
             constants = _constants(layout, self.root)
             pieces += [replace(piece, constants=constants) for piece in staged.pieces]
             for text in staged.notices:
@@ -89,10 +88,8 @@ class Source:
         renamed = []
         absent: set[str] = set()
         for piece in pieces:
-            names = {
-                name: match(name, self.columns) or name
-                for name in (*piece.stored, *piece.constants, *piece.ranges)
-            }
+            own_names = (*piece.stored, *piece.constants, *piece.ranges)
+            names = {name: match(name, self.columns) or name for name in own_names}
             renamed.append(piece.renamed(names))
             absent |= set(self.visible_columns) - set(names.values())
         if absent:
@@ -110,26 +107,15 @@ def open_source(
     `role` names it in messages. `expected` are column names that help to find the header below a title.
     `header_optional` allows an edge list without one.
     """
-    paths = [data] if isinstance(data, str | os.PathLike) else data
-    if (
-        isinstance(paths, list | tuple)
-        and paths
-        and all(isinstance(path, str | os.PathLike) for path in paths)
-    ):
+    paths = data if isinstance(data, list | tuple) else [data]
+    if paths and all(isinstance(path, str | os.PathLike) for path in paths):
         roots = [files.resolve(path) for path in paths]
         found = [path for root in roots for path in _data_files(root, role)]
         title = f"The {role} {os.fspath(paths[0])}" + (", ..." if len(paths) > 1 else "")
         root = _common_folder([*roots, *found])
         groups = [found[i : i + _FILES_PER_TASK] for i in range(0, len(found), _FILES_PER_TASK)]
-        results = run_reading(
-            tasks,
-            "read-headers",
-            _layouts,
-            groups,
-            root=root,
-            expected=tuple(expected),
-            optional=header_optional,
-        )
+        shared = {"root": root, "expected": tuple(expected), "optional": header_optional}
+        results = run_reading(tasks, "read-headers", _layouts, groups, **shared)
         layouts = [layout for group in results for layout in group if layout is not None]
         source = Source(title, _all_columns(layouts, root), layouts, root)
         headers = [layout.columns for layout in layouts]

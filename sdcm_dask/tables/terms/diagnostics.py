@@ -140,25 +140,17 @@ def _class_extents(path: str, encoding: Encoding) -> list[np.ndarray]:
         values = cells.flat(table[coding.column])
         if isinstance(coding, CategoryCoding):
             codes = coding.codes(values) + cells.mask(values.is_null())
-            extents.append(
-                np.array([np.bincount(codes[rows], minlength=len(coding.levels) + 2) for rows in classes])
-            )
+            bins = len(coding.levels) + 2
+            extents.append(np.array([np.bincount(codes[rows], minlength=bins) for rows in classes]))
         else:
             numbers = values.cast(pa.float64()).to_numpy(zero_copy_only=False)
-            sides = [numbers[rows] for rows in classes]
-            extents.append(
-                np.array(
-                    [
-                        (
-                            np.fmin.reduce(x, initial=np.inf),
-                            np.fmax.reduce(x, initial=-np.inf),
-                            np.isnan(x).any(),
-                        )
-                        for x in sides
-                    ]
-                )
-            )
+            extents.append(np.array([_extent(numbers[rows]) for rows in classes]))
     return extents
+
+
+def _extent(x: np.ndarray) -> tuple[float, float, np.bool_]:
+    """Return the minimum and maximum of the known values, and whether any value is missing."""
+    return np.fmin.reduce(x, initial=np.inf), np.fmax.reduce(x, initial=-np.inf), np.isnan(x).any()
 
 
 def _unseen(path: str, codings: Sequence[CategoryCoding]) -> list[tuple[int, list[str]]]:

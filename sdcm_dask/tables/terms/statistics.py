@@ -38,18 +38,16 @@ class Histogram:
     def of(cls, values: np.ndarray) -> "Histogram":
         ordered = np.sort(values + 0.0)
         bits = ordered.view(np.uint64)
-        return cls(
-            0, np.where(bits >= _SIGN, ~bits, bits | _SIGN), np.ones(bits.size, np.int64), ordered
-        )._compact()
+        bins = np.where(bits >= _SIGN, ~bits, bits | _SIGN)  # These integers sort as the floats do.
+        return cls(0, bins, np.ones(bits.size, np.int64), ordered)._compact()
 
     def __add__(self, other: "Histogram") -> "Histogram":
         shift = max(self.shift, other.shift)
         bins = np.concatenate([part.bins >> np.uint64(shift - part.shift) for part in (self, other)])
         least = np.concatenate([self.least, other.least])
+        counts = np.concatenate([self.counts, other.counts])
         order = np.argsort(least)
-        return Histogram(
-            shift, bins[order], np.concatenate([self.counts, other.counts])[order], least[order]
-        )._compact()
+        return Histogram(shift, bins[order], counts[order], least[order])._compact()
 
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
         ends = np.cumsum(self.counts)
