@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from sdcm_dask.datasets.chunks import write_graph
 from sdcm_dask.datasets.dataset import Dataset
-from sdcm_dask.datasets.sampling import MAX_NODES, below, link, top_up, weighted_rows
+from sdcm_dask.datasets.sampling import MAX_NODES, link, random_below, top_up, weighted_rows
 from sdcm_dask.rules import whole
 from sdcm_dask.runtime.files import PathLike
 
@@ -101,7 +101,7 @@ class _Accounts:
         activity = rng.lognormal(0, 1, len(positions)) * in_core
 
         def inside(rows: np.ndarray) -> np.ndarray:
-            return link(positions[rows], positions[rows] - rank[rows] + below(rank[rows], rng, skew=2))
+            return link(positions[rows], positions[rows] - rank[rows] + random_below(rank[rows], rng, skew=2))
 
         def propose_inside(count: int) -> np.ndarray:
             room = np.minimum(rank, 4 * self.edges / self.nodes)
@@ -109,13 +109,13 @@ class _Accounts:
 
         def propose_anywhere(count: int) -> np.ndarray:
             rows = weighted_rows(activity * positions, count, rng)
-            hubs = self.starts[below(community[rows], rng, skew=4)]
+            hubs = self.starts[random_below(community[rows], rng, skew=4)]
             to_hub = rng.random(count) < _HUB_SHARE
-            return link(positions[rows], np.where(to_hub, hubs, below(positions[rows], rng)))
+            return link(positions[rows], np.where(to_hub, hubs, random_below(positions[rows], rng)))
 
         # A tree in each community, and an edge from its root to an earlier one, fix the components.
         roots = positions[in_core & (rank == 0) & (positions > 0)]
-        links = np.concatenate([inside(np.flatnonzero(rank)), link(roots, below(roots, rng))])
+        links = np.concatenate([inside(np.flatnonzero(rank)), link(roots, random_below(roots, rng))])
         inside_quota = min(round((1 - _ANYWHERE_SHARE) * quota), int(rank[in_core].sum()) // 2)
         links = top_up(links, inside_quota, propose_inside, rng)
         return top_up(links, min(quota, int(positions[in_core].sum())), propose_anywhere, rng)

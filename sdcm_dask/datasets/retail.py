@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.datasets.chunks import ID, LABEL
-from sdcm_dask.datasets.sampling import MAX_NODES, below, draw_labels, intercept_for
+from sdcm_dask.datasets.sampling import MAX_NODES, draw_labels, intercept_for, random_below
 from sdcm_dask.rules import SHARE, whole
 
 _FRAUD_RATE = 0.05
@@ -97,9 +97,9 @@ def retail_tables(accounts: int = 10_000, seed: int = 0, *, labeled: float = 0.3
     truth = {LABEL: label, "probability": probability, "offset": offset, "community": community}
     return RetailTables(
         accounts=pd.DataFrame({ID: ids.to_pandas(), LABEL: seen.to_pandas().astype("Int8"), **features}),
-        devices=_usage(_DEVICES, ids, community, in_ring, rng),
-        cards=_usage(_CARDS, ids, community, in_ring, rng),
-        addresses=_usage(_ADDRESSES, ids, community, in_ring, rng),
+        devices=_link_table(_DEVICES, ids, community, in_ring, rng),
+        cards=_link_table(_CARDS, ids, community, in_ring, rng),
+        addresses=_link_table(_ADDRESSES, ids, community, in_ring, rng),
         truth=pd.DataFrame({ID: ids.to_pandas(), **truth, "in_ring": in_ring}),
         id=ID,
         label=LABEL,
@@ -145,7 +145,7 @@ def _features(in_ring: np.ndarray, rng: np.random.Generator) -> tuple[dict[str, 
     return columns, effect
 
 
-def _usage(
+def _link_table(
     sharing: _Sharing, ids: pa.Array, community: np.ndarray, in_ring: np.ndarray, rng: np.random.Generator
 ) -> pd.DataFrame:
     """The distinct (account, value) rows of one kind, in the accounts' order."""
@@ -156,7 +156,7 @@ def _usage(
     users = [np.flatnonzero(~in_ring & (rng.random(count) < sharing.household))]
     users += [np.flatnonzero(in_ring & (rng.random(count) < chance)) for chance in sharing.ring]
     rows = np.concatenate(users)
-    shared = pool_starts[community[rows]] + below(pool_sizes[community[rows]], rng)
+    shared = pool_starts[community[rows]] + random_below(pool_sizes[community[rows]], rng)
     owners = np.flatnonzero((np.bincount(rows, minlength=count) == 0) | (rng.random(count) < 0.1))
     values = np.concatenate([shared, pool_sizes.sum() + np.arange(len(owners))])
     codes = _codes(sharing.prefix, rng.permutation(values.max() + 1)[values])

@@ -27,7 +27,7 @@ def ends(links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return links >> _END_BITS, links & (2**_END_BITS - 1)
 
 
-def below(limits: np.ndarray, rng: np.random.Generator, skew: int = 1) -> np.ndarray:
+def random_below(limits: np.ndarray, rng: np.random.Generator, skew: int = 1) -> np.ndarray:
     """A whole number under each limit: uniform at `skew=1`, and by a power law towards 0 above that."""
     return (limits * rng.random(len(limits)) ** skew).astype(np.int64)
 
@@ -55,11 +55,11 @@ def top_up(
 
 
 def uniform_links(
-    positions: np.ndarray, reach: np.ndarray, rng: np.random.Generator, count: int
+    positions: np.ndarray, window: np.ndarray, rng: np.random.Generator, count: int
 ) -> np.ndarray:
-    """Links drawn evenly from all pairs of a position and one of the `reach` positions just before it."""
-    rows = weighted_rows(reach, count, rng)
-    return link(positions[rows], positions[rows] - 1 - below(reach[rows], rng))
+    """Links drawn evenly from all pairs of a position and one of the `window` positions just before it."""
+    rows = weighted_rows(window, count, rng)
+    return link(positions[rows], positions[rows] - 1 - random_below(window[rows], rng))
 
 
 def scramble(values: np.ndarray, size: int, seed: int) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sdcm_dask.linking.shared_values import Groups, LinkKind
+from sdcm_dask.linking.shared_values import GroupFile, LinkKind
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.memory import require_disk
 from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
@@ -23,7 +23,7 @@ _DISK_BYTES_PER_PAIR = 48
 def write_edges(
     tasks: Tasks,
     kinds: Sequence[LinkKind],
-    groups: Sequence[Sequence[Groups]],
+    groups: Sequence[Sequence[GroupFile]],
     id_type: pa.DataType,
     scratch: str,
     folder: str,
@@ -45,14 +45,16 @@ def write_edges(
     prefixes = [f"{scratch}/pairs/{k}" for k in range(len(jobs))]
     shared = {"id_type": id_type, "buckets": buckets, "batch": BATCH_PAIRS}
     written = tasks.run("expand-pairs", _expand, *zip(*jobs, strict=True), prefixes, **shared)
-    spread = [path for paths in written for path in paths]
+    shuffle_paths = [path for paths in written for path in paths]
     targets = [f"{folder}/{files.part_name(k)}" for k in range(buckets)]
     names = tuple(kind.name for kind in kinds)
-    return sum(tasks.run("merge-pairs", _merge, range(buckets), targets, spread=spread, names=names))
+    return sum(
+        tasks.run("merge-pairs", _merge, range(buckets), targets, shuffle_paths=shuffle_paths, names=names)
+    )
 
 
 def _expand(
-    groups: Groups, kind: int, weight: float, prefix: str, id_type: pa.DataType, buckets: int, batch: int
+    groups: GroupFile, kind: int, weight: float, prefix: str, id_type: pa.DataType, buckets: int, batch: int
 ) -> list[str]:
     """Pair each account with the later ones of its group, about `batch` pairs at a time."""
     table = files.read_parquet(groups.path)
@@ -86,8 +88,8 @@ def _later_in_group(size: np.ndarray) -> np.ndarray:
     return size - 1 - (rows - run_start) % size
 
 
-def _merge(bucket: int, path: str, spread: list[str], names: tuple[str, ...]) -> int:
-    pairs = read_bucket(spread, bucket)
+def _merge(bucket: int, path: str, shuffle_paths: list[str], names: tuple[str, ...]) -> int:
+    pairs = read_bucket(shuffle_paths, bucket)
     src, dst = (pc.rank(cells.flat(pairs[end]), tiebreaker="dense").to_numpy() for end in ("src", "dst"))
     key, weight = src << np.uint64(32) | dst, pairs["weight"].to_numpy()
     order = np.lexsort((weight, key))  # With weights in order, a sum does not depend on the input's order.

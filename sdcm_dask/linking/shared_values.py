@@ -42,7 +42,7 @@ class LinkKind(NamedTuple):
     ignore: Sequence[Any]
 
 
-class Groups(NamedTuple):
+class GroupFile(NamedTuple):
     """A Parquet file of `account` and `size`, in which the `size` accounts of one value stand together."""
 
     path: str
@@ -53,19 +53,19 @@ class Groups(NamedTuple):
 class SharedValues:
     """What one link table holds."""
 
-    groups: list[Groups] = field(default_factory=list)
+    groups: list[GroupFile] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
-    crowded: list[tuple[str, int]] = field(default_factory=list)
+    over_cap: list[tuple[str, int]] = field(default_factory=list)
     """The values over the cap that have most rows, with their rows."""
 
     def add(self, other: "SharedValues") -> None:
         self.groups += other.groups
         self.counts.update(other.counts)
-        self.crowded = sorted(self.crowded + other.crowded, key=lambda one: (-one[1], one[0]))[:_SHOWN]
+        self.over_cap = sorted(self.over_cap + other.over_cap, key=lambda one: (-one[1], one[0]))[:_SHOWN]
 
     def report(self) -> dict[str, Any]:
         names = ("rows", "rows_without_id", "blank_rows", "shared_values", "capped_values", "capped_rows")
-        return {name: self.counts[name] for name in names} | {"most_shared": dict(self.crowded)}
+        return {name: self.counts[name] for name in names} | {"most_shared": dict(self.over_cap)}
 
 
 def read_shared_values(tasks: Tasks, kind: LinkKind, folder: str, findings: Findings) -> SharedValues:
@@ -80,19 +80,21 @@ def read_shared_values(tasks: Tasks, kind: LinkKind, folder: str, findings: Find
     prefixes = [f"{folder}/spread/{k}" for k in range(len(partitions))]
     settings = {"title": source.title, "columns": columns, "cap": kind.cap, "buckets": buckets}
     ignore = [str(value) for value in kind.ignore]
-    spread = []
+    shuffle_paths = []
     for paths, counts in run_reading(
-        tasks, "spread-values", _spread, partitions, prefixes, ignore=ignore, **settings
+        tasks, "spread-values", _scatter_values, partitions, prefixes, ignore=ignore, **settings
     ):
-        spread += paths
+        shuffle_paths += paths
         shared.counts.update(counts)
-    if spread:
+    if shuffle_paths:
         targets = [f"{folder}/groups-{k}.parquet" for k in range(buckets)]
-        for part in tasks.run("group-values", _group, range(buckets), targets, spread=spread, cap=kind.cap):
+        for part in tasks.run(
+            "group-values", _group, range(buckets), targets, shuffle_paths=shuffle_paths, cap=kind.cap
+        ):
             shared.add(part)
     files.remove(f"{folder}/staging")
     files.remove(f"{folder}/spread")
-    _tell_skipped(shared, source.title, columns, kind.cap, findings)
+    _report_skipped(shared, source.title, columns, kind.cap, findings)
     return shared
 
 
@@ -131,7 +133,7 @@ def _column_text(table: pa.Table, column: str, title: str) -> pa.Array:
     return canonical_text(plain)
 
 
-def _spread(
+def _scatter_values(
     partition: Partition,
     prefix: str,
     title: str,
@@ -153,8 +155,8 @@ def _spread(
             {"value": value, "account": account, "rows": np.ones(len(table), np.int64)}
         ).drop_null()
         if len(uses):
-            uses, _, crowded = _split_at_cap(uses, cap)
-            uses = pa.concat_tables([uses, crowded])
+            uses, _, over_cap = _split_at_cap(uses, cap)
+            uses = pa.concat_tables([uses, over_cap])
             paths.append(f"{prefix}-{len(paths)}")
             write_buckets(uses, id_buckets(uses["value"], buckets), buckets, paths[-1])
     return paths, counts
@@ -173,42 +175,42 @@ def _split_at_cap(uses: pa.Table, cap: int) -> tuple[pa.Table, np.ndarray, pa.Ta
     within = ~over[value[first]]
     kept = uses.take(first[within])
     kept = kept.set_column(2, "rows", pa.array(np.bincount(which, rows)[within].astype(np.int64)))
-    crowded = {
+    over_cap = {
         "value": values.dictionary.filter(over),
         "account": pa.nulls(int(over.sum()), pa.string()),
         "rows": np.bincount(value, rows)[over].astype(np.int64),
     }
-    return kept, sizes[value[first[within]]], pa.table(crowded)
+    return kept, sizes[value[first[within]]], pa.table(over_cap)
 
 
-def _group(bucket: int, path: str, spread: list[str], cap: int) -> SharedValues:
+def _group(bucket: int, path: str, shuffle_paths: list[str], cap: int) -> SharedValues:
     shared = SharedValues()
-    if not len(uses := read_bucket(spread, bucket)):
+    if not len(uses := read_bucket(shuffle_paths, bucket)):
         return shared
-    uses, size, crowded = _split_at_cap(uses, cap)
-    largest = crowded.sort_by([("rows", "descending"), ("value", "ascending")]).slice(0, _SHOWN)
-    shared.crowded = list(zip(largest["value"].to_pylist(), largest["rows"].to_pylist(), strict=True))
+    uses, size, over_cap = _split_at_cap(uses, cap)
+    largest = over_cap.sort_by([("rows", "descending"), ("value", "ascending")]).slice(0, _SHOWN)
+    shared.over_cap = list(zip(largest["value"].to_pylist(), largest["rows"].to_pylist(), strict=True))
     links = size > 1
     shared.counts.update(
-        capped_values=len(crowded),
-        capped_rows=int(crowded["rows"].to_numpy().sum()),
+        capped_values=len(over_cap),
+        capped_rows=int(over_cap["rows"].to_numpy().sum()),
         shared_values=round(float((1 / size[links]).sum())),
     )
     if links.any():
         table = pa.table({"account": uses["account"].filter(links), "size": size[links].astype(np.int32)})
         files.write_parquet(table, path, use_dictionary=False, compression="lz4")
-        shared.groups.append(Groups(path, int((size - 1).sum()) // 2))
+        shared.groups.append(GroupFile(path, int((size - 1).sum()) // 2))
     return shared
 
 
-def _tell_skipped(
+def _report_skipped(
     shared: SharedValues, title: str, columns: tuple[str, str], cap: int, findings: Findings
 ) -> None:
     counts, (id, value) = shared.counts, columns
     skipped = []
     if counts["capped_values"]:
         largest = ", ".join(
-            f"{listed([text])} on {counted(rows, 'row')}" for text, rows in shared.crowded[:3]
+            f"{listed([text])} on {counted(rows, 'row')}" for text, rows in shared.over_cap[:3]
         )
         skipped.append(
             f"{counted(counts['capped_values'], 'value')} shared by more than the cap of "

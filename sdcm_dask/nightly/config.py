@@ -53,7 +53,7 @@ SECTION_KEYS = {
         "scheduler": TEXT,
     },
 }
-_HOMES = {
+_KEY_LOCATIONS = {
     key: f"in [{name}]" for name, keys in reversed(SECTION_KEYS.items()) for key in keys
 } | dict.fromkeys(("out", "keep", "seed"), "at the top, before any section")
 
@@ -103,17 +103,17 @@ def read_config(config: files.PathLike | Mapping[str, Any]) -> Config:
 
 def _check(given: Mapping[str, Any], base: str) -> Config:
     findings = Findings()
-    top = read_settings(given, TOP_KEYS, "The config", findings, _HOMES)
+    top = read_settings(given, TOP_KEYS, "The config", findings, _KEY_LOCATIONS)
 
     def section(name: str) -> dict[str, Any]:
         if top[name] is None and "table" in SECTION_KEYS[name]:
             return {}
-        settings = read_settings(top[name] or {}, SECTION_KEYS[name], f"[{name}]", findings, _HOMES)
+        settings = read_settings(top[name] or {}, SECTION_KEYS[name], f"[{name}]", findings, _KEY_LOCATIONS)
         return {key: value for key, value in settings.items() if value is not None}
 
     accounts, edges, review, gate, cluster = map(section, ("accounts", "edges", "review", "gate", "cluster"))
     kinds = [] if top["links"] is None else read_kinds(top["links"], accounts.get("id", ""), findings)
-    model = _model(top["model"] or {}, top["seed"], findings)
+    model = _build_model(top["model"] or {}, top["seed"], findings)
     if (top["links"] is None) == (top["edges"] is None):
         findings.refuse("The config needs either [links.KIND] sections or one [edges] section, and not both.")
     if "scheduler" in cluster and len(cluster) > 1:
@@ -122,24 +122,24 @@ def _check(given: Mapping[str, Any], base: str) -> Config:
         findings.refuse(f"[accounts] has id = {accounts['id']!r}, a column of the review list. Rename it.")
     findings.stop_if_refused()
 
-    links = {kind.name: kind._replace(table=_located(kind.table, base))._asdict() for kind in kinds}
+    links = {kind.name: kind._replace(table=_resolve_paths(kind.table, base))._asdict() for kind in kinds}
     return Config(
-        out=_located(top["out"], base),
+        out=_resolve_paths(top["out"], base),
         keep=top["keep"],
         seed=top["seed"],
-        accounts=_located(accounts.pop("table"), base),
+        accounts=_resolve_paths(accounts.pop("table"), base),
         links={name: {key: v for key, v in kind.items() if key != "name"} for name, kind in links.items()},
-        edges=_located(edges.pop("table", None), base),
+        edges=_resolve_paths(edges.pop("table", None), base),
         options=accounts | ({"src": "src", "dst": "dst", "weight": "weight"} if links else edges),
         model=model,
         review=review,
         gate=Gate(**gate),
         cluster=cluster,
-        given=_plain(given),
+        given=_json_value(given),
     )
 
 
-def _model(given: Mapping[str, Any], seed: int, findings: Findings) -> Any:
+def _build_model(given: Mapping[str, Any], seed: int, findings: Findings) -> Any:
     name = one_of(*MODELS).with_default("llgr")
     chosen = given.get("name", name.default)
     if not name.accepts(chosen):
@@ -147,8 +147,10 @@ def _model(given: Mapping[str, Any], seed: int, findings: Findings) -> Any:
         return None
     parameters = MODELS[chosen]().get_params()
     keys = {"name": name} | {key: CELL for key in parameters if key != "seed"}
-    homes = {key: f"with name = {other!r}" for other, kind in MODELS.items() for key in kind().get_params()}
-    settings = read_settings(given, keys, "[model]", findings, homes | _HOMES) | {"seed": seed}
+    locations = {
+        key: f"with name = {other!r}" for other, kind in MODELS.items() for key in kind().get_params()
+    }
+    settings = read_settings(given, keys, "[model]", findings, locations | _KEY_LOCATIONS) | {"seed": seed}
     model = MODELS[chosen](**{key: settings[key] for key in parameters if settings[key] is not None})
     try:
         model._settings()
@@ -157,21 +159,21 @@ def _model(given: Mapping[str, Any], seed: int, findings: Findings) -> Any:
     return model
 
 
-def _located(table: Any, base: str) -> Any:
+def _resolve_paths(table: Any, base: str) -> Any:
     if isinstance(table, list | tuple):
-        return [_located(path, base) for path in table]
+        return [_resolve_paths(path, base) for path in table]
     if not is_path(table):
         return table
     path = os.path.expanduser(table)
     return files.resolve(os.path.join(base, path) if files.is_local(path) else path)
 
 
-def _plain(value: Any) -> Any:
+def _json_value(value: Any) -> Any:
     """A setting as JSON can hold it. A frame is recorded by its type."""
     if isinstance(value, Mapping):
-        return {str(key): _plain(inner) for key, inner in value.items()}
+        return {str(key): _json_value(inner) for key, inner in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(inner) for inner in value]
+        return [_json_value(inner) for inner in value]
     if value is None or isinstance(value, str | bool):
         return value
     if isinstance(value, Integral):

@@ -13,11 +13,11 @@ class Part:
     item: int
 
 
-def _each_part(value: Any, change: Callable[[Part], Any]) -> Any:
+def _map_parts(value: Any, change: Callable[[Part], Any]) -> Any:
     if isinstance(value, Part):
         return change(value)
     if isinstance(value, list) and any(isinstance(item, Part) for item in value):
-        return [_each_part(item, change) for item in value]
+        return [_map_parts(item, change) for item in value]
     return value
 
 
@@ -28,8 +28,8 @@ class Bundle:
         self.key, self.function, self.rows, self.shared = key, function, rows, shared
 
     def _replacing(self, change: Callable[[Part], Any]) -> "Bundle":
-        rows = [tuple(_each_part(value, change) for value in row) for row in self.rows]
-        shared = {name: _each_part(value, change) for name, value in self.shared.items()}
+        rows = [tuple(_map_parts(value, change) for value in row) for row in self.rows]
+        shared = {name: _map_parts(value, change) for name, value in self.shared.items()}
         return Bundle(self.key, self.function, rows, shared)
 
     def detached(self) -> tuple["Bundle", list[Any]]:

@@ -11,7 +11,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
 
 MARKER = ".sdcm-unfinished"
-_LITTER = {".DS_Store", "Thumbs.db", ".ipynb_checkpoints"}
+_SYSTEM_FILES = {".DS_Store", "Thumbs.db", ".ipynb_checkpoints"}
 
 
 @contextmanager
@@ -35,7 +35,7 @@ def publishing(
     work = f"{path}.partial" if swap else path
     if swap:
         _finish_interrupted_swap(path, manifest, contents)
-        _require_ours(path, manifest, contents, spared)
+        _require_replaceable(path, manifest, contents, spared)
     elif manifest in files.names(path):
         raise InputError(
             f"{path} holds a finished result, which an object store cannot replace safely. "
@@ -44,7 +44,7 @@ def publishing(
     found = set(files.names(work))
     if found - set(() if swap else spared) and MARKER not in found:
         raise InputError(f"{work} holds files that sdcm did not write. Move them, or choose another path.")
-    with _claimed(work):
+    with _locked(work):
         if not resume:
             _clear(work, keep={MARKER, *(() if swap else spared)})
         try:
@@ -56,13 +56,13 @@ def publishing(
                     os.rmdir(work)
             raise
         if swap:
-            _require_ours(path, manifest, contents, spared)
+            _require_replaceable(path, manifest, contents, spared)
             _swap(work, path)
         files.remove(f"{path}/{MARKER}")
 
 
 @contextmanager
-def _claimed(work: str) -> Iterator[None]:
+def _locked(work: str) -> Iterator[None]:
     """Mark a folder as ours and, on a local disk, lock it until we end or die."""
     if not files.is_local(work):
         files.write_text("", f"{work}/{MARKER}")
@@ -88,10 +88,12 @@ def _clear(folder: str, keep: Collection[str]) -> None:
             files.remove(f"{folder}/{name}")
 
 
-def _require_ours(path: str, manifest: str, contents: Collection[str], spared: Collection[str]) -> None:
+def _require_replaceable(
+    path: str, manifest: str, contents: Collection[str], spared: Collection[str]
+) -> None:
     if os.path.isfile(path):
         raise InputError(f"{path} is a file, and the output is a folder. Choose another path.")
-    found = set(files.names(path)) - _LITTER - {MARKER, *spared}
+    found = set(files.names(path)) - _SYSTEM_FILES - {MARKER, *spared}
     foreign = found - {manifest, *contents} if _is_our_manifest(f"{path}/{manifest}") else found
     if foreign:
         raise InputError(
@@ -120,5 +122,5 @@ def _finish_interrupted_swap(path: str, manifest: str, contents: Collection[str]
         return
     if not os.path.exists(path):
         os.rename(earlier, path)
-    elif set(os.listdir(earlier)) <= {manifest, MARKER, *contents, *_LITTER}:
+    elif set(os.listdir(earlier)) <= {manifest, MARKER, *contents, *_SYSTEM_FILES}:
         shutil.rmtree(earlier)

@@ -14,19 +14,19 @@ from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables import edge_columns, node_columns
 from sdcm_dask.tables.audit import Audit, Findings
 from sdcm_dask.tables.columns import counted
-from sdcm_dask.tables.edge_matching import EdgePart, MappedEdges, map_edges
+from sdcm_dask.tables.edge_matching import EdgePart, MatchedEdges, match_edges
 from sdcm_dask.tables.infer.labels import LabelCoding
 from sdcm_dask.tables.node_index import NodeIndex
 from sdcm_dask.tables.node_numbering import NodePart, NodeRules, Numbering, number_nodes
 from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.read import in_memory
 from sdcm_dask.tables.read.parquet import is_row_index
-from sdcm_dask.tables.read.partitions import Partition, group_pieces
+from sdcm_dask.tables.read.partitions import Partition, group_fragments
 from sdcm_dask.tables.read.sources import Source, open_source
 from sdcm_dask.tables.terms import diagnostics
 from sdcm_dask.tables.terms.encoding import Encoding, encoding_of
 from sdcm_dask.tables.terms.statistics import summarise
-from sdcm_dask.tables.unknown_ends import describe_unknown_ends, judge_unknown_ends
+from sdcm_dask.tables.unknown_ends import check_unknown_ends, describe_unknown_ends
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,8 @@ def check_tables(
 class _Check:
     """Goes on after a problem as far as it can, so that one report has them all."""
 
-    def __init__(self, options: TableOptions, folder: str, tasks: Tasks, like: Encoding | None) -> None:
-        self.options, self.folder, self.tasks, self.like = options, folder, tasks, like
+    def __init__(self, options: TableOptions, folder: str, tasks: Tasks, saved: Encoding | None) -> None:
+        self.options, self.folder, self.tasks, self.saved = options, folder, tasks, saved
         self.staging = f"{folder}/staging"
         self.findings = Findings()
 
@@ -130,14 +130,14 @@ class _Check:
         options, tasks, findings = self.options, self.tasks, self.findings
         named = [options.id, options.label, options.sample_weight, *(options.features or ())[:10]]
         source = open_source(data, "node table", tasks, expected=[name for name in named if name])
-        self.options, features = node_columns.resolve_node_columns(source, options, self.like, findings)
+        self.options, features = node_columns.resolve_node_columns(source, options, self.saved, findings)
         if self.options.id is None:
             return None
         if options.label and not self.options.label and options.features is None:
             features = {}  # The label is among them under another name.
         partitions = source.partitions(self.staging, tasks, findings)
         rules = node_columns.node_rules(
-            source, partitions, self.options, features, self.like, tasks, findings
+            source, partitions, self.options, features, self.saved, tasks, findings
         )
         numbering = number_nodes(tasks, partitions, rules, f"{self.folder}/nodes")
         node_columns.report_conflicts(numbering, source, self.options, findings)
@@ -151,62 +151,62 @@ class _Check:
 
     def _read_edges(self, source: Source, nodes: _Nodes) -> tuple[_Nodes, list[EdgePart]]:
         tasks, findings, index = self.tasks, self.findings, nodes.numbering.index
-        mapped = MappedEdges()
-        source = edge_columns.settle_header(source, self.options, index, tasks, findings)
+        matched = MatchedEdges()
+        source = edge_columns.detect_missing_header(source, self.options, index, tasks, findings)
         if source.visible_columns and (
             options := edge_columns.resolve_edge_columns(source, self.options, findings)
         ):
             self.options = options
             partitions = source.partitions(self.staging, tasks, findings)
             rules = edge_columns.edge_rules(source, partitions, options, tasks, findings)
-            match_to = partial(map_edges, tasks, partitions, rules, folder=f"{self.folder}/edges")
-            mapped = match_to(index, keep_strangers=options.unknown == "add")
-            judge_unknown_ends(
-                mapped.tally, (source, partitions), (nodes.source, nodes.partitions), options, index, tasks
+            match_to = partial(match_edges, tasks, partitions, rules, folder=f"{self.folder}/edges")
+            matched = match_to(index, keep_unknown=options.unknown == "add")
+            check_unknown_ends(
+                matched.stats, (source, partitions), (nodes.source, nodes.partitions), options, index, tasks
             )
-            if mapped.strangers and not findings.problems:
-                nodes = self._add_nodes(nodes, mapped, source)
+            if matched.unknown_ids and not findings.problems:
+                nodes = self._add_nodes(nodes, matched, source)
                 files.remove(f"{self.folder}/edges")
-                mapped = match_to(nodes.numbering.index, keep_strangers=False)
-        counts = mapped.tally.counts
+                matched = match_to(nodes.numbering.index, keep_unknown=False)
+        counts = matched.stats.counts
         findings.count("edge_rows", counts["rows"])
         findings.count("edges_with_unknown_ends", counts["unknown"])
         findings.count("self_loops", counts["self_loops"])
         findings.count("zero_weight_edges", counts["zero_weight"])
         if counts["unknown"]:
-            text = f"{describe_unknown_ends(mapped.tally, source, self.options)}; they were dropped."
-            if counts["stranger"]:
+            text = f"{describe_unknown_ends(matched.stats, source, self.options)}; they were dropped."
+            if counts["unknown_id"]:
                 text += f" To keep such ends as unlabelled nodes, pass {option('unknown')} add."
             findings.notice(text)
-        return nodes, mapped.parts
+        return nodes, matched.parts
 
-    def _add_nodes(self, nodes: _Nodes, mapped: MappedEdges, source: Source) -> _Nodes:
+    def _add_nodes(self, nodes: _Nodes, matched: MatchedEdges, source: Source) -> _Nodes:
         """Number the nodes again, with the unknown ends among them, and an id type that holds those too."""
-        tally, id_type = mapped.tally, nodes.rules.id_type
-        if tally.counts["text_stranger"]:
+        stats, id_type = matched.stats, nodes.rules.id_type
+        if stats.counts["unknown_text_id"]:
             id_type = pa.string()
         elif pa.types.is_integer(id_type):
             limits = np.iinfo(id_type.to_pandas_dtype())
-            if tally.least < limits.min or tally.most > limits.max:
+            if stats.least < limits.min or stats.most > limits.max:
                 id_type = pa.string() if id_type == pa.uint64() else pa.int64()
         rules = replace(nodes.rules, id_type=id_type)
         files.remove(f"{self.folder}/nodes")
-        strangers = group_pieces(mapped.strangers, 1)
-        numbering = number_nodes(self.tasks, nodes.partitions, rules, f"{self.folder}/nodes", strangers)
+        unknown_ids = group_fragments(matched.unknown_ids, 1)
+        numbering = number_nodes(self.tasks, nodes.partitions, rules, f"{self.folder}/nodes", unknown_ids)
         node_columns.check_node_limit(numbering.nodes, source)
         added = numbering.nodes - nodes.numbering.nodes
         self.findings.count("added_nodes", added)
         self.findings.notice(
-            f"{describe_unknown_ends(tally, source, self.options)}; that added "
+            f"{describe_unknown_ends(stats, source, self.options)}; that added "
             f"{counted(added, 'unlabelled node')}."
         )
         return replace(nodes, rules=rules, numbering=numbering)
 
     def _encode(self, nodes: _Nodes) -> Encoding:
         paths = [part.path for part in nodes.numbering.parts]
-        if self.like is not None:
-            diagnostics.count_unseen(self.tasks, paths, self.like, self.findings)
-            return self.like
+        if self.saved is not None:
+            diagnostics.count_unseen(self.tasks, paths, self.saved, self.findings)
+            return self.saved
         summaries = summarise(self.tasks, paths, [rule.name for rule in nodes.rules.features])
         encoding = encoding_of(summaries)
         diagnostics.describe_columns(summaries, encoding, self.findings)

@@ -11,7 +11,7 @@ from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.columns import is_unnamed, listed, match
 from sdcm_dask.tables.edge_matching import EdgeRules
-from sdcm_dask.tables.infer.decimal_mark import NumberFormat
+from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
 from sdcm_dask.tables.infer.feature_types import FeatureRule
 from sdcm_dask.tables.infer.profiles import profile_columns
 from sdcm_dask.tables.node_columns import find_column
@@ -27,7 +27,7 @@ _ROW_KEY = re.compile(
 )
 
 
-def settle_header(
+def detect_missing_header(
     source: Source, options: TableOptions, index: NodeIndex, tasks: Tasks, findings: Findings
 ) -> Source:
     """A first row that names a node is an edge, not a header."""
@@ -35,15 +35,15 @@ def settle_header(
     if first is None or isinstance(first, ParquetLayout) or first.header is None:
         return source
     named = [name for name in (options.src, options.dst, options.weight) if name]
-    if len(first.header) < 2 or headers.named(first.header, named) or headers.names_ends(first.header):
+    header = first.header
+    if len(header) < 2 or headers.count_expected(header, named) or headers.has_end_names(header):
         return source
-    if first.header[0] == "":  # Above row numbers.
+    if header[0] == "":  # Above row numbers.
         return source
-    known = tasks.run_one("look-up-header", index.lookup, pa.array(first.header[:2])) >= 0
+    known = tasks.run_one("look-up-header", index.lookup, pa.array(header[:2])) >= 0
     if known.sum() == 1:
         findings.notice(
-            f"{source.title} starts with {listed(first.header[:2])}, which was read as an edge, not as a "
-            "header."
+            f"{source.title} starts with {listed(header[:2])}, which was read as an edge, not as a header."
         )
     return source.without_header() if known.any() else source
 
@@ -77,7 +77,7 @@ def resolve_edge_columns(source: Source, options: TableOptions, findings: Findin
         raise InputError(
             f"{option('src')}, {option('dst')} and {option('weight')} must name different columns."
         )
-    likely = [name for name in source.visible_columns if headers.names_ends([name])]
+    likely = [name for name in source.visible_columns if headers.has_end_names([name])]
     if guessed and len(likely) == 2 and set(likely) != {src, dst}:
         raise InputError(
             f"{source.title} starts with the columns {src!r} and {dst!r}, but {likely[0]!r} and "
@@ -99,10 +99,10 @@ def edge_rules(
     weight = None
     if options.weight and partitions:
         profiles = profile_columns(tasks, partitions, [options.weight], options.na_values)
-        numbers = NumberFormat(
+        table = ProfiledTable(
             source, partitions, profiles, [options.src, options.dst], options, tasks, findings
         )
         with findings.collecting():
-            decimal = numbers.weight_decimal(options.weight, sum(partition.rows for partition in partitions))
+            decimal = table.weight_decimal(options.weight, sum(partition.rows for partition in partitions))
             weight = FeatureRule(options.weight, "weight", "number", decimal)
     return EdgeRules(options.src, options.dst, weight)

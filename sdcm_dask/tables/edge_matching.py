@@ -17,7 +17,7 @@ from sdcm_dask.tables.infer.profiles import Profile
 from sdcm_dask.tables.node_index import NodeIndex
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.parse.ids import as_integers, inexact_ids, plain_ids
-from sdcm_dask.tables.read.partitions import Partition, Piece, write_piece
+from sdcm_dask.tables.read.partitions import Fragment, Partition, write_fragment
 
 
 class EdgePart(NamedTuple):
@@ -35,39 +35,39 @@ class EdgeRules:
 
 
 @dataclass
-class MappedEdges:
+class MatchedEdges:
     parts: list[EdgePart] = field(default_factory=list)
-    tally: Profile = field(default_factory=Profile)
+    stats: Profile = field(default_factory=Profile)
     """Counts edges (`rows`, `unknown`, `blank`, `self_loops`, `zero_weight`) and ends (`known_ends`,
-    `stranger`, `text_stranger`, `inexact`)."""
-    strangers: list[Piece] = field(default_factory=list)
+    `unknown_id`, `unknown_text_id`, `inexact`)."""
+    unknown_ids: list[Fragment] = field(default_factory=list)
     """Files of the ids that are not nodes, if they were asked for."""
 
 
-def map_edges(
+def match_edges(
     tasks: Tasks,
     partitions: Sequence[Partition],
     rules: EdgeRules,
     index: NodeIndex,
     folder: str,
     *,
-    keep_strangers: bool,
-) -> MappedEdges:
+    keep_unknown: bool,
+) -> MatchedEdges:
     prefixes = [f"{folder}/part-{i}" for i in range(len(partitions))]
-    total = MappedEdges()
-    shared = {"rules": rules, "index": index, "keep_strangers": keep_strangers}
-    for result in run_reading(tasks, "map-edges", _map_partition, partitions, prefixes, **shared):
+    total = MatchedEdges()
+    shared = {"rules": rules, "index": index, "keep_unknown": keep_unknown}
+    for result in run_reading(tasks, "map-edges", _match_partition, partitions, prefixes, **shared):
         total.parts += result.parts
-        total.strangers += result.strangers
-        total.tally.add(result.tally)
+        total.unknown_ids += result.unknown_ids
+        total.stats.add(result.stats)
     return total
 
 
-def _map_partition(
-    partition: Partition, prefix: str, rules: EdgeRules, index: NodeIndex, keep_strangers: bool
-) -> MappedEdges:
-    result = MappedEdges()
-    counts = result.tally.counts
+def _match_partition(
+    partition: Partition, prefix: str, rules: EdgeRules, index: NodeIndex, keep_unknown: bool
+) -> MatchedEdges:
+    result = MatchedEdges()
+    counts = result.stats.counts
     names = [rules.src, rules.dst, *([rules.weight.column] if rules.weight else [])]
     for number, table in enumerate(partition.read(names)):
         ends = [plain_ids(table[name]) for name in names[:2]]
@@ -81,11 +81,13 @@ def _map_partition(
             for side, numbers in enumerate((src, dst)):
                 unknown = pa.array(numbers < 0)
                 ids = ends[side].filter(unknown)
-                result.tally.note("inexact", inexact_ids(cells.flat(table[names[side]]).filter(unknown), ids))
-                result.tally.note("stranger", ids.drop_null())
-                if keep_strangers and len(ids := pc.unique(ids).drop_null()):
-                    result.strangers.append(
-                        _write_strangers(ids, f"{prefix}-{number}-{side}.ids", result.tally)
+                result.stats.record(
+                    "inexact", inexact_ids(cells.flat(table[names[side]]).filter(unknown), ids)
+                )
+                result.stats.record("unknown_id", ids.drop_null())
+                if keep_unknown and len(ids := pc.unique(ids).drop_null()):
+                    result.unknown_ids.append(
+                        _write_unknown_ids(ids, f"{prefix}-{number}-{side}.ids", result.stats)
                     )
         loops = keep & (src == dst)
         counts["self_loops"] += int(loops.sum())
@@ -105,10 +107,10 @@ def _map_partition(
     return result
 
 
-def _write_strangers(ids: pa.Array, path: str, tally: Profile) -> Piece:
+def _write_unknown_ids(ids: pa.Array, path: str, stats: Profile) -> Fragment:
     integers = as_integers(ids)
-    tally.counts["text_stranger"] += integers.null_count
+    stats.counts["unknown_text_id"] += integers.null_count
     if integers.null_count < len(ids):
         extent = pc.min_max(integers).as_py()
-        tally.least, tally.most = min(tally.least, extent["min"]), max(tally.most, extent["max"])
-    return write_piece(pa.table({ID: pc.coalesce(integers.cast(ids.type), ids)}), path)
+        stats.least, stats.most = min(stats.least, extent["min"]), max(stats.most, extent["max"])
+    return write_fragment(pa.table({ID: pc.coalesce(integers.cast(ids.type), ids)}), path)

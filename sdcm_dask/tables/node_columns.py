@@ -10,8 +10,8 @@ from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables import columns
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.columns import ID, LABEL, MAX_TERMS, WEIGHT, counted, listed
-from sdcm_dask.tables.infer.decimal_mark import NumberFormat
-from sdcm_dask.tables.infer.feature_types import FeatureRule, feature_rule, saved_rule
+from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
+from sdcm_dask.tables.infer.feature_types import FeatureRule, feature_rule, saved_feature_rule
 from sdcm_dask.tables.infer.labels import label_rule
 from sdcm_dask.tables.infer.profiles import Profile, profile_columns
 from sdcm_dask.tables.node_numbering import NodeRules, Numbering
@@ -32,7 +32,7 @@ def find_column(source: Source, name: str | None, purpose: str, findings: Findin
 
 
 def resolve_node_columns(
-    source: Source, options: TableOptions, like: Encoding | None, findings: Findings
+    source: Source, options: TableOptions, saved: Encoding | None, findings: Findings
 ) -> tuple[TableOptions, dict[str, str]]:
     """Options that hold the real headers, and the name in checked tables of each feature column."""
     if not source.columns:
@@ -50,9 +50,9 @@ def resolve_node_columns(
         for name in ("id", "label", "sample_weight")
     )
     roles = [name for name in (id, label, weight) if name]
-    categorical = [] if like else list(find_all(options.categorical, option("categorical")))
-    if like:
-        features = find_all(like.columns, "the saved model")
+    categorical = [] if saved else list(find_all(options.categorical, option("categorical")))
+    if saved:
+        features = find_all(saved.columns, "the saved model")
     elif options.features is None:
         features = {name: name for name in source.visible_columns if name not in roles}
     else:
@@ -63,7 +63,7 @@ def resolve_node_columns(
         label=label,
         sample_weight=weight,
         categorical=categorical,
-        features=None if options.features is None and not like else list(features),
+        features=None if options.features is None and not saved else list(features),
     )
 
     if id and columns.is_output_name(id):
@@ -94,7 +94,7 @@ def node_rules(
     partitions: Sequence[Partition],
     options: TableOptions,
     features: dict[str, str],
-    like: Encoding | None,
+    saved: Encoding | None,
     tasks: Tasks,
     findings: Findings,
 ) -> NodeRules:
@@ -108,40 +108,40 @@ def node_rules(
     profiles = profile_columns(
         tasks, partitions, measured, options.na_values, id=options.id, label=options.label
     )
-    numbers = NumberFormat(source, partitions, profiles, [options.id], options, tasks, findings)
+    table = ProfiledTable(source, partitions, profiles, [options.id], options, tasks, findings)
 
     ids = profiles[options.id]
     if ids.counts["missing"]:
         findings.refuse(
-            f"{numbers.where(options.id)} has a missing id in {counted(ids.counts['missing'], 'row')} (the "
+            f"{table.where(options.id)} has a missing id in {counted(ids.counts['missing'], 'row')} (the "
             f"first is row {ids.examples['missing'][0]:,} below the header). Fill in the ids or remove those "
             "rows."
         )
     if ids.counts["inexact"]:
         raise InputError(
-            inexact_ids_message(numbers.where(options.id), ids.counts["inexact"], ids.examples["inexact"])
+            inexact_ids_message(table.where(options.id), ids.counts["inexact"], ids.examples["inexact"])
         )
     label = weight = None
     if options.label:
         with findings.collecting():
-            where = numbers.where(options.label)
+            where = table.where(options.label)
             label = label_rule(
                 profiles[options.label], options, where, untyped=source.is_untyped(options.label)
             )
     if options.sample_weight:
         with findings.collecting():
-            decimal = numbers.weight_decimal(options.sample_weight, rows)
+            decimal = table.weight_decimal(options.sample_weight, rows)
             if profiles[options.sample_weight].most == 0:
                 raise InputError(
-                    f"{numbers.where(options.sample_weight)} is 0 in every row, so no label would count."
+                    f"{table.where(options.sample_weight)} is 0 in every row, so no label would count."
                 )
             weight = FeatureRule(options.sample_weight, WEIGHT, "number", decimal)
-    kinds = {coding.column: coding.kind for coding in like.codings} if like else {}
+    kinds = {coding.column: coding.kind for coding in saved.codings} if saved else {}
     rules = []
     for column, name in features.items():
         with findings.collecting():
             rules.append(
-                saved_rule(column, name, kinds[name], numbers) if like else feature_rule(column, numbers)
+                saved_feature_rule(column, name, kinds[name], table) if saved else feature_rule(column, table)
             )
     kept = tuple(filter(None, rules))
 

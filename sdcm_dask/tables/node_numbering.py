@@ -102,10 +102,10 @@ def number_nodes(
     blank = [i >= len(partitions) for i in range(len(inputs))]
     prefixes = [f"{folder}/shuffle/{i}" for i in range(len(inputs))]
     written = run_reading(
-        tasks, "clean-nodes", _scatter, inputs, blank, prefixes, rules=rules, buckets=buckets
+        tasks, "clean-nodes", _scatter_rows, inputs, blank, prefixes, rules=rules, buckets=buckets
     )
     paths = tuple(path for group in written for path in group)
-    shared = {"paths": paths, "folder": folder, "most_rows": 1.25 * rows / buckets}
+    shared = {"paths": paths, "folder": folder, "max_rows": 1.25 * rows / buckets}
     results = tasks.run("number-nodes", _sort_bucket, range(buckets), **shared)
     files.remove(f"{folder}/shuffle")
 
@@ -121,7 +121,9 @@ def number_nodes(
     )
 
 
-def _scatter(partition: Partition, blank: bool, prefix: str, rules: NodeRules, buckets: int) -> list[str]:
+def _scatter_rows(
+    partition: Partition, blank: bool, prefix: str, rules: NodeRules, buckets: int
+) -> list[str]:
     paths: list[str] = []
     step = max(int(PART_BYTES / rules.row_bytes), 1)
     for batch in partition.read([ID] if blank else rules.columns):
@@ -134,14 +136,14 @@ def _scatter(partition: Partition, blank: bool, prefix: str, rules: NodeRules, b
 
 
 def _sort_bucket(
-    bucket: int, paths: Sequence[str], folder: str, most_rows: float
+    bucket: int, paths: Sequence[str], folder: str, max_rows: float
 ) -> tuple[dict, tuple | None]:
     merger = _Merger()
     held: list[pa.RecordBatch] = []
-    for piece in shuffle.bucket_pieces(paths, bucket):
-        if sum(map(len, held)) > most_rows:  # Only repeats fill a bucket this far.
+    for batch in shuffle.bucket_pieces(paths, bucket):
+        if sum(map(len, held)) > max_rows:  # Only repeats fill a bucket this far.
             held = merger.distinct(held)[0].to_batches()
-        held += [piece] if len(piece) else []
+        held += [batch] if len(batch) else []
     if not held:
         return {}, None
     table, keys = merger.distinct(held)
@@ -168,18 +170,18 @@ class _Merger:
         high, low = id_keys(plain_ids(table[ID]))
         order = np.argsort(high)
         high = high[order]
-        again = high[1:] == high[:-1]
+        repeated = high[1:] == high[:-1]
         if low.size:
             low = low[order]
-            if (again & (low[1:] != low[:-1])).any():
+            if (repeated & (low[1:] != low[:-1])).any():
                 finer = np.lexsort((low, high))
                 order, low = order[finer], low[finer]
-            again &= low[1:] == low[:-1]
-        if (pairs := np.flatnonzero(again)).size:
+            repeated &= low[1:] == low[:-1]
+        if (pairs := np.flatnonzero(repeated)).size:
             self.repeats += pairs.size
             differing = self._differing(table, order[pairs], order[pairs + 1])
             self.conflicts = np.union1d(self.conflicts, high[pairs[differing]])
-        first = np.append(True, ~again)
+        first = np.append(True, ~repeated)
         return table.take(order[first]), Keys(high[first], low[first] if low.size else low)
 
     def _differing(self, table: pa.Table, before: np.ndarray, after: np.ndarray) -> np.ndarray:

@@ -30,20 +30,20 @@ def read_settings(
     keys: Mapping[str, Rule],
     where: str,
     findings: Findings,
-    homes: Mapping[str, str] | None = None,
+    locations: Mapping[str, str] | None = None,
 ) -> dict[str, Any]:
-    """A value for every key, with each problem put on record. `homes` says where other keys belong."""
-    meant = set()
+    """A value for every key, with each problem put on record. `locations` says where other keys belong."""
+    suggested = set()
     for name in given:
         if name in keys:
             continue
         close = difflib.get_close_matches(str(name).lower(), list(keys))
         close.sort(key=lambda key: key in given)  # With `table` set, "lable" means `label`.
-        if homes and name in homes:
-            advice = f"It belongs {homes[name]}."
+        if locations and name in locations:
+            advice = f"It belongs {locations[name]}."
         elif close:
             advice = f"Did you mean {close[0]!r}?"
-            meant.add(close[0])
+            suggested.add(close[0])
         else:
             advice = f"Its keys are {', '.join(keys)}."
         findings.refuse(f"{where} has the unknown key {name!r}. {advice}")
@@ -51,7 +51,7 @@ def read_settings(
     for name, key in keys.items():
         value = given.get(name)
         if value is None:
-            if key.required and name not in meant:
+            if key.required and name not in suggested:
                 findings.refuse(f"{where} lacks the key {name!r}. Set it to {key.wanted}.")
         elif key.accepts(value):
             settings[name] = value

@@ -22,8 +22,8 @@ from sdcm_dask.tables.read.sources import Source
 _SAMPLE_EDGES = 2000
 
 
-def judge_unknown_ends(
-    tally: Profile,
+def check_unknown_ends(
+    stats: Profile,
     edges: tuple[Source, Sequence[Partition]],
     nodes: tuple[Source, Sequence[Partition]],
     options: TableOptions,
@@ -31,36 +31,36 @@ def judge_unknown_ends(
     tasks: Tasks,
 ) -> None:
     """Refuse unknown ends that are too many, or that the user ruled out."""
-    counts, source = tally.counts, edges[0]
+    counts, source = stats.counts, edges[0]
     if counts["inexact"]:
         where = f"{source.title}, in {options.src!r} and {options.dst!r},"
-        raise InputError(inexact_ids_message(where, counts["inexact"], tally.examples["inexact"]))
+        raise InputError(inexact_ids_message(where, counts["inexact"], stats.examples["inexact"]))
     if 2 * counts["unknown"] > counts["rows"]:
-        hint = _better_columns(edges, nodes, options, index, tasks)
+        hint = _suggest_columns(edges, nodes, options, index, tasks)
         if options.unknown != "add" or hint or not counts["known_ends"]:
             advice = f"Check {option('id')}, {option('src')} and {option('dst')}."
             if counts["known_ends"]:
                 advice += f" If the node table lists only some nodes, pass {option('unknown')} add."
             raise InputError(
-                f"{describe_unknown_ends(tally, source, options)}: more than half of the edges match no node. "
+                f"{describe_unknown_ends(stats, source, options)}: more than half of the edges match no node. "
                 f"{hint or advice}"
             )
     if counts["unknown"] and options.unknown == "error":
         raise InputError(
-            f"{describe_unknown_ends(tally, source, options)}. Mend them, or pass {option('unknown')} drop or add."
+            f"{describe_unknown_ends(stats, source, options)}. Mend them, or pass {option('unknown')} drop or add."
         )
 
 
-def describe_unknown_ends(tally: Profile, source: Source, options: TableOptions) -> str:
-    shown = [listed(tally.examples["stranger"], 3)] if tally.examples["stranger"] else []
-    shown += [f"{tally.counts['blank']:,} with a blank end"] if tally.counts["blank"] else []
+def describe_unknown_ends(stats: Profile, source: Source, options: TableOptions) -> str:
+    shown = [listed(stats.examples["unknown_id"], 3)] if stats.examples["unknown_id"] else []
+    shown += [f"{stats.counts['blank']:,} with a blank end"] if stats.counts["blank"] else []
     return (
-        f"{source.title} has {tally.counts['unknown']:,} of {counted(tally.counts['rows'], 'edge')} with an "
+        f"{source.title} has {stats.counts['unknown']:,} of {counted(stats.counts['rows'], 'edge')} with an "
         f"end that is not in the node table's column {options.id!r} ({'; '.join(shown)})"
     )
 
 
-def _better_columns(
+def _suggest_columns(
     edges: tuple[Source, Sequence[Partition]],
     nodes: tuple[Source, Sequence[Partition]],
     options: TableOptions,

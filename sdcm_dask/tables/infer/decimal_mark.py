@@ -15,7 +15,7 @@ from sdcm_dask.tables.read.sources import Source
 
 
 @dataclass
-class NumberFormat:
+class ProfiledTable:
     """Reads numeric columns of one table. `ids` are its id columns, which say nothing about numbers."""
 
     source: Source
@@ -56,7 +56,7 @@ class NumberFormat:
         profile = self.profiles[name]
         counts = profile.counts
         words = counts["present"] - profile.numbers - counts["boolean"]
-        strays = [
+        examples = [
             value for kind in ("word", "none", "truth", "text_date") for value in profile.examples[kind]
         ]
         faults = [
@@ -65,7 +65,7 @@ class NumberFormat:
                 (counts["negative"], "negative", f" (down to {profile.least:g})"),
                 (counts["infinite"], "infinite", ""),
                 (rows - counts["present"], "missing", ""),
-                (words, "non-numeric", f" ({listed(strays, 3)})" if strays else ""),
+                (words, "non-numeric", f" ({listed(examples, 3)})" if examples else ""),
             )
             if number
         ]

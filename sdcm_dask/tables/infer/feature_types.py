@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.tables.columns import counted, is_unnamed, listed
-from sdcm_dask.tables.infer.decimal_mark import NumberFormat
+from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
 from sdcm_dask.tables.infer.profiles import NUMBER_KINDS, Profile
 from sdcm_dask.tables.options import option
 from sdcm_dask.tables.parse import cells
@@ -41,7 +41,7 @@ class FeatureRule:
         if values.null_count == len(values):
             return pa.nulls(len(values), self.type)
         if self.kind == "category":
-            text = cells.composed(cells.present_text(values, na_values))
+            text = cells.to_nfc(cells.present_text(values, na_values))
             if pc.ends_with(text, ".0").true_count:  # Codes that pandas wrote as floats.
                 text = pc.replace_substring_regex(text, r"^(-?\d+)\.0$", r"\1")
             return text
@@ -60,15 +60,15 @@ class FeatureRule:
         return pa.array(floats + 0.0, mask=missing if missing.any() else None)
 
 
-def feature_rule(column: str, numbers: NumberFormat) -> FeatureRule | None:
+def feature_rule(column: str, table: ProfiledTable) -> FeatureRule | None:
     """How to read a column for training; None, with a notice, if it is better left out."""
-    profile, options, where = numbers.profiles[column], numbers.options, numbers.where(column)
+    profile, options, where = table.profiles[column], table.options, table.where(column)
     counts = profile.counts
     chosen = options.features is not None or column in options.categorical
 
     def skip(reason: str) -> None:
-        numbers.findings.notice(f"{where} was skipped: {reason}.")
-        numbers.findings.count("skipped_columns", 1)
+        table.findings.notice(f"{where} was skipped: {reason}.")
+        table.findings.count("skipped_columns", 1)
 
     if counts["other"]:
         reason = f"values of type {listed(map(str, profile.types))} cannot be features"
@@ -87,30 +87,30 @@ def feature_rule(column: str, numbers: NumberFormat) -> FeatureRule | None:
             f"To use it, list it in {option('categorical')}"
         )
         return None
-    rule = _checked_rule(column, column, kind, numbers)
+    rule = _checked_rule(column, column, kind, table)
     if kind == "number" and counts["zero_led"]:
-        numbers.findings.notice(
+        table.findings.notice(
             f"{where} was read as numbers, but has leading zeros "
             f"({listed(profile.examples['zero_led'], 2)}). If these are codes, list it in "
             f"{option('categorical')}."
         )
     if kind == "number" and not chosen and _looks_like_id(column, profile):
-        numbers.findings.notice(
+        table.findings.notice(
             f"{where} looks like another id, with a different whole number in each row, but is used as a "
             f"feature. To leave it out, list the others in {option('features')}."
         )
     return rule
 
 
-def saved_rule(column: str, name: str, kind: str, numbers: NumberFormat) -> FeatureRule:
+def saved_feature_rule(column: str, name: str, kind: str, table: ProfiledTable) -> FeatureRule:
     """How to read a column that a saved encoding has as `kind`."""
-    profile = numbers.profiles[column]
+    profile = table.profiles[column]
     if profile.counts["other"]:
         raise InputError(
-            f"{numbers.where(column)} has type {listed(map(str, profile.types))}; the model expects a {kind}."
+            f"{table.where(column)} has type {listed(map(str, profile.types))}; the model expects a {kind}."
         )
     return _checked_rule(
-        column, name, "date" if kind == "number" and _kind(profile) == "date" else kind, numbers
+        column, name, "date" if kind == "number" and _kind(profile) == "date" else kind, table
     )
 
 
@@ -124,31 +124,31 @@ def _kind(profile: Profile) -> str:
         return "boolean"
     if 2 * dates > present:
         return "date"
-    one_word_for_gaps = len(profile.examples["word"]) <= 2 and (
+    words_mean_missing = len(profile.examples["word"]) <= 2 and (
         counts["fraction"] or profile.distinct > FEW_LEVELS
     )
     return (
-        "number" if 2 * profile.numbers >= present or (profile.numbers and one_word_for_gaps) else "category"
+        "number" if 2 * profile.numbers >= present or (profile.numbers and words_mean_missing) else "category"
     )
 
 
-def _checked_rule(column: str, name: str, kind: str, numbers: NumberFormat) -> FeatureRule:
-    profile, where = numbers.profiles[column], numbers.where(column)
+def _checked_rule(column: str, name: str, kind: str, table: ProfiledTable) -> FeatureRule:
+    profile, where = table.profiles[column], table.where(column)
     counts = profile.counts
     if kind == "category":
         return FeatureRule(column, name, kind)
     zero_one = profile.least >= 0 and profile.most <= 1 and not counts["fraction"]
-    fitting = {
+    accepted = {
         "number": (*NUMBER_KINDS, "boolean"),
         "date": ("date", "text_date"),
         "boolean": ("boolean", "truth", *(("typed_number", "integer", ".") if zero_one else ())),
     }[kind]
-    if stray := counts["present"] - counts["none"] - sum(counts[cell] for cell in fitting):
+    if invalid := counts["present"] - counts["none"] - sum(counts[cell] for cell in accepted):
         text_kinds = ("word", "truth", "text_date", "integer", ".", ",", "either")
-        examples = [value for cell in text_kinds if cell not in fitting for value in profile.examples[cell]]
+        examples = [value for cell in text_kinds if cell not in accepted for value in profile.examples[cell]]
         shown = listed(examples or map(str, profile.types))
         raise InputError(
-            f"{where} holds {kind}s, but also {counted(stray, 'other value')}: {shown}. If they mean a "
+            f"{where} holds {kind}s, but also {counted(invalid, 'other value')}: {shown}. If they mean a "
             f"missing value, list them in {option('na_values')}; if the column is a category, list it in "
             f"{option('categorical')}; to leave it out, list the others in {option('features')}."
         )
@@ -160,15 +160,15 @@ def _checked_rule(column: str, name: str, kind: str, numbers: NumberFormat) -> F
     if kind == "date":
         return FeatureRule(column, name, kind, month_first=_month_first(profile, where))
     if 0 < counts["percent"] < profile.numbers:
-        numbers.findings.notice(
+        table.findings.notice(
             f"{where} has a percent sign in only some cells; the signs were ignored, so 7% is 7."
         )
     if len(signs := profile.examples["currency"]) > 1:
-        numbers.findings.notice(
+        table.findings.notice(
             f"{where} has amounts in different units ({listed(signs)}), which were not converted. If they "
             "are different currencies, convert them to one."
         )
-    return FeatureRule(column, name, kind, numbers.decimal(column) if kind == "number" else ".")
+    return FeatureRule(column, name, kind, table.decimal(column) if kind == "number" else ".")
 
 
 def _month_first(profile: Profile, where: str) -> bool:

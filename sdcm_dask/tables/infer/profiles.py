@@ -54,7 +54,7 @@ class Profile:
             return self.sketch.size
         return min(round((_SKETCH_SIZE - 1) * 2.0**64 / float(self.sketch[-1])), self.counts["present"])
 
-    def note(self, kind: str, values: pa.Array) -> None:
+    def record(self, kind: str, values: pa.Array) -> None:
         if len(values):
             self.counts[kind] += len(values)
             self._keep_examples(kind, cells.examples(values, _EXAMPLES))
@@ -132,10 +132,10 @@ def _profile(
 def _add_ids(profile: Profile, values: pa.Array, start: int) -> None:
     plain = plain_ids(values)
     inexact = inexact_ids(values, plain)
-    profile.note("inexact", inexact)
+    profile.record("inexact", inexact)
     if plain.null_count:
         blank = values.is_null(nan_is_null=True) if pa.types.is_floating(values.type) else plain.is_null()
-        profile.note("missing", pa.array(start + 1 + np.flatnonzero(cells.mask(blank))))
+        profile.record("missing", pa.array(start + 1 + np.flatnonzero(cells.mask(blank))))
     profile.counts["present"] += len(plain) - plain.null_count
     integers = as_integers(plain).drop_null()
     profile.counts["integer"] += len(integers)
@@ -188,8 +188,8 @@ def _add_text(profile: Profile, text: pa.Array, na_values: Sequence[str]) -> Non
         whole, decimals = text.filter(pc.invert(dotted)), text.filter(dotted)
         _add_integers(profile, whole)
         unsure = cells.matches(decimals, numbers.AMBIGUOUS)
-        profile.note("either", decimals.filter(unsure))
-        profile.note(".", decimals.filter(pc.invert(unsure)))
+        profile.record("either", decimals.filter(unsure))
+        profile.record(".", decimals.filter(pc.invert(unsure)))
         _add_floats(profile, floats.to_numpy(), na_values)
         return
 
@@ -199,18 +199,18 @@ def _add_text(profile: Profile, text: pa.Array, na_values: Sequence[str]) -> Non
     def rows(flags: np.ndarray) -> pa.Array:
         return text.filter(flags[codes]) if flags.any() else text.slice(0, 0)
 
-    bare = numbers.bare(levels)
-    point, comma = (cells.mask(numbers.is_number(bare, mark)) for mark in ".,")
-    marked = cells.mask(pc.match_substring_regex(bare, "[.,]"))
+    stripped = numbers.strip_symbols(levels)
+    point, comma = (cells.mask(numbers.is_number(stripped, mark)) for mark in ".,")
+    marked = cells.mask(pc.match_substring_regex(stripped, "[.,]"))
     _add_integers(profile, rows(point & ~marked))
-    profile.note("either", rows(point & comma & marked))
-    profile.note(".", rows(point & ~comma))
-    profile.note(",", rows(comma & ~point))
+    profile.record("either", rows(point & comma & marked))
+    profile.record(".", rows(point & ~comma))
+    profile.record(",", rows(comma & ~point))
     if (number := point | comma).any():
         parsed = pc.coalesce(*(numbers.parse_numbers(levels, mark) for mark in ".,"))
         _add_floats(profile, parsed.to_numpy(zero_copy_only=False)[codes[number[codes]]], na_values)
         profile.counts["percent"] += len(rows(number & cells.mask(pc.ends_with(levels, "%"))))
-        profile.note("currency", numbers.currencies(levels.filter(number)))
+        profile.record("currency", numbers.currencies(levels.filter(number)))
     if number.all():
         return
 
@@ -219,16 +219,16 @@ def _add_text(profile: Profile, text: pa.Array, na_values: Sequence[str]) -> Non
     none = cells.mask(pc.is_in(levels, numbers.NO_NUMBER))
     day_first, month_first = parse_dates(levels)
     by_day, by_month = ~np.isnan(day_first) & ~number, ~np.isnan(month_first) & ~number
-    profile.note("truth", rows(truth))
-    profile.note("none", rows(none))
-    profile.note("text_date", rows(by_day | by_month))
-    profile.note("day_first", rows(by_day & ~by_month))
-    profile.note("month_first", rows(by_month & ~by_day))
-    profile.note("either_order", rows(by_day & by_month & (day_first != month_first)))
-    profile.note("word", rows(~(number | truth | none | by_day | by_month)))
+    profile.record("truth", rows(truth))
+    profile.record("none", rows(none))
+    profile.record("text_date", rows(by_day | by_month))
+    profile.record("day_first", rows(by_day & ~by_month))
+    profile.record("month_first", rows(by_month & ~by_day))
+    profile.record("either_order", rows(by_day & by_month & (day_first != month_first)))
+    profile.record("word", rows(~(number | truth | none | by_day | by_month)))
 
 
 def _add_integers(profile: Profile, text: pa.Array) -> None:
-    profile.note("integer", text)
+    profile.record("integer", text)
     leading_zero = pc.and_(pc.starts_with(text, "0"), pc.greater(pc.binary_length(text), 1))
-    profile.note("zero_led", text.filter(leading_zero))
+    profile.record("zero_led", text.filter(leading_zero))

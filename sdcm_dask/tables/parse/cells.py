@@ -59,7 +59,7 @@ def trim(text: pa.Array) -> pa.Array:
     return text if _least_byte(text) > ord(" ") else pc.utf8_trim(text, _PADDING)
 
 
-def composed(text: pa.Array) -> pa.Array:
+def to_nfc(text: pa.Array) -> pa.Array:
     """Text with accents in one Unicode form. Arrow's own NFC does the opposite before version 26."""
     if _least_byte(text) >= 0:
         return text

@@ -116,7 +116,7 @@ def arrow_ids(values: Any) -> pa.Array:
 def id_keys(plain: pa.Array) -> Keys:
     """The keys of plain ids. That of a null means nothing."""
     if plain.type == pa.string():
-        return Keys(*kernels.text_keys(*_buffers(cells.composed(plain))))
+        return Keys(*kernels.text_keys(*_buffers(cells.to_nfc(plain))))
     words = (plain.fill_null(0) if plain.null_count else plain).to_numpy().view(np.uint64)
     return Keys(kernels.mix_words(read_only(words)), NO_WORDS)
 

@@ -23,7 +23,7 @@ def _pattern(point: str, group: str) -> str:
 _PATTERNS = {".": _pattern(".", ", '"), ",": _pattern(",", ". '")}
 
 
-def bare(text: pa.Array) -> pa.Array:
+def strip_symbols(text: pa.Array) -> pa.Array:
     """Text without currency and percent signs, with plain minus signs and spaces."""
     if not pc.match_substring_regex(text, rf"[^0-9A-Za-z.,+ -]|-$|{_CURRENCY}").true_count:
         return text
@@ -45,8 +45,8 @@ def currencies(text: pa.Array) -> pa.Array:
     return pc.unique(pc.extract_regex(text, f"(?P<sign>{_CURRENCY})").drop_null().field(0))
 
 
-def is_number(bare_text: pa.Array, decimal: str) -> pa.Array:
-    return cells.matches(bare_text, _PATTERNS[decimal])
+def is_number(stripped: pa.Array, decimal: str) -> pa.Array:
+    return cells.matches(stripped, _PATTERNS[decimal])
 
 
 def plain_floats(text: pa.Array) -> pa.Array | None:
@@ -63,7 +63,7 @@ def parse_numbers(text: pa.Array, decimal: str) -> pa.Array:
     """Trimmed text as float64, null where it is no number."""
     if decimal == "." and (floats := plain_floats(text)) is not None:
         return floats
-    text = bare(text)
+    text = strip_symbols(text)
     text = cells.blank_out(text, pc.invert(is_number(text, decimal)))
     for mark in (" ", "'", "+", "," if decimal == "." else "."):
         text = pc.replace_substring(text, mark, "")

@@ -17,9 +17,9 @@ import pyarrow as pa
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
 from sdcm_dask.tables.columns import listed
-from sdcm_dask.tables.read.partitions import damaged, explaining
+from sdcm_dask.tables.read.partitions import corrupt_file, explain_open_errors
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -40,7 +40,7 @@ def zip_members(archive: zipfile.ZipFile) -> list[str]:
 @contextmanager
 def open_bytes(path: str) -> Iterator[Any]:
     """The content of a file, decompressed as its first bytes say."""
-    with explaining(path), files.reading(path) as file, ExitStack() as stack:
+    with explain_open_errors(path), files.reading(path) as file, ExitStack() as stack:
         start = file.read(10)
         file.seek(0)
         try:
@@ -60,14 +60,14 @@ def open_bytes(path: str) -> Iterator[Any]:
             else:
                 yield file
         except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-            raise damaged(path, error) from None
+            raise corrupt_file(path, error) from None
 
 
-def marked_encoding(path: str) -> str:
+def sniff_encoding(path: str) -> str:
     """The encoding that a file's first bytes show, else UTF-8."""
     with open_bytes(path) as file:
         start = file.read(1024)
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return encoding
     even, odd = start[0::2].count(0), start[1::2].count(0)
@@ -76,10 +76,10 @@ def marked_encoding(path: str) -> str:
     return "utf-8"
 
 
-def code_page(path: str, failed: str) -> str:
+def guess_code_page(path: str, failed: str) -> str:
     """The likeliest code page of a file that the encoding `failed` could not decode."""
     if failed != "utf-8":
-        raise damaged(path, f"it is not valid {failed.removesuffix('-sig')} text")
+        raise corrupt_file(path, f"it is not valid {failed.removesuffix('-sig')} text")
     sample = b""
     with open_bytes(path) as file:
         while len(sample) < _SAMPLE_BYTES and (chunk := file.read(1 << 20)):

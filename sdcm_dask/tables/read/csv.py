@@ -14,28 +14,28 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.tables.columns import counted, listed
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.read import headers
-from sdcm_dask.tables.read.charsets import code_page, open_text
+from sdcm_dask.tables.read.charsets import guess_code_page, open_text
 from sdcm_dask.tables.read.csv_dialect import LONGEST_RECORD, NETWORKX_EDGE, TextLayout, records
-from sdcm_dask.tables.read.partitions import damaged
-from sdcm_dask.tables.read.staging import Staged
+from sdcm_dask.tables.read.partitions import corrupt_file
+from sdcm_dask.tables.read.staging import StagedFile
 
 _CHUNK_CHARACTERS = 1 << 21
 
 
-def stage_text(layout: TextLayout, prefix: str) -> Staged:
+def stage_text(layout: TextLayout, prefix: str) -> StagedFile:
     """Copy a file's cells to Parquet files whose paths start with `prefix`."""
     try:
         return _stage(layout, prefix)
     except UnicodeError:
-        encoding = code_page(layout.path, layout.encoding)
+        encoding = guess_code_page(layout.path, layout.encoding)
     try:
         return _stage(replace(layout, encoding=encoding), prefix)
     except UnicodeError:
-        raise damaged(layout.path, f"it is neither UTF-8 nor {encoding} text") from None
+        raise corrupt_file(layout.path, f"it is neither UTF-8 nor {encoding} text") from None
 
 
-def _stage(layout: TextLayout, prefix: str) -> Staged:
-    staged = Staged(layout.path, notices=list(layout.notices))
+def _stage(layout: TextLayout, prefix: str) -> StagedFile:
+    staged = StagedFile(layout.path, notices=list(layout.notices))
     commented: list[str] = []
     staged.write(_tables(layout, staged, commented), prefix)
     if commented:
@@ -51,7 +51,7 @@ def _stage(layout: TextLayout, prefix: str) -> Staged:
     return staged
 
 
-def _tables(layout: TextLayout, staged: Staged, commented: list[str]) -> Iterator[pa.Table]:
+def _tables(layout: TextLayout, staged: StagedFile, commented: list[str]) -> Iterator[pa.Table]:
     for line, text in _chunks(layout):
         table = _parse_regular(text, layout)
         if table is None:
@@ -81,7 +81,7 @@ def _chunks(layout: TextLayout) -> Iterator[tuple[int, str]]:
         while len(rest) < LONGEST_RECORD and (more := file.read(_CHUNK_CHARACTERS)):
             text = rest + more + file.readline(LONGEST_RECORD)
             if "\x00" in text:
-                raise damaged(layout.path, f"it has null bytes after line {line:,}")
+                raise corrupt_file(layout.path, f"it has null bytes after line {line:,}")
             if not text.endswith("\n"):
                 text = text.rstrip("\x1a") + "\n"
             if layout.networkx:
@@ -93,7 +93,7 @@ def _chunks(layout: TextLayout) -> Iterator[tuple[int, str]]:
                 yield line, text
                 line += text.count("\n")
     if rest:
-        raise damaged(layout.path, f"a quote on line {line:,} is never closed")
+        raise corrupt_file(layout.path, f"a quote on line {line:,} is never closed")
 
 
 def _with_weight(edge: re.Match[str]) -> str:
@@ -127,7 +127,7 @@ def _parse_regular(text: str, layout: TextLayout) -> pa.Table | None:
 
 
 def _parse_irregular(
-    text: str, layout: TextLayout, line: int, staged: Staged, commented: list[str]
+    text: str, layout: TextLayout, line: int, staged: StagedFile, commented: list[str]
 ) -> pa.Table:
     width = len(layout.columns)
     rows, starts = records(list(io.StringIO(text)), layout.delimiter)

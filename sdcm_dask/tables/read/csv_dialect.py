@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from sdcm_dask.errors import InputError
 from sdcm_dask.tables.columns import header_names, listed
 from sdcm_dask.tables.read import headers
-from sdcm_dask.tables.read.charsets import code_page, marked_encoding, open_text
+from sdcm_dask.tables.read.charsets import guess_code_page, open_text, sniff_encoding
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE_CHARACTERS = 1 << 18
@@ -41,11 +41,11 @@ class TextLayout:
 
 def text_layout(path: str, expected: Sequence[str], header_optional: bool) -> TextLayout | None:
     """None for a file with no rows."""
-    encoding = marked_encoding(path)
+    encoding = sniff_encoding(path)
     try:
         lines = _first_lines(path, encoding)
     except UnicodeError:
-        encoding = code_page(path, encoding)
+        encoding = guess_code_page(path, encoding)
         lines = _first_lines(path, encoding, errors="replace")
     sample = "".join(lines)
     if control := re.search(r"[\x00-\x08]", sample):
@@ -63,7 +63,7 @@ def text_layout(path: str, expected: Sequence[str], header_optional: bool) -> Te
     if declared := re.match(r'"?sep=(.)"?\n', sample):
         delimiters, lines[0] = [declared[1]], "\n"
     readings = {delimiter: records(lines, delimiter) for delimiter in delimiters}
-    delimiter = max(readings, key=lambda mark: _merit(readings[mark][0], mark, expected))
+    delimiter = max(readings, key=lambda mark: _delimiter_score(readings[mark][0], mark, expected))
     rows, starts = readings[delimiter]
     position = headers.first_row(rows, expected)
     if position is None:
@@ -71,7 +71,7 @@ def text_layout(path: str, expected: Sequence[str], header_optional: bool) -> Te
     if row_names := _has_row_names(path, lines, rows):
         position = 0
     header = rows[position]
-    names = headers.unmarked(header)
+    names = headers.without_comment_mark(header)
     if names[0] == "#" and delimiter == " ":
         names = names[1:]
     while len(names) > max(headers.usual_width(rows)[0], 1) and not names[-1]:
@@ -82,7 +82,11 @@ def text_layout(path: str, expected: Sequence[str], header_optional: bool) -> Te
     notices = headers.title_notices(path, rows, position, expected)
     above, size = starts[position], starts[below] - starts[position]
     layout = TextLayout(path, encoding, delimiter, header_names(names), header, above, size, notices)
-    if header_optional and not headers.named(header, expected) and headers.is_edge_record(rows, position):
+    if (
+        header_optional
+        and not headers.count_expected(header, expected)
+        and headers.is_edge_record(rows, position)
+    ):
         if delimiter == "," and header == [str(i) for i in range(len(header))]:
             notices.append(
                 f"{path} starts with {','.join(header)}, which was read as an edge. If that is the header "
@@ -137,10 +141,14 @@ def records(lines: Sequence[str], delimiter: str) -> tuple[list[list[str]], list
     return rows, starts
 
 
-def _merit(rows: list[list[str]], delimiter: str, expected: Sequence[str]) -> tuple[int, bool, float]:
+def _delimiter_score(
+    rows: list[list[str]], delimiter: str, expected: Sequence[str]
+) -> tuple[int, bool, float]:
     """How well a delimiter explains the rows. Among equals, the first of `_DELIMITERS` wins."""
     width, share = headers.usual_width(rows)
-    names = max((headers.named(row, expected) for row in rows[:50] if len(row) >= width - 1), default=0)
+    names = max(
+        (headers.count_expected(row, expected) for row in rows[:50] if len(row) >= width - 1), default=0
+    )
     if delimiter == " " and any(re.search(r"^[,;|]|[,;|]$", cell) for row in rows[-3:] for cell in row):
         return 0, False, 0.0  # The spaces pad another delimiter.
     if delimiter == "," and all(re.fullmatch(r"\S+ \S+ \d+,\d+", ",".join(row)) for row in rows[-3:]):

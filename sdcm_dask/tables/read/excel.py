@@ -11,8 +11,8 @@ from sdcm_dask.runtime import files
 from sdcm_dask.tables.columns import header_names
 from sdcm_dask.tables.parse.numbers import AMBIGUOUS
 from sdcm_dask.tables.read import headers
-from sdcm_dask.tables.read.partitions import damaged, explaining
-from sdcm_dask.tables.read.staging import Staged
+from sdcm_dask.tables.read.partitions import corrupt_file, explain_open_errors
+from sdcm_dask.tables.read.staging import StagedFile
 
 _SAMPLE_ROWS = 400
 _EXACT_DIGITS = 1e15
@@ -41,9 +41,9 @@ def sheet_layout(path: str, expected: Sequence[str], header_optional: bool) -> S
         rows = [[_text(cell) for cell in row] for row in sample]
         if (position := headers.first_row(rows, expected)) is not None:
             header = [cell for cell in rows[position] if cell]
-            edges = headers.names_ends(header) or bool(re.search("edge|link", name.lower()))
-            merit = headers.named(header, expected), len(header) > 1, edges == header_optional
-            found.append((merit, name, rows, position))
+            edges = headers.has_end_names(header) or bool(re.search("edge|link", name.lower()))
+            score = headers.count_expected(header, expected), len(header) > 1, edges == header_optional
+            found.append((score, name, rows, position))
     if not found:
         return None
     (named, *_), name, rows, position = max(found, key=lambda sheet: sheet[0])
@@ -61,7 +61,7 @@ def sheet_layout(path: str, expected: Sequence[str], header_optional: bool) -> S
     return layout
 
 
-def stage_sheet(layout: SheetLayout, prefix: str) -> Staged:
+def stage_sheet(layout: SheetLayout, prefix: str) -> StagedFile:
     rows = _read(layout.path, layout.sheet, None)[layout.sheet][
         layout.rows_above + (layout.header is not None) :
     ]
@@ -70,7 +70,7 @@ def stage_sheet(layout: SheetLayout, prefix: str) -> Staged:
         pa.array([_text(row[i]) for row in rows], pa.string())
         for i in range(layout.first_column, layout.first_column + len(layout.columns))
     ]
-    staged = Staged(layout.path, notices=list(layout.notices))
+    staged = StagedFile(layout.path, notices=list(layout.notices))
     staged.write([pa.table(columns, names=layout.columns)], prefix)
     return staged
 
@@ -78,7 +78,7 @@ def stage_sheet(layout: SheetLayout, prefix: str) -> Staged:
 def _read(path: str, sheet: str | None, limit: int | None) -> dict[str, list[list[Any]]]:
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
-    with explaining(path), files.reading(path) as file:
+    with explain_open_errors(path), files.reading(path) as file:
         try:
             book = CalamineWorkbook.from_filelike(file)
             shown = [
@@ -89,7 +89,7 @@ def _read(path: str, sheet: str | None, limit: int | None) -> dict[str, list[lis
                 for name in ([sheet] if sheet else shown)
             }
         except CalamineError as error:
-            raise damaged(path, error) from None
+            raise corrupt_file(path, error) from None
 
 
 def _text(cell: Any) -> str:

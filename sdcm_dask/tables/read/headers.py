@@ -26,7 +26,7 @@ def is_decoration(row: Sequence[str]) -> bool:
     return bool(_DECORATION.fullmatch(" ".join(row).strip()))
 
 
-def filled(row: Sequence[str]) -> int:
+def count_filled(row: Sequence[str]) -> int:
     return sum(1 for cell in row if cell)
 
 
@@ -40,17 +40,19 @@ def usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, float]:
     return width, widths[width] / widths.total()
 
 
-def unmarked(row: Sequence[str]) -> list[str]:
+def without_comment_mark(row: Sequence[str]) -> list[str]:
     """A header without the comment mark that NumPy and others put before it."""
     return [row[0].lstrip("#% "), *row[1:]] if _COMMENT.match(row[0]) and row[0].lstrip("#% ") else list(row)
 
 
-def named(row: Sequence[str], expected: Sequence[str]) -> int:
+def count_expected(row: Sequence[str], expected: Sequence[str]) -> int:
     """How many of the expected column names a row has."""
     if not any(row):
         return 0
     return sum(
-        1 for name in expected if match(name, row) or match(name, unmarked([row[0].replace("#", "# ", 1)]))
+        1
+        for name in expected
+        if match(name, row) or match(name, without_comment_mark([row[0].replace("#", "# ", 1)]))
     )
 
 
@@ -58,7 +60,10 @@ def first_row(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> int | N
     """The position of the header, or of the first record if there is none, below titles and comments."""
     width, _ = usual_width(rows)
     head = rows[:_SEARCHED_ROWS]
-    scores = [(named(row, expected), filled(row)) if len(row) >= width - 1 else (0, 0) for row in head]
+    scores = [
+        (count_expected(row, expected), count_filled(row)) if len(row) >= width - 1 else (0, 0)
+        for row in head
+    ]
     if scores and (best := max(scores))[0]:
         return scores.index(best)
     records = [
@@ -66,22 +71,24 @@ def first_row(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> int | N
     ]
     if not records:
         return None
-    most = max(filled(rows[i]) for i in records if len(rows[i]) == width or i == records[0])
+    most = max(count_filled(rows[i]) for i in records if len(rows[i]) == width or i == records[0])
     full = [
-        i for i in records if len(rows[i]) >= width - 1 and filled(rows[i]) >= min(most, max(2, most // 2))
+        i
+        for i in records
+        if len(rows[i]) >= width - 1 and count_filled(rows[i]) >= min(most, max(2, most // 2))
     ]
     full = [i for i in full if len(rows[i]) == width or not rows[records[-1]][-1] or not rows[i][-1]] or full
     for i in full[:10]:  # A title may have as many cells as a narrow table.
         if len({cell.lower() for cell in rows[i]} & _END_NAMES) >= 2:
             return i
     for i, following in pairwise(full[:6]):
-        if _NUMBER.fullmatch(rows[i][0]) or _recurs(rows, i):
+        if _NUMBER.fullmatch(rows[i][0]) or _ids_recur(rows, i):
             break
         apart = following > i + 1 and following + 1 in full
         if (
             apart
             and not any(re.search(r"\d", cell) for cell in rows[following])
-            and not _recurs(rows, following)
+            and not _ids_recur(rows, following)
         ):
             return following
     return (full or records)[0]
@@ -92,9 +99,11 @@ def title_notices(
 ) -> list[str]:
     """Where no name marks the header, a skipped row that is as full as the header may have been data."""
     width = len(rows[position])
-    if named(rows[position], expected) or names_ends(rows[position]):
+    if count_expected(rows[position], expected) or has_end_names(rows[position]):
         return []
-    full = [row for row in rows[:position] if filled(row) == width and not row[0].startswith(("#", "%"))]
+    full = [
+        row for row in rows[:position] if count_filled(row) == width and not row[0].startswith(("#", "%"))
+    ]
     return [
         f"{path} has {listed(row)} above its table, which was skipped as a title. If it is data, put a "
         "header in the first line."
@@ -105,16 +114,16 @@ def title_notices(
 def is_edge_record(rows: Sequence[Sequence[str]], position: int) -> bool:
     """Whether the first row of an edge table is plainly an edge, not a header."""
     ends = rows[position][:2]
-    if len(ends) < 2 or not all(ends) or names_ends(ends):
+    if len(ends) < 2 or not all(ends) or has_end_names(ends):
         return False
-    return any(map(_NUMBER.fullmatch, ends)) or _recurs(rows, position)
+    return any(map(_NUMBER.fullmatch, ends)) or _ids_recur(rows, position)
 
 
-def names_ends(row: Sequence[str]) -> bool:
+def has_end_names(row: Sequence[str]) -> bool:
     return all(cell.lower() in _END_NAMES for cell in row[:2])
 
 
-def _recurs(rows: Sequence[Sequence[str]], position: int) -> bool:
+def _ids_recur(rows: Sequence[Sequence[str]], position: int) -> bool:
     ends = set(rows[position][:2]) - {""}
     return any(row != rows[position] and ends.intersection(row[:2]) for row in rows[position + 1 :])
 

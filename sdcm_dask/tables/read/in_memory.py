@@ -14,7 +14,7 @@ from sdcm_dask.tables.columns import header_names, listed, match
 from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.parse.ids import arrow_ids, plain_ids
 from sdcm_dask.tables.read.parquet import UNNAMED_INDEX, with_index
-from sdcm_dask.tables.read.partitions import Piece, partition_rows, write_piece
+from sdcm_dask.tables.read.partitions import Fragment, partition_rows, write_fragment
 
 GRAPH_ENDS = ("__src__", "__dst__")
 
@@ -40,12 +40,12 @@ def frame_columns(frame: Any) -> list[str]:
     return [name for name, _ in _columns(frame._meta if dask.is_dask_collection(frame) else frame)]
 
 
-def stage_frame(frame: Any, prefix: str) -> list[Piece]:
+def stage_frame(frame: Any, prefix: str) -> list[Fragment]:
     if dask.is_dask_collection(frame):
         write = dask.delayed(_write, pure=False)
         names = frame_columns(frame)
         jobs = [write(part, f"{prefix}-{i}", names) for i, part in enumerate(frame.to_delayed())]
-        return [piece for pieces in dask.compute(*jobs) for piece in pieces]
+        return [fragment for fragments in dask.compute(*jobs) for fragment in fragments]
     return _write(frame, prefix, frame_columns(frame))
 
 
@@ -107,8 +107,8 @@ def _columns(frame: Any) -> list[tuple[str, Any]]:
     return [(name, values[name]) for name in with_index(names, [name for name, _ in levels])]
 
 
-def _write(frame: Any, prefix: str, names: Sequence[str]) -> list[Piece]:
-    pieces = []
+def _write(frame: Any, prefix: str, names: Sequence[str]) -> list[Fragment]:
+    fragments = []
     step = partition_rows(len(names))
     for start in range(0, len(frame), step):
         if isinstance(frame, pa.Table):
@@ -117,8 +117,8 @@ def _write(frame: Any, prefix: str, names: Sequence[str]) -> list[Piece]:
             table = pa.table(
                 {name: _array(values) for name, values in _columns(frame.iloc[start : start + step])}
             )
-        pieces.append(write_piece(table, f"{prefix}-{start}.parquet"))
-    return pieces
+        fragments.append(write_fragment(table, f"{prefix}-{start}.parquet"))
+    return fragments
 
 
 def _array(values: Iterable[Any]) -> pa.Array:

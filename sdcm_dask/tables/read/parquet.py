@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from urllib.parse import unquote
 
 from sdcm_dask.tables.columns import header_names
-from sdcm_dask.tables.read.headers import names_ends
-from sdcm_dask.tables.read.partitions import Piece, open_parquet, partition_rows
+from sdcm_dask.tables.read.headers import has_end_names
+from sdcm_dask.tables.read.partitions import Fragment, open_parquet, partition_rows
 
 UNNAMED_INDEX = "__index_level_0__"
 _INDEX_LEVEL = re.compile(r"__index_level_\d+__|__null_dask_index__")
@@ -15,7 +15,7 @@ _INDEX_LEVEL = re.compile(r"__index_level_\d+__|__null_dask_index__")
 @dataclass(frozen=True)
 class ParquetLayout:
     columns: list[str]
-    pieces: list[Piece]
+    fragments: list[Fragment]
 
 
 def is_row_index(name: str) -> bool:
@@ -25,7 +25,7 @@ def is_row_index(name: str) -> bool:
 
 def with_index(columns: list[str], levels: list[str]) -> list[str]:
     """A pandas index comes first, as pandas shows it, unless the first columns are plainly an edge's ends."""
-    return columns + levels if len(columns) > 1 and names_ends(columns) else levels + columns
+    return columns + levels if len(columns) > 1 and has_end_names(columns) else levels + columns
 
 
 def hive_values(path: str, root: str) -> dict[str, str | None]:
@@ -53,13 +53,13 @@ def parquet_layout(path: str, root: str) -> ParquetLayout:
     levels = [*(level for level in index if isinstance(level, str) and level in stored), *ranges]
     names = with_index([name for name in names if name not in levels], levels)
 
-    pieces = []
+    fragments = []
     first = done = rows = 0
     for stop, size in enumerate(sizes, 1):
         rows += size
         if stop == len(sizes) or rows + sizes[stop] > partition_rows(len(names)):
             shifted = {name: (start + done * step, step) for name, (start, step) in ranges.items()}
             if rows:
-                pieces.append(Piece(path, rows, stored, tuple(range(first, stop)), constants, shifted))
+                fragments.append(Fragment(path, rows, stored, tuple(range(first, stop)), constants, shifted))
             first, done, rows = stop, done + rows, 0
-    return ParquetLayout([*names, *constants], pieces)
+    return ParquetLayout([*names, *constants], fragments)

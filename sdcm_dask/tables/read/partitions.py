@@ -23,7 +23,7 @@ _PARTITION_CELLS = 4_000_000
 
 
 @dataclass(frozen=True)
-class Piece:
+class Fragment:
     """Consecutive row groups of one Parquet file."""
 
     path: str
@@ -36,7 +36,7 @@ class Piece:
     ranges: dict[str, tuple[int, int]] = field(default_factory=dict)
     """The first value and the step of a pandas range index, which is not stored."""
 
-    def renamed(self, names: dict[str, str]) -> "Piece":
+    def renamed(self, names: dict[str, str]) -> "Fragment":
         return replace(
             self,
             stored={names[name]: value for name, value in self.stored.items()},
@@ -73,11 +73,11 @@ class Piece:
 class Partition:
     """One task's share of a table."""
 
-    pieces: tuple[Piece, ...]
+    fragments: tuple[Fragment, ...]
 
     @property
     def rows(self) -> int:
-        return sum(piece.rows for piece in self.pieces)
+        return sum(fragment.rows for fragment in self.fragments)
 
     def read(self, columns: Sequence[str]) -> Iterator[pa.Table]:
         """The columns, in tables of at most about `BATCH_ROWS` and `BATCH_BYTES`.
@@ -85,7 +85,7 @@ class Partition:
         Types are the files' own (text for a CSV file), and may differ from one table to the next.
         """
         columns = list(dict.fromkeys(columns))
-        return batched(step for piece in self.pieces for step in piece.steps(columns))
+        return batched(step for fragment in self.fragments for step in fragment.steps(columns))
 
 
 def _by_column_groups(
@@ -146,36 +146,36 @@ def partition_rows(columns: int) -> int:
     return min(BATCH_ROWS, _PARTITION_CELLS // max(columns, 1))
 
 
-def group_pieces(pieces: Iterable[Piece], columns: int) -> list[Partition]:
-    groups: list[list[Piece]] = []
+def group_fragments(fragments: Iterable[Fragment], columns: int) -> list[Partition]:
+    groups: list[list[Fragment]] = []
     rows = 0
-    for piece in pieces:
-        if not groups or rows + piece.rows > partition_rows(columns):
+    for fragment in fragments:
+        if not groups or rows + fragment.rows > partition_rows(columns):
             groups.append([])
             rows = 0
-        groups[-1].append(piece)
-        rows += piece.rows
+        groups[-1].append(fragment)
+        rows += fragment.rows
     return [Partition(tuple(group)) for group in groups]
 
 
-def write_piece(table: pa.Table, path: str) -> Piece:
+def write_fragment(table: pa.Table, path: str) -> Fragment:
     """Keep a table in scratch space."""
     files.write_parquet(table, path, use_dictionary=False, write_statistics=False, compression="lz4")
-    return Piece(path, table.num_rows, {name: name for name in table.column_names})
+    return Fragment(path, table.num_rows, {name: name for name in table.column_names})
 
 
 @contextmanager
 def open_parquet(path: str) -> Iterator[pq.ParquetFile]:
     """A Parquet file that is read a page at a time, however large its row groups are."""
-    with explaining(path), pa.OSFile(path) if files.is_local(path) else files.reading(path) as file:
+    with explain_open_errors(path), pa.OSFile(path) if files.is_local(path) else files.reading(path) as file:
         try:
             yield pq.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True)
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError, OSError, UnicodeDecodeError) as error:
-            raise damaged(path, error) from None
+            raise corrupt_file(path, error) from None
 
 
 @contextmanager
-def explaining(path: str) -> Iterator[None]:
+def explain_open_errors(path: str) -> Iterator[None]:
     """Say why a task could not open a file that the caller listed."""
     try:
         yield
@@ -188,6 +188,6 @@ def explaining(path: str) -> Iterator[None]:
         raise InputError(f"There is no permission to read {path}.") from None
 
 
-def damaged(path: str, cause: object) -> InputError:
+def corrupt_file(path: str, cause: object) -> InputError:
     reason = " ".join(str(cause).split()).rstrip(".")[:200]
     return InputError(f"{path} is truncated or corrupt ({reason}). Export or copy it again.")

@@ -21,8 +21,8 @@ from sdcm_dask.tables.read.csv import stage_text
 from sdcm_dask.tables.read.csv_dialect import TextLayout, text_layout
 from sdcm_dask.tables.read.excel import SheetLayout, sheet_layout, stage_sheet
 from sdcm_dask.tables.read.parquet import ParquetLayout, hive_values, is_row_index, parquet_layout
-from sdcm_dask.tables.read.partitions import Partition, damaged, explaining, group_pieces
-from sdcm_dask.tables.read.staging import Staged
+from sdcm_dask.tables.read.partitions import Partition, corrupt_file, explain_open_errors, group_fragments
+from sdcm_dask.tables.read.staging import StagedFile
 
 FileLayout = ParquetLayout | TextLayout | SheetLayout
 
@@ -47,7 +47,8 @@ class Source:
     def is_untyped(self, column: str) -> bool:
         """Whether a column comes from text files or folder names, so that digits mean an integer."""
         return any(
-            not isinstance(layout, ParquetLayout) or any(column in piece.constants for piece in layout.pieces)
+            not isinstance(layout, ParquetLayout)
+            or any(column in fragment.constants for fragment in layout.fragments)
             for layout in self.layouts
         )
 
@@ -73,30 +74,32 @@ class Source:
         """Parquet is read where it lies; any other table is first copied into `scratch`."""
         prefix = f"{scratch}/{uuid.uuid4().hex[:12]}"
         if self.frame is not None:
-            return group_pieces(in_memory.stage_frame(self.frame, prefix), len(self.columns))
-        pieces = [piece for one in self.layouts if isinstance(one, ParquetLayout) for piece in one.pieces]
+            return group_fragments(in_memory.stage_frame(self.frame, prefix), len(self.columns))
+        fragments = [
+            fragment for one in self.layouts if isinstance(one, ParquetLayout) for fragment in one.fragments
+        ]
         others = [one for one in self.layouts if not isinstance(one, ParquetLayout)]
         prefixes = [f"{prefix}-{i}" for i in range(len(others))]
         results = run_reading(tasks, "read-text", _stage, others, prefixes)
         for layout, staged in zip(others, results, strict=True):
             constants = _constants(layout, self.root)
-            pieces += [replace(piece, constants=constants) for piece in staged.pieces]
+            fragments += [replace(fragment, constants=constants) for fragment in staged.fragments]
             for text in staged.notices:
                 findings.notice(text)
             if staged.skipped_lines:
                 findings.count("comment_and_header_lines", staged.skipped_lines)
         renamed = []
         absent: set[str] = set()
-        for piece in pieces:
-            own_names = (*piece.stored, *piece.constants, *piece.ranges)
+        for fragment in fragments:
+            own_names = (*fragment.stored, *fragment.constants, *fragment.ranges)
             names = {name: match(name, self.columns) or name for name in own_names}
-            renamed.append(piece.renamed(names))
+            renamed.append(fragment.renamed(names))
             absent |= set(self.visible_columns) - set(names.values())
         if absent:
             findings.notice(
                 f"{self.title} has files without {listed(sorted(absent))}; those cells count as missing."
             )
-        return group_pieces(renamed, len(self.columns))
+        return group_fragments(renamed, len(self.columns))
 
 
 def open_source(
@@ -189,17 +192,17 @@ def _layouts(
 
 def _layout(path: str, root: str, expected: Sequence[str], header_optional: bool) -> FileLayout | None:
     """A file's content decides how it is read, not its name."""
-    with explaining(path), files.reading(path) as file:
+    with explain_open_errors(path), files.reading(path) as file:
         start = file.read(8)
         workbook = start.startswith(b"\xd0\xcf\x11\xe0")
         if start.startswith(b"PK\x03\x04"):
             try:
                 workbook = bool({"[Content_Types].xml", "mimetype"} & set(zipfile.ZipFile(file).namelist()))
             except zipfile.BadZipFile as error:
-                raise damaged(path, error) from None
+                raise corrupt_file(path, error) from None
     if not start:
         if path.lower().endswith(_PARQUET_SUFFIXES) and path.removeprefix(root).count("/") == 0:
-            raise damaged(path, "it has no bytes")
+            raise corrupt_file(path, "it has no bytes")
         return None
     for mark, kind in _OTHER_FORMATS.items():
         if start.startswith(mark):
@@ -221,12 +224,12 @@ def _constants(layout: FileLayout, root: str) -> dict[str, str | None]:
 
 def _all_columns(layouts: Sequence[FileLayout], root: str) -> list[str]:
     """The first file's columns, then those that only later files have. Files without rows come last."""
-    used = [one for one in layouts if not isinstance(one, ParquetLayout) or one.pieces] or layouts
+    used = [one for one in layouts if not isinstance(one, ParquetLayout) or one.fragments] or layouts
     columns: list[str] = []
     for names in dict.fromkeys((*layout.columns, *_constants(layout, root)) for layout in used):
         columns += [name for name in names if not match(name, columns)]
     return columns
 
 
-def _stage(layout: TextLayout | SheetLayout, prefix: str) -> Staged:
+def _stage(layout: TextLayout | SheetLayout, prefix: str) -> StagedFile:
     return stage_text(layout, prefix) if isinstance(layout, TextLayout) else stage_sheet(layout, prefix)

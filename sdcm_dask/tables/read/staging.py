@@ -7,24 +7,24 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 from sdcm_dask.tables.columns import listed
-from sdcm_dask.tables.read.partitions import Piece, batched, write_piece
+from sdcm_dask.tables.read.partitions import Fragment, batched, write_fragment
 
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 
 
 @dataclass
-class Staged:
+class StagedFile:
     """A file's cells in scratch space, and what there is to say about the file."""
 
     path: str
-    pieces: list[Piece] = field(default_factory=list)
+    fragments: list[Fragment] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     skipped_lines: int = 0
 
     def write(self, tables: Iterable[pa.Table], prefix: str) -> None:
         """Keep tables of text in Parquet files whose paths start with `prefix`."""
         for number, table in enumerate(batched(self._without_totals(tables))):
-            self.pieces.append(write_piece(table, f"{prefix}-{number}.parquet"))
+            self.fragments.append(write_fragment(table, f"{prefix}-{number}.parquet"))
 
     def _without_totals(self, tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
         last = None

@@ -45,9 +45,9 @@ class NumberCoding(msgspec.Struct, frozen=True, tag_field="kind", tag="number"):
         if self.knots:
             from scipy.interpolate import BSpline
 
-            inner, reach = np.array(self.knots), np.arange(1, _DEGREE + 1)
-            below = inner[0] - (inner[1] - inner[0]) * reach[::-1]
-            above = inner[-1] + (inner[-1] - inner[-2]) * reach
+            inner, steps = np.array(self.knots), np.arange(1, _DEGREE + 1)
+            below = inner[0] - (inner[1] - inner[0]) * steps[::-1]
+            above = inner[-1] + (inner[-1] - inner[-2]) * steps
             basis = BSpline(np.concatenate([below, inner, above]), np.eye(len(out)), _DEGREE)
             out[:] = basis(np.clip(numbers, inner[0], inner[-1])).T
         elif self.scale:
