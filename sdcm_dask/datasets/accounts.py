@@ -71,6 +71,8 @@ def account_graph(
 
 @dataclass(frozen=True)
 class _Accounts:
+    """The community structure of an account graph, as a `chunks.Shape`."""
+
     nodes: int
     edges: int
     core: int

@@ -20,15 +20,17 @@ _ODD_MULTIPLIERS = (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB, 
 
 
 def link(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """Pack the positions of each edge's two ends into one integer."""
     return later << _END_BITS | earlier
 
 
 def ends(links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Unpack links into the positions of their later and earlier ends."""
     return links >> _END_BITS, links & (2**_END_BITS - 1)
 
 
 def random_below(limits: np.ndarray, rng: np.random.Generator, skew: int = 1) -> np.ndarray:
-    """A whole number under each limit: uniform at `skew=1`, and by a power law towards 0 above that."""
+    """Draw a whole number under each limit: uniformly at `skew=1`, and by a power law towards 0 above that."""
     return (limits * rng.random(len(limits)) ** skew).astype(np.int64)
 
 
@@ -57,13 +59,13 @@ def top_up(
 def uniform_links(
     positions: np.ndarray, window: np.ndarray, rng: np.random.Generator, count: int
 ) -> np.ndarray:
-    """Links drawn evenly from all pairs of a position and one of the `window` positions just before it."""
+    """Draw `count` links uniformly from the pairs of a position and one of the `window` just before it."""
     rows = weighted_rows(window, count, rng)
     return link(positions[rows], positions[rows] - 1 - random_below(window[rows], rng))
 
 
 def scramble(values: np.ndarray, size: int, seed: int) -> np.ndarray:
-    """Where a seeded permutation of `range(size)` sends `values`, without building the permutation."""
+    """Apply a seeded permutation of `range(size)` to `values`, without building the permutation."""
     bits = max(int(size - 1).bit_length(), 2)
     keys = np.random.default_rng([seed, size]).integers(2**bits, size=len(_ODD_MULTIPLIERS), dtype=np.uint64)
 
@@ -90,7 +92,7 @@ def intercept_for(rate: float, log_odds: np.ndarray) -> float:
 def draw_labels(
     log_odds: np.ndarray, labeled: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, pa.Array]:
-    """Each node's probability, its true label, and that label where it is among the `labeled` share."""
+    """Return each node's probability, its drawn label, and that label kept for a random `labeled` share."""
     probability = expit(log_odds)
     label = (rng.random(len(log_odds)) < probability).astype(np.int8)
     return probability, label, pa.array(label, mask=rng.random(len(label)) >= labeled)

@@ -85,7 +85,7 @@ def link_accounts(links: Mapping[str, Any], *, id: str, path: files.PathLike | N
 
 
 def read_kinds(links: Any, id: str, findings: Findings) -> list[LinkKind]:
-    """Each kind's settings, in the order of their names."""
+    """Check the settings of each kind of link, and return them sorted by name. Errors go into `findings`."""
     if not isinstance(links, Mapping) or not 0 < len(links) <= MOST_KINDS:
         findings.refuse(
             f"links must name 1 to {MOST_KINDS} kinds, each with its table: {{'device': 'devices.csv'}}."
@@ -109,6 +109,7 @@ def read_kinds(links: Any, id: str, findings: Findings) -> list[LinkKind]:
 
 
 def _earlier_parts(path: str) -> list[str]:
+    """List the Parquet parts that an earlier call left at `path`, which may be replaced."""
     return [
         part.rpartition("/")[2] for part in files.find_parts(path) + files.find_parts(f"{path}.sdcm-replaced")
     ]

@@ -82,13 +82,14 @@ def _expand(
 
 
 def _later_in_group(size: np.ndarray) -> np.ndarray:
-    """For each row, the rows after it in its group. A run of rows of one size is made of whole groups."""
+    """Count the rows after each row in its group. `size` is each row's group size; groups are contiguous."""
     rows = np.arange(len(size))
     run_start = np.maximum.accumulate(np.where(np.diff(size, prepend=0) != 0, rows, 0))
     return size - 1 - (rows - run_start) % size
 
 
 def _merge(bucket: int, path: str, shuffle_paths: list[str], names: tuple[str, ...]) -> int:
+    """Sum the weights of each pair in a bucket, write the edges to `path`, and return their number."""
     pairs = read_bucket(shuffle_paths, bucket)
     src, dst = (pc.rank(cells.flat(pairs[end]), tiebreaker="dense").to_numpy() for end in ("src", "dst"))
     key, weight = src << np.uint64(32) | dst, pairs["weight"].to_numpy()

@@ -1,7 +1,7 @@
-"""From a link table's rows to groups: the accounts that share each value.
+"""Group a link table's rows by value, to find the accounts that share each one.
 
-A value with more accounts than the cap in one batch leaves that batch as a single row without an account.
-So a bucket gets at most `cap` rows of a value from each batch, however many accounts share it.
+If a value has more accounts than the cap within one batch, its rows there are replaced by a single row
+with no account. So a bucket gets at most `cap` rows of a value from each batch, however common it is.
 """
 
 import math
@@ -43,7 +43,7 @@ class LinkKind(NamedTuple):
 
 
 class GroupFile(NamedTuple):
-    """A Parquet file of `account` and `size`, in which the `size` accounts of one value stand together."""
+    """A Parquet file of `account` and `size`, in which the `size` accounts of each value are consecutive."""
 
     path: str
     pairs: int
@@ -51,7 +51,7 @@ class GroupFile(NamedTuple):
 
 @dataclass
 class SharedValues:
-    """What one link table holds."""
+    """The groups of accounts found in one link table, and counts of what was read and skipped."""
 
     groups: list[GroupFile] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
@@ -142,6 +142,7 @@ def _scatter_values(
     cap: int,
     buckets: int,
 ) -> tuple[list[str], Counter[str]]:
+    """Write a partition's (value, account) rows into buckets by value. Return the files and the counts."""
     paths: list[str] = []
     counts: Counter[str] = Counter()
     for table in partition.read(columns):
@@ -163,7 +164,11 @@ def _scatter_values(
 
 
 def _split_at_cap(uses: pa.Table, cap: int) -> tuple[pa.Table, np.ndarray, pa.Table]:
-    """Distinct uses of values within the cap, by value; their groups' sizes; a row for each other value."""
+    """Separate the values with at most `cap` accounts from the rest.
+
+    Returns the distinct (value, account) rows within the cap, grouped by value; the size of each such
+    row's group; and one row with no account for each value over the cap.
+    """
     values = pc.dictionary_encode(cells.flat(uses["value"]))
     accounts = pc.dictionary_encode(cells.flat(uses["account"]))
     value, rows = values.indices.to_numpy().astype(np.int64), uses["rows"].to_numpy()
@@ -184,6 +189,7 @@ def _split_at_cap(uses: pa.Table, cap: int) -> tuple[pa.Table, np.ndarray, pa.Ta
 
 
 def _group(bucket: int, path: str, shuffle_paths: list[str], cap: int) -> SharedValues:
+    """Write the groups of 2 to `cap` accounts in one bucket to `path`, and count the values over the cap."""
     shared = SharedValues()
     if not len(uses := read_bucket(shuffle_paths, bucket)):
         return shared

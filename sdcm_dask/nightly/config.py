@@ -1,4 +1,4 @@
-"""The nightly job's config: its keys, their defaults, and one message with all that is wrong in it."""
+"""Read the nightly job's config, fill in its defaults, and report all its errors in one message."""
 
 import os
 import tomllib
@@ -80,7 +80,10 @@ class Config:
 
 
 def read_config(config: files.PathLike | Mapping[str, Any]) -> Config:
-    """Relative paths start at a file's folder, or for a dict at the working directory."""
+    """Read and check a TOML file or a dict.
+
+    Relative paths start at the file's folder or, for a dict, at the working directory.
+    """
     if isinstance(config, Mapping):
         return _check(config, os.getcwd())
     if not is_path(config):
@@ -140,6 +143,7 @@ def _check(given: Mapping[str, Any], base: str) -> Config:
 
 
 def _build_model(given: Mapping[str, Any], seed: int, findings: Findings) -> Any:
+    """Build the estimator that `[model]` describes. Errors go into `findings`."""
     name = one_of(*MODELS).with_default("llgr")
     chosen = given.get("name", name.default)
     if not name.accepts(chosen):
@@ -160,6 +164,7 @@ def _build_model(given: Mapping[str, Any], seed: int, findings: Findings) -> Any
 
 
 def _resolve_paths(table: Any, base: str) -> Any:
+    """Resolve a path, or a list of paths, against the folder `base`. Return a frame as it is."""
     if isinstance(table, list | tuple):
         return [_resolve_paths(path, base) for path in table]
     if not is_path(table):
@@ -169,7 +174,7 @@ def _resolve_paths(table: Any, base: str) -> Any:
 
 
 def _json_value(value: Any) -> Any:
-    """A setting as JSON can hold it. A frame is recorded by its type."""
+    """Convert a setting to a value that JSON can hold. A frame is recorded by its type's name."""
     if isinstance(value, Mapping):
         return {str(key): _json_value(inner) for key, inner in value.items()}
     if isinstance(value, list | tuple):

@@ -1,4 +1,4 @@
-"""The checks that a run must pass to be published. Each gives its reasons against, in words."""
+"""The checks that a run must pass to be published. Each returns its reasons to reject the run, if any."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ class Gate:
     max_growth: float
 
     def judge_counts(self, counts: Mapping[str, int], last: Mapping[str, int]) -> list[str]:
-        """Compare each count that both runs have. Growth from nothing has no ratio, and passes."""
+        """Compare each count with the last run's. One that was zero or absent has no ratio, and passes."""
         reasons = []
         for name, count in counts.items():
             if not (before := last.get(name)):
@@ -45,6 +45,7 @@ class Gate:
         return [f"The fit had not converged after round {rounds}. Raise max_rounds or tol in [model]."]
 
     def judge_quality(self, roc_auc: float, last: float | None) -> list[str]:
+        """Compare the held-out ROC-AUC with the minimum, and with the last run's if there is one."""
         advice = "Check that the labels belong to their accounts."
         if not roc_auc >= self.min_roc_auc:
             return [f"Held-out ROC-AUC is {roc_auc:.3f}, and min_roc_auc is {self.min_roc_auc:g}. {advice}"]

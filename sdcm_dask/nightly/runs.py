@@ -53,7 +53,7 @@ def open_run(path: str) -> Run:
 
 @contextmanager
 def claimed(out: str) -> Iterator[None]:
-    """Keep other runs out of a local folder until we end or die."""
+    """Lock a local output folder against other runs, until the block or the process ends."""
     if not files.is_local(out):
         yield
         return
@@ -71,6 +71,7 @@ def claimed(out: str) -> Iterator[None]:
 
 
 def start_run(out: str) -> Run:
+    """Create a run's folder, named by the time, with a record that marks it unfinished."""
     now = datetime.now(UTC)
     name = now.strftime(_NAME_FORMAT)
     started = now.isoformat(timespec="seconds")
@@ -80,6 +81,7 @@ def start_run(out: str) -> Run:
 
 
 def latest_run(out: str) -> Run | None:
+    """Return the run that `latest` points to, or None if none has been published."""
     name = _latest_name(out)
     return open_run(f"{out}/runs/{name}") if name else None
 
@@ -102,7 +104,7 @@ def _latest_name(out: str) -> str | None:
 
 
 def point_latest(out: str, run: Run) -> None:
-    """Switch `latest` in one step: a symbolic link where there are such, else a file that holds the path."""
+    """Point `latest` at a run atomically: by a symbolic link if possible, else by a file with its path."""
     target = f"runs/{run.name}"
     if files.is_local(out):
         draft = f"{out}/.latest"
@@ -119,7 +121,7 @@ def point_latest(out: str, run: Run) -> None:
 
 
 def prune(out: str, keep: int) -> None:
-    """Keep the newest `keep` runs of each outcome, so that failures never push out good runs."""
+    """Delete all but the newest `keep` runs of each outcome, so that failures never push out good runs."""
     current = _latest_name(out)
     recent = (datetime.now(UTC) - _LONGEST_RUN).strftime(_NAME_FORMAT)
     room = {"passed": keep, "failed": keep, "crashed": keep, "unfinished": 0}
@@ -136,7 +138,7 @@ def prune(out: str, keep: int) -> None:
 
 
 def _status_if_ours(path: str, name: str) -> str:
-    """A run's status; empty for a folder that we did not make, or that a newer release made."""
+    """Return a run's status, or "" for a folder that we did not make or that a newer release made."""
     if os.path.islink(path) or os.path.isfile(path):
         return ""
     if all(entry.startswith(f".{RECORD}.") for entry in files.names(path)):

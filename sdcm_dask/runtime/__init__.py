@@ -1,1 +1,1 @@
-"""Where things run and land: tasks, clusters, memory, progress, files."""
+"""Support for running jobs: tasks, clusters, memory limits, progress and files."""

@@ -9,6 +9,7 @@ from sdcm_dask.runtime import files
 
 
 def save_arrays(tree: Any, path: str) -> None:
+    """Write nested dicts and lists of arrays and JSON values to one file."""
     arrays: list[np.ndarray] = []
 
     def refer(value: np.ndarray | np.generic) -> Any:
@@ -25,7 +26,7 @@ def save_arrays(tree: Any, path: str) -> None:
 
 
 def load_arrays(path: str) -> Any:
-    """What `save_arrays` wrote, with lists for tuples."""
+    """Read a file that `save_arrays` wrote. Tuples come back as lists."""
     with files.reading(path) as file:
         return json.loads(
             file.readline(),

@@ -1,4 +1,4 @@
-"""Several calls of one function as one task, whose result is the list of theirs."""
+"""Run several calls of one function as one Dask task, which returns the list of their results."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,13 +7,17 @@ from typing import Any
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Part:
-    """One call's result. `source` is its task's future or, inside a bundle, that future's number."""
+    """A reference to the result of one call: element `item` of the list that a task returns.
+
+    `source` is that task's future or, in a detached bundle, the future's position in the list of futures.
+    """
 
     source: Any
     item: int
 
 
 def _map_parts(value: Any, change: Callable[[Part], Any]) -> Any:
+    """Apply `change` to a value that is a `Part`, or to each `Part` in a list. Return other values as is."""
     if isinstance(value, Part):
         return change(value)
     if isinstance(value, list) and any(isinstance(item, Part) for item in value):
@@ -22,7 +26,10 @@ def _map_parts(value: Any, change: Callable[[Part], Any]) -> Any:
 
 
 class Bundle:
-    """Dask sees only the futures that the calls need, so it neither searches nor hashes their arguments."""
+    """The calls of one task: `function(*row, **shared)` for each of `rows`.
+
+    Dask sees only the futures that the calls need, so it neither searches nor hashes their arguments.
+    """
 
     def __init__(self, key: str, function: Callable[..., Any], rows: Sequence[tuple], shared: dict) -> None:
         self.key, self.function, self.rows, self.shared = key, function, rows, shared
@@ -33,7 +40,7 @@ class Bundle:
         return Bundle(self.key, self.function, rows, shared)
 
     def detached(self) -> tuple["Bundle", list[Any]]:
-        """The arguments of `run_bundle`: this bundle without its futures, and those."""
+        """Return the arguments of `run_bundle`: a copy with its futures replaced by numbers, and the futures."""
         numbers: dict[Any, int] = {}
         bundle = self._replacing(lambda part: Part(numbers.setdefault(part.source, len(numbers)), part.item))
         return bundle, list(numbers)
@@ -43,5 +50,6 @@ class Bundle:
 
 
 def run_bundle(bundle: Bundle, sources: list[list[Any]]) -> list[Any]:
+    """Fill in the results that a detached bundle refers to from `sources`, and make its calls."""
     bundle = bundle._replacing(lambda part: sources[part.source][part.item])
     return [bundle.function(*row, **bundle.shared) for row in bundle.rows]

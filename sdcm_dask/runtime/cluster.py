@@ -36,9 +36,9 @@ _LOCAL_CONFIG = {
 def cluster(
     workers: int | None = None, memory_limit: str | int | None = None, scheduler: str | None = None
 ) -> Iterator[None]:
-    """Make a client current: of `scheduler`, or of new single-threaded workers with `memory_limit` each.
+    """Connect to `scheduler`, or start single-threaded workers with `memory_limit` each, for the block.
 
-    With no argument nothing starts, and tasks run where they would have.
+    With no argument nothing starts, and tasks run on the current client or in this process.
     """
     if scheduler is None and workers is None and memory_limit is None:
         yield
@@ -94,7 +94,7 @@ def _start(stack: ExitStack, workers: int, memory_limit: str | int | None) -> No
 
 
 def dask_setup(_worker: object) -> None:
-    """Dask calls this in each of our workers. Ctrl-C reaches them all, and it is the driver that stops them."""
+    """Make a worker ignore Ctrl-C, so that the driver can stop it. Dask calls this as each worker starts."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 

@@ -17,7 +17,7 @@ PathLike = str | os.PathLike[str]
 
 
 def resolve(path: PathLike) -> str:
-    """The form of a user's path that means the same in every process."""
+    """Convert a user's path to an absolute path or URL, which means the same in every process."""
     text = os.fspath(path).removeprefix("file://")
     return os.path.abspath(os.path.expanduser(text)) if is_local(text) else text.rstrip("/")
 
@@ -27,7 +27,7 @@ def is_local(path: str) -> bool:
 
 
 def filesystem(path: str) -> Any:
-    """The fsspec file system of a path, with no stale listings: other processes write here too."""
+    """Return a path's fsspec file system with its cache cleared, since other processes write there too."""
     system = fsspec.core.url_to_fs(path)[0]
     system.invalidate_cache()
     return system
@@ -38,7 +38,7 @@ def exists(path: str) -> bool:
 
 
 def names(folder: str) -> list[str]:
-    """The sorted names in a folder; none if it is absent."""
+    """List the names in a folder, sorted. A missing folder gives an empty list."""
     try:
         entries = filesystem(folder).ls(folder, detail=False)
     except FileNotFoundError:
@@ -57,7 +57,7 @@ def find_parts(folder: str) -> list[str]:
 
 
 def stamp(path: str) -> list[str]:
-    """Text that changes when a file does, or any file in a folder or matched by a pattern."""
+    """Return a fingerprint that changes when a file does, or any file in a folder or matched by a pattern."""
     system = filesystem(path)
     found = system.find(path) or [name for match in system.glob(path) for name in system.find(match)]
     return [f"{name} {system.ukey(name)}" for name in found]
@@ -76,14 +76,14 @@ def remove(path: str) -> None:
 
 @contextmanager
 def reading(path: str) -> Iterator[IO[bytes]]:
-    """A seekable binary file."""
+    """Open a file for binary reading, with seeking."""
     with open(path, "rb") if is_local(path) else filesystem(path).open(path, "rb") as file:
         yield file
 
 
 @contextmanager
 def writing(path: str) -> Iterator[IO[bytes]]:
-    """A binary file that appears whole or not at all."""
+    """Open a file for atomic binary writing: it appears only if the block ends without an error."""
     if not is_local(path):
         file = filesystem(path).open(path, "wb", autocommit=False)
         try:
@@ -106,7 +106,7 @@ def writing(path: str) -> Iterator[IO[bytes]]:
 
 
 def copy(source: str, target: str) -> None:
-    """Copy a file. We never change a file in place, so a hard link serves where one can be made."""
+    """Copy a file, as a hard link where possible. That is safe because we never change a file in place."""
     if is_local(source) and is_local(target):
         os.makedirs(os.path.dirname(target), exist_ok=True)
         with suppress(OSError):
@@ -142,7 +142,7 @@ def read_parquet(path: str, columns: Sequence[str] | None = None) -> pa.Table:
 
 
 def parquet_batches(path: str, columns: Sequence[str], rows: int) -> Iterator[tuple[int, pa.RecordBatch]]:
-    """Each batch after the number of its first row. Reading so reuses a little memory, which is much faster."""
+    """Yield (first row number, batch) pairs. Small batches reuse memory, which is much faster than one read."""
     with pa.OSFile(path) if is_local(path) else reading(path) as file:
         reader = pq.ParquetFile(file, buffer_size=1 << 18 if is_local(path) else 0, pre_buffer=False)
         start = 0

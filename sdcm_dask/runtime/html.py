@@ -9,6 +9,7 @@ def without_maths(html: str) -> str:
 
 
 def facts_html(title: str, facts: dict[str, str]) -> str:
+    """Render a title and named values as a two-column HTML table."""
     cell = 'style="text-align:left"'
     rows = "".join(
         f"<tr><th {cell}>{escape(name)}</th><td {cell}>{escape(value)}</td></tr>"

@@ -1,4 +1,4 @@
-"""How much memory and disk there is for tasks, and refusing early when it is too little."""
+"""Check that there is enough memory and disk for a job before it starts."""
 
 import math
 import os
@@ -38,6 +38,7 @@ def require_memory(tasks: Tasks, task_bytes: float, remedy: str = "") -> None:
 
 
 def require_limit(limit: float, task_bytes: float, remedy: str = "") -> None:
+    """Raise `InputError` if a worker's memory `limit` is too small for a task of `task_bytes`."""
     needed = (WORKER_BASE + max(task_bytes, _SMALLEST_TASK)) / _USABLE
     if limit < needed:
         raise InputError(

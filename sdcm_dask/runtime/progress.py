@@ -15,7 +15,7 @@ _LOG_SECONDS = 5.0
 
 
 class _CellLine:
-    """A line of a notebook's output that each write replaces. Standard error would leave a red strip there."""
+    """A line of notebook output that each write replaces. Writing to standard error would leave a red strip."""
 
     encoding = "utf-8"
 
@@ -31,7 +31,7 @@ class _CellLine:
 
 
 def _live_line() -> Any:
-    """Where a bar can be redrawn, or None if nobody is watching."""
+    """Return a stream on which a bar can be redrawn, or None outside a terminal, notebook or main thread."""
     if threading.current_thread() is not threading.main_thread():
         return None
     if type(sys.stderr).__module__.startswith("ipykernel"):
@@ -40,7 +40,10 @@ def _live_line() -> Any:
 
 
 class Progress:
-    """Counts the steps of one job. Without a title it shows nothing; quick steps are skipped unless `every_step`."""
+    """Shows the steps of one job as a bar or as log lines. Without a title it shows nothing.
+
+    Updates are rate-limited, unless `every_step` is set.
+    """
 
     def __init__(self, title: str | None, total: int | None = None, *, every_step: bool = False) -> None:
         self._title = title

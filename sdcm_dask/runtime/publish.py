@@ -24,11 +24,11 @@ def publishing(
     worth_keeping: Callable[[str], bool] = lambda _: False,
     spared: Collection[str] = (),
 ) -> Iterator[str]:
-    """Give a folder to write in, which becomes `path` when the block ends without an error.
+    """Yield a folder to write in, which becomes `path` when the block ends without an error.
 
-    The caller writes `manifest` last. An existing `path` is replaced only if it holds our manifest and
-    nothing but `contents`, or only `spared` entries, which the caller carries over. After a failure the
-    work stays, for `resume`, if `worth_keeping(folder)`.
+    The caller writes the file named `manifest` last. An existing `path` is replaced only if it holds our
+    manifest and nothing but `contents`, or only `spared` entries, which the caller carries over. After a
+    failure the folder is deleted unless `worth_keeping(folder)`; a call with `resume` then continues in it.
     """
     if swap := files.is_local(path):
         path = os.path.realpath(path)
@@ -63,7 +63,7 @@ def publishing(
 
 @contextmanager
 def _locked(work: str) -> Iterator[None]:
-    """Mark a folder as ours and, on a local disk, lock it until we end or die."""
+    """Mark a folder as unfinished and, on a local disk, lock it until the block or the process ends."""
     if not files.is_local(work):
         files.write_text("", f"{work}/{MARKER}")
         yield
@@ -91,6 +91,7 @@ def _clear(folder: str, keep: Collection[str]) -> None:
 def _require_replaceable(
     path: str, manifest: str, contents: Collection[str], spared: Collection[str]
 ) -> None:
+    """Raise `InputError` if replacing `path` would delete files that we did not write."""
     if os.path.isfile(path):
         raise InputError(f"{path} is a file, and the output is a folder. Choose another path.")
     found = set(files.names(path)) - _SYSTEM_FILES - {MARKER, *spared}
@@ -117,6 +118,7 @@ def _swap(work: str, path: str) -> None:
 
 
 def _finish_interrupted_swap(path: str, manifest: str, contents: Collection[str]) -> None:
+    """Recover from a crash during `_swap`: restore the earlier folder, or delete it if it was replaced."""
     earlier = f"{path}.sdcm-replaced"
     if not os.path.exists(earlier):
         return

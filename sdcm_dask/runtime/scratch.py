@@ -15,6 +15,7 @@ _REMEDY = "Use a path that every worker shares, such as a network mount or s3://
 
 
 def _blind_workers(tasks: Tasks, path: str) -> list[str]:
+    """Return the addresses of the workers that cannot see `path`."""
     if tasks.client is None:
         return []
     # A worker that has just died answers with an error, which says nothing about the path.

@@ -31,7 +31,7 @@ def write_sorted_buckets(table: pa.Table, sizes: np.ndarray, path: str) -> None:
 
 
 def bucket_pieces(paths: Sequence[str], bucket: int) -> Iterator[pa.RecordBatch]:
-    """One bucket's rows, a writer at a time."""
+    """Yield one bucket's rows from each writer's file in turn."""
     for path in paths:
         with pa.OSFile(path) if files.is_local(path) else files.reading(path) as file:
             yield pa.ipc.open_file(file).get_batch(bucket)

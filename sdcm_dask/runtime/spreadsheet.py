@@ -14,7 +14,7 @@ def _as_text(value: Any) -> Any:
 
 
 def write_csv(frame: pd.DataFrame, path: str) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Write a frame as CSV, with an apostrophe before any text that a spreadsheet would run as a formula."""
     safe = frame.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(_as_text))
     text = safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\r\n")
     # Excel takes a file for UTF-8 only if it starts with a byte-order mark.

@@ -1,1 +1,1 @@
-"""Users' files and frames become checked tables."""
+"""Read users' files and frames, check them, and write them as numbered node and edge tables."""

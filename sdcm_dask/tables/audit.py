@@ -12,12 +12,14 @@ from sdcm_dask.runtime.tasks import Tasks
 
 @dataclass
 class Audit:
+    """Named counts and warning texts from checking the input."""
+
     counts: dict[str, int] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
 
 
 class Findings:
-    """Collects an audit, and problems, so that all of them are reported at once."""
+    """Collects counts, warnings and errors during a check, so that all errors are reported at once."""
 
     def __init__(self) -> None:
         self.audit = Audit()
@@ -27,22 +29,25 @@ class Findings:
         self.audit.counts[name] = self.audit.counts.get(name, 0) + int(number)
 
     def notice(self, text: str) -> None:
+        """Record a warning, which `warn` issues later."""
         if text not in self.audit.notices:
             self.audit.notices.append(text)
 
     def refuse(self, text: str) -> None:
+        """Record an error, which `stop_if_refused` raises later."""
         if text not in self.problems:
             self.problems.append(text)
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
-        """Leave the block at an `InputError`, and keep it for the report."""
+        """Catch an `InputError` from the block and record it, so that other checks can go on."""
         try:
             yield
         except InputError as error:
             self.refuse(str(error))
 
     def stop_if_refused(self) -> None:
+        """Raise one `InputError` that lists every recorded error, if there is any."""
         if len(self.problems) == 1:
             raise InputError(self.problems[0])
         if self.problems:
@@ -57,7 +62,10 @@ class Findings:
 def run_reading(
     tasks: Tasks, name: str, function: Callable[..., Any], /, *columns: Iterable[Any], **shared: Any
 ) -> list[Any]:
-    """`Tasks.run` for tasks that read user input: an `InputError` is raised here, not logged by a worker."""
+    """Call `Tasks.run` for tasks that read user input, and return their results.
+
+    A task's `InputError` is returned to this process and raised here, so that workers do not log it.
+    """
     results = tasks.run(name, partial(_caught, function), *columns, **shared)
     errors = list(dict.fromkeys(str(result) for result in results if isinstance(result, InputError)))
     if errors:

@@ -1,4 +1,4 @@
-"""From the user's node and edge tables to checked tables, or to one message with all that is wrong."""
+"""Check and number the user's node and edge tables, or raise one error that lists all their problems."""
 
 import uuid
 from dataclasses import dataclass, replace
@@ -47,6 +47,8 @@ class CheckedTables:
 
 @dataclass(frozen=True)
 class _Nodes:
+    """The node table after it has been read and numbered."""
+
     source: Source
     partitions: list[Partition]
     rules: NodeRules
@@ -58,8 +60,8 @@ def check_tables(
 ) -> CheckedTables:
     """Check and number two tables, a graph, or a node table alone (`edges=None`).
 
-    With `like`, features are read as that encoding has them. Raises one `InputError` that lists every
-    problem found, and warns with `InputWarning`.
+    If `like` is a saved encoding, its feature columns are read with the types that it gives them.
+    Raises one `InputError` that lists every problem found, and warns with `InputWarning`.
     """
     check = _Check(options, f"{scratch}/tables-{uuid.uuid4().hex[:12]}", tasks, like)
     try:
@@ -71,7 +73,7 @@ def check_tables(
 
 
 class _Check:
-    """Goes on after a problem as far as it can, so that one report has them all."""
+    """One run of `check_tables`. It continues after a problem where it can, to report them all together."""
 
     def __init__(self, options: TableOptions, folder: str, tasks: Tasks, saved: Encoding | None) -> None:
         self.options, self.folder, self.tasks, self.saved = options, folder, tasks, saved
@@ -181,7 +183,7 @@ class _Check:
         return nodes, matched.parts
 
     def _add_nodes(self, nodes: _Nodes, matched: MatchedEdges, source: Source) -> _Nodes:
-        """Number the nodes again, with the unknown ends among them, and an id type that holds those too."""
+        """Add the edges' unknown ids as nodes and number all nodes again, widening the id type if needed."""
         stats, id_type = matched.stats, nodes.rules.id_type
         if stats.counts["unknown_text_id"]:
             id_type = pa.string()
@@ -203,6 +205,7 @@ class _Check:
         return replace(nodes, rules=rules, numbering=numbering)
 
     def _encode(self, nodes: _Nodes) -> Encoding:
+        """Fit the feature encoding, or reuse the saved one, and record warnings about the features."""
         paths = [part.path for part in nodes.numbering.parts]
         if self.saved is not None:
             diagnostics.count_unseen(self.tasks, paths, self.saved, self.findings)

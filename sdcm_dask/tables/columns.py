@@ -1,4 +1,4 @@
-"""Column names: those of checked tables, and how a user's names are matched to headers."""
+"""The reserved column names, matching of a user's names to headers, and wording helpers for messages."""
 
 import difflib
 import re
@@ -22,21 +22,22 @@ def is_output_name(name: str) -> bool:
 
 
 def is_unnamed(name: str) -> bool:
+    """Return whether this is the name that `header_names` and pandas give a blank header."""
     return bool(_UNNAMED.fullmatch(name))
 
 
 def header_names(cells: Iterable[object]) -> list[str]:
-    """Trimmed headers, with pandas' name for a blank one."""
+    """Trim header cells, and name a blank one `Unnamed: i` as pandas does."""
     return [" ".join(str(cell).split()) or f"Unnamed: {i}" for i, cell in enumerate(cells)]
 
 
 def fold(name: str) -> str:
-    """A name without its letter case, padding and Unicode form."""
+    """Normalise a name's letter case, whitespace and Unicode form, for comparison."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def match(name: str, headers: Sequence[str]) -> str | None:
-    """The header that a name means: itself, or the only one that differs in case or word separators."""
+    """Return the header that equals `name`, or else the only one that differs just in case or separators."""
     if name in headers:
         return name
     for simplify in (fold, lambda text: re.sub(r"[ _-]", "", fold(text))):
@@ -47,17 +48,19 @@ def match(name: str, headers: Sequence[str]) -> str | None:
 
 
 def no_such_column(name: str, headers: Sequence[str], table: str, purpose: str) -> str:
+    """Write the message for a missing column, with the closest header as a suggestion."""
     close = difflib.get_close_matches(name, headers, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     return f"{table} has no column {name!r}, named by {purpose}.{hint} Its columns are {listed(headers, 20)}."
 
 
 def listed(values: Iterable[object], limit: int = 5) -> str:
-    """The first values, quoted, for a message."""
+    """Quote and join the first `limit` values, for a message."""
     shown = [repr(value) for value in values]
     shown = [text if len(text) <= 60 else text[:56] + "..." + text[-1] for text in shown]
     return ", ".join(shown[:limit]) + (", ..." if len(shown) > limit else "")
 
 
 def counted(number: int, noun: str) -> str:
+    """Write a number with its noun, such as `1 row` or `1,200 rows`."""
     return f"{number:,} {noun}" + ("" if number == 1 else "s")

@@ -30,7 +30,7 @@ _ROW_KEY = re.compile(
 def detect_missing_header(
     source: Source, options: TableOptions, index: NodeIndex, tasks: Tasks, findings: Findings
 ) -> Source:
-    """A first row that names a node is an edge, not a header."""
+    """Return the source with its first row read as an edge, if that row holds a node's id."""
     first = source.layouts[0] if source.layouts else None
     if first is None or isinstance(first, ParquetLayout) or first.header is None:
         return source
@@ -49,7 +49,11 @@ def detect_missing_header(
 
 
 def resolve_edge_columns(source: Source, options: TableOptions, findings: Findings) -> TableOptions | None:
-    """Options that hold the real headers of the ends and the weight; None if the ends were not found."""
+    """Return the options with `src`, `dst` and `weight` set to the table's own headers.
+
+    Ends that the user did not name are the first unused columns. Returns None, with the error recorded in
+    `findings`, if a named end does not exist. Raises `InputError` if the ends cannot be chosen safely.
+    """
     src, dst, weight = (
         find_column(source, getattr(options, name), option(name), findings)
         for name in ("src", "dst", "weight")
@@ -95,6 +99,7 @@ def resolve_edge_columns(source: Source, options: TableOptions, findings: Findin
 def edge_rules(
     source: Source, partitions: Sequence[Partition], options: TableOptions, tasks: Tasks, findings: Findings
 ) -> EdgeRules:
+    """Check the weight column, if there is one, and return the rules for reading the edges."""
     assert options.src is not None and options.dst is not None
     weight = None
     if options.weight and partitions:

@@ -29,6 +29,8 @@ class EdgePart(NamedTuple):
 
 @dataclass(frozen=True)
 class EdgeRules:
+    """The columns that hold an edge's ends, and how to parse its weight."""
+
     src: str
     dst: str
     weight: FeatureRule | None
@@ -36,6 +38,8 @@ class EdgeRules:
 
 @dataclass
 class MatchedEdges:
+    """The files of edges whose ends are both nodes, and statistics on the rows that were dropped."""
+
     parts: list[EdgePart] = field(default_factory=list)
     stats: Profile = field(default_factory=Profile)
     """Counts edges (`rows`, `unknown`, `blank`, `self_loops`, `zero_weight`) and ends (`known_ends`,
@@ -53,6 +57,11 @@ def match_edges(
     *,
     keep_unknown: bool,
 ) -> MatchedEdges:
+    """Look up both ends of every edge in `index`, and write the edges as node numbers under `folder`.
+
+    Self-loops, zero weights and edges with an unknown end are counted and dropped. With `keep_unknown`,
+    the ids that are not nodes are written to files too.
+    """
     prefixes = [f"{folder}/part-{i}" for i in range(len(partitions))]
     total = MatchedEdges()
     shared = {"rules": rules, "index": index, "keep_unknown": keep_unknown}
@@ -108,6 +117,7 @@ def _match_partition(
 
 
 def _write_unknown_ids(ids: pa.Array, path: str, stats: Profile) -> Fragment:
+    """Write ids that are not nodes to `path`, and record in `stats` what an id type needs to hold them."""
     integers = as_integers(ids)
     stats.counts["unknown_text_id"] += integers.null_count
     if integers.null_count < len(ids):

@@ -22,7 +22,7 @@ from sdcm_dask.tables.terms.encoding import Encoding
 
 
 def find_column(source: Source, name: str | None, purpose: str, findings: Findings) -> str | None:
-    """The header that `name` means; None, and a problem on record, if there is none."""
+    """Return the header that matches `name`. If there is none, record an error and return None."""
     if name is None:
         return None
     found = source.find(name)
@@ -34,7 +34,11 @@ def find_column(source: Source, name: str | None, purpose: str, findings: Findin
 def resolve_node_columns(
     source: Source, options: TableOptions, saved: Encoding | None, findings: Findings
 ) -> tuple[TableOptions, dict[str, str]]:
-    """Options that hold the real headers, and the name in checked tables of each feature column."""
+    """Match the user's column names to the node table's headers.
+
+    Returns the options with the real headers, and a map from each feature's header to its name in the
+    checked tables. With a `saved` encoding, the features are that encoding's columns.
+    """
     if not source.columns:
         raise InputError(f"{source.title} is empty. It needs a header and a row for each node.")
     if options.id is None:
@@ -98,7 +102,10 @@ def node_rules(
     tasks: Tasks,
     findings: Findings,
 ) -> NodeRules:
-    """Look at every row once. A column with a problem is left out, so that the other checks can go on."""
+    """Profile every row, and return the rules for reading the id, label, weight and features.
+
+    A column with an error is recorded in `findings` and left out, so that the other checks can go on.
+    """
     assert options.id is not None
     rows = sum(partition.rows for partition in partitions)
     if not rows:
@@ -170,6 +177,7 @@ def inexact_ids_message(where: str, count: int, examples: Sequence[object]) -> s
 
 
 def report_conflicts(numbering: Numbering, source: Source, options: TableOptions, findings: Findings) -> None:
+    """Record an error if an id occurs in several rows that differ."""
     if numbering.conflicts:
         id, column = numbering.examples[0]
         name = {LABEL: options.label, WEIGHT: options.sample_weight}.get(column, column)
@@ -181,6 +189,7 @@ def report_conflicts(numbering: Numbering, source: Source, options: TableOptions
 
 
 def _id_type(profile: Profile, untyped: bool) -> pa.DataType:
+    """Choose the Arrow type that holds all the ids. `untyped` means that they come from a text file."""
     types, counts = profile.types, profile.counts
     if len(types) == 1 and all(map(pa.types.is_integer, types)):
         return next(iter(types))

@@ -1,4 +1,4 @@
-"""From ids to node numbers, through sorted keys on disk."""
+"""Look up node numbers by id, in files of sorted keys."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from sdcm_dask.tables.parse.ids import NO_WORDS, Keys, as_integers, id_keys, pla
 
 
 class KeyShard(NamedTuple):
-    """A file of the sorted keys of nodes `start` to `start + rows`: high words, then low words if any."""
+    """A file with the sorted keys of `rows` nodes, numbered from `start`."""
 
     path: str
     start: int
@@ -21,6 +21,7 @@ class KeyShard(NamedTuple):
 
 
 def write_keys(keys: Keys, path: str) -> None:
+    """Write the high 64-bit words of the keys, then the low words unless they are all zero."""
     with files.writing(path) as file:
         file.write(keys.high.tobytes())
         if keys.low.any():
@@ -29,10 +30,12 @@ def write_keys(keys: Keys, path: str) -> None:
 
 @dataclass(frozen=True)
 class NodeIndex:
+    """An index on disk from ids to node numbers."""
+
     shards: tuple[KeyShard, ...]
 
     def lookup(self, ids: pa.Array | pa.ChunkedArray) -> np.ndarray:
-        """The int32 node number of each id, or -1. Each call reads every shard, so pass many ids."""
+        """Return each id's int32 node number, or -1. Each call reads every shard, so pass many ids at once."""
         plain = plain_ids(ids)
         numbers = self._find(plain)
         if plain.type == pa.string() and (unknown := np.flatnonzero(numbers < 0)).size:

@@ -35,7 +35,7 @@ class NodePart(NamedTuple):
 
 @dataclass(frozen=True)
 class NodeRules:
-    """How the user's node rows become checked ones."""
+    """How to convert the user's node rows into rows of the checked table."""
 
     id: str
     id_type: pa.DataType
@@ -53,6 +53,7 @@ class NodeRules:
         return [self.id, *([self.label.name] if self.label else []), *rules]
 
     def apply(self, table: pa.Table) -> pa.Table:
+        """Convert a batch of the user's rows, and drop those without an id."""
         rows = table.num_rows
         ids = conform_ids(table[self.id], pa.int64()) if self.integer_ids else table[self.id]
         columns = {
@@ -68,7 +69,7 @@ class NodeRules:
         return cleaned.filter(cleaned[ID].is_valid()) if cleaned[ID].null_count else cleaned
 
     def blank_rows(self, ids: pa.Array) -> pa.Table:
-        """Unlabelled nodes with no known feature."""
+        """Make rows for the given ids, with no label and every feature missing."""
         rows = len(ids)
         columns = {ID: conform_ids(ids, self.id_type), LABEL: np.zeros(rows, np.int8), WEIGHT: np.ones(rows)}
         return pa.table(columns | {rule.name: pa.nulls(rows, rule.type) for rule in self.features})
@@ -76,6 +77,8 @@ class NodeRules:
 
 @dataclass(frozen=True)
 class Numbering:
+    """The numbered node table, its index, and counts of its nodes, labels and repeated rows."""
+
     parts: list[NodePart]
     index: NodeIndex
     examples: list[tuple[object, str]]
@@ -95,7 +98,10 @@ def number_nodes(
     folder: str,
     added: Sequence[Partition] = (),
 ) -> Numbering:
-    """`added` hold an `ID` column of further nodes, which are not in the table and may repeat."""
+    """Clean the rows, shuffle them into buckets by id, and write each bucket sorted under `folder`.
+
+    `added` are partitions with an `ID` column of extra nodes, which are not in the table and may repeat.
+    """
     inputs = [*partitions, *added]
     rows = sum(partition.rows for partition in inputs)
     buckets = max(math.ceil(rows / PART_ROWS), math.ceil(rows * rules.row_bytes / PART_BYTES), 1)
@@ -138,6 +144,7 @@ def _scatter_rows(
 def _sort_bucket(
     bucket: int, paths: Sequence[str], folder: str, max_rows: float
 ) -> tuple[dict, tuple | None]:
+    """Write a bucket's distinct rows and their keys. Return its counts for `Numbering`, and one conflict."""
     merger = _Merger()
     held: list[pa.RecordBatch] = []
     for batch in shuffle.bucket_pieces(paths, bucket):
@@ -164,7 +171,7 @@ class _Merger:
         self.example: tuple[object, str] | None = None
 
     def distinct(self, batches: list[pa.RecordBatch]) -> tuple[pa.Table, Keys]:
-        """The rows in the order of their keys. Empties `batches`, to free their memory."""
+        """Return one row for each id, sorted by key, and the keys. Empties `batches` to free their memory."""
         table = pa.Table.from_batches(batches).combine_chunks()
         batches.clear()
         high, low = id_keys(plain_ids(table[ID]))

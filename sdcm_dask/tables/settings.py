@@ -32,7 +32,11 @@ def read_settings(
     findings: Findings,
     locations: Mapping[str, str] | None = None,
 ) -> dict[str, Any]:
-    """A value for every key, with each problem put on record. `locations` says where other keys belong."""
+    """Check `given` against the rules in `keys`, and return a value or a default for every key.
+
+    Errors are recorded in `findings`, and call the section `where`. `locations` maps keys of other sections
+    to a phrase that says where they belong.
+    """
     suggested = set()
     for name in given:
         if name in keys:

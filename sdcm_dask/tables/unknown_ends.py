@@ -1,4 +1,4 @@
-"""Explain edges that match no node."""
+"""Report edges with an end that is not in the node table, and suggest the cause."""
 
 from collections.abc import Sequence
 
@@ -30,7 +30,7 @@ def check_unknown_ends(
     index: NodeIndex,
     tasks: Tasks,
 ) -> None:
-    """Refuse unknown ends that are too many, or that the user ruled out."""
+    """Raise `InputError` if unknown ends are rounded floats, affect most edges, or are ruled out."""
     counts, source = stats.counts, edges[0]
     if counts["inexact"]:
         where = f"{source.title}, in {options.src!r} and {options.dst!r},"
@@ -52,6 +52,7 @@ def check_unknown_ends(
 
 
 def describe_unknown_ends(stats: Profile, source: Source, options: TableOptions) -> str:
+    """Say how many edges have an unknown end, with examples, as the start of a message."""
     shown = [listed(stats.examples["unknown_id"], 3)] if stats.examples["unknown_id"] else []
     shown += [f"{stats.counts['blank']:,} with a blank end"] if stats.counts["blank"] else []
     return (
@@ -67,7 +68,7 @@ def _suggest_columns(
     index: NodeIndex,
     tasks: Tasks,
 ) -> str | None:
-    """Say what would make the first edges match: other columns, or ids written another way."""
+    """Return a hint if other columns, or ids written another way, would make the first edges match."""
     names = tuple(edges[0].visible_columns[:50])
     ends = (options.src, options.dst)
     ((sample, shares),) = run_reading(
@@ -104,7 +105,7 @@ def _id_text(values: pa.ChunkedArray) -> pa.Array:
 def _sample_edges(
     partition: Partition, names: Sequence[str], ends: Sequence[str], index: NodeIndex
 ) -> tuple[pa.Array, dict[str, float]]:
-    """Some distinct ends, and for each column the share of its distinct values that are nodes."""
+    """Return the distinct ends of the first edges, and each column's share of distinct values that are nodes."""
     table = next(partition.read([*names, *ends])).slice(0, _SAMPLE_EDGES)
     values = {name: pc.unique(_id_text(table[name])).drop_null() for name in table.column_names}
     shares = {
@@ -114,7 +115,10 @@ def _sample_edges(
 
 
 def _match_columns(partition: Partition, names: Sequence[str], sample: pa.Array) -> np.ndarray:
-    """Which of the sample each column holds; in a last row, which the first holds if written loosely."""
+    """Return a boolean matrix that says which ids of `sample` occur in each column of `names`.
+
+    An extra last row repeats the first column, ignoring case, leading zeros and thousands separators.
+    """
 
     def loosely(text: pa.Array) -> pa.Array:
         return pc.replace_substring_regex(pc.utf8_lower(text), r"^0+|[,.'\pZ]", "")

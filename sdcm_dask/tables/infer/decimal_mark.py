@@ -1,4 +1,4 @@
-"""Whether a table's decimal mark is a point or a comma, decided from the whole file."""
+"""Decide whether a column's decimal mark is a point or a comma, using the whole table if needed."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,10 @@ from sdcm_dask.tables.read.sources import Source
 
 @dataclass
 class ProfiledTable:
-    """Reads numeric columns of one table. `ids` are its id columns, which say nothing about numbers."""
+    """A table with the profiles of its columns, from which the rules for parsing them are chosen.
+
+    `ids` names the id columns, which are no evidence about the decimal mark.
+    """
 
     source: Source
     partitions: Sequence[Partition]
@@ -27,10 +30,11 @@ class ProfiledTable:
     findings: Findings
 
     def where(self, name: str) -> str:
+        """Name the table and a column, as the start of a message."""
         return f"{self.source.title}, column {name!r},"
 
     def decimal(self, name: str) -> str:
-        """The mark with which to read a column."""
+        """Return a column's decimal mark. Raises `InputError` if it is mixed, ambiguous or not the given one."""
         profile = self.profiles[name]
         shown = [mark for mark in ".," if profile.counts[mark]]
         if given := self.options.decimal:
@@ -52,7 +56,7 @@ class ProfiledTable:
         return self._by_delimiter(name)
 
     def weight_decimal(self, name: str, rows: int) -> str:
-        """`decimal`, for a column in which every row must have a finite number that is not negative."""
+        """Check that every row holds a finite weight of at least 0, and return the decimal mark."""
         profile = self.profiles[name]
         counts = profile.counts
         words = counts["present"] - profile.numbers - counts["boolean"]
@@ -78,7 +82,7 @@ class ProfiledTable:
 
     @cached_property
     def _marks(self) -> list[str]:
-        """The decimal marks that any column of numbers shows, whether it is used or not."""
+        """The decimal marks found in any numeric column, including columns that the model does not use."""
         profiles = [profile for name, profile in self.profiles.items() if name not in self.ids]
         if rest := [name for name in self.source.visible_columns if name not in (*self.profiles, *self.ids)]:
             profiles += profile_columns(self.tasks, self.partitions, rest, self.options.na_values).values()
@@ -86,6 +90,7 @@ class ProfiledTable:
         return [mark for mark in ".," if any(profile.counts[mark] for profile in numeric)]
 
     def _by_delimiter(self, name: str) -> str:
+        """Decide on numbers such as 1,234 from the file's delimiter, when other columns do not settle it."""
         example = self.profiles[name].examples["either"][0]
         delimiter = self.source.delimiter
         if not self._marks:

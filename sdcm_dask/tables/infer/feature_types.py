@@ -1,4 +1,4 @@
-"""What kind of feature each column is, and how its cells are cleaned."""
+"""Infer each feature column's type, and convert its cells to that type."""
 
 import re
 from collections.abc import Sequence
@@ -26,6 +26,8 @@ _ID_NAME = re.compile(r"(?i:(^|[ _.-])(id|key|index|idx|no|nr|code))$|[a-z]I[dD]
 
 @dataclass(frozen=True)
 class FeatureRule:
+    """How to parse one column as a number, date, boolean or category."""
+
     column: str
     name: str
     """The name in checked tables: the column's own, or that of a saved encoding."""
@@ -38,6 +40,7 @@ class FeatureRule:
         return _TYPES[self.kind]
 
     def apply(self, values: pa.Array, na_values: Sequence[str]) -> pa.Array:
+        """Convert a batch of cells to the rule's type, with null for missing values."""
         if values.null_count == len(values):
             return pa.nulls(len(values), self.type)
         if self.kind == "category":
@@ -61,7 +64,7 @@ class FeatureRule:
 
 
 def feature_rule(column: str, table: ProfiledTable) -> FeatureRule | None:
-    """How to read a column for training; None, with a notice, if it is better left out."""
+    """Infer how to read a column for training. Returns None if the column is better left out."""
     profile, options, where = table.profiles[column], table.options, table.where(column)
     counts = profile.counts
     chosen = options.features is not None or column in options.categorical
@@ -103,7 +106,7 @@ def feature_rule(column: str, table: ProfiledTable) -> FeatureRule | None:
 
 
 def saved_feature_rule(column: str, name: str, kind: str, table: ProfiledTable) -> FeatureRule:
-    """How to read a column that a saved encoding has as `kind`."""
+    """Return the rule for a column that a saved encoding knows as `name`, of type `kind`."""
     profile = table.profiles[column]
     if profile.counts["other"]:
         raise InputError(
@@ -133,6 +136,7 @@ def _kind(profile: Profile) -> str:
 
 
 def _checked_rule(column: str, name: str, kind: str, table: ProfiledTable) -> FeatureRule:
+    """Return the rule that reads a column as `kind`. Raises `InputError` if some cells do not fit it."""
     profile, where = table.profiles[column], table.where(column)
     counts = profile.counts
     if kind == "category":

@@ -32,6 +32,8 @@ class LabelCoding:
 
 @dataclass(frozen=True)
 class LabelRule:
+    """How to convert the cells of the label column to signs."""
+
     name: str
     negative: Any
     positive: Any
@@ -39,6 +41,7 @@ class LabelRule:
     """1 or -1 for the `label_key` of each class."""
 
     def apply(self, values: pa.Array) -> np.ndarray:
+        """Return 1 for each positive cell, -1 for each negative one and 0 for each unlabelled one."""
         if values.null_count == len(values):
             return np.zeros(len(values), np.int8)
         levels = pc.unique(values).drop_null()
@@ -48,7 +51,7 @@ class LabelRule:
 
 
 def label_key(value: Any) -> str:
-    """The same text for every spelling of a value: 1, 1.0 and '+1'; True and 'TRUE'."""
+    """Normalise a label, so that 1, 1.0 and '+1' give the same text, as do True and 'TRUE'."""
     text = fold(str(value)).replace("\u2212", "-")
     if re.fullmatch(r"[+-]?\d+([.,]\d*)?(e[+-]?\d+)?", text):
         return f"{float(text.replace(',', '.')) + 0.0:.15g}"
@@ -56,6 +59,7 @@ def label_key(value: Any) -> str:
 
 
 def label_rule(profile: Profile, options: TableOptions, where: str, *, untyped: bool) -> LabelRule:
+    """Find a label column's two classes and which is positive. Raises `InputError` if that is unclear."""
     assert options.label is not None
     if profile.counts["other"]:
         raise InputError(
@@ -105,7 +109,7 @@ def label_rule(profile: Profile, options: TableOptions, where: str, *, untyped: 
 
 
 def _spellings(values: Counter, options: TableOptions) -> dict[str, Counter]:
-    """The counts of the values that are labels, by their `label_key`."""
+    """Count each spelling of each label, grouped by `label_key`. Values that mean unlabelled are left out."""
     unlabeled = {label_key(value) for value in (options.unlabeled, *options.na_values) if value is not None}
     positive = None if options.positive is None else label_key(options.positive)
     spellings: dict[str, Counter] = defaultdict(Counter)
@@ -119,7 +123,7 @@ def _spellings(values: Counter, options: TableOptions) -> dict[str, Counter]:
 
 
 def _classes(spellings: dict[str, Counter]) -> dict[str, str]:
-    """The key that stands for each key's class: the commonest, where a column mixes 1, true and yes."""
+    """Map each label key to its class. Synonyms such as 1, true and yes map to the commonest of them."""
     keys = sorted(spellings, key=lambda key: (-spellings[key].total(), key))
     if set(keys) <= _YES | _NO - {"-1"} and sum(key in ("y", "n", "t", "f") for key in keys) <= 2:
         return {key: next(usual for usual in keys if (usual in _YES) == (key in _YES)) for key in keys}
@@ -127,7 +131,7 @@ def _classes(spellings: dict[str, Counter]) -> dict[str, str]:
 
 
 def _user_value(spellings: Counter, key: str, untyped: bool) -> Any:
-    """The commonest spelling; from a file without types, digits are an integer and true is a boolean."""
+    """Return a class as the user writes it most often; in a text file, digits and true/false get a type."""
     if untyped and key in ("true", "false"):
         return key == "true"
     if untyped and re.fullmatch(r"-?\d+", key):

@@ -1,4 +1,4 @@
-"""What a column holds, gathered batch by batch. Profiles add up, whatever the order of the rows."""
+"""Count the kinds of cell in each column. Profiles of batches can be merged in any order."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
@@ -49,12 +49,13 @@ class Profile:
 
     @property
     def distinct(self) -> int:
-        """Exact up to the size of the sketch, and within about 1% above it."""
+        """The number of distinct values: exact up to the size of the sketch, and within about 1% above it."""
         if self.sketch.size < _SKETCH_SIZE:
             return self.sketch.size
         return min(round((_SKETCH_SIZE - 1) * 2.0**64 / float(self.sketch[-1])), self.counts["present"])
 
     def record(self, kind: str, values: pa.Array) -> None:
+        """Count `values` under `kind`, and keep the first few as examples."""
         if len(values):
             self.counts[kind] += len(values)
             self._keep_examples(kind, cells.examples(values, _EXAMPLES))
@@ -88,7 +89,7 @@ def profile_columns(
     id: str | None = None,
     label: str | None = None,
 ) -> dict[str, Profile]:
-    """Profiles of `columns`, and of the id and label columns if given."""
+    """Read the table once, and return a profile for each of `columns` and for `id` and `label` if given."""
     totals = {name: Profile() for name in (id, label, *columns) if name is not None}
     starts = np.cumsum([0, *(partition.rows for partition in partitions)])[:-1].tolist()
     wave = max(4 * tasks.slots, 2000 // len(totals))  # Bounds the sketches that this process holds.

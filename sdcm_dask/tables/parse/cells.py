@@ -1,4 +1,4 @@
-"""Cells of any Arrow type as text, and what counts as missing."""
+"""Helpers for Arrow arrays of cells: convert them to text, and find missing values."""
 
 import unicodedata
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ NO_TEXT = pa.scalar(None, pa.string())
 
 
 def flat(values: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """One plain array: no chunks, dictionary or extension type, and text as `string`."""
+    """Return one array with no chunks, dictionary or extension type, and with text as `string`."""
     if isinstance(values, pa.ChunkedArray):
         values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
     if isinstance(values, pa.ExtensionArray):
@@ -30,7 +30,7 @@ def flat(values: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def kind_of(type: pa.DataType) -> str:
-    """One of empty, boolean, number, date, text and other."""
+    """Classify an Arrow type as empty, boolean, number, date, text or other."""
     types = pa.types
     if types.is_null(type):
         return "empty"
@@ -44,7 +44,7 @@ def kind_of(type: pa.DataType) -> str:
 
 
 def as_text(values: pa.Array) -> pa.Array:
-    """Trimmed text; a whole number reads the same whatever its type."""
+    """Convert cells to trimmed text. A whole number gives the same digits whatever its type."""
     if pa.types.is_floating(values.type):
         numbers = values.cast(pa.float64()).to_numpy(zero_copy_only=False)
         whole = (numbers == np.rint(numbers)) & (np.abs(numbers) < 2**63)
@@ -60,7 +60,7 @@ def trim(text: pa.Array) -> pa.Array:
 
 
 def to_nfc(text: pa.Array) -> pa.Array:
-    """Text with accents in one Unicode form. Arrow's own NFC does the opposite before version 26."""
+    """Normalise accents to Unicode NFC. Arrow's own NFC decomposes them instead before version 26."""
     if _least_byte(text) >= 0:
         return text
     loose = pc.unique(text.filter(pc.match_substring_regex(text, r"[\pM\x{1100}-\x{11FF}]")))
@@ -69,7 +69,7 @@ def to_nfc(text: pa.Array) -> pa.Array:
 
 
 def _least_byte(text: pa.Array) -> int:
-    """The least signed byte that the cells may hold: negative unless all of them are ASCII."""
+    """Return the smallest signed byte in the array's buffer, which is negative unless all of it is ASCII."""
     return int(np.frombuffer(text.buffers()[2] or b"", np.int8).min(initial=127))
 
 
@@ -78,21 +78,23 @@ def means_missing(text: str) -> bool:
 
 
 def present_text(values: pa.Array, na_values: Sequence[str]) -> pa.Array:
-    """`as_text`, with null for blanks, the usual words for a missing value, and the user's own."""
+    """Convert cells to text, with null for blanks, the usual words for a missing value, and `na_values`."""
     text = as_text(values)
     return blank_out(text, pc.is_in(text, pa.array([*_MISSING, *(word.strip() for word in na_values)])))
 
 
 def blank_out(values: pa.Array, where: pa.Array) -> pa.Array:
+    """Replace the values with null where `where` is true."""
     return pc.if_else(where, pa.scalar(None, values.type), values) if where.true_count else values
 
 
 def matches(text: pa.Array, pattern: str) -> pa.Array:
-    """Which cells the pattern matches as a whole; false for nulls."""
+    """Return which cells match the pattern in full; false for nulls."""
     return pc.match_substring_regex(text, f"^(?:{pattern})$").fill_null(False)
 
 
 def mask(flags: pa.Array) -> np.ndarray:
+    """Convert Arrow booleans to a NumPy mask, with false for nulls."""
     return flags.fill_null(False).to_numpy(zero_copy_only=False)
 
 

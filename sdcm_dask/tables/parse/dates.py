@@ -20,7 +20,7 @@ _DATE = (
 
 
 def days(values: pa.Array) -> np.ndarray:
-    """Dates, timestamps, times of day or durations in days; NaN where null."""
+    """Convert dates, timestamps, times of day or durations to days; NaN where null."""
     if pa.types.is_date(values.type):
         values = values.cast(pa.timestamp("ms"))
     ticks = values.view(pa.int64() if values.type.bit_width == 64 else pa.int32())
@@ -31,9 +31,10 @@ def days(values: pa.Array) -> np.ndarray:
 
 
 def parse_dates(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-    """Text in days, read with the day before the month and after it; NaN where that gives no date.
+    """Parse text as days twice: with the day before the month, and after it. NaN where that gives no date.
 
-    The two agree where the order is plain: the year comes first, the month is a word, or the marks are dots.
+    The two agree if the order is unambiguous: the year comes first, the month is a word, or the
+    separators are dots.
     """
     found = pc.extract_regex(text, _DATE)
     if found.null_count == len(found):
@@ -75,6 +76,7 @@ def parse_dates(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _civil_days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """Convert calendar dates to days since 1970; NaN for a date that does not exist."""
     valid = (year >= 1000) & (month >= 1) & (month <= 12) & (day >= 1)
     months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("datetime64[M]")
     first, following = (start.astype("datetime64[D]").astype(np.int64) for start in (months, months + 1))

@@ -27,14 +27,14 @@ _ROUNDED = r"-?(?:\d(?:[.,]\d+)?E\+\d\d|\d\.\d+e\+(?:1[6-9]|[2-9]\d)|[1-9]\d{16,
 
 
 class Keys(NamedTuple):
-    """The two words of each id's key. `low` is empty when all ids are integers."""
+    """The high and low 64-bit words of each id's sort key. `low` is empty when all ids are integers."""
 
     high: np.ndarray
     low: np.ndarray
 
 
 def plain_ids(values: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """Ids as int64 or as trimmed text; null where blank, or a float that is no exact integer."""
+    """Convert ids to int64 or trimmed text; null for a blank, or for a float that is not an exact integer."""
     values = cells.flat(values)
     type = values.type
     if pa.types.is_integer(type):
@@ -55,7 +55,7 @@ def plain_ids(values: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def inexact_ids(values: pa.Array, plain: pa.Array) -> pa.Array:
-    """The values that were floats too large, or too fractional, to name an id. `plain` is `plain_ids`."""
+    """Return the values that are floats too large or too fractional to be ids. `plain` is their `plain_ids`."""
     if pa.types.is_floating(values.type):
         return values.filter(pc.and_(plain.is_null(), pc.invert(values.is_null(nan_is_null=True))))
     if plain.type == pa.string() and _may_hold_floats(plain):
@@ -64,7 +64,7 @@ def inexact_ids(values: pa.Array, plain: pa.Array) -> pa.Array:
 
 
 def as_integers(plain: pa.Array) -> pa.Array:
-    """Plain ids as int64, null for text that spells no integer."""
+    """Convert the result of `plain_ids` to int64, with null for text that is not an integer."""
     if plain.type == pa.int64():
         return plain
     spelled, values = kernels.parse_integers(*_buffers(plain))
@@ -78,7 +78,7 @@ def as_integers(plain: pa.Array) -> pa.Array:
 
 
 def conform_ids(values: Any, type: pa.DataType) -> pa.Array:
-    """A list or array of ids as the given integer or text type; null where an id has no such form."""
+    """Convert a list or array of ids to an integer or text type, with null for an id that does not fit it."""
     plain = plain_ids(arrow_ids(values))
     if not pa.types.is_integer(type):
         return plain.cast(type)
@@ -98,7 +98,7 @@ def conform_ids(values: Any, type: pa.DataType) -> pa.Array:
 
 
 def arrow_ids(values: Any) -> pa.Array:
-    """Any collection of ids as an Arrow array. A mix of types becomes text, so that no integer is rounded."""
+    """Convert any collection of ids to an Arrow array. Mixed types become text, so no integer is rounded."""
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return cells.flat(values)
     if getattr(values, "dtype", np.dtype(object)) != np.dtype(object):
@@ -114,7 +114,7 @@ def arrow_ids(values: Any) -> pa.Array:
 
 
 def id_keys(plain: pa.Array) -> Keys:
-    """The keys of plain ids. That of a null means nothing."""
+    """Hash the result of `plain_ids` to sort keys. The key of a null is arbitrary."""
     if plain.type == pa.string():
         return Keys(*kernels.text_keys(*_buffers(cells.to_nfc(plain))))
     words = (plain.fill_null(0) if plain.null_count else plain).to_numpy().view(np.uint64)
@@ -122,20 +122,20 @@ def id_keys(plain: pa.Array) -> Keys:
 
 
 def id_buckets(ids: pa.Array, buckets: int) -> np.ndarray:
-    """A bucket for each id, the same for an integer and its digits. Buckets rise with node numbers."""
+    """Assign each id a bucket, the same for an integer and its digits. Later buckets hold higher node numbers."""
     top = id_keys(plain_ids(ids)).high >> np.uint64(32)
     return ((top * np.uint64(buckets)) >> np.uint64(32)).astype(np.int64)
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
-    """A view as Arrow would give it, so that a kernel is compiled once."""
+    """Return a read-only view, like those that Arrow gives, so that numba compiles a kernel only once."""
     view = array.view()
     view.flags.writeable = False
     return view
 
 
 def canonical_text(plain: pa.Array) -> pa.Array:
-    """One spelling for ids that are the same, such as 12, "12" and "12.0"."""
+    """Convert ids to text, with one spelling for equal ids such as 12, "12" and "12.0"."""
     return pc.coalesce(as_integers(plain).cast(pa.string()), plain.cast(pa.string()))
 
 

@@ -24,7 +24,7 @@ _PATTERNS = {".": _pattern(".", ", '"), ",": _pattern(",", ". '")}
 
 
 def strip_symbols(text: pa.Array) -> pa.Array:
-    """Text without currency and percent signs, with plain minus signs and spaces."""
+    """Remove currency and percent signs, and normalise minus signs and spaces."""
     if not pc.match_substring_regex(text, rf"[^0-9A-Za-z.,+ -]|-$|{_CURRENCY}").true_count:
         return text
     for pattern, replacement in (
@@ -46,11 +46,12 @@ def currencies(text: pa.Array) -> pa.Array:
 
 
 def is_number(stripped: pa.Array, decimal: str) -> pa.Array:
+    """Return which cells, after `strip_symbols`, are numbers with this decimal mark."""
     return cells.matches(stripped, _PATTERNS[decimal])
 
 
 def plain_floats(text: pa.Array) -> pa.Array | None:
-    """The quick way, for cells that are all written as programs write numbers."""
+    """Parse text with Arrow's fast cast. Returns None unless every cell is a number such as 1234.5."""
     try:
         text.slice(0, 100).cast(pa.float64())  # A failing cast is slow, so try a few cells first.
         floats = text.cast(pa.float64())
@@ -60,7 +61,7 @@ def plain_floats(text: pa.Array) -> pa.Array | None:
 
 
 def parse_numbers(text: pa.Array, decimal: str) -> pa.Array:
-    """Trimmed text as float64, null where it is no number."""
+    """Parse trimmed text as float64, with null where it is not a number."""
     if decimal == "." and (floats := plain_floats(text)) is not None:
         return floats
     text = strip_symbols(text)
@@ -71,7 +72,7 @@ def parse_numbers(text: pa.Array, decimal: str) -> pa.Array:
 
 
 def as_floats(values: pa.Array, decimal: str, na_values: Sequence[str]) -> np.ndarray:
-    """A column of any type as float64, NaN where missing. Dates count days since 1970."""
+    """Convert a column of any type to float64, with NaN where missing. Dates become days since 1970."""
     kind = cells.kind_of(values.type)
     if kind == "date":
         return days(values)

@@ -39,7 +39,7 @@ def zip_members(archive: zipfile.ZipFile) -> list[str]:
 
 @contextmanager
 def open_bytes(path: str) -> Iterator[Any]:
-    """The content of a file, decompressed as its first bytes say."""
+    """Open a file for binary reading, and decompress it if its first bytes show a compression format."""
     with explain_open_errors(path), files.reading(path) as file, ExitStack() as stack:
         start = file.read(10)
         file.seek(0)
@@ -64,7 +64,7 @@ def open_bytes(path: str) -> Iterator[Any]:
 
 
 def sniff_encoding(path: str) -> str:
-    """The encoding that a file's first bytes show, else UTF-8."""
+    """Return the Unicode encoding that a file's first bytes show, or else UTF-8."""
     with open_bytes(path) as file:
         start = file.read(1024)
     for mark, encoding in _BYTE_ORDER_MARKS:
@@ -77,7 +77,7 @@ def sniff_encoding(path: str) -> str:
 
 
 def guess_code_page(path: str, failed: str) -> str:
-    """The likeliest code page of a file that the encoding `failed` could not decode."""
+    """Return the likeliest code page of a file that the encoding `failed` could not decode."""
     if failed != "utf-8":
         raise corrupt_file(path, f"it is not valid {failed.removesuffix('-sig')} text")
     sample = b""
@@ -109,6 +109,6 @@ def guess_code_page(path: str, failed: str) -> str:
 
 @contextmanager
 def open_text(path: str, encoding: str) -> Iterator[io.TextIOWrapper]:
-    """A text file in which every line ends with a line feed."""
+    """Open a file as text, with every line ending converted to a line feed."""
     with open_bytes(path) as file:
         yield io.TextIOWrapper(file, encoding, newline=None)

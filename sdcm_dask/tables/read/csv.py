@@ -69,7 +69,7 @@ def _tables(layout: TextLayout, staged: StagedFile, commented: list[str]) -> Ite
 
 
 def _chunks(layout: TextLayout) -> Iterator[tuple[int, str]]:
-    """Runs of whole records, each with the number of its first line."""
+    """Yield chunks of text that end at the end of a record, each after the number of its first line."""
     before = re.escape(layout.delimiter) + r"\n"
     quoted = rf'(?<![^{before}])"(?:[^"]++|"")*+"'
     whole_records = re.compile(rf'(?:(?:[^"\n]++|{quoted}|(?<=[^{before}])")*+\n)*+')
@@ -101,7 +101,7 @@ def _with_weight(edge: re.Match[str]) -> str:
 
 
 def _parse_regular(text: str, layout: TextLayout) -> pa.Table | None:
-    """Arrow's reading, or None if there are comments, padded quotes or rows of another width."""
+    """Parse a chunk with Arrow. Returns None if it has comments, padded quotes or rows of another width."""
     if any(mark in text and (text[0] == mark or f"\n{mark}" in text) for mark in "#%"):
         return None
     if layout.delimiter == " ":
@@ -129,6 +129,7 @@ def _parse_regular(text: str, layout: TextLayout) -> pa.Table | None:
 def _parse_irregular(
     text: str, layout: TextLayout, line: int, staged: StagedFile, commented: list[str]
 ) -> pa.Table:
+    """Parse a chunk row by row, skipping comments and rules. Raises `InputError` for a malformed row."""
     width = len(layout.columns)
     rows, starts = records(list(io.StringIO(text)), layout.delimiter)
     kept = []

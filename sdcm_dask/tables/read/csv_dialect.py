@@ -19,6 +19,8 @@ NETWORKX_EDGE = re.compile(r"(?m)^(\S+ \S+) \{(?:.*?'weight': (?:np\.\w+\()?([^,
 
 @dataclass(frozen=True)
 class TextLayout:
+    """How to read one delimited text file."""
+
     path: str
     encoding: str
     delimiter: str
@@ -40,7 +42,7 @@ class TextLayout:
 
 
 def text_layout(path: str, expected: Sequence[str], header_optional: bool) -> TextLayout | None:
-    """None for a file with no rows."""
+    """Infer a file's layout from its first lines. Returns None for a file with no rows."""
     encoding = sniff_encoding(path)
     try:
         lines = _first_lines(path, encoding)
@@ -129,7 +131,7 @@ def _first_lines(path: str, encoding: str, errors: str = "strict") -> list[str]:
 
 
 def records(lines: Sequence[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
-    """Rows of trimmed cells, and the line that each starts on, with one more for the end."""
+    """Split lines into rows of trimmed cells. Also return each row's first line, then the line after the last."""
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
     csv.field_size_limit(max(csv.field_size_limit(), 2 * LONGEST_RECORD))
@@ -144,7 +146,7 @@ def records(lines: Sequence[str], delimiter: str) -> tuple[list[list[str]], list
 def _delimiter_score(
     rows: list[list[str]], delimiter: str, expected: Sequence[str]
 ) -> tuple[int, bool, float]:
-    """How well a delimiter explains the rows. Among equals, the first of `_DELIMITERS` wins."""
+    """Score how well a delimiter splits the rows; higher is better. Ties go to the first of `_DELIMITERS`."""
     width, share = headers.usual_width(rows)
     names = max(
         (headers.count_expected(row, expected) for row in rows[:50] if len(row) >= width - 1), default=0

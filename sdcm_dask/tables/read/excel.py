@@ -20,6 +20,8 @@ _EXACT_DIGITS = 1e15
 
 @dataclass(frozen=True)
 class SheetLayout:
+    """Which sheet of a workbook holds the table, and where on it the table starts."""
+
     path: str
     sheet: str
     notices: list[str]
@@ -35,7 +37,7 @@ class SheetLayout:
 
 
 def sheet_layout(path: str, expected: Sequence[str], header_optional: bool) -> SheetLayout | None:
-    """The first sheet with the most of the expected columns; None for a workbook with no rows."""
+    """Find the table on the first sheet with the most expected columns. Returns None if there are no rows."""
     found = []
     for name, sample in _read(path, None, _SAMPLE_ROWS).items():
         rows = [[_text(cell) for cell in row] for row in sample]
@@ -62,6 +64,7 @@ def sheet_layout(path: str, expected: Sequence[str], header_optional: bool) -> S
 
 
 def stage_sheet(layout: SheetLayout, prefix: str) -> StagedFile:
+    """Copy a sheet's cells, as text, to Parquet files whose paths start with `prefix`."""
     rows = _read(layout.path, layout.sheet, None)[layout.sheet][
         layout.rows_above + (layout.header is not None) :
     ]
@@ -93,7 +96,7 @@ def _read(path: str, sheet: str | None, limit: int | None) -> dict[str, list[lis
 
 
 def _text(cell: Any) -> str:
-    """A cell as text that reads back as its value, whatever number format the text cells have."""
+    """Write a cell as text that parses back to its value, whichever decimal mark the text cells use."""
     if not isinstance(cell, float):
         return str(cell).strip()
     if abs(cell) >= _EXACT_DIGITS:  # Spreadsheets keep 15 digits; in this form no id passes for exact.

@@ -1,4 +1,4 @@
-"""Where a table starts among the first rows of a text file or a sheet."""
+"""Find where a table starts among the first rows of a text file or a sheet."""
 
 import re
 from collections import Counter
@@ -15,14 +15,17 @@ _END_NAMES = {"source", "target", "src", "dst", "from", "to"}
 
 
 def is_comment(row: Sequence[str], width: int) -> bool:
-    """`#7` may be an id, so a comment has a space after its mark, or another width than the table."""
+    """Return whether a row is a comment.
+
+    `#7` may be an id, so a comment needs a space after its mark, or a different width from the table's.
+    """
     return row[0].startswith(("#", "%")) and (
         len(row) != width or bool(_COMMENT.match(row[0]) and row[0] != "#")
     )
 
 
 def is_decoration(row: Sequence[str]) -> bool:
-    """A rule or a row count, as database shells print them, or a Markdown fence."""
+    """Return whether a row is a rule or a row count from a database shell, or a Markdown fence."""
     return bool(_DECORATION.fullmatch(" ".join(row).strip()))
 
 
@@ -31,7 +34,7 @@ def count_filled(row: Sequence[str]) -> int:
 
 
 def usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, float]:
-    """The commonest number of cells in a row, and the share of rows that have it."""
+    """Return the commonest number of cells in a row, and the share of rows that have it."""
     used = [row for row in rows if any(row) and not is_decoration(row)]
     widths = Counter(len(row) for row in used if not row[0].startswith(("#", "%"))) or Counter(map(len, used))
     if not widths:
@@ -41,12 +44,12 @@ def usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, float]:
 
 
 def without_comment_mark(row: Sequence[str]) -> list[str]:
-    """A header without the comment mark that NumPy and others put before it."""
+    """Remove the comment mark that NumPy and others put before a header."""
     return [row[0].lstrip("#% "), *row[1:]] if _COMMENT.match(row[0]) and row[0].lstrip("#% ") else list(row)
 
 
 def count_expected(row: Sequence[str], expected: Sequence[str]) -> int:
-    """How many of the expected column names a row has."""
+    """Count the expected column names that occur in a row."""
     if not any(row):
         return 0
     return sum(
@@ -57,7 +60,7 @@ def count_expected(row: Sequence[str], expected: Sequence[str]) -> int:
 
 
 def first_row(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> int | None:
-    """The position of the header, or of the first record if there is none, below titles and comments."""
+    """Return the position of the header, or of the first record if there is none, below titles and comments."""
     width, _ = usual_width(rows)
     head = rows[:_SEARCHED_ROWS]
     scores = [
@@ -97,7 +100,10 @@ def first_row(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> int | N
 def title_notices(
     path: str, rows: Sequence[Sequence[str]], position: int, expected: Sequence[str]
 ) -> list[str]:
-    """Where no name marks the header, a skipped row that is as full as the header may have been data."""
+    """Return a warning if a row skipped as a title may be data.
+
+    That is so if it has as many cells as the header, and the header has no name that we recognise.
+    """
     width = len(rows[position])
     if count_expected(rows[position], expected) or has_end_names(rows[position]):
         return []
@@ -112,7 +118,7 @@ def title_notices(
 
 
 def is_edge_record(rows: Sequence[Sequence[str]], position: int) -> bool:
-    """Whether the first row of an edge table is plainly an edge, not a header."""
+    """Return whether the first row of an edge table is clearly an edge, not a header."""
     ends = rows[position][:2]
     if len(ends) < 2 or not all(ends) or has_end_names(ends):
         return False
@@ -120,16 +126,18 @@ def is_edge_record(rows: Sequence[Sequence[str]], position: int) -> bool:
 
 
 def has_end_names(row: Sequence[str]) -> bool:
+    """Return whether the first two cells are usual names for an edge's ends, such as source and target."""
     return all(cell.lower() in _END_NAMES for cell in row[:2])
 
 
 def _ids_recur(rows: Sequence[Sequence[str]], position: int) -> bool:
+    """Return whether one of a row's first two cells is also among the first two of a different, later row."""
     ends = set(rows[position][:2]) - {""}
     return any(row != rows[position] and ends.intersection(row[:2]) for row in rows[position + 1 :])
 
 
 def positional_names(width: int) -> list[str]:
-    """The columns of an edge list without a header."""
+    """Name the columns of an edge list that has no header."""
     return (
         ["src", "dst", "weight"]
         if width == 3

@@ -28,19 +28,21 @@ def is_graph(data: Any) -> bool:
 
 
 def as_frame(data: Any) -> Any:
-    """A pandas or Dask frame or an Arrow table; None for what is no table."""
+    """Return the data as a pandas or Dask frame or an Arrow table, or None if it is not a table."""
     if _libraries(data) & {"pandas", "dask", "dask_expr"}:
         return data if getattr(data, "ndim", 0) == 2 and hasattr(data, "columns") else None
     return pa.table(data) if hasattr(data, "__arrow_c_stream__") else None
 
 
 def frame_columns(frame: Any) -> list[str]:
+    """Return a frame's column names, including the levels of a pandas index."""
     if isinstance(frame, pa.Table):
         return header_names(frame.column_names)
     return [name for name, _ in _columns(frame._meta if dask.is_dask_collection(frame) else frame)]
 
 
 def stage_frame(frame: Any, prefix: str) -> list[Fragment]:
+    """Copy a frame to Parquet files whose paths start with `prefix`."""
     if dask.is_dask_collection(frame):
         write = dask.delayed(_write, pure=False)
         names = frame_columns(frame)
@@ -122,7 +124,7 @@ def _write(frame: Any, prefix: str, names: Sequence[str]) -> list[Fragment]:
 
 
 def _array(values: Iterable[Any]) -> pa.Array:
-    """Values as Arrow types them, or as text where they are of mixed or unknown types."""
+    """Convert values to an Arrow array, or to text if they are of mixed or unknown types."""
     try:
         array = pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):

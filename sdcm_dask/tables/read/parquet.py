@@ -14,6 +14,8 @@ _INDEX_LEVEL = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 @dataclass(frozen=True)
 class ParquetLayout:
+    """The columns of one Parquet file, and the fragments that hold its rows."""
+
     columns: list[str]
     fragments: list[Fragment]
 
@@ -24,7 +26,7 @@ def is_row_index(name: str) -> bool:
 
 
 def with_index(columns: list[str], levels: list[str]) -> list[str]:
-    """A pandas index comes first, as pandas shows it, unless the first columns are plainly an edge's ends."""
+    """Put index levels before the columns, as pandas does, unless the columns start with an edge's ends."""
     return columns + levels if len(columns) > 1 and has_end_names(columns) else levels + columns
 
 
@@ -36,6 +38,7 @@ def hive_values(path: str, root: str) -> dict[str, str | None]:
 
 
 def parquet_layout(path: str, root: str) -> ParquetLayout:
+    """Read a file's metadata, and split its row groups into fragments that suit one task."""
     with open_parquet(path) as file:
         schema = file.schema_arrow
         sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]

@@ -1,4 +1,7 @@
-"""Parquet files as partitions that tasks read in batches of bounded size."""
+"""Read Parquet files in batches of bounded size.
+
+A *fragment* is a run of row groups in one file. A *partition* is the fragments that one task reads.
+"""
 
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -45,6 +48,7 @@ class Fragment:
         )
 
     def steps(self, columns: Sequence[str]) -> Iterator[pa.Table]:
+        """Yield the given columns in small tables, which `batched` then joins."""
         wanted = [self.stored[name] for name in columns if name in self.stored]
         done = 0
         with open_parquet(self.path) as file:
@@ -71,7 +75,7 @@ class Fragment:
 
 @dataclass(frozen=True)
 class Partition:
-    """One task's share of a table."""
+    """The fragments of a table that one task reads."""
 
     fragments: tuple[Fragment, ...]
 
@@ -80,7 +84,7 @@ class Partition:
         return sum(fragment.rows for fragment in self.fragments)
 
     def read(self, columns: Sequence[str]) -> Iterator[pa.Table]:
-        """The columns, in tables of at most about `BATCH_ROWS` and `BATCH_BYTES`.
+        """Yield the columns in tables of at most about `BATCH_ROWS` rows and `BATCH_BYTES` bytes.
 
         Types are the files' own (text for a CSV file), and may differ from one table to the next.
         """
@@ -91,7 +95,10 @@ class Partition:
 def _by_column_groups(
     read: Callable[[Sequence[str]], Iterator[pa.RecordBatch]], columns: Sequence[str]
 ) -> Iterator[pa.RecordBatch]:
-    """One large row group, through temporary files: a Parquet reader holds megabytes for each open column."""
+    """Read a large, wide row group a few columns at a time, and join them through temporary files.
+
+    This bounds memory, because a Parquet reader holds megabytes for each open column.
+    """
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         streams = []
         for first in range(0, len(columns), _OPEN_COLUMNS):
@@ -107,7 +114,7 @@ def _by_column_groups(
 
 
 def _row_bytes(metadata: pq.FileMetaData, groups: Sequence[int] | None, columns: Sequence[str]) -> float:
-    """What a row of these columns takes in the first row group, so that long text is read in short steps."""
+    """Estimate the bytes in a row from the first row group, so that long text is read in short steps."""
     group = metadata.row_group(groups[0] if groups else 0)
     wanted = set(columns)
     chunks = map(group.column, range(group.num_columns))
@@ -142,11 +149,12 @@ def batched(steps: Iterable[pa.Table]) -> Iterator[pa.Table]:
 
 
 def partition_rows(columns: int) -> int:
-    """How many rows make one task."""
+    """Return how many rows one task should read from a table with this many columns."""
     return min(BATCH_ROWS, _PARTITION_CELLS // max(columns, 1))
 
 
 def group_fragments(fragments: Iterable[Fragment], columns: int) -> list[Partition]:
+    """Pack consecutive fragments into partitions of about `partition_rows(columns)` rows."""
     groups: list[list[Fragment]] = []
     rows = 0
     for fragment in fragments:
@@ -159,14 +167,14 @@ def group_fragments(fragments: Iterable[Fragment], columns: int) -> list[Partiti
 
 
 def write_fragment(table: pa.Table, path: str) -> Fragment:
-    """Keep a table in scratch space."""
+    """Write a table to a scratch Parquet file, and return the fragment that reads it back."""
     files.write_parquet(table, path, use_dictionary=False, write_statistics=False, compression="lz4")
     return Fragment(path, table.num_rows, {name: name for name in table.column_names})
 
 
 @contextmanager
 def open_parquet(path: str) -> Iterator[pq.ParquetFile]:
-    """A Parquet file that is read a page at a time, however large its row groups are."""
+    """Open a Parquet file so that it is read a page at a time, however large its row groups are."""
     with explain_open_errors(path), pa.OSFile(path) if files.is_local(path) else files.reading(path) as file:
         try:
             yield pq.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True)
@@ -176,7 +184,7 @@ def open_parquet(path: str) -> Iterator[pq.ParquetFile]:
 
 @contextmanager
 def explain_open_errors(path: str) -> Iterator[None]:
-    """Say why a task could not open a file that the caller listed."""
+    """Turn a missing file or a denied permission inside a task into an `InputError` that explains it."""
     try:
         yield
     except FileNotFoundError:
@@ -189,5 +197,6 @@ def explain_open_errors(path: str) -> Iterator[None]:
 
 
 def corrupt_file(path: str, cause: object) -> InputError:
+    """Build the error for a file that is truncated or corrupt."""
     reason = " ".join(str(cause).split()).rstrip(".")[:200]
     return InputError(f"{path} is truncated or corrupt ({reason}). Export or copy it again.")

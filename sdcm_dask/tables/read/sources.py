@@ -35,7 +35,7 @@ _OTHER_FORMATS = {b"ARROW1": "Arrow (Feather)", b"Obj\x01": "Avro", b"ORC\x11": 
 
 @dataclass(frozen=True)
 class Source:
-    """A table whose headers have been read. It stays in the calling process; its partitions travel."""
+    """A table whose headers have been read. It stays in the calling process; tasks get its partitions."""
 
     title: str
     """What messages call it, such as `The node table accounts.csv`."""
@@ -61,17 +61,17 @@ class Source:
         return [name for name in self.columns if not is_row_index(name)]
 
     def find(self, name: str) -> str | None:
-        """The column that a user's name means. `index` is a pandas index without a name."""
+        """Return the column that matches a user's name, or None. `index` matches an unnamed pandas index."""
         found = match(name, self.columns)
         return found or (next(filter(is_row_index, self.columns), None) if name == "index" else None)
 
     def without_header(self) -> "Source":
-        """The same files, with their first rows taken as edges."""
+        """Return a copy that reads the first row of each text file or sheet as an edge."""
         layouts = [one if isinstance(one, ParquetLayout) else one.without_header() for one in self.layouts]
         return replace(self, columns=_all_columns(layouts, self.root), layouts=layouts)
 
     def partitions(self, scratch: str, tasks: Tasks, findings: Findings) -> list[Partition]:
-        """Parquet is read where it lies; any other table is first copied into `scratch`."""
+        """Split the table into partitions. Parquet is read in place; anything else is copied to `scratch`."""
         prefix = f"{scratch}/{uuid.uuid4().hex[:12]}"
         if self.frame is not None:
             return group_fragments(in_memory.stage_frame(self.frame, prefix), len(self.columns))
@@ -143,7 +143,7 @@ def _common_folder(paths: Sequence[str]) -> str:
 
 
 def _data_files(root: str, role: str) -> list[str]:
-    """The files of a table, without what Spark, Hadoop and editors leave beside them."""
+    """List a table's files, leaving out those that Spark, Hadoop and editors put beside them."""
     try:
         system = files.filesystem(root)
         if system.isfile(root):
@@ -191,7 +191,7 @@ def _layouts(
 
 
 def _layout(path: str, root: str, expected: Sequence[str], header_optional: bool) -> FileLayout | None:
-    """A file's content decides how it is read, not its name."""
+    """Find one file's format and layout, mainly from its content. Returns None if it is empty."""
     with explain_open_errors(path), files.reading(path) as file:
         start = file.read(8)
         workbook = start.startswith(b"\xd0\xcf\x11\xe0")
@@ -215,6 +215,7 @@ def _layout(path: str, root: str, expected: Sequence[str], header_optional: bool
 
 
 def _constants(layout: FileLayout, root: str) -> dict[str, str | None]:
+    """Return the columns that `name=value` folders add to a text file or a sheet."""
     if isinstance(layout, ParquetLayout):
         return {}
     return {

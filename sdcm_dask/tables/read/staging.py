@@ -14,7 +14,7 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 
 @dataclass
 class StagedFile:
-    """A file's cells in scratch space, and what there is to say about the file."""
+    """The Parquet copy of a text file or a sheet, with the warnings from reading it."""
 
     path: str
     fragments: list[Fragment] = field(default_factory=list)
@@ -22,7 +22,7 @@ class StagedFile:
     skipped_lines: int = 0
 
     def write(self, tables: Iterable[pa.Table], prefix: str) -> None:
-        """Keep tables of text in Parquet files whose paths start with `prefix`."""
+        """Write tables of text to Parquet files whose paths start with `prefix`."""
         for number, table in enumerate(batched(self._without_totals(tables))):
             self.fragments.append(write_fragment(table, f"{prefix}-{number}.parquet"))
 

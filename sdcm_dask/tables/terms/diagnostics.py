@@ -1,4 +1,4 @@
-"""Warnings about features that a fit survives, but that the user should know about."""
+"""Warn about features that do not stop a fit, but that the user should know about."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -63,7 +63,7 @@ def describe_columns(
 
 
 def find_collinear(tasks: Tasks, path: str, encoding: Encoding, findings: Findings) -> None:
-    """Look at the first nodes, which are a random sample because of how nodes are numbered."""
+    """Warn about collinear terms among the first nodes, a random sample since nodes are in hash order."""
     if len(encoding.terms) > 1:
         for group in tasks.run_one("find-collinear", _collinear_groups, path, encoding=encoding):
             findings.notice(
@@ -73,6 +73,7 @@ def find_collinear(tasks: Tasks, path: str, encoding: Encoding, findings: Findin
 
 
 def find_separating(tasks: Tasks, paths: Sequence[str], encoding: Encoding, findings: Findings) -> None:
+    """Warn about each feature that separates the two classes perfectly by itself."""
     if not encoding.codings:
         return
     parts = tasks.run("find-separating", _class_extents, paths, encoding=encoding)
@@ -131,7 +132,7 @@ def _collinear_groups(path: str, encoding: Encoding) -> list[list[str]]:
 
 
 def _class_extents(path: str, encoding: Encoding) -> list[np.ndarray]:
-    """For each column and class: the count of each level, or the least, the most and whether any is null."""
+    """Summarise each column by class: the count of each level for a category, or else its `_extent`."""
     table = files.read_parquet(path, [LABEL, *encoding.columns])
     labels = table[LABEL].to_numpy()
     classes = [np.flatnonzero(labels == sign) for sign in (-1, 1)]
@@ -154,6 +155,7 @@ def _extent(x: np.ndarray) -> tuple[float, float, np.bool_]:
 
 
 def _unseen(path: str, codings: Sequence[CategoryCoding]) -> list[tuple[int, list[str]]]:
+    """Return for each column how many cells have a level that the coding lacks, and some examples."""
     table = files.read_parquet(path, [coding.column for coding in codings])
     found = []
     for coding in codings:

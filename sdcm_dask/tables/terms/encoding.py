@@ -1,4 +1,4 @@
-"""From cleaned columns to the terms of a model."""
+"""Encode cleaned columns as the terms of a model, which are the columns of its design matrix."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ _KNOTS = 5
 
 
 class NumberCoding(msgspec.Struct, frozen=True, tag_field="kind", tag="number"):
-    """One standardised term, or B-splines on `knots`; no term for a constant, whose `scale` is 0."""
+    """Encodes a number as one standardised term, or as B-splines on `knots`; as no term if `scale` is 0."""
 
     kind: ClassVar[str] = "number"
     column: str
@@ -55,7 +55,7 @@ class NumberCoding(msgspec.Struct, frozen=True, tag_field="kind", tag="number"):
 
 
 class BooleanCoding(msgspec.Struct, frozen=True, tag_field="kind", tag="boolean"):
-    """One 0/1 term, unless the column is constant. `share` is that of true among the known values."""
+    """Encodes a boolean as one 0/1 term, unless it is constant. `share` of its known values are true."""
 
     kind: ClassVar[str] = "boolean"
     column: str
@@ -71,7 +71,10 @@ class BooleanCoding(msgspec.Struct, frozen=True, tag_field="kind", tag="boolean"
 
 
 class CategoryCoding(msgspec.Struct, frozen=True, tag_field="kind", tag="category"):
-    """A 0/1 term for each level but the first. If `pooled`, a last term and share stand for the rest."""
+    """Encodes a category as a 0/1 term for each level but the first.
+
+    If `pooled`, an extra last term, and the last of `shares`, stand for all the levels not listed.
+    """
 
     kind: ClassVar[str] = "category"
     column: str
@@ -85,7 +88,7 @@ class CategoryCoding(msgspec.Struct, frozen=True, tag_field="kind", tag="categor
         return [f"{self.column}={level}" for level in (*self.levels, *[OTHER] * self.pooled)[1:]]
 
     def codes(self, values: pa.Array) -> np.ndarray:
-        """The position of each value among the levels; their number for any other value, null too."""
+        """Return each value's position in `levels`, or `len(levels)` for a null or any other value."""
         levels = pa.array(self.levels, pa.string())
         return pc.index_in(values.cast(pa.string()), levels).fill_null(len(levels)).to_numpy()
 
@@ -108,7 +111,7 @@ def coding_terms(coding: Coding) -> list[str]:
 
 
 class Encoding(msgspec.Struct, frozen=True, dict=True, rename={"codings": "columns"}):
-    """A term's value in the user's units is `x * scale + center`."""
+    """The codings of all feature columns. A term's value `x` is `x * scale + center` in the user's units."""
 
     codings: tuple[Coding, ...] = ()
 
@@ -132,6 +135,7 @@ class Encoding(msgspec.Struct, frozen=True, dict=True, rename={"codings": "colum
 
     @cached_property
     def sources(self) -> list[str]:
+        """The column that each term comes from."""
         return [coding.column for coding in self.codings for _ in coding_terms(coding)]
 
     @property
@@ -154,7 +158,7 @@ class Encoding(msgspec.Struct, frozen=True, dict=True, rename={"codings": "colum
         return np.cumsum([0, *(len(coding_terms(coding)) for coding in self.codings)]).tolist()
 
     def transform(self, table: pa.Table, out: np.ndarray | None = None) -> np.ndarray:
-        """The float32 matrix, rows by terms and stored term by term, of a table with the cleaned `columns`."""
+        """Encode a table of the cleaned `columns` as a column-major float32 matrix, rows by terms."""
         if out is None:
             out = np.empty((table.num_rows, len(self.terms)), np.float32, order="F")
         for coding, first, stop in zip(self.codings, self._starts, self._starts[1:], strict=False):
@@ -171,11 +175,12 @@ class Encoding(msgspec.Struct, frozen=True, dict=True, rename={"codings": "colum
 def fit_encoding(
     tasks: Tasks, paths: Sequence[str], columns: Sequence[str], *, splines: bool = False
 ) -> Encoding:
-    """The encoding of cleaned columns in Parquet files. A constant or empty column is left out of it."""
+    """Fit an encoding to cleaned columns in Parquet files. Constant and empty columns are left out."""
     return encoding_of(summarise(tasks, paths, columns, quantiles=splines))
 
 
 def encoding_of(summaries: dict[str, NumberSummary | LevelSummary]) -> Encoding:
+    """Build an encoding from column summaries, leaving out the columns that give no term."""
     codings = [_coding(name, summary) for name, summary in summaries.items() if summary.known]
     return Encoding(tuple(coding for coding in codings if coding_terms(coding)))
 

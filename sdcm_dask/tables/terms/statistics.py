@@ -25,7 +25,7 @@ _SIGN = np.uint64(1 << 63)
 class Histogram:
     """Counts of floats by their leading bits: exact for few values, and never more than `_MAX_BINS` bins.
 
-    Unlike a sample of rows it needs no ids to be the same for any order and split of the rows.
+    The result is the same for any order and split of the rows. A sample would need the rows' ids for that.
     """
 
     shift: int
@@ -69,6 +69,8 @@ class Histogram:
 
 @dataclass
 class NumberSummary:
+    """The count, mean, spread and range of a numeric or boolean column. `known` counts non-missing rows."""
+
     rows: int
     boolean: bool
     known: int = 0
@@ -106,6 +108,8 @@ class NumberSummary:
 
 @dataclass
 class LevelSummary:
+    """The count of each level of a categorical column. `known` counts non-missing rows."""
+
     rows: int
     known: int
     counts: Counter[str] = field(default_factory=Counter)
@@ -131,6 +135,7 @@ class LevelSummary:
 def summarise(
     tasks: Tasks, paths: Sequence[str], columns: Sequence[str], *, quantiles: bool = False
 ) -> dict[str, NumberSummary | LevelSummary]:
+    """Summarise columns of Parquet files. Those with very many levels take a second pass, for exact counts."""
     totals = _gather(tasks, paths, columns, quantiles, {})
     candidates = {
         name: pa.array(list(summary.counts), pa.string())
