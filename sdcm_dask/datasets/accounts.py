@@ -60,6 +60,21 @@ def account_graph(
         The share of accounts whose label is known.
     seed
         Fixes everything random.
+
+    Returns
+    -------
+    Dataset
+        The paths of the three folders, and the planted coefficients.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.account_graph("accounts", nodes=200, edges=600, features=2)
+    >>> list(pd.read_parquet(data.nodes).columns)
+    ['account_id', 'is_fraud', 'x0', 'x1']
+    >>> len(pd.read_parquet(data.edges))
+    600
     """
     whole(20, MAX_NODES).check("nodes", nodes)
     nodes = int(nodes)

@@ -27,6 +27,15 @@ class Dataset:
         The name of the id column.
     label
         The name of the label column.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> data
+    Dataset(id='id', label='label')
+    >>> list(data.truth.columns)
+    ['id', 'label', 'probability', 'offset', 'community', 'class']
     """
 
     nodes: pd.DataFrame | str = field(repr=False)

@@ -30,7 +30,7 @@ def planted_classes(
     edges: int = 30_000,
     labeled: float = 0.7,
 ) -> Dataset:
-    """Synthetic groups of equal size, each of a random class, where only the slopes differ by class.
+    """Generate groups of equal size, each of a random class, where only the slopes differ by class.
 
     A tenth of the edges go anywhere, and the others stay in a group. There are three standard normal
     features, and no intercepts or offsets. The first classes have the slopes (3, 0, 1), (-3, 0, 1) and
@@ -50,6 +50,20 @@ def planted_classes(
         The number of distinct undirected edges, at most that of the pairs inside groups.
     labeled
         The share of nodes whose label is known.
+
+    Returns
+    -------
+    Dataset
+        The nodes, the edges and the planted truth, as pandas frames.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> data.nodes.shape, data.edges.shape
+    ((200, 5), (600, 2))
+    >>> data.coefficients.query("term == 'x0'")["value"].tolist()
+    [3.0, -3.0]
     """
     whole(1, _MAX_CLASSES).check("classes", classes)
     whole(2, MAX_NODES).check("nodes", nodes)
@@ -76,11 +90,30 @@ def planted_classes(
 
 
 def paper_connectivity(beta: float, seed: int = 0) -> Dataset:
-    """The paper's first synthetic design: the class is the label, and the features say nothing.
+    """Generate the paper's first synthetic design: the class is the label, and the features say nothing.
 
     300 labelled nodes form three equal communities, two of class 0 and one of class 1. A pair is linked
     with probability 0.2 in a community, 0.01 elsewhere in a class, and `beta` across classes. The two
     features come from one of two Gaussians, chosen at random. Offsets of -40 and 40 make labels certain.
+
+    Parameters
+    ----------
+    beta
+        The probability of an edge between two nodes of different classes.
+    seed
+        Fixes everything random.
+
+    Returns
+    -------
+    Dataset
+        The nodes, the edges and the planted truth, as pandas frames.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.paper_connectivity(beta=0.01)
+    >>> data.truth.groupby("community")["label"].mean().tolist()
+    [0.0, 0.0, 1.0]
     """
     SHARE.check("beta", beta)
     rng = _generator(seed)
@@ -100,7 +133,7 @@ def paper_connectivity(beta: float, seed: int = 0) -> Dataset:
 
 
 def paper_preferences(norm: float, zero_mean: bool = False, seed: int = 0) -> Dataset:
-    """The paper's second synthetic design: two classes with opposite slopes of length `norm`.
+    """Generate the paper's second synthetic design: two classes with opposite slopes of length `norm`.
 
     200 labelled nodes form two equal classes. A pair is linked with probability 0.2 in a class and 1e-4
     across. Offsets are standard normal, and there are two Gaussian features.
@@ -109,6 +142,27 @@ def paper_preferences(norm: float, zero_mean: bool = False, seed: int = 0) -> Da
     mean is the unit vector along class 0's slopes and the standard deviation 0.3, so that the class all
     but decides the label at `norm=10`. With `zero_mean` the features are standard normal: each class is
     then half positive, and only a model that recovers the classes can predict.
+
+    Parameters
+    ----------
+    norm
+        The Euclidean length of each class's slopes.
+    zero_mean
+        Whether the features are standard normal, instead of centred along class 0's slopes.
+    seed
+        Fixes everything random.
+
+    Returns
+    -------
+    Dataset
+        The nodes, the edges and the planted truth, as pandas frames.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.paper_preferences(norm=10)
+    >>> data.coefficients.query("term == 'x0'")["value"].round(2).tolist()
+    [7.07, -7.07]
     """
     if not isinstance(norm, Real) or not 0 <= norm < math.inf:
         raise InputError(f"norm must be a finite number of at least 0, not {norm!r}.")

@@ -39,6 +39,15 @@ class RetailTables:
         The name of the id column.
     label
         The name of the label column.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> tables = sdcm.datasets.retail_tables(accounts=200)
+    >>> tables
+    RetailTables(id='account_id', label='is_fraud')
+    >>> list(tables.devices.columns)
+    ['account_id', 'value']
     """
 
     accounts: pd.DataFrame = field(repr=False)
@@ -67,7 +76,7 @@ _ADDRESSES = _Sharing("S", household=0.95, ring=(0.2,), junk={"": 0.06})
 
 
 def retail_tables(accounts: int = 10_000, seed: int = 0, *, labeled: float = 0.3) -> RetailTables:
-    """Synthetic accounts, with the devices, cards and addresses that each used.
+    """Generate synthetic accounts, with the devices, cards and addresses that each used.
 
     Households of up to four share values innocently. One account in twenty is in a ring of up to 25, which
     shares devices and cards and commits most of the fraud; about 5% of all accounts are fraudulent.
@@ -83,6 +92,20 @@ def retail_tables(accounts: int = 10_000, seed: int = 0, *, labeled: float = 0.3
         Fixes everything random.
     labeled
         The share of accounts whose label is known.
+
+    Returns
+    -------
+    RetailTables
+        The accounts, the three link tables and the planted truth, as pandas frames.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> tables = sdcm.datasets.retail_tables(accounts=200)
+    >>> tables.accounts.shape
+    (200, 9)
+    >>> int(tables.truth["in_ring"].sum())
+    10
     """
     whole(1, MAX_NODES).check("accounts", accounts)
     whole(0).check("seed", seed)

@@ -7,6 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from sdcm_dask.annotations import Table
 from sdcm_dask.linking.pairs import MOST_KINDS, write_edges
 from sdcm_dask.linking.shared_values import LinkKind, SharedValues, read_shared_values
 from sdcm_dask.rules import LIST, TEXT, number, whole
@@ -33,28 +34,43 @@ KIND_KEYS = {
 
 @dataclass(frozen=True)
 class Links:
-    """An edge table on disk. It serves wherever a path does.
+    """The edge table that `link_accounts` wrote. It can be passed wherever a path can.
 
     Attributes
     ----------
     path
         A Parquet folder with the columns `src`, `dst`, `weight` and `kinds`.
     n_edges
-        Its rows: one for each pair of linked accounts.
+        The number of rows: one for each pair of linked accounts.
     kinds
-        For each kind, the counts of what was read and skipped.
+        For each kind, counts of what was read and skipped: `rows`, `rows_without_id`, `blank_rows`,
+        `shared_values`, `capped_values` and `capped_rows`. `most_shared` maps up to ten of the commonest
+        values over the cap to their numbers of rows.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import sdcm_dask as sdcm
+    >>> devices = pd.DataFrame({"account": [1, 2, 3, 4], "device": ["a", "a", "a", "b"]})
+    >>> links = sdcm.link_accounts({"device": devices}, id="account")
+    >>> links.n_edges
+    3
+    >>> links.kinds["device"]["rows"], links.kinds["device"]["shared_values"]
+    (4, 1)
     """
 
     path: str
     n_edges: int
-    kinds: dict[str, dict[str, Any]]
+    kinds: dict[str, dict[str, int | dict[str, int]]]
     _owner: Scratch | None = field(default=None, repr=False, compare=False)
 
     def __fspath__(self) -> str:
         return self.path
 
 
-def link_accounts(links: Mapping[str, Any], *, id: str, path: files.PathLike | None = None) -> Links:
+def link_accounts(
+    links: Mapping[str, Table | Mapping[str, object]], *, id: str, path: files.PathLike | None = None
+) -> Links:
     """Link the accounts that share a value, out of core. Pass the result to `prepare` with `weight="weight"`.
 
     A value that n accounts share adds `weight / log2(n)` to the edge between each two of them. Blanks, and
@@ -71,6 +87,23 @@ def link_accounts(links: Mapping[str, Any], *, id: str, path: files.PathLike | N
     path
         Where the edges go: any fsspec path that the workers share. Without it they are deleted when the
         result is.
+
+    Returns
+    -------
+    Links
+        The edge table on disk, with counts of what was read and skipped.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import sdcm_dask as sdcm
+    >>> devices = pd.DataFrame({"account": [1, 2, 3], "device": ["a", "a", "b"]})
+    >>> cards = pd.DataFrame({"account": [1, 2, 3, 4], "card": ["x", "x", "y", "y"]})
+    >>> links = sdcm.link_accounts({"device": devices, "card": {"table": cards, "weight": 2}}, id="account")
+    >>> pd.read_parquet(links.path)
+       src  dst  weight        kinds
+    0    1    2     3.0  card+device
+    1    3    4     2.0         card
     """
     findings = Findings()
     kinds = read_kinds(links, id, findings)

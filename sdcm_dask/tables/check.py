@@ -38,7 +38,7 @@ class CheckedTables:
     """With the real headers in place of the names that the user gave."""
     node_parts: list[NodePart]
     edge_parts: list[EdgePart]
-    """Without unknown ends, self-loops and zero weights; repeats and both directions remain."""
+    """Edges with an unknown end, self-loops and zero weights are gone. Repeats and both directions remain."""
     index: NodeIndex
     encoding: Encoding
     labels: LabelCoding | None
@@ -136,7 +136,7 @@ class _Check:
         if self.options.id is None:
             return None
         if options.label and not self.options.label and options.features is None:
-            features = {}  # The label is among them under another name.
+            features = {}  # The label was not found, so it would be checked as one of the features.
         partitions = source.partitions(self.staging, tasks, findings)
         rules = node_columns.node_rules(
             source, partitions, self.options, features, self.saved, tasks, findings

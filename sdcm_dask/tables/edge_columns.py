@@ -38,7 +38,7 @@ def detect_missing_header(
     header = first.header
     if len(header) < 2 or headers.count_expected(header, named) or headers.has_end_names(header):
         return source
-    if header[0] == "":  # Above row numbers.
+    if header[0] == "":  # A blank first header stands above row numbers.
         return source
     known = tasks.run_one("look-up-header", index.lookup, pa.array(header[:2])) >= 0
     if known.sum() == 1:

@@ -148,7 +148,7 @@ def _sort_bucket(
     merger = _Merger()
     held: list[pa.RecordBatch] = []
     for batch in shuffle.bucket_pieces(paths, bucket):
-        if sum(map(len, held)) > max_rows:  # Only repeats fill a bucket this far.
+        if sum(map(len, held)) > max_rows:  # Only repeated ids fill a bucket this far, so merge them.
             held = merger.distinct(held)[0].to_batches()
         held += [batch] if len(batch) else []
     if not held:

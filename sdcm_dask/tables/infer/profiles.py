@@ -24,7 +24,7 @@ _EXAMPLES = 5
 
 @dataclass
 class Profile:
-    """`counts` and `examples` hold cells by what they are:
+    """What one column holds. `counts` and `examples` are keyed by the kind of cell:
 
     - `boolean`, `date`, `other`, `typed_number`: by the file's own type;
     - `integer`, `.`, `,`, `either`: text that is a number, by the decimal mark that it shows;
@@ -37,9 +37,9 @@ class Profile:
     examples: dict[str, list] = field(default_factory=lambda: defaultdict(list))
     types: set[pa.DataType] = field(default_factory=set)
     values: Counter = field(default_factory=Counter)
-    """A label's values, blanks included; of many, only enough to exceed `MAX_LABEL_VALUES`."""
+    """Counts of a label's values, blanks included. If there are many, only enough to exceed the limit."""
     sketch: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint64))
-    """The smallest hashes of the values."""
+    """The smallest hashes of the values, from which `distinct` is estimated."""
     least: float = np.inf
     most: float = -np.inf
 

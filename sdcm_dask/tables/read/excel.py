@@ -99,7 +99,7 @@ def _text(cell: Any) -> str:
     """Write a cell as text that parses back to its value, whichever decimal mark the text cells use."""
     if not isinstance(cell, float):
         return str(cell).strip()
-    if abs(cell) >= _EXACT_DIGITS:  # Spreadsheets keep 15 digits; in this form no id passes for exact.
+    if abs(cell) >= _EXACT_DIGITS:  # Spreadsheets keep 15 digits; this form makes the id check refuse it.
         return f"{cell:.16E}"
     if cell.is_integer():
         return str(int(cell))

@@ -35,7 +35,7 @@ class Fragment:
     """The name in the file of each column of the table."""
     row_groups: tuple[int, ...] | None = None
     constants: dict[str, str | None] = field(default_factory=dict)
-    """Columns that the file's path gives."""
+    """Columns with one value for the whole file, from `name=value` folders in its path."""
     ranges: dict[str, tuple[int, int]] = field(default_factory=dict)
     """The first value and the step of a pandas range index, which is not stored."""
 
