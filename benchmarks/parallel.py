@@ -104,10 +104,10 @@ def mcmc_by_workers(data: Case) -> None:
 @contextmanager
 def _e_step(model: sdcm.LCGR, graph: sdcm.Graph) -> Iterator[Callable[[Sampling], Any]]:
     with open_training(graph) as training, Scratch(training.tasks) as scratch:
-        tasks, store = training.tasks, training.store
-        fitted = starting_fit(tasks, store, model._result, model, scratch)
-        problems, classes = training.problems(model._prior())[0], Classes(2, 4.0, "joint", "halo", 0, 0)
-        mixture = load_mixture(tasks, store, problems, classes, model._penalty(), independent=False)
+        tasks, store, spec = training.tasks, training.store, model._spec()
+        fitted = starting_fit(tasks, store, model._result, spec, scratch)
+        problems, classes = training.problems(spec)[0], Classes(2, 4.0, "joint", "halo", 0, 0)
+        mixture = load_mixture(tasks, store, problems, classes, spec.penalty, independent=False)
         yield partial(e_step, mixture, warm_start(mixture, fitted), key=(0, 0))
 
 

@@ -16,8 +16,10 @@ import sdcm_dask as sdcm
 from benchmarks import parallel, peers
 from benchmarks.cases import Case, case, synthetic
 from benchmarks.timing import best_of, in_turns, seconds, timed
+from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.training_data import open_training
 from sdcm_dask.kernels import newton, passes
+from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.solvers.problems import Prior, load_problem
 
@@ -49,7 +51,7 @@ def fastest_scipy(name: str) -> tuple[Callable[[], float], str, dict[str, str]]:
 def solution(graph: sdcm.Graph) -> None:
     """A fit from the store on disk, without what no peer does: scoring every node and writing the scores."""
     with open_training(graph) as training:
-        sdcm.LLGR()._solve(training)
+        solve_spec(sdcm.LLGR()._spec(), training)
 
 
 def scipy() -> None:
@@ -79,7 +81,7 @@ def cvxpy() -> None:
 
 def bandwidth() -> None:
     """One conjugate-gradient iteration, beside the bytes that a Hessian product cannot avoid moving."""
-    problem = load_problem(0, None, whole("1M/10M")[1]._store, Prior(0.001, 0.5, True))
+    problem = load_problem(0, None, whole("1M/10M")[1]._store, LOGISTIC, Prior(0.001, 0.5, True))
     zeros = np.zeros(len(problem.gamma))
     at = newton.Expansion(
         problem, Penalty(0.1, 0.05), np.zeros(problem.features.shape[1]), zeros, zeros, 0, CPU_COUNT

@@ -1,15 +1,13 @@
-"""Plots of a fit. Each draws on the matplotlib axes `ax`, or on a new figure, and returns the axes.
-
-A `model` is a fitted model, or the folder of a saved one.
-"""
+"""Plots of a fit. Each draws on the matplotlib axes `ax`, or on a new figure, and returns the axes."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from sdcm_dask.annotations import Id
 from sdcm_dask.errors import InputError
 from sdcm_dask.models.base import Model, as_result
 from sdcm_dask.models.selection import LamPath
@@ -18,7 +16,7 @@ from sdcm_dask.report.draw import held_out as draw_held_out
 from sdcm_dask.report.draw import network as draw_network
 from sdcm_dask.report.held_out import HeldOut, read_held_out
 from sdcm_dask.report.reading import reading_tasks
-from sdcm_dask.report.subgraph import Sketch, sketch_graph
+from sdcm_dask.report.subgraph import Subgraph, choose_subgraph
 from sdcm_dask.results.result import Result
 from sdcm_dask.rules import one_of, whole
 from sdcm_dask.runtime.files import PathLike
@@ -38,14 +36,16 @@ def network(
     model: Model | PathLike,
     color: str = "probability",
     *,
-    around: Any = None,
+    around: Id | None = None,
     max_nodes: int = 2000,
     ax: Axes | None = None,
 ) -> Axes:
-    """The graph, with a disc for each node or, above `max_nodes` nodes, for each of the largest communities.
+    """Draw the graph: a disc for each node or, above `max_nodes` nodes, for each of the largest communities.
 
     Parameters
     ----------
+    model
+        A fitted model, or the folder of a saved one.
     color
         "probability", "offset", or "label" for the labels that the fit saw. With latent classes also "class"
         for the likeliest one, "class_0", ... for the membership of one, and "offset_0", ... for its offsets.
@@ -54,21 +54,67 @@ def network(
         An id: draw only this node, ringed, and its neighbours, and theirs too if they are few.
     max_nodes
         The most discs to draw.
+    ax
+        The axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> model = sdcm.LLGR().fit(graph)
+    >>> sdcm.plots.network(model, "offset").get_title()
+    '200 nodes, 600 edges'
     """
     result = _result(model)
-    sketch, scores = _sketch([result], color, around, max_nodes)
+    subgraph, scores = _subgraph([result], color, around, max_nodes)
     ax = ax or _new_axes(6.4, 5.4)
-    draw_network.draw_networks([ax], result, sketch, scores, color)
-    ax.set_title(draw_network.caption(sketch), fontsize="medium")
+    draw_network.draw_networks([ax], result, subgraph, scores, color)
+    ax.set_title(draw_network.caption(subgraph), fontsize="medium")
     return ax
 
 
 def network_by_lam(
-    path: LamPath, color: str = "offset", *, around: Any = None, max_nodes: int = 2000, ax: Any = None
+    path: LamPath,
+    color: str = "offset",
+    *,
+    around: Id | None = None,
+    max_nodes: int = 2000,
+    ax: Sequence[Axes] | np.ndarray | None = None,
 ) -> np.ndarray:
-    """`network` for each model of a `lam_path`, with one layout and one colour scale.
+    """Draw the `network` of each model of a path, with one layout and one colour scale.
 
-    `ax` holds axes for each model, in any shape. Returns a flat array of axes, in the path's order.
+    Parameters
+    ----------
+    path
+        What `lam_path` returns.
+    color
+        As in `network`.
+    around
+        An id: draw only this node, ringed, and its neighbours, and theirs too if they are few.
+    max_nodes
+        The most discs to draw.
+    ax
+        Axes for each model, in any shape. By default those of a new figure.
+
+    Returns
+    -------
+    numpy.ndarray
+        The axes, flat and in the path's order.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> path = sdcm.lam_path(sdcm.LLGR(), graph, [1.0, 0.1], folds=2)
+    >>> [ax.get_title() for ax in sdcm.plots.network_by_lam(path)]
+    ['lam = 1', 'lam = 0.1']
     """
     if not isinstance(path, LamPath):
         raise InputError(f"Expected what `lam_path` returns, and got a {type(path).__name__}.")
@@ -77,21 +123,45 @@ def network_by_lam(
         raise InputError(
             f"The path has {len(results)} models, so `ax` needs as many axes, not {np.size(ax)}."
         )
-    sketch, scores = _sketch(results, color, around, max_nodes)
-    axes = _new_grid(len(results), draw_network.caption(sketch)) if ax is None else np.ravel(ax)
-    draw_network.draw_networks(list(axes), results[0], sketch, scores, color)
+    subgraph, scores = _subgraph(results, color, around, max_nodes)
+    axes = _new_grid(len(results), draw_network.caption(subgraph)) if ax is None else np.ravel(ax)
+    draw_network.draw_networks(list(axes), results[0], subgraph, scores, color)
     for panel, result in zip(axes, results, strict=True):
-        panel.set_title(f"lam = {result.manifest['lam']:g}", fontsize="medium")
+        panel.set_title(f"lam = {result.manifest.lam:g}", fontsize="medium")
     return axes
 
 
 def coefficients(
     model: Model | PathLike, *, top: int = 20, standardized: bool = True, ax: Axes | None = None
 ) -> Axes:
-    """The coefficients of the `top` terms that move the labelled nodes' log-odds most, by class if any.
+    """Draw the coefficients, by class if there are classes.
 
-    A number's is for one standard deviation of it, or with `standardized=False` for one of its own units.
     Where there are intervals, the point is the corrected estimate, on which they centre.
+
+    Parameters
+    ----------
+    model
+        A fitted model, or the folder of a saved one.
+    top
+        How many terms to draw: those that move the labelled nodes' log-odds most.
+    standardized
+        Give a number's coefficient for one standard deviation of it, and not for one of its own units.
+    ax
+        The axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> model = sdcm.LLGR().fit(graph)
+    >>> len(sdcm.plots.coefficients(model, top=2).get_yticklabels())
+    2
     """
     result = _result(model)
     whole(1).check("top", top)
@@ -101,7 +171,29 @@ def coefficients(
 
 
 def convergence(model: Model | PathLike, *, ax: Axes | None = None) -> Axes:
-    """The residuals after each round or, with latent classes, the changes in each EM iteration."""
+    """Draw the residuals after each round or, with latent classes, the changes in each iteration of EM.
+
+    Parameters
+    ----------
+    model
+        A fitted model, or the folder of a saved one.
+    ax
+        The axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> model = sdcm.LLGR().fit(graph)
+    >>> sdcm.plots.convergence(model).get_yscale()
+    'log'
+    """
     result = _result(model)
     ax = ax or _new_axes()
     draw_fit.draw_convergence(ax, result)
@@ -111,12 +203,33 @@ def convergence(model: Model | PathLike, *, ax: Axes | None = None) -> Axes:
 def cross_validation(
     model: LamPath | Model | PathLike, metric: str = "log_loss", *, ax: Axes | None = None
 ) -> Axes:
-    """A held-out metric against lam, of a `lam_path` or of a model fitted with lam="auto".
+    """Draw a held-out metric against lam. A ring marks the least log loss.
 
-    `metric` is "log_loss", "roc_auc", "average_precision" or "accuracy". The ring marks the least log loss.
+    Parameters
+    ----------
+    model
+        What `lam_path` returns, or a model fitted with lam="auto", or its folder.
+    metric
+        "log_loss", "roc_auc", "average_precision" or "accuracy".
+    ax
+        The axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> path = sdcm.lam_path(sdcm.LLGR(), graph, [1.0, 0.1], folds=2)
+    >>> sdcm.plots.cross_validation(path, "roc_auc").get_xscale()
+    'log'
     """
     one_of(*draw_fit.METRIC_NAMES).check("metric", metric)
-    table = model.table if isinstance(model, LamPath) else pd.DataFrame(_result(model).manifest["selection"])
+    table = model.table if isinstance(model, LamPath) else pd.DataFrame(_result(model).manifest.selection)
     if table.empty:
         raise InputError('This model was not cross-validated. Fit it with lam="auto", or plot a `lam_path`.')
     ax = ax or _new_axes()
@@ -125,7 +238,29 @@ def cross_validation(
 
 
 def precision_recall(model: Model | PathLike, *, ax: Axes | None = None) -> Axes:
-    """Precision against recall on the labels that `fit(hide=...)` held out. Models can share `ax`."""
+    """Draw precision against recall on the labels that the fit held out.
+
+    Parameters
+    ----------
+    model
+        A model that was fitted with `hide`, or its folder.
+    ax
+        The axes to draw on, which several models can share. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> model = sdcm.LLGR().fit(graph, hide=range(100))
+    >>> sdcm.plots.precision_recall(model).get_ylabel()
+    'Precision'
+    """
     result = _result(model)
     held = _held_out(result)
     if held.positive.all() or not held.positive.any():
@@ -136,9 +271,29 @@ def precision_recall(model: Model | PathLike, *, ax: Axes | None = None) -> Axes
 
 
 def calibration(model: Model | PathLike, *, bins: int = 10, ax: Axes | None = None) -> Axes:
-    """The positive share of held-out labels against their probability, in `bins` of equal count.
+    """Draw the positive share of the held-out labels against their predicted probability.
 
-    The labels are those that `fit(hide=...)` held out. Models can share `ax`.
+    Parameters
+    ----------
+    model
+        A model that was fitted with `hide`, or its folder.
+    bins
+        The number of bins, which hold equal counts of labels.
+    ax
+        The axes to draw on, which several models can share. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> model = sdcm.LLGR().fit(graph, hide=range(100))
+    >>> sdcm.plots.calibration(model, bins=4).figure.savefig("calibration.png")
     """
     result = _result(model)
     whole(1).check("bins", bins)
@@ -148,7 +303,7 @@ def calibration(model: Model | PathLike, *, bins: int = 10, ax: Axes | None = No
     return ax
 
 
-def _result(model: Any) -> Result:
+def _result(model: Model | PathLike) -> Result:
     if not isinstance(model, Model | str) and not hasattr(model, "__fspath__"):
         hint = " Give its `best`, or one of its `models`." if isinstance(model, LamPath) else ""
         raise InputError(f"Expected a fitted model or its folder, and got a {type(model).__name__}.{hint}")
@@ -157,19 +312,19 @@ def _result(model: Any) -> Result:
     return result
 
 
-def _sketch(
-    results: list[Result], color: str, around: Any, max_nodes: int
-) -> tuple[Sketch, list[pd.DataFrame]]:
+def _subgraph(
+    results: list[Result], color: str, around: Id | None, max_nodes: int
+) -> tuple[Subgraph, list[pd.DataFrame]]:
     draw_network.check_color(results[0], color)
     whole(2).check("max_nodes", max_nodes)
     store = results[0].store("A plot of the network")
     tasks = reading_tasks(results[0], store)
-    sketch = sketch_graph(tasks, store, max_nodes, around)
-    return sketch, [sketch.scores(tasks, result, store) for result in results]
+    subgraph = choose_subgraph(tasks, store, max_nodes, around)
+    return subgraph, [subgraph.scores(tasks, result, store) for result in results]
 
 
 def _held_out(result: Result) -> HeldOut:
-    if not result.manifest["held_out"]:
+    if not result.manifest.held_out:
         raise InputError(
             "This model has no held-out labels, and the labels that it saw would flatter it. "
             "Fit it with `hide=` the ids of some labelled nodes."

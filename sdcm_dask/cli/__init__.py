@@ -1,12 +1,14 @@
 """The `sdcm` command. The work is imported only once a command runs, so that help is instant."""
 
 import sys
+from functools import partial
 from typing import Any
 
 import click
 
 from sdcm_dask.cli.options import CLUSTER, MODEL, TABLES, GroupedCommand
 
+_OUT = partial(click.option, "--out", required=True)
 _SEED = click.option(
     "--seed", type=int, metavar="N", help="Seeds communities, folds and sampling [default: 0]."
 )
@@ -41,9 +43,7 @@ def _run(command: str, given: dict[str, Any], *groups: str) -> None:
 @main.command()
 @click.argument("nodes")
 @click.argument("edges", required=False)
-@click.option(
-    "--out", required=True, metavar="DIR", help="The folder for scores, coefficients and the report."
-)
+@_OUT(metavar="DIR", help="The folder for scores, coefficients and the report.")
 @click.option(
     "--model",
     type=click.Choice(["llgr", "lcgr", "logit", "latent-class"]),
@@ -68,7 +68,7 @@ def fit(**given: Any) -> None:
 @main.command()
 @click.argument("nodes")
 @click.argument("edges")
-@click.option("--out", required=True, metavar="GRAPH", help="The folder for the graph.")
+@_OUT(metavar="GRAPH", help="The folder for the graph.")
 @_SEED
 @_WARM_START
 def prepare(**given: Any) -> None:
@@ -81,7 +81,7 @@ def prepare(**given: Any) -> None:
 @click.argument("model", metavar="DIR")
 @click.argument("nodes")
 @click.argument("edges", required=False)
-@click.option("--out", required=True, metavar="DIR2", help="The folder for the scores.")
+@_OUT(metavar="DIR2", help="The folder for the scores.")
 def score(**given: Any) -> None:
     """Score the current tables with the model in DIR, without fitting.
 

@@ -12,7 +12,7 @@ from sdcm_dask.graph.store import MANIFEST as GRAPH_MANIFEST
 from sdcm_dask.models.estimators import MODELS
 from sdcm_dask.models.saving import finish_result, is_graph_of
 from sdcm_dask.models.scoring import score_tables
-from sdcm_dask.report.summary import MODEL_NAMES
+from sdcm_dask.results.manifest import MODEL_NAMES
 from sdcm_dask.results.result import CONTENTS, GRAPH, MANIFEST, REPORT
 from sdcm_dask.results.scores import SCORES
 from sdcm_dask.runtime import files
@@ -45,7 +45,7 @@ def fit(
     if foreign := [name for name in settings if name not in known]:
         raise InputError(f"--model {model} has no {flag(foreign[0])}. Leave it out, or choose another model.")
     estimator = MODELS[model](**_among(known, settings | {"intervals": intervals, "seed": seed or 0}))
-    estimator._settings()
+    estimator._spec()
     target, graph = files.resolve(out), _stored_graph(nodes, edges, tables)
     inside = graph is not None and is_graph_of(target, graph.path)
     with publishing(
@@ -83,8 +83,8 @@ def prepare(
 def score(model: str, nodes: str, edges: str | None, out: str) -> int:
     estimator = sdcm.load_model(model)
     with publishing(files.resolve(out), _SCORE_FORMAT.manifest, [SCORES]) as folder:
-        counts = score_tables(estimator, nodes, edges, folder)
-        origin = {"path": estimator._result.folder, "fit_id": estimator._result.manifest["fit_id"]}
+        counts = score_tables(estimator._result, nodes, edges, folder)
+        origin = {"path": estimator._result.folder, "fit_id": estimator._result.manifest.fit_id}
         _SCORE_FORMAT.write(folder, {**counts, "model": origin})
     print(
         f"Scored {counts['nodes']:,} nodes, {counts['new_nodes']:,} of them new. Scores are in {out}: {SCORES}"
@@ -106,7 +106,7 @@ def compare(
         MODEL_NAMES[name]: model(**_among(model().get_params(), settings)) for name, model in MODELS.items()
     }
     for model in models.values():
-        model._settings()
+        model._spec()
     graph = _stored_graph(nodes, edges, tables) or sdcm.prepare(nodes, edges, **tables, seed=seed or 0)
     comparison = sdcm.compare(graph, models, folds=folds, repeats=repeats, seed=seed or 0)
     print(comparison)

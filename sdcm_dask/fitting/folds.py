@@ -5,28 +5,29 @@ from typing import NamedTuple
 import numpy as np
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.store import Store, column
-from sdcm_dask.kernels.ids import mix_words
+from sdcm_dask.graph.lookup import random_by_id
+from sdcm_dask.graph.store import Observations, Store
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.solvers.problems import labeled
 from sdcm_dask.tables.columns import counted
-from sdcm_dask.tables.parse.ids import id_keys, plain_ids, read_only
 
 
 class Draws(NamedTuple):
-    """For each node: a random number that depends on its id and the seed alone, and its visible label or 0."""
+    """A random number for each node of a block, and the observations that the folds share out."""
 
-    lots: np.ndarray
-    signs: np.ndarray
+    numbers: np.ndarray
+    observed: Observations
+
+    def nodes_with(self, outcome: int) -> np.ndarray:
+        return self.observed.node[self.observed.outcome == outcome]
 
 
 def split(
     tasks: Tasks, store: Store, hidden: list[Handle] | None, folds: int, seed: tuple[int, int]
 ) -> list[tuple[list[Handle], list[Handle]]]:
-    """For each fold, the masks of its own labels, and of those with the `hidden` ones."""
+    """For each fold, the masks of the nodes that it tests, and of those together with the `hidden` ones."""
     masks = hidden or [None] * len(store.blocks)
     salt = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
-    draws = tasks.map("draw-lots", draw, store.numbers, masks, store=store, salt=salt)
+    draws = tasks.map("draw-folds", _draw, store.numbers, masks, store=store, salt=salt)
     counts, bounds = tasks.run_one("fold-bounds", _bounds, draws, folds)
     if min(counts) < folds:
         raise InputError(
@@ -37,21 +38,20 @@ def split(
     return [(mask, tasks.map("fold-mask", np.logical_or, mask, hidden) if hidden else mask) for mask in own]
 
 
-def draw(block: int, hidden: np.ndarray | None, store: Store, salt: np.uint64) -> Draws:
-    nodes = store.read("nodes", block, ["id", "label", "weight"])
-    lots = mix_words(read_only(id_keys(plain_ids(nodes["id"])).high + salt))
-    signs = column(nodes, "label")
-    return Draws(lots, signs * (labeled(signs, hidden) & (column(nodes, "weight") > 0)))
+def _draw(block: int, hidden: np.ndarray | None, store: Store, salt: np.uint64) -> Draws:
+    return Draws(random_by_id(block, store, salt), store.observations(block).without(hidden))
 
 
 def _bounds(draws: list[Draws], folds: int) -> tuple[list[int], list[np.ndarray]]:
-    """How many labels each class has, and the lots at which its later folds begin."""
-    classes = [np.sort(np.concatenate([lots[signs == sign] for lots, signs in draws])) for sign in (-1, 1)]
-    return list(map(len, classes)), [
-        lots[np.arange(1, folds) * len(lots) // folds] for lots in classes if len(lots)
-    ]
+    """How many labels each class has, and the random numbers at which its later folds begin."""
+    classes = [np.sort(np.concatenate([d.numbers[d.nodes_with(y)] for d in draws])) for y in (0, 1)]
+    bounds = [drawn[np.arange(1, folds) * len(drawn) // folds] for drawn in classes if len(drawn)]
+    return list(map(len, classes)), bounds
 
 
 def _fold(draws: Draws, bounds: list[np.ndarray], fold: int) -> np.ndarray:
-    negative, positive = (np.searchsorted(cuts, draws.lots, side="right") == fold for cuts in bounds)
-    return (negative & (draws.signs < 0)) | (positive & (draws.signs > 0))
+    mask = np.zeros(len(draws.numbers), bool)
+    for outcome, cuts in enumerate(bounds):
+        nodes = draws.nodes_with(outcome)
+        mask[nodes] = np.searchsorted(cuts, draws.numbers[nodes], side="right") == fold
+    return mask

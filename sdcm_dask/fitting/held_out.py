@@ -1,20 +1,12 @@
 """Masks that hide labels, and scores for what was hidden."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from sdcm_dask.graph.store import Store, column
+from sdcm_dask.graph.store import Observations, Store
+from sdcm_dask.kernels.family import Family
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import BlockFit
 from sdcm_dask.solvers.problems import load_terms
-
-
-class HeldOut(NamedTuple):
-    rows: np.ndarray
-    terms: np.ndarray
-    positive: np.ndarray
-    weight: np.ndarray
 
 
 def hide_positions(tasks: Tasks, store: Store, positions: np.ndarray) -> list[Handle]:
@@ -24,15 +16,17 @@ def hide_positions(tasks: Tasks, store: Store, positions: np.ndarray) -> list[Ha
     return tasks.map("hide-labels", _mask, rows, [block.nodes for block in store.blocks])
 
 
-def load_held_out(block: int, mask: np.ndarray, store: Store) -> HeldOut:
-    nodes = store.read("nodes", block, ["label", "weight"])
-    signs, weights = column(nodes, "label"), column(nodes, "weight", np.float64)
-    rows = np.flatnonzero(mask & (signs != 0) & (weights > 0))
-    return HeldOut(rows, load_terms(store, block, rows), signs[rows] > 0, weights[rows])
+def load_held_out(block: int, tested: np.ndarray, store: Store) -> tuple[Observations, np.ndarray]:
+    """The observations of the `tested` nodes, and their terms."""
+    held = store.observations(block).without(~tested)
+    return held, load_terms(store, block, held.node)
 
 
-def held_out_probabilities(held: HeldOut, fit: BlockFit, coefficients: np.ndarray) -> tuple[np.ndarray, ...]:
-    return held.positive, held.weight, fit.probability(held.terms, coefficients, held.rows)
+def predict_held_out(
+    loaded: tuple[Observations, np.ndarray], fit: BlockFit, family: Family, coefficients: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    (node, outcome, weight), terms = loaded
+    return outcome, weight, fit.probability(family, fit.log_odds(terms, coefficients, node), node)
 
 
 def _mask(rows: np.ndarray, nodes: int) -> np.ndarray:

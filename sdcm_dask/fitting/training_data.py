@@ -11,27 +11,34 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.fitting.held_out import held_out_probabilities, hide_positions, load_held_out
+from sdcm_dask.fitting.held_out import hide_positions, load_held_out, predict_held_out
+from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.graph.graph import Graph, checked_store
 from sdcm_dask.graph.lookup import locate
 from sdcm_dask.graph.packing import task_bytes
 from sdcm_dask.graph.store import Store
+from sdcm_dask.kernels.family import Family
 from sdcm_dask.runtime.cluster import room_for
 from sdcm_dask.runtime.memory import block_budget, require_memory
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import Fitted
-from sdcm_dask.solvers.problems import Prior, held_bytes, label_weights, load_problems
+from sdcm_dask.solvers.problems import held_bytes, load_problems, mean_outcome
 
 
 class Predictions(NamedTuple):
-    positive: np.ndarray
+    """Held-out observations and their predictions, in the order that `Family.metrics` takes them."""
+
+    outcome: np.ndarray
     weight: np.ndarray
     probability: np.ndarray
 
 
 @dataclass
 class Training:
-    """`hidden` and `tested` have a mask for each block: labels that the fit must not see, and those it is judged on."""
+    """A graph opened for fitting.
+
+    `hidden` and `tested` have a mask for each block: the labels that the fit must not see, and those that judge it.
+    """
 
     tasks: Tasks
     graph: Graph
@@ -39,21 +46,21 @@ class Training:
     hidden: list[Handle] | None = None
     tested: list[Handle] | None = None
     hidden_digest: str = ""
-    _loaded: dict[Prior | None, tuple[list[Handle], np.ndarray]] = field(default_factory=dict, init=False)
+    _loaded: dict[tuple, tuple[list[Handle], float]] = field(default_factory=dict, init=False)
 
-    def problems(self, prior: Prior | None) -> tuple[list[Handle], np.ndarray]:
-        """The blocks' problems, and the total weight of the negative and of the positive labels."""
-        if prior not in self._loaded:
+    def problems(self, spec: Spec) -> tuple[list[Handle], float]:
+        """The blocks' problems, and the mean of their outcomes. The latest are kept for the next fit."""
+        if (key := (spec.family, spec.prior)) not in self._loaded:
             self._loaded.clear()
-            problems = load_problems(self.tasks, self.store, prior, self.hidden)
-            if not (weights := label_weights(self.tasks, problems)).all():
+            problems = load_problems(self.tasks, self.store, *key, self.hidden)
+            if not np.isfinite(spec.family.start(mean := mean_outcome(self.tasks, problems))):
                 labels = self.store.recipe.outcome
                 raise InputError(
-                    f"No node with {labels.name} = {labels.positive if weights[0] else labels.negative!r} is "
+                    f"No node with {labels.name} = {labels.positive if mean == 0 else labels.negative!r} is "
                     "left to learn from: all are hidden or have weight 0. Keep labels of both classes."
                 )
-            self._loaded[prior] = problems, weights
-        return self._loaded[prior]
+            self._loaded[key] = problems, mean
+        return self._loaded[key]
 
     @cached_property
     def _held_out(self) -> list[Handle]:
@@ -61,15 +68,10 @@ class Training:
             "load-held-out", load_held_out, self.store.numbers, self.tested or [], store=self.store
         )
 
-    def predictions(self, fitted: Fitted) -> Predictions:
+    def predictions(self, family: Family, fitted: Fitted) -> Predictions:
         """A fit's probabilities for the tested labels."""
-        parts = self.tasks.run(
-            "score-held-out",
-            held_out_probabilities,
-            self._held_out,
-            fitted.blocks,
-            coefficients=fitted.coefficients,
-        )
+        shared = {"family": family, "coefficients": fitted.coefficients}
+        parts = self.tasks.run("score-held-out", predict_held_out, self._held_out, fitted.blocks, **shared)
         return Predictions(*(np.concatenate(items) for items in zip(*parts, strict=True)))
 
 
@@ -80,7 +82,7 @@ def _native_threads() -> ThreadpoolController:
 
 @contextmanager
 def open_training(graph: Graph, hide: Any = None, copies: float = 1) -> Iterator[Training]:
-    """`copies` says how many times the blocks will be held at once."""
+    """Check that a graph fits in memory `copies` times, and hide the labels of the ids in `hide`."""
     store = checked_store(graph)
     # Tasks and their kernels use every core, so BLAS threads would only crowd them.
     with room_for(copies * held_bytes(store)), _native_threads().limit(limits=1):

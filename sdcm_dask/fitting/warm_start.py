@@ -1,10 +1,9 @@
 """Carry a result over to another graph: nodes by id, terms by name."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.graph.join import align
 from sdcm_dask.graph.store import Store
 from sdcm_dask.results.result import Result, to_user_units
@@ -14,9 +13,6 @@ from sdcm_dask.runtime.scratch import require_visible
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
 
-if TYPE_CHECKING:
-    from sdcm_dask.models.base import Model
-
 
 def aligned_scores(
     tasks: Tasks, store: Store, result: Result, columns: list[str], scratch: str
@@ -24,21 +20,21 @@ def aligned_scores(
     """Columns of a result's scores in the order of each block of `store`, and how many nodes have a row."""
     parts = result.score_parts()
     require_visible(tasks, parts[0])
-    if store.fingerprint == result.manifest["graph"]["fingerprint"]:
+    if store.fingerprint == result.manifest.graph.fingerprint:
         return tasks.map("read-scores", files.read_parquet, parts, columns=columns), store.nodes
     return align(tasks, store, parts, result.id, columns, f"{scratch}/align")
 
 
-def starting_fit(tasks: Tasks, store: Store, earlier: Result, model: "Model", scratch: str) -> Fitted:
-    """An earlier result as the start of `model`. New nodes and new terms start from zero."""
-    if (classes := getattr(model, "classes", 1)) != len(earlier.shares):
+def starting_fit(tasks: Tasks, store: Store, earlier: Result, spec: Spec, scratch: str) -> Fitted:
+    """An earlier result as the start of a fit. New nodes and new terms start from zero."""
+    if (classes := spec.classes or 1) != len(earlier.shares):
         raise InputError(
             f"The warm start has {len(earlier.shares)} classes, and this model has {classes}. Start from a "
             "model of the same kind, or leave out --warm-start (warm_start=)."
         )
     tables, _ = aligned_scores(tasks, store, earlier, earlier.fit_columns, scratch)
     blocks = tasks.map("warm-start", block_fit, tables, shares=earlier.shares)
-    if model._prior() is None:
+    if spec.prior is None:
         blocks = tasks.map("warm-start", _without_offsets, blocks)
     return Fitted(_carried_coefficients(earlier, store), blocks, earlier.shares)
 

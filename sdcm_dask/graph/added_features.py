@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from sdcm_dask.errors import InputError, InputWarning, warn
-from sdcm_dask.graph.block_edges import exchange, load_all_links
+from sdcm_dask.graph.block_edges import exchange, load_all_edges
 from sdcm_dask.graph.join import FOUND, align
 from sdcm_dask.graph.store import Store, fingerprint, write_part
-from sdcm_dask.kernels.sparse import Links
+from sdcm_dask.kernels.sparse import BlockEdges
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.check import check_tables
@@ -38,13 +38,13 @@ def add_neighbor_features(tasks: Tasks, store: Store) -> Store:
 
     Means are weighted by the edges, and a node with no neighbour keeps its own value. No label is read.
     """
-    links = load_all_links(tasks, store)
-    terms = tasks.map("load-features", _terms_and_degree, store.numbers, links, store=store)
+    edges = load_all_edges(tasks, store)
+    terms = tasks.map("load-features", _terms_and_degree, store.numbers, edges, store=store)
     columns = [tasks.map("take-column", _in_user_units, terms, index=-1, given=store.recipe.given)]
     for index in [*range(len(store.recipe.given.terms)), -1]:
         values = tasks.map("take-column", _in_user_units, terms, index=index, given=store.recipe.given)
         for _ in range(store.recipe.neighbor_hops):
-            values = tasks.map("neighbour-mean", Links.mean, links, values, halo=exchange(tasks, values))
+            values = tasks.map("neighbour-mean", BlockEdges.mean, edges, values, halo=exchange(tasks, values))
             columns.append(values)
     names = neighbor_columns(store.recipe.given, store.recipe.neighbor_hops)
     tables = tasks.map(
@@ -52,7 +52,7 @@ def add_neighbor_features(tasks: Tasks, store: Store) -> Store:
     )
     # Into another folder first: a task that ran again must find the file as it was.
     grown = _append(tasks, store, tables, f"{store.path}/scratch/grown")
-    del links, terms, columns, values, tables
+    del edges, terms, columns, values, tables
     files.remove(f"{store.path}/features")
     grown.copy_to(store.path, ("features",))
     return replace(grown, path=store.path)
@@ -88,9 +88,9 @@ def add_table(tasks: Tasks, store: Store, frame: Any, folder: str) -> Store:
     )
 
 
-def _terms_and_degree(block: int, links: Links, store: Store) -> tuple[np.ndarray, np.ndarray]:
+def _terms_and_degree(block: int, edges: BlockEdges, store: Store) -> tuple[np.ndarray, np.ndarray]:
     given = store.recipe.given
-    return given.transform(store.read("features", block, [ID, *given.columns])), np.log1p(links.neighbors())
+    return given.transform(store.read("features", block, [ID, *given.columns])), np.log1p(edges.neighbors())
 
 
 def _in_user_units(terms: tuple[np.ndarray, np.ndarray], index: int, given: Encoding) -> np.ndarray:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from sdcm_dask.graph.store import Store
-from sdcm_dask.kernels.sparse import NO_WEIGHTS, Links, Sparse
+from sdcm_dask.kernels.sparse import NO_WEIGHTS, BlockEdges, Sparse
 from sdcm_dask.runtime.tasks import Handle, Tasks
 
 
-def load_links(block: int, store: Store) -> Links:
+def load_edges(block: int, store: Store) -> BlockEdges:
     counts = store.arrays("nodes", block, inner_ends=np.uint32, cut_ends=np.uint32)
 
     def sparse(kind: str) -> Sparse:
@@ -19,11 +19,11 @@ def load_links(block: int, store: Store) -> Links:
         return Sparse(indptr, store.arrays(kind, block, neighbor=np.uint32)["neighbor"], weights)
 
     far_degrees = store.arrays("cut", block, neighbors=np.int32)["neighbors"]
-    return Links(sparse("inner"), sparse("cut"), far_degrees, store.mean_weight)
+    return BlockEdges(sparse("inner"), sparse("cut"), far_degrees, store.mean_weight)
 
 
-def load_all_links(tasks: Tasks, store: Store) -> list[Handle]:
-    return tasks.map("load-edges", load_links, store.numbers, store=store)
+def load_all_edges(tasks: Tasks, store: Store) -> list[Handle]:
+    return tasks.map("load-edges", load_edges, store.numbers, store=store)
 
 
 def exchange(tasks: Tasks, pieces: list[Handle]) -> Handle:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
+import dask.dataframe as dd
+
+from sdcm_dask.annotations import Table
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.added_features import add_table
-from sdcm_dask.graph.store import KINDS, MANIFEST, Store, read_store
+from sdcm_dask.graph.store import KINDS, MANIFEST, OUTCOMES, Store, read_store
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.frames import parts_frame
 from sdcm_dask.runtime.html import facts_html
@@ -20,6 +22,23 @@ class Graph:
     """Nodes, features, labels and edges, checked and split into blocks on disk.
 
     `prepare` and `open_graph` make one. It holds no data itself, and never changes.
+
+    Attributes
+    ----------
+    path
+        The folder of the store.
+    n_nodes, n_edges, n_blocks
+        The numbers of nodes, of distinct undirected edges, and of blocks.
+    terms
+        The names of the encoded features, each of which gets a coefficient.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> graph.n_nodes, graph.n_edges, graph.terms
+    (200, 600, ['x0', 'x1', 'x2'])
     """
 
     def __init__(self, store: Store, owner: Scratch | None = None) -> None:
@@ -27,19 +46,22 @@ class Graph:
 
     @property
     def path(self) -> str:
+        """The folder of the store."""
         return self._store.path
 
     @property
     def n_nodes(self) -> int:
+        """The number of nodes."""
         return self._store.nodes
 
     @property
     def n_edges(self) -> int:
-        """Distinct undirected edges."""
+        """The number of distinct undirected edges."""
         return self._store.edges
 
     @property
     def n_blocks(self) -> int:
+        """The number of blocks."""
         return len(self._store.blocks)
 
     @property
@@ -47,24 +69,71 @@ class Graph:
         """The names of the encoded features, which a model gives a coefficient each."""
         return list(self._store.recipe.encoding.terms)
 
-    def features(self) -> Any:
-        """A Dask DataFrame of the id and every feature, neighbour features too, in the user's units."""
+    def features(self) -> dd.DataFrame:
+        """Give every feature as it was read, and the neighbour features.
+
+        Returns
+        -------
+        dask.dataframe.DataFrame
+            The id and the features, in the units of the node table.
+
+        Examples
+        --------
+        >>> import sdcm_dask as sdcm
+        >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+        >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+        >>> list(graph.features().columns)
+        ['id', 'x0', 'x1', 'x2']
+        """
         store = checked_store(self)
         return parts_frame(
             store.parts("features"), self._owner, rename={ID: str(store.recipe.options.id)}, nullable=True
         )
 
-    def labels(self) -> Any:
-        """A Dask DataFrame of the id and the label as it was read: 1 for yes, 0 for no, NaN if unlabelled."""
+    def labels(self) -> dd.DataFrame:
+        """Give the labels as they were read.
+
+        Returns
+        -------
+        dask.dataframe.DataFrame
+            The id and the label: 1 for yes, 0 for no, and NaN for an unlabelled node.
+
+        Examples
+        --------
+        >>> import sdcm_dask as sdcm
+        >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+        >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+        >>> sorted(graph.labels().compute()["label"].dropna().unique().tolist())
+        [0.0, 1.0]
+        """
         store = checked_store(self)
         frame = parts_frame(store.parts("nodes"), self._owner)[["id", "label"]]
-        frame = frame.assign(label=((frame["label"] + 1) / 2).where(frame["label"] != 0))
+        frame = frame.assign(label=frame["label"].map(OUTCOMES, meta=("label", float)))
         return frame.rename(columns={"id": store.recipe.options.id, "label": store.recipe.options.label})
 
-    def with_features(self, frame: Any, *, path: files.PathLike | None = None) -> "Graph":
-        """A new graph with the same blocks and the columns of `frame` added, matched by the id column.
+    def with_features(self, frame: Table, *, path: files.PathLike | None = None) -> "Graph":
+        """Make a new graph with more feature columns, in the same blocks.
 
-        `frame` is anything that `prepare` takes as a node table. Without `path` the graph is temporary.
+        Parameters
+        ----------
+        frame
+            A table with the id column and the new columns, in any form that `prepare` takes.
+        path
+            Where the new store goes. Without it the graph is temporary.
+
+        Returns
+        -------
+        Graph
+            The new graph. This one is unchanged.
+
+        Examples
+        --------
+        >>> import sdcm_dask as sdcm
+        >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+        >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+        >>> squares = data.nodes[["id"]].assign(square=data.nodes["x0"] ** 2)
+        >>> graph.with_features(squares).terms
+        ['x0', 'x1', 'x2', 'square']
         """
         tasks = Tasks()
         store = checked_store(self, tasks)
@@ -89,7 +158,26 @@ class Graph:
 
 
 def open_graph(path: files.PathLike) -> Graph:
-    """Open the store that `prepare(..., path=path)` or `sdcm prepare` wrote."""
+    """Open a stored graph.
+
+    Parameters
+    ----------
+    path
+        The folder that `prepare(..., path=path)` or `sdcm prepare` wrote.
+
+    Returns
+    -------
+    Graph
+        The graph, which stays on disk.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> _ = sdcm.prepare(data.nodes, data.edges, id="id", label="label", path="graph")
+    >>> sdcm.open_graph("graph").n_nodes
+    200
+    """
     return Graph(read_store(files.resolve(path)))
 
 

@@ -7,12 +7,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.block_edges import load_links
+from sdcm_dask.graph.block_edges import load_edges
 from sdcm_dask.graph.store import Store
+from sdcm_dask.kernels.ids import mix_words
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.columns import counted, listed
-from sdcm_dask.tables.parse.ids import arrow_ids, conform_ids
+from sdcm_dask.tables.parse.ids import arrow_ids, conform_ids, id_keys, plain_ids, read_only
 
 
 def locate(tasks: Tasks, store: Store, ids: Any, argument: str) -> np.ndarray:
@@ -46,6 +47,11 @@ def _find(block: int, ids: pa.Array, store: Store) -> tuple[np.ndarray, np.ndarr
     return which[rows], rows + store.blocks[block].start
 
 
+def random_by_id(block: int, store: Store, salt: np.uint64) -> np.ndarray:
+    """A random 64-bit number for each node, which depends on its id and the salt alone."""
+    return mix_words(read_only(id_keys(plain_ids(store.read("nodes", block, ["id"])["id"])).high + salt))
+
+
 def by_block(store: Store, positions: np.ndarray) -> tuple[list[int], list[np.ndarray], np.ndarray]:
     """The blocks that hold `positions`, the rows in each, and the order that undoes this grouping."""
     starts = np.array([block.start for block in store.blocks])
@@ -69,12 +75,12 @@ def _take(path: str, rows: np.ndarray, columns: list[str] | None) -> pa.Table:
 
 
 def edges_of(block: int, rows: np.ndarray, store: Store) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A task's work: for every edge of a block's `rows`, its index in `rows`, its far end's position and weight."""
-    links, found = load_links(block, store), []
-    for sparse, start in [(links.inner, store.blocks[block].start), (links.cut, 0)]:
+    """For every edge of a block's `rows`: its near end's index in `rows`, its far end's position, and its weight."""
+    edges, found = load_edges(block, store), []
+    for sparse, start in [(edges.inner, store.blocks[block].start), (edges.cut, 0)]:
         counts = sparse.counts()[rows]
         ends = np.arange(counts.sum()) + np.repeat(sparse.indptr[rows] - np.cumsum(counts) + counts, counts)
-        weights = sparse.weights[ends] * links.mean_weight if store.weighted else np.ones(len(ends))
+        weights = sparse.weights[ends] * edges.mean_weight if store.weighted else np.ones(len(ends))
         found.append(
             (np.repeat(np.arange(len(rows)), counts), sparse.indices[ends].astype(np.int64) + start, weights)
         )

@@ -96,6 +96,19 @@ def prepare(
         The folder of a model of a similar graph, whose communities are carried over.
     path
         Where the store goes: any fsspec path that the workers share. Without it the store is temporary.
+
+    Returns
+    -------
+    Graph
+        The graph, ready for any model's `fit`.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> graph.n_nodes, graph.n_edges
+    (200, 600)
     """
     whole(0).check(option("seed"), seed)
     plan = Plan(*split_options(options), int(seed), saved_scores(warm_start))
@@ -139,18 +152,11 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         del connectivity, placement
         repeats = sum(part.rows for part in checked.edge_parts) - adjacency.ends // 2
         given = checked.encoding
-        first = Recipe(
-            checked.options,
-            checked.labels,
-            plan.store.neighbor_hops,
-            plan.store.splines,
-            given,
-            Encoding(),
-            given,
-        )
+        hops, splines = plan.store.neighbor_hops, plan.store.splines
+        first = Recipe(checked.options, checked.labels, hops, splines, given, Encoding(), given)
         store = Store(
             path=folder,
-            fingerprint=fingerprint(*digests, f"splines={plan.store.splines}"),
+            fingerprint=fingerprint(*digests, f"splines={splines}"),
             blocks=tuple(infos),
             weighted=adjacency.weighted,
             mean_weight=weight / adjacency.ends if adjacency.ends else 1.0,
@@ -164,9 +170,9 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         progress.step("encoding features")
         if store.recipe.neighbor_hops:
             store = add_neighbor_features(tasks, store)
-        if plan.store.neighbor_hops or plan.store.splines:
-            columns = [*given.columns, *neighbor_columns(given, plan.store.neighbor_hops)]
-            encoding = fit_encoding(tasks, store.parts("features"), columns, splines=plan.store.splines)
+        if hops or splines:
+            columns = [*given.columns, *neighbor_columns(given, hops)]
+            encoding = fit_encoding(tasks, store.parts("features"), columns, splines=splines)
             store = replace(store, recipe=replace(store.recipe, encoding=encoding))
     return replace(store, seconds=time.perf_counter() - began)
 
@@ -178,9 +184,8 @@ def _count_terms(checked: CheckedTables, plan: Plan) -> int:
     given = checked.encoding
     neighbors = len(neighbor_columns(given, plan.store.neighbor_hops))
     terms = len(given.terms) + neighbors + 5 * plan.store.splines * (len(given.columns) + neighbors)
-    if (
-        terms > 2 * MAX_TERMS
-    ):  # Too many for certain. Not every column gets splines, so `Encoding` counts again.
+    # Not every column gets splines, so this refuses only what is too many for certain. `Encoding` counts again.
+    if terms > 2 * MAX_TERMS:
         raise InputError(
             f"With these --neighbor-hops and --splines there would be up to {terms:,} terms, and the limit is "
             f"{MAX_TERMS:,}. Use fewer hops or fewer --features."

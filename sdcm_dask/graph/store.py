@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -20,11 +20,28 @@ FORMAT_VERSION = 1
 MANIFEST = "graph.json"
 KINDS = ("nodes", "features", "inner", "cut")
 _FORMAT = Format("graph store", MANIFEST, FORMAT_VERSION, "Make one with `sdcm prepare NODES EDGES`.")
+OUTCOMES = {-1: 0.0, 1: 1.0}
+"""The outcome for each value of the stored `label` column, in which 0 means unlabelled."""
 _BATCH_CELLS = 1 << 18
+
+
+class Observations(NamedTuple):
+    """A block's observed outcomes, sorted by `node`, which is a row of the block. A node may have several."""
+
+    node: np.ndarray
+    outcome: np.ndarray
+    weight: np.ndarray
+
+    def without(self, hidden: np.ndarray | None) -> "Observations":
+        """Leave out those of weight 0, and those of the nodes that the mask `hidden` marks."""
+        kept = self.weight > 0 if hidden is None else (self.weight > 0) & ~hidden[self.node]
+        return self if kept.all() else Observations(*(values[kept] for values in self))
 
 
 @dataclass(frozen=True)
 class BlockInfo:
+    """A block's first position in the graph, and its sizes. An edge has an end at each of its two nodes."""
+
     start: int
     nodes: int
     labeled: int
@@ -41,15 +58,15 @@ class Recipe:
     neighbor_hops: int
     splines: bool
     given: Encoding
-    """Of the node table's columns, without splines. Neighbour features average these terms."""
+    """The encoding of the node table's columns, without splines. Neighbour features average these terms."""
     added: Encoding
-    """Of the columns from `with_features`, without splines."""
+    """The encoding of the columns from `with_features`, without splines."""
     encoding: Encoding
-    """Of all columns: the terms that a model fits."""
+    """The encoding of all columns, which gives the terms that a model fits."""
 
     @property
     def outcome(self) -> LabelCoding:
-        """`labels`, which only tables that are being scored lack."""
+        """The coding of the labels. Only tables that are being scored have none."""
         assert self.labels is not None
         return self.labels
 
@@ -105,6 +122,18 @@ class Store:
             for name, array in arrays.items():
                 array[start : start + len(batch)] = batch[name].to_numpy()
         return arrays
+
+    def observations(self, block: int) -> Observations:
+        """The block's labels, as outcomes of 1 for yes and 0 for no."""
+        labels, weights = self.arrays("nodes", block, label=np.int8, weight=np.float64).values()
+        node = np.flatnonzero(labels != 0)
+        return Observations(node.astype(np.uint32), (labels[node] > 0).view(np.int8), weights[node])
+
+    def outcomes(self, block: int) -> np.ndarray:
+        """One outcome for each node, for display. It is NaN for a node without any."""
+        observed, outcomes = self.observations(block), np.full(self.blocks[block].nodes, np.nan, np.float32)
+        outcomes[observed.node] = observed.outcome
+        return outcomes
 
     def id_type(self) -> pa.DataType:
         return files.parquet_schema(part_path(self.path, "nodes", 0)).field("id").type

@@ -3,9 +3,9 @@
     log P(z) = sum_edges 1(z_i = z_j = t) a_ij (J u_i u_j - lam (b_it - b_jt)^2)
                + sum_i field[i, z_i] + constant
 
-u, the `reach`, turns the problem's weights into normalised ones: e_ij = a_ij u_i u_j. No potential is stored.
-Each node keeps the sum of its own, so a sweep reads the edges only of the nodes that change class.
-Arrays here are nodes by classes.
+The factor u, called `rescale`, turns the problem's weights into normalised ones: e_ij = a_ij u_i u_j. No
+potential is stored. Each node keeps the sum of its own, so a sweep reads the edges only of the nodes that change
+class. Arrays here are nodes by classes.
 """
 
 from collections.abc import Iterable
@@ -17,6 +17,7 @@ import numpy as np
 from sdcm_dask.kernels.jit import kernel
 from sdcm_dask.kernels.problem import Edges
 from sdcm_dask.kernels.sparse import Sparse, inverse_root
+from sdcm_dask.kernels.splitmix import STEP, mix
 
 Array = np.ndarray
 
@@ -27,13 +28,13 @@ NO_LIKELIHOOD = np.empty((0, 0), np.float32)
 
 
 class Potentials(NamedTuple):
-    """What sets the potentials of a block's inner edges. Those between two `communities` have none."""
+    """The arrays that give the potentials of a block's inner edges. An edge between `communities` has none."""
 
     indptr: Array
     indices: Array
     weights: Array
     scale: Array
-    reach: Array
+    rescale: Array
     offsets: Array
     communities: Array
     coupling: float
@@ -43,10 +44,12 @@ class Potentials(NamedTuple):
     def of(
         cls, edges: Edges, offsets: Array, communities: Array, coupling: float, lam: float
     ) -> "Potentials":
-        return cls(*edges.inner, edges.scale, reach(edges), offsets, communities, float(coupling), float(lam))
+        return cls(
+            *edges.inner, edges.scale, rescale(edges), offsets, communities, float(coupling), float(lam)
+        )
 
 
-def reach(edges: Edges) -> Array:
+def rescale(edges: Edges) -> Array:
     return inverse_root(edges.inner.counts() + edges.cut.counts()) / edges.scale
 
 
@@ -60,12 +63,18 @@ def add_inner(field: Array, classes: Array, on: Potentials) -> None:
             if len(on.communities) == 0 or on.communities[i] == on.communities[j]:
                 weight = on.scale[i] * on.scale[j] * (on.weights[end] if len(on.weights) else 1.0)
                 gap = on.offsets[i, t] - on.offsets[j, t]
-                field[j, t] += weight * (on.coupling * (on.reach[i] * on.reach[j]) - on.lam * gap * gap)
+                field[j, t] += weight * (on.coupling * (on.rescale[i] * on.rescale[j]) - on.lam * gap * gap)
 
 
 @kernel
 def add_halo(
-    field: Array, indptr: Array, indices: Array, weights: Array, halo: Array, far_reach: Array, on: Potentials
+    field: Array,
+    indptr: Array,
+    indices: Array,
+    weights: Array,
+    halo: Array,
+    far_rescale: Array,
+    on: Potentials,
 ) -> None:
     """Add the cut edges' potentials. `halo` holds every node's class, and its offset in that class."""
     for i in range(len(field)):
@@ -73,7 +82,9 @@ def add_halo(
             j = indices[end]
             t = int(halo[0, j])
             gap = on.offsets[i, t] - halo[1, j]
-            field[i, t] += weights[end] * (on.coupling * (on.reach[i] * far_reach[j]) - on.lam * gap * gap)
+            field[i, t] += weights[end] * (
+                on.coupling * (on.rescale[i] * far_rescale[j]) - on.lam * gap * gap
+            )
 
 
 @kernel
@@ -85,7 +96,7 @@ def sweep(
     A sweep with a negative slot is burn-in. Any other adds each node's conditional probabilities to `sums`,
     and, if `bits` has a bit of that number, sets it for the class that the node drew.
     """
-    indptr, indices, weights, scale, reach, offsets, communities, coupling, lam = on
+    indptr, indices, weights, scale, rescale, offsets, communities, coupling, lam = on
     count = field.shape[1]
     odds, state = np.empty(count), np.uint64(seed)
     for slot in slots:
@@ -96,8 +107,8 @@ def sweep(
             for t in range(count):
                 odds[t] = np.exp(np.float32(field[i, t] - top))
                 total += odds[t]
-            state += np.uint64(0x9E3779B97F4A7C15)
-            left, old, new = _uniform(state) * total, classes[i], np.uint64(0)
+            uniform, state = np.int64(mix(state) >> np.uint64(11)) * 2.0**-53, state + STEP
+            left, old, new = uniform * total, classes[i], np.uint64(0)
             for t in range(count - 1):
                 left -= odds[t]
                 new += np.uint64(left >= 0)
@@ -107,26 +118,23 @@ def sweep(
             if new == old:
                 continue
             classes[i] = new
-            own_scale, own_reach, left_at, joined_at = scale[i], reach[i], offsets[i, old], offsets[i, new]
+            own_scale, own_rescale, left_at, joined_at = (
+                scale[i],
+                rescale[i],
+                offsets[i, old],
+                offsets[i, new],
+            )
             for end in range(indptr[i], indptr[i + 1]):
                 j = indices[end]
                 if len(communities) == 0 or communities[i] == communities[j]:
                     weight = own_scale * scale[j] * (weights[end] if len(weights) else 1.0)
-                    pull = coupling * (own_reach * reach[j])
+                    attraction = coupling * (own_rescale * rescale[j])
                     before, after = left_at - offsets[j, old], joined_at - offsets[j, new]
-                    field[j, old] -= weight * (pull - lam * before * before)
-                    field[j, new] += weight * (pull - lam * after * after)
+                    field[j, old] -= weight * (attraction - lam * before * before)
+                    field[j, new] += weight * (attraction - lam * after * after)
         if 0 <= slot < WORD * bits.shape[2]:
             for i in range(len(classes)):
                 bits[i, classes[i], slot // WORD] |= np.uint64(1) << np.uint64(slot % WORD)
-
-
-@kernel
-def _uniform(state: np.uint64) -> float:
-    """SplitMix64's output for this state, in [0, 1)."""
-    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return float(np.int64((state ^ (state >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
 
 
 def same_class(

@@ -8,20 +8,11 @@ Node numbers are ranks of keys, so a change here renumbers every graph.
 import numpy as np
 
 from sdcm_dask.kernels.jit import kernel
+from sdcm_dask.kernels.splitmix import mix
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _OTHER_SEED = np.uint64(0xD1B54A32D192ED03)
 _INT64_MAX = np.uint64(2**63 - 1)
 _MINUS, _ZERO = 45, 48
-
-
-@kernel
-def _mix(word: np.uint64) -> np.uint64:
-    """SplitMix64's output function."""
-    word = word + _GOLDEN
-    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return word ^ (word >> np.uint64(31))
 
 
 @kernel
@@ -29,7 +20,7 @@ def mix_words(words: np.ndarray) -> np.ndarray:
     """The high key words of integers, given as their uint64 bit patterns."""
     mixed = np.empty(words.size, np.uint64)
     for i in range(words.size):
-        mixed[i] = _mix(words[i])
+        mixed[i] = mix(words[i])
     return mixed
 
 
@@ -70,17 +61,17 @@ def text_keys(offsets: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.nda
         start, stop = offsets[i], offsets[i + 1]
         plain, value = _integer(data, start, stop)
         if plain:
-            high[i] = _mix(value)
+            high[i] = mix(value)
             continue
-        first = _mix(np.uint64(stop - start))
+        first = mix(np.uint64(stop - start))
         second = first ^ _OTHER_SEED
         for chunk in range(start, stop, 8):
             word = np.uint64(0)
             for at in range(chunk, min(chunk + 8, stop)):
                 word = (word << np.uint64(8)) | np.uint64(data[at])
-            first = _mix(first ^ word)
-            second = _mix(second + word * _OTHER_SEED) ^ first
-        high[i] = _mix(first + second)
+            first = mix(first ^ word)
+            second = mix(second + word * _OTHER_SEED) ^ first
+        high[i] = mix(first + second)
         low[i] = second | np.uint64(1)
     return high, low
 

@@ -18,6 +18,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
 
 
 # numba's cache misses edits to a callee in another file, so a kernel calls only kernels of its own file.
+# The exception is `splitmix`, a fixed algorithm that never changes.
 kernel = _compile
 
 # For floating-point sums that may be reordered to use vector instructions.

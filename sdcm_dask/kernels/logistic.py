@@ -1,78 +1,58 @@
-"""Losses of the rows' log-odds `eta`. Each gives, for a slice of its rows, a value and two derivatives."""
-
-from typing import NamedTuple
+"""The family of yes/no outcomes, which are 1 and 0. Its linear predictor is the log-odds."""
 
 import numpy as np
 
+from sdcm_dask.kernels.family import Derivatives, Family
 from sdcm_dask.kernels.jit import vector_kernel
 
-_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(15)
-_MASSES = _MASSES / _MASSES.sum()
+Array = np.ndarray
 
-Derivatives = tuple[float, np.ndarray, np.ndarray]
-
-
-def sigmoid(eta: np.ndarray) -> np.ndarray:
-    return 1 / (1 + np.exp(-np.maximum(eta, -700)))
+METRICS = ["accuracy", "roc_auc", "average_precision", "log_loss"]
 
 
-def log_likelihood(signs: np.ndarray, eta: np.ndarray) -> np.ndarray:
-    """log P(label), for labels of 1 or -1."""
-    margin = signs * eta
-    return np.minimum(margin, 0) - np.log1p(np.exp(-np.abs(margin)))
+class Logistic(Family):
+    step_cap = 6.0
+
+    def derivatives(self, outcomes: Array, weights: Array, eta: Array) -> Derivatives:
+        tail = np.exp(np.copysign(eta, -1))  # NumPy's exp and log use vector instructions; numba's do not.
+        return _derivatives(outcomes, weights, eta, tail, np.log1p(tail))
+
+    def log_likelihood(self, outcomes: Array, eta: Array) -> Array:
+        return np.minimum((2 * outcomes - 1) * eta, 0) - np.log1p(np.exp(-np.abs(eta)))
+
+    def probability(self, eta: Array) -> Array:
+        return 1 / (1 + np.exp(-np.maximum(eta, -700)))
+
+    def start(self, mean: float) -> float:
+        return float(np.log(mean / (1 - mean))) if 0 < mean < 1 else np.nan
+
+    def metrics(self, outcomes: Array, weights: Array, predicted: Array) -> dict[str, float | None]:
+        """The `METRICS`. Those that rank are None unless both outcomes occur."""
+        from sklearn.metrics import average_precision_score, roc_auc_score  # Workers never load it.
+
+        both = outcomes.any() and not outcomes.all()
+        ranking = [
+            float(score(outcomes, predicted, sample_weight=weights)) if both else None
+            for score in (roc_auc_score, average_precision_score)
+        ]
+        accuracy = float(np.average((predicted >= 0.5) == outcomes, weights=weights))
+        losses = -np.log(np.maximum(np.where(outcomes, predicted, 1 - predicted), 1e-15))
+        return dict(
+            zip(METRICS, [accuracy, *ranking, float(np.average(losses, weights=weights))], strict=True)
+        )
 
 
-class Logistic(NamedTuple):
-    """sum w log(1 + exp(-y eta)); with `spread`, its expectation when eta has normal noise of that deviation."""
-
-    signs: np.ndarray
-    weights: np.ndarray
-    spread: np.ndarray | None = None
-
-    def _points(self, eta: np.ndarray, rows: slice) -> list[tuple[float, np.ndarray]]:
-        if self.spread is None:
-            return [(1.0, eta)]
-        return [(mass, eta + node * self.spread[rows]) for node, mass in zip(_NODES, _MASSES, strict=True)]
-
-    def derivatives(self, eta: np.ndarray, rows: slice) -> Derivatives:
-        value, slope, curvature = 0.0, np.zeros(len(eta)), np.zeros(len(eta))
-        for mass, at in self._points(eta, rows):
-            tail = np.exp(np.copysign(at, -1))  # NumPy's exp and log use vector instructions; numba's do not.
-            value += _add_logistic(
-                self.signs[rows], self.weights[rows], mass, at, tail, np.log1p(tail), slope, curvature
-            )
-        return value, slope, curvature
+LOGISTIC = Logistic()
 
 
 @vector_kernel
-def _add_logistic(
-    signs: np.ndarray,
-    weights: np.ndarray,
-    mass: float,
-    eta: np.ndarray,
-    tail: np.ndarray,
-    softplus: np.ndarray,
-    slope: np.ndarray,
-    curvature: np.ndarray,
-) -> float:
-    """Add to the derivatives, and return the value. `tail` is exp(-|eta|), and `softplus` is log(1 + tail)."""
-    value = 0.0
+def _derivatives(outcomes: Array, weights: Array, eta: Array, tail: Array, softplus: Array) -> Derivatives:
+    """`tail` is exp(-|eta|), and `softplus` is log(1 + tail)."""
+    value, slope, curvature = 0.0, np.empty(len(eta)), np.empty(len(eta))
     for k in range(len(eta)):
-        margin, weight, likelier = signs[k] * eta[k], mass * weights[k], 1 / (1 + tail[k])
-        other = tail[k] * likelier
-        value += weight * (softplus[k] - min(margin, 0.0))
-        slope[k] -= signs[k] * weight * (other if margin > 0 else likelier)
-        curvature[k] += weight * likelier * other
-    return value
-
-
-class Quadratic(NamedTuple):
-    """sum w (eta - target)^2 / 2, with which the solver solves linear systems on the graph."""
-
-    targets: np.ndarray
-    weights: np.ndarray
-
-    def derivatives(self, eta: np.ndarray, rows: slice) -> Derivatives:
-        error = eta - self.targets[rows]
-        slope = self.weights[rows] * error
-        return float(slope @ error) / 2, slope, self.weights[rows]
+        sign, likelier = 2.0 * outcomes[k] - 1, 1 / (1 + tail[k])
+        margin, other = sign * eta[k], tail[k] * likelier
+        value += weights[k] * (softplus[k] - min(margin, 0.0))
+        slope[k] = -sign * weights[k] * (other if margin > 0 else likelier)
+        curvature[k] = weights[k] * likelier * other
+    return value, slope, curvature

@@ -9,13 +9,11 @@ The iteration's vectors are of single precision: the step is inexact anyway, and
 import numpy as np
 
 from sdcm_dask.kernels import dense, passes
-from sdcm_dask.kernels.logistic import Logistic
-from sdcm_dask.kernels.problem import Penalty, Problem
-from sdcm_dask.kernels.threads import Team, chunk_bounds
+from sdcm_dask.kernels.problem import Penalty, Problem, predictor
+from sdcm_dask.kernels.threads import Chunks, chunk_bounds
 
 _MOST_ITERATIONS = 1000
 _STIFFNESS = 100
-_REACH = 6.0
 _SAFE_CHANGE = 0.5  # If no log-odds change by more, no curvature doubles, and the full step descends.
 
 
@@ -28,7 +26,7 @@ class Expansion:
     """A block's objective to second order at (W, b). In the Hessian a cut edge counts `rho` times a_ij.
 
     `value` and the gradients are the block's share of the whole problem's. `schur` is M's Schur complement,
-    and `reduced_gradient` its right-hand side.
+    and `reduced_gradient` its right-hand side. `node_curvature` sums the curvature that does not come from edges.
     """
 
     def __init__(
@@ -44,21 +42,20 @@ class Expansion:
         self.problem, self.lam = problem, penalty.lam
         _, rows, loss, edges, gamma, free = problem
         self.columns = columns = problem.columns
-        self.team = Team(chunk_bounds(edges.inner.indptr, rows, len(columns)), threads)
+        self.chunks = Chunks(chunk_bounds(edges.inner.indptr, rows, len(columns)), threads)
         self.gradient, self.diagonal = np.empty((2, len(offsets)))
         self.eta, self.slope, self.curvature, self.absorbed = np.empty((4, len(rows)))
         scaled = passes.scaled(offsets, edges.scale, False)
-        reach = _REACH if isinstance(loss, Logistic) else np.inf
 
         def expand(n: slice, r: slice) -> tuple:
             on_offsets, gammas = passes.penalty_gradient(
                 edges.inner.rows_times(n, scaled), edges.scale[n], edges.inner_degree[n], edges.cut_degree[n],
                 gamma[n], offsets[n], cut_laplacian[n], penalty.lam, rho, self.gradient[n], self.diagonal[n],
             )  # fmt: skip
-            self._log_odds(coefficients, offsets, r, self.eta[r])
+            self.eta[r] = predictor(columns, coefficients, offsets, rows[r], r.start)
             value, self.slope[r], self.curvature[r] = loss.derivatives(self.eta[r], r)
             slope_left, curvature_left, curvatures = passes.add_loss(
-                rows[r], self.slope[r], self.curvature[r], free, reach, self.gradient, self.diagonal,
+                rows[r], self.slope[r], self.curvature[r], free, loss.step_cap, self.gradient, self.diagonal,
                 self.absorbed[r],
             )  # fmt: skip
             raw = dense.transposed_product(columns, r.start, self.slope[r])
@@ -66,16 +63,12 @@ class Expansion:
             schur = dense.gram(columns, r.start, curvature_left)
             return value, on_offsets, raw, reduced, schur, curvatures + 2 * gammas
 
-        self.loss, on_offsets, raw, reduced, schur, self.anchoring = self.team.sums(expand)
+        self.loss, on_offsets, raw, reduced, schur, self.node_curvature = self.chunks.sums(expand)
         ridge = penalty.ridge(len(coefficients))
         self.value = float(self.loss + on_offsets + ridge @ coefficients**2 / 2)
         self.coefficient_gradient = raw + ridge * coefficients
         self.reduced_gradient = reduced + ridge * coefficients
         self.schur = schur + np.diag(ridge)
-
-    def _log_odds(self, coefficients: np.ndarray, offsets: np.ndarray, r: slice, out: np.ndarray) -> None:
-        passes.take(offsets, self.problem.rows[r], out)
-        dense.add_product(self.columns, r.start, coefficients, out)
 
     def largest_offset_step(self) -> float:
         """The furthest that an offset would move on its own.
@@ -83,10 +76,10 @@ class Expansion:
         Stiff edges would hide an error that neighbours share, so the diagonal counts for at most
         `_STIFFNESS` times the mean curvature that does not come from edges.
         """
-        stiffest = _STIFFNESS * max(self.anchoring / len(self.gradient), 1e-3)
+        stiffest = _STIFFNESS * max(self.node_curvature / len(self.gradient), 1e-3)
         free = self.problem.free
         return max(
-            self.team.map(
+            self.chunks.map(
                 lambda n, _: passes.largest_step(self.gradient[n], self.diagonal[n], free[n], stiffest)
             )
         )
@@ -104,12 +97,12 @@ class Expansion:
     def _conjugate_gradients(self, forcing: float) -> tuple[np.ndarray, np.ndarray, float]:
         """The step, and step' H step, which is also minus its product with the gradient."""
         _, rows, _, edges, _, free = self.problem
-        team, schur_inverse = self.team, np.linalg.inv(damped(self.schur))
+        chunks, schur_inverse = self.chunks, np.linalg.inv(damped(self.schur))
         step, residual, inverse, p, mp, hp = np.zeros((6, len(self.gradient)), np.float32)
         coupling = np.empty(len(rows))
         w_step, w_p, w_mp = np.zeros((3, len(self.columns)))
         w_residual = -self.coefficient_gradient
-        team.map(
+        chunks.map(
             lambda n, r: passes.start_cg(
                 self.gradient[n], self.diagonal[n], edges.scale[n], free[n], residual[n], inverse[n],
                 n.start, rows[r], self.absorbed[r], coupling[r],
@@ -122,17 +115,19 @@ class Expansion:
             )
             return norm, dense.transposed_product(self.columns, r.start, taken)
 
-        def turn(n: slice, r: slice) -> None:
+        def redirect(n: slice, r: slice) -> None:
             moved = np.zeros(r.stop - r.start)
             dense.add_product(self.columns, r.start, solved, moved)
-            passes.turn(beta, residual[n], inverse[n], p[n], mp[n], n.start, rows[r], coupling[r], moved)
+            passes.next_direction(
+                beta, residual[n], inverse[n], p[n], mp[n], n.start, rows[r], coupling[r], moved
+            )
 
         def product(n: slice, _: slice) -> float:
             return float(passes.hessian_product(edges.inner.rows_times(n, p), self.lam, p[n], mp[n], hp[n]))
 
         length, descent, last, goal = 0.0, 0.0, np.inf, 0.0
         for _ in range(_MOST_ITERATIONS):
-            norm, taken = team.sums(advance)
+            norm, taken = chunks.sums(advance)
             w_step, w_residual = w_step + length * w_p, w_residual - length * w_mp
             solved = schur_inverse @ (w_residual - taken)
             norm += solved @ (w_residual - taken)
@@ -140,9 +135,9 @@ class Expansion:
             if norm <= goal:
                 break
             beta, last = float(norm / last), norm
-            team.map(turn)
+            chunks.map(redirect)
             w_p, w_mp = solved + beta * w_p, w_residual + beta * w_mp
-            curvature = sum(team.map(product)) + w_p @ w_mp
+            curvature = sum(chunks.map(product)) + w_p @ w_mp
             if not curvature > 0:  # Rounding, in a singular problem.
                 break
             length = float(norm / curvature)
@@ -154,18 +149,18 @@ class Expansion:
         loss, change = self.problem.loss, np.empty(len(self.eta))
 
         def measure(_: slice, r: slice) -> tuple:
-            self._log_odds(on_coefficients, on_offsets, r, change[r])
+            change[r] = predictor(self.columns, on_coefficients, on_offsets, self.problem.rows[r], r.start)
             return passes.measure(change[r], self.slope[r], self.curvature[r])
 
-        reach, slope, curvature = np.array(self.team.map(measure)).T
+        largest, slope, curvature = np.array(self.chunks.map(measure)).T
         length = 1.0
 
         def moved(_: slice, r: slice) -> float:
             return loss.derivatives(self.eta[r] + length * change[r], r)[0]
 
-        while length * reach.max() > _SAFE_CHANGE:
+        while length * largest.max() > _SAFE_CHANGE:
             rest = -length * (descent + slope.sum()) + length**2 * (descent - curvature.sum()) / 2
-            if sum(self.team.map(moved)) - self.loss + rest <= -0.1 * length * descent:
+            if sum(self.chunks.map(moved)) - self.loss + rest <= -0.1 * length * descent:
                 break
             length /= 2
         return length

@@ -1,7 +1,7 @@
 """The Newton solver's passes over one chunk of a block.
 
-Arrays arrive cut to the chunk, but for those that `rows` indexes: it holds block-wide node numbers.
-`first` is the number of the chunk's first node. The products with X that lie between passes are in `dense`.
+Each array holds only the chunk's part, except those that `rows` indexes, since `rows` numbers the nodes of the
+whole block. `first` is the number of the chunk's first node. The products with X between passes are in `dense`.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ DAMPING = 1e-9
 
 @vector_kernel
 def penalty_gradient(
-    pull: Array,
+    neighbor_sum: Array,
     scale: Array,
     degree: Array,
     cut_degree: Array,
@@ -28,13 +28,14 @@ def penalty_gradient(
     gradient: Array,
     diagonal: Array,
 ) -> tuple[float, float]:
-    """The penalties' gradient and Hessian diagonal, where cut edges count `rho` each. Returns their value,
-    and the sum of gamma.
+    """Write the penalties' gradient and Hessian diagonal, and return their value and the sum of gamma.
+
+    `neighbor_sum` is A b over the inner edges. In the diagonal a cut edge counts `rho` times its weight.
     """
     value = gammas = 0.0
     for i in range(len(offsets)):
         own = 2 * (lam * degree[i] + gamma[i])
-        gradient[i] = own * offsets[i] + 2 * lam * (cut_laplacian[i] - scale[i] * pull[i])
+        gradient[i] = own * offsets[i] + 2 * lam * (cut_laplacian[i] - scale[i] * neighbor_sum[i])
         diagonal[i] = own + rho * cut_degree[i] + DAMPING
         value += offsets[i] * gradient[i]
         gammas += gamma[i]
@@ -42,9 +43,11 @@ def penalty_gradient(
 
 
 @vector_kernel
-def take(values: Array, rows: Array, out: Array) -> None:
+def take(values: Array, rows: Array) -> Array:
+    out = np.empty(len(rows))
     for k in range(len(rows)):
         out[k] = values[rows[k]]
+    return out
 
 
 @vector_kernel
@@ -53,26 +56,35 @@ def add_loss(
     slope: Array,
     curvature: Array,
     free: Array,
-    reach: float,
+    step_cap: float,
     gradient: Array,
     diagonal: Array,
     absorbed: Array,
 ) -> tuple[Array, Array, float]:
-    """Add the loss to b's block-wide gradient and diagonal; `absorbed` is the loss's share of the diagonal.
+    """Add the loss to the offsets' gradient and diagonal, and eliminate each offset from its rows.
 
+    A node's rows are summed first. `absorbed` gets each row's share of its node's diagonal.
     A surprising label has little curvature and would send its offset far past the optimum, so the diagonal
-    grows until no offset moves beyond `reach`; this fades as the gradient does.
+    grows until no offset moves further than `step_cap`. That growth fades as the gradient does.
     Returns what is left of each row's slope and curvature once its offset has taken its own Newton step, and
     the sum of the curvatures.
     """
-    slope_left, curvature_left, softness = np.empty(len(rows)), np.empty(len(rows)), 1 / reach
-    for k in range(len(rows)):
-        i = rows[k]
-        pull = gradient[i] + slope[k]
-        own = diagonal[i] + curvature[k] + abs(pull) * softness
-        share = curvature[k] / own if len(free) == 0 or free[i] else 0.0
-        gradient[i], diagonal[i], absorbed[k] = pull, own, share
-        slope_left[k], curvature_left[k] = slope[k] - share * pull, curvature[k] * (1 - share)
+    slope_left, curvature_left, softness = np.empty(len(rows)), np.empty(len(rows)), 1 / step_cap
+    first, node_slope, node_curvature = 0, 0.0, 0.0
+    for last in range(len(rows)):
+        i, node_slope, node_curvature = rows[last], node_slope + slope[last], node_curvature + curvature[last]
+        if last + 1 < len(rows) and rows[last + 1] == i:
+            continue
+        total = gradient[i] + node_slope
+        own = diagonal[i] + node_curvature + abs(total) * softness
+        gradient[i], diagonal[i] = total, own
+        inverse = 1 / own if len(free) == 0 or free[i] else 0.0
+        while first <= last:
+            absorbed[first] = share = curvature[first] * inverse
+            slope_left[first] = slope[first] - share * total
+            curvature_left[first] = curvature[first] * max(1 - node_curvature * inverse, 0.0)
+            first += 1
+        node_slope = node_curvature = 0.0
     return slope_left, curvature_left, curvature.sum()
 
 
@@ -100,7 +112,7 @@ def start_cg(
     absorbed: Array,
     coupling: Array,
 ) -> None:
-    """The residual, the inverse diagonal and `absorbed` in the variable scale * b, where edges need no scaling."""
+    """Write the residual, the inverse diagonal and `absorbed` in terms of scale * b, so edges need no scaling."""
     for i in range(len(gradient)):
         residual[i] = -gradient[i] / scale[i]
         inverse[i] = np.float64(scale[i]) ** 2 / diagonal[i]
@@ -112,7 +124,7 @@ def start_cg(
 
 @vector_kernel
 def scaled(values: Array, scale: Array, undo: bool) -> Array:
-    """To the variable scale * b or back, in double precision."""
+    """Multiply by `scale` in double precision, or with `undo` divide by it."""
     out = np.empty(len(values))
     for i in range(len(values)):
         out[i] = np.float64(values[i]) / scale[i] if undo else np.float64(values[i]) * scale[i]
@@ -120,11 +132,11 @@ def scaled(values: Array, scale: Array, undo: bool) -> Array:
 
 
 @vector_kernel
-def hessian_product(pull: Array, lam: float, p: Array, mp: Array, hp: Array) -> float:
-    """H p = M p - 2 lam A p on the offsets, where `pull` is A p. Returns p . H p."""
+def hessian_product(neighbor_sum: Array, lam: float, p: Array, mp: Array, hp: Array) -> float:
+    """H p = M p - 2 lam A p on the offsets, where `neighbor_sum` is A p. Returns p . H p."""
     total = 0.0
     for i in range(len(p)):
-        product = mp[i] - 2 * lam * pull[i]
+        product = mp[i] - 2 * lam * neighbor_sum[i]
         hp[i] = product
         total += p[i] * product
     return total
@@ -155,7 +167,7 @@ def advance(
 
 
 @vector_kernel
-def turn(
+def next_direction(
     beta: float,
     residual: Array,
     inverse: Array,
@@ -166,7 +178,7 @@ def turn(
     coupling: Array,
     moved: Array,
 ) -> None:
-    """p = M^-1 r + beta p and M p = r + beta M p on the offsets. W's part of M^-1 r has `moved` each row."""
+    """p = M^-1 r + beta p and M p = r + beta M p on the offsets. `moved` is X times W's part of M^-1 r."""
     for i in range(len(p)):
         p[i] = inverse[i] * residual[i] + beta * p[i]
         mp[i] = residual[i] + beta * mp[i]

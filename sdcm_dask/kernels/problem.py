@@ -9,17 +9,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.kernels import dense
-from sdcm_dask.kernels.logistic import Logistic, Quadratic
-from sdcm_dask.kernels.sparse import Links, Sparse, inverse_root
+from sdcm_dask.kernels import dense, passes
+from sdcm_dask.kernels.family import Loss, Quadratic
+from sdcm_dask.kernels.sparse import BlockEdges, Sparse, inverse_root
 
 ALL_FREE = np.empty(0, bool)
 
 
-class Edges(NamedTuple):
-    """a_ij is `scale[i] * scale[j]` times the entry of `inner`, or the entry of `cut` as it stands.
+def predictor(
+    columns: np.ndarray, coefficients: np.ndarray, offsets: np.ndarray, rows: np.ndarray, first: int = 0
+) -> np.ndarray:
+    """X W + b for the nodes `rows`, whose terms are in `columns` (X transposed) from position `first` on."""
+    eta = passes.take(offsets, rows)
+    dense.add_product(columns, first, np.array(coefficients, np.float64), eta)
+    return eta
 
-    So an unweighted graph stores no number for an inner edge. The degrees are row sums of a.
+
+class Edges(NamedTuple):
+    """A block's edge weights a_ij, and their row sums as degrees.
+
+    An inner edge weighs `scale[i] * scale[j]` times its entry of `inner`, so an unweighted graph stores no
+    number for it. A cut edge weighs its entry of `cut`.
     """
 
     inner: Sparse
@@ -29,21 +39,21 @@ class Edges(NamedTuple):
     cut_degree: np.ndarray
 
     @classmethod
-    def weighing(cls, inner: Sparse, scale: np.ndarray, cut: Sparse) -> "Edges":
+    def with_degrees(cls, inner: Sparse, scale: np.ndarray, cut: Sparse) -> "Edges":
         return cls(inner, scale, cut, scale * (inner @ scale), cut.row_sums())
 
     @classmethod
-    def of(cls, links: Links, normalize: bool) -> "Edges":
+    def of(cls, edges: BlockEdges, normalize: bool) -> "Edges":
         if normalize:
-            scale, far = inverse_root(links.neighbors()), inverse_root(links.cut_neighbors)
+            scale, far = inverse_root(edges.neighbors()), inverse_root(edges.cut_neighbors)
         else:
-            scale = np.full(len(links.inner.indptr) - 1, np.sqrt(links.mean_weight), np.float32)
+            scale = np.full(len(edges.inner.indptr) - 1, np.sqrt(edges.mean_weight), np.float32)
             far = scale[:1]
-        return cls.weighing(links.inner, scale, links.cut.times(links.cut.spread(scale) * far))
+        return cls.with_degrees(edges.inner, scale, edges.cut.times(edges.cut.spread(scale) * far))
 
     @classmethod
     def none(cls, nodes: int) -> "Edges":
-        return cls.weighing(Sparse.empty(nodes), np.ones(nodes, np.float32), Sparse.empty(nodes))
+        return cls.with_degrees(Sparse.empty(nodes), np.ones(nodes, np.float32), Sparse.empty(nodes))
 
     def cut_laplacian(self, offsets: np.ndarray, halo: np.ndarray) -> np.ndarray:
         """sum_j a_ij (b_i - b_j) over the cut edges, where `halo` is b on the whole graph."""
@@ -51,19 +61,23 @@ class Edges(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """`features` and `loss` have a row for each node in `rows`. An offset that is not `free` keeps its start."""
+    """What the solver needs of one block.
+
+    `features` and `loss` have a row for each observation, and the sorted `rows` give each one's node. A node's
+    observations share its features. An offset that is not `free` keeps its starting value.
+    """
 
     features: np.ndarray
     rows: np.ndarray
-    loss: Logistic | Quadratic
+    loss: Loss | Quadratic
     edges: Edges
     gamma: np.ndarray
     free: np.ndarray = ALL_FREE
 
     @property
-    def labels(self) -> Logistic:
-        """The loss of a problem that has labels, which is any but the linear systems of the intervals."""
-        assert isinstance(self.loss, Logistic)
+    def labels(self) -> Loss:
+        """The loss on the observed labels. Only a linear system has none."""
+        assert isinstance(self.loss, Loss)
         return self.loss
 
     @property
@@ -72,10 +86,9 @@ class Problem(NamedTuple):
         return np.ascontiguousarray(self.features.T)
 
     def log_odds(self, coefficients: np.ndarray, offsets: np.ndarray | None = None) -> np.ndarray:
-        """X W + b on the rows."""
-        eta = np.zeros(len(self.rows)) if offsets is None else np.asarray(offsets[self.rows], np.float64)
-        dense.add_product(self.columns, 0, np.array(coefficients, np.float64), eta)
-        return eta
+        """X W + b on the rows, or X W without `offsets`."""
+        offsets = np.zeros(len(self.gamma)) if offsets is None else offsets
+        return predictor(self.columns, coefficients, offsets, self.rows)
 
     def sum_terms(self, weights: np.ndarray) -> np.ndarray:
         """X' weights."""
@@ -87,9 +100,11 @@ class Problem(NamedTuple):
 
 
 class Penalty(NamedTuple):
+    """The strengths of the penalties on linked offsets and on the coefficients."""
+
     lam: float
     alpha: float
 
     def ridge(self, terms: int) -> np.ndarray:
-        """The Hessian's diagonal of the penalty on W."""
+        """The diagonal that the penalty on W adds to the Hessian."""
         return np.where(np.arange(terms) > 0, 2.0 * self.alpha, 0.0)

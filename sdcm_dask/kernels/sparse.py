@@ -1,6 +1,6 @@
 """A block's edges as CSR rows.
 
-What tasks pass each other is a named tuple of at most ten fields, which Dask sizes exactly and so can spill.
+These are named tuples of at most ten fields, because Dask measures those exactly and so can spill them.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ _CACHE_BYTES = 1 << 20  # A vector of this size stays in the cache, and asking e
 
 
 class Sparse(NamedTuple):
-    """Unsigned indices spare numba's test for negative ones. With `NO_WEIGHTS` every entry is 1."""
+    """A CSR matrix. With `NO_WEIGHTS` every entry is 1. Indices are unsigned, so numba tests none for a sign."""
 
     indptr: np.ndarray
     indices: np.ndarray
@@ -26,7 +26,7 @@ class Sparse(NamedTuple):
         return cls(np.zeros(rows + 1, np.uint32), np.empty(0, np.uint32), NO_WEIGHTS)
 
     def __matmul__(self, values: np.ndarray) -> np.ndarray:
-        """In double precision. Weights are widened in the kernel, which spares a copy of single values."""
+        """The product in double precision. Single-precision values are not copied if there are weights."""
         kept = len(self.weights) and values.dtype == np.float32
         return _product(*self, np.ascontiguousarray(values, np.float32 if kept else np.float64))
 
@@ -50,7 +50,7 @@ class Sparse(NamedTuple):
         return self._replace(weights=weights.astype(np.float32, copy=False))
 
 
-class Links(NamedTuple):
+class BlockEdges(NamedTuple):
     """A block's edges, with weights divided by the graph's `mean_weight`.
 
     `inner` indexes the block's own nodes. `cut` indexes positions in the whole graph, and

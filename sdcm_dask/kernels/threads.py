@@ -53,8 +53,8 @@ def in_threads(jobs: Sequence[Callable[[], Any]], threads: int) -> list[Any]:
     return results
 
 
-class Team:
-    """Runs a function on every chunk."""
+class Chunks:
+    """A block's chunks, with the threads that run a function on each of them."""
 
     def __init__(self, bounds: np.ndarray, threads: int) -> None:
         nodes, rows = bounds.T.tolist()

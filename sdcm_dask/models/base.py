@@ -1,34 +1,26 @@
 """What every model can do."""
 
-from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from sdcm_dask.errors import InputError
+from sdcm_dask.annotations import Ids, Network, Table
 from sdcm_dask.fitting.fit import fit_result
-from sdcm_dask.fitting.spec import checked
-from sdcm_dask.fitting.training_data import Training
+from sdcm_dask.fitting.spec import Spec, checked
 from sdcm_dask.graph.graph import Graph
-from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.models.explanation import Explanation, explain
 from sdcm_dask.models.saving import save_result
 from sdcm_dask.models.scoring import label_scores, score_frame
 from sdcm_dask.report.summary import Summary
 from sdcm_dask.results.result import Result, read_result
 from sdcm_dask.runtime.files import PathLike
-from sdcm_dask.runtime.progress import Progress
-from sdcm_dask.solvers.admm.consensus import Stop
-from sdcm_dask.solvers.checkpoints import Checkpoints
-from sdcm_dask.solvers.fitted import Fitted
-from sdcm_dask.solvers.problems import Prior
-from sdcm_dask.solvers.unbounded import anchor_offsets, check_separation
 
 
-class Model(BaseEstimator, ABC):
+class Model(BaseEstimator):
     """A model's settings and, once it is fitted or loaded, its result."""
 
     _name: ClassVar[str]
@@ -38,7 +30,7 @@ class Model(BaseEstimator, ABC):
         self,
         graph: Graph,
         *,
-        hide: Any = None,
+        hide: Ids | None = None,
         warm_start: "Model | PathLike | None" = None,
         checkpoint: PathLike | None = None,
     ) -> Self:
@@ -54,33 +46,142 @@ class Model(BaseEstimator, ABC):
             A fitted model, or its folder, to start from. Nodes are matched by id and terms by name.
         checkpoint
             A folder to write checkpoints to. A fit that finds one there continues from it.
+
+        Returns
+        -------
+        Model
+            This model, fitted.
+
+        Examples
+        --------
+        >>> import sdcm_dask as sdcm
+        >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+        >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+        >>> sdcm.LLGR().fit(graph, hide=range(50)).converged_
+        True
         """
-        self._fit = fit_result(self, graph, hide, as_result(warm_start), checkpoint)
+        self._fit = fit_result(self._spec(), graph, hide, as_result(warm_start), checkpoint)
         return self
 
     def summary(self) -> Summary:
-        """Convergence, coefficients and what was wrong with the input. It prints as text, and as HTML in Jupyter."""
+        """Describe the fit: its convergence, its coefficients, and what was wrong with the input.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and shows as HTML in Jupyter.
+
+        Examples
+        --------
+        >>> import sdcm_dask as sdcm
+        >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+        >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+        >>> model = sdcm.LLGR().fit(graph)
+        >>> model.summary().facts["Converged"]
+        'yes, in ...'
+        """
         return Summary(self._result)
 
-    def predict_proba(self, nodes: Any = None, edges: Any = None) -> Any:
-        """The scores, as a Dask DataFrame with a row for every node.
+    def predict_proba(self, nodes: Table | Network | None = None, edges: Table | None = None) -> dd.DataFrame:
+        """Give every node's probability of the positive label.
 
-        Without arguments these are the fitted graph's. Otherwise give the full current tables, whose labels
-        are not needed: known nodes keep their offsets, and new ones get theirs from their neighbours.
+        Parameters
+        ----------
+        nodes, edges
+            The full current tables, which need no labels. Known nodes keep their offsets, and new ones get
+            theirs from their neighbours. Without tables, the nodes are those of the fitted graph.
+
+        Returns
+        -------
+        dask.dataframe.DataFrame
+            The id, `probability`, `offset`, `community` and `labeled`. Latent classes add columns for each class.
+
+        Examples
+        --------
+        >>> import sdcm_dask as sdcm
+        >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+        >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+        >>> model = sdcm.LLGR().fit(graph)
+        >>> scores = model.predict_proba().compute()
+        >>> list(scores.columns)
+        ['id', 'probability', 'offset', 'community', 'labeled']
         """
-        return score_frame(self, nodes, edges)
+        return score_frame(self._result, nodes, edges)
 
-    def predict(self, nodes: Any = None, edges: Any = None, *, threshold: float = 0.5) -> Any:
-        """A Dask DataFrame of each id and its label, which is the positive one from `threshold` up."""
+    def predict(
+        self, nodes: Table | Network | None = None, edges: Table | None = None, *, threshold: float = 0.5
+    ) -> dd.DataFrame:
+        """Give every node's predicted label.
+
+        Parameters
+        ----------
+        nodes, edges
+            The full current tables, which need no labels. Known nodes keep their offsets, and new ones get
+            theirs from their neighbours. Without tables, the nodes are those of the fitted graph.
+        threshold
+            The least probability that counts as the positive label.
+
+        Returns
+        -------
+        dask.dataframe.DataFrame
+            The id and the label, in the node table's own values.
+
+        Examples
+        --------
+        >>> import sdcm_dask as sdcm
+        >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+        >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+        >>> model = sdcm.LLGR().fit(graph)
+        >>> model.predict(threshold=0.3).compute().shape
+        (200, 2)
+        """
         checked(threshold=threshold)
         return label_scores(self._result, self.predict_proba(nodes, edges), threshold)
 
-    def explain(self, ids: Any, *, max_neighbors: int = 100) -> Explanation:
-        """What makes up the log-odds of one or more fitted nodes, and their labelled neighbours."""
+    def explain(self, ids: Ids, *, max_neighbors: int = 100) -> Explanation:
+        """Split fitted nodes' log-odds into their parts, and list their labelled neighbours.
+
+        Parameters
+        ----------
+        ids
+            One id, or several.
+        max_neighbors
+            The most neighbours to list for each node.
+
+        Returns
+        -------
+        Explanation
+            The scores, their parts and the neighbours.
+
+        Examples
+        --------
+        >>> import sdcm_dask as sdcm
+        >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+        >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+        >>> model = sdcm.LLGR().fit(graph)
+        >>> model.explain(7).parts["part"].tolist()
+        ['intercept', 'x0', 'x1', 'x2', 'offset']
+        """
         return explain(self._result, ids, **checked(max_neighbors=max_neighbors))
 
     def save(self, path: PathLike) -> None:
-        """Write the scores, coefficients, manifest and report to a folder, with the graph if that is temporary."""
+        """Write the scores, coefficients, manifest and report to a folder, with the graph if that is temporary.
+
+        Parameters
+        ----------
+        path
+            The folder, local or remote. An earlier model there is replaced.
+
+        Examples
+        --------
+        >>> import sdcm_dask as sdcm
+        >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+        >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+        >>> model = sdcm.LLGR().fit(graph)
+        >>> model.save("model")
+        >>> sdcm.load_model("model").objective_ == model.objective_
+        True
+        """
         self._fit = save_result(self._result, path)
 
     @property
@@ -90,20 +191,23 @@ class Model(BaseEstimator, ABC):
 
     @property
     def objective_(self) -> float:
-        return float(self._result.manifest["objective"])
+        """The value of the objective where the fit stopped."""
+        return self._result.manifest.objective
 
     @property
     def converged_(self) -> bool:
-        return bool(self._result.manifest["converged"])
+        """Whether the fit reached `tol` within `max_rounds`."""
+        return self._result.manifest.converged
 
     @property
     def rounds_(self) -> int:
-        return int(self._result.manifest["rounds"])
+        """How many rounds the solver took, or how many iterations EM took."""
+        return self._result.manifest.rounds
 
     @property
     def history_(self) -> pd.DataFrame:
         """The objective, the residuals and the time after each round."""
-        return pd.DataFrame(self._result.manifest["history"])
+        return pd.DataFrame(self._result.manifest.history)
 
     @property
     def _result(self) -> Result:
@@ -120,58 +224,8 @@ class Model(BaseEstimator, ABC):
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         return {"text/plain": repr(self)} | ({"text/html": self.summary()._repr_html_()} if self._fit else {})
 
-    def _settings(self) -> dict[str, Any]:
-        settings = checked(**self.get_params())
-        if settings.get("intervals") and settings.get("gamma") == settings.get("kappa") == 0:
-            raise InputError(
-                "Intervals need a prior that holds every offset. Set --gamma or --kappa above 0."
-            )
-        return settings
-
-    def _copies(self) -> int:
-        """How many times a fit holds the blocks at once."""
-        return 1 + int(self._settings().get("classes", 0))
-
-    def _changed(self, **settings: Any) -> Self:
-        return type(self)(**self.get_params() | settings)
-
-    def _prior(self) -> Prior | None:
-        """None for a model without offsets."""
-        return None
-
-    def _derived(self) -> dict[str, float]:
-        """The values of settings that default to a function of the others."""
-        return {}
-
-    def _penalty(self) -> Penalty:
-        return Penalty(float(getattr(self, "lam", 0)), float(self.alpha))
-
-    def _stop(self) -> Stop:
-        return Stop(self.tol, self.max_rounds)
-
-    @abstractmethod
-    def _optimize(
-        self,
-        training: Training,
-        start: Fitted | None,
-        progress: Progress | None,
-        checkpoints: Checkpoints | None,
-    ) -> Fitted:
-        """Run the model's solver."""
-
-    def _solve(
-        self,
-        training: Training,
-        start: Fitted | None = None,
-        progress: Progress | None = None,
-        checkpoints: Checkpoints | None = None,
-    ) -> Fitted:
-        """Optimise, and say so if there is no finite optimum."""
-        fitted, prior = self._optimize(training, start, progress, checkpoints), self._prior()
-        problems, _ = training.problems(prior)
-        if prior and prior.gamma == prior.kappa == 0:
-            fitted = anchor_offsets(training.tasks, training.store, problems, fitted)
-        return check_separation(training.tasks, problems, fitted) if self.alpha == 0 else fitted
+    def _spec(self) -> Spec:
+        return Spec.of(self._name, self.get_params())
 
 
 class WithOffsets(Model):
@@ -180,15 +234,12 @@ class WithOffsets(Model):
     @property
     def lam_(self) -> float:
         """The lam that was used, which "auto" chose by cross-validation."""
-        return float(self._result.manifest["lam"])
+        return cast(float, self._result.manifest.lam)
 
     @property
     def gamma_(self) -> float:
         """The gamma that was used, which lam="auto" may have raised."""
-        return float(self._result.manifest["gamma"])
-
-    def _prior(self) -> Prior:
-        return Prior(self.gamma, self.kappa, self.normalize)
+        return cast(float, self._result.manifest.gamma)
 
 
 class WithClasses(Model):

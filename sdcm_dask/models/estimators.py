@@ -1,81 +1,24 @@
-"""The four models. All minimise, in each class if they have classes,
+"""The four models, and `load_model`."""
 
-    sum_i w_i log(1 + exp(-y_i (c + W.x_i + b_i)))
-      + lam sum_edges a_ij (b_i - b_j)^2 + sum_i gamma_i b_i^2 + alpha |W|^2
-
-where gamma_i = gamma + kappa / (the size of i's component). The two baselines have no offsets b.
-"""
-
-from typing import Any
-
-from sdcm_dask.errors import InputError
-from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.models.base import Model, WithClasses, WithOffsets
 from sdcm_dask.results.result import read_result
 from sdcm_dask.runtime.files import PathLike
-from sdcm_dask.runtime.progress import Progress
-from sdcm_dask.solvers.admm.algorithm import solve
-from sdcm_dask.solvers.checkpoints import Checkpoints
-from sdcm_dask.solvers.fitted import Fitted
-from sdcm_dask.solvers.problems import cold_start
 
 TOL = 2e-5
 MAX_ROUNDS = 500
 
 
-class _Convex(Model):
-    def _optimize(
-        self,
-        training: Training,
-        start: Fitted | None,
-        progress: Progress | None,
-        checkpoints: Checkpoints | None,
-    ) -> Fitted:
-        tasks, (problems, label_weights) = training.tasks, training.problems(self._prior())
-        point = start.point(tasks) if start else cold_start(training.store, label_weights)
-        solution = solve(tasks, problems, self._penalty(), point, self._stop(), progress, checkpoints)
-        return Fitted.of(tasks, solution)
-
-
-class _Latent(WithClasses):
-    def _optimize(
-        self,
-        training: Training,
-        start: Fitted | None,
-        progress: Progress | None,
-        checkpoints: Checkpoints | None,
-    ) -> Fitted:
-        from sdcm_dask.solvers.em.algorithm import fit_classes
-        from sdcm_dask.solvers.em.state import Classes
-
-        settings, prior = self._settings(), self._prior()
-        sampler = (0.0, "joint", "halo")
-        if prior:
-            sampler = (self._derived()["coupling"], settings["e_step"], settings["cut_edges"])
-        return fit_classes(
-            training.tasks,
-            training.store,
-            training.problems(prior)[0],
-            Classes(settings["classes"], *sampler, settings["restarts"], settings["seed"]),
-            self._penalty(),
-            self._stop(),
-            independent=prior is None,
-            start=start,
-            progress=progress,
-            checkpoints=checkpoints,
-        )
-
-    def _settings(self) -> dict[str, Any]:
-        if self.intervals:
-            raise InputError(
-                f"{type(self).__name__} has no intervals: its classes are estimated too, and standard errors "
-                "that ignored this would be too small. Use LLGR or Logit for intervals."
-            )
-        return super()._settings()
-
-
-class LLGR(_Convex, WithOffsets):
+class LLGR(WithOffsets):
     """Logistic regression in which each node has its own offset, and linked nodes have similar ones.
+
+    The probability that node i says yes is sigmoid(c + W.x_i + b_i). Over the intercept c, the coefficients W
+    and the offsets b, the fit minimises::
+
+        sum_labelled w_i log(1 + exp(-y_i (c + W.x_i + b_i)))
+          + lam sum_edges a_ij (b_i - b_j)^2 + sum_i gamma_i b_i^2 + alpha |W|^2
+
+    Here y_i is 1 or -1, w_i is the sample weight, x_i holds the standardised terms, a_ij is an edge's weight, and
+    gamma_i = gamma + kappa / (the number of nodes in i's connected component).
 
     Parameters
     ----------
@@ -93,6 +36,24 @@ class LLGR(_Convex, WithOffsets):
         Add bias-corrected estimates, standard errors and 95% intervals.
     seed
         Seeds the folds of lam="auto".
+
+    Attributes
+    ----------
+    coefficients_
+        A frame of each `term` and its `estimate`, in the units of the node table.
+    objective_, converged_, rounds_, history_
+        How the fit ended, and how it got there.
+    lam_, gamma_
+        The values that were used, which lam="auto" chooses.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> model = sdcm.LLGR(lam=0.3).fit(graph)
+    >>> model.coefficients_["term"].tolist()
+    ['intercept', 'x0', 'x1', 'x2']
     """
 
     _name = "llgr"
@@ -114,15 +75,15 @@ class LLGR(_Convex, WithOffsets):
         self.tol, self.max_rounds, self.intervals, self.seed = tol, max_rounds, intervals, seed
 
 
-class LCGR(_Latent, WithOffsets):
+class LCGR(WithClasses, WithOffsets):
     """Latent classes that cluster on the graph, each with its own LLGR, fitted by Monte Carlo EM.
-
-    The other parameters are those of `LLGR`. It has no intervals, and says so if asked.
 
     Parameters
     ----------
     classes
         The number of classes.
+    lam, gamma, kappa, alpha, normalize
+        The penalties of each class's `LLGR`.
     coupling
         How much linked nodes prefer one class: `classes` + 2 by default, and 0 in the paper.
     e_step
@@ -131,10 +92,32 @@ class LCGR(_Latent, WithOffsets):
         "halo" exchanges classes between blocks; "ignore", the paper's, drops edges between communities.
     restarts
         How many starts to try beside the first.
-    max_rounds
-        Bounds the EM iterations too.
+    tol, max_rounds
+        As in `LLGR`. `max_rounds` also bounds the iterations of EM.
+    intervals
+        Must be False: latent-class models have no standard errors.
     seed
         Seeds the starts, the sampler and the folds of lam="auto".
+
+    Attributes
+    ----------
+    coefficients_
+        A frame of each `term` and its `estimate`, in the units of the node table.
+    objective_, converged_, rounds_, history_
+        How the fit ended, and how it got there.
+    lam_, gamma_
+        The values that were used, which lam="auto" chooses.
+    shares_
+        Each class's share of the nodes.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> model = sdcm.LCGR(classes=2, restarts=0).fit(graph)
+    >>> model.coefficients_["class"].unique().tolist()
+    [0, 1]
     """
 
     _name = "lcgr"
@@ -162,12 +145,35 @@ class LCGR(_Latent, WithOffsets):
         self.restarts, self.tol, self.max_rounds = restarts, tol, max_rounds
         self.intervals, self.seed = intervals, seed
 
-    def _derived(self) -> dict[str, float]:
-        return {"coupling": float(self.classes + 2 if self.coupling is None else self.coupling)}
 
+class Logit(Model):
+    """Logistic regression, which ignores the edges. It is `LLGR` without offsets, or the settings for them.
 
-class Logit(_Convex):
-    """Logistic regression, which ignores the edges. The parameters are those of `LLGR`."""
+    Parameters
+    ----------
+    alpha
+        The ridge on the standardised coefficients.
+    tol, max_rounds
+        Stop when no log-odds would move by more than `tol`, or warn after `max_rounds`.
+    intervals
+        Add standard errors and 95% intervals.
+
+    Attributes
+    ----------
+    coefficients_
+        A frame of each `term` and its `estimate`, in the units of the node table.
+    objective_, converged_, rounds_, history_
+        How the fit ended, and how it got there.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> model = sdcm.Logit(intervals=True).fit(graph)
+    >>> "std_error" in model.coefficients_
+    True
+    """
 
     _name = "logit"
 
@@ -177,8 +183,41 @@ class Logit(_Convex):
         self.alpha, self.tol, self.max_rounds, self.intervals = alpha, tol, max_rounds, intervals
 
 
-class LatentClassLogit(_Latent):
-    """A mixture of logistic regressions, which ignores the edges. The parameters are those of `LCGR`."""
+class LatentClassLogit(WithClasses):
+    """A mixture of logistic regressions, which ignores the edges.
+
+    Parameters
+    ----------
+    classes
+        The number of classes.
+    alpha
+        The ridge on the standardised coefficients.
+    restarts
+        How many starts to try beside the first.
+    tol, max_rounds
+        As in `LLGR`. `max_rounds` also bounds the iterations of EM.
+    intervals
+        Must be False: latent-class models have no standard errors.
+    seed
+        Seeds the starts.
+
+    Attributes
+    ----------
+    coefficients_
+        A frame of each `term` and its `estimate`, in the units of the node table.
+    objective_, converged_, rounds_, history_
+        How the fit ended, and how it got there.
+    shares_
+        Each class's share of the nodes.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> sdcm.LatentClassLogit(classes=2, restarts=0).fit(graph).shares_.shape
+    (2,)
+    """
 
     _name = "latent-class"
 
@@ -201,8 +240,28 @@ MODELS: dict[str, type[Model]] = {model._name: model for model in (Logit, Latent
 
 
 def load_model(path: PathLike) -> Model:
-    """Open the folder that `model.save` or `sdcm fit` wrote. It summarises and scores without its graph."""
+    """Open a saved model. It summarises and scores without its graph.
+
+    Parameters
+    ----------
+    path
+        The folder that `model.save` or `sdcm fit` wrote.
+
+    Returns
+    -------
+    Model
+        A fitted model of the class that was saved.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> sdcm.LLGR(lam=0.3).fit(graph).save("model")
+    >>> sdcm.load_model("model")
+    LLGR(lam=0.3)
+    """
     result = read_result(path)
-    model = MODELS[result.manifest["model"]](**result.manifest["settings"])
+    model = MODELS[result.manifest.model](**result.manifest.settings)
     model._fit = result
     return model

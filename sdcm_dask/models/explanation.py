@@ -10,20 +10,25 @@ import pyarrow as pa
 from sdcm_dask.graph.block_edges import exchange
 from sdcm_dask.graph.lookup import by_block, edges_of, locate, take
 from sdcm_dask.graph.store import Store, column
-from sdcm_dask.kernels.logistic import log_likelihood
+from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.report.summary import figure
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.scores import block_fit
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.html import without_maths
 from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.solvers.problems import encode_terms
 from sdcm_dask.tables.columns import ID
+
+_UNSEEN = -1
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Explanation:
-    """Three pandas frames, each indexed by the explained ids.
+    """What `model.explain` returns: three pandas frames, each indexed by the explained ids.
 
+    Attributes
+    ----------
     scores
         `probability`, `log_odds`, and the numbers of `positive_neighbors` and `negative_neighbors`.
     parts
@@ -33,6 +38,16 @@ class Explanation:
     neighbors
         Neighbours whose labels the fit saw, positive and heavy ones first: `neighbor`, `label`, `positive`
         and `weight`.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> model = sdcm.LLGR().fit(graph)
+    >>> why = model.explain(7)
+    >>> bool(abs(why.parts["contribution"].sum() - why.scores.loc[7, "log_odds"]) < 1e-5)
+    True
     """
 
     scores: pd.DataFrame
@@ -69,8 +84,9 @@ def explain(result: Result, ids: Any, max_neighbors: int) -> Explanation:
 def _parts(
     result: Result, scores: pa.Table, features: pa.Table, index: pd.Index
 ) -> tuple[np.ndarray, pd.DataFrame]:
-    encoding, (offsets, membership) = result.recipe.encoding, block_fit(scores, result.shares)
-    terms = np.column_stack([np.ones(len(index)), encoding.transform(features)])
+    encoding, fit = result.recipe.encoding, block_fit(scores, result.shares)
+    (offsets, membership), terms = fit, encode_terms(encoding, [(slice(None), features)], len(index))
+    eta = fit.log_odds(terms, result.standardized, np.arange(len(index), dtype=np.uint32))
     by_term, sources = terms * (membership.T @ result.standardized), np.array(["", *encoding.sources])
     nothing = [None] * len(index)
     rows = [("baseline", "intercept", nothing, by_term[:, 0])]
@@ -79,11 +95,10 @@ def _parts(
         for name in encoding.columns
     ]
     rows += [("network", "offset", nothing, (membership * offsets).sum(0))]
-    log_odds = by_term.sum(1) + rows[-1][3]
+    log_odds = (membership * eta).sum(0)
     if result.classes is not None:
-        eta = result.standardized @ terms.T + offsets
         prior = np.log(np.maximum(membership, 1e-300, dtype=np.float64))
-        yes, no = (np.logaddexp.reduce(prior + log_likelihood(np.array(sign), eta)) for sign in (1, -1))
+        yes, no = (np.logaddexp.reduce(prior + LOGISTIC.log_likelihood(np.array(y), eta)) for y in (1, 0))
         rows += [("mixture", "classes", nothing, yes - no - log_odds)]
         log_odds = yes - no
     kinds, names, values, contributions = zip(*rows, strict=True)
@@ -95,12 +110,12 @@ def _parts(
 def _neighbors(
     tasks: Tasks, store: Store, result: Result, positions: np.ndarray, index: pd.Index, most: int
 ) -> tuple[np.ndarray, pd.DataFrame]:
-    signs = exchange(
+    outcomes = exchange(
         tasks, tasks.map("seen-labels", _seen_labels, store.numbers, result.score_parts(), store=store)
     )
     blocks, rows, order = by_block(store, positions)
     found = tasks.run(
-        "labelled-neighbours", _labeled_edges, blocks, rows, signs=signs, store=store, most=most
+        "labelled-neighbours", _labeled_edges, blocks, rows, outcomes=outcomes, store=store, most=most
     )
     counts, neighbor, positive, weight = (np.concatenate(items) for items in zip(*found, strict=True))
     owner = np.repeat(np.argsort(order), np.minimum(counts.sum(1), most))
@@ -117,17 +132,17 @@ def _neighbors(
 
 def _seen_labels(block: int, scores: str, store: Store) -> np.ndarray:
     seen = column(files.read_parquet(scores, ["labeled"]), "labeled")
-    return store.arrays("nodes", block, label=np.int8)["label"] * seen
+    return np.where(seen, store.outcomes(block), _UNSEEN).astype(np.int8)
 
 
 def _labeled_edges(
-    block: int, rows: np.ndarray, signs: np.ndarray, store: Store, most: int
+    block: int, rows: np.ndarray, outcomes: np.ndarray, store: Store, most: int
 ) -> tuple[np.ndarray, ...]:
     """Each row's counts of negative and positive neighbours, and its first `most` of them, row by row."""
     which, neighbor, weight = edges_of(block, rows, store)
-    labeled = signs[neighbor] != 0
+    labeled = outcomes[neighbor] != _UNSEEN
     which, neighbor, weight = which[labeled], neighbor[labeled], weight[labeled]
-    positive = signs[neighbor] > 0
+    positive = outcomes[neighbor] > 0
     counts = np.bincount(2 * which + positive, minlength=2 * len(rows)).reshape(-1, 2)
     order = np.lexsort((-weight, ~positive, which))
     order = order[np.arange(len(order)) - np.searchsorted(which[order], which[order]) < most]

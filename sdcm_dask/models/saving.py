@@ -45,8 +45,8 @@ def finish_result(result: Result, folder: str, *, with_graph: bool) -> None:
 def _write_result(result: Result, folder: str, *, with_graph: bool) -> None:
     """Fill a folder. The graph goes with it if asked, if it is temporary, or if it was in the model's folder."""
     store = result.find_store()
-    travels = result.graph._owner is not None if result.graph else result.manifest["graph"]["path"] == GRAPH
-    place = store.path if store else result.manifest["graph"]["path"]
+    travels = result.graph._owner is not None if result.graph else result.manifest.graph.path == GRAPH
+    place = store.path if store else result.manifest.graph.path
     if store and (with_graph or travels):
         place = GRAPH
         if not is_graph_of(folder, store.path):

@@ -1,18 +1,19 @@
 """Scores of the fitted graph, or of the current tables between fits."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning, warn
+from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.warm_start import aligned_scores
 from sdcm_dask.graph.prepare import Plan, prepare_planned
 from sdcm_dask.graph.store import Store
 from sdcm_dask.results.result import Result
-from sdcm_dask.results.scores import Marks, block_fit, score_parts, write_scores
+from sdcm_dask.results.scores import NodeFacts, block_fit, score_parts, write_scores
 from sdcm_dask.runtime.frames import parts_frame
 from sdcm_dask.runtime.scratch import Scratch, require_visible
 from sdcm_dask.runtime.tasks import Tasks
@@ -20,27 +21,24 @@ from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.new_nodes import extend
 from sdcm_dask.tables.read.in_memory import GRAPH_ENDS, is_graph
 
-if TYPE_CHECKING:
-    from sdcm_dask.models.base import Model
 
-
-def score_frame(model: "Model", nodes: Any, edges: Any) -> Any:
-    result, tasks = model._result, Tasks()
+def score_frame(result: Result, nodes: Any, edges: Any) -> Any:
+    tasks = Tasks()
     if nodes is None and edges is None:
         parts = result.score_parts()
         require_visible(tasks, parts[0])
         return parts_frame(parts, result.owner)
     owner = Scratch(tasks, result.folder)
     return parts_frame(
-        score_parts(owner.path, score_tables(model, nodes, edges, owner.path)["blocks"]), owner
+        score_parts(owner.path, score_tables(result, nodes, edges, owner.path)["blocks"]), owner
     )
 
 
-def score_tables(model: "Model", nodes: Any, edges: Any, folder: str) -> dict[str, Any]:
+def score_tables(result: Result, nodes: Any, edges: Any, folder: str) -> dict[str, Any]:
     """Write the scores of the current tables into `folder`, and return their counts."""
-    result, tasks = model._result, Tasks()
-    model = model._changed(**result.manifest["settings"] | result.manifest["chosen"])
-    recipe, prior = result.recipe, model._prior()
+    tasks = Tasks()
+    spec = Spec.of(result.manifest.model, result.manifest.settings | result.manifest.chosen)
+    recipe, prior = result.recipe, spec.prior
     if nodes is None or (edges is None and not is_graph(nodes) and (prior or recipe.neighbor_hops)):
         raise InputError("Scoring needs the full node table and the full edge table. Give both.")
     options = replace(recipe.options, label=None, sample_weight=None, positive=None, unlabeled=None)
@@ -50,16 +48,18 @@ def score_tables(model: "Model", nodes: Any, edges: Any, folder: str) -> dict[st
     require_visible(tasks, plan.earlier_scores[0])
     with Scratch(tasks, folder) as scratch:
         store = prepare_planned(nodes, edges, plan, f"{scratch}/graph")._store
-        tables, known = aligned_scores(tasks, store, result, [*result.fit_columns, *Marks._fields], scratch)
+        tables, known = aligned_scores(
+            tasks, store, result, [*result.fit_columns, *NodeFacts._fields], scratch
+        )
         blocks = tasks.map("known-nodes", block_fit, tables, shares=result.shares)
         fitted = Fitted(result.standardized, blocks, result.shares, converged=True)
         if prior and 0 < known < store.nodes:
             new = tasks.map("new-nodes", _is_new, tables)
-            stop = model._stop()._replace(tol=model.tol / 10)
-            fitted = extend(tasks, store, fitted, new, prior, model._penalty().lam, stop)
-        first_new = result.manifest["communities"]
-        marks = tasks.map("mark-nodes", _marks, store.numbers, tables, store=store, first_new=first_new)
-        write_scores(tasks, store, fitted, marks, result.classes is not None, folder)
+            stop = spec.stop._replace(tol=spec.tol / 10)
+            fitted = extend(tasks, store, fitted, new, prior, spec.penalty.lam, stop)
+        first_new = result.manifest.communities
+        facts = tasks.map("node-facts", _facts, store.numbers, tables, store=store, first_new=first_new)
+        write_scores(tasks, store, spec.family, fitted, facts, result.classes is not None, folder)
     if prior and not known:
         message = f"No value of {result.id!r} is one that the model was fitted on, so every offset is 0. Check the ids."
         warn(message, InputWarning)
@@ -92,7 +92,7 @@ def _is_new(table: pa.Table) -> np.ndarray:
     return np.array(table["community"].is_null().to_numpy())
 
 
-def _marks(block: int, table: pa.Table, store: Store, first_new: int) -> Marks:
+def _facts(block: int, table: pa.Table, store: Store, first_new: int) -> NodeFacts:
     """Known nodes keep their community. A new one takes that of most known nodes that it is now grouped with."""
     now, new = store.arrays("nodes", block, community=np.int32)["community"], _is_new(table)
     saved = table["community"].fill_null(-1).to_numpy()
@@ -100,4 +100,4 @@ def _marks(block: int, table: pa.Table, store: Store, first_new: int) -> Marks:
     pairs = pairs[np.argsort(votes, kind="stable")]
     names = first_new + np.arange(now.max() + 1, dtype=np.int32)
     names[pairs >> 32] = pairs & 0xFFFFFFFF
-    return Marks(np.where(new, names[now], saved), table["labeled"].fill_null(False).to_numpy())
+    return NodeFacts(np.where(new, names[now], saved), table["labeled"].fill_null(False).to_numpy())

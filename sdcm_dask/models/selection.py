@@ -7,25 +7,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
+from sdcm_dask.annotations import Ids
 from sdcm_dask.errors import ConvergenceWarning, InputError, warn
 from sdcm_dask.fitting.fit import record
-from sdcm_dask.fitting.spec import checked
+from sdcm_dask.fitting.solve import solve_spec
+from sdcm_dask.fitting.spec import Spec, checked
 from sdcm_dask.fitting.training_data import Training, open_training
-from sdcm_dask.fitting.tuning import (
-    LAMS,
-    METRICS,
-    best_of,
-    curve,
-    fold_trainings,
-    metrics,
-    search,
-    side_by_side,
-)
+from sdcm_dask.fitting.tuning import LAMS, best_of, curve, fold_trainings, judge, search, side_by_side
 from sdcm_dask.graph.graph import Graph
+from sdcm_dask.kernels.logistic import METRICS
 from sdcm_dask.models.base import Model, WithOffsets
 from sdcm_dask.models.estimators import MODELS
-from sdcm_dask.report.summary import MODEL_NAMES
+from sdcm_dask.results.manifest import MODEL_NAMES
 from sdcm_dask.runtime.html import without_maths
 
 MAJORITY = "Majority class"
@@ -38,12 +33,30 @@ def _with_spread(table: pd.DataFrame) -> pd.DataFrame:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison:
-    """`folds` has a row for each model and fold; `table` has each metric's mean and standard deviation."""
+    """What `compare` returns. Print it to read it.
+
+    Attributes
+    ----------
+    folds
+        A frame with a row for each model and fold.
+    table
+        A frame with a row for each model: each metric's mean, and its standard deviation as `_std`.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> comparison = sdcm.compare(graph, {"plain": sdcm.Logit(), "linked": sdcm.LLGR()}, folds=2)
+    >>> len(comparison.folds)
+    6
+    """
 
     folds: pd.DataFrame
 
     @property
     def table(self) -> pd.DataFrame:
+        """Each metric's mean and standard deviation over the folds."""
         by_model = self.folds.groupby("model", sort=False)[METRICS]
         return pd.concat([by_model.mean(), by_model.std().add_suffix("_std")], axis=1)
 
@@ -62,7 +75,26 @@ class Comparison:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LamPath:
-    """`models` are fitted on all labels. `table` has their `lam`, and their cross-validated metrics."""
+    """What `lam_path` returns. Print it to read it.
+
+    Attributes
+    ----------
+    table
+        A frame of each `lam` and its cross-validated metrics.
+    models
+        The model at each `lam`, fitted on all labels.
+    best
+        The one with the least held-out log loss.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> path = sdcm.lam_path(sdcm.LLGR(), graph, [1.0, 0.1], folds=2)
+    >>> path.best in path.models
+    True
+    """
 
     table: pd.DataFrame
     models: list[Model]
@@ -80,11 +112,38 @@ class LamPath:
 
 
 def cross_validate(
-    model: Model, graph: Graph, *, folds: int = 5, repeats: int = 1, seed: int = 0, hide: Any = None
+    model: Model, graph: Graph, *, folds: int = 5, repeats: int = 1, seed: int = 0, hide: Ids | None = None
 ) -> pd.DataFrame:
-    """A row for each stratified fold: accuracy, ROC-AUC, average precision and log loss on its labels.
+    """Measure a model on held-out labels. Each fold hides labels, and keeps every node and edge.
 
-    Ids in `hide` take no part. With lam="auto", each fold chooses from its own training labels.
+    Parameters
+    ----------
+    model
+        The model to measure, which is left as it is. With lam="auto", each fold chooses from its own labels.
+    graph
+        From `prepare` or `open_graph`.
+    folds
+        The number of stratified folds of the labels.
+    repeats
+        How many times to draw the folds anew.
+    seed
+        Seeds the folds.
+    hide
+        Ids whose labels take no part, in fitting or in judging.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each fold: `repeat`, `fold`, `accuracy`, `roc_auc`, `average_precision`, `log_loss` and
+        `converged`.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> sdcm.cross_validate(sdcm.LLGR(), graph, folds=3)["fold"].tolist()
+    [0, 1, 2]
     """
     table = _cross_validate({"": model}, graph, folds, repeats, seed, hide)
     return table[table["model"] == ""].drop(columns="model").reset_index(drop=True)
@@ -97,9 +156,39 @@ def compare(
     folds: int = 5,
     repeats: int = 1,
     seed: int = 0,
-    hide: Any = None,
+    hide: Ids | None = None,
 ) -> Comparison:
-    """Cross-validate named models, by default all four, on the same folds and beside the majority class."""
+    """Cross-validate several models on the same folds, beside always answering with the majority class.
+
+    Parameters
+    ----------
+    graph
+        From `prepare` or `open_graph`.
+    models
+        The models by name. By default all four, with their default settings.
+    folds
+        The number of stratified folds of the labels.
+    repeats
+        How many times to draw the folds anew.
+    seed
+        Seeds the folds.
+    hide
+        Ids whose labels take no part, in fitting or in judging.
+
+    Returns
+    -------
+    Comparison
+        The metrics of each fold, and their means.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> comparison = sdcm.compare(graph, {"plain": sdcm.Logit(), "linked": sdcm.LLGR()}, folds=2)
+    >>> comparison.table.index.tolist()
+    ['Majority class', 'plain', 'linked']
+    """
     if models is None:
         models = {MODEL_NAMES[name]: model() for name, model in MODELS.items()}
     if not isinstance(models, Mapping) or not models or MAJORITY in models:
@@ -114,40 +203,71 @@ def lam_path(
     *,
     folds: int = 5,
     seed: int = 0,
-    hide: Any = None,
+    hide: Ids | None = None,
 ) -> LamPath:
-    """Fit and cross-validate `model` at each of `lams`, in that order, each warm-started from the last."""
+    """Fit and cross-validate a model at several values of lam.
+
+    Parameters
+    ----------
+    model
+        An `LLGR` or an `LCGR`, which gives the other settings.
+    graph
+        From `prepare` or `open_graph`.
+    lams
+        The values, in the order to fit them. Each fit starts from the one before it.
+    folds
+        The number of stratified folds of the labels.
+    seed
+        Seeds the folds.
+    hide
+        Ids whose labels take no part, in fitting or in judging.
+
+    Returns
+    -------
+    LamPath
+        The fitted models and their held-out metrics.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> path = sdcm.lam_path(sdcm.LLGR(), graph, [1.0, 0.1], folds=2)
+    >>> [model.lam_ for model in path.models]
+    [1.0, 0.1]
+    """
     checked(folds=folds, seed=seed)
     if not isinstance(model, WithOffsets) or not len(lams) or "auto" in map(str, lams):
         raise InputError("A path needs an LLGR or LCGR model, and at least one number for lam.")
-    models: list[Model] = [model._changed(lam=lam) for lam in lams]
-    with open_training(graph, hide, max(step._copies() for step in models)) as training:
-        table = curve(models, fold_trainings(training, folds, seed), "Cross-validating")
+    models: list[Model] = [clone(model).set_params(lam=lam) for lam in lams]
+    specs = [step._spec() for step in models]
+    with open_training(graph, hide, specs[0].copies) as training:
+        table = curve(specs, fold_trainings(training, folds, seed), "Cross-validating")
         fitted = None
-        for step in models:
+        for step, spec in zip(models, specs, strict=True):
             began = time.perf_counter()
-            fitted = step._solve(training, fitted)
-            step._fit = record(step, training, fitted, began, [])
+            fitted = solve_spec(spec, training, fitted)
+            step._fit = record(spec, training, fitted, began, [])
     return LamPath(table.drop(columns="gamma").assign(converged=[step.converged_ for step in models]), models)
 
 
 def hold_out(model: Model, graph: Graph, folds: int, seed: int) -> dict[str, Any]:
     """The metrics on one stratified fold of so many, from a cold fit."""
     checked(folds=folds, seed=seed)
-    with open_training(graph, copies=model._copies()) as training:
-        return _judge({"": model}, fold_trainings(training, folds, seed)[0])[""]
+    with open_training(graph, copies=model._spec().copies) as training:
+        return _judge_all({"": model._spec()}, fold_trainings(training, folds, seed)[0])[""]
 
 
 def _cross_validate(
-    models: Mapping[str, Model], graph: Graph, folds: int, repeats: int, seed: int, hide: Any
+    models: Mapping[str, Model], graph: Graph, folds: int, repeats: int, seed: int, hide: Ids | None
 ) -> pd.DataFrame:
     checked(folds=folds, repeats=repeats, seed=seed)
-    copies = max((model._copies() for model in models.values()), default=1)
-    with open_training(graph, hide, copies) as training:
+    specs = {name: model._spec() for name, model in models.items()}
+    with open_training(graph, hide, max(spec.copies for spec in specs.values())) as training:
         trainings = [
             fold for repeat in range(repeats) for fold in fold_trainings(training, folds, seed, repeat)
         ]
-        results = side_by_side(lambda fold: _judge(models, fold), trainings, "Cross-validating")
+        results = side_by_side(lambda fold: _judge_all(specs, fold), trainings, "Cross-validating")
     table = pd.DataFrame(
         {"model": name, "repeat": number // folds, "fold": number % folds, **result[name]}
         for name in results[0]
@@ -159,18 +279,16 @@ def _cross_validate(
     return table
 
 
-def _judge(models: Mapping[str, Model], fold: Training) -> dict[str, dict[str, Any]]:
+def _judge_all(specs: Mapping[str, Spec], fold: Training) -> dict[str, dict[str, Any]]:
     """Each model's metrics on a fold, after those of always answering with the training labels' rate."""
     rows: dict[str, dict[str, Any]] = {}
-    majority: dict[str, Any] = {}
-    for name, model in models.items():
-        if getattr(model, "lam", None) == "auto":
-            model = model._changed(**best_of(search(model, fold)))
-        fitted = model._solve(fold)
-        predictions = fold.predictions(fitted)
-        rows[name] = metrics(predictions) | {"converged": fitted.converged}
-        if not majority:
-            weights = fold.problems(model._prior())[1]
-            constant = np.full(len(predictions.positive), weights[1] / weights.sum())
-            majority = metrics(predictions._replace(probability=constant)) | {"converged": True}
-    return {MAJORITY: majority, **rows}
+    for name, spec in specs.items():
+        if spec.lam == "auto":
+            spec = spec.changed(**best_of(search(spec, fold)))
+        fitted = solve_spec(spec, fold)
+        if not rows:
+            outcome, weight, _ = fold.predictions(spec.family, fitted)
+            rate = np.full(len(outcome), fold.problems(spec)[1])
+            rows[MAJORITY] = {**spec.family.metrics(outcome, weight, rate), "converged": True}
+        rows[name] = judge(spec, fold, fitted)
+    return rows

@@ -157,7 +157,7 @@ def _build_model(given: Mapping[str, Any], seed: int, findings: Findings) -> Any
     settings = read_settings(given, keys, "[model]", findings, locations | _KEY_LOCATIONS) | {"seed": seed}
     model = MODELS[chosen](**{key: settings[key] for key in parameters if settings[key] is not None})
     try:
-        model._settings()
+        model._spec()
     except InputError as error:
         findings.refuse(f"[model]: {error}")
     return model

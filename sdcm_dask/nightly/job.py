@@ -8,9 +8,9 @@ from importlib.metadata import version
 from typing import Any
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.fitting.tuning import METRICS
 from sdcm_dask.graph.graph import Graph, checked_store
 from sdcm_dask.graph.prepare import prepare
+from sdcm_dask.kernels.logistic import METRICS
 from sdcm_dask.linking.accounts import link_accounts
 from sdcm_dask.models.base import Model
 from sdcm_dask.models.estimators import load_model
@@ -28,14 +28,25 @@ _ENOUGH_HELD_OUT = 200  # Of the rarer label in one fold, which then gives ROC-A
 
 @dataclass(frozen=True)
 class NightlyResult:
-    """How a run ended.
+    """How a run of the nightly job ended.
 
     Attributes
     ----------
     path
         The run's folder.
     reasons
-        Why the gate failed; empty if it passed.
+        Why the gate failed. There are none if it passed.
+    passed
+        Whether the run was published.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(classes=1, nodes=200, groups=4, edges=600)
+    >>> accounts = {"table": data.nodes, "id": "id", "label": "label"}
+    >>> night = sdcm.run_nightly({"out": "nightly", "accounts": accounts, "edges": {"table": data.edges}})
+    >>> night.passed, night.reasons
+    (True, ())
     """
 
     path: str
@@ -54,16 +65,32 @@ class NightlyResult:
         return "\n".join(["The gate failed, so `latest` is unchanged:", *lines, record])
 
 
-def run_nightly(config: files.PathLike | Mapping[str, Any]) -> NightlyResult:
+def run_nightly(config: files.PathLike | Mapping[str, object]) -> NightlyResult:
     """Run the nightly job, on the cluster that the config names or else on the current Dask client.
 
-    `config` is the path of a TOML file, or a dict of the same shape, in which a table may be a frame.
-    A table that is missing, damaged or refused fails the gate, and is among the result's `reasons`.
+    Parameters
+    ----------
+    config
+        The path of a TOML file, or a dict of the same shape, in which a table may be a frame.
+
+    Returns
+    -------
+    NightlyResult
+        How the run ended. A table that is missing, damaged or refused is among its `reasons`.
 
     Raises
     ------
     InputError
         If no run could start: the config is wrong, its cluster does not answer, or another run is going.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(classes=1, nodes=200, groups=4, edges=600)
+    >>> accounts = {"table": data.nodes, "id": "id", "label": "label"}
+    >>> night = sdcm.run_nightly({"out": "nightly", "accounts": accounts, "edges": {"table": data.edges}})
+    >>> print(night)
+    The gate passed, and the run is published. The review list is .../review.csv
     """
     settings = read_config(config)
     with runs.claimed(settings.out):
@@ -141,7 +168,7 @@ class _Night:
         reasons += gate.judge_quality(roc_auc, self.last.get("held_out", {}).get("roc_auc"))
         if not reasons:
             with self._stage("review"):
-                write_review(model, graph, links, self.run.path, **config.review)
+                write_review(model._result, graph, links, self.run.path, **config.review)
         return reasons
 
     @contextmanager

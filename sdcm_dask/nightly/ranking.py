@@ -22,12 +22,9 @@ def riskiest_accounts(tasks: Tasks, scores: Sequence[str], size: int) -> pa.Tabl
     return found.sort_by(_BY_RISK).slice(0, size)
 
 
-def riskiest_communities(tasks: Tasks, scores: Sequence[str], nodes: Sequence[str], size: int) -> pa.Table:
-    """The `size` communities whose unlabelled accounts' probabilities add up to most.
-
-    `nodes` are the store's node files, whose rows match those of `scores`.
-    """
-    totals = tasks.map("sum-communities", _community_totals, scores, nodes)
+def riskiest_communities(tasks: Tasks, scores: Sequence[str], store: Store, size: int) -> pa.Table:
+    """The `size` communities whose unlabelled accounts' probabilities add up to most."""
+    totals = tasks.map("sum-communities", _community_totals, store.numbers, scores, store=store)
     ranked = tasks.run_one("rank-communities", _rank_communities, totals, size=size)
     chosen = ranked["community"].to_numpy()
     members = _first_members(pa.concat_tables(tasks.run("name-members", _members, scores, chosen=chosen)))
@@ -66,14 +63,16 @@ def _riskiest(path: str, size: int) -> pa.Table:
     return table.take(pc.select_k_unstable(table, size, _BY_RISK)) if len(table) else table
 
 
-def _community_totals(scores: str, nodes: str) -> pa.Table:
-    table, label = _read_scores(scores), files.read_parquet(nodes, ["label"])["label"].to_numpy()
+def _community_totals(block: int, scores: str, store: Store) -> pa.Table:
+    table, label = _read_scores(scores), store.outcomes(block)
     columns = {
         "community": table["community"],
-        "expected_undetected": np.where(label == 0, table["probability"].to_numpy(), 0).astype(np.float64),
+        "expected_undetected": np.where(np.isnan(label), table["probability"].to_numpy(), 0).astype(
+            np.float64
+        ),
         "accounts": np.ones(len(label), np.int8),
-        "unlabeled": (label == 0).astype(np.int8),
-        "known_fraud": (label > 0).astype(np.int8),
+        "unlabeled": np.isnan(label).astype(np.int8),
+        "known_fraud": (label == 1).astype(np.int8),
     }
     return _add_up(pa.table(columns))
 

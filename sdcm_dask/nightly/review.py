@@ -10,8 +10,9 @@ import pyarrow.compute as pc
 
 from sdcm_dask.graph.graph import Graph, checked_store
 from sdcm_dask.linking.accounts import Links
-from sdcm_dask.models.base import Model
+from sdcm_dask.models.explanation import explain
 from sdcm_dask.nightly.ranking import riskiest_accounts, riskiest_communities, sample_accounts
+from sdcm_dask.results.result import Result
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.spreadsheet import write_csv
 from sdcm_dask.runtime.tasks import Tasks
@@ -26,10 +27,10 @@ _PART_NAMES = {"network": "linked accounts", "mixture": "latent class"}
 
 
 def write_review(
-    model: Model, graph: Graph, links: Links | None, folder: str, size: int, reasons: int
+    result: Result, graph: Graph, links: Links | None, folder: str, size: int, reasons: int
 ) -> None:
     """Write `review` and `communities`, each as Parquet and as CSV."""
-    tasks, scores = Tasks(), model._result.score_parts()
+    tasks, scores = Tasks(), result.score_parts()
     store = checked_store(graph, tasks)
     accounts = riskiest_accounts(tasks, scores, size)
     ids = accounts["id"].combine_chunks()
@@ -37,8 +38,8 @@ def write_review(
     linked: dict[Any, list] = {id: [] for id in ids.to_pylist()}
     counts = np.zeros(0, np.int64)
     if len(ids):
-        explained = model.explain(ids, max_neighbors=_LINKED_SHOWN)
-        typical = model.explain(sample_accounts(tasks, store, _TYPICAL_ACCOUNTS), max_neighbors=0)
+        explained = explain(result, ids, max_neighbors=_LINKED_SHOWN)
+        typical = explain(result, sample_accounts(tasks, store, _TYPICAL_ACCOUNTS), max_neighbors=0)
         why = _main_reasons(explained.parts, typical.parts, len(ids), reasons)
         counts = explained.scores["positive_neighbors"].to_numpy(np.int64)
         for id, neighbor in explained.neighbors.loc[lambda rows: rows["positive"], "neighbor"].items():
@@ -54,7 +55,7 @@ def write_review(
         "linked_by": pa.array(_kinds(tasks, links, ids, neighbors), pa.list_(pa.string())),
     }
     _write_ranked(pa.table(review), f"{folder}/review")
-    _write_ranked(riskiest_communities(tasks, scores, store.parts("nodes"), size), f"{folder}/communities")
+    _write_ranked(riskiest_communities(tasks, scores, store, size), f"{folder}/communities")
 
 
 def _main_reasons(parts: pd.DataFrame, typical: pd.DataFrame, accounts: int, most: int) -> list[list[str]]:

@@ -75,7 +75,10 @@ def start_run(out: str) -> Run:
     now = datetime.now(UTC)
     name = now.strftime(_NAME_FORMAT)
     started = now.isoformat(timespec="seconds")
-    run = Run(f"{out}/runs/{name}", {"run": name, "status": "unfinished", "started": started})
+    run = Run(
+        f"{out}/runs/{name}",
+        {"format_version": FORMAT_VERSION, "run": name, "status": "unfinished", "started": started},
+    )
     run.write_record()
     return run
 

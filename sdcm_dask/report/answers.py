@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.report.communities import Offsets
+from sdcm_dask.report.communities import OffsetSurvey
 from sdcm_dask.report.effects import largest_effects
 from sdcm_dask.report.summary import cleaned, held_out_fact
 from sdcm_dask.results.result import Result
@@ -21,18 +21,18 @@ class Answer(NamedTuple):
     alarming: bool = False
 
 
-def answers(result: Result, offsets: Offsets | None) -> list[Answer]:
+def answers(result: Result, offsets: OffsetSurvey | None) -> list[Answer]:
     found = [_convergence(result), _drivers(result), _network(result, offsets), _input(result)]
-    if held := result.manifest["held_out"]:
+    if held := result.manifest.held_out:
         found.append(Answer("held-out", "How well does it predict?", f"Held out, {held_out_fact(held)}.", []))
     return found
 
 
 def _convergence(result: Result) -> Answer:
     fit = result.manifest
-    rounds = counted(fit["rounds"], "round")
-    lead = f"Yes, in {rounds}." if fit["converged"] else "No. Treat the figures below with care."
-    return Answer("convergence", "Did it converge?", lead, fit["notices"], not fit["converged"])
+    rounds = counted(fit.rounds, "round")
+    lead = f"Yes, in {rounds}." if fit.converged else "No. Treat the figures below with care."
+    return Answer("convergence", "Did it converge?", lead, fit.notices, not fit.converged)
 
 
 def _drivers(result: Result) -> Answer:
@@ -59,16 +59,16 @@ def _factor(log_odds: float) -> str:
     return f"×{factor:,.0f}" if 100 <= factor < 1e6 else f"×{factor:.3g}"
 
 
-def _network(result: Result, offsets: Offsets | None) -> Answer:
+def _network(result: Result, offsets: OffsetSurvey | None) -> Answer:
     question, fit = "Where does the network matter?", result.manifest
-    if fit["lam"] is None:
+    if fit.lam is None:
         return Answer("network", question, "This model ignores it. LLGR and LCGR use it.", [])
     if offsets is None:
         return Answer("network", question, "Nowhere: the graph has no edges.", [])
-    spread, means = fit["spread"], offsets.standing_out["offset"]
+    spread, means = fit.spread, offsets.standing_out["offset"]
     lead = (
-        f"Its offsets move the log-odds by {spread['offsets']:.2f}, and the features by "
-        f"{spread['features']:.2f} (standard deviations)."
+        f"Its offsets move the log-odds by {spread.offsets:.2f}, and the features by "
+        f"{spread.features:.2f} (standard deviations)."
     )
     details = [
         f"It {verb} the odds in community {part.index[0]} "
@@ -84,7 +84,7 @@ def _network(result: Result, offsets: Offsets | None) -> Answer:
 
 
 def _input(result: Result) -> Answer:
-    question, notices = "What was wrong with the input?", result.manifest["audit"]["notices"]
+    question, notices = "What was wrong with the input?", result.manifest.audit.notices
     tidied = [f"Cleaned: {text}."] if (text := cleaned(result)) else []
     if notices:
         return Answer(

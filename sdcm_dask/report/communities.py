@@ -13,7 +13,7 @@ from sdcm_dask.runtime.tasks import Tasks
 _BINS = 41
 
 
-class Offsets(NamedTuple):
+class OffsetSurvey(NamedTuple):
     counts: np.ndarray
     bounds: np.ndarray
     standing_out: pd.DataFrame
@@ -33,8 +33,8 @@ def community_means(
     `labeled` counts those labels. `label` is their positive share, and missing without them or the store.
     """
     names, parts = score_columns(result), result.score_parts()
-    labels = store.parts("nodes") if store else [None] * len(parts)
-    sums = tasks.run("community-sums", _sums, parts, labels, communities=communities, names=names)
+    shared = {"store": store, "communities": communities, "names": names}
+    sums = tasks.run("community-sums", _sums, range(len(parts)), parts, **shared)
     table = pd.DataFrame(
         np.sum(sums, axis=0, dtype=float), communities, ["nodes", "labeled", "label", *names]
     )
@@ -43,18 +43,22 @@ def community_means(
     return table.astype({"nodes": int, "labeled": int})
 
 
-def survey_offsets(tasks: Tasks, result: Result, store: Store | None, most: int) -> Offsets:
+def survey_offsets(tasks: Tasks, result: Result, store: Store | None, most: int) -> OffsetSurvey:
     """How the offsets are spread, and the `most` communities that account for the most of that."""
     parts = result.score_parts()
-    reaches, candidates = zip(*tasks.run("offset-extremes", _extremes, parts, most=most), strict=True)
-    reach = max(*reaches, 1e-3)
-    counts = np.sum(tasks.run("offset-histogram", _histogram, parts, reach=reach), axis=0)
+    extents, candidates = zip(*tasks.run("offset-extremes", _extremes, parts, most=most), strict=True)
+    extent = max(*extents, 1e-3)
+    counts = np.sum(tasks.run("offset-histogram", _histogram, parts, extent=extent), axis=0)
     means = community_means(tasks, result, store, np.unique(np.concatenate(candidates)))
     strongest = (means["nodes"] * means["offset"] ** 2).nlargest(most)
-    return Offsets(counts, np.linspace(-reach, reach, _BINS + 1), means.loc[strongest[strongest > 0].index])
+    return OffsetSurvey(
+        counts, np.linspace(-extent, extent, _BINS + 1), means.loc[strongest[strongest > 0].index]
+    )
 
 
-def _sums(scores: str, nodes: str | None, communities: np.ndarray, names: list[str]) -> np.ndarray:
+def _sums(
+    block: int, scores: str, store: Store | None, communities: np.ndarray, names: list[str]
+) -> np.ndarray:
     table = files.read_parquet(scores, ["community", "labeled", *names])
     community, labeled = column(table, "community"), column(table, "labeled")
     first, stop = (np.searchsorted(community, communities, side) for side in ("left", "right"))
@@ -62,9 +66,7 @@ def _sums(scores: str, nodes: str | None, communities: np.ndarray, names: list[s
     def summed(values: np.ndarray) -> list[float]:
         return [values[a:b].sum() if a < b else 0 for a, b in zip(first, stop, strict=True)]
 
-    positive = [np.nan] * len(communities)
-    if nodes:
-        positive = summed(labeled & (column(files.read_parquet(nodes, ["label"]), "label") > 0))
+    positive = summed(labeled & (store.outcomes(block) == 1)) if store else [np.nan] * len(communities)
     return np.column_stack(
         [stop - first, summed(labeled), positive, *(summed(table[n].to_numpy()) for n in names)]
     )
@@ -80,5 +82,5 @@ def _extremes(scores: str, most: int) -> tuple[float, np.ndarray]:
     return float(np.abs(offset).max()), community[first[best]]
 
 
-def _histogram(scores: str, reach: float) -> np.ndarray:
-    return np.histogram(column(files.read_parquet(scores, ["offset"]), "offset"), _BINS, (-reach, reach))[0]
+def _histogram(scores: str, extent: float) -> np.ndarray:
+    return np.histogram(column(files.read_parquet(scores, ["offset"]), "offset"), _BINS, (-extent, extent))[0]

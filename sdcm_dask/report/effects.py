@@ -18,7 +18,7 @@ def largest_effects(result: Result, top: int, standardized: bool = True) -> pd.D
     table["value"] = table.get("corrected", table["estimate"])
     scale = np.append(1, result.recipe.encoding.scale)
     size = result.shares @ np.abs(table["value"].to_numpy().reshape(classes, -1) * scale)
-    size[1:] *= result.manifest["spread"]["terms"]
+    size[1:] *= result.manifest.spread.terms
     if standardized:
         scaled = table.columns.difference(["term", "class"])
         table[scaled] = table[scaled].mul(np.tile(scale, classes), axis=0)

@@ -13,12 +13,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sdcm_dask.graph.store import Store
-from sdcm_dask.report.communities import Offsets
+from sdcm_dask.report.communities import OffsetSurvey
 from sdcm_dask.report.draw import fit as draw_fit
 from sdcm_dask.report.draw.held_out import draw_calibration, draw_precision_recall
 from sdcm_dask.report.draw.network import caption, draw_networks
 from sdcm_dask.report.held_out import read_held_out
-from sdcm_dask.report.subgraph import Sketch, sketch_graph
+from sdcm_dask.report.subgraph import Subgraph, choose_subgraph
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.tasks import Tasks
 
@@ -30,36 +30,36 @@ _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "sdcm"}
 _SETTINGS_LOCK = threading.Lock()  # Matplotlib's settings are global, and threads would restore each other's.
 
 
-def figures(tasks: Tasks, result: Result, store: Store | None, offsets: Offsets | None) -> dict[str, str]:
+def figures(
+    tasks: Tasks, result: Result, store: Store | None, offsets: OffsetSurvey | None
+) -> dict[str, str]:
     """Each figure that this fit has, as a data URL."""
     fit = result.manifest
     found = {"convergence": _image(draw_fit.draw_convergence, result)}
     if result.recipe.encoding.terms:
         height = draw_fit.coefficients_height(result, _TOP_TERMS)
         found["coefficients"] = _image(draw_fit.draw_coefficients, result, _TOP_TERMS, True, height=height)
-    if fit["selection"]:
-        found["selection"] = _image(
-            draw_fit.draw_cross_validation, pd.DataFrame(fit["selection"]), "log_loss"
-        )
+    if fit.selection:
+        found["selection"] = _image(draw_fit.draw_cross_validation, pd.DataFrame(fit.selection), "log_loss")
     if offsets:
         found["offsets"] = _image(draw_fit.draw_offsets, offsets)
     if store and store.edges:
-        sketch = sketch_graph(tasks, store, MAX_NODES)
+        subgraph = choose_subgraph(tasks, store, MAX_NODES)
         colors = ["offset" if offsets else "probability", *["class"] * bool(offsets and result.classes)]
-        scores = sketch.scores(tasks, result, store)
+        scores = subgraph.scores(tasks, result, store)
         for name, color in zip(["network", "classes"], colors, strict=False):
-            found[name] = _image(_draw_network, result, sketch, scores, color, height=4.0)
-    if store and fit["held_out"]:
+            found[name] = _image(_draw_network, result, subgraph, scores, color, height=4.0)
+    if store and fit.held_out:
         held = read_held_out(tasks, result, store)
         found["calibration"] = _image(draw_calibration, result, held, min(10, max(2, len(held.weight) // 10)))
-        if fit["held_out"]["average_precision"] is not None:
+        if fit.held_out["average_precision"] is not None:
             found["precision_recall"] = _image(draw_precision_recall, result, held)
     return found
 
 
-def _draw_network(ax: Axes, result: Result, sketch: Sketch, scores: pd.DataFrame, color: str) -> None:
-    draw_networks([ax], result, sketch, [scores], color)
-    ax.set_title(caption(sketch), fontsize="medium")
+def _draw_network(ax: Axes, result: Result, subgraph: Subgraph, scores: pd.DataFrame, color: str) -> None:
+    draw_networks([ax], result, subgraph, [scores], color)
+    ax.set_title(caption(subgraph), fontsize="medium")
 
 
 def _image(draw: Callable[..., None], *args: Any, height: float = 3.1) -> str:

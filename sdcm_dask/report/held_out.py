@@ -14,22 +14,22 @@ _CURVE_POINTS = 1000
 
 
 class HeldOut(NamedTuple):
-    """From the highest probability down."""
+    """Held-out labels and their probabilities, sorted from the highest probability down."""
 
     probability: np.ndarray
     positive: np.ndarray
     weight: np.ndarray
 
     def precision_recall(self) -> tuple[np.ndarray, np.ndarray]:
-        """At each distinct probability as the threshold, or at an even selection if there are very many."""
-        last = np.flatnonzero(np.diff(self.probability, append=-1.0))
-        found = np.cumsum(self.weight * self.positive, dtype=np.float64)[last]
-        flagged = np.cumsum(self.weight, dtype=np.float64)[last]
-        kept = np.arange(len(last))
-        if len(last) > _CURVE_POINTS:
-            steps = np.searchsorted(found, np.linspace(0, found[-1], _CURVE_POINTS - 1))
-            kept = np.unique(np.append(steps, len(last) - 1))
-        return found[kept] / flagged[kept], found[kept] / found[-1]
+        """Precision and recall at each distinct threshold, or at an even selection if there are very many."""
+        from sklearn.metrics import precision_recall_curve  # Workers never load it.
+
+        curve = precision_recall_curve(self.positive, self.probability, sample_weight=self.weight)
+        precision, recall = curve[0][-2::-1], curve[1][-2::-1]
+        if len(recall) <= _CURVE_POINTS:
+            return precision, recall
+        kept = np.unique([*np.searchsorted(recall, np.linspace(0, 1, _CURVE_POINTS - 1)), len(recall) - 1])
+        return precision[kept], recall[kept]
 
     def calibration(self, bins: int) -> pd.DataFrame:
         """`predicted` and `observed` rates, with Wilson's interval, in bins of equal count that keep ties whole."""
@@ -49,16 +49,14 @@ class HeldOut(NamedTuple):
 
 
 def read_held_out(tasks: Tasks, result: Result, store: Store) -> HeldOut:
-    parts = tasks.run("read-held-out", _held_out, result.score_parts(), store.parts("nodes"))
+    parts = tasks.run("read-held-out", _held_out, store.numbers, result.score_parts(), store=store)
     probability, positive, weight = (np.concatenate(items) for items in zip(*parts, strict=True))
     del parts
     order = np.argsort(probability)[::-1]
     return HeldOut(probability[order], positive[order], weight[order])
 
 
-def _held_out(scores: str, nodes: str) -> tuple[np.ndarray, ...]:
+def _held_out(block: int, scores: str, store: Store) -> tuple[np.ndarray, ...]:
     scored = files.read_parquet(scores, ["probability", "labeled"])
-    stored = files.read_parquet(nodes, ["label", "weight"])
-    signs, weight = column(stored, "label"), column(stored, "weight")
-    rows = (signs != 0) & ~column(scored, "labeled") & (weight > 0)
-    return column(scored, "probability")[rows], signs[rows] > 0, weight[rows]
+    held = store.observations(block).without(column(scored, "labeled"))
+    return column(scored, "probability")[held.node], held.outcome == 1, held.weight

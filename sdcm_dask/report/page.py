@@ -21,7 +21,7 @@ def write_report(result: Result, path: str) -> None:
 
     fit, store, offsets = result.manifest, result.find_store(), None
     tasks = reading_tasks(result, store)
-    if fit["lam"] is not None and fit["edges"]:
+    if fit.lam is not None and fit.edges:
         offsets = survey_offsets(tasks, result, store, _LISTED_COMMUNITIES)
     page = _template().render(
         fit=fit,
@@ -30,7 +30,7 @@ def write_report(result: Result, path: str) -> None:
         answers=answers(result, offsets),
         figures=figures(tasks, result, store, offsets),
         communities=list(offsets.standing_out.itertuples()) if offsets else [],
-        drawn_whole=fit["nodes"] <= MAX_NODES,
+        drawn_whole=fit.nodes <= MAX_NODES,
         has_graph=store is not None,
     )
     files.write_text(page, path)

@@ -11,7 +11,7 @@ _FEW = 1_000_000  # Nodes and edges that this process reads sooner than workers 
 
 def reading_tasks(result: Result, store: Store | None) -> Tasks:
     """The current client's tasks for a large fit whose files its workers can see; else this process's."""
-    if result.manifest["nodes"] + result.manifest["edges"] <= _FEW:
+    if result.manifest.nodes + result.manifest.edges <= _FEW:
         return Tasks(here=True)
     tasks = Tasks()
     try:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.lookup import by_block, edges_of, locate, take
-from sdcm_dask.graph.store import Store, column, part_path
+from sdcm_dask.graph.store import OUTCOMES, Store, column, part_path
 from sdcm_dask.report.communities import community_means, score_columns
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime import files
@@ -23,30 +23,30 @@ _TWO_STEPS = 150  # Neighbours' neighbours are drawn if they all fit in a pictur
 
 
 @dataclass(frozen=True)
-class Sketch:
-    """Marks, which are nodes or communities, and the `edges` between them as pairs of indices."""
+class Subgraph:
+    """What a picture shows: nodes or communities, and the `edges` between them as pairs of indices."""
 
     keys: np.ndarray
     """The nodes' positions, or the communities' numbers."""
     edges: np.ndarray
     caption: str
     sizes: np.ndarray | None = None
-    """The nodes in each community; None where the marks are nodes."""
+    """The nodes in each community; None in a picture of nodes."""
     groups: np.ndarray | None = None
-    """Each node's community; None where the marks are communities."""
+    """Each node's community; None in a picture of communities."""
     centered: bool = False
     """Whether the others are the neighbourhood of the first."""
 
     def scores(self, tasks: Tasks, result: Result, store: Store) -> pd.DataFrame:
-        """A row for each mark: its scores, and as `label` the positive share of the labels that the fit saw."""
+        """A row for each key: its scores, and as `label` the positive share of the labels that the fit saw."""
         if self.sizes is not None:
             return community_means(tasks, result, store, self.keys)
         table = take(tasks, store, result.score_parts(), self.keys, [*score_columns(result), "labeled"])
-        positive = column(take(tasks, store, store.parts("nodes"), self.keys, ["label"]), "label") > 0
-        return table.to_pandas().assign(label=np.where(column(table, "labeled"), positive, np.nan))
+        label = take(tasks, store, store.parts("nodes"), self.keys, ["label"])[0].to_pandas().map(OUTCOMES)
+        return table.to_pandas().assign(label=label.where(column(table, "labeled")))
 
 
-def sketch_graph(tasks: Tasks, store: Store, max_nodes: int, around: Any = None) -> Sketch:
+def choose_subgraph(tasks: Tasks, store: Store, max_nodes: int, around: Any = None) -> Subgraph:
     if around is not None:
         return _neighborhood(tasks, store, around, max_nodes)
     if store.nodes <= max_nodes:
@@ -56,15 +56,15 @@ def sketch_graph(tasks: Tasks, store: Store, max_nodes: int, around: Any = None)
 
 def _of_nodes(
     tasks: Tasks, store: Store, positions: np.ndarray, max_nodes: int, what: str, centered: bool = False
-) -> Sketch:
+) -> Subgraph:
     blocks, rows, _ = by_block(store, positions)
     edges = np.concatenate(tasks.run("edges-among", _among, blocks, rows, positions=positions, store=store))
     shown = counted(len(edges), "edge")
     if len(edges) > (most := _EDGES_EACH * max_nodes):
-        lots = np.random.default_rng(0).random(len(edges)) - (centered & (edges[:, 0] == 0))
-        edges, shown = edges[np.argsort(lots)[:most]], f"{most:,} of {shown}"
+        ranks = np.random.default_rng(0).random(len(edges)) - (centered & (edges[:, 0] == 0))
+        edges, shown = edges[np.argsort(ranks)[:most]], f"{most:,} of {shown}"
     groups = column(take(tasks, store, store.parts("nodes"), positions, ["community"]), "community")
-    return Sketch(
+    return Subgraph(
         positions, edges, what + ("\n" if centered else ", ") + shown, groups=groups, centered=centered
     )
 
@@ -77,7 +77,7 @@ def _among(block: int, rows: np.ndarray, positions: np.ndarray, store: Store) ->
     return np.column_stack([near, far])[far > near]
 
 
-def _neighborhood(tasks: Tasks, store: Store, node: Any, max_nodes: int) -> Sketch:
+def _neighborhood(tasks: Tasks, store: Store, node: Any, max_nodes: int) -> Subgraph:
     center = locate(tasks, store, [node] if np.ndim(node) == 0 else node, "around")
     if len(center) != 1:
         raise InputError(f"`around` takes one id, and got {len(center):,}.")
@@ -104,7 +104,7 @@ def _neighbors(block: int, rows: np.ndarray, store: Store, most: int) -> tuple[i
     return len(distinct), distinct[:most]
 
 
-def _of_communities(tasks: Tasks, store: Store, count: int) -> Sketch:
+def _of_communities(tasks: Tasks, store: Store, count: int) -> Subgraph:
     """Communities are numbered from the largest down, and lie in that order in each block."""
     origins = np.array([block.start for block in store.blocks])
     starts = origins[:, None] + tasks.run("community-starts", _starts, store.parts("nodes"), count=count)
@@ -122,7 +122,7 @@ def _of_communities(tasks: Tasks, store: Store, count: int) -> Sketch:
             f"The {count:,} largest of {store.communities:,} communities\n"
             f"({sizes.sum():,} of {store.nodes:,} nodes)"
         )
-    return Sketch(np.arange(count), edges, caption, sizes=sizes)
+    return Subgraph(np.arange(count), edges, caption, sizes=sizes)
 
 
 def _starts(nodes: str, count: int) -> np.ndarray:

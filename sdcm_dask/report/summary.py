@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sdcm_dask.results.manifest import MODEL_NAMES
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.html import facts_html, without_maths
 from sdcm_dask.tables.columns import counted
 
-MODEL_NAMES = {"llgr": "LLGR", "lcgr": "LCGR", "logit": "Logit", "latent-class": "Latent-class logit"}
 _SHOWN_SETTINGS = (
     "classes",
     "coupling",
@@ -33,12 +33,34 @@ _INPUT_COUNTS = {
 
 
 class Summary:
-    """`facts` about the fit, a `table` of coefficients in the user's units, and `notes`. Print it to read it."""
+    """What `model.summary` returns. Print it to read it.
+
+    Attributes
+    ----------
+    title
+        The model, and what it predicts.
+    facts
+        Named lines of text about the fit.
+    table
+        A frame of the coefficients, in the units of the node table.
+    notes
+        What was wrong with the input or the fit.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> model = sdcm.LLGR().fit(graph)
+    >>> print(model.summary())
+    LLGR: the chance that label is 1
+      Converged  yes, in ...
+    """
 
     def __init__(self, result: Result) -> None:
         labels = result.recipe.outcome
         self.title = (
-            f"{MODEL_NAMES[result.manifest['model']]}: the chance that {labels.name} is {labels.positive}"
+            f"{MODEL_NAMES[result.manifest.model]}: the chance that {labels.name} is {labels.positive}"
         )
         self.facts = _facts(result)
         self.table = _table(result)
@@ -72,7 +94,7 @@ def held_out_fact(held: dict[str, Any]) -> str:
 
 def cleaned(result: Result) -> str:
     """What the check of the input merged, added and dropped; empty if nothing."""
-    counts = result.manifest["audit"]["counts"]
+    counts = result.manifest.audit.counts
     return ", ".join(
         f"{counted(counts[name], noun)} {fate}"
         for name, (noun, fate) in _INPUT_COUNTS.items()
@@ -81,32 +103,32 @@ def cleaned(result: Result) -> str:
 
 
 def _facts(result: Result) -> dict[str, str]:
-    fit, spread = result.manifest, result.manifest["spread"]
-    rounds = f"{counted(fit['rounds'], 'round')}, objective {fit['objective']:,.4f}"
-    settings = fit["settings"] | fit["chosen"]
+    fit, spread = result.manifest, result.manifest.spread
+    rounds = f"{counted(fit.rounds, 'round')}, objective {fit.objective:,.4f}"
+    settings = fit.settings | fit.chosen
     facts = {
-        "Converged": f"yes, in {rounds}" if fit["converged"] else f"NO, stopped after {rounds}",
-        "Graph": f"{counted(fit['nodes'], 'node')} ({fit['labeled']:,} labelled), {counted(fit['edges'], 'edge')}, "
-        f"{fit['communities']:,} {'community' if fit['communities'] == 1 else 'communities'}, "
-        f"{counted(fit['blocks'], 'block')}",
+        "Converged": f"yes, in {rounds}" if fit.converged else f"NO, stopped after {rounds}",
+        "Graph": f"{counted(fit.nodes, 'node')} ({fit.labeled:,} labelled), {counted(fit.edges, 'edge')}, "
+        f"{fit.communities:,} {'community' if fit.communities == 1 else 'communities'}, "
+        f"{counted(fit.blocks, 'block')}",
         "Settings": ", ".join(f"{name}={settings[name]}" for name in _SHOWN_SETTINGS if name in settings)
-        + (" (lam and gamma by cross-validation)" if fit["selection"] else ""),
+        + (" (lam and gamma by cross-validation)" if fit.selection else ""),
     }
-    if fit["lam"] is not None:
+    if fit.lam is not None:
         facts["Spread"] = (
-            f"log-odds vary by {spread['features']:.2f} from the features and {spread['offsets']:.2f} from the "
+            f"log-odds vary by {spread.features:.2f} from the features and {spread.offsets:.2f} from the "
             "network (standard deviations)"
         )
     if result.classes is not None:
         facts["Class shares"] = ", ".join(f"{share:.1%}" for share in result.shares)
         facts["Intervals"] = "none: latent-class models have no standard errors"
-    if fit["intervals"]:
-        facts["Intervals"] = "95%" + ("" if fit["lam"] is None else ", about the bias-corrected estimate")
-    if held := fit["held_out"]:
+    if fit.intervals:
+        facts["Intervals"] = "95%" + ("" if fit.lam is None else ", about the bias-corrected estimate")
+    if held := fit.held_out:
         facts["Held out"] = held_out_fact(held)
     if text := cleaned(result):
         facts["Cleaned"] = text
-    facts["Time"] = f"prepare {fit['seconds']['prepare']:.1f} s, fit {fit['seconds']['fit']:.1f} s"
+    facts["Time"] = f"prepare {fit.seconds['prepare']:.1f} s, fit {fit.seconds['fit']:.1f} s"
     return facts
 
 
@@ -116,9 +138,9 @@ def _table(result: Result) -> pd.DataFrame:
         return pd.DataFrame({f"class {t}": rows["estimate"] for t, rows in table.groupby("class")})
     # Per standard deviation, so that numbers in different units can be compared.
     scale = result.recipe.encoding.scale
-    if not (intervals := result.manifest["intervals"]):
+    if not (intervals := result.manifest.intervals):
         return table.assign(standardized=np.append(np.nan, table["estimate"].iloc[1:] * scale))
     slopes = table["corrected"].where(table.index != "intercept")
     return table.assign(
-        odds_ratio=np.exp(slopes.clip(upper=700)), marginal_effect=slopes * intervals["mean_slope"]
+        odds_ratio=np.exp(slopes.clip(upper=700)), marginal_effect=slopes * intervals.mean_slope
     )

@@ -1,17 +1,16 @@
 """A fitted model as a folder: `fit.json`, `coefficients.csv` and `scores.parquet`."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from statistics import NormalDist
-from typing import Any
 
-import msgspec
 import numpy as np
 import pandas as pd
+from msgspec.structs import replace
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.graph import Graph
 from sdcm_dask.graph.store import Recipe, Store, read_store
+from sdcm_dask.results.manifest import Manifest
 from sdcm_dask.results.scores import SCORES, fit_columns, score_parts
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.manifests import Format
@@ -24,6 +23,9 @@ MANIFEST = "fit.json"
 GRAPH = "graph"
 REPORT = "report.html"
 CONTENTS = (SCORES, "coefficients.csv", REPORT, GRAPH)
+_FORMAT = Format(
+    "saved model", MANIFEST, FORMAT_VERSION, "Give the folder that `sdcm fit --out` or `model.save` wrote."
+)
 
 Z95 = NormalDist().inv_cdf(0.975)
 
@@ -37,16 +39,16 @@ def to_user_units(encoding: Encoding) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Result:
-    """`folder` holds the scores. `owner` keeps it, if it is temporary, and `graph` keeps a temporary store."""
+    """A fit, whose scores are in `folder`. `owner` keeps a temporary folder alive, and `graph` a temporary store."""
 
     folder: str
-    manifest: dict[str, Any]
+    manifest: Manifest
     graph: Graph | None = None
     owner: Scratch | None = None
 
-    @cached_property
+    @property
     def recipe(self) -> Recipe:
-        return msgspec.convert(self.manifest["encoding"], Recipe)
+        return self.manifest.recipe
 
     @property
     def id(self) -> str:
@@ -55,16 +57,16 @@ class Result:
     @property
     def classes(self) -> int | None:
         """The number of latent classes; None for a model without any."""
-        return self.manifest["settings"].get("classes")
+        return self.manifest.settings.get("classes")
 
     @property
     def shares(self) -> np.ndarray:
-        return np.array(self.manifest["shares"])
+        return np.array(self.manifest.shares)
 
     @property
     def standardized(self) -> np.ndarray:
         """Classes by terms, with the intercept first."""
-        return np.array(self.manifest["standardized"])
+        return np.array(self.manifest.standardized)
 
     @property
     def fit_columns(self) -> list[str]:
@@ -73,7 +75,7 @@ class Result:
     @property
     def notices(self) -> list[str]:
         """What the fit and the check of the input had to say."""
-        return [*self.manifest["notices"], *self.manifest["audit"]["notices"]]
+        return [*self.manifest.notices, *self.manifest.audit.notices]
 
     def coefficients(self) -> pd.DataFrame:
         """The table of `coefficients.csv`."""
@@ -84,51 +86,51 @@ class Result:
         )
         if self.classes is not None:
             table["class"] = np.repeat(np.arange(self.classes), len(terms))
-        if intervals := self.manifest["intervals"]:
-            table["corrected"], table["std_error"] = units @ intervals["corrected"], intervals["std_error"]
+        if intervals := self.manifest.intervals:
+            table["corrected"], table["std_error"] = units @ intervals.corrected, intervals.std_error
             table["lower"] = table["corrected"] - Z95 * table["std_error"]
             table["upper"] = table["corrected"] + Z95 * table["std_error"]
         return table
 
     def score_parts(self) -> list[str]:
-        """The scores' files, once they are known to be this fit's still."""
-        if self.owner is None and _read_fit_id(self.folder) != self.manifest["fit_id"]:
+        """The scores' files. Raises `InputError` if another fit has replaced them."""
+        if self.owner is None and _read_fit_id(self.folder) != self.manifest.fit_id:
             raise InputError(f"The model in {self.folder} is gone, or was replaced. Load it again.")
-        return score_parts(self.folder, self.manifest["blocks"])
+        return score_parts(self.folder, self.manifest.blocks)
+
+    @property
+    def graph_place(self) -> str:
+        return self.graph.path if self.graph else self.manifest.graph.path
 
     def find_store(self) -> Store | None:
         """The store that was fitted, if it is still where it was."""
-        place = self.graph.path if self.graph else self.manifest["graph"]["path"]
         try:
-            store = read_store(f"{self.folder}/{GRAPH}" if place == GRAPH else place)
+            store = read_store(f"{self.folder}/{GRAPH}" if self.graph_place == GRAPH else self.graph_place)
         except InputError:
             return None
-        return store if store.fingerprint == self.manifest["graph"]["fingerprint"] else None
+        return store if store.fingerprint == self.manifest.graph.fingerprint else None
 
     def store(self, purpose: str) -> Store:
         if (store := self.find_store()) is None:
-            place = self.graph.path if self.graph else self.manifest["graph"]["path"]
             raise InputError(
-                f"{purpose} needs the model's graph, which is gone from {place!r} or was replaced. "
+                f"{purpose} needs the model's graph, which is gone from {self.graph_place!r} or was replaced. "
                 "Restore it, or prepare the same tables there again."
             )
         return store
 
     def write(self, folder: str, graph_place: str) -> None:
         """Write the small files, the manifest last, into a folder that has the scores."""
-        manifest = self.manifest | {"graph": self.manifest["graph"] | {"path": graph_place}}
         write_csv(self.coefficients(), f"{folder}/coefficients.csv")
-        files.write_json(manifest, f"{folder}/{MANIFEST}")
+        _FORMAT.write(folder, replace(self.manifest, graph=replace(self.manifest.graph, path=graph_place)))
 
 
 def read_result(path: files.PathLike) -> Result:
     folder = files.resolve(path)
-    remedy = "Give the folder that `sdcm fit --out` or `model.save` wrote."
-    return Result(folder, Format("saved model", MANIFEST, FORMAT_VERSION, remedy).read(folder, dict))
+    return Result(folder, _FORMAT.read(folder, Manifest))
 
 
 def _read_fit_id(folder: str) -> str | None:
     try:
-        return read_result(folder).manifest.get("fit_id")
+        return read_result(folder).manifest.fit_id
     except InputError:
         return None

@@ -1,20 +1,22 @@
 """The scores table: a Parquet file for each block of a store, with rows in the block's order."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from sdcm_dask.graph.store import Store
+from sdcm_dask.kernels.family import Family
+from sdcm_dask.results.manifest import Spread
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.solvers.fitted import BlockFit, Fitted, mixture
-from sdcm_dask.solvers.problems import feature_batches, labeled
+from sdcm_dask.solvers.fitted import BlockFit, Fitted
+from sdcm_dask.solvers.problems import encode_terms, feature_batches
 
 SCORES = "scores.parquet"
 
 
-class Marks(NamedTuple):
+class NodeFacts(NamedTuple):
     """The columns that describe a node, and do not come from the fit."""
 
     community: np.ndarray
@@ -46,58 +48,56 @@ def block_fit(table: pa.Table, shares: np.ndarray) -> BlockFit:
     )
 
 
-def training_marks(block: int, hidden: np.ndarray | None, store: Store) -> Marks:
-    nodes = store.arrays("nodes", block, community=np.int32, label=np.int8)
-    return Marks(nodes["community"], labeled(nodes["label"], hidden))
+def training_facts(block: int, hidden: np.ndarray | None, store: Store) -> NodeFacts:
+    community = store.arrays("nodes", block, community=np.int32)["community"]
+    labeled = ~np.isnan(store.outcomes(block))
+    return NodeFacts(community, labeled if hidden is None else labeled & ~hidden)
 
 
 def write_scores(
-    tasks: Tasks, store: Store, fitted: Fitted, marks: list[Handle], latent: bool, folder: str
-) -> dict[str, Any]:
-    """Write the table, and return its `labeled`, `mean_probability` and `spread` for the manifest."""
+    tasks: Tasks, store: Store, family: Family, fitted: Fitted, facts: list[Handle], latent: bool, folder: str
+) -> tuple[int, float, Spread]:
+    """Write the table. Returns the number of labelled nodes, the mean probability and the spread."""
     paths = score_parts(folder, len(store.blocks))
-    shared = {"store": store, "coefficients": fitted.coefficients, "latent": latent}
-    sums = tasks.run("write-scores", _write_part, store.numbers, fitted.blocks, marks, paths, **shared)
-    nodes, labeled_nodes = (np.sum(moments, axis=0) for moments in zip(*sums, strict=True))
+    shared = {"store": store, "family": family, "coefficients": fitted.coefficients, "latent": latent}
+    sums = tasks.run("write-scores", _write_part, store.numbers, fitted.blocks, facts, paths, **shared)
+    nodes, labeled = (np.sum(moments, axis=0) for moments in zip(*sums, strict=True))
     features, offsets, _ = _deviations(nodes).tolist()
-    return {
-        "labeled": int(labeled_nodes[0, 0]),
-        "mean_probability": float(nodes[1, 2] / store.nodes),
-        "spread": {
-            "features": features,
-            "offsets": offsets,
-            "terms": _deviations(labeled_nodes)[1:].tolist(),
-        },
-    }
+    spread = Spread(features, offsets, _deviations(labeled)[1:].tolist())
+    return int(labeled[0, 0]), float(nodes[1, 2] / store.nodes), spread
 
 
 def _write_part(
     block: int,
     fit: BlockFit,
-    marks: Marks,
+    facts: NodeFacts,
     path: str,
     store: Store,
+    family: Family,
     coefficients: np.ndarray,
     latent: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the moments of three columns over all nodes, and of ones and the terms over labelled nodes."""
-    membership = fit.membership / fit.membership.sum(0, dtype=np.float64) if latent else fit.membership
-    probability, offset = np.empty((2, len(marks.labeled)))
-    nodes, labeled_nodes = np.zeros((3, 3)), np.zeros((3, coefficients.shape[1]))
-    labeled_nodes[0, 0] = marks.labeled.sum()
-    for run, features in feature_batches(store, block):
-        terms = store.recipe.encoding.transform(features)
-        linear = coefficients[:, :1] + coefficients[:, 1:] @ terms.T
-        probability[run] = mixture(membership[:, run], linear + fit.offsets[:, run])
-        offset[run] = (membership[:, run] * fit.offsets[:, run]).sum(0)
-        nodes += _moments(np.array([(membership[:, run] * linear).sum(0), offset[run], probability[run]]))
-        labeled_nodes[:, 1:] += _moments(np.compress(marks.labeled[run], terms.T, axis=1))
-    table = {str(store.recipe.options.id): store.read("nodes", block, ["id"])["id"]}
-    table |= {"probability": probability, "offset": offset, **marks._asdict()}
+    """Write a block's scores.
+
+    Returns the moments of X W, b and the probability over all nodes, and of X over the labelled nodes.
+    """
     if latent:
-        table |= dict(zip(fit_columns(len(coefficients)), [*membership, *fit.offsets], strict=True))
+        fit = fit._replace(membership=fit.membership / fit.membership.sum(0, dtype=np.float64))
+    probability, offset = np.empty(len(facts.labeled)), (fit.membership * fit.offsets).sum(0)
+    nodes, labeled = np.zeros((3, 3)), np.zeros((3, coefficients.shape[1]))
+    for run, features in feature_batches(store, block):
+        terms = encode_terms(store.recipe.encoding, [(slice(None), features)], len(features))
+        eta = fit.log_odds(terms, coefficients, np.arange(run.start, run.stop, dtype=np.uint32))
+        probability[run] = fit.probability(family, eta, run)
+        linear = (fit.membership[:, run] * (eta - fit.offsets[:, run])).sum(0)
+        nodes += _moments(np.array([linear, offset[run], probability[run]]))
+        labeled += _moments(np.compress(facts.labeled[run], terms.T, axis=1))
+    table = {str(store.recipe.options.id): store.read("nodes", block, ["id"])["id"]}
+    table |= {"probability": probability, "offset": offset, **facts._asdict()}
+    if latent:
+        table |= dict(zip(fit_columns(len(coefficients)), [*fit.membership, *fit.offsets], strict=True))
     files.write_parquet(pa.table(table), path, compression="none", write_statistics=False)
-    return nodes, labeled_nodes
+    return nodes, labeled
 
 
 def _moments(rows: np.ndarray) -> np.ndarray:

@@ -59,13 +59,13 @@ class Tasks:
         self._listed_at = -float("inf")
 
     def shifted(self, workers: int) -> "Tasks":
-        """The same, with row 0 so many workers on: for a job that runs beside others of few rows."""
+        """A copy that places row 0 so many workers further on, so that small jobs side by side spread out."""
         other = copy.copy(self)
         other._first_worker += workers
         return other
 
-    def turned(self) -> "Tasks":
-        """The same, with rows run in the opposite order. Those that ran last are the ones that have not spilled."""
+    def reversed(self) -> "Tasks":
+        """A copy that runs rows in the opposite order. The rows that ran last have not spilled, so they go first."""
         other = copy.copy(self)
         other._direction = -self._direction
         return other

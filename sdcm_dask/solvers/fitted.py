@@ -4,14 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.kernels.logistic import sigmoid
+from sdcm_dask.kernels.family import Family
+from sdcm_dask.kernels.problem import predictor
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm.algorithm import Point, Solution
-
-
-def mixture(membership: np.ndarray, eta: np.ndarray) -> np.ndarray:
-    """sum_t q(z=t) sigmoid(eta_t)."""
-    return np.minimum((membership * sigmoid(eta)).sum(0), 1.0)
 
 
 class BlockFit(NamedTuple):
@@ -20,12 +16,15 @@ class BlockFit(NamedTuple):
     offsets: np.ndarray
     membership: np.ndarray
 
-    def probability(
-        self, terms: np.ndarray, coefficients: np.ndarray, rows: np.ndarray | slice
-    ) -> np.ndarray:
-        """Of the nodes `rows`, whose terms are given."""
-        eta = np.einsum("ij,tj->ti", terms, coefficients) + self.offsets[:, rows]
-        return mixture(self.membership[:, rows], eta)
+    def log_odds(self, terms: np.ndarray, coefficients: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """X W + b in each class for the nodes `rows`, whose `terms` are given."""
+        pairs = zip(coefficients, self.offsets, strict=True)
+        return np.array([predictor(terms.T, w, offsets, rows) for w, offsets in pairs])
+
+    def probability(self, family: Family, eta: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+        """The mean over the classes of the probabilities at `eta`, which rounding cannot lift above them all."""
+        each = family.probability(eta)
+        return np.minimum((self.membership[:, rows] * each).sum(0), each.max(0))
 
 
 class Fitted(NamedTuple):
@@ -40,6 +39,8 @@ class Fitted(NamedTuple):
     history: tuple[dict[str, float], ...] = ()
     """A row for each round, with at least `round`, `objective` and `seconds`."""
     notices: tuple[str, ...] = ()
+    unbounded: bool = False
+    """Whether the objective was found to have no finite optimum."""
 
     @classmethod
     def of(cls, tasks: Tasks, solution: Solution) -> "Fitted":

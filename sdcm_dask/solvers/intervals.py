@@ -5,22 +5,27 @@ the diagonal of (Q + H)^-1, where Q = 2 lam L + 2 diag(gamma) and H holds the lo
 is replaced by its expectation under that noise. That variance is 1 / (Q_ii + h_i) times an inflation for the
 neighbours' own uncertainty, which a few solves with random signs estimate. The covariance is the inverse of
 X'HX - X'H (Q + H)^-1 HX + ridge, which takes one solve on the graph for each term.
+The variances assume that a node has at most one observation.
 """
 
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.fitting.folds import draw
+from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store
-from sdcm_dask.kernels.logistic import Logistic, Quadratic
+from sdcm_dask.kernels.family import Loss
 from sdcm_dask.kernels.newton import damped
 from sdcm_dask.kernels.problem import Penalty, Problem
+from sdcm_dask.kernels.splitmix import STEP
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.solvers.admm.algorithm import Point, solve
+from sdcm_dask.solvers.admm.algorithm import Point, Solution, solve
 from sdcm_dask.solvers.admm.block_update import coefficient_step
 from sdcm_dask.solvers.admm.consensus import Stop
+from sdcm_dask.solvers.linear import solve_linear
 
 _MOST_PASSES = 30
 _SETTLED = 1e-3  # A pass that moves the log-odds less, as a root mean square, is the last.
@@ -28,11 +33,10 @@ _VARIANCE_STEPS = 4
 _PROBES = 8  # Their errors are independent between nodes, and so cancel in W.
 _PROBE_TOL = 1e-2
 _COLUMN_TOL = 2e-3  # In standard deviations of the column, at the worst node.
-_PROBE_SALT = np.uint64(0x9E3779B97F4A7C15)
 
 
-class Estimate(NamedTuple):
-    """On the standardised scale. `mean_slope` is the mean of p (1 - p), which gives marginal effects."""
+class CorrectedEstimate(NamedTuple):
+    """Standardised W and its covariance. `mean_slope`, the mean of p (1 - p), gives marginal effects."""
 
     coefficients: np.ndarray
     covariance: np.ndarray
@@ -40,115 +44,108 @@ class Estimate(NamedTuple):
     converged: bool
 
 
-def estimate(
-    tasks: Tasks,
-    store: Store,
-    problems: list[Handle],
-    penalty: Penalty,
-    optimum: Point,
-    stop: Stop,
-    *,
-    offsets: bool,
-) -> Estimate:
-    """`offsets` says whether the model has any; without them the optimum needs no correction."""
-    point, converged = optimum, True
-    with Progress("Intervals") as progress:
-        if offsets:
-            problems, point, converged = _correct(tasks, store, problems, penalty, optimum, stop, progress)
-        curvatures = tasks.map("curvature", _curvature, problems, point.offsets or [], w=point.coefficients)
-        parts = tasks.run("information", _information, problems, curvatures)
-        information, weight = (np.sum(items, axis=0) for items in zip(*parts, strict=True))
-        mean_slope = float(information[0, 0] / weight)
-        if offsets:
-            information, solved = _discount(tasks, problems, curvatures, information, penalty, stop, progress)
-            converged = converged and solved
-    covariance = np.linalg.inv(damped(information + np.diag(penalty.ridge(len(information)))))
-    return Estimate(point.coefficients, covariance, mean_slope, converged)
+@dataclass
+class BiasCorrection:
+    """The solves that lead from an optimum `point` to the corrected estimate.
 
+    `problems` and `point` move as the losses are replaced, and `converged` is about every solve so far.
+    """
 
-def _correct(
-    tasks: Tasks,
-    store: Store,
-    problems: list[Handle],
-    penalty: Penalty,
-    point: Point,
-    stop: Stop,
-    progress: Progress,
-) -> tuple[list[Handle], Point, bool]:
-    """Alternate between the variances and the optimum under them."""
-    losses: list[Handle] = [None] * len(problems)
-    inflations: list[Handle] = [1.0] * len(problems)
-    loose, probed = stop._replace(tol=max(stop.tol, _SETTLED / 10)), True
-    for number in range(_MOST_PASSES):
-        progress.step(f"correcting the bias, pass {number + 1}")
-        shared = {"w": point.coefficients, "lam": penalty.lam}
-        losses = tasks.map(
-            "offset-variances", _blurred, problems, losses, inflations, point.offsets or [], **shared
+    tasks: Tasks
+    store: Store
+    problems: list[Handle]
+    point: Point
+    penalty: Penalty
+    stop: Stop
+    converged: bool = True
+
+    def estimate(self, offsets: bool) -> CorrectedEstimate:
+        """Correct the optimum and find its covariance. A model without `offsets` needs no correction."""
+        with Progress("Intervals") as self.progress:
+            if offsets:
+                self._correct()
+            curvatures = self._curvatures()
+            parts = self.tasks.run("information", _information, self.problems, curvatures)
+            information, weight = (np.sum(items, axis=0) for items in zip(*parts, strict=True))
+            mean_slope = float(information[0, 0] / weight)
+            if offsets:
+                information = self._profile_out_offsets(curvatures, information)
+        covariance = np.linalg.inv(damped(information + np.diag(self.penalty.ridge(len(information)))))
+        return CorrectedEstimate(self.point.coefficients, covariance, mean_slope, self.converged)
+
+    def _curvatures(self) -> list[Handle]:
+        point = self.point
+        return self.tasks.map(
+            "curvature", _curvature, self.problems, point.offsets or [], w=point.coefficients
         )
-        blurred = tasks.map("blur-loss", _with_loss, problems, losses)
-        solution = solve(tasks, blurred, penalty, point, loose)
-        move = solution.coefficients - point.coefficients
-        point = solution.point
-        if number == 0:  # Later passes hardly change the inflation.
-            inflations, probed = _inflations(tasks, store, blurred, penalty, point, stop, progress)
-        elif coefficient_step(solution.schur @ move, solution.schur) < _SETTLED:
-            return blurred, point, solution.converged and probed
-    return blurred, point, False
 
+    def _solve(
+        self, curvatures: list[Handle], sides: Iterable[list[Handle]], tol: float
+    ) -> Iterator[Solution]:
+        stop = self.stop._replace(tol=tol)
+        for solution in solve_linear(self.tasks, self.problems, curvatures, sides, self.penalty.lam, stop):
+            self.converged &= solution.converged
+            yield solution
 
-def _inflations(
-    tasks: Tasks,
-    store: Store,
-    problems: list[Handle],
-    penalty: Penalty,
-    point: Point,
-    stop: Stop,
-    progress: Progress,
-) -> tuple[list[Handle], bool]:
-    """Hutchinson's estimate of the diagonal of (Q + H)^-1 diag(Q + H), on the labelled nodes."""
-    curvatures = tasks.map("curvature", _curvature, problems, point.offsets or [], w=point.coefficients)
-    bits = tasks.map("probe-signs", _random_bits, store.numbers, problems, store=store)
-    means: list[Handle] = [0.0] * len(problems)
-    converged = True
-    for probe in range(_PROBES):
-        progress.step(f"probe {probe + 1} of {_PROBES}")
-        systems = tasks.map(
-            "linear-system", _probing, problems, curvatures, bits, probe=probe, lam=penalty.lam
+    def _correct(self) -> None:
+        """Alternate between the variances and the optimum under them."""
+        tasks, exact, loose = (
+            self.tasks,
+            self.problems,
+            self.stop._replace(tol=max(self.stop.tol, _SETTLED / 10)),
         )
-        solution = solve(tasks, systems, penalty, Point(np.empty(0)), stop._replace(tol=_PROBE_TOL))
-        means = tasks.map("add-probe", _add_probe, means, systems, solution.offsets)
-        converged = converged and solution.converged
-    return means, converged
+        losses: list[Handle] = [None] * len(exact)
+        inflations: list[Handle] = [1.0] * len(exact)
+        for number in range(_MOST_PASSES):
+            self.progress.step(f"correcting the bias, pass {number + 1}")
+            shared, offsets = (
+                {"w": self.point.coefficients, "lam": self.penalty.lam},
+                self.point.offsets or [],
+            )
+            losses = tasks.map("offset-variances", _noisy_loss, exact, losses, inflations, offsets, **shared)
+            self.problems = tasks.map("noisy-loss", _with_loss, exact, losses)
+            solution = solve(tasks, self.problems, self.penalty, self.point, loose)
+            move, self.point = solution.coefficients - self.point.coefficients, solution.point
+            if number == 0:  # Later passes hardly change the inflation.
+                inflations = self._inflations()
+            elif coefficient_step(solution.schur @ move, solution.schur) < _SETTLED:
+                self.converged &= solution.converged
+                return
+        self.converged = False
 
+    def _inflations(self) -> list[Handle]:
+        """Hutchinson's estimate of the diagonal of (Q + H)^-1 diag(Q + H), on the labelled nodes."""
+        tasks, problems, curvatures, lam = self.tasks, self.problems, self._curvatures(), self.penalty.lam
+        bits = tasks.map("probe-signs", _random_bits, self.store.numbers, problems, store=self.store)
+        sides = (
+            tasks.map("probe", _probe, problems, curvatures, bits, probe=k, lam=lam) for k in range(_PROBES)
+        )
+        means: list[Handle] = [0.0] * len(problems)
+        for probe, solution in enumerate(self._solve(curvatures, sides, _PROBE_TOL)):
+            self.progress.step(f"probe {probe + 1} of {_PROBES}")
+            means = tasks.map("add-probe", _add_probe, means, problems, bits, solution.offsets, probe=probe)
+        return means
 
-def _discount(
-    tasks: Tasks,
-    problems: list[Handle],
-    curvatures: list[Handle],
-    information: np.ndarray,
-    penalty: Penalty,
-    stop: Stop,
-    progress: Progress,
-) -> tuple[np.ndarray, bool]:
-    """What is left of X'HX when the offsets adjust. Whitened columns make each solve equally exact."""
-    root = np.linalg.cholesky(damped(information) / information[0, 0])
-    whiten = np.linalg.inv(root).T
-    rows, converged = [], True
-    for number, direction in enumerate(whiten.T):
-        progress.step(f"term {number + 1} of {len(whiten)}")
-        systems = tasks.map("linear-system", _absorbing, problems, curvatures, direction=direction)
-        # Offsets absorb nearly all of the intercept, so the little that is left needs more digits.
-        exact = stop._replace(tol=_COLUMN_TOL / (100 if number == 0 else 1))
-        solution = solve(tasks, systems, penalty, Point(np.empty(0)), exact)
-        left = tasks.run("unabsorbed", _unabsorbed, problems, systems, solution.offsets)
-        rows.append(np.sum(left, axis=0) @ whiten)
-        converged = converged and solution.converged
-    upper = np.triu(rows)
-    return root @ (upper + np.triu(upper, 1).T) @ root.T, converged
+    def _profile_out_offsets(self, curvatures: list[Handle], information: np.ndarray) -> np.ndarray:
+        """What is left of X'HX when the offsets adjust. Whitened columns make each solve equally exact."""
+        tasks, problems, rows = self.tasks, self.problems, []
+        root = np.linalg.cholesky(damped(information) / information[0, 0])
+        # Offsets absorb most of the intercept, so its column is solved to two more digits.
+        whiten, lengths = np.linalg.inv(root).T, np.append(100.0, np.ones(len(root) - 1))
+        directions = (whiten * lengths).T
+        sides = (tasks.map("weigh-column", _weighted_column, problems, curvatures, w=w) for w in directions)
+        for k, solution in enumerate(self._solve(curvatures, sides, _COLUMN_TOL)):
+            self.progress.step(f"term {k + 1} of {len(whiten)}")
+            left = tasks.run(
+                "unabsorbed", _unabsorbed, problems, curvatures, solution.offsets, w=directions[k]
+            )
+            rows.append(np.sum(left, axis=0) @ whiten / lengths[k])
+        upper = np.triu(rows)
+        return root @ (upper + np.triu(upper, 1).T) @ root.T
 
 
 def _curvature(problem: Problem, offsets: np.ndarray, w: np.ndarray) -> np.ndarray:
-    return problem.loss.derivatives(problem.log_odds(w, offsets), slice(None))[2]
+    return problem.loss.derivatives(problem.log_odds(w, offsets))[2]
 
 
 def _precision(problem: Problem, lam: float) -> np.ndarray:
@@ -158,56 +155,50 @@ def _precision(problem: Problem, lam: float) -> np.ndarray:
 
 
 def _random_bits(block: int, problem: Problem, store: Store) -> np.ndarray:
-    """They depend on a node's id alone, so that the blocks and the order of rows change nothing."""
-    lots = draw(block, None, store, _PROBE_SALT).lots[problem.rows]
-    return (lots >> np.uint64(64 - _PROBES)).astype(np.min_scalar_type(2**_PROBES - 1))
+    """A bit for each probe and row. They depend on the id alone, so the blocks change nothing."""
+    numbers = random_by_id(block, store, STEP)[problem.rows]
+    return (numbers >> np.uint64(64 - _PROBES)).astype(np.min_scalar_type(2**_PROBES - 1))
 
 
-def _probing(problem: Problem, curvature: np.ndarray, bits: np.ndarray, probe: int, lam: float) -> Problem:
-    """The problem whose optimum is b = (Q + H)^-1 diag(Q + H) s, for random signs s."""
-    diagonal = _precision(problem, lam) + curvature
-    curvature = np.maximum(curvature, 1e-7 * diagonal)
-    return _linear_system(problem, np.where(bits >> probe & 1, diagonal, -diagonal) / curvature, curvature)
+def _probe(problem: Problem, curvature: np.ndarray, bits: np.ndarray, probe: int, lam: float) -> np.ndarray:
+    """diag(Q + H) times random signs."""
+    return np.where(bits >> probe & 1, 1, -1) * (_precision(problem, lam) + curvature)
 
 
-def _add_probe(mean: np.ndarray | float, system: Problem, offsets: np.ndarray) -> np.ndarray:
-    assert isinstance(system.loss, Quadratic)
-    return mean + np.sign(system.loss.targets) * offsets[system.rows] / _PROBES
+def _add_probe(
+    mean: np.ndarray | float, problem: Problem, bits: np.ndarray, b: np.ndarray, probe: int
+) -> np.ndarray:
+    return mean + np.where(bits >> probe & 1, 1, -1) * b[problem.rows] / _PROBES
 
 
-def _blurred(
+def _noisy_loss(
     problem: Problem,
-    loss: Logistic | None,
+    loss: Loss | None,
     inflation: np.ndarray | float,
     offsets: np.ndarray,
     w: np.ndarray,
     lam: float,
-) -> Logistic:
+) -> Loss:
     loss, eta, precision = loss or problem.labels, problem.log_odds(w, offsets), _precision(problem, lam)
     inflation = np.maximum(inflation, 1)  # Only the probes' noise can put it lower.
     for _ in range(_VARIANCE_STEPS):
-        loss = loss._replace(spread=np.sqrt(inflation / (precision + loss.derivatives(eta, slice(None))[2])))
+        loss = loss._replace(spread=np.sqrt(inflation / (precision + loss.derivatives(eta)[2])))
     return loss
 
 
-def _with_loss(problem: Problem, loss: Logistic) -> Problem:
+def _with_loss(problem: Problem, loss: Loss) -> Problem:
     return problem._replace(loss=loss)
 
 
 def _information(problem: Problem, curvature: np.ndarray) -> tuple[np.ndarray, float]:
-    return problem.gram(curvature), float(problem.loss.weights.sum())
+    return problem.gram(curvature), float(problem.labels.weights.sum())
 
 
-def _absorbing(problem: Problem, curvature: np.ndarray, direction: np.ndarray) -> Problem:
-    """The problem whose optimum is b = (Q + H)^-1 H x, for the column x = X direction."""
-    return _linear_system(problem, problem.log_odds(direction), curvature)
+def _weighted_column(problem: Problem, curvature: np.ndarray, w: np.ndarray) -> np.ndarray:
+    """H X w."""
+    return curvature * problem.log_odds(w)
 
 
-def _linear_system(problem: Problem, targets: np.ndarray, curvature: np.ndarray) -> Problem:
-    return problem._replace(
-        features=np.empty((len(curvature), 0), np.float32), loss=Quadratic(targets, curvature)
-    )
-
-
-def _unabsorbed(problem: Problem, system: Problem, offsets: np.ndarray) -> np.ndarray:
-    return -problem.sum_terms(system.loss.derivatives(offsets[problem.rows], slice(None))[1])
+def _unabsorbed(problem: Problem, curvature: np.ndarray, absorbed: np.ndarray, w: np.ndarray) -> np.ndarray:
+    """X' H (X w - b), where b is the part of the column X w that the offsets absorb."""
+    return problem.sum_terms(curvature * problem.log_odds(w, -absorbed))

@@ -2,24 +2,25 @@
 
 import numpy as np
 
-from sdcm_dask.graph.block_edges import exchange, load_links
+from sdcm_dask.graph.block_edges import exchange
 from sdcm_dask.graph.store import Store
-from sdcm_dask.kernels.logistic import Quadratic
+from sdcm_dask.kernels.family import Quadratic
 from sdcm_dask.kernels.problem import Edges, Penalty, Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm.algorithm import Point, solve
 from sdcm_dask.solvers.admm.consensus import Stop
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
-from sdcm_dask.solvers.problems import Prior
+from sdcm_dask.solvers.problems import Prior, load_penalties
 
-# Memberships are the neighbours' mean; this gamma only gives the class shares to nodes cut off from all known.
+# A new node's memberships are its neighbours' mean. This gamma gives the class shares to one with no known node
+# in its component.
 _MEMBERSHIP_PRIOR = Prior(gamma=1e-6, kappa=0.0, normalize=True)
 
 
 def extend(
     tasks: Tasks, store: Store, fitted: Fitted, new: list[Handle], prior: Prior, lam: float, stop: Stop
 ) -> Fitted:
-    """`new` has a mask for each block. `converged` in the answer is about this extension."""
+    """Fill in the nodes that `new` marks in each block. The answer's `converged` is about these solves alone."""
     classes, blocks, converged = range(len(fitted.shares)), fitted.blocks, True
 
     def relax(problems: list[Handle], values: list[Handle], lam: float) -> list[Handle]:
@@ -51,10 +52,8 @@ def extend(
 
 
 def _unlabeled(block: int, new: np.ndarray, store: Store, prior: Prior) -> Problem:
-    sizes = store.arrays("nodes", block, component_size=np.float64)["component_size"]
     no_rows = np.empty((0, 0), np.float32), np.empty(0, np.uint32), Quadratic(np.empty(0), np.empty(0))
-    edges = Edges.of(load_links(block, store), prior.normalize)
-    return Problem(*no_rows, edges, prior.gamma + prior.kappa / sizes, new)
+    return Problem(*no_rows, *load_penalties(block, store, prior), new)
 
 
 def _excess(fit: BlockFit, which: int, share: float) -> np.ndarray:
@@ -72,7 +71,7 @@ def _within_class(problem: Problem, member: np.ndarray, halo: np.ndarray) -> Pro
     member, halo = member.astype(np.float32), halo.astype(np.float32)
     inner = inner.times(inner.spread(member) * member[inner.indices])
     return problem._replace(
-        edges=Edges.weighing(inner, scale, cut.times(cut.spread(member) * halo[cut.indices]))
+        edges=Edges.with_degrees(inner, scale, cut.times(cut.spread(member) * halo[cut.indices]))
     )
 
 

@@ -1,24 +1,25 @@
 """From a store's blocks to the solver's problems."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.graph.block_edges import load_links
+from sdcm_dask.graph.block_edges import load_edges
 from sdcm_dask.graph.store import Store
-from sdcm_dask.kernels.logistic import Logistic
-from sdcm_dask.kernels.problem import ALL_FREE, Edges, Problem
+from sdcm_dask.kernels.family import Family, Loss
+from sdcm_dask.kernels.problem import Edges, Problem
 from sdcm_dask.kernels.threads import in_threads
 from sdcm_dask.runtime.memory import require_spill_room
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm.algorithm import Point
 from sdcm_dask.tables.columns import ID
+from sdcm_dask.tables.terms.encoding import Encoding
 
 
 class Prior(NamedTuple):
-    """What, beside lam, holds the offsets. A model without offsets has None for it."""
+    """The settings of the prior on the offsets, apart from lam. A model without offsets has None in its place."""
 
     gamma: float
     kappa: float
@@ -26,49 +27,39 @@ class Prior(NamedTuple):
 
 
 def load_problems(
-    tasks: Tasks, store: Store, prior: Prior | None, hidden: list[Handle] | None = None
+    tasks: Tasks, store: Store, family: Family, prior: Prior | None, hidden: list[Handle] | None = None
 ) -> list[Handle]:
-    """`hidden` has a mask for each block, of the nodes to treat as unlabelled."""
+    """Load each block as a problem. `hidden` has a mask for each block, of the nodes to treat as unlabelled."""
     require_spill_room(tasks, held_bytes(store))
     masks = hidden or [None] * len(store.blocks)
-    return tasks.map(
-        "load-block",
-        load_problem,
-        store.numbers,
-        masks,
-        store=store,
-        prior=prior,
-        threads=tasks.threads_each(len(masks)),
-    )
+    shared = {"store": store, "family": family, "prior": prior, "threads": tasks.threads_each(len(masks))}
+    return tasks.map("load-block", load_problem, store.numbers, masks, **shared)
 
 
 def held_bytes(store: Store) -> float:
-    """About what the blocks and the solver's state take together."""
+    """Roughly the memory that the blocks and the solver's state take together."""
     rows, terms = sum(block.labeled for block in store.blocks), len(store.recipe.encoding.terms)
     return store.edges * (18 if store.weighted else 10) + store.nodes * 232 + rows * (20 + 4 * terms)
 
 
 def load_problem(
-    block: int, hidden: np.ndarray | None, store: Store, prior: Prior | None, threads: int = 1
+    block: int, hidden: np.ndarray | None, store: Store, family: Family, prior: Prior | None, threads: int = 1
 ) -> Problem:
-    def load_rows() -> tuple[np.ndarray, np.ndarray, Logistic, np.ndarray]:
-        nodes = store.arrays("nodes", block, label=np.int8, weight=np.float64, component_size=np.float64)
-        signs, weights, sizes = nodes.values()
-        rows = np.flatnonzero(labeled(signs, hidden) & (weights > 0)).astype(np.uint32)
-        return load_terms(store, block, rows), rows, Logistic(signs[rows], weights[rows]), sizes
+    def load_rows() -> tuple[np.ndarray, np.ndarray, Loss]:
+        node, outcome, weight = store.observations(block).without(hidden)
+        return load_terms(store, block, node), node, Loss(family, outcome, weight)
 
     if prior is None:
-        features, rows, loss, sizes = load_rows()
-        return Problem(
-            features, rows, loss, Edges.none(len(sizes)), np.zeros(len(sizes)), np.zeros(len(sizes), bool)
-        )
-    loads = load_rows, lambda: Edges.of(load_links(block, store), prior.normalize)
-    (features, rows, loss, sizes), edges = in_threads(loads, threads)
-    return Problem(features, rows, loss, edges, prior.gamma + prior.kappa / sizes, ALL_FREE)
+        nodes = store.blocks[block].nodes
+        return Problem(*load_rows(), Edges.none(nodes), np.zeros(nodes), np.zeros(nodes, bool))
+    rows, penalties = in_threads([load_rows, lambda: load_penalties(block, store, prior)], threads)
+    return Problem(*rows, *penalties)
 
 
-def labeled(signs: np.ndarray, hidden: np.ndarray | None) -> np.ndarray:
-    return signs != 0 if hidden is None else (signs != 0) & ~hidden
+def load_penalties(block: int, store: Store, prior: Prior) -> tuple[Edges, np.ndarray]:
+    """A block's edge weights, and each node's gamma."""
+    sizes = store.arrays("nodes", block, component_size=np.float64)["component_size"]
+    return Edges.of(load_edges(block, store), prior.normalize), prior.gamma + prior.kappa / sizes
 
 
 def feature_batches(
@@ -79,31 +70,35 @@ def feature_batches(
         first, last = start, start + len(batch)
         if rows is not None:
             first, last = np.searchsorted(rows, np.array([first, last], rows.dtype))
-            batch = batch.take(rows[first:last] - start) if last - first < len(batch) else batch
+            if not np.array_equal(wanted := rows[first:last] - start, np.arange(len(batch))):
+                batch = batch.take(wanted)
         yield slice(first, last), pa.Table.from_batches([batch])
 
 
-def load_terms(store: Store, block: int, rows: np.ndarray) -> np.ndarray:
-    """The standardised terms of a block's sorted `rows`, after a column of ones, stored term by term."""
-    encoding = store.recipe.encoding
-    terms = np.empty((len(rows), 1 + len(encoding.terms)), np.float32, order="F")
+def encode_terms(encoding: Encoding, runs: Iterable[tuple[slice, pa.Table]], rows: int) -> np.ndarray:
+    """X for so many rows of features: a column of ones, then the standardised terms, stored term by term."""
+    terms = np.empty((rows, 1 + len(encoding.terms)), np.float32, order="F")
     terms[:, 0] = 1
-    for run, features in feature_batches(store, block, rows):
+    for run, features in runs:
         encoding.transform(features, terms[run, 1:])
     return terms
 
 
-def label_weights(tasks: Tasks, problems: list[Handle]) -> np.ndarray:
-    """The total weight of the negative and of the positive labels."""
-    return np.sum(tasks.run("count-labels", _label_weights, problems), axis=0)
+def load_terms(store: Store, block: int, rows: np.ndarray) -> np.ndarray:
+    """X for a block's sorted `rows`."""
+    return encode_terms(store.recipe.encoding, feature_batches(store, block, rows), len(rows))
 
 
-def _label_weights(problem: Problem) -> np.ndarray:
-    return np.bincount(problem.labels.signs > 0, problem.labels.weights, 2)
+def mean_outcome(tasks: Tasks, problems: list[Handle]) -> float:
+    """The weighted mean of the observed outcomes, or NaN if there are none."""
+    total, weight = np.sum(tasks.run("mean-outcome", _outcome_sums, problems), axis=0)
+    return float(total / weight) if weight else np.nan
 
 
-def cold_start(store: Store, label_weights: np.ndarray) -> Point:
+def _outcome_sums(problem: Problem) -> tuple[float, float]:
+    return (problem.labels.weights * problem.labels.outcomes).sum(), problem.labels.weights.sum()
+
+
+def cold_start(store: Store, family: Family, mean: float) -> Point:
     """The best model with an intercept alone."""
-    coefficients = np.zeros(1 + len(store.recipe.encoding.terms))
-    coefficients[0] = np.log(label_weights[1] / label_weights[0])
-    return Point(coefficients)
+    return Point(np.append(family.start(mean), np.zeros(len(store.recipe.encoding.terms))))

@@ -14,7 +14,10 @@ _RUNNING = 0.1  # Newton's method moves separated log-odds by about 1 in every s
 
 
 def anchor_offsets(tasks: Tasks, store: Store, problems: list[Handle], fitted: Fitted) -> Fitted:
-    """For gamma = kappa = 0: centre the offsets, zero them in components without labels, and judge the rest."""
+    """With gamma = kappa = 0, centre the offsets and set them to 0 in components without labels.
+
+    A component whose labels all agree has no finite optimum, and the fit is then marked so.
+    """
     found = tasks.map("component-labels", _labeled_components, store.numbers, problems, store=store)
     seen = tasks.one("component-labels", _labels_seen, found, store.nodes)
     anchored = tasks.map("anchored-nodes", _anchored, store.numbers, seen=seen, store=store)
@@ -33,7 +36,7 @@ def anchor_offsets(tasks: Tasks, store: Store, problems: list[Handle], fitted: F
 
 
 def check_separation(tasks: Tasks, problems: list[Handle], fitted: Fitted) -> Fitted:
-    """For alpha = 0: look for a direction of W that the labels do not bound."""
+    """With alpha = 0, mark the fit as unbounded if some direction of W separates the labels."""
     for which, coefficients in enumerate(fitted.coefficients):
         parts = tasks.run("curvature", _curvature, problems, fitted.blocks, which=which, w=coefficients)
         design, hessian, gradient = (np.sum(items, axis=0) for items in zip(*parts, strict=True))
@@ -52,12 +55,15 @@ def check_separation(tasks: Tasks, problems: list[Handle], fitted: Fitted) -> Fi
 
 
 def _unbounded(fitted: Fitted, cause: str) -> Fitted:
-    return fitted._replace(converged=False, notices=(*fitted.notices, f"There is no finite optimum: {cause}"))
+    notices = (*fitted.notices, f"There is no finite optimum: {cause}")
+    return fitted._replace(converged=False, unbounded=True, notices=notices)
 
 
 def _labeled_components(block: int, problem: Problem, store: Store) -> tuple[np.ndarray, np.ndarray]:
     component = store.arrays("nodes", block, component=np.int32)["component"][problem.rows]
-    return np.unique(component[problem.labels.signs < 0]), np.unique(component[problem.labels.signs > 0])
+    return np.unique(component[problem.labels.outcomes == 0]), np.unique(
+        component[problem.labels.outcomes != 0]
+    )
 
 
 def _labels_seen(found: list[tuple[np.ndarray, np.ndarray]], nodes: int) -> np.ndarray:
@@ -86,7 +92,7 @@ def _centred(fit: BlockFit, anchored: np.ndarray, means: np.ndarray) -> BlockFit
 
 def _curvature(problem: Problem, fit: BlockFit, which: int, w: np.ndarray) -> tuple[np.ndarray, ...]:
     loss = problem.labels._replace(weights=problem.labels.weights * fit.membership[which, problem.rows])
-    _, slope, curvature = loss.derivatives(problem.log_odds(w, fit.offsets[which]), slice(None))
+    _, slope, curvature = loss.derivatives(problem.log_odds(w, fit.offsets[which]))
     return problem.gram(loss.weights), problem.gram(curvature), problem.sum_terms(slope)
 
 

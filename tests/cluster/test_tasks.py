@@ -34,6 +34,6 @@ def test_a_row_stays_on_its_worker_unless_shifted(client):
 @pytest.mark.parametrize("rows_each", [1, 2, 100])
 def test_results_keep_their_rows_however_tasks_are_bundled_and_ordered(client, rows_each):
     tasks = Tasks(rows_each=rows_each)
-    for other in (tasks, tasks.turned(), tasks.shifted(1).turned()):
+    for other in (tasks, tasks.reversed(), tasks.shifted(1).reversed()):
         negated = other.extract("negate", neg, tasks.map("square", mul, range(11), range(11)))
         assert other.run("cube", mul, negated, range(11)) == [-(k**3) for k in range(11)]

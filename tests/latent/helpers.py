@@ -4,12 +4,15 @@ import numpy as np
 from sklearn.metrics import adjusted_rand_score
 
 import sdcm_dask as sdcm
+from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.admm.consensus import Stop
-from sdcm_dask.solvers.em.algorithm import Classes, fit_classes
+from sdcm_dask.solvers.em.algorithm import fit_classes
+from sdcm_dask.solvers.em.e_step import load_mixture
+from sdcm_dask.solvers.em.state import Classes
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
-from sdcm_dask.solvers.problems import Prior, load_problems, load_terms
+from sdcm_dask.solvers.problems import Prior, cold_start, load_problems, load_terms, mean_outcome
 
 
 def prepared(data, blocks=1, **options):
@@ -40,10 +43,11 @@ def as_fitted(graph, coefficients, offsets, membership):
 def solved(graph, count=2, *, independent=False, restarts=2, stop=(2e-5, 500), **options):
     """`fit_classes` at the estimators' defaults, with the blocks' results in this process."""
     tasks, store = Tasks(), graph._store
-    problems = load_problems(tasks, store, None if independent else Prior(0.001, 0.5, True))
+    problems = load_problems(tasks, store, LOGISTIC, None if independent else Prior(0.001, 0.5, True))
     classes = Classes(count, count + 2, "joint", "halo", restarts, 0)
-    settings = Penalty(0.1, 0.05), Stop(*stop)
-    fitted = fit_classes(tasks, store, problems, classes, *settings, independent=independent, **options)
+    mixture = load_mixture(tasks, store, problems, classes, Penalty(0.1, 0.05), independent)
+    cold = cold_start(store, LOGISTIC, mean_outcome(tasks, problems))
+    fitted = fit_classes(mixture, Stop(*stop), cold, **options)
     return fitted._replace(blocks=tasks.gather(fitted.blocks))
 
 
@@ -75,17 +79,12 @@ def wrong_start_recovery(data, graph, classes):
         graph, classes, start=as_fitted(graph, np.zeros((classes, 4)), 0 * membership, membership)
     )
     assert fitted.converged
-    probability = np.concatenate(
-        [
-            fit.probability(
-                load_terms(graph._store, block, np.arange(fit.offsets.shape[1])),
-                fitted.coefficients,
-                slice(None),
-            )
-            for block, fit in enumerate(fitted.blocks)
-        ]
-    )
-    by_id = np.argsort(ids)
+    parts = []
+    for block, fit in enumerate(fitted.blocks):
+        rows = np.arange(fit.offsets.shape[1], dtype=np.uint32)
+        eta = fit.log_odds(load_terms(graph._store, block, rows), fitted.coefficients, rows)
+        parts.append(fit.probability(LOGISTIC, eta, rows))
+    probability, by_id = np.concatenate(parts), np.argsort(ids)
     return recovery(data, probability[by_id], np.hstack([fit.membership for fit in fitted.blocks]).T[by_id])
 
 

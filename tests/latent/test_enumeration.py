@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from scipy.special import expit
 
 import sdcm_dask as sdcm
+from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.em.e_step import Sampling, load_mixture
@@ -97,7 +98,7 @@ class Case:
     def sampled(self, blocks, cut_edges, sampling):
         graph, tasks, count = ring(blocks, self.weighted), Tasks(), self.classes.count
         ids, store = stored(graph, "id"), graph._store
-        problems = load_problems(tasks, store, Prior(0.001, 0.5, self.normalize))
+        problems = load_problems(tasks, store, LOGISTIC, Prior(0.001, 0.5, self.normalize))
         setting = tasks, store, problems, self.classes._replace(cut_edges=cut_edges), Penalty(LAM, 0.05)
         at = as_fitted(graph, self.coefficients, self.offsets[:, ids], np.full((count, 10), 1 / count))
         mixture = load_mixture(*setting, independent=False)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import sdcm_dask as sdcm
-from sdcm_dask.kernels.k_means import k_means
+from sdcm_dask.solvers.em.starts import choose_centres
 from tests.latent.helpers import (
     as_fitted,
     default_recovery,
@@ -148,4 +148,6 @@ def test_awkward_graphs_converge(edges, blocks, features):
 
 def test_k_means_weighs_its_points():
     points, weights = np.array([[0.0], [1], [10], [12]]), np.array([3.0, 1, 1, 1])
-    assert sorted(k_means(points, weights, 2, np.random.default_rng(0)).ravel()) == [0.25, 11]
+    assert sorted(
+        choose_centres(points, weights, 2, np.random.default_rng(0), True).ravel()
+    ) == pytest.approx([0.25, 11])

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from scipy.special import expit, log_expit
 
 from sdcm_dask.kernels import dense
-from sdcm_dask.kernels.logistic import Logistic
+from sdcm_dask.kernels.logistic import LOGISTIC
 
 
 @given(st.integers(0, 14), st.integers(0, 700), st.integers(0, 50), st.integers(0, 2**32))
@@ -22,7 +22,7 @@ def test_products_with_a_run_of_rows_are_numpys(terms, rows, first, seed):
 def test_the_loss_is_exact_far_into_both_tails():
     eta = np.tile([-800, -40, -1, 0, 0.5, 40, 800], 2)
     signs, weights = np.repeat(np.int8([1, -1]), 7), np.linspace(1, 2, 14)
-    value, slope, curvature = Logistic(signs, weights).derivatives(eta, slice(None))
+    value, slope, curvature = LOGISTIC.derivatives((signs + 1) // 2, weights, eta)
     np.testing.assert_allclose(value, -weights @ log_expit(signs * eta), rtol=1e-14)
     np.testing.assert_allclose(slope, -weights * signs * expit(-signs * eta), rtol=1e-14)
     np.testing.assert_allclose(curvature, weights * expit(eta) * expit(-eta), rtol=1e-14)

@@ -6,7 +6,7 @@ from scipy.spatial.distance import pdist
 
 import sdcm_dask as sdcm
 from sdcm_dask import plots
-from sdcm_dask.report import subgraph as sketch
+from sdcm_dask.report import subgraph
 
 
 def values(ax):
@@ -58,7 +58,7 @@ def test_communities_are_sized_by_nodes_and_joined_where_they_have_edges(town, m
 
 
 def test_a_sample_of_the_edges_joins_only_linked_communities(town, monkeypatch):
-    monkeypatch.setattr(sketch, "_SAMPLED_ENDS", 200)
+    monkeypatch.setattr(subgraph, "_SAMPLED_ENDS", 200)
     ax = plots.network(town.model, max_nodes=100)
     pairs = town.edges.map(town.table.set_index("id")["community"].get)
     drawn = drawn_edges(ax, range(len(values(ax))))
@@ -68,7 +68,7 @@ def test_a_sample_of_the_edges_joins_only_linked_communities(town, monkeypatch):
 def test_the_sample_keeps_its_step_across_batches(tmp_path):
     pd.DataFrame({"neighbor": range(50_000)}).to_parquet(tmp_path / "ends")
     np.testing.assert_array_equal(
-        sketch._sample_neighbors(str(tmp_path / "ends"), 7, 6000), np.arange(6000) * 7
+        subgraph._sample_neighbors(str(tmp_path / "ends"), 7, 6000), np.arange(6000) * 7
     )
 
 

@@ -111,7 +111,7 @@ def test_tasks_need_no_matplotlib_and_the_users_settings_are_left_alone(saved, t
     script = """if True:
         import sys, sdcm_dask as sdcm
         from sdcm_dask.report import held_out
-        from sdcm_dask.report import subgraph as sketch
+        from sdcm_dask.report import subgraph
         from sdcm_dask.report import communities as totals
         assert not {"matplotlib", "sklearn"} & set(sys.modules)
         import matplotlib

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
-from sdcm_dask.report.communities import Offsets
+from sdcm_dask.report.communities import OffsetSurvey
 from sdcm_dask.report.draw.style import BLUE, GREY, VERMILION, frame, legend_above, outcome, plain, series
 from sdcm_dask.report.effects import largest_effects
 from sdcm_dask.results.result import Result
@@ -42,7 +42,7 @@ def draw_coefficients(ax: Axes, result: Result, top: int, standardized: bool) ->
         name = f"class {t} ({result.shares[t]:.0%})" if result.classes else "estimate"
         if "lower" in rows:
             ax.hlines(heights, rows["lower"], rows["upper"], color=BLUE, label="95% interval")
-            name = "estimate" if result.manifest["lam"] is None else "corrected"
+            name = "estimate" if result.manifest.lam is None else "corrected"
         ax.plot(rows["value"], heights, linestyle="", markersize=5, label=name, **series(t, classes))
     ax.axvline(0, color=GREY, linewidth=0.8, zorder=1)
     ax.set_yticks(range(len(terms)), [plain(term, 22) for term in terms])
@@ -59,7 +59,7 @@ def draw_coefficients(ax: Axes, result: Result, top: int, standardized: bool) ->
 
 
 def draw_convergence(ax: Axes, result: Result) -> None:
-    history = pd.DataFrame(result.manifest["history"]).astype(float)
+    history = pd.DataFrame(result.manifest.history).astype(float)
     moving = [name for name in _RESIDUALS if name in history and (history[name] > 0).any()]
     for number, name in enumerate(moving):
         values, size = history[name].where(history[name] > 0), 4 if len(history) <= 40 else 0
@@ -67,7 +67,7 @@ def draw_convergence(ax: Axes, result: Result) -> None:
     if sampled := "membership_change" in history:
         frame(ax, "EM iteration", "Change in the iteration")
     else:
-        ax.axhline(result.manifest["settings"]["tol"], color=GREY, linestyle="--", label="tol")
+        ax.axhline(result.manifest.settings["tol"], color=GREY, linestyle="--", label="tol")
         frame(ax, "Round", "Residual (log-odds)")
     ax.set_yscale("log")
     ax.yaxis.set_major_formatter(FuncFormatter(_short))
@@ -102,7 +102,7 @@ def draw_cross_validation(ax: Axes, table: pd.DataFrame, metric: str) -> None:
     legend_above(ax)
 
 
-def draw_offsets(ax: Axes, offsets: Offsets) -> None:
+def draw_offsets(ax: Axes, offsets: OffsetSurvey) -> None:
     ax.stairs(offsets.counts, offsets.bounds, fill=True, color=BLUE)
     if rare := offsets.counts.max() > 500:
         ax.set_yscale("log")

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from sdcm_dask.report.draw.style import GREY, frame, legend_above, outcome, series
 from sdcm_dask.report.held_out import HeldOut
-from sdcm_dask.report.summary import MODEL_NAMES
+from sdcm_dask.results.manifest import MODEL_NAMES
 from sdcm_dask.results.result import Result
 
 
@@ -13,7 +13,7 @@ def draw_precision_recall(ax: Axes, result: Result, held: HeldOut) -> None:
     (precision, recall), earlier = held.precision_recall(), _fits_on(ax)
     if not earlier:
         ax.axhline(precision[-1], color=GREY, linestyle="--", linewidth=1, label="chance")
-    name = f"{_name(result)}, AP {result.manifest['held_out']['average_precision']:.3f}"
+    name = f"{_name(result)}, AP {(result.manifest.held_out or {})['average_precision']:.3f}"
     curve = np.append(0, recall), np.append(precision[0], precision)
     ax.plot(*curve, drawstyle="steps-pre", color=series(earlier)["color"], label=name)
     ax.set(xlim=(0, 1.01), ylim=(0, 1.02))
@@ -40,5 +40,5 @@ def _fits_on(ax: Axes) -> int:
 
 
 def _name(result: Result) -> str:
-    lam = result.manifest["lam"]
-    return MODEL_NAMES[result.manifest["model"]] + ("" if lam is None else f" (lam={lam:g})")
+    lam = result.manifest.lam
+    return MODEL_NAMES[result.manifest.model] + ("" if lam is None else f" (lam={lam:g})")

@@ -1,4 +1,4 @@
-"""Draw a sketch of the network, coloured by one or more fits."""
+"""Draw a subgraph of the network, coloured by one or more fits."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.report.communities import score_columns
 from sdcm_dask.report.draw.network_layout import Layout, lay_out
 from sdcm_dask.report.draw.style import BLUE, GREY, PALE, VERMILION, outcome, plain, series
-from sdcm_dask.report.subgraph import Sketch
+from sdcm_dask.report.subgraph import Subgraph
 from sdcm_dask.results.result import Result
 from sdcm_dask.tables.columns import listed
 
@@ -38,13 +38,13 @@ def check_color(result: Result, color: str) -> None:
 
 
 def draw_networks(
-    axes: Sequence[Axes], result: Result, sketch: Sketch, scores: Sequence[pd.DataFrame], color: str
+    axes: Sequence[Axes], result: Result, subgraph: Subgraph, scores: Sequence[pd.DataFrame], color: str
 ) -> None:
     """One of `scores` on each of `axes`, with one layout and one colour scale."""
-    layout, values = lay_out(sketch), [_values(table, color) for table in scores]
-    scale = _scale(result, color, np.concatenate(values), of_nodes=sketch.sizes is None)
+    layout, values = lay_out(subgraph), [_values(table, color) for table in scores]
+    scale = _scale(result, color, np.concatenate(values), of_nodes=subgraph.sizes is None)
     for ax, shown in zip(axes, values, strict=True):
-        _draw_marks(ax, sketch, layout, shown, scale)
+        _draw_marks(ax, subgraph, layout, shown, scale)
     if scale.levels:
         _draw_legend(axes[-1], scale, "unlabelled" if np.isnan(values[0]).any() else None)
     else:
@@ -53,8 +53,8 @@ def draw_networks(
         bar.set_label(scale.title)
 
 
-def caption(sketch: Sketch) -> str:
-    return "\n".join(plain(line, 56) for line in sketch.caption.split("\n"))
+def caption(subgraph: Subgraph) -> str:
+    return "\n".join(plain(line, 56) for line in subgraph.caption.split("\n"))
 
 
 def _values(table: pd.DataFrame, color: str) -> np.ndarray:
@@ -94,15 +94,15 @@ def _levels(title: str, colors: list[str], names: list[str]) -> Scale:
     )
 
 
-def _draw_marks(ax: Axes, sketch: Sketch, layout: Layout, values: np.ndarray, scale: Scale) -> None:
+def _draw_marks(ax: Axes, subgraph: Subgraph, layout: Layout, values: np.ndarray, scale: Scale) -> None:
     centers, radii = layout.centers, layout.radii.copy()
-    if sketch.centered:
+    if subgraph.centered:
         ax.add_patch(Circle(centers[0], radii[0], facecolor="white", edgecolor="black", lw=1.5, zorder=1.5))
         radii[0] *= 0.75
-    faint = float(np.clip(14 / np.sqrt(len(sketch.edges) + 1), 0.1, 0.6))
-    many = len(sketch.edges) > 1500
+    faint = float(np.clip(14 / np.sqrt(len(subgraph.edges) + 1), 0.1, 0.6))
+    many = len(subgraph.edges) > 1500
     lines = LineCollection(
-        list(centers[sketch.edges]), colors=GREY, linewidths=0.4 if many else 0.6, alpha=faint, zorder=1
+        list(centers[subgraph.edges]), colors=GREY, linewidths=0.4 if many else 0.6, alpha=faint, zorder=1
     )
     lines.set_rasterized(many)
     discs = EllipseCollection(
@@ -123,7 +123,7 @@ def _draw_marks(ax: Axes, sketch: Sketch, layout: Layout, values: np.ndarray, sc
     ax.add_collection(lines, autolim=False)
     ax.add_collection(discs, autolim=False)
     low, high = (centers - radii[:, None]).min(0), (centers + radii[:, None]).max(0)
-    least = 10 if sketch.sizes is None else 2.5  # So that a few marks do not fill the picture.
+    least = 10 if subgraph.sizes is None else 2.5  # So that a few marks do not fill the picture.
     half = np.maximum((high - low) / 2, least) * 1.03
     xlim, ylim = ((low + high) / 2)[:, None] + np.outer(np.maximum(half, 0.8 * half.max()), [-1, 1])
     ax.set(xlim=xlim, ylim=ylim, aspect="equal")

@@ -1,4 +1,4 @@
-"""Where a sketch's marks go: discs that do not overlap, the same on every call."""
+"""Where a subgraph's marks go: discs that do not overlap, the same on every call."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from sdcm_dask.report.subgraph import Sketch
+from sdcm_dask.report.subgraph import Subgraph
 
 _STEPS = 90
 _SMALLEST = 0.12  # Of the largest community's radius, so that every mark shows.
@@ -22,20 +22,20 @@ class Layout(NamedTuple):
     radii: np.ndarray
 
 
-def lay_out(sketch: Sketch) -> Layout:
+def lay_out(subgraph: Subgraph) -> Layout:
     """Settle each connected component by itself, and put them in rows from the largest down."""
-    count, (near, far) = len(sketch.keys), sketch.edges.T
-    radii, pulls = np.ones(count), np.ones(len(near))
+    count, (near, far) = len(subgraph.keys), subgraph.edges.T
+    radii, springs = np.ones(count), np.ones(len(near))
     room = _ROOM * float(np.interp(count, [100, 500], [1, 0.5]))
-    if sketch.sizes is not None:
-        radii, room = np.maximum(np.sqrt(sketch.sizes / sketch.sizes.max()), _SMALLEST), _COMMUNITY_ROOM
-    if sketch.groups is not None:
-        pulls[sketch.groups[near] != sketch.groups[far]] = _BETWEEN_GROUPS
-    if sketch.centered:
+    if subgraph.sizes is not None:
+        radii, room = np.maximum(np.sqrt(subgraph.sizes / subgraph.sizes.max()), _SMALLEST), _COMMUNITY_ROOM
+    if subgraph.groups is not None:
+        springs[subgraph.groups[near] != subgraph.groups[far]] = _BETWEEN_GROUPS
+    if subgraph.centered:
         radii[0] = max(1.6, np.sqrt(count) / 6)
-    groups = np.arange(count) if sketch.groups is None else sketch.groups
+    groups = np.arange(count) if subgraph.groups is None else subgraph.groups
     pull = coo_array(
-        (np.tile(pulls, 2), (np.append(near, far), np.append(far, near))), (count, count)
+        (np.tile(springs, 2), (np.append(near, far), np.append(far, near))), (count, count)
     ).tocsr()
     components, component = connected_components(pull, directed=False)
     members = [np.flatnonzero(component == k) for k in range(components)]

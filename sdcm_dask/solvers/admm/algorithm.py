@@ -10,16 +10,16 @@ import numpy as np
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.solvers.admm.anderson import Memory
+from sdcm_dask.solvers.admm.anderson import AndersonMemory
 from sdcm_dask.solvers.admm.block_update import (
+    BlockReport,
     BlockState,
-    Orders,
-    Report,
+    RoundInput,
     solve_alone,
     survey_block,
     update_block,
 )
-from sdcm_dask.solvers.admm.consensus import Consensus, Stop, Verdict
+from sdcm_dask.solvers.admm.consensus import Consensus, Convergence, Stop
 from sdcm_dask.solvers.checkpoints import Checkpoints
 
 
@@ -46,15 +46,15 @@ class Solution(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """What every block starts a round from. `halo` is all blocks' `news`, and `verdict` is on the round before."""
+    """The start of a round. `halo` joins all blocks' `delta`, and `convergence` is about the round before."""
 
     consensus: Consensus
     halo: np.ndarray | None
-    verdict: Verdict | None = None
+    convergence: Convergence | None = None
 
     @property
     def finished(self) -> bool:
-        return self.verdict is not None and self.verdict.finished
+        return self.convergence is not None and self.convergence.finished
 
 
 def solve(
@@ -79,26 +79,26 @@ def solve(
         states = tasks.map("admm-start", _first_state, problems, start.offsets or [None] * blocks)
     began = time.perf_counter() - (history[-1]["seconds"] if history else 0)
     fixed = {"penalty": penalty, "tol": stop.tol, "threads": tasks.threads_each(blocks)}
-    current, verdicts = _resume(tasks, consensus, states), deque[Handle]()
+    current, checks = _resume(tasks, consensus, states), deque[Handle]()
     left = stop.max_rounds + 1 - consensus.rounds + (not consensus.surveyed)
     while True:
-        tasks = tasks.turned()
+        tasks = tasks.reversed()
         states = tasks.map("admm-update", _update, problems, states, range(blocks), at=current, **fixed)
-        news = tasks.extract("admm-news", attrgetter("news", "report"), states)
-        current = tasks.one("admm-agree", _agree, news, current, penalty.lam, stop)
-        verdicts += tasks.extract("admm-verdict", attrgetter("verdict"), [current])
-        del news
+        updates = tasks.extract("admm-delta", attrgetter("delta", "report"), states)
+        current = tasks.one("admm-agree", _agree, updates, current, penalty.lam, stop)
+        checks += tasks.extract("admm-convergence", attrgetter("convergence"), [current])
+        del updates
         left, saving = left - 1, checkpoints is not None and checkpoints.due()
         ahead = tasks.client is not None and left > 0 and not saving
-        while len(verdicts) > ahead:
-            verdict = tasks.gather([verdicts.popleft()])[0]
-            if row := verdict.row:
+        while len(checks) > ahead:
+            convergence = tasks.gather([checks.popleft()])[0]
+            if row := convergence.row:
                 history.append(row | {"seconds": time.perf_counter() - began})
-                _show(progress, row, verdict.distance)
-            if verdict.finished:
+                _show(progress, row, convergence.distance)
+            if convergence.finished:
                 offsets = tasks.map("admm-offsets", attrgetter("measured"), states)
-                facts = row["objective"], verdict.distance <= stop.tol, history, verdict.schur
-                return Solution(verdict.coefficients, offsets, *facts)
+                facts = row["objective"], convergence.distance <= stop.tol, history, convergence.schur
+                return Solution(convergence.coefficients, offsets, *facts)
         if checkpoints and saving:
             consensus = tasks.gather(tasks.extract("admm-consensus", attrgetter("consensus"), [current]))[0]
             states = checkpoints.save({"consensus": vars(consensus), "history": history}, states, _rebuild)
@@ -111,18 +111,20 @@ def _show(progress: Progress | None, row: dict[str, float], distance: float) -> 
 
 
 def _resume(tasks: Tasks, consensus: Consensus, states: list[Handle]) -> Handle:
-    return tasks.one("admm-agree", _round, consensus, tasks.extract("admm-news", attrgetter("news"), states))
+    return tasks.one(
+        "admm-agree", _round, consensus, tasks.extract("admm-delta", attrgetter("delta"), states)
+    )
 
 
-def _round(consensus: Consensus, news: list[np.ndarray]) -> _Round:
-    return _Round(consensus, np.concatenate(news) if len(news) > 1 else None)
+def _round(consensus: Consensus, delta: list[np.ndarray]) -> _Round:
+    return _Round(consensus, np.concatenate(delta) if len(delta) > 1 else None)
 
 
-def _agree(news: list[tuple[np.ndarray, Report]], last: _Round, lam: float, stop: Stop) -> _Round:
+def _agree(updates: list[tuple[np.ndarray, BlockReport]], last: _Round, lam: float, stop: Stop) -> _Round:
     if last.finished:
         return last
-    consensus, verdict = last.consensus.after([report for _, report in news], lam, stop)
-    return _round(consensus, [piece for piece, _ in news])._replace(verdict=verdict)
+    consensus, convergence = last.consensus.after([report for _, report in updates], lam, stop)
+    return _round(consensus, [piece for piece, _ in updates])._replace(convergence=convergence)
 
 
 def _update(
@@ -131,22 +133,22 @@ def _update(
     if at.finished:
         return state
     agreed = at.consensus
-    orders = Orders(
+    given = RoundInput(
         agreed.coefficients, agreed.shift, agreed.mixing, agreed.theta, agreed.mean_schur,
         Penalty(penalty.lam, penalty.alpha / len(agreed.duals)), tol, threads,
     )  # fmt: skip
     if at.halo is None:
-        return solve_alone(problem, state, orders)
+        return solve_alone(problem, state, given)
     if not agreed.surveyed:
-        return survey_block(problem, state, at.halo, orders)
-    return update_block(problem, state, agreed.duals[block], at.halo, orders)
+        return survey_block(problem, state, at.halo, given)
+    return update_block(problem, state, agreed.duals[block], at.halo, given)
 
 
 def _first_state(problem: Problem, offsets: np.ndarray | None) -> BlockState:
     offsets = np.zeros(len(problem.gamma)) if offsets is None else offsets
-    return BlockState(offsets, news=offsets)
+    return BlockState(offsets, delta=offsets)
 
 
 def _rebuild(saved: list[Any]) -> BlockState:
     state = BlockState(*saved)
-    return state._replace(memory=Memory(*state.memory), report=None)
+    return state._replace(memory=AndersonMemory(*state.memory), report=None)

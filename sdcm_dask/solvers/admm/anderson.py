@@ -1,6 +1,6 @@
 """Anderson acceleration of a fixed-point map whose state is spread over the blocks and the consensus.
 
-Every holder of a piece of the state keeps a `Memory` of it. Only inner products travel.
+Every holder of a piece of the state keeps a `AndersonMemory` of it. Only inner products travel.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 DEPTH = 5
 
 
-class Memory(NamedTuple):
+class AndersonMemory(NamedTuple):
     """The map's latest output, the differences between its earlier outputs, and its residuals.
 
     The last two shrink as the iteration converges, so single precision holds them well enough.
@@ -20,7 +20,7 @@ class Memory(NamedTuple):
     differences: tuple[np.ndarray, ...] = ()
     residuals: tuple[np.ndarray, ...] = ()
 
-    def mixed(self, output: np.ndarray, weights: np.ndarray) -> tuple["Memory", np.ndarray]:
+    def mixed(self, output: np.ndarray, weights: np.ndarray) -> tuple["AndersonMemory", np.ndarray]:
         """Remember a new output, and combine the last ones: `weights` multiply the last differences."""
         differences = list(self.differences)
         if self.output is not None:
@@ -30,9 +30,11 @@ class Memory(NamedTuple):
         for weight, difference in zip(weights.astype(np.float32), differences, strict=True):
             correction += weight * difference
         kept = tuple(differences[-(DEPTH - 1) :])
-        return Memory(output, kept, tuple(self.residuals[-len(weights) - 1 :][-DEPTH:])), output - correction
+        return AndersonMemory(
+            output, kept, tuple(self.residuals[-len(weights) - 1 :][-DEPTH:])
+        ), output - correction
 
-    def compared(self, residual: np.ndarray) -> tuple["Memory", np.ndarray]:
+    def compared(self, residual: np.ndarray) -> tuple["AndersonMemory", np.ndarray]:
         """Remember a new residual, and give its inner product with each remembered one, itself last."""
         residuals = (*self.residuals, residual.astype(np.float32).ravel())
         newest = residuals[-1].astype(np.float64)
@@ -40,7 +42,7 @@ class Memory(NamedTuple):
 
 
 def mixing_weights(gram: np.ndarray, products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals' Gram matrix grown by the newest one's `products`, and the weights for `Memory.mixed`.
+    """The residuals' Gram matrix grown by the newest one's `products`, and the weights for `AndersonMemory.mixed`.
 
     The history starts afresh when the residual has doubled.
     """

@@ -16,15 +16,15 @@ import numpy as np
 
 from sdcm_dask.kernels.newton import Expansion, damped
 from sdcm_dask.kernels.problem import Penalty, Problem
-from sdcm_dask.solvers.admm.anderson import Memory
+from sdcm_dask.solvers.admm.anderson import AndersonMemory
 
 _FORCING = 0.1  # What conjugate gradients leave of the residual, at most.
-_DUAL_EMPHASIS = 1.5  # Of y beside b, in the norm that Anderson acceleration minimises.
-_NO_NEWS = np.empty(0, np.float32)
+_DUAL_EMPHASIS = 1.5  # The weight of y against b, in the norm that Anderson acceleration minimises.
+_NO_DELTA = np.empty(0, np.float32)
 
 
-class Orders(NamedTuple):
-    """What every block is told. `penalty` has the block's share of alpha."""
+class RoundInput(NamedTuple):
+    """What every block gets at the start of a round. `penalty` has the block's share of alpha."""
 
     coefficients: np.ndarray
     shift: float
@@ -37,14 +37,14 @@ class Orders(NamedTuple):
     threads: int
 
 
-class Report(NamedTuple):
-    """What a block reports: about the point that it was given, then about its step."""
+class BlockReport(NamedTuple):
+    """A block's measures of the point that it was given and, from `move` on, of its own step."""
 
     objective: float
     offset_step: float
     gradient: np.ndarray
     schur: np.ndarray
-    anchoring: float
+    node_curvature: float
     cut_weight: float
     gamma: float
     move: np.ndarray
@@ -56,17 +56,17 @@ class Report(NamedTuple):
 class BlockState(NamedTuple):
     """`measured` is the b that `report` describes; `offsets` and `duals` are b and y after the step.
 
-    Other blocks hear only the `news`: b's change since it gave the `pull` L b. A change needs only single
-    precision, which halves the traffic, and b is rounded so that it is exact.
+    `laplacian` is L b before the step. Other blocks get only `delta`, the change in b since then. A change
+    needs only single precision, which halves the traffic, and b is rounded so that `delta` is exact.
     """
 
     offsets: np.ndarray
     measured: np.ndarray | None = None
-    news: np.ndarray = _NO_NEWS
-    pull: np.ndarray | float = 0.0
+    delta: np.ndarray = _NO_DELTA
+    laplacian: np.ndarray | float = 0.0
     duals: np.ndarray | None = None
-    memory: Memory = Memory()
-    report: Report | None = None
+    memory: AndersonMemory = AndersonMemory()
+    report: BlockReport | None = None
 
 
 def consensus_penalty(schur: np.ndarray, mean_schur: np.ndarray) -> np.ndarray:
@@ -82,13 +82,13 @@ def coefficient_step(gradient: np.ndarray, schur: np.ndarray) -> float:
     return float(np.sqrt(max(gradient @ np.linalg.solve(matrix, gradient), 0) / (matrix[0, 0] + 1e-6)))
 
 
-def _report(problem: Problem, at: Expansion) -> Report:
-    return Report(
+def _report(problem: Problem, at: Expansion) -> BlockReport:
+    return BlockReport(
         at.value,
         at.largest_offset_step(),
         at.reduced_gradient,
         at.schur,
-        float(at.anchoring),
+        float(at.node_curvature),
         float(problem.edges.cut_degree.sum()),
         0.0 if len(problem.free) else float(problem.gamma.sum()),
         np.zeros(len(at.schur)),
@@ -97,56 +97,60 @@ def _report(problem: Problem, at: Expansion) -> Report:
     )
 
 
-def solve_alone(problem: Problem, state: BlockState, orders: Orders) -> BlockState:
+def solve_alone(problem: Problem, state: BlockState, given: RoundInput) -> BlockState:
     """With one block there is nothing to agree on, and a round is a Newton step on the whole problem."""
-    offsets = state.offsets - orders.shift
+    offsets = state.offsets - given.shift
     no_cut = np.zeros(len(offsets))
-    at = Expansion(problem, orders.penalty, orders.coefficients, offsets, no_cut, 0.0, orders.threads)
+    at = Expansion(problem, given.penalty, given.coefficients, offsets, no_cut, 0.0, given.threads)
     report = _report(problem, at)
     distance = max(report.offset_step, coefficient_step(report.gradient, report.schur))
-    if distance <= orders.tol:
+    if distance <= given.tol:
         return BlockState(offsets, offsets, report=report)
-    move, change = at.step(min(_FORCING, max(distance, 0.2 * orders.tol / distance)))
+    move, change = at.step(min(_FORCING, max(distance, 0.2 * given.tol / distance)))
     change += offsets
     return BlockState(
         change, offsets, report=report._replace(move=move, moment=float(problem.gamma @ change))
     )
 
 
-def survey_block(problem: Problem, state: BlockState, halo: np.ndarray, orders: Orders) -> BlockState:
-    """Report on the starting point, from which the penalties and duals are set."""
-    pull = problem.edges.cut_laplacian(state.news, halo)
-    rho = orders.theta * orders.penalty.lam
-    at = Expansion(problem, orders.penalty, orders.coefficients, state.offsets, pull, rho, orders.threads)
+def survey_block(problem: Problem, state: BlockState, halo: np.ndarray, given: RoundInput) -> BlockState:
+    """BlockReport on the starting point, from which the penalties and duals are set."""
+    laplacian = problem.edges.cut_laplacian(state.delta, halo)
+    rho = given.theta * given.penalty.lam
+    at = Expansion(problem, given.penalty, given.coefficients, state.offsets, laplacian, rho, given.threads)
     return BlockState(
-        state.offsets, state.offsets, np.zeros(len(pull), np.float32), pull, report=_report(problem, at)
+        state.offsets,
+        state.offsets,
+        np.zeros(len(laplacian), np.float32),
+        laplacian,
+        report=_report(problem, at),
     )
 
 
 def update_block(
-    problem: Problem, state: BlockState, dual: np.ndarray, halo: np.ndarray, orders: Orders
+    problem: Problem, state: BlockState, dual: np.ndarray, halo: np.ndarray, given: RoundInput
 ) -> BlockState:
     """One round. L is linear, so L b of the accelerated point is mixed from earlier ones with no exchange."""
-    lam, theta, cut_degree = orders.penalty.lam, orders.theta, problem.edges.cut_degree
+    lam, theta, cut_degree = given.penalty.lam, given.theta, problem.edges.cut_degree
     k, rho = 2 / (theta + 4), theta * lam
-    heard = state.pull + problem.edges.cut_laplacian(state.news, halo)
-    output = np.stack([state.offsets, 2 / theta * heard if state.duals is None else state.duals, heard])
-    memory, (offsets, duals, pull) = state.memory.mixed(output, orders.mixing)
-    offsets = offsets - orders.shift
+    current = state.laplacian + problem.edges.cut_laplacian(state.delta, halo)
+    output = np.stack([state.offsets, 2 / theta * current if state.duals is None else state.duals, current])
+    memory, (offsets, duals, laplacian) = state.memory.mixed(output, given.mixing)
+    offsets = offsets - given.shift
 
-    at = Expansion(problem, orders.penalty, orders.coefficients, offsets, pull, rho, orders.threads)
+    at = Expansion(problem, given.penalty, given.coefficients, offsets, laplacian, rho, given.threads)
     report = _report(problem, at)
-    dual_change = k * pull + (2 * k - 1) * duals
-    at.gradient += (2 * k * rho - 2 * lam) * pull - (1 - 4 * k) * rho * duals
+    dual_change = k * laplacian + (2 * k - 1) * duals
+    at.gradient += (2 * k * rho - 2 * lam) * laplacian - (1 - 4 * k) * rho * duals
     at.coefficient_gradient += dual
-    at.schur = at.schur + consensus_penalty(at.schur, orders.mean_schur)
+    at.schur = at.schur + consensus_penalty(at.schur, given.mean_schur)
     move, change = at.step(_FORCING)
 
     residual = np.stack(
         [change * np.sqrt(at.diagonal), _DUAL_EMPHASIS * dual_change * np.sqrt(rho / (cut_degree + 1e-30))]
     )
     memory, products = memory.compared(residual)
-    news = (offsets - state.offsets + change).astype(np.float32)
-    stepped = state.offsets + news
+    delta = (offsets - state.offsets + change).astype(np.float32)
+    stepped = state.offsets + delta
     report = report._replace(move=move, moment=float(problem.gamma @ stepped), products=products)
-    return BlockState(stepped, offsets, news, heard, duals + dual_change, memory, report)
+    return BlockState(stepped, offsets, delta, current, duals + dual_change, memory, report)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sdcm_dask.kernels.newton import damped
-from sdcm_dask.solvers.admm.anderson import Memory, mixing_weights
-from sdcm_dask.solvers.admm.block_update import Report, coefficient_step, consensus_penalty
+from sdcm_dask.solvers.admm.anderson import AndersonMemory, mixing_weights
+from sdcm_dask.solvers.admm.block_update import BlockReport, coefficient_step, consensus_penalty
 
 
 class Stop(NamedTuple):
@@ -17,8 +17,8 @@ class Stop(NamedTuple):
     max_rounds: int
 
 
-class Verdict(NamedTuple):
-    """About the point that the blocks measured. `row` is for the history, and None after a survey."""
+class Convergence(NamedTuple):
+    """How far a round is from the optimum. `row` is for the history, and None in a round that took no step."""
 
     row: dict[str, float] | None
     distance: float
@@ -39,7 +39,7 @@ class Consensus:
     """What was last moved from every offset into the intercept."""
     mixing: np.ndarray = field(default_factory=lambda: np.empty(0))
     gram: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-    memory: Any = field(default_factory=Memory)
+    memory: Any = field(default_factory=AndersonMemory)
     rounds: int = 0
     surveyed: bool = False
 
@@ -48,8 +48,8 @@ class Consensus:
         terms = len(coefficients)
         return cls(coefficients, np.zeros((blocks, terms)), np.zeros((terms, terms)), surveyed=blocks == 1)
 
-    def after(self, reports: list[Report], lam: float, stop: Stop) -> tuple["Consensus", Verdict]:
-        """The consensus for the next round, and the verdict on this one."""
+    def after(self, reports: list[BlockReport], lam: float, stop: Stop) -> tuple["Consensus", Convergence]:
+        """The consensus for the next round, and the convergence of this one."""
         gradient, schur = np.sum([r.gradient for r in reports], 0), np.sum([r.schur for r in reports], 0)
         row = {
             "round": self.rounds,
@@ -59,27 +59,27 @@ class Consensus:
         }
         distance = max(row["offset_residual"], row["coefficient_residual"])
         finished = not distance > stop.tol or self.rounds >= stop.max_rounds
-        verdict = Verdict(row, distance, finished, self.coefficients, damped(schur))
+        convergence = Convergence(row, distance, finished, self.coefficients, damped(schur))
         if finished:
-            return self, verdict
+            return self, convergence
         if not self.surveyed:
-            return self._begun(reports, lam), verdict._replace(row=None)
+            return self._begun(reports, lam), convergence._replace(row=None)
         if len(reports) > 1:
-            return self._agreed(reports), verdict
-        return self._moved(self.coefficients + reports[0].move, reports[0].moment, reports), verdict
+            return self._agreed(reports), convergence
+        return self._moved(self.coefficients + reports[0].move, reports[0].moment, reports), convergence
 
-    def _begun(self, reports: list[Report], lam: float) -> "Consensus":
-        """Set duals that make an optimal start a fixed point, and soften the copies of stiff cut edges."""
+    def _begun(self, reports: list[BlockReport], lam: float) -> "Consensus":
+        """Choose duals that keep an optimal start in place, and a smaller theta if cut edges are stiff."""
         mean_schur, theta = np.mean([report.schur for report in reports], axis=0), self.theta
         penalties = np.array([consensus_penalty(report.schur, mean_schur) for report in reports])
         gradients = np.array([report.gradient for report in reports])
         duals = penalties @ np.linalg.solve(penalties.sum(0), gradients.sum(0)) - gradients
         if stiffness := lam * sum(report.cut_weight for report in reports):
-            ratio = sum(report.anchoring for report in reports) / stiffness
+            ratio = sum(report.node_curvature for report in reports) / stiffness
             theta = float(np.clip(20 * np.sqrt(ratio), 0.02, theta))
         return replace(self, duals=duals, mean_schur=mean_schur, theta=theta, surveyed=True)
 
-    def _agreed(self, reports: list[Report]) -> "Consensus":
+    def _agreed(self, reports: list[BlockReport]) -> "Consensus":
         """Average the blocks' copies of W, update their duals, and accelerate."""
         moves = np.array([report.move for report in reports])
         penalties = np.array([consensus_penalty(report.schur, self.mean_schur) for report in reports])
@@ -88,7 +88,7 @@ class Consensus:
         dual_moves = np.einsum("jkl,jl->jk", penalties, moves - move)
         root = np.linalg.cholesky(total)
         residual = np.append(move @ root, np.sqrt(len(reports)) * np.linalg.solve(root, dual_moves.T))
-        memory, products = Memory(*self.memory).compared(residual)
+        memory, products = AndersonMemory(*self.memory).compared(residual)
         gram, mixing = mixing_weights(self.gram, products + sum(report.products for report in reports))
         moment = sum(report.moment for report in reports)
         output = np.concatenate([[moment], self.coefficients + move, (self.duals + dual_moves).ravel()])
@@ -102,7 +102,7 @@ class Consensus:
             memory=memory,
         )
 
-    def _moved(self, coefficients: np.ndarray, moment: float, reports: list[Report]) -> "Consensus":
+    def _moved(self, coefficients: np.ndarray, moment: float, reports: list[BlockReport]) -> "Consensus":
         """Move the offsets' mean into the intercept: only gamma resists that, so iterations would be slow at it."""
         gamma = sum(report.gamma for report in reports)
         shift = float(moment / gamma) if gamma and len(coefficients) else 0.0

@@ -6,20 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from sdcm_dask.graph.store import Store
-from sdcm_dask.kernels.problem import Penalty, Problem
+from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.progress import Progress
-from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.solvers.admm.algorithm import solve
+from sdcm_dask.runtime.tasks import Handle
+from sdcm_dask.solvers.admm.algorithm import Point
 from sdcm_dask.solvers.admm.consensus import Stop
 from sdcm_dask.solvers.checkpoints import Checkpoints
-from sdcm_dask.solvers.em.e_step import Sampling, e_step, load_mixture
+from sdcm_dask.solvers.em.e_step import Sampling, e_step
 from sdcm_dask.solvers.em.m_step import m_step
 from sdcm_dask.solvers.em.starts import Starts, warm_start
-from sdcm_dask.solvers.em.state import BlockClasses, Classes, Estimate, Mixture, Posterior
-from sdcm_dask.solvers.em.stopping import Run
+from sdcm_dask.solvers.em.state import BlockClasses, Mixture, Parameters, Posterior
+from sdcm_dask.solvers.em.stopping import EMRun
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
-from sdcm_dask.solvers.problems import cold_start, label_weights
 
 _TRIAL_ITERATIONS = 6
 _EXACT_TRIAL_ITERATIONS = 12
@@ -32,32 +30,32 @@ class _Search:
 
     def __init__(self, mixture: Mixture, progress: Progress | None, checkpoints: Checkpoints | None) -> None:
         self.mixture, self.progress, self.checkpoints = mixture, progress, checkpoints
-        self.runs: list[Run] = []
+        self.runs: list[EMRun] = []
         self.begun, seconds = 0, 0.0
         if restored := checkpoints and checkpoints.restore(_rebuild):
             driver, states = restored
-            self.runs = [Run(**saved) for saved in driver["runs"]]
+            self.runs = [EMRun(**saved) for saved in driver["runs"]]
             self.begun, seconds = driver["begun"], driver["seconds"]
             self._hand_out(states)
         self.began = time.perf_counter() - seconds
 
-    def begin(self, estimate: Estimate) -> None:
-        self.runs.append(Run(self.begun, *estimate))
+    def begin(self, parameters: Parameters) -> None:
+        self.runs.append(EMRun(self.begun, *parameters))
         self.begun += 1
 
     def iterate(self, iterations: int) -> list[Handle]:
         """Algorithm 2 on the latest run, for at least one iteration. Returns the last E-step's posteriors."""
         mixture, run = self.mixture, self.runs[-1]
         while True:
-            iteration, estimate = len(run.history), run.estimate()
+            iteration, parameters = len(run.history), run.parameters()
             sampling = Sampling.growing(mixture, iteration)
-            posteriors, tally = e_step(mixture, estimate, sampling, key=(run.start, iteration))
-            maximum = m_step(mixture, posteriors, estimate.coefficients, _inexact(mixture))
-            run.advance(mixture, tally, maximum, time.perf_counter() - self.began)
+            posteriors, sums = e_step(mixture, parameters, sampling, key=(run.start, iteration))
+            maximum = m_step(mixture, posteriors, parameters.coefficients, _inexact(mixture))
+            run.advance(mixture, sums, maximum, time.perf_counter() - self.began)
             self._report(run)
             if run.settled or len(run.history) >= iterations:
                 return posteriors
-            del estimate, posteriors, maximum
+            del parameters, posteriors, maximum
             self._checkpoint()
 
     def choose(self, starts: Starts, iterations: int) -> None:
@@ -69,7 +67,7 @@ class _Search:
             self.iterate(iterations)
             self.runs = [max(self.runs, key=attrgetter("score"))]
 
-    def _report(self, run: Run) -> None:
+    def _report(self, run: EMRun) -> None:
         if self.progress:
             row = run.history[-1]
             self.progress.step(
@@ -90,39 +88,31 @@ class _Search:
 
 
 def fit_classes(
-    tasks: Tasks,
-    store: Store,
-    problems: list[Handle],
-    classes: Classes,
-    penalty: Penalty,
+    mixture: Mixture,
     stop: Stop,
-    *,
-    independent: bool,
+    cold: Point,
     start: Fitted | None = None,
     progress: Progress | None = None,
     checkpoints: Checkpoints | None = None,
 ) -> Fitted:
-    """Fit LCGR, or with `independent` a latent-class logit.
+    """Fit LCGR or a latent-class logit, of two or more classes. `cold` is the intercept alone.
 
     `stop.max_rounds` bounds the EM iterations, and `stop.tol` is the last M-step's tolerance. Classes come
     largest first. A warm `start` replaces all other starts, and its classes keep their order.
     """
-    if classes.count == 1:
-        point = start.point(tasks) if start else cold_start(store, label_weights(tasks, problems))
-        return Fitted.of(tasks, solve(tasks, problems, penalty, point, stop, progress, checkpoints))
-    search = _Search(
-        load_mixture(tasks, store, problems, classes, penalty, independent), progress, checkpoints
-    )
+    search = _Search(mixture, progress, checkpoints)
     if start is None:
-        starts = Starts(search.mixture, cold_start(store, label_weights(tasks, problems)))
-        trial = min(_EXACT_TRIAL_ITERATIONS if independent else _TRIAL_ITERATIONS, stop.max_rounds - 1)
-        if classes.restarts and trial > 0:
+        starts = Starts(mixture, cold)
+        trial = min(
+            _EXACT_TRIAL_ITERATIONS if mixture.independent else _TRIAL_ITERATIONS, stop.max_rounds - 1
+        )
+        if mixture.classes.restarts and trial > 0:
             search.choose(starts, trial)
         elif not search.runs:
             search.begin(starts[0])
         del starts
     elif not search.runs:
-        search.begin(warm_start(search.mixture, start))
+        search.begin(warm_start(mixture, start))
     posteriors = search.iterate(stop.max_rounds)
     return _finish(search, posteriors, stop.tol, by_share=start is None)
 

@@ -13,10 +13,10 @@ from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.em.state import (
     BlockClasses,
     Classes,
-    Estimate,
+    EStepSums,
     Mixture,
+    Parameters,
     Posterior,
-    Tally,
     label_log_likelihood,
 )
 
@@ -38,7 +38,7 @@ class Sampling(NamedTuple):
     def growing(cls, mixture: Mixture, iteration: int) -> "Sampling":
         growth = 2 + min(iteration, _LAST_GROWTH)
         sweeps = growth * int(np.clip(_NODE_UPDATES // mixture.nodes, 8, 64))
-        exchanges = 2 if mixture.reach is None else 2 * min(2 + iteration // 4, 8)
+        exchanges = 2 if mixture.rescale is None else 2 * min(2 + iteration // 4, 8)
         return cls(exchanges, -(-sweeps // exchanges))
 
     @property
@@ -87,55 +87,57 @@ def load_mixture(
         [] if independent else tasks.map("load-communities", _communities, store.numbers, store=store)
     )
     has_halo = not independent and classes.cut_edges == "halo" and store.cut_edges > 0
-    reach = exchange(tasks, tasks.map("gibbs-reach", _reach, problems)) if has_halo else None
-    return Mixture(tasks, problems, store.nodes, classes, penalty, independent, communities, reach)
+    rescale = exchange(tasks, tasks.map("gibbs-rescale", _rescale, problems)) if has_halo else None
+    return Mixture(tasks, problems, store.nodes, classes, penalty, independent, communities, rescale)
 
 
 def _communities(block: int, store: Store) -> np.ndarray:
     return store.arrays("nodes", block, community=np.int32)["community"]
 
 
-def _reach(problem: Problem) -> np.ndarray:
-    return gibbs.reach(problem.edges)
+def _rescale(problem: Problem) -> np.ndarray:
+    return gibbs.rescale(problem.edges)
 
 
 def e_step(
-    mixture: Mixture, estimate: Estimate, sampling: Sampling, key: tuple[int, ...]
-) -> tuple[list[Handle], Tally]:
-    """A `Posterior` for each block, and their tally. `key` sets this step's random numbers apart."""
+    mixture: Mixture, parameters: Parameters, sampling: Sampling, key: tuple[int, ...]
+) -> tuple[list[Handle], EStepSums]:
+    """A `Posterior` for each block, and their sums. `key` sets this step's random numbers apart."""
     tasks = mixture.tasks
     if mixture.independent:
-        known = {"coefficients": estimate.coefficients, "shares": estimate.shares}
+        known = {"coefficients": parameters.coefficients, "shares": parameters.shares}
         posteriors = tasks.map(
-            "class-posterior", _exact_posterior, mixture.problems, estimate.blocks, **known
+            "class-posterior", _exact_posterior, mixture.problems, parameters.blocks, **known
         )
     else:
-        posteriors = _block_mcmc(mixture, estimate, sampling, key)
-    tallies = tasks.gather(tasks.extract("class-tally", attrgetter("tally"), posteriors))
-    return posteriors, Tally._make(sum(items) for items in zip(*tallies, strict=True))
+        posteriors = _block_mcmc(mixture, parameters, sampling, key)
+    parts = tasks.gather(tasks.extract("class-sums", attrgetter("sums"), posteriors))
+    return posteriors, EStepSums._make(sum(items) for items in zip(*parts, strict=True))
 
 
 def _block_mcmc(
-    mixture: Mixture, estimate: Estimate, sampling: Sampling, key: tuple[int, ...]
+    mixture: Mixture, parameters: Parameters, sampling: Sampling, key: tuple[int, ...]
 ) -> list[Handle]:
     tasks, problems, classes = mixture.tasks, mixture.problems, mixture.classes
     apart = mixture.communities if classes.cut_edges == "ignore" else [None] * len(problems)
     chains = tasks.map(
-        "gibbs-start", start_chain, problems, estimate.blocks, apart,
-        coefficients=estimate.coefficients, sampling=sampling,
+        "gibbs-start", start_chain, problems, parameters.blocks, apart,
+        coefficients=parameters.coefficients, sampling=sampling,
     )  # fmt: skip
     for number in range(sampling.exchanges):
         halo = (
-            None if mixture.reach is None else exchange(tasks, tasks.extract("gibbs-news", _border, chains))
+            None
+            if mixture.rescale is None
+            else exchange(tasks, tasks.extract("gibbs-halo", _halo_part, chains))
         )
         seeds = np.random.SeedSequence(classes.seed, spawn_key=(*key, number))
         each = seeds.generate_state(len(problems), np.uint64).tolist()
         chains = tasks.map(
             "gibbs-sample", sample_block, problems, chains, each,
-            halo=halo, far_reach=mixture.reach, classes=classes, lam=mixture.penalty.lam,
+            halo=halo, far_rescale=mixture.rescale, classes=classes, lam=mixture.penalty.lam,
             sampling=sampling, number=number,
         )  # fmt: skip
-    return tasks.map("class-posterior", _sampled_posterior, estimate.blocks, chains, e_step=classes.e_step)
+    return tasks.map("class-posterior", _sampled_posterior, parameters.blocks, chains, e_step=classes.e_step)
 
 
 def start_chain(
@@ -161,7 +163,7 @@ def start_chain(
     )
 
 
-def _border(chain: Chain) -> np.ndarray:
+def _halo_part(chain: Chain) -> np.ndarray:
     offsets = np.take_along_axis(chain.offsets, chain.classes[:, None], 1)[:, 0]
     return np.stack([chain.classes, offsets], dtype=np.float32)
 
@@ -171,7 +173,7 @@ def sample_block(
     chain: Chain,
     seed: int,
     halo: np.ndarray | None,
-    far_reach: np.ndarray | None,
+    far_rescale: np.ndarray | None,
     classes: Classes,
     lam: float,
     sampling: Sampling,
@@ -182,7 +184,7 @@ def sample_block(
     field = chain.evidence.astype(np.float64) if classes.e_step == "joint" else np.zeros(chain.evidence.shape)
     gibbs.add_inner(field, chain.classes, potentials)
     if halo is not None:
-        gibbs.add_halo(field, *problem.edges.cut, halo, far_reach, potentials)
+        gibbs.add_halo(field, *problem.edges.cut, halo, far_rescale, potentials)
     drawn, halves, bits = chain.classes.copy(), chain.halves.copy(), chain.bits.copy()
     sums = halves[2 * number // sampling.exchanges]
     gibbs.sweep(field, drawn, sums, bits, sampling.slots(number), np.uint64(seed), potentials)
@@ -199,10 +201,10 @@ def _sampled_posterior(before: BlockClasses, chain: Chain, e_step: str) -> Poste
     score = chain.peak - np.log((membership / likelihood).sum(1)).sum(dtype=np.float64)
     state = BlockClasses(before.offsets, np.ascontiguousarray(membership.T), chain.classes)
     move = _squares(state.membership - before.membership)
-    tally = Tally(state.membership.sum(1, np.float64), float(score), move, _squares(gap) / 2)
+    sums = EStepSums(state.membership.sum(1, np.float64), float(score), move, _squares(gap) / 2)
     return Posterior(
         state,
-        tally,
+        sums,
         marginals,
         chain.bits,
         likelihood if e_step == "paper" else gibbs.NO_LIKELIHOOD,
@@ -223,8 +225,10 @@ def _exact_posterior(
     membership = np.empty_like(before.membership)
     membership[:] = shares[:, None]
     membership[:, problem.rows] = posterior
-    tally = Tally(posterior @ weights, float(total @ weights), _squares(membership - before.membership), 0.0)
-    return Posterior.factorised(before._replace(membership=membership), tally)
+    sums = EStepSums(
+        posterior @ weights, float(total @ weights), _squares(membership - before.membership), 0.0
+    )
+    return Posterior.factorised(before._replace(membership=membership), sums)
 
 
 def _normalised(odds: np.ndarray) -> np.ndarray:

@@ -16,7 +16,9 @@ from sdcm_dask.solvers.em.state import BlockClasses, Mixture, Posterior
 _LEAST_WEIGHT = np.float32(1e-6)  # Keeps the intercept finite in a class that is empty or has one label.
 
 
-class Maximum(NamedTuple):
+class MStep(NamedTuple):
+    """The result of an M-step."""
+
     coefficients: np.ndarray
     blocks: list[Handle]
     """A `BlockClasses` for each block."""
@@ -26,7 +28,7 @@ class Maximum(NamedTuple):
     """Each class's curvature in W."""
 
 
-def m_step(mixture: Mixture, posteriors: list[Handle], coefficients: np.ndarray, stop: Stop) -> Maximum:
+def m_step(mixture: Mixture, posteriors: list[Handle], coefficients: np.ndarray, stop: Stop) -> MStep:
     """Start from `coefficients` and the posteriors' offsets. One class's edge weights exist at a time."""
     tasks, solutions = mixture.tasks, []
     for which, start in enumerate(coefficients):
@@ -34,7 +36,7 @@ def m_step(mixture: Mixture, posteriors: list[Handle], coefficients: np.ndarray,
         problems = class_problems(mixture, posteriors, which)
         solutions.append(solve(tasks, problems, mixture.penalty, Point(start, offsets), stop))
         del problems
-    return Maximum(
+    return MStep(
         np.array([solution.coefficients for solution in solutions]),
         tasks.map("class-state", _with_offsets, posteriors, *(solution.offsets for solution in solutions)),
         sum(solution.objective for solution in solutions),
@@ -48,7 +50,7 @@ def class_problems(mixture: Mixture, posteriors: list[Handle], which: int) -> li
     tasks, halo = mixture.tasks, None
     if len(posteriors) > 1 and not mixture.independent:
         halo = exchange(
-            tasks, tasks.extract("class-news", partial(_row, name="membership", which=which), posteriors)
+            tasks, tasks.extract("class-halo", partial(_row, name="membership", which=which), posteriors)
         )
     return tasks.map("class-problem", _weighted, mixture.problems, posteriors, halo=halo, which=which)
 
@@ -65,7 +67,7 @@ def _weighted(problem: Problem, posterior: Posterior, halo: np.ndarray | None, w
         together = cut.spread(membership)
         together *= halo[cut.indices]
         cut = cut.times(np.maximum(together, _LEAST_WEIGHT, out=together))
-    return problem._replace(loss=loss, edges=Edges.weighing(inner, scale, cut))
+    return problem._replace(loss=loss, edges=Edges.with_degrees(inner, scale, cut))
 
 
 def _row(posterior: Posterior, name: str, which: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Where EM starts.
 
-Communities whose labels pull the one-class fit the same way probably share a class. A block treats its
+Communities in which the one-class fit has a similar gradient probably share a class. A block treats its
 piece of a community as a whole one, so no step holds a row for every community of the graph.
 """
 
@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sdcm_dask.kernels.gibbs import CLASS
-from sdcm_dask.kernels.k_means import k_means, scattered, squared_distances
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.admm.algorithm import Point, Solution, solve
 from sdcm_dask.solvers.admm.consensus import Stop
 from sdcm_dask.solvers.em.m_step import m_step
-from sdcm_dask.solvers.em.state import BlockClasses, Estimate, Mixture, Posterior
+from sdcm_dask.solvers.em.state import BlockClasses, Mixture, Parameters, Posterior
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
 
 _ROUGH = Stop(1e-2, 10)
@@ -24,13 +23,13 @@ _CONFIDENCE = 0.9
 _MOST_POINTS = 4096
 
 
-class Pulls(NamedTuple):
+class CommunityGradients(NamedTuple):
     """The mean gradient in W of each of a block's communities, and the weight of its labels."""
 
     means: np.ndarray
     weights: np.ndarray
     community: np.ndarray
-    """Each node's row in those."""
+    """Each node's row in `means` and `weights`."""
 
 
 class Starts:
@@ -48,7 +47,7 @@ class Starts:
         mixture = self._mixture
         return solve(mixture.tasks, mixture.problems, mixture.penalty, self._cold, _ROUGH)
 
-    def __getitem__(self, number: int) -> Estimate:
+    def __getitem__(self, number: int) -> Parameters:
         mixture, pooled, count = self._mixture, self._pooled, self._mixture.classes.count
         tasks, shares = mixture.tasks, np.full(count, 1 / count)
         rng = np.random.default_rng(np.random.SeedSequence(mixture.classes.seed, spawn_key=(number,)))
@@ -57,59 +56,72 @@ class Starts:
         if mixture.independent:
             steps = rng.standard_normal((count, len(basis))) / np.sqrt(len(basis))
             blocks = tasks.map("class-start", _undecided, pooled.offsets, count=count)
-            return Estimate(pooled.coefficients + 2 * (steps - steps.mean(0)) @ basis, shares, blocks)
+            return Parameters(pooled.coefficients + 2 * (steps - steps.mean(0)) @ basis, shares, blocks)
         offsets = [None] * len(pooled.offsets) if number == 1 else pooled.offsets
-        pulls = tasks.map(
-            "community-gradients", _pulls, mixture.problems, mixture.communities, offsets,
+        gradients = tasks.map(
+            "community-gradients", _community_gradients, mixture.problems, mixture.communities, offsets,
             coefficients=pooled.coefficients, basis=basis,
         )  # fmt: skip
         heaviest = tasks.run(
-            "community-sample", _heaviest, pulls, most=max(_MOST_POINTS // len(pulls), count)
+            "community-sample", _heaviest, gradients, most=max(_MOST_POINTS // len(gradients), count)
         )
         points, weights = (np.concatenate(items) for items in zip(*heaviest, strict=True))
-        choose_centres = k_means if number < 2 else scattered
-        centres = choose_centres(points, weights, count, rng) if len(points) >= count else None
-        seeds = _seeds(rng, len(pulls))
+        centres = (
+            choose_centres(points, weights, count, rng, refine=number < 2) if len(points) >= count else None
+        )
+        seeds = _seeds(rng, len(gradients))
         posteriors = tasks.map(
-            "class-start", _assigned, pulls, pooled.offsets, seeds, centres=centres, count=count
+            "class-start", _assigned, gradients, pooled.offsets, seeds, centres=centres, count=count
         )
         first = m_step(mixture, posteriors, np.tile(pooled.coefficients, (count, 1)), _ROUGH)
-        return Estimate(first.coefficients, shares, first.blocks)
+        return Parameters(first.coefficients, shares, first.blocks)
 
 
-def warm_start(mixture: Mixture, start: Fitted) -> Estimate:
+def choose_centres(
+    points: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator, refine: bool
+) -> np.ndarray:
+    """The centres of weighted k-means or, without `refine`, its random seeding alone."""
+    from sklearn.cluster import KMeans, kmeans_plusplus  # Workers never load it.
+
+    seed = int(rng.integers(2**32))
+    if refine and len(np.unique(points.round(9), axis=0)) > count:
+        return KMeans(count, n_init=10, random_state=seed).fit(points, sample_weight=weights).cluster_centers_
+    return kmeans_plusplus(points, count, sample_weight=weights, random_state=seed, n_local_trials=1)[0]
+
+
+def warm_start(mixture: Mixture, start: Fitted) -> Parameters:
     seeds = _seeds(np.random.default_rng(mixture.classes.seed), len(start.blocks))
     blocks: list[Handle] = mixture.tasks.map("class-start", _continued, start.blocks, seeds)
-    return Estimate(start.coefficients, start.shares, blocks)
+    return Parameters(start.coefficients, start.shares, blocks)
 
 
 def _seeds(rng: np.random.Generator, blocks: int) -> list[int]:
     return list(rng.integers(2**63, size=blocks).tolist())
 
 
-def _pulls(
+def _community_gradients(
     problem: Problem,
     communities: np.ndarray,
     offsets: np.ndarray | None,
     coefficients: np.ndarray,
     basis: np.ndarray,
-) -> Pulls:
+) -> CommunityGradients:
     numbers, community = np.unique(communities, return_inverse=True)
     eta = problem.log_odds(coefficients, offsets)
-    slope, rows = problem.labels.derivatives(eta, slice(None))[1], community[problem.rows]
+    slope, rows = problem.labels.derivatives(eta)[1], community[problem.rows]
     weights = np.bincount(rows, problem.labels.weights, len(numbers))
     sums = np.column_stack([np.bincount(rows, slope * term, len(numbers)) for term in problem.features.T])
     means = sums @ basis.T / np.where(weights > 0, weights, 1)[:, None]
-    return Pulls(means, weights, community.astype(np.int32))
+    return CommunityGradients(means, weights, community.astype(np.int32))
 
 
-def _heaviest(pulls: Pulls, most: int) -> tuple[np.ndarray, np.ndarray]:
-    chosen = np.argsort(-pulls.weights, kind="stable")[: min(most, np.count_nonzero(pulls.weights))]
-    return pulls.means[chosen], pulls.weights[chosen]
+def _heaviest(gradients: CommunityGradients, most: int) -> tuple[np.ndarray, np.ndarray]:
+    chosen = np.argsort(-gradients.weights, kind="stable")[: min(most, np.count_nonzero(gradients.weights))]
+    return gradients.means[chosen], gradients.weights[chosen]
 
 
 def _assigned(
-    pulls: Pulls, offsets: np.ndarray, seed: int, centres: np.ndarray | None, count: int
+    gradients: CommunityGradients, offsets: np.ndarray, seed: int, centres: np.ndarray | None, count: int
 ) -> Posterior:
     """Give each community its nearest centre's class. One without labels stays undecided.
 
@@ -119,8 +131,8 @@ def _assigned(
     if centres is None:
         classes = rng.integers(count, size=len(offsets))
     else:
-        classes = squared_distances(pulls.means, centres).argmin(1)[pulls.community]
-    confidence = _CONFIDENCE * (pulls.weights > 0)[pulls.community]
+        classes = ((centres**2).sum(1) - 2 * gradients.means @ centres.T).argmin(1)[gradients.community]
+    confidence = _CONFIDENCE * (gradients.weights > 0)[gradients.community]
     membership = confidence * (classes == np.arange(count)[:, None]) + (1 - confidence) / count
     return Posterior.factorised(BlockClasses.drawn(np.tile(offsets, (count, 1)), membership, rng))
 

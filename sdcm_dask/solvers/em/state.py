@@ -1,4 +1,7 @@
-"""What the steps of EM hand each other. Arrays are classes by nodes unless they say otherwise."""
+"""What the steps of EM hand each other. Arrays are classes by nodes unless they say otherwise.
+
+EM assumes that a node has at most one observation.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from sdcm_dask.kernels.gibbs import CLASS, NO_LIKELIHOOD, ONE_COMMUNITY
-from sdcm_dask.kernels.logistic import log_likelihood
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
 
@@ -34,8 +36,8 @@ class Mixture:
     independent: bool
     communities: list[Handle]
     """Each block's community numbers; empty with `independent`."""
-    reach: Handle
-    """The kernels' u for the whole graph, or None where the sampler sees no cut edges."""
+    rescale: Handle
+    """`gibbs.rescale` for the whole graph, or None where the sampler sees no cut edges."""
 
 
 class BlockClasses(NamedTuple):
@@ -51,7 +53,7 @@ class BlockClasses(NamedTuple):
         return cls(offsets, membership.astype(np.float32), below.sum(0).astype(CLASS))
 
 
-class Estimate(NamedTuple):
+class Parameters(NamedTuple):
     """W of each class, the classes' shares, and a `BlockClasses` for each block."""
 
     coefficients: np.ndarray
@@ -59,7 +61,7 @@ class Estimate(NamedTuple):
     blocks: list[Handle]
 
 
-class Tally(NamedTuple):
+class EStepSums(NamedTuple):
     """Sums over nodes from an E-step. The squares are summed over the classes too."""
 
     mass: np.ndarray
@@ -75,20 +77,20 @@ class Posterior(NamedTuple):
     """A block after an E-step. The last four fields give edge marginals, and are `same_class`'s arguments."""
 
     state: BlockClasses
-    tally: Tally | None
+    sums: EStepSums | None
     marginals: np.ndarray
     bits: np.ndarray
     likelihood: np.ndarray = NO_LIKELIHOOD
     communities: np.ndarray = ONE_COMMUNITY
 
     @classmethod
-    def factorised(cls, state: BlockClasses, tally: Tally | None = None) -> "Posterior":
+    def factorised(cls, state: BlockClasses, sums: EStepSums | None = None) -> "Posterior":
         """With no draws, an edge's marginal is the product of its ends'."""
         marginals = np.ascontiguousarray(state.membership.T)
-        return cls(state, tally, marginals, np.empty((*marginals.shape, 0), np.uint64))
+        return cls(state, sums, marginals, np.empty((*marginals.shape, 0), np.uint64))
 
 
 def label_log_likelihood(problem: Problem, coefficients: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """log P(y_i | z_i = t), classes by labelled rows."""
     eta = np.array([problem.log_odds(w, b) for w, b in zip(coefficients, offsets, strict=True)])
-    return log_likelihood(problem.labels.signs, eta)
+    return problem.labels.family.log_likelihood(problem.labels.outcomes, eta)

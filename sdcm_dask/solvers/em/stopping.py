@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sdcm_dask.runtime.tasks import Handle
-from sdcm_dask.solvers.em.m_step import Maximum
-from sdcm_dask.solvers.em.state import Estimate, Mixture, Tally
+from sdcm_dask.solvers.em.m_step import MStep
+from sdcm_dask.solvers.em.state import EStepSums, Mixture, Parameters
 
 _NOISE_FACTOR = 1.5
 _MEMBERSHIP_TOL = 1e-3
@@ -15,7 +15,7 @@ _EXACT_FACTOR = 0.1  # With an exact E-step, small steps are no noise, and may b
 
 
 @dataclass
-class Run:
+class EMRun:
     """`change` is the last step of W, and `growth` that of the log shares."""
 
     start: int
@@ -39,29 +39,31 @@ class Run:
         """The labels' log-likelihood at the last E-step, less the penalty on W."""
         return self.history[-1]["score"] if self.history else -np.inf
 
-    def estimate(self) -> Estimate:
+    def parameters(self) -> Parameters:
         """Where the next E-step is taken. Exact EM crawls, so it gets Nesterov's momentum while it rises."""
         momentum = max(self.rising - 1, 0) / (self.rising + 2)
         shares = self.shares * np.exp(momentum * self.growth)
-        return Estimate(self.coefficients + momentum * self.change, shares / shares.sum(), self.blocks)
+        return Parameters(self.coefficients + momentum * self.change, shares / shares.sum(), self.blocks)
 
-    def advance(self, mixture: Mixture, tally: Tally, maximum: Maximum, seconds: float) -> None:
+    def advance(self, mixture: Mixture, sums: EStepSums, maximum: MStep, seconds: float) -> None:
         """Take an iteration's result, and measure how far it moved."""
-        score = tally.score - mixture.penalty.alpha * float(np.sum(self.estimate().coefficients[:, 1:] ** 2))
+        score = sums.score - mixture.penalty.alpha * float(np.sum(self.parameters().coefficients[:, 1:] ** 2))
         change = maximum.coefficients - self.coefficients
-        pull = np.einsum("tkl,tl->tk", maximum.schur, change) / maximum.schur[:, 0, 0].sum()
-        step = float(np.sqrt(max(np.sum(pull * change), 0)))
+        weighted = np.einsum("tkl,tl->tk", maximum.schur, change) / maximum.schur[:, 0, 0].sum()
+        step = float(np.sqrt(max(np.sum(weighted * change), 0)))
         move, noise = np.sqrt(
-            np.array([tally.squared_move, tally.squared_noise]) / (mixture.nodes * len(change))
+            np.array([sums.squared_move, sums.squared_noise]) / (mixture.nodes * len(change))
         )
         if mixture.independent:
             calm = move <= _EXACT_FACTOR * _MEMBERSHIP_TOL and step <= _EXACT_FACTOR * _COEFFICIENT_TOL
             self.rising = self.rising + 1 if score > self.score else 0
         else:
-            turned = np.sum(pull * self.change) < 0
-            calm = move <= _NOISE_FACTOR * noise + _MEMBERSHIP_TOL and (step <= _COEFFICIENT_TOL or turned)
+            reversed_step = np.sum(weighted * self.change) < 0
+            calm = move <= _NOISE_FACTOR * noise + _MEMBERSHIP_TOL and (
+                step <= _COEFFICIENT_TOL or reversed_step
+            )
         self.calm = self.calm + 1 if calm else 0
-        shares = np.maximum(tally.mass / tally.mass.sum(), 1e-100)
+        shares = np.maximum(sums.mass / sums.mass.sum(), 1e-100)
         self.change, self.growth = change, np.log(shares) - np.log(np.maximum(self.shares, 1e-100))
         self.coefficients, self.shares, self.blocks = maximum.coefficients, shares, maximum.blocks
         self.history.append(

@@ -51,8 +51,8 @@ class ProfiledTable:
             )
         if shown or not profile.counts["either"]:
             return shown[0] if shown else "."
-        if len(self._marks) == 1:
-            return self._marks[0]
+        if len(self._facts) == 1:
+            return self._facts[0]
         return self._by_delimiter(name)
 
     def weight_decimal(self, name: str, rows: int) -> str:
@@ -81,7 +81,7 @@ class ProfiledTable:
         return self.decimal(name)
 
     @cached_property
-    def _marks(self) -> list[str]:
+    def _facts(self) -> list[str]:
         """The decimal marks found in any numeric column, including columns that the model does not use."""
         profiles = [profile for name, profile in self.profiles.items() if name not in self.ids]
         if rest := [name for name in self.source.visible_columns if name not in (*self.profiles, *self.ids)]:
@@ -93,7 +93,7 @@ class ProfiledTable:
         """Decide on numbers such as 1,234 from the file's delimiter, when other columns do not settle it."""
         example = self.profiles[name].examples["either"][0]
         delimiter = self.source.delimiter
-        if not self._marks:
+        if not self._facts:
             if "." in example and delimiter in (",", " ", None):
                 return "."
             if delimiter == "," or ("." in example and delimiter != ";"):

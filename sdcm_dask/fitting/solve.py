@@ -1,0 +1,38 @@
+"""Run the solver that a `Spec` calls for."""
+
+from sdcm_dask.fitting.spec import Spec
+from sdcm_dask.fitting.training_data import Training
+from sdcm_dask.runtime.progress import Progress
+from sdcm_dask.solvers.admm.algorithm import solve
+from sdcm_dask.solvers.checkpoints import Checkpoints
+from sdcm_dask.solvers.em.algorithm import fit_classes
+from sdcm_dask.solvers.em.e_step import load_mixture
+from sdcm_dask.solvers.em.state import Classes
+from sdcm_dask.solvers.fitted import Fitted
+from sdcm_dask.solvers.problems import cold_start
+from sdcm_dask.solvers.unbounded import anchor_offsets, check_separation
+
+
+def solve_spec(
+    spec: Spec,
+    training: Training,
+    start: Fitted | None = None,
+    progress: Progress | None = None,
+    checkpoints: Checkpoints | None = None,
+) -> Fitted:
+    """Optimise by ADMM, or by EM if there are several classes, and say so if there is no finite optimum."""
+    tasks, store, (problems, mean) = training.tasks, training.store, training.problems(spec)
+    cold = cold_start(store, spec.family, mean)
+    if spec.classes and spec.classes > 1:
+        coupling = spec.derived.get("coupling", 0.0)
+        classes = Classes(spec.classes, coupling, spec.e_step, spec.cut_edges, spec.restarts, spec.seed)
+        mixture = load_mixture(tasks, store, problems, classes, spec.penalty, spec.prior is None)
+        fitted = fit_classes(mixture, spec.stop, cold, start, progress, checkpoints)
+    else:
+        point = start.point(tasks) if start else cold
+        fitted = Fitted.of(
+            tasks, solve(tasks, problems, spec.penalty, point, spec.stop, progress, checkpoints)
+        )
+    if spec.prior and spec.gamma == spec.kappa == 0:
+        fitted = anchor_offsets(tasks, store, problems, fitted)
+    return check_separation(tasks, problems, fitted) if spec.alpha == 0 else fitted

@@ -1,0 +1,78 @@
+"""What the package needs to know about a kind of outcome, and the losses that the solver minimises."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+_POINTS, _MASSES = np.polynomial.hermite_e.hermegauss(15)
+_MASSES = _MASSES / _MASSES.sum()
+
+Derivatives = tuple[float, np.ndarray, np.ndarray]
+"""A loss summed over rows, then each row's first and second derivative in the linear predictor `eta`."""
+
+
+class Family(ABC):
+    """The distribution of an outcome given its linear predictor `eta`, as in a generalised linear model."""
+
+    step_cap = np.inf
+    """The furthest that one Newton step may move an offset."""
+
+    @abstractmethod
+    def derivatives(self, outcomes: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> Derivatives:
+        """The weighted negative log-likelihood, with its derivatives."""
+
+    @abstractmethod
+    def log_likelihood(self, outcomes: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """The log-likelihood of each outcome."""
+
+    @abstractmethod
+    def probability(self, eta: np.ndarray) -> np.ndarray:
+        """The expected outcome, which for a yes/no outcome is the probability of yes."""
+
+    @abstractmethod
+    def start(self, mean: float) -> float:
+        """The best intercept for outcomes with this mean. It is not finite if they cannot be fitted."""
+
+    @abstractmethod
+    def metrics(
+        self, outcomes: np.ndarray, weights: np.ndarray, predicted: np.ndarray
+    ) -> dict[str, float | None]:
+        """Named measures of how well the values of `probability` predict held-out outcomes."""
+
+
+class Loss(NamedTuple):
+    """A family's loss on observed rows. With `spread`, it is averaged over normal noise of that size in `eta`."""
+
+    family: Family
+    outcomes: np.ndarray
+    weights: np.ndarray
+    spread: np.ndarray | None = None
+
+    @property
+    def step_cap(self) -> float:
+        return self.family.step_cap
+
+    def derivatives(self, eta: np.ndarray, rows: slice = slice(None)) -> Derivatives:
+        outcomes, weights = self.outcomes[rows], self.weights[rows]
+        if self.spread is None:
+            return self.family.derivatives(outcomes, weights, eta)
+        value, slope, curvature = 0.0, np.zeros(len(eta)), np.zeros(len(eta))
+        for point, mass in zip(_POINTS, _MASSES, strict=True):
+            part = self.family.derivatives(outcomes, mass * weights, eta + point * self.spread[rows])
+            value += part[0]
+            slope += part[1]
+            curvature += part[2]
+        return value, slope, curvature
+
+
+class Quadratic(NamedTuple):
+    """sum (curvature eta^2 / 2 - right_side eta), whose minimum solves a linear system."""
+
+    right_side: np.ndarray
+    curvature: np.ndarray
+    step_cap: float = np.inf
+
+    def derivatives(self, eta: np.ndarray, rows: slice = slice(None)) -> Derivatives:
+        slope = self.curvature[rows] * eta - self.right_side[rows]
+        return float((slope - self.right_side[rows]) @ eta) / 2, slope, self.curvature[rows]
