@@ -119,12 +119,11 @@ def network_by_lam(
     if not isinstance(path, LamPath):
         raise InputError(f"Expected what `lam_path` returns, and got a {type(path).__name__}.")
     results = [model._result for model in path.models]
-    if ax is not None and np.size(ax) != len(results):
-        raise InputError(
-            f"The path has {len(results)} models, so `ax` needs as many axes, not {np.size(ax)}."
-        )
+    given = np.asarray(ax).ravel()
+    if ax is not None and len(given) != len(results):
+        raise InputError(f"The path has {len(results)} models, so `ax` needs as many axes, not {len(given)}.")
     subgraph, scores = _subgraph(results, color, around, max_nodes)
-    axes = _new_grid(len(results), draw_network.caption(subgraph)) if ax is None else np.ravel(ax)
+    axes = _new_grid(len(results), draw_network.caption(subgraph)) if ax is None else given
     draw_network.draw_networks(list(axes), results[0], subgraph, scores, color)
     for panel, result in zip(axes, results, strict=True):
         panel.set_title(f"lam = {result.manifest.lam:g}", fontsize="medium")
