@@ -1,5 +1,6 @@
 """Small graphs, and the LLGR objective written out plainly, which the package is tested against."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -65,8 +66,15 @@ def scores_of(model, *tables):
 
 
 def sdcm_here(*arguments):
-    """Run the command in this process."""
-    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    """Run the command in this process, and check that it has every flag that its messages advise."""
+    run = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    if (command := main.commands.get(str(arguments[0]))) and "Usage:" not in run.output:
+        flags = {flag for one in command.params for flag in one.opts + one.secondary_opts}
+        # Text in backticks may be about another command.
+        assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", re.sub("`.*?`", "", run.stderr))) <= flags, (
+            run.stderr
+        )
+    return run
 
 
 def sdcm_process(*arguments, **options):

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from sdcm_dask.cli.options import CLUSTER, MODEL, TABLES, GroupedCommand
+from sdcm_dask.cli.options import CLUSTER, MODEL, READING, TABLES, GroupedCommand
 
 _OUT = partial(click.option, "--out", required=True)
 _SEED = click.option(
@@ -77,6 +77,7 @@ def prepare(**given: Any) -> None:
 
 
 @CLUSTER
+@READING
 @main.command()
 @click.argument("model", metavar="DIR")
 @click.argument("nodes")
@@ -87,7 +88,7 @@ def score(**given: Any) -> None:
 
     Give the full tables. They need no labels.
     """
-    _run("score", given)
+    _run("score", given, "tables")
 
 
 @CLUSTER

@@ -80,10 +80,10 @@ def prepare(
     return DONE
 
 
-def score(model: str, nodes: str, edges: str | None, out: str) -> int:
+def score(model: str, nodes: str, edges: str | None, out: str, tables: Options) -> int:
     estimator = sdcm.load_model(model)
     with publishing(files.resolve(out), _SCORE_FORMAT.manifest, [SCORES]) as folder:
-        counts = score_tables(estimator._result, nodes, edges, folder)
+        counts = score_tables(estimator._result, nodes, edges, tables, folder)
         origin = {"path": estimator._result.folder, "fit_id": estimator._result.manifest.fit_id}
         _SCORE_FORMAT.write(folder, {**counts, "model": origin})
     print(

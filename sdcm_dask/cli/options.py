@@ -1,10 +1,11 @@
 """The command line's options, in groups. One that is not given arrives as None, and keeps its Python default."""
 
+import re
 from typing import Any
 
 import click
 
-from sdcm_dask.tables.options import OPTIONS, Option, flag
+from sdcm_dask.tables.options import OPTIONS, SCORING, Option, flag
 
 
 def _names(_context: Any, _parameter: Any, text: str | None) -> list[str] | None:
@@ -48,7 +49,15 @@ def _table_option(name: str, declared: Option) -> click.Option:
     return _option(flag(name), declared.metavar, declared.help, **parsing.get(metavar, {}))
 
 
+def _without_default(declared: Option) -> Option:
+    return declared._replace(help=re.sub(r" \[default: .*\]", "", declared.help))
+
+
 TABLES = OptionGroup("Tables", *(_table_option(*item) for item in OPTIONS.items()))
+READING = OptionGroup(
+    "Tables (each as in training by default)",
+    *(_table_option(name, _without_default(OPTIONS[name])) for name in SCORING),
+)
 MODEL = OptionGroup(
     "Model",
     _option("--lam", "X|auto", "How strongly linked offsets are tied [default: 0.1].", callback=_lam),
@@ -78,7 +87,9 @@ class GroupedCommand(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {"Options": []}
         for parameter in self.get_params(ctx):
-            title = next((g.title for g in (TABLES, MODEL, CLUSTER) if parameter in g.options), "Options")
+            title = next(
+                (g.title for g in (TABLES, READING, MODEL, CLUSTER) if parameter in g.options), "Options"
+            )
             if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
                 sections.setdefault(title, []).append(record)
         for title, records in sections.items():

@@ -58,10 +58,11 @@ def add_neighbor_features(tasks: Tasks, store: Store) -> Store:
     return replace(grown, path=store.path)
 
 
-def add_table(tasks: Tasks, store: Store, frame: Any, folder: str) -> Store:
+def add_table(tasks: Tasks, store: Store, frame: Any, given: dict[str, Any], folder: str) -> Store:
     """Write to `folder` a store like this one, with the columns of `frame` joined on by id."""
     recipe, scratch = store.recipe, f"{folder}/scratch"
-    checked = check_tables(frame, None, TableOptions(id=recipe.options.id), scratch, tasks)
+    options = replace(TableOptions(id=recipe.options.id), **given)
+    checked = check_tables(frame, None, options, scratch, tasks)
     columns = list(checked.encoding.columns)
     if taken := set(columns) & set(files.parquet_schema(store.parts("features")[0]).names):
         raise InputError(f"The graph already has a feature {min(taken)!r}. Rename the new column.")

@@ -16,6 +16,7 @@ from sdcm_dask.runtime.publish import publishing
 from sdcm_dask.runtime.scratch import Scratch, require_shared, require_visible
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.columns import ID
+from sdcm_dask.tables.options import ADDING, OptionValue, takes_options
 
 
 class Graph:
@@ -111,7 +112,10 @@ class Graph:
         frame = frame.assign(label=frame["label"].map(OUTCOMES, meta=("label", float)))
         return frame.rename(columns={"id": store.recipe.options.id, "label": store.recipe.options.label})
 
-    def with_features(self, frame: Table, *, path: files.PathLike | None = None) -> "Graph":
+    @takes_options(*ADDING, inherited=True)
+    def with_features(
+        self, frame: Table, *, path: files.PathLike | None = None, **options: OptionValue
+    ) -> "Graph":
         """Make a new graph with more feature columns, in the same blocks.
 
         Parameters
@@ -120,6 +124,8 @@ class Graph:
             A table with the id column and the new columns, in any form that `prepare` takes.
         path
             Where the new store goes. Without it the graph is temporary.
+        id, features, categorical, decimal, na_values, not_missing
+            As in `prepare`, for this table. The id column has the graph's name for it by default.
 
         Returns
         -------
@@ -137,7 +143,9 @@ class Graph:
         """
         tasks = Tasks()
         store = checked_store(self, tasks)
-        return new_graph(tasks, path, lambda folder: add_table(tasks, store, frame, folder), near=self.path)
+        return new_graph(
+            tasks, path, lambda folder: add_table(tasks, store, frame, options, folder), near=self.path
+        )
 
     def _facts(self) -> dict[str, str]:
         store = self._store

@@ -82,8 +82,8 @@ def prepare(
         The label value that means yes, and one that means unlabelled.
     unknown
         For an edge whose end is not a node: "drop" it, "add" the node, or "error".
-    decimal, na_values
-        The decimal mark of text files, and words that mean a missing feature.
+    decimal, na_values, not_missing
+        The decimal mark of text files, words that mean a missing feature, and words such as NA that do not.
     neighbor_hops
         Add log degree and the neighbours' mean of each feature, out to this many hops.
     splines
@@ -125,7 +125,7 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
     began, scratch = time.perf_counter(), f"{folder}/scratch"
     with Progress("Preparing", total=5, every_step=True) as progress:
         progress.step("checking the tables")
-        like = plan.recipe.given + plan.recipe.added if plan.recipe else None
+        like = plan.recipe.trained if plan.recipe else None
         checked = check_tables(nodes, edges, plan.options, f"{scratch}/tables", tasks, like=like)
         terms = _count_terms(checked, plan)
         _require_room(tasks, checked, terms, folder)
@@ -153,7 +153,9 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         repeats = sum(part.rows for part in checked.edge_parts) - adjacency.ends // 2
         given = checked.encoding
         hops, splines = plan.store.neighbor_hops, plan.store.splines
-        first = Recipe(checked.options, checked.labels, hops, splines, given, Encoding(), given)
+        first = Recipe(
+            checked.options, checked.labels, hops, splines, given, Encoding(), given, checked.baseline
+        )
         store = Store(
             path=folder,
             fingerprint=fingerprint(*digests, f"splines={splines}"),

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.manifests import Format
 from sdcm_dask.tables.audit import Audit
+from sdcm_dask.tables.infer.baseline import Baseline, Trained
 from sdcm_dask.tables.infer.labels import LabelCoding
 from sdcm_dask.tables.options import TableOptions
 from sdcm_dask.tables.terms.encoding import Encoding
@@ -63,6 +64,12 @@ class Recipe:
     """The encoding of the columns from `with_features`, without splines."""
     encoding: Encoding
     """The encoding of all columns, which gives the terms that a model fits."""
+    baseline: Baseline = field(default_factory=Baseline)
+    """How the `given` and `added` columns were written and spread."""
+
+    @property
+    def trained(self) -> Trained:
+        return Trained(self.given + self.added, self.baseline)
 
     @property
     def outcome(self) -> LabelCoding:

@@ -21,6 +21,7 @@ from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings, run_reading
 from sdcm_dask.tables.columns import counted, is_unnamed, listed
 from sdcm_dask.tables.node_columns import find_column
+from sdcm_dask.tables.options import MissingWords
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.parse.ids import as_integers, canonical_text, id_buckets, inexact_ids, plain_ids
 from sdcm_dask.tables.read.partitions import Partition
@@ -147,7 +148,7 @@ def _scatter_values(
     counts: Counter[str] = Counter()
     for table in partition.read(columns):
         account, value = (_column_text(table, column, title) for column in columns)
-        value = cells.present_text(value, ignore)
+        value = cells.present_text(value, MissingWords(tuple(ignore)))
         counts["rows"] += len(table)
         counts["rows_without_id"] += account.null_count
         counts["text_ids"] += as_integers(account).null_count - account.null_count

@@ -14,10 +14,11 @@ from sdcm_dask.fitting.spec import Spec, checked
 from sdcm_dask.graph.graph import Graph
 from sdcm_dask.models.explanation import Explanation, explain
 from sdcm_dask.models.saving import save_result
-from sdcm_dask.models.scoring import label_scores, score_frame
+from sdcm_dask.models.score_frames import label_scores, score_frame
 from sdcm_dask.report.summary import Summary
 from sdcm_dask.results.result import Result, read_result
 from sdcm_dask.runtime.files import PathLike
+from sdcm_dask.tables.options import SCORING, OptionValue, takes_options
 
 
 class Model(BaseEstimator):
@@ -82,7 +83,10 @@ class Model(BaseEstimator):
         """
         return Summary(self._result)
 
-    def predict_proba(self, nodes: Table | Network | None = None, edges: Table | None = None) -> dd.DataFrame:
+    @takes_options(*SCORING, inherited=True)
+    def predict_proba(
+        self, nodes: Table | Network | None = None, edges: Table | None = None, **options: OptionValue
+    ) -> dd.DataFrame:
         """Give every node's probability of the positive label.
 
         Parameters
@@ -90,6 +94,8 @@ class Model(BaseEstimator):
         nodes, edges
             The full current tables, which need no labels. Known nodes keep their offsets, and new ones get
             theirs from their neighbours. Without tables, the nodes are those of the fitted graph.
+        id, src, dst, weight, unknown, decimal, na_values, not_missing, blocks
+            As in `prepare`. Those that are not given are as in training, and lists of words add to training's.
 
         Returns
         -------
@@ -106,10 +112,16 @@ class Model(BaseEstimator):
         >>> list(scores.columns)
         ['id', 'probability', 'offset', 'community', 'labeled']
         """
-        return score_frame(self._result, nodes, edges)
+        return score_frame(self._result, nodes, edges, options)
 
+    @takes_options(*SCORING, inherited=True)
     def predict(
-        self, nodes: Table | Network | None = None, edges: Table | None = None, *, threshold: float = 0.5
+        self,
+        nodes: Table | Network | None = None,
+        edges: Table | None = None,
+        *,
+        threshold: float = 0.5,
+        **options: OptionValue,
     ) -> dd.DataFrame:
         """Give every node's predicted label.
 
@@ -118,6 +130,8 @@ class Model(BaseEstimator):
         nodes, edges
             The full current tables, which need no labels. Known nodes keep their offsets, and new ones get
             theirs from their neighbours. Without tables, the nodes are those of the fitted graph.
+        id, src, dst, weight, unknown, decimal, na_values, not_missing, blocks
+            As in `prepare`. Those that are not given are as in training, and lists of words add to training's.
         threshold
             The least probability that counts as the positive label.
 
@@ -136,7 +150,7 @@ class Model(BaseEstimator):
         (200, 2)
         """
         checked(threshold=threshold)
-        return label_scores(self._result, self.predict_proba(nodes, edges), threshold)
+        return label_scores(self._result, self.predict_proba(nodes, edges, **options), threshold)
 
     def explain(self, ids: Ids, *, max_neighbors: int = 100) -> Explanation:
         """Split fitted nodes' log-odds into their parts, and list their labelled neighbours.

@@ -1,10 +1,9 @@
-"""Scores of the fitted graph, or of the current tables between fits."""
+"""Score the current tables between fits."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning, warn
@@ -13,38 +12,29 @@ from sdcm_dask.fitting.warm_start import aligned_scores
 from sdcm_dask.graph.prepare import Plan, prepare_planned
 from sdcm_dask.graph.store import Store
 from sdcm_dask.results.result import Result
-from sdcm_dask.results.scores import NodeFacts, block_fit, score_parts, write_scores
-from sdcm_dask.runtime.frames import parts_frame
+from sdcm_dask.results.scores import NodeFacts, block_fit, write_scores
 from sdcm_dask.runtime.scratch import Scratch, require_visible
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.new_nodes import extend
+from sdcm_dask.tables.options import StoreOptions, TableOptions, split_options
 from sdcm_dask.tables.read.in_memory import GRAPH_ENDS, is_graph
 
 
-def score_frame(result: Result, nodes: Any, edges: Any) -> Any:
-    tasks = Tasks()
-    if nodes is None and edges is None:
-        parts = result.score_parts()
-        require_visible(tasks, parts[0])
-        return parts_frame(parts, result.owner)
-    owner = Scratch(tasks, result.folder)
-    return parts_frame(
-        score_parts(owner.path, score_tables(result, nodes, edges, owner.path)["blocks"]), owner
-    )
+def score_tables(
+    result: Result, nodes: Any, edges: Any, given: dict[str, Any], folder: str
+) -> dict[str, Any]:
+    """Write the scores of the current tables into `folder`, and return their counts.
 
-
-def score_tables(result: Result, nodes: Any, edges: Any, folder: str) -> dict[str, Any]:
-    """Write the scores of the current tables into `folder`, and return their counts."""
+    `given` are the reading options that differ from training's.
+    """
     tasks = Tasks()
     spec = Spec.of(result.manifest.model, result.manifest.settings | result.manifest.chosen)
     recipe, prior = result.recipe, spec.prior
     if nodes is None or (edges is None and not is_graph(nodes) and (prior or recipe.neighbor_hops)):
         raise InputError("Scoring needs the full node table and the full edge table. Give both.")
-    options = replace(recipe.options, label=None, sample_weight=None, positive=None, unlabeled=None)
-    if is_graph(nodes) or options.src == GRAPH_ENDS[0]:
-        options = replace(options, src=None, dst=None)
-    plan = Plan(options, earlier_scores=result.score_parts(), recipe=recipe)
+    options, layout = _reading_options(recipe.options, given, is_graph(nodes))
+    plan = Plan(options, layout, earlier_scores=result.score_parts(), recipe=recipe)
     require_visible(tasks, plan.earlier_scores[0])
     with Scratch(tasks, folder) as scratch:
         store = prepare_planned(nodes, edges, plan, f"{scratch}/graph")._store
@@ -74,18 +64,19 @@ def score_tables(result: Result, nodes: Any, edges: Any, folder: str) -> dict[st
     return counts | {"converged": fitted.converged, "audit": store.audit}
 
 
-def label_scores(result: Result, scores: Any, threshold: float) -> Any:
-    labels = result.recipe.outcome
-    values = pd.Series([labels.negative, labels.positive], name=labels.name)
-    arguments = result.id, values, threshold
-    return scores.map_partitions(
-        _labels, *arguments, meta=_labels(scores._meta, *arguments), align_dataframes=False
-    )
-
-
-def _labels(scores: pd.DataFrame, id: str, values: pd.Series, threshold: float) -> pd.DataFrame:
-    chosen = values.take((scores["probability"] >= threshold).to_numpy(int)).set_axis(scores.index)
-    return pd.concat([scores[id], chosen], axis=1)
+def _reading_options(
+    trained: TableOptions, given: dict[str, Any], network: bool
+) -> tuple[TableOptions, StoreOptions]:
+    """Training's options, without those for labels, and with the `given` ones. Lists of words add up."""
+    options = replace(trained, label=None, sample_weight=None, positive=None, unlabeled=None)
+    if network or options.src == GRAPH_ENDS[0]:
+        options = replace(options, src=None, dst=None)
+    tables, layout = split_options(given)
+    changed = {name: getattr(tables, name) for name in given.keys() - {"blocks"}}
+    changed |= {
+        name: (*getattr(options, name), *getattr(tables, name)) for name in ("na_values", "not_missing")
+    }
+    return replace(options, **changed), layout
 
 
 def _is_new(table: pa.Table) -> np.ndarray:

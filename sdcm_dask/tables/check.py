@@ -15,17 +15,17 @@ from sdcm_dask.tables import edge_columns, node_columns
 from sdcm_dask.tables.audit import Audit, Findings
 from sdcm_dask.tables.columns import counted
 from sdcm_dask.tables.edge_matching import EdgePart, MatchedEdges, match_edges
+from sdcm_dask.tables.infer.baseline import Baseline, Trained
 from sdcm_dask.tables.infer.labels import LabelCoding
 from sdcm_dask.tables.node_index import NodeIndex
-from sdcm_dask.tables.node_numbering import NodePart, NodeRules, Numbering, number_nodes
+from sdcm_dask.tables.node_numbering import NodePart, number_nodes
+from sdcm_dask.tables.node_table import NodeTable, encode_features, read_nodes
 from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.read import in_memory
 from sdcm_dask.tables.read.parquet import is_row_index
-from sdcm_dask.tables.read.partitions import Partition, group_fragments
+from sdcm_dask.tables.read.partitions import group_fragments
 from sdcm_dask.tables.read.sources import Source, open_source
-from sdcm_dask.tables.terms import diagnostics
-from sdcm_dask.tables.terms.encoding import Encoding, encoding_of
-from sdcm_dask.tables.terms.statistics import summarise
+from sdcm_dask.tables.terms.encoding import Encoding
 from sdcm_dask.tables.unknown_ends import check_unknown_ends, describe_unknown_ends
 
 
@@ -41,26 +41,17 @@ class CheckedTables:
     """Edges with an unknown end, self-loops and zero weights are gone. Repeats and both directions remain."""
     index: NodeIndex
     encoding: Encoding
+    baseline: Baseline
     labels: LabelCoding | None
     audit: Audit
 
 
-@dataclass(frozen=True)
-class _Nodes:
-    """The node table after it has been read and numbered."""
-
-    source: Source
-    partitions: list[Partition]
-    rules: NodeRules
-    numbering: Numbering
-
-
 def check_tables(
-    nodes: Any, edges: Any, options: TableOptions, scratch: str, tasks: Tasks, *, like: Encoding | None = None
+    nodes: Any, edges: Any, options: TableOptions, scratch: str, tasks: Tasks, *, like: Trained | None = None
 ) -> CheckedTables:
     """Check and number two tables, a graph, or a node table alone (`edges=None`).
 
-    If `like` is a saved encoding, its feature columns are read with the types that it gives them.
+    With `like`, the feature columns are read as they were in training, and compared with them.
     Raises one `InputError` that lists every problem found, and warns with `InputWarning`.
     """
     check = _Check(options, f"{scratch}/tables-{uuid.uuid4().hex[:12]}", tasks, like)
@@ -75,10 +66,11 @@ def check_tables(
 class _Check:
     """One run of `check_tables`. It continues after a problem where it can, to report them all together."""
 
-    def __init__(self, options: TableOptions, folder: str, tasks: Tasks, saved: Encoding | None) -> None:
+    def __init__(self, options: TableOptions, folder: str, tasks: Tasks, saved: Trained | None) -> None:
         self.options, self.folder, self.tasks, self.saved = options, folder, tasks, saved
         self.staging = f"{folder}/staging"
         self.findings = Findings()
+        self.weight_decimal = saved.baseline.weight_decimal if saved else None
 
     def run(self, node_data: Any, edge_data: Any) -> CheckedTables:
         findings = self.findings
@@ -89,7 +81,8 @@ class _Check:
         nodes = source = None
         edge_parts: list[EdgePart] = []
         with findings.collecting():
-            nodes = self._read_nodes(node_data)
+            nodes = read_nodes(node_data, self.options, self.saved, self.folder, self.tasks, findings)
+            self.options = nodes.options if nodes else self.options
         if edge_data is not None:
             with findings.collecting():
                 named = [name for name in (self.options.src, self.options.dst, self.options.weight) if name]
@@ -115,7 +108,7 @@ class _Check:
             labels = LabelCoding(
                 rule.name, rule.negative, rule.positive, numbering.positives, numbering.negatives
             )
-        encoding = self._encode(nodes)
+        encoding, baseline = encode_features(nodes, self.saved, self.tasks, findings)
         options = replace(self.options, id="index") if is_row_index(nodes.rules.id) else self.options
         return CheckedTables(
             numbering.nodes,
@@ -124,34 +117,12 @@ class _Check:
             edge_parts,
             numbering.index,
             encoding,
+            Baseline(baseline.columns, self.weight_decimal),
             labels,
             findings.audit,
         )
 
-    def _read_nodes(self, data: Any) -> _Nodes | None:
-        options, tasks, findings = self.options, self.tasks, self.findings
-        named = [options.id, options.label, options.sample_weight, *(options.features or ())[:10]]
-        source = open_source(data, "node table", tasks, expected=[name for name in named if name])
-        self.options, features = node_columns.resolve_node_columns(source, options, self.saved, findings)
-        if self.options.id is None:
-            return None
-        if options.label and not self.options.label and options.features is None:
-            features = {}  # The label was not found, so it would be checked as one of the features.
-        partitions = source.partitions(self.staging, tasks, findings)
-        rules = node_columns.node_rules(
-            source, partitions, self.options, features, self.saved, tasks, findings
-        )
-        numbering = number_nodes(tasks, partitions, rules, f"{self.folder}/nodes")
-        node_columns.report_conflicts(numbering, source, self.options, findings)
-        findings.count("node_rows", sum(partition.rows for partition in partitions))
-        findings.count("repeated_node_rows", numbering.repeats)
-        if numbering.repeats:
-            findings.notice(
-                f"{source.title} repeats {counted(numbering.repeats, 'row')}; each node counts once."
-            )
-        return _Nodes(source, partitions, rules, numbering)
-
-    def _read_edges(self, source: Source, nodes: _Nodes) -> tuple[_Nodes, list[EdgePart]]:
+    def _read_edges(self, source: Source, nodes: NodeTable) -> tuple[NodeTable, list[EdgePart]]:
         tasks, findings, index = self.tasks, self.findings, nodes.numbering.index
         matched = MatchedEdges()
         source = edge_columns.detect_missing_header(source, self.options, index, tasks, findings)
@@ -160,7 +131,8 @@ class _Check:
         ):
             self.options = options
             partitions = source.partitions(self.staging, tasks, findings)
-            rules = edge_columns.edge_rules(source, partitions, options, tasks, findings)
+            rules = edge_columns.edge_rules(source, partitions, options, self.weight_decimal, tasks, findings)
+            self.weight_decimal = rules.weight.spelling.decimal if rules.weight else None
             match_to = partial(match_edges, tasks, partitions, rules, folder=f"{self.folder}/edges")
             matched = match_to(index, keep_unknown=options.unknown == "add")
             check_unknown_ends(
@@ -182,7 +154,7 @@ class _Check:
             findings.notice(text)
         return nodes, matched.parts
 
-    def _add_nodes(self, nodes: _Nodes, matched: MatchedEdges, source: Source) -> _Nodes:
+    def _add_nodes(self, nodes: NodeTable, matched: MatchedEdges, source: Source) -> NodeTable:
         """Add the edges' unknown ids as nodes and number all nodes again, widening the id type if needed."""
         stats, id_type = matched.stats, nodes.rules.id_type
         if stats.counts["unknown_text_id"]:
@@ -203,17 +175,3 @@ class _Check:
             f"{counted(added, 'unlabelled node')}."
         )
         return replace(nodes, rules=rules, numbering=numbering)
-
-    def _encode(self, nodes: _Nodes) -> Encoding:
-        """Fit the feature encoding, or reuse the saved one, and record warnings about the features."""
-        paths = [part.path for part in nodes.numbering.parts]
-        if self.saved is not None:
-            diagnostics.count_unseen(self.tasks, paths, self.saved, self.findings)
-            return self.saved
-        summaries = summarise(self.tasks, paths, [rule.name for rule in nodes.rules.features])
-        encoding = encoding_of(summaries)
-        diagnostics.describe_columns(summaries, encoding, self.findings)
-        diagnostics.find_collinear(self.tasks, paths[0], encoding, self.findings)
-        if nodes.rules.label:
-            diagnostics.find_separating(self.tasks, paths, encoding, self.findings)
-        return encoding

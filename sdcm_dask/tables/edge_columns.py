@@ -11,6 +11,7 @@ from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.columns import is_unnamed, listed, match
 from sdcm_dask.tables.edge_matching import EdgeRules
+from sdcm_dask.tables.infer.baseline import Spelling
 from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
 from sdcm_dask.tables.infer.feature_types import FeatureRule
 from sdcm_dask.tables.infer.profiles import profile_columns
@@ -97,17 +98,27 @@ def resolve_edge_columns(source: Source, options: TableOptions, findings: Findin
 
 
 def edge_rules(
-    source: Source, partitions: Sequence[Partition], options: TableOptions, tasks: Tasks, findings: Findings
+    source: Source,
+    partitions: Sequence[Partition],
+    options: TableOptions,
+    earlier: str | None,
+    tasks: Tasks,
+    findings: Findings,
 ) -> EdgeRules:
-    """Check the weight column, if there is one, and return the rules for reading the edges."""
+    """Check the weight column, if there is one, and return the rules for reading the edges.
+
+    `earlier` is the decimal mark that the weights had in training.
+    """
     assert options.src is not None and options.dst is not None
     weight = None
     if options.weight and partitions:
-        profiles = profile_columns(tasks, partitions, [options.weight], options.na_values)
+        profiles = profile_columns(tasks, partitions, [options.weight], options.missing_words)
         table = ProfiledTable(
             source, partitions, profiles, [options.src, options.dst], options, tasks, findings
         )
         with findings.collecting():
-            decimal = table.weight_decimal(options.weight, sum(partition.rows for partition in partitions))
-            weight = FeatureRule(options.weight, "weight", "number", decimal)
+            decimal = table.weight_decimal(
+                options.weight, sum(partition.rows for partition in partitions), earlier
+            )
+            weight = FeatureRule(options.weight, "weight", Spelling("number", decimal))
     return EdgeRules(options.src, options.dst, weight)

@@ -15,6 +15,7 @@ from sdcm_dask.tables.columns import ID
 from sdcm_dask.tables.infer.feature_types import FeatureRule
 from sdcm_dask.tables.infer.profiles import Profile
 from sdcm_dask.tables.node_index import NodeIndex
+from sdcm_dask.tables.options import MissingWords
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.parse.ids import as_integers, inexact_ids, plain_ids
 from sdcm_dask.tables.read.partitions import Fragment, Partition, write_fragment
@@ -103,7 +104,7 @@ def _match_partition(
         keep &= ~loops
         columns = {"src": src, "dst": dst}
         if rules.weight:
-            columns["weight"] = rules.weight.apply(cells.flat(table[names[2]]), ()).to_numpy()
+            columns["weight"] = rules.weight.apply(cells.flat(table[names[2]]), MissingWords()).to_numpy()
             zero = keep & (columns["weight"] == 0)
             counts["zero_weight"] += int(zero.sum())
             keep &= ~zero

@@ -10,10 +10,12 @@ from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables import columns
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.columns import ID, LABEL, MAX_TERMS, WEIGHT, counted, listed
+from sdcm_dask.tables.infer.baseline import Spelling, Trained
 from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
-from sdcm_dask.tables.infer.feature_types import FeatureRule, feature_rule, saved_feature_rule
+from sdcm_dask.tables.infer.feature_types import FeatureRule, feature_rule
 from sdcm_dask.tables.infer.labels import label_rule
 from sdcm_dask.tables.infer.profiles import Profile, profile_columns
+from sdcm_dask.tables.infer.saved_types import saved_feature_rule
 from sdcm_dask.tables.node_numbering import NodeRules, Numbering
 from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.read.partitions import Partition
@@ -98,7 +100,7 @@ def node_rules(
     partitions: Sequence[Partition],
     options: TableOptions,
     features: dict[str, str],
-    saved: Encoding | None,
+    like: Trained | None,
     tasks: Tasks,
     findings: Findings,
 ) -> NodeRules:
@@ -113,9 +115,10 @@ def node_rules(
     check_node_limit(rows, source)
     measured = [*features, *filter(None, [options.sample_weight])]
     profiles = profile_columns(
-        tasks, partitions, measured, options.na_values, id=options.id, label=options.label
+        tasks, partitions, measured, options.missing_words, id=options.id, label=options.label
     )
-    table = ProfiledTable(source, partitions, profiles, [options.id], options, tasks, findings)
+    marks = like.baseline.decimal_marks if like else frozenset()
+    table = ProfiledTable(source, partitions, profiles, [options.id], options, tasks, findings, marks)
 
     ids = profiles[options.id]
     if ids.counts["missing"]:
@@ -142,23 +145,23 @@ def node_rules(
                 raise InputError(
                     f"{table.where(options.sample_weight)} is 0 in every row, so no label would count."
                 )
-            weight = FeatureRule(options.sample_weight, WEIGHT, "number", decimal)
-    kinds = {coding.column: coding.kind for coding in saved.codings} if saved else {}
+            weight = FeatureRule(options.sample_weight, WEIGHT, Spelling("number", decimal))
+    codings = {coding.column: coding for coding in like.encoding.codings} if like else {}
     rules = []
     for column, name in features.items():
         with findings.collecting():
             rules.append(
-                saved_feature_rule(column, name, kinds[name], table) if saved else feature_rule(column, table)
+                saved_feature_rule(column, codings[name], like.baseline, table)
+                if like
+                else feature_rule(column, table)
             )
     kept = tuple(filter(None, rules))
 
     id_type = _id_type(ids, source.is_untyped(options.id))
-    text = [options.id, *(rule.column for rule in kept if rule.kind == "category")]
+    text = [options.id, *(rule.column for rule in kept if rule.spelling.kind == "category")]
     row_bytes = 17 + 8 * len(kept) + sum(profiles[name].counts["bytes"] for name in text) / rows
     integer_ids = pa.types.is_signed_integer(id_type)
-    return NodeRules(
-        options.id, id_type, integer_ids, label, weight, kept, tuple(options.na_values), row_bytes
-    )
+    return NodeRules(options.id, id_type, integer_ids, label, weight, kept, options.missing_words, row_bytes)
 
 
 def check_node_limit(nodes: int, source: Source) -> None:

@@ -17,6 +17,7 @@ from sdcm_dask.tables.columns import ID, LABEL, WEIGHT
 from sdcm_dask.tables.infer.feature_types import FeatureRule
 from sdcm_dask.tables.infer.labels import LabelRule
 from sdcm_dask.tables.node_index import KeyShard, NodeIndex, write_keys
+from sdcm_dask.tables.options import MissingWords
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.parse.ids import Keys, conform_ids, id_buckets, id_keys, plain_ids
 from sdcm_dask.tables.read.partitions import Partition
@@ -44,7 +45,7 @@ class NodeRules:
     label: LabelRule | None
     weight: FeatureRule | None
     features: tuple[FeatureRule, ...]
-    na_values: tuple[str, ...]
+    missing: MissingWords
     row_bytes: float
 
     @property
@@ -64,7 +65,7 @@ class NodeRules:
             WEIGHT: np.ones(rows),
         }
         for rule in filter(None, (self.weight, *self.features)):
-            columns[rule.name] = rule.apply(cells.flat(table[rule.column]), self.na_values)
+            columns[rule.name] = rule.apply(cells.flat(table[rule.column]), self.missing)
         cleaned = pa.table(columns)
         return cleaned.filter(cleaned[ID].is_valid()) if cleaned[ID].null_count else cleaned
 

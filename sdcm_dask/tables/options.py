@@ -12,6 +12,8 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 from sdcm_dask.rules import CELL, FLAG, LIST, TEXT, Rule, one_of, whole
 
+MAX_HOPS = 20
+
 Cell = str | int | float | bool
 OptionValue = Cell | Sequence[str] | None
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -26,6 +28,13 @@ class Option(NamedTuple):
     help: str
     section: str = "accounts"
     """The section of the nightly config that takes it."""
+
+
+class MissingWords(NamedTuple):
+    """Changes to the usual words for a missing value: those `added`, and those `kept` as real values."""
+
+    added: tuple[str, ...] = ()
+    kept: tuple[str, ...] = ()
 
 
 def _declare(default: Any, *option: Any) -> Any:
@@ -73,13 +82,22 @@ class TableOptions(_Options):
         None, one_of(".", ","), "CHAR", "The decimal mark of text files [default: inferred]."
     )
     na_values: Sequence[str] = _declare((), LIST, "A,B", "Words that mean a missing feature.")
+    not_missing: Sequence[str] = _declare(
+        (), LIST, "A,B", "Words such as NA that are real values of a feature."
+    )
+
+    @property
+    def missing_words(self) -> MissingWords:
+        return MissingWords(tuple(self.na_values), tuple(self.not_missing))
 
 
 @dataclass(frozen=True)
 class StoreOptions(_Options):
     """What to make of the tables once they are read."""
 
-    neighbor_hops: int = _declare(0, whole(0), "N", "Add the neighbours' mean features, out to N hops.")
+    neighbor_hops: int = _declare(
+        0, whole(0, MAX_HOPS), "N", "Add the neighbours' mean features, out to N hops."
+    )
     splines: bool = _declare(False, FLAG, None, "Expand continuous features into splines.")
     blocks: int | None = _declare(None, whole(1), "N", "The number of blocks [default: from the memory].")
 
@@ -88,6 +106,10 @@ _FIELDS = {one.name: one for one in (*fields(TableOptions), *fields(StoreOptions
 OPTIONS: dict[str, Option] = {name: one.metadata["option"] for name, one in _FIELDS.items()}
 REQUIRED = ("id", "label")
 """What the command and the nightly config must give. In Python, a network knows its own ids."""
+SCORING = ("id", "src", "dst", "weight", "unknown", "decimal", "na_values", "not_missing", "blocks")
+"""The options for tables that are scored. They default to those of training."""
+ADDING = ("id", "features", "categorical", "decimal", "na_values", "not_missing")
+"""The options for a table of added features."""
 
 
 def split_options(given: dict[str, Any]) -> tuple[TableOptions, StoreOptions]:
@@ -96,8 +118,13 @@ def split_options(given: dict[str, Any]) -> tuple[TableOptions, StoreOptions]:
     return TableOptions(**{name: given[name] for name in given.keys() - of_store}), StoreOptions(**of_store)
 
 
-def takes_options(*names: str, required: Sequence[str] = ()) -> Callable[[Function], Function]:
-    """Make a function's `**options` accept the named options alone, and list them in its signature."""
+def takes_options(
+    *names: str, required: Sequence[str] = (), inherited: bool = False
+) -> Callable[[Function], Function]:
+    """Make a function's `**options` accept the named options alone, and list them in its signature.
+
+    With `inherited` they default to None, which stands for an earlier value.
+    """
 
     def decorate(function: Function) -> Function:
         own, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
@@ -106,6 +133,7 @@ def takes_options(*names: str, required: Sequence[str] = ()) -> Callable[[Functi
             one = inspect.Parameter(
                 name, keyword, default=_FIELDS[name].default, annotation=_FIELDS[name].type
             )
+            one = one.replace(default=None, annotation=one.annotation | None) if inherited else one
             parameters.append(one.replace(default=one.empty) if name in required else one)
         parameters += [one for one in own.parameters.values() if one.kind == keyword]
         signature = own.replace(parameters=parameters)
@@ -113,7 +141,8 @@ def takes_options(*names: str, required: Sequence[str] = ()) -> Callable[[Functi
         @wraps(function)
         def checked(*args: Any, **kwargs: Any) -> Any:
             signature.bind(*args, **kwargs)
-            return function(*args, **kwargs)
+            unset = [name for name in names if inherited and kwargs.get(name) is None]
+            return function(*args, **{name: value for name, value in kwargs.items() if name not in unset})
 
         vars(checked)["__signature__"] = signature
         return cast(Function, checked)

@@ -19,6 +19,7 @@ from sdcm_dask.errors import InputError, InputWarning
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.check import CheckedTables, check_tables
 from sdcm_dask.tables.columns import ID, LABEL, WEIGHT
+from sdcm_dask.tables.infer.baseline import Baseline, Trained
 from sdcm_dask.tables.options import TableOptions
 from sdcm_dask.tables.terms.encoding import Encoding
 
@@ -78,7 +79,9 @@ def check(nodes: Any, edges: Any = None, *, like: Encoding | None = None, **opti
     settings = TableOptions(**{"id": "id", "label": "label", **options})
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        checked = check_tables(nodes, edges, settings, scratch, Tasks(), like=like)
+        checked = check_tables(
+            nodes, edges, settings, scratch, Tasks(), like=like and Trained(like, Baseline())
+        )
         table = pa.concat_tables(pq.ParquetFile(part.path).read() for part in checked.node_parts)
         links = [row for part in checked.edge_parts for row in pq.ParquetFile(part.path).read().to_pylist()]
         assert checked.index.lookup(table[ID]).tolist() == list(range(checked.n_nodes))

@@ -28,13 +28,18 @@ class ProfiledTable:
     options: TableOptions
     tasks: Tasks
     findings: Findings
+    earlier_marks: frozenset[str] = frozenset()
+    """The decimal marks in training. Another one shows that the table is now written in another way."""
 
     def where(self, name: str) -> str:
         """Name the table and a column, as the start of a message."""
         return f"{self.source.title}, column {name!r},"
 
-    def decimal(self, name: str) -> str:
-        """Return a column's decimal mark. Raises `InputError` if it is mixed, ambiguous or not the given one."""
+    def decimal(self, name: str, earlier: str | None = None) -> str | None:
+        """Return a column's decimal mark, or None if no cell has one. `earlier` is its mark in training.
+
+        Raises `InputError` if it is mixed, ambiguous or not the given one.
+        """
         profile = self.profiles[name]
         shown = [mark for mark in ".," if profile.counts[mark]]
         if given := self.options.decimal:
@@ -50,12 +55,14 @@ class ProfiledTable:
                 f"commas ({listed(profile.examples[','], 2)}). Write its numbers one way."
             )
         if shown or not profile.counts["either"]:
-            return shown[0] if shown else "."
+            return shown[0] if shown else None
+        if earlier and (not self._facts or set(self._facts) <= self.earlier_marks):
+            return earlier
         if len(self._facts) == 1:
             return self._facts[0]
         return self._by_delimiter(name)
 
-    def weight_decimal(self, name: str, rows: int) -> str:
+    def weight_decimal(self, name: str, rows: int, earlier: str | None = None) -> str | None:
         """Check that every row holds a finite weight of at least 0, and return the decimal mark."""
         profile = self.profiles[name]
         counts = profile.counts
@@ -78,14 +85,16 @@ class ProfiledTable:
                 f"{self.where(name)} has {' and '.join(faults)}. A weight is a finite number, 0 or more: "
                 "mend or remove those rows."
             )
-        return self.decimal(name)
+        return self.decimal(name, earlier)
 
     @cached_property
     def _facts(self) -> list[str]:
         """The decimal marks found in any numeric column, including columns that the model does not use."""
         profiles = [profile for name, profile in self.profiles.items() if name not in self.ids]
         if rest := [name for name in self.source.visible_columns if name not in (*self.profiles, *self.ids)]:
-            profiles += profile_columns(self.tasks, self.partitions, rest, self.options.na_values).values()
+            profiles += profile_columns(
+                self.tasks, self.partitions, rest, self.options.missing_words
+            ).values()
         numeric = [profile for profile in profiles if 2 * profile.numbers > profile.counts["present"]]
         return [mark for mark in ".," if any(profile.counts[mark] for profile in numeric)]
 

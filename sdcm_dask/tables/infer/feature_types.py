@@ -1,7 +1,6 @@
 """Infer each feature column's type, and convert its cells to that type."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +9,14 @@ import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.tables.columns import counted, is_unnamed, listed
+from sdcm_dask.tables.infer.baseline import Spelling
 from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
 from sdcm_dask.tables.infer.profiles import NUMBER_KINDS, Profile
-from sdcm_dask.tables.options import option
+from sdcm_dask.tables.options import MissingWords, option
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.parse.dates import parse_dates
 from sdcm_dask.tables.parse.numbers import as_floats
+from sdcm_dask.tables.parse.truths import truth_values
 
 MIN_ROWS_PER_LEVEL = 5
 FEW_LEVELS = 10
@@ -31,36 +32,36 @@ class FeatureRule:
     column: str
     name: str
     """The name in checked tables: the column's own, or that of a saved encoding."""
-    kind: str
-    decimal: str = "."
-    month_first: bool = False
+    spelling: Spelling
+    no_yes: tuple[str, str] | tuple[float, float] | None = None
+    """What the words for no and for yes become, in a column that training knew in another spelling."""
 
     @property
     def type(self) -> pa.DataType:
-        return _TYPES[self.kind]
+        return _TYPES[self.spelling.kind]
 
-    def apply(self, values: pa.Array, na_values: Sequence[str]) -> pa.Array:
+    def apply(self, values: pa.Array, missing: MissingWords) -> pa.Array:
         """Convert a batch of cells to the rule's type, with null for missing values."""
+        kind = self.spelling.kind
         if values.null_count == len(values):
             return pa.nulls(len(values), self.type)
-        if self.kind == "category":
-            text = cells.to_nfc(cells.present_text(values, na_values))
+        if self.no_yes or kind == "boolean":
+            truths = (
+                values if values.type == pa.bool_() else truth_values(cells.present_text(values, missing))
+            )
+            return pc.if_else(truths, *self.no_yes[::-1]) if self.no_yes else truths
+        if kind == "category":
+            text = cells.to_nfc(cells.present_text(values, missing))
             if pc.ends_with(text, ".0").true_count:  # Codes that pandas wrote as floats.
                 text = pc.replace_substring_regex(text, r"^(-?\d+)\.0$", r"\1")
             return text
-        if self.kind == "boolean":
-            if pa.types.is_boolean(values.type):
-                return values
-            text = pc.ascii_lower(cells.present_text(values, na_values))
-            position = pc.index_in(text, pa.array(["true", "1", "1.0", "false", "0", "0.0"]))
-            return pc.less(position, 3)
-        if self.kind == "date" and values.type == pa.string():
-            coded = pc.dictionary_encode(cells.present_text(values, na_values))
-            levels = parse_dates(coded.dictionary)[self.month_first]
+        if kind == "date" and values.type == pa.string():
+            coded = pc.dictionary_encode(cells.present_text(values, missing))
+            levels = parse_dates(coded.dictionary)[bool(self.spelling.month_first)]
             return pa.array(levels, from_pandas=True).take(coded.indices)
-        floats = as_floats(values, self.decimal, na_values)
-        missing = np.isnan(floats)
-        return pa.array(floats + 0.0, mask=missing if missing.any() else None)
+        floats = as_floats(values, self.spelling.decimal or ".", missing)
+        absent = np.isnan(floats)
+        return pa.array(floats + 0.0, mask=absent if absent.any() else None)
 
 
 def feature_rule(column: str, table: ProfiledTable) -> FeatureRule | None:
@@ -83,14 +84,28 @@ def feature_rule(column: str, table: ProfiledTable) -> FeatureRule | None:
         if counts["present"]:
             skip(f"it has no header, like a row number. To use it, list it in {option('features')}")
         return None
-    kind = "category" if column in options.categorical else _kind(profile)
+    kind = "category" if column in options.categorical else infer_kind(profile)
     if kind == "category" and not chosen and _mostly_unique(profile):
         skip(
             f"it is text with about {profile.distinct:,} levels in {counts['present']:,} rows, like a name. "
             f"To use it, list it in {option('categorical')}"
         )
         return None
-    rule = _checked_rule(column, column, kind, table)
+    remedy = (
+        f"; if the column is a category, list it in {option('categorical')}; to leave it out, list the others in "
+        f"{option('features')}"
+    )
+    rule = FeatureRule(column, column, checked_spelling(column, Spelling(kind), table, remedy))
+    if (
+        kind == "category"
+        and counts["missing_word"]
+        and _may_be_a_level(profile, table.source.is_untyped(column))
+    ):
+        words = profile.examples["missing_word"]
+        table.findings.notice(
+            f"{where} has {listed(words)} in {counted(counts['missing_word'], 'row')}, which was read as missing. If "
+            f"it is a level of its own, pass {option('not_missing')} {','.join(words)}."
+        )
     if kind == "number" and counts["zero_led"]:
         table.findings.notice(
             f"{where} was read as numbers, but has leading zeros "
@@ -105,19 +120,7 @@ def feature_rule(column: str, table: ProfiledTable) -> FeatureRule | None:
     return rule
 
 
-def saved_feature_rule(column: str, name: str, kind: str, table: ProfiledTable) -> FeatureRule:
-    """Return the rule for a column that a saved encoding knows as `name`, of type `kind`."""
-    profile = table.profiles[column]
-    if profile.counts["other"]:
-        raise InputError(
-            f"{table.where(column)} has type {listed(map(str, profile.types))}; the model expects a {kind}."
-        )
-    return _checked_rule(
-        column, name, "date" if kind == "number" and _kind(profile) == "date" else kind, table
-    )
-
-
-def _kind(profile: Profile) -> str:
+def infer_kind(profile: Profile) -> str:
     counts = profile.counts
     present = counts["present"] - counts["none"]
     truths, dates = counts["boolean"] + counts["truth"], counts["date"] + counts["text_date"]
@@ -135,12 +138,15 @@ def _kind(profile: Profile) -> str:
     )
 
 
-def _checked_rule(column: str, name: str, kind: str, table: ProfiledTable) -> FeatureRule:
-    """Return the rule that reads a column as `kind`. Raises `InputError` if some cells do not fit it."""
-    profile, where = table.profiles[column], table.where(column)
+def checked_spelling(column: str, expected: Spelling, table: ProfiledTable, remedy: str = "") -> Spelling:
+    """Return how a column of the `expected` kind is written. `expected` settles what its cells leave open.
+
+    Raises `InputError`, with `remedy` among the ways out, if some cells are not of that kind.
+    """
+    profile, where, kind = table.profiles[column], table.where(column), expected.kind
     counts = profile.counts
     if kind == "category":
-        return FeatureRule(column, name, kind)
+        return Spelling(kind)
     zero_one = profile.least >= 0 and profile.most <= 1 and not counts["fraction"]
     accepted = {
         "number": (*NUMBER_KINDS, "boolean"),
@@ -153,8 +159,7 @@ def _checked_rule(column: str, name: str, kind: str, table: ProfiledTable) -> Fe
         shown = listed(examples or map(str, profile.types))
         raise InputError(
             f"{where} holds {kind}s, but also {counted(invalid, 'other value')}: {shown}. If they mean a "
-            f"missing value, list them in {option('na_values')}; if the column is a category, list it in "
-            f"{option('categorical')}; to leave it out, list the others in {option('features')}."
+            f"missing value, list them in {option('na_values')}{remedy}."
         )
     if counts["infinite"]:
         raise InputError(
@@ -162,7 +167,7 @@ def _checked_rule(column: str, name: str, kind: str, table: ProfiledTable) -> Fe
             f"missing with {option('na_values')} inf,-inf."
         )
     if kind == "date":
-        return FeatureRule(column, name, kind, month_first=_month_first(profile, where))
+        return Spelling(kind, month_first=_month_first(profile, where, expected.month_first))
     if 0 < counts["percent"] < profile.numbers:
         table.findings.notice(
             f"{where} has a percent sign in only some cells; the signs were ignored, so 7% is 7."
@@ -172,18 +177,29 @@ def _checked_rule(column: str, name: str, kind: str, table: ProfiledTable) -> Fe
             f"{where} has amounts in different units ({listed(signs)}), which were not converted. If they "
             "are different currencies, convert them to one."
         )
-    return FeatureRule(column, name, kind, table.decimal(column) if kind == "number" else ".")
+    units = (*sorted(signs), *["%"] * bool(counts["percent"]))
+    return Spelling(kind, table.decimal(column, expected.decimal) if kind == "number" else None, units=units)
 
 
-def _month_first(profile: Profile, where: str) -> bool:
+def _month_first(profile: Profile, where: str, earlier: bool | None) -> bool | None:
     orders = [order for order in ("day_first", "month_first") if profile.counts[order]]
-    if len(orders) == 2 or (not orders and profile.counts["either_order"]):
+    if len(orders) == 2 or (not orders and profile.counts["either_order"] and earlier is None):
         shown = listed(profile.examples[order][0] for order in orders or ["either_order"])
         raise InputError(
             f"{where} has dates such as {shown}, and is ambiguous about whether the day or the month comes "
-            f"first. Write them as 2024-01-31, or leave the column out of {option('features')}."
+            "first. Write them as 2024-01-31."
         )
-    return orders == ["month_first"]
+    return orders == ["month_first"] if orders else earlier
+
+
+def _may_be_a_level(profile: Profile, untyped: bool) -> bool:
+    """Whether a word such as NA may be meant: the column marks missing values otherwise, or holds such codes."""
+    codes = [word for word in profile.examples["word"] if re.fullmatch("[A-Z]{2,5}", word)]
+    return (
+        not untyped
+        or bool(profile.counts["blank"])
+        or (bool(codes) and "NA" in profile.examples["missing_word"])
+    )
 
 
 def _mostly_unique(profile: Profile) -> bool:

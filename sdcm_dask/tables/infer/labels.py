@@ -14,9 +14,11 @@ from sdcm_dask.tables.columns import fold, listed
 from sdcm_dask.tables.infer.profiles import MAX_LABEL_VALUES, Profile
 from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.parse import cells
+from sdcm_dask.tables.parse.numbers import NO_NUMBER
+from sdcm_dask.tables.parse.truths import NO, YES
 
-_YES = {"1", "true", "yes", "y", "t"}
-_NO = {"0", "-1", "false", "no", "n", "f"}
+_NO = NO | {"-1"}
+_NO_VALUE = set(map(fold, NO_NUMBER.to_pylist()))
 
 
 @dataclass(frozen=True)
@@ -90,15 +92,15 @@ def label_rule(profile: Profile, options: TableOptions, where: str, *, untyped: 
 
     if options.positive is not None:
         wanted = label_key(options.positive)
-        synonyms = next((words for words in (_YES, _NO - {"-1"}) if wanted in words), set())
+        synonyms = next((words for words in (YES, NO) if wanted in words), set())
         candidates = [wanted] if wanted in shown else [key for key in shown if key in synonyms]
         if len(candidates) != 1:
             raise InputError(
                 f"{where} holds {values}, but {option('positive')} is {options.positive!r}. Name one of them."
             )
         positive = candidates[0]
-    elif len(shown.keys() & _YES) <= 1 and len(shown.keys() & _NO) <= 1 and shown.keys() <= _YES | _NO:
-        positive = next(key for key in shown if key in _YES)
+    elif len(shown.keys() & YES) <= 1 and len(shown.keys() & _NO) <= 1 and shown.keys() <= YES | _NO:
+        positive = next(key for key in shown if key in YES)
     else:
         raise InputError(
             f"{where} holds {values}. Say which is the positive class with {option('positive')}."
@@ -117,16 +119,16 @@ def _spellings(values: Counter, options: TableOptions) -> dict[str, Counter]:
         key = label_key(value)
         if key not in unlabeled and (key == positive or not cells.means_missing(str(value))):
             spellings[key][value] += count
-    if len(spellings) == 3 and positive != "none":
-        spellings.pop("none", None)
-    return spellings
+    # Words such as None, or Stata's dot, mean unlabelled where two other classes are left.
+    classes = {key: found for key, found in spellings.items() if key not in _NO_VALUE or key == positive}
+    return classes if len(classes) >= 2 else spellings
 
 
 def _classes(spellings: dict[str, Counter]) -> dict[str, str]:
     """Map each label key to its class. Synonyms such as 1, true and yes map to the commonest of them."""
     keys = sorted(spellings, key=lambda key: (-spellings[key].total(), key))
-    if set(keys) <= _YES | _NO - {"-1"} and sum(key in ("y", "n", "t", "f") for key in keys) <= 2:
-        return {key: next(usual for usual in keys if (usual in _YES) == (key in _YES)) for key in keys}
+    if set(keys) <= YES | NO and sum(key in ("y", "n", "t", "f") for key in keys) <= 2:
+        return {key: next(usual for usual in keys if (usual in YES) == (key in YES)) for key in keys}
     return {key: key for key in keys}
 
 

@@ -11,9 +11,11 @@ import pyarrow.compute as pc
 from sdcm_dask.kernels.ids import mix_words
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import run_reading
+from sdcm_dask.tables.options import MissingWords
 from sdcm_dask.tables.parse import cells, numbers
 from sdcm_dask.tables.parse.dates import parse_dates
 from sdcm_dask.tables.parse.ids import as_integers, id_keys, inexact_ids, plain_ids, read_only
+from sdcm_dask.tables.parse.truths import truth_values
 from sdcm_dask.tables.read.partitions import Partition
 
 MAX_LABEL_VALUES = 20
@@ -28,9 +30,11 @@ class Profile:
 
     - `boolean`, `date`, `other`, `typed_number`: by the file's own type;
     - `integer`, `.`, `,`, `either`: text that is a number, by the decimal mark that it shows;
-    - `truth`, `text_date` (`day_first`, `month_first`, `either_order`), `none`, `word`: other text;
-    - `present`: all of these. Ids count `missing` (with row numbers for examples),
-      `inexact`, `integer`, `printed_float` and `negative`.
+    - `truth`, `text_date` (`day_first`, `month_first`, `either_order`), `none`, `word`: other text,
+      of which `yes_no` is any word for yes or no;
+    - `present`: all of these. `blank` and `missing_word` are the other text cells.
+
+    Ids count `missing` (with row numbers for examples), `inexact`, `integer`, `printed_float` and `negative`.
     """
 
     counts: Counter[str] = field(default_factory=Counter)
@@ -84,7 +88,7 @@ def profile_columns(
     tasks: Tasks,
     partitions: Sequence[Partition],
     columns: Sequence[str],
-    na_values: Sequence[str],
+    missing: MissingWords,
     *,
     id: str | None = None,
     label: str | None = None,
@@ -93,7 +97,7 @@ def profile_columns(
     totals = {name: Profile() for name in (id, label, *columns) if name is not None}
     starts = np.cumsum([0, *(partition.rows for partition in partitions)])[:-1].tolist()
     wave = max(4 * tasks.slots, 2000 // len(totals))  # Bounds the sketches that this process holds.
-    shared = {"names": tuple(totals), "id": id, "label": label, "na_values": tuple(na_values)}
+    shared = {"names": tuple(totals), "id": id, "label": label, "missing": missing}
     for first in range(0, len(partitions), wave):
         now = slice(first, first + wave)
         results = run_reading(tasks, "profile-columns", _profile, partitions[now], starts[now], **shared)
@@ -109,7 +113,7 @@ def _profile(
     names: Sequence[str],
     id: str | None,
     label: str | None,
-    na_values: Sequence[str],
+    missing: MissingWords,
 ) -> dict[str, Profile]:
     profiles = {name: Profile() for name in names}
     for table in partition.read(names):
@@ -125,7 +129,7 @@ def _profile(
             elif name == label:
                 _add_labels(profile, values)
             else:
-                _add_cells(profile, values, na_values)
+                _add_cells(profile, values, missing)
         start += table.num_rows
     return profiles
 
@@ -155,21 +159,34 @@ def _add_labels(profile: Profile, values: pa.Array) -> None:
         profile.values[value] += count.as_py()
 
 
-def _add_cells(profile: Profile, values: pa.Array, na_values: Sequence[str]) -> None:
+def _add_cells(profile: Profile, values: pa.Array, missing: MissingWords) -> None:
     kind = cells.kind_of(values.type)
     if kind == "text":
-        _add_text(profile, cells.present_text(values, na_values).drop_null(), na_values)
+        text = cells.present_text(values, missing)
+        if text.null_count > values.null_count:
+            _add_missing_words(profile, cells.trim(values.filter(text.is_null())), missing)
+        profile.counts["blank"] += values.null_count
+        _add_text(profile, text.drop_null(), missing)
     elif kind != "empty":
-        floats = numbers.as_floats(values, ".", na_values)
+        floats = numbers.as_floats(values, ".", missing)
         floats = floats[~np.isnan(floats)]
         profile.counts["typed_number" if kind == "number" else kind] += floats.size
         profile.counts["present"] += floats.size
-        _add_floats(profile, floats, na_values=())
+        _add_floats(profile, floats, missing=MissingWords())
 
 
-def _add_floats(profile: Profile, floats: np.ndarray, na_values: Sequence[str]) -> None:
-    if na_values:
-        floats = numbers.as_floats(pa.array(floats), ".", na_values)
+def _add_missing_words(profile: Profile, text: pa.Array, missing: MissingWords) -> None:
+    """Count the cells that are missing only by one of the usual words, which may be a real value."""
+    profile.counts["blank"] += pc.equal(text, "").true_count
+    profile.record(
+        "missing_word",
+        text.drop_null().filter(pc.invert(pc.is_in(text.drop_null(), pa.array(["", *missing.added])))),
+    )
+
+
+def _add_floats(profile: Profile, floats: np.ndarray, missing: MissingWords) -> None:
+    if missing.added:
+        floats = numbers.as_floats(pa.array(floats), ".", missing)
         floats = floats[~np.isnan(floats)]
     if not floats.size:
         return
@@ -182,7 +199,7 @@ def _add_floats(profile: Profile, floats: np.ndarray, na_values: Sequence[str]) 
         profile.add_hashes(mix_words(read_only(floats.view(np.uint64))))
 
 
-def _add_text(profile: Profile, text: pa.Array, na_values: Sequence[str]) -> None:
+def _add_text(profile: Profile, text: pa.Array, missing: MissingWords) -> None:
     profile.counts["present"] += len(text)
     if (floats := numbers.plain_floats(text)) is not None:
         dotted = pc.match_substring(text, ".")
@@ -191,7 +208,7 @@ def _add_text(profile: Profile, text: pa.Array, na_values: Sequence[str]) -> Non
         unsure = cells.matches(decimals, numbers.AMBIGUOUS)
         profile.record("either", decimals.filter(unsure))
         profile.record(".", decimals.filter(pc.invert(unsure)))
-        _add_floats(profile, floats.to_numpy(), na_values)
+        _add_floats(profile, floats.to_numpy(), missing)
         return
 
     coded = pc.dictionary_encode(text)  # Patterns run once for each distinct value.
@@ -209,7 +226,7 @@ def _add_text(profile: Profile, text: pa.Array, na_values: Sequence[str]) -> Non
     profile.record(",", rows(comma & ~point))
     if (number := point | comma).any():
         parsed = pc.coalesce(*(numbers.parse_numbers(levels, mark) for mark in ".,"))
-        _add_floats(profile, parsed.to_numpy(zero_copy_only=False)[codes[number[codes]]], na_values)
+        _add_floats(profile, parsed.to_numpy(zero_copy_only=False)[codes[number[codes]]], missing)
         profile.counts["percent"] += len(rows(number & cells.mask(pc.ends_with(levels, "%"))))
         profile.record("currency", numbers.currencies(levels.filter(number)))
     if number.all():
@@ -221,6 +238,7 @@ def _add_text(profile: Profile, text: pa.Array, na_values: Sequence[str]) -> Non
     day_first, month_first = parse_dates(levels)
     by_day, by_month = ~np.isnan(day_first) & ~number, ~np.isnan(month_first) & ~number
     profile.record("truth", rows(truth))
+    profile.record("yes_no", rows(cells.mask(truth_values(levels).is_valid()) & ~number))
     profile.record("none", rows(none))
     profile.record("text_date", rows(by_day | by_month))
     profile.record("day_first", rows(by_day & ~by_month))

@@ -1,11 +1,12 @@
 """Helpers for Arrow arrays of cells: convert them to text, and find missing values."""
 
 import unicodedata
-from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from sdcm_dask.tables.options import MissingWords
 
 _MISSING_WORDS = ("NA", "N/A", "NaN", "-NaN", "null", "#N/A", "<NA>", "NaT", "\\N")
 _MISSING = sorted(
@@ -77,10 +78,10 @@ def means_missing(text: str) -> bool:
     return text in _MISSING
 
 
-def present_text(values: pa.Array, na_values: Sequence[str]) -> pa.Array:
-    """Convert cells to text, with null for blanks, the usual words for a missing value, and `na_values`."""
-    text = as_text(values)
-    return blank_out(text, pc.is_in(text, pa.array([*_MISSING, *(word.strip() for word in na_values)])))
+def present_text(values: pa.Array, missing: MissingWords) -> pa.Array:
+    """Convert cells to text, with null for blanks and for the words that mean a missing value."""
+    text, words = as_text(values), {*_MISSING} - {*missing.kept} | {"", *map(str.strip, missing.added)}
+    return blank_out(text, pc.is_in(text, pa.array(sorted(words))))
 
 
 def blank_out(values: pa.Array, where: pa.Array) -> pa.Array:

@@ -9,6 +9,9 @@ from sdcm_dask.tables.parse import cells
 _DAY = 86_400
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _MONTHS = pa.array(["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"])
+_UNSPACED = (
+    r"^(\d\d?)([A-Za-z]{3})(\d{4}|\d\d)(?:[: ](.+))?$"  # Stata's 31jan2024, and SAS's 31JAN2024:13:45:00.
+)
 _DATE = (
     r"^(?i:(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
     r"(?P<a>\d{4}|\d{1,2}|[a-z]{3,9})(?P<mark>[-/. ]) ?(?P<b>\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ] ?"
@@ -36,7 +39,8 @@ def parse_dates(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     The two agree if the order is unambiguous: the year comes first, the month is a word, or the
     separators are dots.
     """
-    found = pc.extract_regex(text, _DATE)
+    text = pc.replace_substring_regex(text, _UNSPACED, r"\1 \2 \3 \4")
+    found = pc.extract_regex(pc.utf8_rtrim(text, " "), _DATE)
     if found.null_count == len(found):
         return np.full(len(text), np.nan), np.full(len(text), np.nan)
     parts = dict(zip((field.name for field in found.type), found.flatten(), strict=True))

@@ -1,17 +1,19 @@
 """Numbers as people write them: 43,835 or 43.835, 1 234,5, $12, 7%, (3)."""
 
-from collections.abc import Sequence
 from contextlib import suppress
+from string import ascii_letters
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sdcm_dask.tables.options import MissingWords
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.parse.dates import days
 
 AMBIGUOUS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
-NO_NUMBER = pa.array(["None", "none", "NONE"])
+NO_NUMBER = pa.array(["None", "none", "NONE", "#NULL!", ".", *(f".{letter}" for letter in ascii_letters)])
+"""Missing among numbers and dates, as Python, SPSS, Stata and SAS write it. Among words they are words."""
 _CURRENCY = r"(?:(?:US|[ACR])?\$|[€£¥₹]|USD|EUR|GBP|JPY|CHF|CAD|AUD|INR|CNY)"
 
 
@@ -71,17 +73,17 @@ def parse_numbers(text: pa.Array, decimal: str) -> pa.Array:
     return pc.replace_substring(text, ",", ".").cast(pa.float64())
 
 
-def as_floats(values: pa.Array, decimal: str, na_values: Sequence[str]) -> np.ndarray:
+def as_floats(values: pa.Array, decimal: str, missing: MissingWords) -> np.ndarray:
     """Convert a column of any type to float64, with NaN where missing. Dates become days since 1970."""
     kind = cells.kind_of(values.type)
     if kind == "date":
         return days(values)
     if kind == "text":
-        values = parse_numbers(cells.present_text(values, na_values), decimal)
+        values = parse_numbers(cells.present_text(values, missing), decimal)
     elif pa.types.is_decimal(values.type):
         values = values.cast(pa.string())  # Arrow's direct cast is off by a rounding.
     floats = values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    for word in na_values:
+    for word in missing.added:
         with suppress(ValueError):
             floats = np.where(floats == float(word), np.nan, floats)
     return floats

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
@@ -62,14 +61,17 @@ def describe_columns(
             )
 
 
-def find_collinear(tasks: Tasks, path: str, encoding: Encoding, findings: Findings) -> None:
-    """Warn about collinear terms among the first nodes, a random sample since nodes are in hash order."""
+def find_collinear(
+    tasks: Tasks, path: str, encoding: Encoding, findings: Findings, old: Sequence[str] = ()
+) -> None:
+    """Warn about collinear terms among the first nodes of a part. Groups of `old` terms alone are left out."""
     if len(encoding.terms) > 1:
         for group in tasks.run_one("find-collinear", _collinear_groups, path, encoding=encoding):
-            findings.notice(
-                f"The terms {listed(group, 8)} are collinear: one follows from the others. Scores are not "
-                "harmed, but their coefficients cannot be read one by one."
-            )
+            if not set(group) <= set(old):
+                findings.notice(
+                    f"The terms {listed(group, 8)} are collinear: one follows from the others. Scores are not "
+                    "harmed, but their coefficients cannot be read one by one."
+                )
 
 
 def find_separating(tasks: Tasks, paths: Sequence[str], encoding: Encoding, findings: Findings) -> None:
@@ -90,22 +92,6 @@ def find_separating(tasks: Tasks, paths: Sequence[str], encoding: Encoding, find
             findings.notice(
                 f"The feature {coding.column!r} separates the labels perfectly. Check that it is not the "
                 f"label in another form; to leave it out, list the others in {option('features')}."
-            )
-
-
-def count_unseen(tasks: Tasks, paths: Sequence[str], encoding: Encoding, findings: Findings) -> None:
-    """Report the levels that a saved encoding does not know."""
-    codings = [
-        coding for coding in encoding.codings if isinstance(coding, CategoryCoding) and not coding.pooled
-    ]
-    parts = tasks.run("find-unseen-levels", _unseen, paths, codings=codings) if codings else []
-    findings.count("unseen_levels", sum(count for part in parts for count, _ in part))
-    for i, coding in enumerate(codings):
-        if rows := sum(part[i][0] for part in parts):
-            shown = listed(sorted({level for part in parts for level in part[i][1]}))
-            findings.notice(
-                f"The feature {coding.column!r} has levels that the model never saw ({shown}) in "
-                f"{counted(rows, 'row')}. They get the average effect of the known levels."
             )
 
 
@@ -152,14 +138,3 @@ def _class_extents(path: str, encoding: Encoding) -> list[np.ndarray]:
 def _extent(x: np.ndarray) -> tuple[float, float, np.bool_]:
     """Return the minimum and maximum of the known values, and whether any value is missing."""
     return np.fmin.reduce(x, initial=np.inf), np.fmax.reduce(x, initial=-np.inf), np.isnan(x).any()
-
-
-def _unseen(path: str, codings: Sequence[CategoryCoding]) -> list[tuple[int, list[str]]]:
-    """Return for each column how many cells have a level that the coding lacks, and some examples."""
-    table = files.read_parquet(path, [coding.column for coding in codings])
-    found = []
-    for coding in codings:
-        values = cells.flat(table[coding.column]).drop_null()
-        unseen = values.filter(pc.invert(pc.is_in(values, pa.array(coding.levels, pa.string()))))
-        found.append((len(unseen), cells.examples(unseen)))
-    return found

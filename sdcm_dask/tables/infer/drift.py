@@ -1,0 +1,233 @@
+"""Compare a table's columns with those of training, and name each one that has changed.
+
+A change counts if it is both large and more than two samples of these sizes would differ by chance.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date, timedelta
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.columns import counted, listed
+from sdcm_dask.tables.infer.baseline import SHARES, ColumnBaseline, Distribution, Trained, sample_numbers
+from sdcm_dask.tables.parse import cells
+from sdcm_dask.tables.terms.encoding import BooleanCoding, CategoryCoding, Coding, NumberCoding
+
+LARGE_SHIFT = 0.25
+"""The share of the rows that must have moved. Dates move by themselves, and must do so twice as much."""
+_CHANCE = 1.95  # Kolmogorov and Smirnov's critical value at the level 0.001.
+_FAR, _ABSURD = 3, 100  # In widths of the training range, beyond its ends.
+
+
+class Drift(NamedTuple):
+    """One change in one column. `kind` is "blanks", "scale", "outliers", "unseen" or "shares"."""
+
+    column: str
+    kind: str
+    rows: int
+    """About how many rows it concerns."""
+    message: str
+
+
+@dataclass
+class _Tally:
+    """A column today. `counts` has the rows at each of training's levels, or at false and true, then the rest."""
+
+    rows: int
+    blanks: int
+    counts: np.ndarray
+    examples: list
+    """Some of the rest: levels that training did not keep, or numbers far outside its range."""
+
+    def __add__(self, other: "_Tally") -> "_Tally":
+        examples = sorted({*self.examples, *other.examples})
+        return _Tally(
+            self.rows + other.rows, self.blanks + other.blanks, self.counts + other.counts, examples
+        )
+
+    @property
+    def known(self) -> int:
+        return self.rows - self.blanks
+
+
+def find_drift(tasks: Tasks, paths: Sequence[str], trained: Trained, rowless: int = 0) -> list[Drift]:
+    """Compare the parts of a numbered node table, in which `rowless` nodes come from the edges alone."""
+    codings, baselines = trained.encoding.codings, trained.baseline.columns
+    if not codings:
+        return []
+    parts = tasks.run("compare-columns", _tally_part, paths, trained=trained)
+    numbers = [coding.column for coding in codings if isinstance(coding, NumberCoding)]
+    samples = tasks.run_one("sample-numbers", sample_numbers, paths[0], columns=numbers) if numbers else {}
+    found: list[Drift] = []
+    for coding, first, *others in zip(codings, *parts, strict=True):
+        today, then = sum(others, first), baselines.get(coding.column)
+        today.rows, today.blanks = today.rows - rowless, today.blanks - rowless
+        changes = [*_blanks(coding, then, today)]
+        if today.known and isinstance(coding, NumberCoding):
+            changes += _numbers(coding, then, today, samples[coding.column])
+        elif today.known and not isinstance(coding, NumberCoding):
+            changes += _levels(coding, then, today)
+        found += [Drift(coding.column, *change) for change in changes]
+    return found
+
+
+_Change = tuple[str, int, str]
+
+
+def _is_large(shift: float, least: float, then: float, today: int) -> bool:
+    """Whether a shift in a share is above `least`, and beyond chance for samples of these sizes."""
+    return bool(shift > max(least, _CHANCE * np.sqrt(1 / max(then, 1) + 1 / max(today, 1))))
+
+
+def _blanks(coding: Coding, then: ColumnBaseline | None, today: _Tally) -> Iterator[_Change]:
+    share = today.blanks / today.rows
+    said = f"is blank in {today.blanks:,} of {counted(today.rows, 'row')}"
+    if today.blanks and not coding.missing:
+        yield (
+            "blanks",
+            today.blanks,
+            f"{said}, and never was in training. They get the average effect. Check the export.",
+        )
+    elif then is None:
+        if not today.known:
+            yield "blanks", today.blanks, f"{said}. Check the export."
+    else:
+        mean = (share + then.missing) / 2
+        beyond_chance = abs(share - then.missing) > 3.3 * np.sqrt(
+            mean * (1 - mean) * (1 / then.rows + 1 / today.rows)
+        )
+        far = not then.missing - LARGE_SHIFT < share < min(2 * then.missing + 0.02, then.missing + 0.15)
+        if (far and beyond_chance) or not today.known:
+            rows = round(abs(share - then.missing) * today.rows)
+            yield (
+                "blanks",
+                rows,
+                f"{said} ({share:.0%}), against {then.missing:.0%} in training. Check the export.",
+            )
+
+
+def _numbers(
+    coding: NumberCoding, then: ColumnBaseline | None, today: _Tally, sample: np.ndarray
+) -> Iterator[_Change]:
+    dated = then is not None and then.spelling.kind == "date"
+    show = _as_date if dated else "{:,.6g}".format
+    advice = "Check its unit and how it is written. If the change is real, fit the model again."
+    if then is None:  # A model of the first release knows the mean and the deviation alone.
+        if len(sample) and coding.scale and abs(sample.mean() - coding.mean) > 2 * coding.scale:
+            means = f"its mean is {show(sample.mean())}, and was {show(coding.mean)} in training"
+            yield "scale", today.known, f"is on another scale: {means}. {advice}"
+            return
+    else:
+        for before, values, which in (
+            (then.values, sample, ""),
+            (then.sizes, np.abs(sample[sample != 0]), ", without zeros and signs,"),
+        ):
+            if _is_large(
+                shift := _shift(before, values), LARGE_SHIFT * (1 + dated), before.count, len(values)
+            ):
+                now, was = (
+                    " to ".join(map(show, np.take(one.quantiles, [2, -3])))
+                    for one in (Distribution.of(values), before)
+                )
+                said = (
+                    f"is on another scale, or has shifted: most values{which} are from {now}, against {was}"
+                )
+                yield "scale", round(shift * today.known), f"{said} in training. {advice}"
+                return
+    _, far, absurd = today.counts
+    if absurd or far >= max(3, today.known * max(0.01, 3 / then.rows if then else 0)):
+        usual = f"{show(then.least)} to {show(then.most)}" if then else f"values around {show(coding.mean)}"
+        example = show(max(today.examples, key=abs))
+        said = f"has {counted(far + absurd, 'value')} far outside training's {usual}, such as {example}"
+        yield "outliers", int(far + absurd), f"{said}. {advice}"
+
+
+def _shift(then: Distribution, values: np.ndarray) -> float:
+    """The share of `values` that has crossed one of training's quantiles, at the quantile where it is largest."""
+    if not then.count or not len(values):
+        return 0.0
+    ordered, quantiles = np.sort(values), np.array(then.quantiles)
+    slack = 1e-6 * np.abs(quantiles)  # The same number may have passed through single precision.
+    below, up_to = (
+        np.searchsorted(ordered, quantiles - slack),
+        np.searchsorted(ordered, quantiles + slack, "right"),
+    )
+    return float(max((below / len(values) - SHARES).max(), (SHARES - up_to / len(values)).max()))
+
+
+def _as_date(days: float) -> str:
+    return str(date(1970, 1, 1) + timedelta(float(np.clip(days, -719_162, 2_932_896))))
+
+
+def _levels(
+    coding: BooleanCoding | CategoryCoding, then: ColumnBaseline | None, today: _Tally
+) -> Iterator[_Change]:
+    levels: Sequence[str]
+    if isinstance(coding, BooleanCoding):
+        levels, before, pooled = ("false", "true"), np.array([1 - coding.share, coding.share, 0]), False
+    else:
+        levels, before, pooled = (
+            coding.levels,
+            np.array([*coding.shares, *[0] * (not coding.pooled)]),
+            coding.pooled,
+        )
+    shares, rest = today.counts / today.known, int(today.counts[-1])
+    sizes = then.rows * (1 - then.missing) if then else today.known, today.known
+    if rest and not pooled:
+        said = f"has levels that the model never saw ({listed(today.examples)}) in {counted(rest, 'row')}"
+        yield "unseen", rest, f"{said}. They get the average effect of the known levels."
+    elif pooled and _is_large(shares[-1] - before[-1], min(0.15, (1 - before[-1]) / 2), *sizes):
+        said = f"has levels that were rare or unseen in training ({listed(today.examples)})"
+        said += f" in {shares[-1]:.0%} of its rows"
+        advice = "They all get the pooled effect. Check whether its codes have changed."
+        yield (
+            "unseen",
+            round((shares[-1] - before[-1]) * today.known),
+            f"{said}, against {before[-1]:.0%} then. {advice}",
+        )
+    # With many levels, chance alone moves a large share of the rows.
+    elif _is_large(
+        shift := np.abs(shares - before).sum() / 2,
+        LARGE_SHIFT,
+        *(int(n / max(1, len(levels) / 8)) for n in sizes),
+    ):
+        most = np.abs(shares - before)[:-1].argmax()
+        said = (
+            f"is {levels[most]!r} in {shares[most]:.0%} of its rows, against {before[most]:.0%} in training"
+        )
+        yield "shares", round(shift * today.known), f"{said}. Check whether its codes have changed."
+
+
+def _tally_part(path: str, trained: Trained) -> list[_Tally]:
+    table = files.read_parquet(path, trained.encoding.columns)
+    return [
+        _tally(cells.flat(table[coding.column]), coding, trained.baseline.columns.get(coding.column))
+        for coding in trained.encoding.codings
+    ]
+
+
+def _tally(values: pa.Array, coding: Coding, then: ColumnBaseline | None) -> _Tally:
+    """For a number, the counts are of ordinary values, far ones and absurd ones."""
+    known, examples = values.drop_null(), []
+    if isinstance(coding, CategoryCoding):
+        codes, bins = coding.codes(known), len(coding.levels) + 1
+        examples = cells.examples(known.filter(codes == bins - 1))
+    elif isinstance(coding, BooleanCoding):
+        codes, bins = pc.cast(known, pa.int8()).to_numpy(), 3
+    else:
+        least, most = (
+            (then.least, then.most)
+            if then
+            else (coding.mean - 10 * coding.scale, coding.mean + 10 * coding.scale)
+        )
+        numbers = known.to_numpy()
+        widths = np.maximum(least - numbers, numbers - most) / (most - least or np.inf)
+        codes, bins = (widths > _FAR).astype(np.int8) + (widths > _ABSURD), 3
+        examples = [float(numbers[widths.argmax()])] if codes.any() else []
+    return _Tally(len(values), values.null_count, np.bincount(codes, minlength=bins), examples)

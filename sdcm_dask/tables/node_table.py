@@ -1,0 +1,70 @@
+"""Read and number the node table, then fit the encoding of its features or compare them with training."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables import node_columns
+from sdcm_dask.tables.audit import Findings
+from sdcm_dask.tables.columns import counted
+from sdcm_dask.tables.infer.baseline import Trained, measure_baseline
+from sdcm_dask.tables.infer.drift import find_drift
+from sdcm_dask.tables.node_numbering import NodeRules, Numbering, number_nodes
+from sdcm_dask.tables.options import TableOptions
+from sdcm_dask.tables.read.partitions import Partition
+from sdcm_dask.tables.read.sources import Source, open_source
+from sdcm_dask.tables.terms import diagnostics
+from sdcm_dask.tables.terms.encoding import encoding_of
+from sdcm_dask.tables.terms.statistics import summarise
+
+
+@dataclass(frozen=True)
+class NodeTable:
+    """The node table after it has been read and numbered. `options` name its real headers."""
+
+    source: Source
+    partitions: list[Partition]
+    rules: NodeRules
+    numbering: Numbering
+    options: TableOptions
+
+
+def read_nodes(
+    data: Any, given: TableOptions, like: Trained | None, folder: str, tasks: Tasks, findings: Findings
+) -> NodeTable | None:
+    """Number the nodes in `folder`/nodes, by way of `folder`/staging. Returns None if there is no id column."""
+    named = [given.id, given.label, given.sample_weight, *(given.features or ())[:10]]
+    source = open_source(data, "node table", tasks, expected=[name for name in named if name])
+    options, features = node_columns.resolve_node_columns(source, given, like and like.encoding, findings)
+    if options.id is None:
+        return None
+    if given.label and not options.label and given.features is None:
+        features = {}  # The label was not found, so it would be checked as one of the features.
+    partitions = source.partitions(f"{folder}/staging", tasks, findings)
+    rules = node_columns.node_rules(source, partitions, options, features, like, tasks, findings)
+    numbering = number_nodes(tasks, partitions, rules, f"{folder}/nodes")
+    node_columns.report_conflicts(numbering, source, options, findings)
+    findings.count("node_rows", sum(partition.rows for partition in partitions))
+    findings.count("repeated_node_rows", numbering.repeats)
+    if numbering.repeats:
+        findings.notice(f"{source.title} repeats {counted(numbering.repeats, 'row')}; each node counts once.")
+    return NodeTable(source, partitions, rules, numbering, options)
+
+
+def encode_features(nodes: NodeTable, like: Trained | None, tasks: Tasks, findings: Findings) -> Trained:
+    """Fit the encoding and measure the baseline, or keep those of `like`. Either way, report what looks wrong."""
+    paths = [part.path for part in nodes.numbering.parts]
+    if like is not None:
+        changes = find_drift(tasks, paths, like, findings.audit.counts.get("added_nodes", 0))
+        findings.count("unseen_levels", sum(change.rows for change in changes if change.kind == "unseen"))
+        for change in changes:
+            findings.notice(f"{nodes.source.title}, column {change.column!r}, {change.message}")
+        return like
+    summaries = summarise(tasks, paths, [rule.name for rule in nodes.rules.features])
+    encoding = encoding_of(summaries)
+    diagnostics.describe_columns(summaries, encoding, findings)
+    diagnostics.find_collinear(tasks, paths[0], encoding, findings)
+    if nodes.rules.label:
+        diagnostics.find_separating(tasks, paths, encoding, findings)
+    spellings = {rule.name: rule.spelling for rule in nodes.rules.features if rule.name in encoding.columns}
+    return Trained(encoding, measure_baseline(tasks, paths[0], spellings, summaries))
