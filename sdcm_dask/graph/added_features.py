@@ -5,18 +5,23 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from msgspec import structs
 
-from sdcm_dask.errors import InputError, InputWarning, warn
+from sdcm_dask.errors import InputError
 from sdcm_dask.graph.block_edges import exchange, load_all_edges
-from sdcm_dask.graph.join import FOUND, align
+from sdcm_dask.graph.join import FOUND, align, count_padded
 from sdcm_dask.graph.store import Store, fingerprint, write_part
 from sdcm_dask.kernels.sparse import BlockEdges
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.tables.check import check_tables
-from sdcm_dask.tables.columns import ID
+from sdcm_dask.tables.audit import Findings
+from sdcm_dask.tables.check import CheckedTables, check_tables
+from sdcm_dask.tables.columns import ID, LABEL, counted, match
+from sdcm_dask.tables.infer.baseline import Baseline
 from sdcm_dask.tables.options import TableOptions
-from sdcm_dask.tables.terms.encoding import Encoding, fit_encoding
+from sdcm_dask.tables.terms.diagnostics import find_collinear, find_separating
+from sdcm_dask.tables.terms.encoding import Encoding, encoding_of, fit_encoding
+from sdcm_dask.tables.terms.statistics import summarise
 
 LOG_DEGREE = "log_degree"
 
@@ -59,34 +64,87 @@ def add_neighbor_features(tasks: Tasks, store: Store) -> Store:
 
 
 def add_table(tasks: Tasks, store: Store, frame: Any, given: dict[str, Any], folder: str) -> Store:
-    """Write to `folder` a store like this one, with the columns of `frame` joined on by id."""
-    recipe, scratch = store.recipe, f"{folder}/scratch"
+    """Write to `folder` a store like this one, with the columns of `frame` joined on by id.
+
+    `given` are the options for reading `frame`.
+    """
+    recipe, scratch, findings = store.recipe, f"{folder}/scratch", Findings()
     options = replace(TableOptions(id=recipe.options.id), **given)
     checked = check_tables(frame, None, options, scratch, tasks)
-    columns = list(checked.encoding.columns)
-    if taken := set(columns) & set(files.parquet_schema(store.parts("features")[0]).names):
-        raise InputError(f"The graph already has a feature {min(taken)!r}. Rename the new column.")
-    tables, found = align(tasks, store, [part.path for part in checked.node_parts], ID, columns, scratch)
-    if not found:
-        raise InputError(
-            f"No value of {recipe.options.id!r} in the new table is a node's id. Check the column."
-        )
-    notices = list(checked.audit.notices)
+    columns, parts = _new_columns(store, checked, findings), [part.path for part in checked.node_parts]
+    tables, found = align(tasks, store, parts, ID, columns, scratch)
     if found < max(checked.n_nodes, store.nodes):
-        notices.append(
-            f"Of the added columns, {store.nodes - found:,} nodes have no row, and get missing values; "
-            f"{checked.n_nodes - found:,} rows match no node, and were dropped."
+        padded = count_padded(tasks, store, parts, ID, found, scratch) if found < checked.n_nodes else 0
+        hint = (
+            f" {counted(padded, 'id')} would match without leading zeros: write ids as the graph has them."
+            if padded
+            else ""
         )
-        warn(notices[-1], InputWarning)
+        if not found:
+            raise InputError(
+                f"No value of {options.id!r} in the new table is a node's id. Check the column.{hint}"
+            )
+        findings.notice(
+            f"Of the added columns, {store.nodes - found:,} nodes have no row, and get missing values; "
+            f"{checked.n_nodes - found:,} rows match no node, and were dropped.{hint}"
+        )
     grown = _append(tasks, store, tables, folder)
     store.copy_to(folder, ("nodes", "inner", "cut"))
-    added = fit_encoding(tasks, grown.parts("features"), columns)
+    summaries = summarise(tasks, grown.parts("features"), columns)
+    added = encoding_of(summaries)
     fitted = fit_encoding(tasks, grown.parts("features"), columns, splines=True) if recipe.splines else added
+    encoding = recipe.encoding + fitted
+
+    labeled = [f"{scratch}/labeled/{files.part_name(block)}" for block in store.numbers]
+    tasks.run("label-added-columns", _write_with_labels, store.numbers, tables, labeled, store=store)
+    find_separating(tasks, labeled, added, findings)
+    earlier = recipe.trained.encoding
+    find_collinear(tasks, grown.parts("features")[0], earlier + added, findings, old=earlier.terms)
+    findings.warn()
+    baseline = {
+        name: structs.replace(
+            column,
+            rows=store.nodes,
+            missing=1 - summaries[name].known / store.nodes,
+            own_words=options.missing_words,
+        )
+        for name, column in checked.baseline.columns.items()
+        if name in added.columns
+    }
     return replace(
         grown,
-        recipe=replace(recipe, added=recipe.added + added, encoding=recipe.encoding + fitted),
-        audit=replace(store.audit, notices=[*store.audit.notices, *notices]),
+        recipe=replace(
+            recipe,
+            added=recipe.added + added,
+            encoding=encoding,
+            baseline=recipe.baseline + Baseline(baseline),
+        ),
+        audit=replace(
+            store.audit, notices=[*store.audit.notices, *checked.audit.notices, *findings.audit.notices]
+        ),
     )
+
+
+def _new_columns(store: Store, checked: CheckedTables, findings: Findings) -> list[str]:
+    """The checked table's features, without a column that is named as the graph's label."""
+    columns, label = (
+        list(checked.encoding.columns),
+        match(store.recipe.outcome.name, checked.encoding.columns),
+    )
+    if label:
+        columns.remove(label)
+        problem = f"The new table has the label, {label!r}, which cannot be a feature too"
+        if checked.options.features is not None or not columns:
+            raise InputError(f"{problem}. Leave it out or, if it is something else, rename it.")
+        findings.notice(f"{problem}, so it was left out. If it is something else, rename it.")
+    if taken := set(columns) & set(files.parquet_schema(store.parts("features")[0]).names):
+        raise InputError(f"The graph already has a feature {min(taken)!r}. Rename the new column.")
+    return columns
+
+
+def _write_with_labels(block: int, table: pa.Table, path: str, store: Store) -> None:
+    signs = np.nan_to_num(2 * store.outcomes(block) - 1).astype(np.int8)
+    files.write_parquet(table.append_column(LABEL, [signs]), path)
 
 
 def _terms_and_degree(block: int, edges: BlockEdges, store: Store) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ import pyarrow as pa
 from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning, warn
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.warm_start import aligned_scores
+from sdcm_dask.graph.join import count_padded
 from sdcm_dask.graph.prepare import Plan, prepare_planned
 from sdcm_dask.graph.store import Store
 from sdcm_dask.results.result import Result
@@ -17,6 +18,7 @@ from sdcm_dask.runtime.scratch import Scratch, require_visible
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.new_nodes import extend
+from sdcm_dask.tables.columns import counted
 from sdcm_dask.tables.options import StoreOptions, TableOptions, split_options
 from sdcm_dask.tables.read.in_memory import GRAPH_ENDS, is_graph
 
@@ -41,6 +43,7 @@ def score_tables(
         tables, known = aligned_scores(
             tasks, store, result, [*result.fit_columns, *NodeFacts._fields], scratch
         )
+        notices = _id_notices(tasks, store, result, known, scratch) if prior else []
         blocks = tasks.map("known-nodes", block_fit, tables, shares=result.shares)
         fitted = Fitted(result.standardized, blocks, result.shares, converged=True)
         if prior and 0 < known < store.nodes:
@@ -50,9 +53,8 @@ def score_tables(
         first_new = result.manifest.communities
         facts = tasks.map("node-facts", _facts, store.numbers, tables, store=store, first_new=first_new)
         write_scores(tasks, store, spec.family, fitted, facts, result.classes is not None, folder)
-    if prior and not known:
-        message = f"No value of {result.id!r} is one that the model was fitted on, so every offset is 0. Check the ids."
-        warn(message, InputWarning)
+    for notice in notices:
+        warn(notice, InputWarning)
     if not fitted.converged:
         warn("The new nodes' offsets did not converge. Fit the model again.", ConvergenceWarning)
     counts = {
@@ -61,7 +63,10 @@ def score_tables(
         "edges": store.edges,
         "blocks": len(store.blocks),
     }
-    return counts | {"converged": fitted.converged, "audit": store.audit}
+    return counts | {
+        "converged": fitted.converged,
+        "audit": replace(store.audit, notices=store.audit.notices + notices),
+    }
 
 
 def _reading_options(
@@ -77,6 +82,31 @@ def _reading_options(
         name: (*getattr(options, name), *getattr(tables, name)) for name in ("na_values", "not_missing")
     }
     return replace(options, **changed), layout
+
+
+def _id_notices(tasks: Tasks, store: Store, result: Result, known: int, scratch: str) -> list[str]:
+    """Say so if nodes look new only because their ids are now written in another way."""
+    new, gone = store.nodes - known, result.manifest.nodes - known
+    if (
+        new
+        and gone
+        and (padded := count_padded(tasks, store, result.score_parts(), result.id, known, scratch)) > 0
+    ):
+        return [
+            f"The column {result.id!r} has {counted(padded, 'id')} that the model knows only with other leading "
+            "zeros, as 7 differs from 007. They were scored as new nodes, without their fitted offsets. Write the "
+            "ids as they were in training."
+        ]
+    if not known:
+        return [
+            f"No value of {result.id!r} is one that the model was fitted on, so every offset is 0. Check the ids."
+        ]
+    if 2 * known < min(store.nodes, result.manifest.nodes):
+        return [
+            f"The model was fitted on only {known:,} of the {store.nodes:,} values of {result.id!r}, and {gone:,} of "
+            "its nodes are absent. Check that the ids are written as they were, and that the table is whole."
+        ]
+    return []
 
 
 def _is_new(table: pa.Table) -> np.ndarray:

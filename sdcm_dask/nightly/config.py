@@ -1,6 +1,7 @@
 """Read the nightly job's config, fill in its defaults, and report all its errors in one message."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -53,7 +54,7 @@ SECTION_KEYS = {
         "scheduler": TEXT,
     },
 }
-_KEY_LOCATIONS = {
+KEY_LOCATIONS = {
     key: f"in [{name}]" for name, keys in reversed(SECTION_KEYS.items()) for key in keys
 } | dict.fromkeys(("out", "keep", "seed"), "at the top, before any section")
 
@@ -106,12 +107,12 @@ def read_config(config: files.PathLike | Mapping[str, Any]) -> Config:
 
 def _check(given: Mapping[str, Any], base: str) -> Config:
     findings = Findings()
-    top = read_settings(given, TOP_KEYS, "The config", findings, _KEY_LOCATIONS)
+    top = read_settings(given, TOP_KEYS, "The config", findings, KEY_LOCATIONS)
 
     def section(name: str) -> dict[str, Any]:
         if top[name] is None and "table" in SECTION_KEYS[name]:
             return {}
-        settings = read_settings(top[name] or {}, SECTION_KEYS[name], f"[{name}]", findings, _KEY_LOCATIONS)
+        settings = read_settings(top[name] or {}, SECTION_KEYS[name], f"[{name}]", findings, KEY_LOCATIONS)
         return {key: value for key, value in settings.items() if value is not None}
 
     accounts, edges, review, gate, cluster = map(section, ("accounts", "edges", "review", "gate", "cluster"))
@@ -154,12 +155,12 @@ def _build_model(given: Mapping[str, Any], seed: int, findings: Findings) -> Any
     locations = {
         key: f"with name = {other!r}" for other, kind in MODELS.items() for key in kind().get_params()
     }
-    settings = read_settings(given, keys, "[model]", findings, locations | _KEY_LOCATIONS) | {"seed": seed}
+    settings = read_settings(given, keys, "[model]", findings, locations | KEY_LOCATIONS) | {"seed": seed}
     model = MODELS[chosen](**{key: settings[key] for key in parameters if settings[key] is not None})
     try:
         model._spec()
     except InputError as error:
-        findings.refuse(f"[model]: {error}")
+        findings.refuse("[model]: " + re.sub(r"--[\w-]+ \((\w+)=\)|--(\w+)", r"`\1\2`", str(error)))
     return model
 
 

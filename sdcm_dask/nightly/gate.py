@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 _COUNTED = {
     "accounts": "accounts",
@@ -9,6 +10,7 @@ _COUNTED = {
     "positive": "accounts labelled positive",
     "edges": "edges",
 }
+_SHARED_VALUES_SHRINK = 0.5  # Shared values are few, so their number swings more than that of the rows.
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,27 @@ class Gate:
                     f"{key} is {getattr(self, key):g}. Check the export; if the change is real, raise {key} "
                     "for one run."
                 )
+        return reasons
+
+    def judge_links(
+        self, kinds: Mapping[str, Mapping[str, Any]], last: Mapping[str, Mapping[str, Any]]
+    ) -> list[str]:
+        """Notice a link table that kept its rows, but lost its values or what accounts shared."""
+        reasons = []
+        for name in sorted(kinds.keys() & last.keys()):
+            both = kinds[name], last[name]
+            filled = [kind["rows"] - kind["rows_without_id"] - kind["blank_rows"] for kind in both]
+            shared = [kind["shared_values"] for kind in both]
+            for what, (count, before), limit in (
+                ("rows with an account and a value", filled, self.max_shrink),
+                ("values that link accounts", shared, max(self.max_shrink, _SHARED_VALUES_SHRINK)),
+            ):
+                if count < (1 - limit) * before:
+                    reasons.append(
+                        f"In the {name} table, the number of {what} fell from {before:,} to {count:,}, which is "
+                        f"more than {limit:.0%}. Check the export; if the change is real, raise max_shrink for one run."
+                    )
+                    break
         return reasons
 
     def judge_convergence(self, converged: bool, rounds: int) -> list[str]:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
@@ -17,6 +17,7 @@ from sdcm_dask.models.estimators import load_model
 from sdcm_dask.models.saving import finish_result
 from sdcm_dask.models.selection import cross_validate, hold_out
 from sdcm_dask.nightly import runs
+from sdcm_dask.nightly.advice import advising_config_keys
 from sdcm_dask.nightly.config import Config, read_config
 from sdcm_dask.nightly.review import write_review
 from sdcm_dask.runtime import files
@@ -95,7 +96,9 @@ def run_nightly(config: files.PathLike | Mapping[str, object]) -> NightlyResult:
     settings = read_config(config)
     with runs.claimed(settings.out):
         last = runs.latest_run(settings.out)
-        with cluster(**settings.cluster):
+        with ExitStack() as stack:
+            with advising_config_keys([]):
+                stack.enter_context(cluster(**settings.cluster))
             runs.prune(settings.out, settings.keep)  # What a killed run left may fill the disk.
             run = runs.start_run(settings.out)
             reasons = _Night(settings, run, last).play()
@@ -158,7 +161,8 @@ class _Night:
                 self.record["links"] = links.kinds
         with self._stage("prepare"):
             graph = self._prepare(links or config.edges)
-        if reasons := gate.judge_counts(self.record["counts"], self.last.get("counts", {})):
+        reasons = gate.judge_links(self.record["links"], self.last.get("links", {}))
+        if reasons := reasons + gate.judge_counts(self.record["counts"], self.last.get("counts", {})):
             return reasons
         with self._stage("fit"):
             model = self._fit(graph)
@@ -176,7 +180,8 @@ class _Night:
         self.record["stage"] = name
         self.run.write_record()
         began = time.perf_counter()
-        yield
+        with advising_config_keys(self.record["notices"]):
+            yield
         self.record["seconds"][name] = seconds = round(time.perf_counter() - began, 3)
         log.info("Stage %s took %.1f s.", name, seconds)
 
@@ -193,7 +198,6 @@ class _Night:
             config.accounts, edges, seed=config.seed, warm_start=self.last_model, path=path, **config.options
         )
         store = checked_store(graph)
-        self.record["notices"] += store.audit.notices
         self.record["counts"] = {
             "accounts": graph.n_nodes,
             "labeled": store.recipe.outcome.positives + store.recipe.outcome.negatives,

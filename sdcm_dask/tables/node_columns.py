@@ -117,8 +117,20 @@ def node_rules(
     profiles = profile_columns(
         tasks, partitions, measured, options.missing_words, id=options.id, label=options.label
     )
-    marks = like.baseline.decimal_marks if like else frozenset()
-    table = ProfiledTable(source, partitions, profiles, [options.id], options, tasks, findings, marks)
+    before = like.baseline.columns if like else {}
+    known = {column: before[name] for column, name in features.items() if name in before}
+    for column, then in known.items():
+        if any(then.own_words):
+            profiles |= profile_columns(
+                tasks, partitions, [column], options.missing_words.with_those_of(then.own_words)
+            )
+    other_mark = {".": ",", ",": "."}
+    respelled = any(
+        profiles[column].counts[other_mark[mark]]
+        for column, then in known.items()
+        if (mark := then.spelling.decimal)
+    )
+    table = ProfiledTable(source, partitions, profiles, [options.id], options, tasks, findings, respelled)
 
     ids = profiles[options.id]
     if ids.counts["missing"]:

@@ -36,6 +36,9 @@ class MissingWords(NamedTuple):
     added: tuple[str, ...] = ()
     kept: tuple[str, ...] = ()
 
+    def with_those_of(self, other: "MissingWords") -> "MissingWords":
+        return MissingWords(self.added + other.added, self.kept + other.kept)
+
 
 def _declare(default: Any, *option: Any) -> Any:
     return field(default=default, metadata={"option": Option(*option)})

@@ -34,6 +34,22 @@ def test_a_table_cut_between_rows_fails(out, tmp_path, name, what):
     assert f"The number of {what} fell by" in refused(config_of(tmp_path, tables), out)
 
 
+@pytest.mark.parametrize(
+    ("change", "what"),
+    [
+        (lambda values: None, "rows with an account and a value"),
+        (lambda values: values.mask(values.index % 3 == 0), "rows with an account and a value"),
+        (lambda values: values + values.index.astype(str), "values that link accounts"),
+        (lambda values: "default", "values that link accounts"),
+    ],
+    ids=["blank", "partly-blank", "all-different", "all-the-same"],
+)
+def test_a_link_table_that_keeps_its_rows_and_loses_its_values_fails(out, tmp_path, change, what):
+    tables = tables_of(1)
+    tables["device"] = tables["device"].assign(value=change(tables["device"]["value"]))
+    assert f"In the device table, the number of {what} fell" in refused(config_of(tmp_path, tables), out)
+
+
 @pytest.mark.parametrize("name", ["accounts", "device"])
 @pytest.mark.parametrize("damage", ["mid-row", "parquet", "empty", "header", "absent"])
 def test_a_table_that_the_reader_refuses_fails(out, tmp_path, name, damage):

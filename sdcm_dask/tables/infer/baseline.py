@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.options import MissingWords
 from sdcm_dask.tables.terms.encoding import Encoding
 from sdcm_dask.tables.terms.statistics import LevelSummary, NumberSummary
 
@@ -59,6 +60,8 @@ class ColumnBaseline(msgspec.Struct, frozen=True, omit_defaults=True):
     values: Distribution = Distribution()
     sizes: Distribution = Distribution()
     """Of the absolute values that are not 0, in which a change of unit shows even if most values are 0."""
+    own_words: MissingWords = MissingWords()
+    """The words for missing values in the table that this column was added from."""
 
 
 class Baseline(msgspec.Struct, frozen=True):

@@ -28,8 +28,8 @@ class ProfiledTable:
     options: TableOptions
     tasks: Tasks
     findings: Findings
-    earlier_marks: frozenset[str] = frozenset()
-    """The decimal marks in training. Another one shows that the table is now written in another way."""
+    respelled: bool = False
+    """Whether some feature now shows another decimal mark than in training, so that training's marks do not hold."""
 
     def where(self, name: str) -> str:
         """Name the table and a column, as the start of a message."""
@@ -56,7 +56,7 @@ class ProfiledTable:
             )
         if shown or not profile.counts["either"]:
             return shown[0] if shown else None
-        if earlier and (not self._facts or set(self._facts) <= self.earlier_marks):
+        if earlier and not self.respelled:
             return earlier
         if len(self._facts) == 1:
             return self._facts[0]

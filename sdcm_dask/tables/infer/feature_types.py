@@ -1,7 +1,7 @@
 """Infer each feature column's type, and convert its cells to that type."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -35,6 +35,8 @@ class FeatureRule:
     spelling: Spelling
     no_yes: tuple[str, str] | tuple[float, float] | None = None
     """What the words for no and for yes become, in a column that training knew in another spelling."""
+    own_words: MissingWords = field(default_factory=MissingWords)
+    """Words for missing values in this column alone."""
 
     @property
     def type(self) -> pa.DataType:
@@ -42,7 +44,7 @@ class FeatureRule:
 
     def apply(self, values: pa.Array, missing: MissingWords) -> pa.Array:
         """Convert a batch of cells to the rule's type, with null for missing values."""
-        kind = self.spelling.kind
+        kind, missing = self.spelling.kind, missing.with_those_of(self.own_words)
         if values.null_count == len(values):
             return pa.nulls(len(values), self.type)
         if self.no_yes or kind == "boolean":

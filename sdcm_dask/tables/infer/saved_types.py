@@ -1,5 +1,7 @@
 """Read the feature columns of later tables as training read them."""
 
+from functools import partial
+
 from pyarrow.types import is_floating
 
 from sdcm_dask.errors import InputError
@@ -8,6 +10,7 @@ from sdcm_dask.tables.infer.baseline import Baseline, ColumnBaseline, Spelling
 from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
 from sdcm_dask.tables.infer.feature_types import FeatureRule, checked_spelling, infer_kind
 from sdcm_dask.tables.infer.profiles import Profile
+from sdcm_dask.tables.options import MissingWords
 from sdcm_dask.tables.parse.truths import NO, YES
 from sdcm_dask.tables.terms.encoding import CategoryCoding, Coding
 
@@ -18,6 +21,7 @@ def saved_feature_rule(column: str, coding: Coding, baseline: Baseline, table: P
     """Return the rule for the column that `coding` encodes. Raises `InputError` if it is now of another kind."""
     profile, where, then = table.profiles[column], table.where(column), baseline.columns.get(coding.column)
     found = infer_kind(profile)
+    rule = partial(FeatureRule, column, coding.column, own_words=then.own_words if then else MissingWords())
     # The first release saved dates as numbers, so there the cells decide.
     kind = (
         then.spelling.kind if then else "date" if (coding.kind, found) == ("number", "date") else coding.kind
@@ -26,12 +30,12 @@ def saved_feature_rule(column: str, coding: Coding, baseline: Baseline, table: P
         raise InputError(f"{where} has type {listed(map(str, profile.types))}; the model expects a {kind}.")
     if _is_yes_or_no(profile):
         if kind == "boolean":
-            return FeatureRule(column, coding.column, Spelling(kind))
+            return rule(Spelling(kind))
         if no_yes := _no_and_yes(coding, then):
-            return FeatureRule(column, coding.column, Spelling(kind), no_yes)
+            return rule(Spelling(kind), no_yes)
     if (kind, found) == ("date", "number") and profile.numbers:
         if then and _are_days(profile, then):
-            return FeatureRule(column, coding.column, Spelling("number"))
+            return rule(Spelling("number"))
         raise InputError(
             f"{where} held dates in training, and now holds numbers, such as {profile.most:.10g}. A spreadsheet or a "
             "database may have turned them into numbers: export them as dates, such as 2024-01-31."
@@ -51,7 +55,7 @@ def saved_feature_rule(column: str, coding: Coding, baseline: Baseline, table: P
             f"{where} is in {listed(spelling.units)}, and was in {listed(expected.units)} in training. Nothing was "
             "converted: if these are different units, convert the column."
         )
-    return FeatureRule(column, coding.column, spelling)
+    return rule(spelling)
 
 
 def _is_yes_or_no(profile: Profile) -> bool:

@@ -97,6 +97,11 @@ def conform_ids(values: Any, type: pa.DataType) -> pa.Array:
     return cells.blank_out(integers, outside).cast(type)
 
 
+def unpadded_ids(values: pa.Array) -> pa.Array:
+    """Convert ids to text without the zeros that lead any number in them, so that A007 is A7."""
+    return pc.replace_substring_regex(plain_ids(values).cast(pa.string()), r"(^|\D)0+(\d)", r"\1\2")
+
+
 def arrow_ids(values: Any) -> pa.Array:
     """Convert any collection of ids to an Arrow array. Mixed types become text, so no integer is rounded."""
     if isinstance(values, pa.Array | pa.ChunkedArray):
