@@ -56,7 +56,14 @@ def open_bytes(path: str) -> Iterator[Any]:
                 archive = stack.enter_context(zipfile.ZipFile(file))
                 if len(members := zip_members(archive)) != 1:
                     raise InputError(f"{path} holds {len(members)} files. Unzip it and name the table.")
-                yield stack.enter_context(archive.open(members[0]))
+                try:
+                    member = archive.open(members[0])
+                except RuntimeError:
+                    raise InputError(
+                        f"{path} is a zip archive with a password, or with a method of compression that is "
+                        "not read. Unzip it and name the table."
+                    ) from None
+                yield stack.enter_context(member)
             else:
                 yield file
         except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
@@ -90,8 +97,7 @@ def guess_code_page(path: str, failed: str) -> str:
     if 2 * as_utf8.count("\ufffd") <= len(re.findall(r"[^\x00-\x7f]", as_utf8)):
         near = re.findall(r".{0,20}\ufffd.{0,20}", as_utf8)
         raise InputError(
-            f"{path} mixes UTF-8 with another encoding, or is corrupt ({listed(near, 1)}). Save all of it as "
-            "UTF-8."
+            f"{path} mixes UTF-8 with another encoding ({listed(near, 1)}). Save all of it as UTF-8."
         )
     # On a few accented letters statistics do worse than assuming Western Europe.
     western = sample.decode("cp1252", "replace")
@@ -103,7 +109,7 @@ def guess_code_page(path: str, failed: str) -> str:
     if best is not None:
         return best.encoding
     if "\ufffd" in western:
-        raise InputError(f"{path} is corrupt, or in an encoding that was not recognised. Save it as UTF-8.")
+        raise InputError(f"{path} is in an encoding that was not recognised. Save it as UTF-8.")
     return "cp1252"
 
 

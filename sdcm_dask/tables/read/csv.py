@@ -13,13 +13,17 @@ import pyarrow.csv
 from sdcm_dask.errors import InputError
 from sdcm_dask.tables.columns import counted, listed
 from sdcm_dask.tables.parse import cells
-from sdcm_dask.tables.read import headers
+from sdcm_dask.tables.read import headers, quotes
 from sdcm_dask.tables.read.charsets import guess_code_page, open_text
 from sdcm_dask.tables.read.csv_dialect import LONGEST_RECORD, NETWORKX_EDGE, TextLayout, records
 from sdcm_dask.tables.read.partitions import corrupt_file
 from sdcm_dask.tables.read.staging import StagedFile
 
 _CHUNK_CHARACTERS = 1 << 21
+
+
+class _BackslashesFound(Exception):
+    """The file escapes quotes with a backslash, which its first lines did not show."""
 
 
 def stage_text(layout: TextLayout, prefix: str) -> StagedFile:
@@ -37,7 +41,10 @@ def stage_text(layout: TextLayout, prefix: str) -> StagedFile:
 def _stage(layout: TextLayout, prefix: str) -> StagedFile:
     staged = StagedFile(layout.path, notices=list(layout.notices))
     commented: list[str] = []
-    staged.write(_tables(layout, staged, commented), prefix)
+    try:
+        staged.write(_tables(layout, staged, commented), prefix)
+    except _BackslashesFound:
+        return _stage(replace(layout, backslashes=True), prefix)
     if commented:
         staged.notices.append(
             f"{layout.path} has {counted(len(commented), 'line')} skipped as a comment that could be a row "
@@ -69,9 +76,9 @@ def _tables(layout: TextLayout, staged: StagedFile, commented: list[str]) -> Ite
 
 
 def _chunks(layout: TextLayout) -> Iterator[tuple[int, str]]:
-    """Yield chunks of text that end at the end of a record, each after the number of its first line."""
+    """Yield chunks of whole records, each after the number of its first line. Inner quotes come doubled."""
     before = re.escape(layout.delimiter) + r"\n"
-    quoted = rf'(?<![^{before}])"(?:[^"]++|"")*+"'
+    quoted = rf"(?<![^{before}]){quotes.BACKSLASHED if layout.backslashes else quotes.DOUBLED}"
     whole_records = re.compile(rf'(?:(?:[^"\n]++|{quoted}|(?<=[^{before}])")*+\n)*+')
     line = layout.lines_above + layout.header_lines + 1
     with open_text(layout.path, layout.encoding) as file:
@@ -82,18 +89,25 @@ def _chunks(layout: TextLayout) -> Iterator[tuple[int, str]]:
             text = rest + more + file.readline(LONGEST_RECORD)
             if "\x00" in text:
                 raise corrupt_file(layout.path, f"it has null bytes after line {line:,}")
-            if not text.endswith("\n"):
+            if unended := not text.endswith("\n"):
                 text = text.rstrip("\x1a") + "\n"
             if layout.networkx:
                 text = NETWORKX_EDGE.sub(r"\1" if len(layout.columns) == 2 else _with_weight, text)
+            if not layout.backslashes and quotes.uses_backslashes(text, layout.delimiter):
+                raise _BackslashesFound
             found = whole_records.match(text) if '"' in text else None
             end = found.end() if found else len(text)
             text, rest = text[:end], text[end:]
+            if layout.backslashes:
+                text = quotes.with_doubled_quotes(text, layout.delimiter)
             if text:
-                yield line, text
+                yield line, text[:-1] if unended and not rest and len(text) > 1 else text
                 line += text.count("\n")
     if rest:
-        raise corrupt_file(layout.path, f"a quote on line {line:,} is never closed")
+        raise InputError(
+            f"{layout.path}, line {line:,}, has a quote that is never closed: {listed(rest.splitlines()[:1])}. "
+            "Mend that line or export the file again."
+        )
 
 
 def _with_weight(edge: re.Match[str]) -> str:
@@ -106,10 +120,10 @@ def _parse_regular(text: str, layout: TextLayout) -> pa.Table | None:
         return None
     if layout.delimiter == " ":
         text = text.replace("\t", " ")
-        if "  " in text or " \n" in text or "\n " in text or text[0] == " ":
+        if "  " in text or " \n" in text or "\n " in text or " " in (text[0], text[-1]):
             if '"' in text:
                 return None
-            text = re.sub(r"  +", " ", text).replace(" \n", "\n").replace("\n ", "\n").lstrip(" ")
+            text = re.sub(r"  +", " ", text).replace(" \n", "\n").replace("\n ", "\n").strip(" ")
     elif '"' in text and ' "' in text and re.search(rf'(?m)(?:^|{re.escape(layout.delimiter)}) +"', text):
         return None
     data = text.encode()
@@ -147,15 +161,15 @@ def _parse_irregular(
         elif len(row) < width and layout.header and not any(layout.header[len(row) :]):
             kept.append(row + [""] * (width - len(row)))
         else:
-            cause = (
-                "is truncated or has a stray line"
-                if len(row) < width
-                else "has a delimiter in an unquoted cell"
-            )
+            if len(row) > width:
+                cause = "It may have a delimiter in an unquoted cell: put such cells in quotes"
+            elif row is rows[-1] and not text.endswith("\n"):
+                cause = "The file ends within that line, so it may be truncated: export or copy it again"
+            else:
+                cause = "Its rows differ in length: give each a cell for every column, blank ones too"
             raise InputError(
                 f"{layout.path}, line {line + start:,}, has {counted(len(row), 'cell')} where the table has "
-                f"{counted(width, 'column')}: {listed([layout.delimiter.join(row)])}. The file {cause}; "
-                "mend that line or export the file again."
+                f"{counted(width, 'column')}: {listed([layout.delimiter.join(row)])}. {cause}."
             )
     return pa.table(
         [pa.array([row[i] for row in kept], pa.string()) for i in range(width)], names=layout.columns

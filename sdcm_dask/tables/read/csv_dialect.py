@@ -1,14 +1,16 @@
 """Find the layout of a delimited text file: its encoding, its delimiter and its header."""
 
 import csv
+import io
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.tables.columns import header_names, listed
-from sdcm_dask.tables.read import headers
+from sdcm_dask.tables.read import headers, quotes
 from sdcm_dask.tables.read.charsets import guess_code_page, open_text, sniff_encoding
+from sdcm_dask.tables.read.formats import refuse_other_text
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE_CHARACTERS = 1 << 18
@@ -34,10 +36,12 @@ class TextLayout:
     notices: list[str]
     networkx: bool = False
     """Whether each edge is followed by its attributes, as `networkx.write_edgelist` prints them."""
+    backslashes: bool = False
+    """Whether a quote inside a quoted cell follows a backslash."""
+    names_numbers: bool = False
+    """Whether the header has a word above a column of numbers, which shows that it is no record."""
 
     def without_header(self) -> "TextLayout":
-        if self.header is None:
-            return self
         return replace(self, columns=headers.positional_names(len(self.columns)), header=None, header_lines=0)
 
 
@@ -47,24 +51,25 @@ def text_layout(path: str, expected: Sequence[str], header_optional: bool) -> Te
     try:
         lines = _first_lines(path, encoding)
     except UnicodeError:
+        if encoding == "utf-8":
+            refuse_other_text(path, "".join(_first_lines(path, encoding, errors="replace")))
         encoding = guess_code_page(path, encoding)
         lines = _first_lines(path, encoding, errors="replace")
     sample = "".join(lines)
-    if control := re.search(r"[\x00-\x08]", sample):
-        line = sample.count("\n", 0, control.start()) + 1
-        raise InputError(
-            f"{path} is corrupt, or is no table: line {line:,} has the control character {control[0]!r}. "
-            "Remove it, or give a Parquet, CSV, TSV or Excel file."
-        )
-    if re.match(r'\s*(\[\s*)?\{\s*"|\s*<(\?xml|!DOCTYPE|html)', sample, re.IGNORECASE):
-        raise InputError(f"{path} holds JSON, XML or HTML. Give a Parquet, CSV, TSV or Excel file.")
+    refuse_other_text(path, sample)
     if (edge := NETWORKX_EDGE.search(sample)) and re.fullmatch(r"(#.*\n|\n)*", sample[: edge.start()]):
         columns = headers.positional_names(3 if "'weight': " in sample else 2)
         return TextLayout(path, encoding, " ", columns, None, 0, 0, [], networkx=True)
     delimiters: Sequence[str] = _DELIMITERS
     if declared := re.match(r'"?sep=(.)"?\n', sample):
         delimiters, lines[0] = [declared[1]], "\n"
-    readings = {delimiter: records(lines, delimiter) for delimiter in delimiters}
+    sample = "".join(lines)
+    escaped = {
+        mark: list(io.StringIO(quotes.with_doubled_quotes(sample, mark)))
+        for mark in delimiters
+        if quotes.uses_backslashes(sample, mark)
+    }
+    readings = {mark: records(escaped.get(mark, lines), mark) for mark in delimiters}
     delimiter = max(readings, key=lambda mark: _delimiter_score(readings[mark][0], mark, expected))
     rows, starts = readings[delimiter]
     position = headers.first_row(rows, expected)
@@ -82,10 +87,25 @@ def text_layout(path: str, expected: Sequence[str], header_optional: bool) -> Te
     if row_names:
         names = header = ["", *names]
     notices = headers.title_notices(path, rows, position, expected)
+    if described := headers.count_descriptions(rows, position):
+        notices.append(headers.descriptions_notice(path, rows[position + 1], described))
+        below = position + 1 + described
     above, size = starts[position], starts[below] - starts[position]
-    layout = TextLayout(path, encoding, delimiter, header_names(names), header, above, size, notices)
+    layout = TextLayout(
+        path,
+        encoding,
+        delimiter,
+        header_names(names),
+        header,
+        above,
+        size,
+        notices,
+        backslashes=delimiter in escaped,
+        names_numbers=bool(headers.words_above_numbers(rows[: position + 20], position)),
+    )
     if (
         header_optional
+        and not described
         and not headers.count_expected(header, expected)
         and headers.is_edge_record(rows, position)
     ):

@@ -7,6 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
 from sdcm_dask.tables.columns import header_names
 from sdcm_dask.tables.parse.numbers import AMBIGUOUS
@@ -29,11 +30,13 @@ class SheetLayout:
     header: list[str] | None
     rows_above: int
     first_column: int
+    header_rows: int
+    """The header, and the rows below it that describe its columns."""
 
     def without_header(self) -> "SheetLayout":
         if self.header is None:
             return self
-        return replace(self, columns=headers.positional_names(len(self.columns)), header=None)
+        return replace(self, columns=headers.positional_names(len(self.columns)), header=None, header_rows=0)
 
 
 def sheet_layout(path: str, expected: Sequence[str], header_optional: bool) -> SheetLayout | None:
@@ -57,7 +60,11 @@ def sheet_layout(path: str, expected: Sequence[str], header_optional: bool) -> S
             f"{path} has several sheets, and only {name!r} was read. To use another, save it as a file of "
             "its own."
         )
-    layout = SheetLayout(path, name, notices, header_names(rows[position]), rows[position], position, left)
+    header = rows[position]
+    layout = SheetLayout(path, name, notices, header_names(header), header, position, left, 1)
+    if described := headers.count_descriptions(rows, position):
+        notices.append(headers.descriptions_notice(path, rows[position + 1], described))
+        return replace(layout, header_rows=1 + described)
     if header_optional and not named and headers.is_edge_record(rows, position):
         return layout.without_header()
     return layout
@@ -65,9 +72,7 @@ def sheet_layout(path: str, expected: Sequence[str], header_optional: bool) -> S
 
 def stage_sheet(layout: SheetLayout, prefix: str) -> StagedFile:
     """Copy a sheet's cells, as text, to Parquet files whose paths start with `prefix`."""
-    rows = _read(layout.path, layout.sheet, None)[layout.sheet][
-        layout.rows_above + (layout.header is not None) :
-    ]
+    rows = _read(layout.path, layout.sheet, None)[layout.sheet][layout.rows_above + layout.header_rows :]
     rows = [row for row in rows if any(map(_text, row))]
     columns = [
         pa.array([_text(row[i]) for row in rows], pa.string())
@@ -79,7 +84,7 @@ def stage_sheet(layout: SheetLayout, prefix: str) -> StagedFile:
 
 
 def _read(path: str, sheet: str | None, limit: int | None) -> dict[str, list[list[Any]]]:
-    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+    from python_calamine import CalamineError, CalamineWorkbook, PasswordError, SheetVisibleEnum
 
     with explain_open_errors(path), files.reading(path) as file:
         try:
@@ -91,7 +96,14 @@ def _read(path: str, sheet: str | None, limit: int | None) -> dict[str, list[lis
                 name: book.get_sheet_by_name(name).to_python(nrows=limit)
                 for name in ([sheet] if sheet else shown)
             }
+        except PasswordError:
+            raise InputError(f"{path} is a workbook with a password. Save a copy without one.") from None
         except CalamineError as error:
+            if "Cannot detect file format" in str(error):
+                raise InputError(
+                    f"{path} is an office document, but no workbook could be read from it. If it has a "
+                    "password, save a copy without one; otherwise export the table to Excel or CSV again."
+                ) from None
             raise corrupt_file(path, error) from None
 
 

@@ -5,13 +5,21 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 
-from sdcm_dask.tables.columns import listed, match
+from sdcm_dask.tables.columns import counted, listed, match
+from sdcm_dask.tables.parse.cells import means_missing
 
 _SEARCHED_ROWS = 200
 _NUMBER = re.compile(r"[+-]?\d[\d.,]*([eE][+-]?\d+)?")
 _COMMENT = re.compile(r"[#%](\s|[#%]|$)")
 _DECORATION = re.compile(r"[-+=:| ]*(---|===)[-+=:| ]*|\(\d+ rows?( affected)?\)|```\w*")
 _END_NAMES = {"source", "target", "src", "dst", "from", "to"}
+_IMPORT_ID = re.compile(r"""\{["']ImportId["']:""")
+_QUALTRICS_FIELDS = {
+    ("StartDate", "Start Date"),
+    ("RecordedDate", "Recorded Date"),
+    ("ResponseId", "Response ID"),
+    ("V1", "ResponseID"),
+}
 
 
 def is_comment(row: Sequence[str], width: int) -> bool:
@@ -69,6 +77,9 @@ def first_row(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> int | N
     ]
     if scores and (best := max(scores))[0]:
         return scores.index(best)
+    for i, row in enumerate(head):  # A header that is too short for its rows is still no title.
+        if count_expected(row, expected) >= 2 and not is_comment(row, width):
+            return i
     records = [
         i for i, row in enumerate(rows) if any(row) and not is_comment(row, width) and not is_decoration(row)
     ]
@@ -115,6 +126,49 @@ def title_notices(
         "header in the first line."
         for row in full[-1:]
     ]
+
+
+def count_numbers(row: Sequence[str]) -> int:
+    return sum(1 for cell in row if _NUMBER.fullmatch(cell))
+
+
+def words_above_numbers(rows: Sequence[Sequence[str]], position: int) -> list[str]:
+    """Return a row's words in the columns that hold only numbers below it; none if the row has a number."""
+    if count_numbers(rows[position]):
+        return []
+    below = [row for row in rows[position + 1 :] if len(row) == len(rows[position])]
+    columns = ([cell for cell in column if not means_missing(cell)] for column in zip(*below, strict=True))
+    return [
+        word
+        for word, column in zip(rows[position], columns, strict=False)
+        if not means_missing(word) and column and all(map(_NUMBER.fullmatch, column))
+    ]
+
+
+def count_descriptions(rows: Sequence[Sequence[str]], position: int) -> int:
+    """Count the rows below a header that describe its columns: Qualtrics' questions and import ids."""
+    below = rows[position + 1 : position + 3]
+    for count, row in enumerate(below, 1):
+        if 2 * sum(1 for cell in row if _IMPORT_ID.match(cell)) > count_filled(row):
+            return count
+    if not below or count_numbers(below[0]):
+        return 0
+    questions = below[0]
+    if _QUALTRICS_FIELDS.intersection(zip(rows[position], questions, strict=False)):
+        return 1
+    phrases = {cell for cell in words_above_numbers(rows, position + 1) if " " in cell}
+    if len(phrases) < (1 if any("?" in cell for cell in questions) else 2):
+        return 0
+    answers = {cell for row in rows[position + 2 :] for cell in row if cell}
+    return int(answers.isdisjoint(questions))
+
+
+def descriptions_notice(path: str, first: Sequence[str], count: int) -> str:
+    return (
+        f"{path} has {counted(count, 'more header row')} below its column names, as Qualtrics writes them, "
+        f"which {'was' if count == 1 else 'were'} skipped: {listed(first, 3)}. If that is data, move it "
+        "further down."
+    )
 
 
 def is_edge_record(rows: Sequence[Sequence[str]], position: int) -> bool:

@@ -177,7 +177,13 @@ def open_parquet(path: str) -> Iterator[pq.ParquetFile]:
     """Open a Parquet file so that it is read a page at a time, however large its row groups are."""
     with explain_open_errors(path), pa.OSFile(path) if files.is_local(path) else files.reading(path) as file:
         try:
-            yield pq.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True)
+            yield pq.ParquetFile(
+                file,
+                buffer_size=1 << 16,
+                pre_buffer=False,
+                page_checksum_verification=True,
+                coerce_int96_timestamp_unit="us",  # Nanoseconds wrap around outside the years 1677 to 2262.
+            )
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError, OSError, UnicodeDecodeError) as error:
             raise corrupt_file(path, error) from None
 

@@ -4,7 +4,6 @@ import glob
 import os
 import re
 import uuid
-import zipfile
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,17 +19,19 @@ from sdcm_dask.tables.read import in_memory
 from sdcm_dask.tables.read.csv import stage_text
 from sdcm_dask.tables.read.csv_dialect import TextLayout, text_layout
 from sdcm_dask.tables.read.excel import SheetLayout, sheet_layout, stage_sheet
+from sdcm_dask.tables.read.formats import file_format
+from sdcm_dask.tables.read.labelled.reader import READERS, LabelledLayout, labelled_layout, stage_labelled
 from sdcm_dask.tables.read.parquet import ParquetLayout, hive_values, is_row_index, parquet_layout
-from sdcm_dask.tables.read.partitions import Partition, corrupt_file, explain_open_errors, group_fragments
+from sdcm_dask.tables.read.partitions import Partition, corrupt_file, group_fragments
+from sdcm_dask.tables.read.shared_header import HEADER_FILE, require_header, share_header
 from sdcm_dask.tables.read.staging import StagedFile
 
-FileLayout = ParquetLayout | TextLayout | SheetLayout
+FileLayout = ParquetLayout | TextLayout | SheetLayout | LabelledLayout
 
 _PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
 _SIDE_SUFFIXES = (".crc", ".json", ".md", ".log", ".tmp", "$folder$")
 _FILES_PER_TASK = 32
 _TABLE_LOGS = {"Delta": r"_delta_log/", "Iceberg": r"metadata/.*metadata\.json", "Hudi": r"\.hoodie/"}
-_OTHER_FORMATS = {b"ARROW1": "Arrow (Feather)", b"Obj\x01": "Avro", b"ORC\x11": "ORC", b"SQLite f": "SQLite"}
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,9 @@ class Source:
     def is_untyped(self, column: str) -> bool:
         """Whether a column comes from text files or folder names, so that digits mean an integer."""
         return any(
-            not isinstance(layout, ParquetLayout)
-            or any(column in fragment.constants for fragment in layout.fragments)
+            any(column in fragment.constants for fragment in layout.fragments)
+            if isinstance(layout, ParquetLayout)
+            else not isinstance(layout, LabelledLayout) or column in _constants(layout, self.root)
             for layout in self.layouts
         )
 
@@ -107,8 +109,8 @@ def open_source(
 ) -> Source:
     """Open a file, folder, pattern, list of paths, or frame.
 
-    `role` names it in messages. `expected` are column names that help to find the header below a title.
-    `header_optional` allows an edge list without one.
+    `role` names it in messages. `expected` are column names that help to find the header below a title;
+    the id comes first. `header_optional` marks an edge table, which may have no header.
     """
     paths = data if isinstance(data, list | tuple) else [data]
     if paths and all(isinstance(path, str | os.PathLike) for path in paths):
@@ -120,6 +122,11 @@ def open_source(
         shared = {"root": root, "expected": tuple(expected), "optional": header_optional}
         results = run_reading(tasks, "read-headers", _layouts, groups, **shared)
         layouts = [layout for group in results for layout in group if layout is not None]
+        texts = [layout for layout in layouts if isinstance(layout, TextLayout)]
+        if len(texts) == len(layouts):
+            if not header_optional:
+                require_header(texts, expected, title)
+            layouts = list(share_header(texts, expected))
         source = Source(title, _all_columns(layouts, root), layouts, root)
         headers = [layout.columns for layout in layouts]
     elif (frame := in_memory.as_frame(data)) is not None:
@@ -152,6 +159,8 @@ def _data_files(root: str, role: str) -> list[str]:
             base = system._strip_protocol(root).rstrip("/")
             inside = [name[len(base) + 1 :] for name in system.find(root)]
             found = [f"{root}/{name}" for name in inside if name and not _is_side_file(name)]
+            if found and not any(path.lower().endswith(_PARQUET_SUFFIXES) for path in found):
+                found += [f"{root}/{name}" for name in inside if _is_hidden_header(name)]
         elif glob.has_magic(root) and (matched := system.glob(root)):
             paths = [name if files.is_local(root) else system.unstrip_protocol(name) for name in matched]
             return [
@@ -184,6 +193,11 @@ def _is_side_file(name: str) -> bool:
     return hidden or name.lower().endswith(_SIDE_SUFFIXES) or name.rpartition("/")[2].startswith("README")
 
 
+def _is_hidden_header(name: str) -> bool:
+    """Whether a file such as `_header.csv` or `.pig_header` may hold the header of a folder's parts."""
+    return name.startswith(("_", ".")) and bool(HEADER_FILE.match(name)) and not _is_side_file(name[1:])
+
+
 def _layouts(
     paths: Sequence[str], root: str, expected: Sequence[str], optional: bool
 ) -> list[FileLayout | None]:
@@ -192,30 +206,26 @@ def _layouts(
 
 def _layout(path: str, root: str, expected: Sequence[str], header_optional: bool) -> FileLayout | None:
     """Find one file's format and layout, mainly from its content. Returns None if it is empty."""
-    with explain_open_errors(path), files.reading(path) as file:
-        start = file.read(8)
-        workbook = start.startswith(b"\xd0\xcf\x11\xe0")
-        if start.startswith(b"PK\x03\x04"):
-            try:
-                workbook = bool({"[Content_Types].xml", "mimetype"} & set(zipfile.ZipFile(file).namelist()))
-            except zipfile.BadZipFile as error:
-                raise corrupt_file(path, error) from None
-    if not start:
-        if path.lower().endswith(_PARQUET_SUFFIXES) and path.removeprefix(root).count("/") == 0:
+    format = file_format(path)
+    named_parquet = path.lower().endswith(_PARQUET_SUFFIXES)
+    if format is None:
+        if named_parquet and path.removeprefix(root).count("/") == 0:
             raise corrupt_file(path, "it has no bytes")
         return None
-    for mark, kind in _OTHER_FORMATS.items():
-        if start.startswith(mark):
-            raise InputError(
-                f"{path} is in the {kind} format, which is not read. Export it to Parquet or CSV."
-            )
-    if start.startswith(b"PAR1") or path.lower().endswith(_PARQUET_SUFFIXES):
+    if format in READERS:
+        return labelled_layout(path, format, expected, header_optional)
+    if format == "workbook":
+        return sheet_layout(path, expected, header_optional)
+    if format == "Parquet":
         return parquet_layout(path, root)
-    return (sheet_layout if workbook else text_layout)(path, expected, header_optional)
+    layout = text_layout(path, expected, header_optional)
+    if named_parquet and (layout is None or len(layout.columns) < 2):
+        raise corrupt_file(path, "it does not start as a Parquet file does")
+    return layout
 
 
 def _constants(layout: FileLayout, root: str) -> dict[str, str | None]:
-    """Return the columns that `name=value` folders add to a text file or a sheet."""
+    """Return the columns that `name=value` folders add to a file that is not Parquet."""
     if isinstance(layout, ParquetLayout):
         return {}
     return {
@@ -232,5 +242,7 @@ def _all_columns(layouts: Sequence[FileLayout], root: str) -> list[str]:
     return columns
 
 
-def _stage(layout: TextLayout | SheetLayout, prefix: str) -> StagedFile:
+def _stage(layout: TextLayout | SheetLayout | LabelledLayout, prefix: str) -> StagedFile:
+    if isinstance(layout, LabelledLayout):
+        return stage_labelled(layout, prefix)
     return stage_text(layout, prefix) if isinstance(layout, TextLayout) else stage_sheet(layout, prefix)

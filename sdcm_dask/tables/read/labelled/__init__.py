@@ -1,0 +1,1 @@
+"""The files of Stata, SPSS and SAS, whose columns have value labels and date formats."""
