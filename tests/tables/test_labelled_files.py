@@ -156,7 +156,7 @@ def test_long_strings_of_stata(tmp_path):
     assert check(tmp_path / "n").rows == ROWS
 
 
-@pytest.mark.parametrize("form", ["Stata 114", "Stata 118", "sav", "compressed sav", "zsav"])
+@pytest.mark.parametrize("form", ["Stata 114", "Stata 118", "sav", "compressed sav", "zsav", "xpt"])
 def test_a_truncated_file_is_refused(form, tmp_path):
     WRITERS[form](nodes_with(x=np.arange(500) / 7).to_pandas(), path := tmp_path / "cut")
     path.write_bytes(path.read_bytes()[:-1000])

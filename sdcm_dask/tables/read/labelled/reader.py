@@ -1,6 +1,7 @@
 """Copy a Stata, SPSS or SAS table to Parquet, a chunk at a time, through pyreadstat."""
 
 import io
+import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -189,6 +190,8 @@ def _opened(path: str, format: str, notices: list[str]) -> Iterator[Callable[...
             raise corrupt_file(path, error) from None
 
     with _local_file(path) as local:
+        if format == "SAS transport" and os.path.getsize(local) % 80:  # The format stores no count of rows.
+            raise corrupt_file(path, "it ends within a record of 80 bytes")
         yield read
 
 
