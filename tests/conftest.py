@@ -5,6 +5,28 @@ import pytest
 from distributed import Client, LocalCluster
 from hypothesis import settings
 
+
+def _forget_cloud_accounts():
+    """Replace the user's cloud settings by dummies, so that no client searches for credentials on the network.
+
+    This runs on import, so it comes before every fixture, and subprocesses inherit it.
+    """
+    for name in list(os.environ):
+        if name.startswith(("AWS_", "AZURE_", "GOOGLE_", "GCSFS_", "FSSPEC_")):
+            del os.environ[name]
+    os.environ.update(
+        AWS_ACCESS_KEY_ID="test",
+        AWS_SECRET_ACCESS_KEY="test",
+        AWS_DEFAULT_REGION="us-east-1",
+        AWS_EC2_METADATA_DISABLED="true",
+        AWS_CONFIG_FILE=os.devnull,
+        AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+        BOTO_CONFIG=os.devnull,
+        NO_GCE_CHECK="true",
+    )
+
+
+_forget_cloud_accounts()
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
