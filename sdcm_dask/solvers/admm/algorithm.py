@@ -88,6 +88,8 @@ def solve(
         current = tasks.one("admm-agree", _agree, updates, current, penalty.lam, stop)
         checks += tasks.extract("admm-convergence", attrgetter("convergence"), [current])
         del updates
+        if tasks.client is None:  # Otherwise two rounds' curvature matrices would be held at once.
+            states = [state._replace(report=None) for state in states]
         left, saving = left - 1, checkpoints is not None and checkpoints.due()
         ahead = tasks.client is not None and left > 0 and not saving
         while len(checks) > ahead:

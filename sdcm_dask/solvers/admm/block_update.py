@@ -18,6 +18,7 @@ from sdcm_dask.kernels.newton import Expansion, damped
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.solvers.admm.anderson import AndersonMemory
 
+PENALTY_FLOOR = 0.1  # The share of the blocks' mean curvature in W that is added to each block's own.
 _FORCING = 0.1  # What conjugate gradients leave of the residual, at most.
 _DUAL_EMPHASIS = 1.5  # The weight of y against b, in the norm that Anderson acceleration minimises.
 _NO_DELTA = np.empty(0, np.float32)
@@ -71,7 +72,7 @@ class BlockState(NamedTuple):
 
 def consensus_penalty(schur: np.ndarray, mean_schur: np.ndarray) -> np.ndarray:
     """R follows the block's own curvature in W, with a floor for terms that it hardly sees."""
-    return damped(schur + 0.1 * mean_schur)
+    return damped(schur + PENALTY_FLOOR * mean_schur)
 
 
 def coefficient_step(gradient: np.ndarray, schur: np.ndarray) -> float:

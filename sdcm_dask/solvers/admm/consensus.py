@@ -1,13 +1,16 @@
 """What follows the blocks' steps in a round of ADMM: measure the point, and agree on the next one."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sdcm_dask.kernels.newton import damped
+from sdcm_dask.kernels.passes import DAMPING
 from sdcm_dask.solvers.admm.anderson import AndersonMemory, mixing_weights
-from sdcm_dask.solvers.admm.block_update import BlockReport, coefficient_step, consensus_penalty
+from sdcm_dask.solvers.admm.block_update import PENALTY_FLOOR, BlockReport, coefficient_step
 
 
 class Stop(NamedTuple):
@@ -25,6 +28,27 @@ class Convergence(NamedTuple):
     finished: bool
     coefficients: np.ndarray
     schur: np.ndarray
+
+
+def _total(arrays: Iterable[np.ndarray]) -> np.ndarray:
+    """The sum of arrays, without stacking them."""
+    return reduce(np.add, arrays)
+
+
+class _Penalties:
+    """The blocks' matrices R of `consensus_penalty`. Forming them all would double the memory of this step."""
+
+    def __init__(self, reports: list[BlockReport], schur: np.ndarray, mean_schur: np.ndarray) -> None:
+        self._schurs, self._floor = [report.schur for report in reports], PENALTY_FLOOR * mean_schur
+        self._damping = DAMPING * (
+            np.array([own.diagonal() for own in self._schurs]) + self._floor.diagonal() + 1
+        )
+        self.total = schur + len(reports) * self._floor + np.diag(self._damping.sum(0))
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        """Each block's R times its row of `vectors`. einsum, unlike BLAS, rounds alike on any number of threads."""
+        own = [np.einsum("kl,l->k", schur, row) for schur, row in zip(self._schurs, vectors, strict=True)]
+        return np.array(own) + np.einsum("kl,jl->jk", self._floor, vectors) + self._damping * vectors
 
 
 @dataclass
@@ -50,7 +74,7 @@ class Consensus:
 
     def after(self, reports: list[BlockReport], lam: float, stop: Stop) -> tuple["Consensus", Convergence]:
         """The consensus for the next round, and the convergence of this one."""
-        gradient, schur = np.sum([r.gradient for r in reports], 0), np.sum([r.schur for r in reports], 0)
+        gradient, schur = _total(r.gradient for r in reports), _total(r.schur for r in reports)
         row = {
             "round": self.rounds,
             "objective": sum(report.objective for report in reports),
@@ -63,30 +87,30 @@ class Consensus:
         if finished:
             return self, convergence
         if not self.surveyed:
-            return self._begun(reports, lam), convergence._replace(row=None)
+            return self._begun(reports, schur, lam), convergence._replace(row=None)
         if len(reports) > 1:
-            return self._agreed(reports), convergence
+            return self._agreed(reports, schur), convergence
         return self._moved(self.coefficients + reports[0].move, reports[0].moment, reports), convergence
 
-    def _begun(self, reports: list[BlockReport], lam: float) -> "Consensus":
+    def _begun(self, reports: list[BlockReport], schur: np.ndarray, lam: float) -> "Consensus":
         """Choose duals that keep an optimal start in place, and a smaller theta if cut edges are stiff."""
-        mean_schur, theta = np.mean([report.schur for report in reports], axis=0), self.theta
-        penalties = np.array([consensus_penalty(report.schur, mean_schur) for report in reports])
+        mean_schur, theta = schur / len(reports), self.theta
+        penalties = _Penalties(reports, schur, mean_schur)
         gradients = np.array([report.gradient for report in reports])
-        duals = penalties @ np.linalg.solve(penalties.sum(0), gradients.sum(0)) - gradients
+        common = np.linalg.solve(penalties.total, gradients.sum(0))
+        duals = penalties.times(np.broadcast_to(common, gradients.shape)) - gradients
         if stiffness := lam * sum(report.cut_weight for report in reports):
             ratio = sum(report.node_curvature for report in reports) / stiffness
             theta = float(np.clip(20 * np.sqrt(ratio), 0.02, theta))
         return replace(self, duals=duals, mean_schur=mean_schur, theta=theta, surveyed=True)
 
-    def _agreed(self, reports: list[BlockReport]) -> "Consensus":
+    def _agreed(self, reports: list[BlockReport], schur: np.ndarray) -> "Consensus":
         """Average the blocks' copies of W, update their duals, and accelerate."""
         moves = np.array([report.move for report in reports])
-        penalties = np.array([consensus_penalty(report.schur, self.mean_schur) for report in reports])
-        total = penalties.sum(0)
-        move = np.linalg.solve(total, np.einsum("jkl,jl->k", penalties, moves) + self.duals.sum(0))
-        dual_moves = np.einsum("jkl,jl->jk", penalties, moves - move)
-        root = np.linalg.cholesky(total)
+        penalties = _Penalties(reports, schur, self.mean_schur)
+        move = np.linalg.solve(penalties.total, penalties.times(moves).sum(0) + self.duals.sum(0))
+        dual_moves = penalties.times(moves - move)
+        root = np.linalg.cholesky(penalties.total)
         residual = np.append(move @ root, np.sqrt(len(reports)) * np.linalg.solve(root, dual_moves.T))
         memory, products = AndersonMemory(*self.memory).compared(residual)
         gram, mixing = mixing_weights(self.gram, products + sum(report.products for report in reports))
@@ -96,7 +120,7 @@ class Consensus:
         return replace(
             self._moved(mixed[1 : 1 + len(move)], mixed[0], reports),
             duals=mixed[1 + len(move) :].reshape(self.duals.shape),
-            mean_schur=np.mean([report.schur for report in reports], axis=0),
+            mean_schur=schur / len(reports),
             mixing=mixing,
             gram=gram,
             memory=memory,
