@@ -13,8 +13,8 @@ def reading_tasks(result: Result, store: Store | None) -> Tasks:
     """The current client's tasks for a large fit whose files its workers can see; else this process's."""
     if result.manifest.nodes + result.manifest.edges <= _FEW:
         return Tasks(here=True)
-    tasks = Tasks()
     try:
+        tasks = Tasks()
         for path in result.score_parts()[:1] + (store.parts("nodes")[:1] if store else []):
             require_visible(tasks, path)
     except InputError:

@@ -9,37 +9,94 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import dask.threaded
-from dask.system import CPU_COUNT
 
+from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.bundles import Bundle, Part, run_bundle
+from sdcm_dask.runtime.host import enclosing_worker, host_threads
+from sdcm_dask.runtime.progress import log
 
 Handle = Any
 """A task's result wherever it lives: a `Part` on a cluster, the value itself in process."""
 
 _WORKER_LIST_SECONDS = 2.0
 _PATIENCE_SECONDS = 5.0
+_REMINDER_SECONDS = 60.0
+_IDLE_CHECKS = 12  # So many in a row that find the workers idle mean that a task will never start.
+
+_can_release: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()
 
 
 def current_client() -> Any:
-    """The default `distributed` client, or None."""
+    """The `distributed` client that tasks should go to, or None to run them in this process.
+
+    A Dask task that waited for tasks on its own cluster could hold the very thread that they need. So it gets
+    that cluster's client only after it has given up its thread, as it does in `distributed.worker_client()`.
+    """
     if "distributed" not in sys.modules:
         return None
     try:
-        return sys.modules["distributed"].default_client()
+        client = sys.modules["distributed"].default_client()
     except ValueError:
         return None
+    if worker := enclosing_worker():
+        elsewhere = not client.asynchronous and worker.address not in client.nthreads()
+        return client if elsewhere or _has_seceded() else None
+    if client.asynchronous:
+        raise InputError(
+            "The current Dask client is asynchronous, and this call would block its event loop. Make the "
+            "call in a thread, as in `await asyncio.to_thread(model.fit, graph)`, or use a client without "
+            "asynchronous=True."
+        )
+    return client
+
+
+def _has_seceded() -> bool:
+    """Dask has no public call for this. If its record moves, the answer is no, which cannot deadlock."""
+    state = getattr(sys.modules.get("distributed.threadpoolexecutor"), "thread_state", None)
+    return not getattr(state, "proceed", True)
 
 
 def _itself(value: Any) -> Any:
     return value
 
 
+def _finished(futures: list[Any], seconds: float) -> bool:
+    """Wait for the futures for at most so long, and return whether they are all done."""
+    from distributed import wait
+
+    try:
+        wait(futures, timeout=seconds)
+    except TimeoutError:
+        return False
+    return True
+
+
 def _release_stranded(dask_scheduler: Any) -> None:
     """A task that found no worker running waits for the one that it prefers, even if that one is dead."""
     stranded = {task.key: "processing" for task in dask_scheduler.unrunnable if task.loose_restrictions}
     dask_scheduler.transitions(stranded, "sdcm-release-stranded")
+
+
+def _try_to_release(client: Any) -> None:
+    """Run `_release_stranded`, which has no public counterpart, and record whether the scheduler allows it."""
+    try:
+        client.run_on_scheduler(_release_stranded)
+    except Exception as error:
+        if _can_release.get(client, True):
+            log.info("Dask will place the blocks, since the scheduler refused a call (%r).", error)
+        _can_release[client] = False
+    else:
+        _can_release[client] = True
+
+
+def _may_prefer_workers(client: Any) -> bool:
+    """A task that prefers no worker is never stranded, so tasks prefer one only if they can be released."""
+    if client not in _can_release:
+        _try_to_release(client)
+    return _can_release[client]
 
 
 class Tasks:
@@ -49,13 +106,36 @@ class Tasks:
     A handle, or a list of handles, passed as an argument arrives as its value.
 
     A task costs the scheduler some milliseconds, so on a cluster up to `rows_each` rows of a `map` share one.
-    With `here`, tasks run in this process even if there is a client.
+    With `here`, tasks run in this process even if there is a client. In this process, at most `at_once`
+    rows run at a time. A cluster that has no worker is asked for one, and waited for.
     """
 
-    def __init__(self, *, rows_each: int = 1, here: bool = False) -> None:
+    def __init__(self, *, rows_each: int = 1, at_once: int = sys.maxsize, here: bool = False) -> None:
         self.client: Any = None if here else current_client()
         self._rows_each, self._first_worker, self._direction = rows_each, 0, 1
         self._threads: dict[str, int] = {}
+        self._listed_at = -float("inf")
+        self._own_threads = host_threads()
+        self._at_once = min(at_once, self._own_threads)
+        if self.client is not None and not self._worker_threads():
+            self.workers()
+
+    def workers(self) -> dict[str, dict[str, Any]]:
+        """The scheduler's record of each worker by its address. On a cluster there is at least one."""
+        if self.client is None:
+            return {}
+        while not (workers := self.client.scheduler_info(n_workers=-1)["workers"]):
+            self._wait_for_worker()
+        return workers
+
+    def _wait_for_worker(self) -> None:
+        """Submit an empty task and wait for it, since an adaptive cluster starts no worker until one waits."""
+        address = self.client.scheduler.address
+        log.info("Waiting for a worker to join %s.", address)
+        request = self.client.submit(int, key=f"wait-for-worker-{uuid.uuid4().hex}")
+        while not _finished([request], _REMINDER_SECONDS):
+            log.warning("Still waiting for a worker to join %s. Start one, or scale the cluster up.", address)
+        request.result()
         self._listed_at = -float("inf")
 
     def shifted(self, workers: int) -> "Tasks":
@@ -79,17 +159,19 @@ class Tasks:
         """
         rows, call = list(zip(*columns, strict=True)), uuid.uuid4().hex
         if self.client is None:
-            if len(rows) <= 1:  # Scheduling a lone task would add a tenth to a small fit.
+            if (
+                len(rows) <= 1 or self._at_once == 1
+            ):  # Scheduling a lone task would add a tenth to a small fit.
                 return [function(*row, **shared) for row in rows]
             graph = {f"{name}-{j}-{call}": (partial(function, *row, **shared),) for j, row in enumerate(rows)}
-            return list(dask.threaded.get(graph, list(graph)))
+            return list(dask.threaded.get(graph, list(graph), num_workers=self._at_once))
         workers, slots = deque(sorted(self._worker_threads())), self.slots
         workers.rotate(-self._first_worker)
         count = min(len(rows), math.ceil(len(rows) / (self._rows_each * slots)) * slots)
         bundles = [Bundle(f"{name}-{j}-{call}", function, rows[j::count], shared) for j in range(count)]
         futures, step = [None] * count, max(len(workers), 1)
         for first in range(min(step, count)):
-            preferred = [workers[first]] if workers else None
+            preferred = [workers[first]] if workers and _may_prefer_workers(self.client) else None
             own = bundles[first::step][:: self._direction]
             started = self._submit(own, workers=preferred, allow_other_workers=bool(preferred))
             futures[first::step] = started[:: self._direction]
@@ -128,17 +210,24 @@ class Tasks:
         """Wait for results and bring them to this process."""
         if self.client is None:
             return list(handles)
-        from distributed import wait
+        futures, idle = list(dict.fromkeys(handle.source for handle in handles)), 0
+        while not _finished(futures, _PATIENCE_SECONDS):
+            if _can_release.get(self.client):
+                _try_to_release(self.client)
+            idle = idle + 1 if self._is_idle() else 0
+            if idle >= _IDLE_CHECKS:
+                raise TimeoutError(
+                    "The Dask scheduler starts none of the waiting tasks although its workers are idle, as "
+                    "can happen after all workers were lost. Run this again"
+                )
+        results = dict(zip(futures, self.client.gather(futures), strict=True))
+        return [results[handle.source][handle.item] for handle in handles]
 
-        futures = list(dict.fromkeys(handle.source for handle in handles))
-        while True:
-            try:
-                wait(futures, timeout=_PATIENCE_SECONDS)
-            except TimeoutError:
-                self.client.run_on_scheduler(_release_stranded)
-            else:
-                results = dict(zip(futures, self.client.gather(futures), strict=True))
-                return [results[handle.source][handle.item] for handle in handles]
+    def _is_idle(self) -> bool:
+        """Whether there are workers, none of them is paused, and none has a task."""
+        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        running = {worker.get("status") for worker in workers} == {"running"}
+        return running and not any(self.client.processing().values())
 
     def run(
         self, name: str, function: Callable[..., Any], /, *columns: Iterable[Any], **shared: Any
@@ -158,11 +247,11 @@ class Tasks:
     @property
     def slots(self) -> int:
         """How many tasks run at once."""
-        return CPU_COUNT if self.client is None else max(1, sum(self._worker_threads().values()))
+        return self._at_once if self.client is None else max(1, sum(self._worker_threads().values()))
 
     def threads_each(self, tasks: int) -> int:
         """The threads that each of so many simultaneous tasks may use without crowding its process."""
         if self.client is None:
-            return max(1, CPU_COUNT // tasks)
+            return max(1, self._own_threads // min(tasks, self._at_once))
         threads = list(self._worker_threads().values()) or [1]
         return max(1, min(threads) // math.ceil(tasks / len(threads)))
