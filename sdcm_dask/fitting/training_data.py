@@ -15,11 +15,11 @@ from sdcm_dask.fitting.held_out import hide_positions, load_held_out, predict_he
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.graph.graph import Graph, checked_store
 from sdcm_dask.graph.lookup import locate
-from sdcm_dask.graph.packing import task_bytes
+from sdcm_dask.graph.packing import block_demand, consensus_demand
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.family import Family
 from sdcm_dask.runtime.cluster import room_for
-from sdcm_dask.runtime.memory import block_budget, require_memory
+from sdcm_dask.runtime.memory import block_budget, require_memory, tasks_that_fit
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.problems import held_bytes, load_problems, mean_outcome
@@ -84,16 +84,22 @@ def _native_threads() -> ThreadpoolController:
 def open_training(graph: Graph, hide: Any = None, copies: float = 1) -> Iterator[Training]:
     """Check that a graph fits in memory `copies` times, and hide the labels of the ids in `hide`."""
     store = checked_store(graph)
+    blocks, terms, held = len(store.blocks), len(store.recipe.encoding.terms), copies * held_bytes(store)
+    largest = max(
+        block_demand(b.nodes, b.inner_ends + b.cut_ends, terms, store.weighted, blocks, fitting=True)
+        for b in store.blocks
+    )
+    here, on_worker = (consensus_demand(blocks, terms, int(copies) - 1, on_worker=on) for on in (False, True))
+    room = room_for(held, max(largest, here), max(largest, on_worker).task_bytes)
     # Tasks and their kernels use every core, so BLAS threads would only crowd them.
-    with room_for(copies * held_bytes(store)), _native_threads().limit(limits=1):
+    with room, _native_threads().limit(limits=1):
         tasks = Tasks()
         checked_store(graph, tasks)
-        terms = len(store.recipe.encoding.terms)
-        largest = max(
-            task_bytes(b.nodes, b.inner_ends + b.cut_ends, terms, store.weighted) for b in store.blocks
+        require_memory(tasks, largest, here if tasks.client is None else on_worker)
+        tasks = Tasks(
+            rows_each=max(1, int(block_budget(tasks) // largest.task_bytes)),
+            at_once=tasks_that_fit(largest.task_bytes, held + here.task_bytes),
         )
-        require_memory(tasks, largest, ", or prepare the graph again on this cluster")
-        tasks = Tasks(rows_each=max(1, int(block_budget(tasks) // largest)))
         if hide is None:
             yield Training(tasks, graph, store)
             return

@@ -1,4 +1,4 @@
-"""Choose the number of blocks, and pack communities into blocks of equal work."""
+"""Size the blocks by the memory that they need, and pack communities into blocks of equal work."""
 
 import math
 from typing import NamedTuple
@@ -7,11 +7,20 @@ import numpy as np
 
 from sdcm_dask.graph.communities import Connectivity
 from sdcm_dask.kernels.communities import pack
-from sdcm_dask.runtime.memory import block_budget
+from sdcm_dask.runtime.memory import Demand, block_budget
 from sdcm_dask.runtime.tasks import Tasks
 
 _SLACK = 1.08  # A community stays whole if its block then has at most this times the mean work.
 _NODE_WORK = 8  # A node's own vectors, in edge ends.
+_STEP_MATRICES = (
+    10  # Of terms by terms, in a Newton step or a consensus step: sums, inverses and their copies.
+)
+_CHUNK_CELLS, _MOST_CHUNKS = (
+    1_250_000,
+    32,
+)  # As `kernels.threads` splits a block. Each chunk has such a matrix.
+_HISTORY_BYTES = 120  # For each block and term: its dual, its report, and Anderson's history of them.
+_FEWER_TERMS = "fewer terms (--features, --neighbor-hops, --splines)"
 
 
 class Placement(NamedTuple):
@@ -23,14 +32,54 @@ class Placement(NamedTuple):
 
 
 def task_bytes(nodes: int, ends: int, terms: int, weighted: bool) -> float:
-    """The most memory that a task on a block of this size takes, in writing it or in fitting."""
+    """The most memory that a block's nodes and edges take in a task, in writing it or in fitting."""
     return ends * (48 if weighted else 28) + nodes * (380 + 20 * terms)
 
 
+def matrix_bytes(terms: int) -> int:
+    """The size of one curvature matrix, which has a row and a column for the intercept and for each term."""
+    return 8 * (terms + 1) ** 2
+
+
+def consensus_bytes(blocks: int, terms: int, classes: int = 0, *, on_worker: bool) -> float:
+    """The memory of the step that agrees on W, which sees every block's curvature matrix at once.
+
+    A worker may hold each twice, as it receives them or reads back those that spilled. EM solves one class at
+    a time, and keeps a few matrices for each of the others.
+    """
+    matrices = blocks * (2 if on_worker and blocks > 1 else 1) + _STEP_MATRICES + 4 * classes
+    return matrices * matrix_bytes(terms) + _HISTORY_BYTES * blocks * terms
+
+
+def block_demand(nodes: int, ends: int, terms: int, weighted: bool, blocks: int, *, fitting: bool) -> Demand:
+    """The memory of a task on a block of this size, which is one of `blocks`. Scoring has no curvature in W."""
+    rows = task_bytes(nodes, ends, terms, weighted)
+    chunks = min((ends + nodes * terms) // _CHUNK_CELLS, _MOST_CHUNKS)
+    curvature = (_STEP_MATRICES + chunks) * matrix_bytes(terms) if fitting else 0
+    if curvature > rows:
+        remedy = f"The curvature of {terms:,} terms takes most of it, so {_FEWER_TERMS} would need less."
+    else:
+        remedy = "A block's nodes and edges take most of it, so a graph in more --blocks would need less."
+    return Demand(rows + curvature, blocks, remedy)
+
+
+def consensus_demand(blocks: int, terms: int, classes: int = 0, *, on_worker: bool) -> Demand:
+    """`consensus_bytes`, with its remedy."""
+    fewer = f"a graph with fewer --blocks, or {_FEWER_TERMS}," if blocks > 1 else _FEWER_TERMS
+    remedy = f"The curvature takes blocks x terms^2 numbers, here {blocks:,} x {terms:,}^2, so {fewer} would need less."
+    return Demand(consensus_bytes(blocks, terms, classes, on_worker=on_worker), 1, remedy)
+
+
 def plan_blocks(tasks: Tasks, nodes: int, ends: int, terms: int, weighted: bool) -> int:
-    """One block if it fits a task, since that solves fastest; else the same number for every thread."""
-    blocks = math.ceil(task_bytes(nodes, ends, terms, weighted) / block_budget(tasks))
-    return 1 if blocks == 1 else math.ceil(blocks / tasks.slots) * tasks.slots
+    """One block if it fits a task, since that solves fastest; else the same number for every thread.
+
+    Blocks beyond the fewest that fit are added only while their curvature matrices fit too.
+    """
+    size, alone = task_bytes(nodes, ends, terms, weighted), block_budget(tasks, alone=True)
+    if (fewest := math.ceil(size / alone)) == 1:
+        return 1
+    even = math.ceil(size / block_budget(tasks) / tasks.slots) * tasks.slots
+    return max(fewest, min(even, int(alone // matrix_bytes(terms))))
 
 
 def place_nodes(

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from sdcm_dask.annotations import Network, Table
-from sdcm_dask.errors import InputError
 from sdcm_dask.graph.added_features import add_neighbor_features, neighbor_columns
 from sdcm_dask.graph.adjacency import build_adjacency
 from sdcm_dask.graph.blocks import write_blocks
@@ -20,16 +19,16 @@ from sdcm_dask.graph.communities import (
     find_components,
 )
 from sdcm_dask.graph.graph import Graph, new_graph
-from sdcm_dask.graph.packing import place_nodes, plan_blocks, task_bytes
+from sdcm_dask.graph.limits import TermCount, check_before_edges, count_terms, require_few_blocks
+from sdcm_dask.graph.packing import block_demand, consensus_demand, place_nodes, plan_blocks
 from sdcm_dask.graph.saved_communities import earlier_communities, saved_scores
 from sdcm_dask.graph.store import Recipe, Store, fingerprint
 from sdcm_dask.rules import whole
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.memory import require_disk, require_memory
+from sdcm_dask.runtime.memory import Demand, require_disk, require_memory, tasks_that_fit
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.check import CheckedTables, check_tables
-from sdcm_dask.tables.columns import MAX_TERMS
 from sdcm_dask.tables.options import (
     OPTIONS,
     OptionValue,
@@ -39,6 +38,7 @@ from sdcm_dask.tables.options import (
     split_options,
     takes_options,
 )
+from sdcm_dask.tables.read.in_memory import as_frame
 from sdcm_dask.tables.terms.encoding import Encoding, fit_encoding
 
 _WHOLE_GRAPH_BYTES_PER_NODE = 64  # Components, local moves and packing hold a few numbers for each.
@@ -89,7 +89,7 @@ def prepare(
     splines
         Expand each continuous feature into quantile splines.
     blocks
-        The number of blocks. By default as few as the workers' memory allows.
+        The number of blocks, at most 4,096 and at most one a node. By default as few as the workers' memory allows.
     seed
         Seeds the search for communities.
     warm_start
@@ -116,8 +116,9 @@ def prepare(
 
 
 def prepare_planned(nodes: Any, edges: Any, plan: Plan, path: files.PathLike | None) -> Graph:
+    require_few_blocks(plan.store.blocks)
     tasks = Tasks()
-    require_memory(tasks, 0)
+    require_memory(tasks, Demand(0))
     return new_graph(tasks, path, lambda folder: _write_store(tasks, nodes, edges, plan, folder))
 
 
@@ -126,15 +127,24 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
     with Progress("Preparing", total=5, every_step=True) as progress:
         progress.step("checking the tables")
         like = plan.recipe.trained if plan.recipe else None
+        if edges is not None:
+            if (frame := as_frame(nodes)) is not None:  # An Arrow stream can be read only once.
+                nodes = frame
+            check_before_edges(tasks, nodes, plan.options, plan.store, like, f"{scratch}/nodes-alone")
         checked = check_tables(nodes, edges, plan.options, f"{scratch}/tables", tasks, like=like)
-        terms = _count_terms(checked, plan)
+        require_few_blocks(plan.store.blocks, checked.n_nodes)
+        least_terms, terms = _count_terms(tasks, checked, plan)
         _require_room(tasks, checked, terms, folder)
 
         progress.step("merging edges")
         adjacency = build_adjacency(tasks, checked, f"{scratch}/adjacency")
         size = adjacency.nodes, adjacency.ends, terms, adjacency.weighted
         blocks = int(min(plan.store.blocks or plan_blocks(tasks, *size), adjacency.nodes))
-        require_memory(tasks, task_bytes(*size) / blocks, ", or use more --blocks")
+        share = adjacency.nodes // blocks, adjacency.ends // blocks, terms, adjacency.weighted
+        demands = [block_demand(*share, blocks, fitting=plan.recipe is None)]
+        if plan.recipe is None:
+            demands.append(consensus_demand(blocks, least_terms, on_worker=tasks.client is not None))
+        require_memory(tasks, *demands)
 
         progress.step("finding communities")
         connectivity = tasks.one("components", find_components, adjacency)
@@ -148,6 +158,7 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         del earlier, community, piece
 
         progress.step("writing blocks")
+        tasks = Tasks(at_once=tasks_that_fit(demands[0].task_bytes))
         infos, weight, digests = write_blocks(tasks, checked, adjacency, connectivity, placement, folder)
         del connectivity, placement
         repeats = sum(part.rows for part in checked.edge_parts) - adjacency.ends // 2
@@ -179,24 +190,16 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
     return replace(store, seconds=time.perf_counter() - began)
 
 
-def _count_terms(checked: CheckedTables, plan: Plan) -> int:
-    """The number of terms, at most."""
+def _count_terms(tasks: Tasks, checked: CheckedTables, plan: Plan) -> TermCount:
     if plan.recipe:
-        return len(plan.recipe.encoding.terms)
-    given = checked.encoding
-    neighbors = len(neighbor_columns(given, plan.store.neighbor_hops))
-    terms = len(given.terms) + neighbors + 5 * plan.store.splines * (len(given.columns) + neighbors)
-    # Not every column gets splines, so this refuses only what is too many for certain. `Encoding` counts again.
-    if terms > 2 * MAX_TERMS:
-        raise InputError(
-            f"With these --neighbor-hops and --splines there would be up to {terms:,} terms, and the limit is "
-            f"{MAX_TERMS:,}. Use fewer hops or fewer --features."
-        )
-    return min(terms, MAX_TERMS)
+        terms = len(plan.recipe.encoding.terms)
+        return TermCount(terms, terms)
+    neighbor_columns(checked.encoding, plan.store.neighbor_hops)  # Refuses a column that has such a name.
+    return count_terms(tasks, [part.path for part in checked.node_parts], checked.encoding, plan.store)
 
 
 def _require_room(tasks: Tasks, checked: CheckedTables, terms: int, folder: str) -> None:
     rows = sum(part.rows for part in checked.edge_parts)
     leiden = LEIDEN_BYTES_PER_EDGE * min(rows, LEIDEN_EDGES)
-    require_memory(tasks, max(_WHOLE_GRAPH_BYTES_PER_NODE * checked.n_nodes, leiden))
+    require_memory(tasks, Demand(max(_WHOLE_GRAPH_BYTES_PER_NODE * checked.n_nodes, leiden)))
     require_disk(folder, rows * (88 if checked.options.weight else 40) + checked.n_nodes * (90 + 16 * terms))

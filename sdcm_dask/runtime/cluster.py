@@ -1,17 +1,22 @@
 """Start a cluster on loopback, or join one."""
 
 import logging
+import math
+import multiprocessing
 import signal
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from importlib.machinery import ModuleSpec
+from typing import Any
 
 import dask
-import psutil
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.runtime.memory import WORKER_BASE, require_limit
+from sdcm_dask.runtime.host import enclosing_worker, host_memory
+from sdcm_dask.runtime.memory import WORKER_BASE, Demand, least_limit, require_here, require_limit
 from sdcm_dask.runtime.progress import log
 from sdcm_dask.runtime.tasks import current_client
 
@@ -23,6 +28,7 @@ _LOCAL_CONFIG = {
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 16 << 20,
     # Dask reads a spilled block into fresh memory, which huge pages fault in seven times as fast.
     "distributed.nanny.pre-spawn-environ.GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
+    "distributed.worker.multiprocessing-method": "spawn",
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.admin.system-monitor.interval": "2s",
@@ -30,6 +36,8 @@ _LOCAL_CONFIG = {
     # Stealing would move a block's data to save one short task.
     "distributed.scheduler.work-stealing": False,
 }
+_IN_PROCESS_SHARE = 0.6  # Of the free memory: a fit that holds more goes to workers, which can spill.
+_WORKERS_SHARE = 0.7  # Of the free memory, for those workers together.
 
 
 @contextmanager
@@ -38,7 +46,8 @@ def cluster(
 ) -> Iterator[None]:
     """Connect to `scheduler`, or start single-threaded workers with `memory_limit` each, for the block.
 
-    With no argument nothing starts, and tasks run on the current client or in this process.
+    With no argument nothing starts, and tasks run on the current client or in this process. Inside a Dask
+    task no workers start either: the work stays in that task.
     """
     if scheduler is None and workers is None and memory_limit is None:
         yield
@@ -48,37 +57,87 @@ def cluster(
             "--scheduler joins a running cluster, whose workers are already sized. "
             "Leave out --workers and --memory-limit, or leave out --scheduler."
         )
+    if scheduler is None and enclosing_worker():
+        log.info("This runs inside a Dask task, so it starts no workers of its own.")
+        yield
+        return
     with ExitStack() as stack:
-        if scheduler is None:
-            _start(stack, workers or CPU_COUNT, memory_limit)
-        else:
-            _join(stack, scheduler)
-        log.info("Dask dashboard: %s", current_client().dashboard_link)
+        client = _start(stack, workers, memory_limit) if scheduler is None else _join(stack, scheduler)
+        log.info("Dask dashboard: %s", client.dashboard_link)
         yield
 
 
 @contextmanager
-def room_for(needed: float) -> Iterator[None]:
-    """Start local workers, which can spill, if there is no client and `needed` bytes would not fit here."""
-    available = psutil.virtual_memory().available
-    if current_client() is not None or needed < 0.6 * available:
+def room_for(held: float, here: Demand, on_worker: float) -> Iterator[None]:
+    """Start local workers, which can spill, if there is no client and a fit would not fit in this process.
+
+    `held` is the bytes that workers could spill. `here` is what the largest step needs beside them in this
+    process, and `on_worker` is what it needs on a worker.
+    """
+    if current_client() is not None:
         yield
         return
-    workers = max(1, min(CPU_COUNT, int(0.7 * available // (4 * WORKER_BASE))))
-    log.info("The graph outgrows this process: starting %d workers that spill to disk.", workers)
-    with cluster(workers, int(0.7 * available / workers)):
+    free = host_memory().free
+    workers = min(CPU_COUNT, int(_WORKERS_SHARE * free // max(4 * WORKER_BASE, least_limit(on_worker)))) or 1
+    limit = int(_WORKERS_SHARE * free / workers)
+    fits = held < _IN_PROCESS_SHARE * free and held + here.task_bytes < free
+    if not fits and enclosing_worker():
+        from distributed import worker_client
+
+        log.info("The graph outgrows this task's worker, so the fit uses the whole cluster.")
+        with worker_client():
+            yield
+    elif not fits and limit >= least_limit(on_worker) and not multiprocessing.current_process().daemon:
+        log.info("The graph outgrows this process: starting %d workers that spill to disk.", workers)
+        with cluster(workers, limit):
+            yield
+    else:
+        require_here(here)
+        require_here(Demand(held))
         yield
 
 
-def _start(stack: ExitStack, workers: int, memory_limit: str | int | None) -> None:
-    from distributed import Client, LocalCluster
-    from distributed.system import MEMORY_LIMIT
+@contextmanager
+def _script_hidden() -> Iterator[None]:
+    """Keep new processes from importing the user's script, which would run it again if it has no guard.
 
+    multiprocessing leaves alone a main module whose spec is named `__main__`. Our workers need nothing from the
+    script, since Dask sends what it defines by value. This lasts as long as the cluster, as dead workers restart.
+    """
+    script = sys.modules["__main__"]
+    spec = getattr(script, "__spec__", None)
+    if getattr(spec, "name", None) == "__main__":
+        yield
+        return
+    script.__spec__ = ModuleSpec("__main__", None)
     try:
-        limit = MEMORY_LIMIT // workers if memory_limit is None else parse_bytes(memory_limit)
+        yield
+    finally:
+        script.__spec__ = spec
+
+
+def _start(stack: ExitStack, workers: int | None, memory_limit: str | int | None) -> Any:
+    from distributed import Client, LocalCluster
+
+    if multiprocessing.current_process().daemon:
+        raise InputError(
+            "This is a daemon process, such as one of a multiprocessing pool, and Python lets it start no "
+            "workers. Leave out --workers and --memory-limit, or use a running cluster with --scheduler."
+        )
+    memory = host_memory()
+    try:
+        limit = 0 if memory_limit is None else parse_bytes(memory_limit)
     except ValueError:
         raise InputError(f"--memory-limit {memory_limit!r} is not a size. Write it like 1.5GB.") from None
+    workers = workers or max(1, min(CPU_COUNT, int(memory.most // max(limit, least_limit(0)))))
+    if memory_limit is None and (limit := int(memory.most // workers)) < least_limit(0):
+        raise InputError(
+            f"With --workers {workers} each would have {limit / 1e6:,.0f} MB of the {memory.most / 1e6:,.0f} MB "
+            f"that are left here, and a worker needs {math.ceil(least_limit(0) / 1e7) * 10} MB. Use fewer "
+            "--workers, or none."
+        )
     require_limit(limit, 0)
+    stack.enter_context(_script_hidden())
     stack.enter_context(dask.config.set(_LOCAL_CONFIG))
     local = LocalCluster(
         n_workers=workers,
@@ -90,7 +149,7 @@ def _start(stack: ExitStack, workers: int, memory_limit: str | int | None) -> No
         silence_logs=logging.CRITICAL,
         preload=[__name__],
     )
-    stack.enter_context(Client(stack.enter_context(local)))
+    return stack.enter_context(Client(stack.enter_context(local)))
 
 
 def dask_setup(_worker: object) -> None:
@@ -98,15 +157,22 @@ def dask_setup(_worker: object) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _join(stack: ExitStack, scheduler: str) -> None:
-    from distributed import Client
+def _join(stack: ExitStack, scheduler: str) -> Any:
+    from distributed import Client, worker_client
 
+    if enclosing_worker():  # The cluster may be this task's own, and need its thread.
+        stack.enter_context(worker_client())
     try:
-        client = stack.enter_context(Client(scheduler, timeout=10))
-    except (OSError, ValueError) as error:
+        # A default client that failed to connect would stay the default, and later computations would hang on it.
+        Client(scheduler, timeout=10, set_as_default=False).close()
+        return stack.enter_context(Client(scheduler, timeout=10))
+    except Exception as error:  # Dask raises many types, by protocol and by what its settings lack.
+        if scheduler.startswith(("tls://", "wss://")):
+            raise InputError(
+                f"No TLS connection could be made to {scheduler} ({error}). Check the address, and name the "
+                "certificate files in Dask's settings distributed.comm.tls.ca-file, "
+                "distributed.comm.tls.client.cert and distributed.comm.tls.client.key."
+            ) from None
         raise InputError(
             f"No Dask scheduler answers at {scheduler} ({error}). Give the address that `dask scheduler` prints."
         ) from None
-    if not client.nthreads():
-        log.info("Waiting for a worker to join %s.", scheduler)
-        client.wait_for_workers(1)

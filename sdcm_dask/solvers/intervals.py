@@ -26,6 +26,7 @@ from sdcm_dask.solvers.admm.algorithm import Point, Solution, solve
 from sdcm_dask.solvers.admm.block_update import coefficient_step
 from sdcm_dask.solvers.admm.consensus import Stop
 from sdcm_dask.solvers.linear import solve_linear
+from sdcm_dask.solvers.problems import sum_over_blocks
 
 _MOST_PASSES = 30
 _SETTLED = 1e-3  # A pass that moves the log-odds less, as a root mean square, is the last.
@@ -65,8 +66,14 @@ class BiasCorrection:
             if offsets:
                 self._correct()
             curvatures = self._curvatures()
-            parts = self.tasks.run("information", _information, self.problems, curvatures)
-            information, weight = (np.sum(items, axis=0) for items in zip(*parts, strict=True))
+            information, weight = sum_over_blocks(
+                self.tasks,
+                "information",
+                _information,
+                len(self.point.coefficients),
+                self.problems,
+                curvatures,
+            )
             mean_slope = float(information[0, 0] / weight)
             if offsets:
                 information = self._profile_out_offsets(curvatures, information)

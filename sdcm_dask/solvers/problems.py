@@ -1,12 +1,13 @@
 """From a store's blocks to the solver's problems."""
 
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from sdcm_dask.graph.block_edges import load_edges
+from sdcm_dask.graph.packing import matrix_bytes
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.family import Family, Loss
 from sdcm_dask.kernels.problem import Edges, Problem
@@ -16,6 +17,8 @@ from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm.algorithm import Point
 from sdcm_dask.tables.columns import ID
 from sdcm_dask.tables.terms.encoding import Encoding
+
+_WAVE_BYTES = 32 << 20
 
 
 class Prior(NamedTuple):
@@ -30,14 +33,15 @@ def load_problems(
     tasks: Tasks, store: Store, family: Family, prior: Prior | None, hidden: list[Handle] | None = None
 ) -> list[Handle]:
     """Load each block as a problem. `hidden` has a mask for each block, of the nodes to treat as unlabelled."""
-    require_spill_room(tasks, held_bytes(store))
+    curvature = len(store.blocks) * matrix_bytes(len(store.recipe.encoding.terms))
+    require_spill_room(tasks, held_bytes(store) + curvature)
     masks = hidden or [None] * len(store.blocks)
     shared = {"store": store, "family": family, "prior": prior, "threads": tasks.threads_each(len(masks))}
     return tasks.map("load-block", load_problem, store.numbers, masks, **shared)
 
 
 def held_bytes(store: Store) -> float:
-    """Roughly the memory that the blocks and the solver's state take together."""
+    """Roughly the memory that the blocks and the solver's state take together, apart from curvature matrices."""
     rows, terms = sum(block.labeled for block in store.blocks), len(store.recipe.encoding.terms)
     return store.edges * (18 if store.weighted else 10) + store.nodes * 232 + rows * (20 + 4 * terms)
 
@@ -87,6 +91,29 @@ def encode_terms(encoding: Encoding, runs: Iterable[tuple[slice, pa.Table]], row
 def load_terms(store: Store, block: int, rows: np.ndarray) -> np.ndarray:
     """X for a block's sorted `rows`."""
     return encode_terms(store.recipe.encoding, feature_batches(store, block, rows), len(rows))
+
+
+def sum_over_blocks(
+    tasks: Tasks,
+    name: str,
+    function: Callable[..., tuple],
+    terms: int,
+    /,
+    *columns: Sequence[Any],
+    **shared: Any,
+) -> list[Any]:
+    """Add up, item by item, the matrices of `terms` by `terms` that `function` returns for each block.
+
+    Blocks go in waves, so that this process never holds them all. The order of the sum is always the same.
+    """
+    wave, totals = max(tasks.slots, _WAVE_BYTES // matrix_bytes(terms)), list[Any]()
+    for first in range(0, len(columns[0]), wave):
+        rows = (column[first : first + wave] for column in columns)
+        for items in tasks.shifted(first).run(name, function, *rows, **shared):
+            totals = (
+                [total + item for total, item in zip(totals, items, strict=True)] if totals else list(items)
+            )
+    return totals
 
 
 def mean_outcome(tasks: Tasks, problems: list[Handle]) -> float:

@@ -6,6 +6,7 @@ from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
+from sdcm_dask.solvers.problems import sum_over_blocks
 from sdcm_dask.tables.columns import counted
 
 _NEGATIVE, _POSITIVE = 1, 2
@@ -38,8 +39,16 @@ def anchor_offsets(tasks: Tasks, store: Store, problems: list[Handle], fitted: F
 def check_separation(tasks: Tasks, problems: list[Handle], fitted: Fitted) -> Fitted:
     """With alpha = 0, mark the fit as unbounded if some direction of W separates the labels."""
     for which, coefficients in enumerate(fitted.coefficients):
-        parts = tasks.run("curvature", _curvature, problems, fitted.blocks, which=which, w=coefficients)
-        design, hessian, gradient = (np.sum(items, axis=0) for items in zip(*parts, strict=True))
+        design, hessian, gradient = sum_over_blocks(
+            tasks,
+            "curvature",
+            _curvature,
+            len(coefficients),
+            problems,
+            fitted.blocks,
+            which=which,
+            w=coefficients,
+        )
         sizes, axes = np.linalg.eigh(design)
         whiten = axes[:, sizes > 1e-10 * sizes.max()] / np.sqrt(sizes[sizes > 1e-10 * sizes.max()])
         curvatures, axes = np.linalg.eigh(whiten.T @ hessian @ whiten)

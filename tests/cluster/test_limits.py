@@ -21,8 +21,10 @@ def test_blocks_are_planned_from_the_workers_memory(client):
 
 def test_a_block_too_large_for_the_workers_is_refused_with_the_figure(client, monkeypatch):
     graph = sdcm.prepare(*small_tables(), id="id", label="y")
-    monkeypatch.setattr("sdcm_dask.fitting.training_data.task_bytes", lambda *_: 4e9)
-    with pytest.raises(sdcm.InputError, match="limit is 3,000 MB, and this needs at least 5440 MB"):
+    monkeypatch.setattr("sdcm_dask.graph.packing.task_bytes", lambda *_: 4e9)
+    with pytest.raises(
+        sdcm.InputError, match="limit is 3,000 MB, and this needs at least 5440 MB.*more --blocks"
+    ):
         sdcm.LLGR().fit(graph)
 
 

@@ -1,0 +1,154 @@
+"""Refuse too many blocks or terms as early as the options, the header or the node table show them."""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.audit import Findings
+from sdcm_dask.tables.columns import MAX_TERMS, counted
+from sdcm_dask.tables.infer.baseline import Trained
+from sdcm_dask.tables.node_table import read_nodes
+from sdcm_dask.tables.options import StoreOptions, TableOptions, option
+from sdcm_dask.tables.read.sources import open_source
+from sdcm_dask.tables.terms.encoding import Encoding, fit_encoding
+from sdcm_dask.tables.terms.statistics import MAX_LEVELS
+
+MAX_BLOCKS = 4096
+"""The most blocks that may be asked for. Each block reads a list of all blocks, so the work grows as the square."""
+
+_ABSURD_BLOCKS = 1_000_000  # Up to here, a number above that of the nodes means one block for each node.
+_SPLINE_TERMS = 7  # The most that one column becomes.
+_PLANNED_SPLINE_TERMS = 5  # What a column adds on average, since not all get splines.
+_SAMPLE_ROWS = 2000
+
+
+class TermCount(NamedTuple):
+    """The terms after hops and splines: how many there are at `least`, and how many are `planned` for."""
+
+    least: int
+    planned: int
+
+
+def require_few_blocks(blocks: int | None, nodes: int | None = None) -> None:
+    """Refuse a number of blocks that is too large for so many nodes or, without `nodes`, for any graph."""
+    if blocks and (blocks > _ABSURD_BLOCKS or min(blocks, nodes or 0) > MAX_BLOCKS):
+        raise InputError(
+            f"{option('blocks')} is {blocks:,}, and the limit is {MAX_BLOCKS:,}: every block has its own files and "
+            "tasks, so more would only be slower. Leave it out to get as few as the memory allows."
+        )
+
+
+def count_terms(tasks: Tasks, node_parts: list[str], given: Encoding, layout: StoreOptions) -> TermCount:
+    """Count the terms after hops and splines, and refuse if the node table shows that they are too many."""
+    copies, columns = 1 + layout.neighbor_hops, len(given.terms)
+    degrees = copies if layout.neighbor_hops else 0
+    least = columns * copies + degrees
+    may_expand = least - columns + len(given.columns) if layout.splines else 0
+    planned = min(least + _PLANNED_SPLINE_TERMS * may_expand, MAX_TERMS)
+    if least <= MAX_TERMS < least + (_SPLINE_TERMS - 1) * may_expand:
+        # A column that gets splines has neighbours' means that do. For other means, only the edges can tell.
+        expanded = (fit_encoding(tasks, node_parts, part, splines=True) for part in _pieces(given))
+        least = sum(len(encoding.terms) for encoding in expanded) * copies + degrees
+    # Means of 0/1 terms nearly always get splines too, so twice the limit leaves no real doubt.
+    likely = least if least > MAX_TERMS else columns * copies + degrees + _PLANNED_SPLINE_TERMS * may_expand
+    if least > MAX_TERMS or likely > 2 * MAX_TERMS:
+        hops = [f"{option('neighbor_hops')} {layout.neighbor_hops}"] if layout.neighbor_hops else []
+        causes = " and ".join(hops + [option("splines")] * layout.splines)
+        remedies = ["use fewer hops"] * bool(hops) + ["do without splines"] * layout.splines
+        raise InputError(
+            f"The features make {counted(columns, 'term')}, which {causes} would turn into about {likely:,} "
+            f"terms, and the limit is {MAX_TERMS:,}. List fewer columns in {option('features')}, or "
+            f"{', or '.join(remedies)}."
+        )
+    return TermCount(least, planned)
+
+
+def _pieces(given: Encoding) -> list[list[str]]:
+    """The columns in groups whose splines stay within the limit of one `Encoding`, so that they can be counted."""
+    pieces: list[list[str]] = [[]]
+    room = MAX_TERMS
+    for coding in given.codings:
+        terms = 1 + (_SPLINE_TERMS if coding.kind == "number" else len(coding.terms))
+        if terms > room:
+            pieces.append([])
+            room = MAX_TERMS
+        pieces[-1].append(coding.column)
+        room -= terms
+    return pieces
+
+
+def check_before_edges(
+    tasks: Tasks, nodes: Any, options: TableOptions, layout: StoreOptions, like: Trained | None, folder: str
+) -> None:
+    """Read the node table by itself if it may break a limit, so that a refusal does not wait for the edges.
+
+    `like` is what training made of the features, when scoring. The terms are then the model's, and not counted.
+    """
+    try:
+        table, findings, encoding = None, Findings(), None
+        with suppress(InputError):  # The check of both tables reports it, with all the other problems.
+            wide = like is None and _may_be_too_wide(tasks, nodes, options, layout, folder)
+            if wide or (layout.blocks or 0) > MAX_BLOCKS:
+                table = read_nodes(nodes, options, like, folder, tasks, findings)
+            if table and wide and not findings.problems:
+                parts = [part.path for part in table.numbering.parts]
+                encoding = fit_encoding(tasks, parts, [rule.name for rule in table.rules.features])
+        if table:
+            require_few_blocks(layout.blocks, table.numbering.nodes)
+        if encoding:
+            count_terms(tasks, parts, encoding, layout)
+    finally:
+        files.remove(folder)
+
+
+def _may_be_too_wide(
+    tasks: Tasks, nodes: Any, options: TableOptions, layout: StoreOptions, folder: str
+) -> bool:
+    """Judge generously, from the header and the first rows, whether hops and splines make too many terms."""
+    if not layout.neighbor_hops and not layout.splines:
+        return False
+    if isinstance(nodes, pa.Table):
+        nodes = nodes.slice(0, _SAMPLE_ROWS)
+    elif hasattr(nodes, "partitions"):
+        nodes = nodes.partitions[0]
+    elif hasattr(nodes, "iloc"):
+        nodes = nodes.iloc[:_SAMPLE_ROWS]
+    roles = [name for name in (options.id, options.label, options.sample_weight) if name]
+    source = open_source(nodes, "node table", tasks, expected=[*roles, *(options.features or ())[:10]])
+    if options.features is None:
+        columns = list(set(source.visible_columns) - set(map(source.find, roles)))
+    else:
+        columns = [found for name in options.features if (found := source.find(name))]
+    copies, spread = 1 + layout.neighbor_hops, _SPLINE_TERMS if layout.splines else 1
+    if copies * spread * (len(columns) * (MAX_LEVELS + 1) + 1) <= MAX_TERMS:
+        return False
+    if not (partitions := source.partitions(f"{folder}/sample", tasks, Findings())):
+        return False
+    sample = next(partitions[0].fragments[0].steps(columns), None)
+    if sample is None:
+        return False
+    categorical, terms = set(map(source.find, options.categorical)), 1
+    for name in columns:
+        values = sample[name].slice(0, _SAMPLE_ROWS)
+        numeric = pa.types.is_nested(values.type) or (name not in categorical and _holds_numbers(values))
+        levels = 1 if numeric else min(len(values.unique()), MAX_LEVELS)
+        terms += 1 + levels * (spread if numeric or layout.neighbor_hops else 1)
+    return copies * terms > MAX_TERMS
+
+
+def _holds_numbers(values: pa.ChunkedArray) -> bool:
+    """Whether a column is anything but words."""
+    if pa.types.is_dictionary(values.type):
+        return False
+    if values.type not in (pa.string(), pa.large_string()):
+        return True
+    try:
+        values.filter(pc.not_equal(values, "")).cast(pa.float64())
+    except pa.ArrowInvalid:
+        return False
+    return True
