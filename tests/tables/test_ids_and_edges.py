@@ -192,12 +192,14 @@ def test_edges_that_match_no_node_get_a_diagnosis(unknown):
     refused(nodes_with(code=[10, 11, 12, 13]), edges, unknown=unknown, saying=["more than half", "--id code"])
     refused(nodes_with(id=["010", "011", "012", "013"]), edges, unknown=unknown, saying=["leading zeros"])
     numbered = edges.add_column(0, "link", pa.array([901, 902, 903])).rename_columns(["link", "a", "b"])
-    refused(nodes_with(id=[10, 11, 12, 13]), numbered, unknown=unknown, saying=["--src a --dst b"])
+    nodes = nodes_with(id=[10, 11, 12, 13])
+    refused(nodes, numbered, src="link", dst="a", unknown=unknown, saying=["--src a --dst b"])
+    assert check(nodes, numbered, unknown=unknown).edges == [(10, 11), (11, 12), (12, 13)]
 
 
 def test_the_ends_can_be_named():
     edges = pa.table({"n": [0], "Target": [1], "Source": [2]})
-    refused(nodes_with(3), edges, saying=["'Target'", "'Source'", "--src"])
+    assert check(nodes_with(3), edges).says("'Source' and 'Target' were read as the ends", "--src")
     result = check(nodes_with(3), edges, src="source", dst="target")
     assert (result.edges, result.checked.options.src) == ([(2, 1)], "Source")
     refused(nodes_with(3), edges, src="source", dst="source", saying=["different columns"])
@@ -206,10 +208,9 @@ def test_the_ends_can_be_named():
 @pytest.mark.parametrize("first", ["", "edge_id", "index"])
 def test_row_numbers_that_happen_to_be_ids_are_not_taken_for_ends(first, file):
     edges = file(f"{first},user_a,user_b\n0,3,1\n1,2,3\n2,1,0\n3,0,2\n")
-    if first:
-        refused(nodes_with(4), edges, saying=[repr(first), "--src"])
-    else:
-        assert check(nodes_with(4), edges).edges == [(0, 2), (1, 0), (2, 3), (3, 1)]
+    result = check(nodes_with(4), edges)
+    assert result.edges == [(0, 2), (1, 0), (2, 3), (3, 1)]
+    assert result.says("'user_a' and 'user_b'", "--src") == bool(first)
 
 
 @pytest.mark.parametrize(

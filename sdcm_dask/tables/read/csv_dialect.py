@@ -111,8 +111,8 @@ def text_layout(path: str, expected: Sequence[str], header_optional: bool) -> Te
     ):
         if delimiter == "," and header == [str(i) for i in range(len(header))]:
             notices.append(
-                f"{path} starts with {','.join(header)}, which was read as an edge. If that is the header "
-                "that pandas gives unnamed columns, pass --src 0 --dst 1 (src=, dst=)."
+                f"{path} starts with {','.join(header)}, which was {headers.READ_AS_EDGE}. If that is the "
+                "header that pandas gives unnamed columns, pass --src 0 --dst 1 (src=, dst=)."
             )
         return layout.without_header()
     return layout
@@ -129,7 +129,7 @@ def _has_row_names(path: str, lines: Sequence[str], rows: Sequence[Sequence[str]
     names = [row[0] for row in records]
     if lines[0].startswith('"') and re.match(r'"\d+"', lines[1]):
         return len(set(names)) == len(names)
-    if len(header) > 1 and names == [str(i + 1) for i in range(len(names))]:
+    if len(header) > 1 and names != header and names == [str(i + 1) for i in range(len(names))]:
         raise InputError(
             f"{path} starts with {listed(header)}, which is one cell fewer than its rows have, and the rows "
             "start with 1, 2, ..., which may be row numbers. Give every column a header."

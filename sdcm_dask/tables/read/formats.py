@@ -84,6 +84,10 @@ def file_format(path: str) -> str | None:
         start = file.read(_START_BYTES)
         if not start:
             return None
+        if path.lower().endswith((".##h", ".##d")):  # They have no signature.
+            raise InputError(
+                f"{path} is a UCINET data set, which is not read. In UCINET, export it as a DL, Pajek or Excel file."
+            )
         outer = _readable(start)
         if outer == "zip":
             try:

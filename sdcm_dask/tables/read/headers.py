@@ -8,6 +8,9 @@ from itertools import pairwise
 from sdcm_dask.tables.columns import counted, listed, match
 from sdcm_dask.tables.parse.cells import means_missing
 
+READ_AS_EDGE = "read as an edge"
+"""In each notice that a first row was taken for no header. They do not apply to a matrix."""
+
 _SEARCHED_ROWS = 200
 _NUMBER = re.compile(r"[+-]?\d[\d.,]*([eE][+-]?\d+)?")
 _COMMENT = re.compile(r"[#%](\s|[#%]|$)")

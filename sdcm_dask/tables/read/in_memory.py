@@ -69,8 +69,8 @@ def graph_tables(
     else:
         keys = list(graph)
         position = {key: i for i, key in enumerate(keys)}
-        attributes = _attributes([data for _, data in graph.nodes(data=True)])
-        edge_attributes = _attributes([data for *_, data in graph.edges(data=True)])
+        attributes = attribute_columns([data for _, data in graph.nodes(data=True)])
+        edge_attributes = attribute_columns([data for *_, data in graph.edges(data=True)])
         ends = [tuple(position[edge[side]] for edge in graph.edges()) for side in (0, 1)]
         named = match(options.id or "id", list(attributes))
     name = named or options.id or "id"
@@ -83,15 +83,16 @@ def graph_tables(
             f"The graph has more than one node with the same id ({listed(shared)}). Give each node its own, "
             f"or name another attribute with {option('id')}."
         )
-    nodes = pa.table({name: ids, **{key: _array(values) for key, values in attributes.items()}})
+    nodes = pa.table({name: ids, **{key: cell_array(values) for key, values in attributes.items()}})
     edges = {end: ids.take(pa.array(rows, pa.int64())) for end, rows in zip(GRAPH_ENDS, ends, strict=True)}
-    edges |= {key: _array(values) for key, values in edge_attributes.items()}
+    edges |= {key: cell_array(values) for key, values in edge_attributes.items()}
     if options.weight and not len(ends[0]):
         edges[options.weight] = pa.array([], pa.float64())
     return nodes, pa.table(edges), replace(options, id=name)
 
 
-def _attributes(records: Sequence[dict[Any, Any]]) -> dict[str, list[Any]]:
+def attribute_columns(records: Sequence[dict[Any, Any]]) -> dict[str, list[Any]]:
+    """Turn the attributes of each node or edge into columns, with None where one is absent."""
     names = dict.fromkeys(name for record in records for name in record)
     return {str(name): [record.get(name) for record in records] for name in names}
 
@@ -117,13 +118,13 @@ def _write(frame: Any, prefix: str, names: Sequence[str]) -> list[Fragment]:
             table = frame.slice(start, step).rename_columns(names).replace_schema_metadata()
         else:
             table = pa.table(
-                {name: _array(values) for name, values in _columns(frame.iloc[start : start + step])}
+                {name: cell_array(values) for name, values in _columns(frame.iloc[start : start + step])}
             )
         fragments.append(write_fragment(table, f"{prefix}-{start}.parquet"))
     return fragments
 
 
-def _array(values: Iterable[Any]) -> pa.Array:
+def cell_array(values: Iterable[Any]) -> pa.Array:
     """Convert values to an Arrow array, or to text if they are of mixed or unknown types."""
     try:
         array = pa.array(values, from_pandas=True)

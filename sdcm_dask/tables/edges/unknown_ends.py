@@ -10,12 +10,12 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import run_reading
 from sdcm_dask.tables.columns import counted, listed
+from sdcm_dask.tables.edges.sample import id_text
 from sdcm_dask.tables.infer.profiles import Profile
 from sdcm_dask.tables.node_columns import inexact_ids_message
 from sdcm_dask.tables.node_index import NodeIndex
 from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.parse import cells
-from sdcm_dask.tables.parse.ids import canonical_text, plain_ids
 from sdcm_dask.tables.read.partitions import Partition
 from sdcm_dask.tables.read.sources import Source
 
@@ -95,19 +95,12 @@ def _suggest_columns(
     return None
 
 
-def _id_text(values: pa.ChunkedArray) -> pa.Array:
-    try:
-        return canonical_text(plain_ids(values))
-    except InputError:
-        return pa.nulls(len(values), pa.string())
-
-
 def _sample_edges(
     partition: Partition, names: Sequence[str], ends: Sequence[str], index: NodeIndex
 ) -> tuple[pa.Array, dict[str, float]]:
     """Return the distinct ends of the first edges, and each column's share of distinct values that are nodes."""
     table = next(partition.read([*names, *ends])).slice(0, _SAMPLE_EDGES)
-    values = {name: pc.unique(_id_text(table[name])).drop_null() for name in table.column_names}
+    values = {name: pc.unique(id_text(table[name])).drop_null() for name in table.column_names}
     shares = {
         name: float((index.lookup(values[name]) >= 0).mean()) for name in names if len(values[name]) > 2
     }
@@ -126,6 +119,6 @@ def _match_columns(partition: Partition, names: Sequence[str], sample: pa.Array)
     found = np.zeros((len(names) + 1, len(sample)), bool)
     for table in partition.read(names):
         for i, name in enumerate(names):
-            found[i] |= cells.mask(pc.is_in(sample, _id_text(table[name])))
-        found[-1] |= cells.mask(pc.is_in(loosely(sample), loosely(_id_text(table[names[0]]))))
+            found[i] |= cells.mask(pc.is_in(sample, id_text(table[name])))
+        found[-1] |= cells.mask(pc.is_in(loosely(sample), loosely(id_text(table[names[0]]))))
     return found

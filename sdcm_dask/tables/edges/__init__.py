@@ -1,0 +1,1 @@
+"""From edges in any shape to pairs of node numbers."""
