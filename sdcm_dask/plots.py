@@ -316,10 +316,10 @@ def _subgraph(
 ) -> tuple[Subgraph, list[pd.DataFrame]]:
     draw_network.check_color(results[0], color)
     whole(2).check("max_nodes", max_nodes)
-    store = results[0].store("A plot of the network")
-    tasks = reading_tasks(results[0], store)
-    subgraph = choose_subgraph(tasks, store, max_nodes, around)
-    return subgraph, [subgraph.scores(tasks, result, store) for result in results]
+    with results[0].reading("A plot of the network") as store:
+        tasks = reading_tasks(results[0], store)
+        subgraph = choose_subgraph(tasks, store, max_nodes, around)
+        return subgraph, [subgraph.scores(tasks, result, store) for result in results]
 
 
 def _held_out(result: Result) -> HeldOut:
@@ -328,8 +328,8 @@ def _held_out(result: Result) -> HeldOut:
             "This model has no held-out labels, and the labels that it saw would flatter it. "
             "Fit it with `hide=` the ids of some labelled nodes."
         )
-    store = result.store("A plot of held-out labels")
-    return read_held_out(reading_tasks(result, store), result, store)
+    with result.reading("A plot of held-out labels") as store:
+        return read_held_out(reading_tasks(result, store), result, store)
 
 
 def _new_axes(width: float = 5.6, height: float = 4.0) -> Axes:

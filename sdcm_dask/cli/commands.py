@@ -13,18 +13,19 @@ from sdcm_dask.models.estimators import MODELS
 from sdcm_dask.models.saving import finish_result, is_graph_of
 from sdcm_dask.models.scoring import score_tables
 from sdcm_dask.results.manifest import MODEL_NAMES
-from sdcm_dask.results.result import CONTENTS, GRAPH, MANIFEST, REPORT
+from sdcm_dask.results.result import CHECKPOINTS, CONTENTS, GRAPH, REPORT
 from sdcm_dask.results.scores import SCORES
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.manifests import Format
 from sdcm_dask.runtime.progress import log
-from sdcm_dask.runtime.publish import MARKER, publishing
+from sdcm_dask.runtime.storage.contents import MARKER, Contents
+from sdcm_dask.runtime.storage.publish import publishing
 from sdcm_dask.solvers.checkpoints import has_checkpoint
 from sdcm_dask.tables.options import REQUIRED, flag
 
 DONE, NOT_CONVERGED, GATE_FAILED = 0, 3, 4
-_CHECKPOINTS = "checkpoints"
 _SCORE_FORMAT = Format("folder of scores", "score.json", 1)
+_SCORE_CONTENTS = Contents(_SCORE_FORMAT.manifest, tables=(SCORES,))
 
 Options = dict[str, Any]
 
@@ -50,22 +51,21 @@ def fit(
     inside = graph is not None and is_graph_of(target, graph.path)
     with publishing(
         target,
-        MANIFEST,
         CONTENTS,
         resume=resume,
-        worth_keeping=lambda folder: has_checkpoint(f"{folder}/{_CHECKPOINTS}"),
+        worth_keeping=lambda folder: has_checkpoint(f"{folder}/{CHECKPOINTS}"),
         spared=[GRAPH] * inside,
     ) as folder:
-        for name in set(files.names(folder)) - {MARKER, GRAPH, _CHECKPOINTS}:
+        for name in set(files.names(folder)) - {MARKER, GRAPH, CHECKPOINTS}:
             files.remove(f"{folder}/{name}")
-        if resume and not has_checkpoint(f"{folder}/{_CHECKPOINTS}"):
+        if resume and not has_checkpoint(f"{folder}/{CHECKPOINTS}"):
             log.info("There is no checkpoint to resume from, so the fit starts afresh.")
         if graph is None:
             graph = _prepared_once(
                 nodes, edges, tables | {"seed": seed or 0, "warm_start": warm_start}, folder
             )
-        estimator.fit(graph, warm_start=warm_start, checkpoint=f"{folder}/{_CHECKPOINTS}")
-        files.remove(f"{folder}/{_CHECKPOINTS}")
+        estimator.fit(graph, warm_start=warm_start, checkpoint=f"{folder}/{CHECKPOINTS}")
+        files.remove(f"{folder}/{CHECKPOINTS}")
         finish_result(estimator._result, folder, with_graph=inside or edges is not None)
     print(estimator.summary())
     print(f"\nResults are in {out}: {SCORES}, coefficients.csv and {REPORT}")
@@ -82,8 +82,9 @@ def prepare(
 
 def score(model: str, nodes: str, edges: str | None, out: str, tables: Options) -> int:
     estimator = sdcm.load_model(model)
-    with publishing(files.resolve(out), _SCORE_FORMAT.manifest, [SCORES]) as folder:
-        counts = score_tables(estimator._result, nodes, edges, tables, folder)
+    with publishing(files.resolve(out), _SCORE_CONTENTS) as folder:
+        with estimator._result.witness.watching():
+            counts = score_tables(estimator._result, nodes, edges, tables, folder)
         origin = {"path": estimator._result.folder, "fit_id": estimator._result.manifest.fit_id}
         _SCORE_FORMAT.write(folder, {**counts, "model": origin})
     print(
@@ -151,7 +152,7 @@ def _prepared_once(nodes: str, edges: str | None, options: Options, folder: str)
     stamp = hashlib.sha256(
         json.dumps([options, *map(files.stamp, paths)], sort_keys=True).encode()
     ).hexdigest()
-    record = f"{folder}/{_CHECKPOINTS}/input.json"
+    record = f"{folder}/{CHECKPOINTS}/input.json"
     with suppress(FileNotFoundError, InputError):
         earlier = files.read_json(record)
         if earlier["stamp"] == stamp:

@@ -11,14 +11,16 @@ from typing import Any
 from tqdm import tqdm
 
 from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning
+from sdcm_dask.runtime import files
 from sdcm_dask.runtime.cluster import cluster
 from sdcm_dask.runtime.progress import log
+from sdcm_dask.runtime.storage.publish import noting_publications
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 def run_command(name: str, arguments: dict[str, Any], cluster_options: dict[str, Any]) -> int:
-    with _plain_messages():
+    with _plain_messages(), noting_publications() as published:
         try:
             from sdcm_dask.cli import commands
 
@@ -27,11 +29,11 @@ def run_command(name: str, arguments: dict[str, Any], cluster_options: dict[str,
         except InputError as error:
             return _fail(BAD_INPUT, f"Error: {error}")
         except KeyboardInterrupt:
-            return _fail(INTERRUPTED, "Stopped. Earlier results are as they were.")
+            return _fail(INTERRUPTED, f"Stopped. {_what_changed(published, arguments)}")
         except OSError as error:
             wrong_path = isinstance(error, PermissionError | NotADirectoryError | FileExistsError)
             return _fail(
-                BAD_INPUT if wrong_path else FAILED, f"Error: {error}. Earlier results are as they were."
+                BAD_INPUT if wrong_path else FAILED, f"Error: {error}. {_what_changed(published, arguments)}"
             )
         except Exception as error:
             if type(error).__name__ != "KilledWorker":
@@ -39,6 +41,15 @@ def run_command(name: str, arguments: dict[str, Any], cluster_options: dict[str,
             return _fail(
                 FAILED, "Error: workers keep dying on one task. Raise --memory-limit, or use more --blocks."
             )
+
+
+def _what_changed(published: list[str], arguments: dict[str, Any]) -> str:
+    """Say whether the command's own output, or the nightly job's pointer, was published before it stopped."""
+    out = files.resolve(arguments["out"]) if "out" in arguments else None
+    for path in published:
+        if path == out or (out is None and path.endswith("/latest")):
+            return f"The new results were complete, and are in {path}."
+    return "Earlier results are as they were."
 
 
 def _fail(status: int, message: str) -> int:

@@ -92,7 +92,7 @@ def open_training(graph: Graph, hide: Any = None, copies: float = 1) -> Iterator
     here, on_worker = (consensus_demand(blocks, terms, int(copies) - 1, on_worker=on) for on in (False, True))
     room = room_for(held, max(largest, here), max(largest, on_worker).task_bytes)
     # Tasks and their kernels use every core, so BLAS threads would only crowd them.
-    with room, _native_threads().limit(limits=1):
+    with room, _native_threads().limit(limits=1), store.witness.watching(rewritten_ok=hide is None):
         tasks = Tasks()
         checked_store(graph, tasks)
         require_memory(tasks, largest, here if tasks.client is None else on_worker)

@@ -8,12 +8,12 @@ import dask.dataframe as dd
 from sdcm_dask.annotations import Table
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.added_features import add_table
-from sdcm_dask.graph.store import KINDS, MANIFEST, OUTCOMES, Store, read_store
+from sdcm_dask.graph.store import GRAPH_CONTENTS, MANIFEST, OUTCOMES, Store, read_store
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.frames import parts_frame
 from sdcm_dask.runtime.html import facts_html
-from sdcm_dask.runtime.publish import publishing
 from sdcm_dask.runtime.scratch import Scratch, require_shared, require_visible
+from sdcm_dask.runtime.storage.publish import publishing
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.columns import ID
 from sdcm_dask.tables.options import ADDING, OptionValue, takes_options
@@ -88,7 +88,11 @@ class Graph:
         """
         store = checked_store(self)
         return parts_frame(
-            store.parts("features"), self._owner, rename={ID: str(store.recipe.options.id)}, nullable=True
+            store.parts("features"),
+            store.witness,
+            self._owner,
+            rename={ID: str(store.recipe.options.id)},
+            nullable=True,
         )
 
     def labels(self) -> dd.DataFrame:
@@ -108,7 +112,7 @@ class Graph:
         [0.0, 1.0]
         """
         store = checked_store(self)
-        frame = parts_frame(store.parts("nodes"), self._owner)[["id", "label"]]
+        frame = parts_frame(store.parts("nodes"), store.witness, self._owner)[["id", "label"]]
         frame = frame.assign(label=frame["label"].map(OUTCOMES, meta=("label", float)))
         return frame.rename(columns={"id": store.recipe.options.id, "label": store.recipe.options.label})
 
@@ -143,9 +147,12 @@ class Graph:
         """
         tasks = Tasks()
         store = checked_store(self, tasks)
-        return new_graph(
-            tasks, path, lambda folder: add_table(tasks, store, frame, options, folder), near=self.path
-        )
+
+        def write(folder: str) -> Store:
+            with store.witness.watching():
+                return add_table(tasks, store, frame, options, folder)
+
+        return new_graph(tasks, path, write, near=self.path)
 
     def _facts(self) -> dict[str, str]:
         store = self._store
@@ -186,7 +193,7 @@ def open_graph(path: files.PathLike) -> Graph:
     >>> sdcm.open_graph("graph").n_nodes
     200
     """
-    return Graph(read_store(files.resolve(path)))
+    return Graph(read_store(files.pinned(path)))
 
 
 def checked_store(graph: Graph, tasks: Tasks | None = None) -> Store:
@@ -195,8 +202,7 @@ def checked_store(graph: Graph, tasks: Tasks | None = None) -> Store:
         raise InputError(
             f"Expected a graph from `prepare` or `open_graph`, and got a {type(graph).__name__}."
         )
-    if not graph._store.is_intact():
-        raise InputError(f"The graph at {graph.path} is gone, or was replaced. Prepare or open it again.")
+    graph._store.witness.check()
     if tasks is not None:
         require_visible(tasks, f"{graph.path}/{MANIFEST}")
     return graph._store
@@ -209,7 +215,7 @@ def new_graph(
     owner = Scratch(tasks, near) if path is None else None
     target = f"{owner.path}/graph" if owner else files.resolve(path or "")
     try:
-        with publishing(target, MANIFEST, KINDS) as folder:
+        with publishing(target, GRAPH_CONTENTS) as folder:
             require_shared(tasks, f"{folder}/scratch")
             store = write(folder)
             files.remove(f"{folder}/scratch")
@@ -218,4 +224,5 @@ def new_graph(
         if owner:
             owner.close()
         raise
-    return Graph(replace(store, path=target), owner)
+    place = target if owner else files.pinned(target)
+    return Graph(replace(store, path=place, published_at=place), owner)

@@ -2,15 +2,18 @@
 
 import hashlib
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.manifests import Format
+from sdcm_dask.runtime.storage.contents import Contents
+from sdcm_dask.runtime.storage.witness import Witness
 from sdcm_dask.tables.audit import Audit
 from sdcm_dask.tables.infer.baseline import Baseline, Trained
 from sdcm_dask.tables.infer.labels import LabelCoding
@@ -20,6 +23,8 @@ from sdcm_dask.tables.terms.encoding import Encoding
 FORMAT_VERSION = 1
 MANIFEST = "graph.json"
 KINDS = ("nodes", "features", "inner", "cut")
+"""The folders of per-block files. Copying, replacing and pruning a store all go by this list."""
+GRAPH_CONTENTS = Contents(MANIFEST, tables=KINDS, working=("scratch",))
 _FORMAT = Format("graph store", MANIFEST, FORMAT_VERSION, "Make one with `sdcm prepare NODES EDGES`.")
 OUTCOMES = {-1: 0.0, 1: 1.0}
 """The outcome for each value of the stored `label` column, in which 0 means unlabelled."""
@@ -92,6 +97,8 @@ class Store:
     audit: Audit
     method: dict[str, Any]
     seconds: float
+    published_at: str = field(default="", compare=False)
+    """Equals `path` once the manifest is there. From then on each read checks that the store is still this one."""
 
     @property
     def nodes(self) -> int:
@@ -113,12 +120,16 @@ class Store:
         return [part_path(self.path, kind, block) for block in self.numbers]
 
     def read(self, kind: str, block: int, columns: list[str] | None = None) -> pa.Table:
-        return files.read_parquet(part_path(self.path, kind, block), columns)
+        with self._checked_read():
+            return files.read_parquet(part_path(self.path, kind, block), columns)
 
     def batches(self, kind: str, block: int, columns: list[str]) -> Iterator[tuple[int, pa.RecordBatch]]:
         """As `files.parquet_batches`, in pieces that fit the processor's cache."""
         rows = max(_BATCH_CELLS // len(columns), 4096)
-        return files.parquet_batches(part_path(self.path, kind, block), columns, rows)
+        batches = files.parquet_batches(part_path(self.path, kind, block), columns, rows)
+        with self._checked_read():  # The first batch opens the file, which then stays the same.
+            first = list(islice(batches, 1))
+        return chain(first, batches)
 
     def arrays(self, kind: str, block: int, **dtypes: type) -> dict[str, np.ndarray]:
         """Columns without nulls as writable arrays, which is what the kernels are compiled for."""
@@ -146,15 +157,18 @@ class Store:
         return files.parquet_schema(part_path(self.path, "nodes", 0)).field("id").type
 
     def write_manifest(self) -> None:
-        saved = {name: value for name, value in vars(self).items() if name != "path"}
+        saved = {name: value for name, value in vars(self).items() if name not in ("path", "published_at")}
         _FORMAT.write(self.path, {"nodes": self.nodes, "edges": self.edges, **saved})
 
-    def is_intact(self) -> bool:
-        """Whether `path` still holds this store."""
-        try:
-            return read_store(self.path).fingerprint == self.fingerprint
-        except InputError:
-            return False
+    @property
+    def witness(self) -> Witness:
+        """Tells whether `path` still holds this store."""
+        complaint = f"The graph at {self.path} is gone, or was replaced. Prepare or open it again."
+        return Witness(f"{self.path}/{MANIFEST}", complaint, "fingerprint", self.fingerprint)
+
+    def _checked_read(self) -> AbstractContextManager[None]:
+        """Another store's arrays must never reach the kernels, which do not check their indices."""
+        return self.witness.watching() if self.published_at == self.path else nullcontext()
 
     def copy_to(self, folder: str, kinds: tuple[str, ...] = KINDS) -> None:
         """Copy block files, without the manifest."""
@@ -164,7 +178,7 @@ class Store:
 
 
 def read_store(path: str) -> Store:
-    return _FORMAT.read(path, Store, path=path)
+    return _FORMAT.read(path, Store, path=path, published_at=path)
 
 
 def part_path(folder: str, kind: str, block: int) -> str:

@@ -8,19 +8,22 @@ from typing import Any
 import pyarrow as pa
 
 from sdcm_dask.annotations import Table
+from sdcm_dask.errors import InputError
 from sdcm_dask.linking.pairs import MOST_KINDS, write_edges
 from sdcm_dask.linking.shared_values import LinkKind, SharedValues, read_shared_values
 from sdcm_dask.rules import LIST, TEXT, number, whole
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.manifests import Format
 from sdcm_dask.runtime.progress import Progress
-from sdcm_dask.runtime.publish import publishing
 from sdcm_dask.runtime.scratch import Scratch, require_shared
+from sdcm_dask.runtime.storage.contents import Contents
+from sdcm_dask.runtime.storage.publish import publishing
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.settings import TABLE, read_settings
 
 _FORMAT = Format("edge table", "_links.json", 1)  # Parquet readers skip names that start with an underscore.
+LINKS_CONTENTS = Contents(_FORMAT.manifest, tables=("",), working=("_scratch",))
 
 KIND_KEYS = {
     "table": TABLE.as_required(),
@@ -63,9 +66,15 @@ class Links:
     n_edges: int
     kinds: dict[str, dict[str, int | dict[str, int]]]
     _owner: Scratch | None = field(default=None, repr=False, compare=False)
+    _version: str | None = field(default=None, repr=False, compare=False)
 
     def __fspath__(self) -> str:
-        return self.path
+        if self._version is None or self._version == _written_version(self.path):
+            return self.path
+        raise InputError(
+            f"The links at {self.path} are gone, or were replaced. Link the accounts again, or give that path "
+            "to read what is there now."
+        )
 
 
 def link_accounts(
@@ -111,10 +120,10 @@ def link_accounts(
     tasks = Tasks()
     owner = Scratch(tasks) if path is None else None
     target = f"{owner.path}/edges" if owner else files.resolve(path or "")
-    with publishing(target, _FORMAT.manifest, _earlier_parts(target)) as folder:
+    with publishing(target, LINKS_CONTENTS) as folder:
         edges, report = _write_links(tasks, kinds, folder, findings)
     findings.warn()
-    return Links(target, edges, report, owner)
+    return Links(files.pinned(target), edges, report, owner, _written_version(target))
 
 
 def read_kinds(links: Any, id: str, findings: Findings) -> list[LinkKind]:
@@ -141,11 +150,8 @@ def read_kinds(links: Any, id: str, findings: Findings) -> list[LinkKind]:
     return sorted(kinds, key=lambda kind: kind.name)
 
 
-def _earlier_parts(path: str) -> list[str]:
-    """List the Parquet parts that an earlier call left at `path`, which may be replaced."""
-    return [
-        part.rpartition("/")[2] for part in files.find_parts(path) + files.find_parts(f"{path}.sdcm-replaced")
-    ]
+def _written_version(path: str) -> str | None:
+    return files.version(f"{path}/{_FORMAT.manifest}")
 
 
 def _write_links(
@@ -165,5 +171,5 @@ def _write_links(
         edges = write_edges(tasks, kinds, [shared.groups for shared in found], id_type, scratch, folder)
     files.remove(scratch)
     report = {kind.name: shared.report() for kind, shared in zip(kinds, found, strict=True)}
-    _FORMAT.write(folder, {"edges": edges, "kinds": report})
+    _FORMAT.write(folder, {"edges": edges, "blocks": len(files.find_parts(folder)), "kinds": report})
     return edges, report

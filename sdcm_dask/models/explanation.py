@@ -69,7 +69,11 @@ class Explanation:
 
 
 def explain(result: Result, ids: Any, max_neighbors: int) -> Explanation:
-    tasks, store = Tasks(), result.store("An explanation")
+    with result.reading("An explanation") as store:
+        return _explain(Tasks(), store, result, ids, max_neighbors)
+
+
+def _explain(tasks: Tasks, store: Store, result: Result, ids: Any, max_neighbors: int) -> Explanation:
     positions = pd.unique(locate(tasks, store, ids, "ids"))
     scores = take(tasks, store, result.score_parts(), positions)
     index = pd.Index(scores[0].to_pandas(), name=result.id)

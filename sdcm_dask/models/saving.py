@@ -2,13 +2,15 @@
 
 import os
 from contextlib import nullcontext
+from dataclasses import replace
 
 from sdcm_dask.graph.store import MANIFEST as GRAPH_MANIFEST
+from sdcm_dask.graph.store import Store
 from sdcm_dask.report.page import write_report
-from sdcm_dask.results.result import CONTENTS, GRAPH, MANIFEST, REPORT, Result, read_result
+from sdcm_dask.results.result import CONTENTS, GRAPH, REPORT, Result, read_result
 from sdcm_dask.results.scores import score_parts
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.publish import publishing
+from sdcm_dask.runtime.storage.publish import publishing
 
 
 def is_graph_of(folder: str, store_path: str) -> bool:
@@ -23,15 +25,16 @@ def is_graph_of(folder: str, store_path: str) -> bool:
 
 def save_result(result: Result, path: files.PathLike) -> Result:
     """Returns the result as it stands afterwards."""
+    result.witness.check()
     target, store = files.resolve(path), result.find_store()
     inside = store is not None and is_graph_of(target, store.path)
     # On a remote cluster the temporary scores lie beside the graph, and so may be in this very folder.
     parent, name = result.folder.rsplit("/", 1)
     scratch = result.owner if inside and is_graph_of(target, f"{parent}/{GRAPH}") else None
-    with publishing(target, MANIFEST, CONTENTS, spared=[GRAPH] * inside + [name] * bool(scratch)) as folder:
+    with publishing(target, CONTENTS, spared=[GRAPH] * inside + [name] * bool(scratch)) as folder:
         _write_result(result, folder, with_graph=inside)
     if scratch is None:
-        return result
+        return replace(result, saved=read_result(target))
     scratch.close()
     return read_result(target)
 
@@ -44,7 +47,18 @@ def finish_result(result: Result, folder: str, *, with_graph: bool) -> None:
 
 def _write_result(result: Result, folder: str, *, with_graph: bool) -> None:
     """Fill a folder. The graph goes with it if asked, if it is temporary, or if it was in the model's folder."""
-    store = result.find_store()
+    store = result.store("Saving") if with_graph else result.find_store()
+    with result.witness.watching(), store.witness.watching() if store else nullcontext():
+        place = _copy_graph(result, store, folder, with_graph)
+        parts = result.score_parts()
+        for source, copy in zip(parts, score_parts(folder, len(parts)), strict=True):
+            files.copy(source, copy)
+        write_report(result, f"{folder}/{REPORT}")
+    result.write(folder, place)
+
+
+def _copy_graph(result: Result, store: Store | None, folder: str, with_graph: bool) -> str:
+    """Copy the graph if it goes with the model, and return its place as the manifest gives it."""
     travels = result.graph._owner is not None if result.graph else result.manifest.graph.path == GRAPH
     place = store.path if store else result.manifest.graph.path
     if store and (with_graph or travels):
@@ -52,8 +66,4 @@ def _write_result(result: Result, folder: str, *, with_graph: bool) -> None:
         if not is_graph_of(folder, store.path):
             store.copy_to(f"{folder}/{GRAPH}")
             files.copy(f"{store.path}/{GRAPH_MANIFEST}", f"{folder}/{GRAPH}/{GRAPH_MANIFEST}")
-    parts = result.score_parts()
-    for source, copy in zip(parts, score_parts(folder, len(parts)), strict=True):
-        files.copy(source, copy)
-    write_report(result, f"{folder}/{REPORT}")
-    result.write(folder, place)
+    return place

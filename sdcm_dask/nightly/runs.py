@@ -15,9 +15,13 @@ from typing import Any, NamedTuple
 from filelock import FileLock, Timeout
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.linking.accounts import LINKS_CONTENTS
+from sdcm_dask.results.result import CONTENTS as MODEL_CONTENTS
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.manifests import Format
 from sdcm_dask.runtime.progress import log
+from sdcm_dask.runtime.storage.contents import Contents
+from sdcm_dask.runtime.storage.publish import note_published, uninterrupted
 
 FORMAT_VERSION = 1
 RECORD = "run.json"
@@ -26,9 +30,10 @@ _REMEDY = "Restore it, or delete the pointer `latest` to start again without a l
 _FORMAT = Format("nightly run", RECORD, FORMAT_VERSION, _REMEDY)
 _NAME_FORMAT = "%Y%m%d-%H%M%S-%f"
 _NAME = re.compile(r"\d{8}-\d{6}-\d{6}")
-_CONTENTS = re.compile(
-    r"edges(\.partial)?|model|\.DS_Store"
-    r"|\.?(run\.json|(review|communities)\.(csv|parquet))(\.[0-9a-f]{32})?"
+_CONTENTS = Contents(
+    RECORD,
+    ("review.csv", "review.parquet", "communities.csv", "communities.parquet"),
+    nested={"edges": LINKS_CONTENTS, "model": MODEL_CONTENTS},
 )
 _LONGEST_RUN = timedelta(days=1)
 
@@ -95,7 +100,7 @@ def _latest_name(out: str) -> str | None:
         target = os.path.relpath(os.path.realpath(pointer), os.path.realpath(out))
     elif not files.exists(pointer):
         return None
-    elif files.filesystem(pointer).isfile(pointer):
+    elif files.is_file(pointer):
         with files.reading(pointer) as file:
             target = file.read(100).decode(errors="replace").strip()
     else:
@@ -116,11 +121,15 @@ def point_latest(out: str, run: Run) -> None:
             os.symlink(target, draft, target_is_directory=True)
         except OSError:
             files.write_text(f"{target}\n", draft)
-        os.replace(draft, f"{out}/latest")
+        with uninterrupted():
+            os.replace(draft, f"{out}/latest")
+            note_published(f"{out}/latest")
     elif (newest := _latest_name(out) or "") > run.name:
         log.info("The later run %s was published meanwhile, and stays current.", newest)
     else:
-        files.write_text(f"{target}\n", f"{out}/latest")
+        with uninterrupted():
+            files.write_text(f"{target}\n", f"{out}/latest")
+            note_published(f"{out}/latest")
 
 
 def prune(out: str, keep: int) -> None:
@@ -142,7 +151,7 @@ def prune(out: str, keep: int) -> None:
 
 def _status_if_ours(path: str, name: str) -> str:
     """Return a run's status, or "" for a folder that we did not make or that a newer release made."""
-    if os.path.islink(path) or os.path.isfile(path):
+    if os.path.islink(path) or files.is_file(path):
         return ""
     if all(entry.startswith(f".{RECORD}.") for entry in files.names(path)):
         return "unfinished"  # Killed before its first record, or at the end of its removal.
@@ -154,10 +163,10 @@ def _status_if_ours(path: str, name: str) -> str:
 
 
 def _remove_run(path: str) -> None:
-    entries = files.names(path)
-    if added := [entry for entry in entries if not _CONTENTS.fullmatch(entry)]:
+    if added := _CONTENTS.foreign(path, unfinished=True):
         log.info("Keeping the old run %s: someone added %r to it.", path, added[0])
         return
-    for entry in sorted(entries, key=lambda entry: entry == RECORD):  # Last, so that a removal can resume.
+    # The record goes last, so that a removal can resume.
+    for entry in sorted(files.names(path), key=lambda entry: entry == RECORD):
         files.remove(f"{path}/{entry}")
     files.remove(path)

@@ -1,7 +1,10 @@
 """A fitted model as a folder: `fit.json`, `coefficients.csv` and `scores.parquet`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,20 +12,25 @@ from msgspec.structs import replace
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.graph import Graph
-from sdcm_dask.graph.store import Recipe, Store, read_store
+from sdcm_dask.graph.store import GRAPH_CONTENTS, Recipe, Store, read_store
 from sdcm_dask.results.manifest import Manifest
 from sdcm_dask.results.scores import SCORES, fit_columns, score_parts
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.manifests import Format
-from sdcm_dask.runtime.scratch import Scratch
+from sdcm_dask.runtime.scratch import PROBE, Scratch
 from sdcm_dask.runtime.spreadsheet import write_csv
+from sdcm_dask.runtime.storage.contents import Contents
+from sdcm_dask.runtime.storage.witness import Witness
 from sdcm_dask.tables.terms.encoding import Encoding
 
 FORMAT_VERSION = 1
 MANIFEST = "fit.json"
 GRAPH = "graph"
 REPORT = "report.html"
-CONTENTS = (SCORES, "coefficients.csv", REPORT, GRAPH)
+CHECKPOINTS = "checkpoints"
+CONTENTS = Contents(
+    MANIFEST, ("coefficients.csv", REPORT), (SCORES,), {GRAPH: GRAPH_CONTENTS}, (CHECKPOINTS,)
+)
 _FORMAT = Format(
     "saved model", MANIFEST, FORMAT_VERSION, "Give the folder that `sdcm fit --out` or `model.save` wrote."
 )
@@ -45,6 +53,8 @@ class Result:
     manifest: Manifest
     graph: Graph | None = None
     owner: Scratch | None = None
+    saved: "Result | None" = None
+    """The copy that was saved last."""
 
     @property
     def recipe(self) -> Recipe:
@@ -92,10 +102,28 @@ class Result:
             table["upper"] = table["corrected"] + Z95 * table["std_error"]
         return table
 
+    @property
+    def witness(self) -> Witness:
+        """Tells whether `folder` still holds this fit's scores."""
+        if self.owner is None:
+            complaint = f"The model in {self.folder} is gone, or was replaced. Load it again."
+            return Witness(f"{self.folder}/{MANIFEST}", complaint, "fit_id", self.manifest.fit_id)
+        complaint = (
+            f"This model's scores were temporary, and are gone from {self.folder}: they last only as long as the "
+            "process that fitted it. Fit it again, and call `model.save(path)` before you pickle it, or open "
+            "that folder with `load_model`."
+        )
+        return Witness(f"{self.folder}/{PROBE}", complaint)
+
+    @contextmanager
+    def reading(self, purpose: str) -> Iterator[Store]:
+        """Yield the fitted store, and raise `InputError` if it or the scores are replaced during the block."""
+        with self.witness.watching(), (store := self.store(purpose)).witness.watching():
+            yield store
+
     def score_parts(self) -> list[str]:
-        """The scores' files. Raises `InputError` if another fit has replaced them."""
-        if self.owner is None and _read_fit_id(self.folder) != self.manifest.fit_id:
-            raise InputError(f"The model in {self.folder} is gone, or was replaced. Load it again.")
+        """The scores' files. Raises `InputError` if they are gone, or another fit has replaced them."""
+        self.witness.check()
         return score_parts(self.folder, self.manifest.blocks)
 
     @property
@@ -123,14 +151,15 @@ class Result:
         write_csv(self.coefficients(), f"{folder}/coefficients.csv")
         _FORMAT.write(folder, replace(self.manifest, graph=replace(self.manifest.graph, path=graph_place)))
 
+    def __deepcopy__(self, _: object) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle refers to the saved copy if there is one, since that outlives this process."""
+        result = self.saved if self.saved and self.saved.witness.holds() else self
+        return Result, (result.folder, result.manifest, result.graph, result.owner)
+
 
 def read_result(path: files.PathLike) -> Result:
-    folder = files.resolve(path)
+    folder = files.pinned(path)
     return Result(folder, _FORMAT.read(folder, Manifest))
-
-
-def _read_fit_id(folder: str) -> str | None:
-    try:
-        return read_result(folder).manifest.fit_id
-    except InputError:
-        return None

@@ -7,6 +7,7 @@ import msgspec
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.storage.swaps import LEAVING, REPLACED
 
 Record = TypeVar("Record")
 
@@ -32,13 +33,24 @@ class Format(NamedTuple):
                 return msgspec.convert(saved | more, record)
         except (OSError, ValueError, KeyError, TypeError) as error:
             cause = f" ({error})" if isinstance(error, msgspec.ValidationError) else ""
+            remedy = self._after_a_crash(folder) or self.remedy
             raise InputError(
-                f"{folder} is not a {self.name}: it has no readable {self.manifest}{cause}. {self.remedy}"
+                f"{folder} is not a {self.name}: it has no readable {self.manifest}{cause}. {remedy}"
             ) from None
         raise InputError(
             f"{folder} is a {self.name} of format version {version}, and this release reads up to "
             f"{self.version}. Upgrade sdcm-dask."
         )
+
+    def _after_a_crash(self, folder: str) -> str:
+        """Say where the earlier folder is, if a run stopped halfway through replacing it."""
+        for aside in (folder + REPLACED, f"{folder}/{REPLACED}", f"{folder}/{LEAVING}"):
+            if files.is_local(folder) and files.exists(f"{aside}/{self.manifest}"):
+                return (
+                    f"A run is replacing it, or was killed while it did, and has put the earlier one in {aside}. "
+                    "The next run that writes there restores it."
+                )
+        return ""
 
     def write(self, folder: str, record: object) -> None:
         """Write a record or a dict as the folder's manifest. NumPy's numbers become plain ones."""

@@ -4,6 +4,8 @@ import os
 import tempfile
 import uuid
 import weakref
+from collections.abc import Callable
+from typing import Self
 
 import dask
 
@@ -12,6 +14,9 @@ from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
 
 _REMEDY = "Use a path that every worker shares, such as a network mount or s3://bucket/folder."
+PROBE = ".probe"
+
+_kept: set["Scratch"] = set()
 
 
 def _blind_workers(tasks: Tasks, path: str) -> list[str]:
@@ -49,6 +54,7 @@ class Scratch:
     """A folder that every worker sees, deleted when the last reference to this object goes.
 
     It lies in Dask's `temporary-directory` or the system's, or beside `near` if workers cannot see those.
+    A deep copy is this very object. Once pickled, the folder stays until the process that made it ends.
     """
 
     def __init__(self, tasks: Tasks, near: str | None = None) -> None:
@@ -56,11 +62,11 @@ class Scratch:
         local = files.resolve(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
         for path in [f"{local}/{name}", *([f"{near}.{name}"] if near else [])]:
             self.path = path
-            self.close = weakref.finalize(self, _remove_if_owner, path, os.getpid())
+            self.close: Callable[[], object] = weakref.finalize(self, _remove_if_owner, path, os.getpid())
             if files.is_local(path):
                 os.makedirs(path, mode=0o700 if path.startswith(local) else 0o777)
-            files.write_text("", f"{path}/.probe")
-            if not (blind := _blind_workers(tasks, f"{path}/.probe")):
+            files.write_text("", f"{path}/{PROBE}")
+            if not (blind := _blind_workers(tasks, f"{path}/{PROBE}")):
                 return
             self.close()
         raise InputError(f"Worker {blind[0]} cannot see {path}. Give `path`. {_REMEDY}")
@@ -71,5 +77,19 @@ class Scratch:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return str, (self.path,)  # A copy in another process owns nothing.
+    def keep_until_exit(self) -> None:
+        """Keep the folder for a pickle, which may be opened after every reference has gone."""
+        _kept.add(self)
+
+    def __deepcopy__(self, _: object) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Callable[[str], "Scratch"], tuple[str]]:
+        self.keep_until_exit()
+        return _borrowed, (self.path,)
+
+
+def _borrowed(path: str) -> Scratch:
+    scratch = Scratch.__new__(Scratch)
+    scratch.path, scratch.close = path, lambda: None
+    return scratch

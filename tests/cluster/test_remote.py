@@ -4,6 +4,7 @@ import gc
 import json
 import subprocess
 import sys
+import threading
 from contextlib import ExitStack
 
 import dask
@@ -35,6 +36,9 @@ def bucket():
         fsspec.filesystem("s3").mkdir("shop")
         yield "s3://shop"
         gc.collect()  # Temporary folders in the bucket must go while s3:// still means this server.
+        for thread in threading.enumerate():
+            if thread.name == "sdcm-loans":
+                thread.join(30)
         left = [name for name in fsspec.filesystem("s3").find("shop") if ".sdcm-" in name]
     server.stop()
     assert not left
@@ -94,3 +98,14 @@ def test_a_path_that_workers_cannot_see_is_explained(remote):
         pytest.raises(sdcm.InputError, match="cannot see memory://mine.*every worker shares"),
     ):
         sdcm.prepare(NODES, LINKS, id="id", label="y", path="memory://mine")
+
+
+@pytest.mark.parametrize("name", ["marked", "m[1]"])
+def test_folder_markers_are_nobodys_files_and_a_path_is_no_pattern(bucket, name):
+    system = fsspec.filesystem("s3")
+    for key in (f"{name}/", f"{name}/nodes/", f"{name}/cut_$folder$", "m1/scratch/probe"):
+        system.call_s3("put_object", Bucket="shop", Key=key, Body=b"")
+    graph = sdcm.prepare(NODES, LINKS, id="id", label="y", path=f"{bucket}/{name}")
+    assert len(graph.features().compute()) == len(NODES)
+    assert system.find("shop/m1") == ["shop/m1/scratch/probe"]
+    assert system.find(f"shop/{name}/scratch") == []

@@ -1,14 +1,17 @@
 """The pointer and retention, on a disk and on a store without locks or links."""
 
 import os
+import shutil
 import uuid
 from datetime import timedelta
 
 import pytest
 
+import sdcm_dask as sdcm
 from sdcm_dask import InputError
 from sdcm_dask.nightly import runs
 from sdcm_dask.runtime import files
+from tests.helpers import small_tables
 
 
 def add_run(out, status):
@@ -115,3 +118,31 @@ def test_on_an_object_store_runs_that_may_be_going_are_spared(remote, monkeypatc
     monkeypatch.setattr(runs, "_LONGEST_RUN", timedelta(0))
     runs.prune(remote, 1)
     assert files.names(f"{remote}/runs") == made[2:]
+
+
+def test_what_was_opened_through_latest_stays_with_its_run(first_night, tmp_path):
+    out = shutil.copytree(first_night, tmp_path / "copy", symlinks=True)
+    model = sdcm.load_model(out / "latest" / "model")
+    frames = model.predict_proba(), sdcm.open_graph(out / "latest" / "model" / "graph").labels()
+    expected, night = [frame.compute() for frame in frames], runs.start_run(str(out))
+    night.record["status"] = "passed"
+    night.write_record()
+    sdcm.prepare(*small_tables(), id="id", label="y", path=f"{night.path}/model/graph")
+    runs.point_latest(str(out), night)
+    for frame, rows in zip(frames, expected, strict=True):
+        assert frame.compute().equals(rows)
+    runs.prune(str(out), keep=1)
+    for frame in frames:
+        with pytest.raises(InputError, match="is gone"):
+            frame.compute()
+
+
+def test_retention_keeps_a_run_with_a_users_file_deep_inside(first_night, tmp_path):
+    out = shutil.copytree(first_night, tmp_path / "copy", symlinks=True)
+    (mine := (out / "latest").resolve() / "model" / "graph" / "nodes" / "mine.txt").write_text("mine")
+    (out / "latest").unlink()
+    runs.prune(str(out), keep=0)
+    assert mine.read_text() == "mine"
+    mine.unlink()
+    runs.prune(str(out), keep=0)
+    assert os.listdir(out / "runs") == []
