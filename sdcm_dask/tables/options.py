@@ -65,7 +65,9 @@ class TableOptions(_Options):
     id: str | None = _declare(None, TEXT, "COL", "The node table's id column.")
     label: str | None = _declare(None, TEXT, "COL", "The yes/no column; blank means unlabelled.")
     src: str | None = _declare(None, TEXT, "COL", "One end of an edge [default: the first column].", "edges")
-    dst: str | None = _declare(None, TEXT, "COL", "The other end [default: the second column].", "edges")
+    dst: str | None = _declare(
+        None, TEXT, "COL", "The other end, or A,B,C for nominations [default: the second column].", "edges"
+    )
     weight: str | None = _declare(None, TEXT, "COL", "The edge table's weight column.", "edges")
     sample_weight: str | None = _declare(None, TEXT, "COL", "The node table's weight column.")
     features: Sequence[str] | None = _declare(
