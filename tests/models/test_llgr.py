@@ -42,7 +42,7 @@ def test_a_block_in_chunks_reaches_the_optimum_and_threads_change_no_bit(blocks,
     graph, scores = weighted_graph(nodes, links, blocks=blocks), []
     monkeypatch.setattr(threads, "_CHUNK_WORK", 100)
     for cores in (1, 6):
-        monkeypatch.setattr(tasks, "CPU_COUNT", cores)
+        monkeypatch.setattr(tasks, "host_threads", lambda cores=cores: cores)
         scores.append(scores_of(sdcm.LLGR().fit(graph))["probability"])
     assert scores[0].equals(scores[1])
     np.testing.assert_allclose(scores[0], cvxpy_optimum(nodes, links)[1], atol=1e-3)
