@@ -25,7 +25,7 @@ def make_splits(folder: Path, labels: pd.Series, count: int = SPLITS) -> list[pd
     """Each id's part, "train", "valid" or "test": the official splits if there are any, else stratified ones."""
     if (folder / "splits.parquet").exists():
         official = pd.read_parquet(folder / "splits.parquet").set_index(labels.index.name)
-        return [official[f"split_{number}"] for number in range(count)]
+        return [official[name] for name in official.columns[:count]]
     splits = [pd.Series("train", labels.index) for _ in range(count)]
     for seed, split in enumerate(splits):
         _, rest = train_test_split(labels, test_size=0.5, stratify=labels, random_state=seed)
@@ -71,7 +71,9 @@ def describe(scores: pd.DataFrame) -> pd.Series:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--data", nargs="+", choices=public_data.OPTIONS, default=list(public_data.OPTIONS))
+    parser.add_argument(
+        "--data", nargs="+", choices=public_data.OPTIONS, default=list(public_data.OPTIONS)[:3]
+    )
     parser.add_argument("--splits", type=int, choices=range(2, SPLITS + 1), default=SPLITS, metavar="N")
     arguments = parser.parse_args()
     folders = filter(None, map(public_data.find, arguments.data))

@@ -93,9 +93,7 @@ def main() -> None:
         print(pd.DataFrame({name: describe(table) for name, table in fits.items()}).to_string(), flush=True)
         if kind == "auto":
             chosen = pd.concat(fits, names=["true"]).query("term == 'intercept'").reset_index()
-            print(
-                "\nWhat auto chose", pd.crosstab([chosen["lam"], chosen["gamma"]], chosen["true"]), sep="\n"
-            )
+            print("\nThe median that auto chose", chosen.groupby("true")[["lam", "gamma"]].median(), sep="\n")
 
 
 if __name__ == "__main__":

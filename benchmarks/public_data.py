@@ -17,6 +17,11 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "features": ["median_income", "bachelor_rate", "unemployment_rate", "population"],
     },
     "twitch_de": {"id": "new_id", "label": "mature", "features": ["days", "views", "partner"]},
+    "yelpchi": {"id": "id", "label": "label"},
+    "sichuan_telecom": {"id": "id", "label": "label"},
+    "reddit": {"id": "id", "label": "label"},
+    "glasgow_1995": {"id": "pupil", "label": "smokes"},
+    "glasgow_1997": {"id": "pupil", "label": "smokes"},
 }
 
 
@@ -32,5 +37,9 @@ def find(name: str) -> Path | None:
 def prepare(folder: Path, **options: Any) -> sdcm.Graph:
     """Without the warnings about these tables' known flaws, such as collinear columns."""
     with warnings.catch_warnings(action="ignore", category=sdcm.InputWarning):
-        tables = next(folder.glob("nodes.*")), next(folder.glob("edges.*"))
-        return sdcm.prepare(*tables, **OPTIONS[folder.name] | options)
+        tables = next(folder.glob("nodes.*")), next(folder.glob("edges.*"), None)
+        return sdcm.prepare(*tables, **OPTIONS[folder.name] | {"links": links(folder)} | options)
+
+
+def links(folder: Path) -> dict[str, Any]:
+    return {name: folder / f"{name}.parquet" for name in ("user", "product") if folder.name == "yelpchi"}

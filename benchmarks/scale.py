@@ -16,7 +16,7 @@ from pathlib import Path
 import pandas as pd
 import psutil
 
-from benchmarks.cases import FOLDER, synthetic
+from benchmarks.cases import FOLDER, Case, synthetic
 
 LIMITED = "--workers 2 --memory-limit 1.5GB"
 RUNS = {
@@ -27,6 +27,7 @@ RUNS = {
     "lcgr": ("3M/30M", f"{LIMITED} --model lcgr --classes 2"),
     "intervals": ("3M/30M", f"{LIMITED} --neighbor-hops 1 --intervals"),
     "star": ("star", LIMITED),
+    "one-value": ("1M/10M", f"{LIMITED} --lam auto --links"),
     "pairs": ("pairs", LIMITED),
     "no-communities": ("no-communities", LIMITED),
 }
@@ -67,12 +68,21 @@ def watch(driver: psutil.Popen, folder: Path) -> dict[str, float]:
     }
 
 
+def one_value(data: Case) -> Path:
+    """A link table in which every account has the same device, and one more that it shares with three others."""
+    ids = pd.read_parquet(data.nodes, columns=[data.id])
+    table = pd.concat([ids.assign(value=-1), ids.assign(value=ids.index // 4)])
+    table.to_parquet(path := FOLDER / "one-value.parquet", index=False)
+    return path
+
+
 def run(name: str) -> dict[str, object]:
     graph, flags = RUNS[name]
     data, folder = synthetic(graph), FOLDER / "run"
     shutil.rmtree(folder, ignore_errors=True)
-    command = [sys.executable, "-m", "sdcm_dask", "fit", data.nodes, data.edges, "--id", data.id]
+    command = [sys.executable, "-m", "sdcm_dask", "fit", data.nodes, "--id", data.id]
     command += ["--label", data.label, "--out", folder / "out", *flags.split()]
+    command += [f"device={one_value(data)}" if flags.endswith("--links") else data.edges]
     environment = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(folder.resolve() / "temporary")}
     began = time.time()
     driver = psutil.Popen(command, env=environment, stdout=subprocess.DEVNULL)

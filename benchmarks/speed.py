@@ -16,10 +16,14 @@ import sdcm_dask as sdcm
 from benchmarks import parallel, peers
 from benchmarks.cases import Case, case, synthetic
 from benchmarks.timing import best_of, in_turns, seconds, timed
+from sdcm_dask.fitting.cross_fitting.calibration import cross_fit_training
+from sdcm_dask.fitting.network_test import network_test
 from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.training_data import open_training
-from sdcm_dask.kernels import newton, passes
 from sdcm_dask.kernels.logistic import LOGISTIC
+from sdcm_dask.kernels.newton import passes
+from sdcm_dask.kernels.newton.expansion import Expansion
+from sdcm_dask.kernels.newton.lanes import chunks_of, run_lanes
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.solvers.problems import Prior, load_problem
 
@@ -83,17 +87,39 @@ def bandwidth() -> None:
     """One conjugate-gradient iteration, beside the bytes that a Hessian product cannot avoid moving."""
     problem = load_problem(0, None, whole("1M/10M")[1]._store, LOGISTIC, Prior(0.001, 0.5, True))
     zeros = np.zeros(len(problem.gamma))
-    at = newton.Expansion(
-        problem, Penalty(0.1, 0.05), np.zeros(problem.features.shape[1]), zeros, zeros, 0, CPU_COUNT
-    )
+    inner, chunks, w = problem.edges.inner, chunks_of(problem, CPU_COUNT), np.zeros(problem.features.shape[1])
+    [at] = run_lanes([Expansion(problem, chunks).at(Penalty(0.1, 0.05), w, zeros, zeros, 0)], inner, chunks)
+
+    def step() -> None:
+        run_lanes([at.step(1e-6)], inner, chunks)
+
     with mock.patch.object(passes, "hessian_product", wraps=passes.hessian_product) as counted:
-        at.step(1e-6)
-    iteration = seconds(lambda: at.step(1e-6))[0] / (counted.call_count / len(at.team.chunks))
+        step()
+    iteration = seconds(step)[0] / (counted.call_count / len(chunks.chunks))
     moved = problem.edges.inner.indices.nbytes + problem.features.nbytes + 16 * len(zeros)
     limit = moved / peers.memory_bandwidth(CPU_COUNT)
     print(
         f"1M/10M: an iteration takes {1e3 * iteration:.1f} ms; moving its {moved / 1e6:.0f} MB takes "
         f"{1e3 * limit:.1f} ms; ratio {iteration / limit:.1f}"
+    )
+
+
+def cross_fitting() -> None:
+    """A plain fit here is one with its scores, and without the network test."""
+    graph, spec = whole("1M/10M")[1], sdcm.LLGR()._spec()
+    with open_training(graph) as training:
+        start = solve_spec(spec, training).coefficients[0]
+        fit, test, folds, auto = seconds(
+            lambda: sdcm.LLGR().fit(graph),
+            lambda: network_test(spec, training, start),
+            lambda: cross_fit_training(spec, training),
+            lambda: sdcm.LLGR(lam="auto").fit(graph),
+            runs=3,
+        )
+    plain = fit - test
+    print(
+        f"1M/10M: a plain fit takes {plain:.2f} s. In plain fits: the network test {test / plain:.2f}, "
+        f'eight folds {folds / plain:.1f}, all of lam="auto" {auto / plain:.1f}'
     )
 
 
@@ -136,7 +162,9 @@ def startup() -> None:
     print(f"sdcm --help {1e3 * ours:.0f} ms, empty Python {1e3 * empty:.0f} ms, ratio {ours / empty:.1f}")
 
 
-PARTS = {part.__name__: part for part in (scipy, cvxpy, bandwidth, prepare, admm, mcmc, startup)}
+PARTS = {
+    part.__name__: part for part in (scipy, cvxpy, bandwidth, cross_fitting, prepare, admm, mcmc, startup)
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sdcm.InputWarning)

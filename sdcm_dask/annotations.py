@@ -1,7 +1,7 @@
 """The types that public signatures name."""
 
-from collections.abc import Iterable, Sequence
-from typing import Protocol
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Protocol, TypeAlias
 
 import dask.dataframe as dd
 import pandas as pd
@@ -21,6 +21,7 @@ class Network(Protocol):
     def is_directed(self) -> bool: ...
 
 
-Table = PathLike | Sequence[PathLike] | pd.DataFrame | dd.DataFrame | ArrowStream
+Table: TypeAlias = PathLike | Sequence[PathLike] | pd.DataFrame | dd.DataFrame | ArrowStream
+LinkTables = Mapping[str, Table | Mapping[str, object]]
 Id = int | str
 Ids = Id | Iterable[Id]

@@ -202,7 +202,7 @@ def convergence(model: Model | PathLike, *, ax: Axes | None = None) -> Axes:
 def cross_validation(
     model: LamPath | Model | PathLike, metric: str = "log_loss", *, ax: Axes | None = None
 ) -> Axes:
-    """Draw a held-out metric against lam. A ring marks the least log loss.
+    """Draw a held-out metric against lam. A ring marks the best.
 
     Parameters
     ----------
@@ -242,7 +242,7 @@ def precision_recall(model: Model | PathLike, *, ax: Axes | None = None) -> Axes
     Parameters
     ----------
     model
-        A model that was fitted with `hide`, or its folder.
+        A model that was fitted with `hide` or was cross-fitted, or its folder.
     ax
         The axes to draw on, which several models can share. By default those of a new figure.
 
@@ -275,7 +275,7 @@ def calibration(model: Model | PathLike, *, bins: int = 10, ax: Axes | None = No
     Parameters
     ----------
     model
-        A model that was fitted with `hide`, or its folder.
+        A model that was fitted with `hide` or was cross-fitted, or its folder.
     bins
         The number of bins, which hold equal counts of labels.
     ax
@@ -323,10 +323,10 @@ def _subgraph(
 
 
 def _held_out(result: Result) -> HeldOut:
-    if not result.manifest.held_out:
+    if not result.manifest.held_out and not result.manifest.cross_fit:
         raise InputError(
             "This model has no held-out labels, and the labels that it saw would flatter it. "
-            "Fit it with `hide=` the ids of some labelled nodes."
+            'Fit it with `hide=` the ids of some labelled nodes, or with lam="auto".'
         )
     with result.reading("A plot of held-out labels") as store:
         return read_held_out(reading_tasks(result, store), result, store)

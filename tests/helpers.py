@@ -60,8 +60,8 @@ def offset_penalty(matrix, lam=0.1, gamma=0.001, kappa=0.5, normalize=True, with
     return (sparse.diags_array(lam * a.sum(1) + ridge) - lam * a).toarray()
 
 
-def scores_of(model, *tables):
-    scores = model.predict_proba(*tables).compute()
+def scores_of(model, *tables, **options):
+    scores = model.predict_proba(*tables, **options).compute()
     return scores.set_index(scores.columns[0]).sort_index()
 
 

@@ -24,9 +24,13 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     exec(compile("\n".join(examples(page)), str(page), "exec"), {"__name__": "__main__"})
-    printed = capsys.readouterr().out.split()
+    printed = " ".join(capsys.readouterr().out.split())
     for shown in re.findall(r"^```text\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
-        assert " ".join(shown.split()) in " ".join(printed)
+        # Another processor may round a last digit the other way.
+        pieces = re.split(r"(\d\.\d{3})", " ".join(shown.split()))
+        found = re.search(r"(\d\.\d{3})".join(map(re.escape, pieces[::2])), printed)
+        assert found, printed
+        assert list(map(float, found.groups())) == pytest.approx(list(map(float, pieces[1::2])), abs=0.0015)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

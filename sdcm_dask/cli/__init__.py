@@ -27,11 +27,27 @@ def main() -> None:
 main.command_class = GroupedCommand
 
 
+def _with_link_settings(tables: dict[str, Any]) -> dict[str, Any]:
+    """Move --ignore-values and --fold-values into the settings of every link table."""
+    settings = {key: tables.pop(f"{key}_values") for key in ("ignore", "fold") if f"{key}_values" in tables}
+    if "links" in tables:
+        return tables | {
+            "links": {name: {"table": table, **settings} for name, table in tables["links"].items()}
+        }
+    if settings:
+        raise click.UsageError(
+            f"--{min(settings)}-values is for the tables of --links. Give those, or leave it out."
+        )
+    return tables
+
+
 def _run(command: str, given: dict[str, Any], *groups: str) -> None:
     """Call the command's function, with the options of each named group as one dict."""
     from sdcm_dask.cli.terminal import run_command
 
     grouped = {name: {"tables": TABLES, "settings": MODEL}[name].take(given) for name in groups}
+    if "tables" in grouped:
+        grouped["tables"] = _with_link_settings(grouped["tables"])
     shared = {option.name for group in (TABLES, MODEL, CLUSTER) for option in group.options}
     own = {name: value for name, value in given.items() if name not in shared}
     sys.exit(run_command(command, own | grouped, CLUSTER.take(given)))
@@ -58,7 +74,7 @@ def _run(command: str, given: dict[str, Any], *groups: str) -> None:
 def fit(**given: Any) -> None:
     """Fit a model, and score every node.
 
-    Give a node table and an edge table, or as NODES alone a graph from `sdcm prepare`.
+    Give a node table with an edge table or --links, or as NODES alone a graph from `sdcm prepare`.
     """
     _run("fit", given, "tables", "settings")
 
@@ -67,12 +83,12 @@ def fit(**given: Any) -> None:
 @TABLES
 @main.command()
 @click.argument("nodes")
-@click.argument("edges")
+@click.argument("edges", required=False)
 @_OUT(metavar="GRAPH", help="The folder for the graph.")
 @_SEED
 @_WARM_START
 def prepare(**given: Any) -> None:
-    """Check two tables, and store them as a graph for many fits."""
+    """Check a node table with an edge table or --links, and store them as a graph for many fits."""
     _run("prepare", given, "tables")
 
 
@@ -103,7 +119,7 @@ def score(**given: Any) -> None:
 def compare(**given: Any) -> None:
     """Cross-validate the four models on the same folds.
 
-    Give a node table and an edge table, or as NODES alone a graph from `sdcm prepare`. A model option goes
+    Give a node table with an edge table or --links, or as NODES alone a graph from `sdcm prepare`. A model option goes
     to each model that has it.
     """
     _run("compare", given, "tables", "settings")

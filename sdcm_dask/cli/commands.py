@@ -47,7 +47,8 @@ def fit(
         raise InputError(f"--model {model} has no {flag(foreign[0])}. Leave it out, or choose another model.")
     estimator = MODELS[model](**_among(known, settings | {"intervals": intervals, "seed": seed or 0}))
     estimator._spec()
-    target, graph = files.resolve(out), _stored_graph(nodes, edges, tables)
+    target, stored = files.resolve(out), _stored_graph(nodes, edges, tables)
+    graph = stored
     inside = graph is not None and is_graph_of(target, graph.path)
     with publishing(
         target,
@@ -66,16 +67,17 @@ def fit(
             )
         estimator.fit(graph, warm_start=warm_start, checkpoint=f"{folder}/{CHECKPOINTS}")
         files.remove(f"{folder}/{CHECKPOINTS}")
-        finish_result(estimator._result, folder, with_graph=inside or edges is not None)
+        finish_result(estimator._result, folder, with_graph=inside or stored is None)
     print(estimator.summary())
     print(f"\nResults are in {out}: {SCORES}, coefficients.csv and {REPORT}")
     return DONE if estimator.converged_ else NOT_CONVERGED
 
 
 def prepare(
-    nodes: str, edges: str, out: str, seed: int | None, warm_start: str | None, tables: Options
+    nodes: str, edges: str | None, out: str, seed: int | None, warm_start: str | None, tables: Options
 ) -> int:
-    _require_columns(tables)
+    if _stored_graph(nodes, edges, tables):
+        raise InputError(f"{nodes} is a graph that is already prepared. Give the tables.")
     print(sdcm.prepare(nodes, edges, **tables, seed=seed or 0, warm_start=warm_start, path=out))
     return DONE
 
@@ -131,12 +133,12 @@ def _require_columns(tables: Options) -> None:
 
 def _stored_graph(nodes: str, edges: str | None, tables: Options) -> Graph | None:
     """The graph that is named in place of two tables, if one is."""
-    if edges is not None:
+    if edges is not None or "links" in tables:
         _require_columns(tables)
         return None
     if not files.exists(f"{files.resolve(nodes)}/{GRAPH_MANIFEST}"):
         raise InputError(
-            f"{nodes} is not a graph from `sdcm prepare`. Give one, or a node table and an edge table."
+            f"{nodes} is not a graph from `sdcm prepare`. Give one, or a node table with an edge table or --links."
         )
     if tables:
         raise InputError(
@@ -148,7 +150,8 @@ def _stored_graph(nodes: str, edges: str | None, tables: Options) -> Graph | Non
 
 def _prepared_once(nodes: str, edges: str | None, options: Options, folder: str) -> Graph:
     """Prepare in a run's folder, unless an interrupted run did so from the same files and options."""
-    paths = [files.resolve(path) for path in (nodes, edges) if path]
+    links = [link["table"] for link in options.get("links", {}).values()]
+    paths = [files.resolve(path) for path in (nodes, edges, *links) if path]
     stamp = hashlib.sha256(
         json.dumps([options, *map(files.stamp, paths)], sort_keys=True).encode()
     ).hexdigest()

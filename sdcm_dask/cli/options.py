@@ -1,6 +1,8 @@
 """The command line's options, in groups. One that is not given arrives as None, and keeps its Python default."""
 
 import re
+from collections.abc import Iterable
+from copy import copy
 from typing import Any
 
 import click
@@ -17,6 +19,29 @@ def _lam(_context: Any, _parameter: Any, text: str | None) -> float | str | None
         return text if text is None or text == "auto" else float(text)
     except ValueError:
         raise click.BadParameter(f"{text!r} is neither a number nor auto.") from None
+
+
+def _pairs(texts: Iterable[str], example: str) -> dict[str, str]:
+    pairs = [text.partition("=") for text in texts]
+    found = {name.strip(): value for name, _, value in pairs}
+    if not all([*found, *found.values()]) or len(found) < len(pairs):
+        raise click.BadParameter(f"give each kind once, as in {example}.")
+    return found
+
+
+def _links(_context: Any, _parameter: Any, texts: tuple[str, ...]) -> dict[str, str] | None:
+    return _pairs(texts, "--links device=devices.csv") or None
+
+
+def _weights(_context: Any, _parameter: Any, text: str | None) -> dict[str, float] | None:
+    try:
+        return (
+            None
+            if text is None
+            else {name: float(value) for name, value in _pairs(text.split(","), "device=1,card=2").items()}
+        )
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not like device=1,card=2.") from None
 
 
 class OptionGroup:
@@ -53,10 +78,22 @@ def _without_default(declared: Option) -> Option:
     return declared._replace(help=re.sub(r" \[default: .*\]", "", declared.help))
 
 
-TABLES = OptionGroup("Tables", *(_table_option(*item) for item in OPTIONS.items()))
+_LINKS = (
+    _option(
+        "--links",
+        "KIND=TABLE",
+        "A table of ids and the values that they share. Repeat it for each kind.",
+        multiple=True,
+        callback=_links,
+    ),
+    _option("--ignore-values", "A,B", "Placeholders in those tables, which link nobody.", callback=_names),
+    _option("--fold-values", None, "Disregard case and spaces in those values.", is_flag=True),
+)
+TABLES = OptionGroup("Tables", *(_table_option(*item) for item in OPTIONS.items()), *_LINKS)
 READING = OptionGroup(
     "Tables (each as in training by default)",
     *(_table_option(name, _without_default(OPTIONS[name])) for name in SCORING),
+    *map(copy, _LINKS),
 )
 MODEL = OptionGroup(
     "Model",
@@ -65,6 +102,13 @@ MODEL = OptionGroup(
     _option("--kappa", "X", "More ridge in small components [default: 0.5].", type=float),
     _option("--alpha", "X", "The ridge on coefficients [default: 0.05].", type=float),
     _option("--normalize/--no-normalize", None, "Scale edges by their ends' degrees [default: on]."),
+    _option(
+        "--kind-weights",
+        "A=X,B=Y",
+        "The weights of the kinds of link [default: equal, or tuned].",
+        callback=_weights,
+    ),
+    _option("--calibrate/--no-calibrate", None, "Refit on left-out offsets [default: on with --lam auto]."),
     _option("--tol", "X", "Stop when no log-odds move by more [default: 2e-5].", type=float),
     _option("--max-rounds", "N", "Stop, not converged, after N rounds [default: 500].", type=int),
     _option("--classes", "K", "The number of latent classes [default: 2].", type=int),

@@ -21,20 +21,28 @@ class Draws(NamedTuple):
         return self.observed.node[self.observed.outcome == outcome]
 
 
+def assign_folds(
+    tasks: Tasks, store: Store, hidden: list[Handle] | None, folds: int, seed: tuple[int, ...], fewest: int
+) -> tuple[list[Handle], int]:
+    """Each node's fold, or -1 without a label; and the number of folds, which a rare class cuts down to `fewest`."""
+    masks = hidden or [None] * len(store.blocks)
+    salt = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+    draws = tasks.map("draw-folds", _draw, store.numbers, masks, store=store, salt=salt)
+    rarer, bounds = tasks.run_one("fold-bounds", _bounds, draws, folds)
+    if rarer < fewest:
+        raise InputError(
+            f"{fewest} folds need {fewest} labels of each class, and one class has {counted(rarer, 'label')}. "
+            "Use fewer folds, more labels, or a fixed --lam."
+        )
+    return tasks.map("assign-folds", _folds, draws, bounds=bounds), min(folds, rarer)
+
+
 def split(
     tasks: Tasks, store: Store, hidden: list[Handle] | None, folds: int, seed: tuple[int, int]
 ) -> list[tuple[list[Handle], list[Handle]]]:
     """For each fold, the masks of the nodes that it tests, and of those together with the `hidden` ones."""
-    masks = hidden or [None] * len(store.blocks)
-    salt = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
-    draws = tasks.map("draw-folds", _draw, store.numbers, masks, store=store, salt=salt)
-    counts, bounds = tasks.run_one("fold-bounds", _bounds, draws, folds)
-    if min(counts) < folds:
-        raise InputError(
-            f"{folds} folds need {folds} labels of each class, and one class has {counted(min(counts), 'label')}. "
-            "Use fewer folds, more labels, or a fixed --lam."
-        )
-    own = [tasks.map("fold-mask", _fold, draws, bounds=bounds, fold=fold) for fold in range(folds)]
+    numbers, _ = assign_folds(tasks, store, hidden, folds, seed, folds)
+    own = [tasks.map("fold-mask", np.equal, numbers, [fold] * len(numbers)) for fold in range(folds)]
     return [(mask, tasks.map("fold-mask", np.logical_or, mask, hidden) if hidden else mask) for mask in own]
 
 
@@ -42,16 +50,16 @@ def _draw(block: int, hidden: np.ndarray | None, store: Store, salt: np.uint64) 
     return Draws(random_by_id(block, store, salt), store.observations(block).without(hidden))
 
 
-def _bounds(draws: list[Draws], folds: int) -> tuple[list[int], list[np.ndarray]]:
-    """How many labels each class has, and the random numbers at which its later folds begin."""
+def _bounds(draws: list[Draws], folds: int) -> tuple[int, list[np.ndarray]]:
+    """How many labels the rarer class has, and the random numbers at which each class's later folds begin."""
     classes = [np.sort(np.concatenate([d.numbers[d.nodes_with(y)] for d in draws])) for y in (0, 1)]
-    bounds = [drawn[np.arange(1, folds) * len(drawn) // folds] for drawn in classes if len(drawn)]
-    return list(map(len, classes)), bounds
+    folds = min(folds, rarer := min(map(len, classes)))
+    return rarer, [drawn[np.arange(1, folds) * len(drawn) // max(folds, 1)] for drawn in classes]
 
 
-def _fold(draws: Draws, bounds: list[np.ndarray], fold: int) -> np.ndarray:
-    mask = np.zeros(len(draws.numbers), bool)
+def _folds(draws: Draws, bounds: list[np.ndarray]) -> np.ndarray:
+    folds = np.full(len(draws.numbers), -1, np.min_scalar_type(-1 - len(bounds[0])))
     for outcome, cuts in enumerate(bounds):
         nodes = draws.nodes_with(outcome)
-        mask[nodes] = np.searchsorted(cuts, draws.numbers[nodes], side="right") == fold
-    return mask
+        folds[nodes] = np.searchsorted(cuts, draws.numbers[nodes], side="right")
+    return folds

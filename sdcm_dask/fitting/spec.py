@@ -14,9 +14,17 @@ from sdcm_dask.results.manifest import MODEL_NAMES
 from sdcm_dask.rules import FLAG, POSITIVE, SHARE, Rule, number, one_of, whole
 from sdcm_dask.solvers.admm.consensus import Stop
 from sdcm_dask.solvers.problems import Prior
+from sdcm_dask.tables.columns import listed
 from sdcm_dask.tables.options import option
 
 MAX_CLASSES = 32
+
+
+def _are_weights(value: Any) -> bool:
+    return isinstance(value, Mapping) and all(
+        isinstance(name, str) and number(0).accepts(weight) for name, weight in value.items()
+    )
+
 
 _RULES = {
     "lam": Rule(lambda value: POSITIVE.accepts(value) or str(value) == "auto", "a number above 0, or 'auto'"),
@@ -24,6 +32,10 @@ _RULES = {
     "kappa": number(0),
     "alpha": number(0),
     "normalize": FLAG,
+    "kind_weights": Rule(
+        _are_weights, "a dict of numbers of at least 0, such as {'device': 1, 'card': 2}"
+    ).or_none(),
+    "calibrate": FLAG.or_none(),
     "intervals": FLAG,
     "tol": POSITIVE,
     "max_rounds": whole(1),
@@ -44,9 +56,13 @@ def checked(**settings: Any) -> dict[str, Any]:
     """The settings as plain Python values, once each is known to be allowed."""
     for name, value in settings.items():
         _RULES[name].check(option(name), value)
-    return {
-        name: value.item() if isinstance(value, np.generic) else value for name, value in settings.items()
-    }
+    return {name: _plain(value) for name, value in settings.items()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {name: float(weight) for name, weight in value.items()}
+    return value.item() if isinstance(value, np.generic) else value
 
 
 @dataclass(frozen=True)
@@ -69,6 +85,8 @@ class Spec:
     gamma: float = 0.0
     kappa: float = 0.0
     normalize: bool = True
+    kind_weights: dict[str, float] | None = None
+    calibrate: bool | None = None
     classes: int | None = None
     coupling: float | None = None
     e_step: str = "joint"
@@ -105,7 +123,30 @@ class Spec:
 
     @property
     def prior(self) -> Prior | None:
-        return None if self.lam is None else Prior(self.gamma, self.kappa, self.normalize)
+        weights = tuple(item for item in (self.kind_weights or {}).items() if item[1] != 1)
+        return None if self.lam is None else Prior(self.gamma, self.kappa, self.normalize, weights)
+
+    @property
+    def tunes_calibrated(self) -> bool:
+        """Whether lam="auto" leads to a calibrated model. Latent classes are never calibrated."""
+        return self.classes is None and self.calibrate is not False
+
+    @property
+    def cross_fits(self) -> bool:
+        return bool(self.calibrate) or (self.lam == "auto" and self.classes is None)
+
+    def check_kinds(self, names: list[str]) -> None:
+        """Refuse weights that do not suit a graph with these kinds of link."""
+        weights = self.kind_weights or {}
+        if unknown := [name for name in weights if name not in names]:
+            raise InputError(
+                f"{option('kind_weights')} names {listed(unknown)}, and the graph's kinds are {listed(names, 20)}. "
+                "Name only those."
+            )
+        if not any(weights.get(name, 1) for name in names):
+            raise InputError(
+                f"{option('kind_weights')} gives every kind the weight 0. To ignore the graph, use Logit."
+            )
 
     @property
     def penalty(self) -> Penalty:

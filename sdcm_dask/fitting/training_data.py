@@ -22,7 +22,7 @@ from sdcm_dask.runtime.cluster import room_for
 from sdcm_dask.runtime.memory import block_budget, require_memory, tasks_that_fit
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import Fitted
-from sdcm_dask.solvers.problems import held_bytes, load_problems, mean_outcome
+from sdcm_dask.solvers.problems import held_bytes, lanes_that_fit, load_problems, mean_outcome
 
 
 class Predictions(NamedTuple):
@@ -52,6 +52,7 @@ class Training:
         """The blocks' problems, and the mean of their outcomes. The latest are kept for the next fit."""
         if (key := (spec.family, spec.prior)) not in self._loaded:
             self._loaded.clear()
+            spec.check_kinds(self.store.kind_names)
             problems = load_problems(self.tasks, self.store, *key, self.hidden)
             if not np.isfinite(spec.family.start(mean := mean_outcome(self.tasks, problems))):
                 labels = self.store.recipe.outcome
@@ -85,8 +86,9 @@ def open_training(graph: Graph, hide: Any = None, copies: float = 1) -> Iterator
     """Check that a graph fits in memory `copies` times, and hide the labels of the ids in `hide`."""
     store = checked_store(graph)
     blocks, terms, held = len(store.blocks), len(store.recipe.encoding.terms), copies * held_bytes(store)
+    weighted = store.weighted or bool(store.kinds)
     largest = max(
-        block_demand(b.nodes, b.inner_ends + b.cut_ends, terms, store.weighted, blocks, fitting=True)
+        block_demand(b.size, b.inner_ends + b.cut_ends, terms, weighted, blocks, fitting=True)
         for b in store.blocks
     )
     here, on_worker = (consensus_demand(blocks, terms, int(copies) - 1, on_worker=on) for on in (False, True))
@@ -99,6 +101,7 @@ def open_training(graph: Graph, hide: Any = None, copies: float = 1) -> Iterator
         tasks = Tasks(
             rows_each=max(1, int(block_budget(tasks) // largest.task_bytes)),
             at_once=tasks_that_fit(largest.task_bytes, held + here.task_bytes),
+            lanes=lanes_that_fit(tasks, store, largest.task_bytes, held),
         )
         if hide is None:
             yield Training(tasks, graph, store)

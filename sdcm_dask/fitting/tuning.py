@@ -1,4 +1,4 @@
-"""Judge settings on held-out labels: folds side by side, and the search behind lam="auto"."""
+"""Judge settings on held-out labels, with the folds side by side."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from sdcm_dask.fitting.cross_fitting.calibration import as_predictor
 from sdcm_dask.fitting.folds import split
 from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.spec import Spec
@@ -16,13 +17,11 @@ from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.solvers.fitted import Fitted
 
 LAMS = (10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01)
-_GAMMAS = (0.01, 0.1, 1.0, 1000.0)  # The last leaves no room for offsets, which is plain logit.
-_SEARCH_FOLDS = 3
-_SEARCH_TOL = 1e-3
 
 
 def judge(spec: Spec, fold: Training, fitted: Fitted) -> dict[str, Any]:
     """A fit's metrics on the fold's held-out labels, and whether it converged."""
+    fitted = as_predictor(spec, fold, fitted)
     return {**spec.family.metrics(*fold.predictions(spec.family, fitted)), "converged": fitted.converged}
 
 
@@ -70,20 +69,3 @@ def curve(specs: Sequence[Spec], folds: Sequence[Training], title: str | None) -
     by_model = pd.concat(map(pd.DataFrame, results))[METRICS].astype(float).groupby(level=0)
     settings = pd.DataFrame([{"lam": spec.penalty.lam, "gamma": float(spec.gamma)} for spec in specs])
     return pd.concat([settings, by_model.mean(), by_model.std().add_suffix("_std")], axis=1)
-
-
-def search(spec: Spec, training: Training, title: str | None = None) -> list[dict[str, float]]:
-    """Cross-validate lam on a grid, then larger values of gamma at the best lam."""
-    folds = fold_trainings(training, _SEARCH_FOLDS, spec.seed)
-    rough = spec.changed(tol=max(spec.tol, _SEARCH_TOL))
-    table = curve([rough.changed(lam=lam) for lam in LAMS], folds, title)
-    best = table["lam"][table["log_loss"].idxmin()]
-    if firmer := [rough.changed(lam=best, gamma=gamma) for gamma in _GAMMAS if gamma > spec.gamma]:
-        table = pd.concat([table, curve(firmer, folds, title)])
-    return list(table.to_dict("records"))
-
-
-def best_of(selection: list[dict[str, float]]) -> dict[str, float]:
-    """The settings with the least held-out log loss; none if there was no search."""
-    best = min(selection, key=lambda row: row["log_loss"], default=None)
-    return {"lam": best["lam"], "gamma": best["gamma"]} if best else {}

@@ -5,13 +5,14 @@ import numpy as np
 from sdcm_dask.errors import InputError
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.graph.join import align
-from sdcm_dask.graph.store import Store
+from sdcm_dask.graph.store import BlockInfo, Store
 from sdcm_dask.results.result import Result, to_user_units
-from sdcm_dask.results.scores import block_fit
+from sdcm_dask.results.scores import block_fits
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.scratch import require_visible
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
+from sdcm_dask.solvers.new_nodes import extend
 
 
 def aligned_scores(
@@ -33,14 +34,28 @@ def starting_fit(tasks: Tasks, store: Store, earlier: Result, spec: Spec, scratc
             "model of the same kind, or leave out --warm-start (warm_start=)."
         )
     tables, _ = aligned_scores(tasks, store, earlier, earlier.fit_columns, scratch)
-    blocks = tasks.map("warm-start", block_fit, tables, shares=earlier.shares)
+    blocks = block_fits(tasks, store, tables, earlier.shares)
+    fitted = Fitted(_carried_coefficients(earlier, store), blocks, earlier.shares)
     if spec.prior is None:
-        blocks = tasks.map("warm-start", _without_offsets, blocks)
-    return Fitted(_carried_coefficients(earlier, store), blocks, earlier.shares)
+        return fitted._replace(blocks=tasks.map("warm-start", _without_offsets, blocks))
+    if slope := earlier.manifest.offset_factor:
+        fitted = fitted._replace(blocks=tasks.map("warm-start", _uncalibrated, blocks, slope=slope))
+    if store.size > store.nodes:  # Shared values have no scores, and their offsets follow from their nodes'.
+        values = tasks.map("mark-values", _values_of, store.blocks)
+        fitted = extend(tasks, store, fitted, values, spec.prior, spec.penalty.lam, spec.stop)
+    return fitted
+
+
+def _values_of(block: BlockInfo) -> np.ndarray:
+    return np.arange(block.size) >= block.nodes
 
 
 def _without_offsets(fit: BlockFit) -> BlockFit:
     return fit._replace(offsets=np.zeros_like(fit.offsets))
+
+
+def _uncalibrated(fit: BlockFit, slope: float) -> BlockFit:
+    return fit._replace(offsets=fit.offsets / slope)
 
 
 def _carried_coefficients(earlier: Result, store: Store) -> np.ndarray:

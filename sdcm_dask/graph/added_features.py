@@ -1,4 +1,4 @@
-"""Add feature columns to a store: from the neighbours, or from a user's table."""
+"""Add feature columns to a store from a user's table."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,10 +8,8 @@ import pyarrow as pa
 from msgspec import structs
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.block_edges import exchange, load_all_edges
 from sdcm_dask.graph.join import FOUND, align, count_padded
 from sdcm_dask.graph.store import Store, fingerprint, write_part
-from sdcm_dask.kernels.sparse import BlockEdges
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.audit import Findings
@@ -20,47 +18,8 @@ from sdcm_dask.tables.columns import ID, LABEL, counted, match
 from sdcm_dask.tables.infer.baseline import Baseline
 from sdcm_dask.tables.options import TableOptions
 from sdcm_dask.tables.terms.diagnostics import find_collinear, find_separating
-from sdcm_dask.tables.terms.encoding import Encoding, encoding_of, fit_encoding
+from sdcm_dask.tables.terms.encoding import encoding_of, fit_encoding
 from sdcm_dask.tables.terms.statistics import summarise
-
-LOG_DEGREE = "log_degree"
-
-
-def neighbor_columns(given: Encoding, hops: int) -> list[str]:
-    """The names of the columns that `neighbor_hops` adds."""
-    averaged = [*given.terms, LOG_DEGREE]
-    names = [LOG_DEGREE, *(f"{term}:hop{hop}" for term in averaged for hop in range(1, hops + 1))]
-    if taken := set(names if hops else ()) & set(given.columns):
-        raise InputError(
-            f"The node table has a column {min(taken)!r}, which is the name of a neighbour feature. Rename "
-            "it, or leave it out with --features."
-        )
-    return names if hops else []
-
-
-def add_neighbor_features(tasks: Tasks, store: Store) -> Store:
-    """Append log(1 + degree), and each term's mean over the neighbours, over their means, and so on.
-
-    Means are weighted by the edges, and a node with no neighbour keeps its own value. No label is read.
-    """
-    edges = load_all_edges(tasks, store)
-    terms = tasks.map("load-features", _terms_and_degree, store.numbers, edges, store=store)
-    columns = [tasks.map("take-column", _in_user_units, terms, index=-1, given=store.recipe.given)]
-    for index in [*range(len(store.recipe.given.terms)), -1]:
-        values = tasks.map("take-column", _in_user_units, terms, index=index, given=store.recipe.given)
-        for _ in range(store.recipe.neighbor_hops):
-            values = tasks.map("neighbour-mean", BlockEdges.mean, edges, values, halo=exchange(tasks, values))
-            columns.append(values)
-    names = neighbor_columns(store.recipe.given, store.recipe.neighbor_hops)
-    tables = tasks.map(
-        "collect-columns", _table, [list(row) for row in zip(*columns, strict=True)], names=names
-    )
-    # Into another folder first: a task that ran again must find the file as it was.
-    grown = _append(tasks, store, tables, f"{store.path}/scratch/grown")
-    del edges, terms, columns, values, tables
-    files.remove(f"{store.path}/features")
-    grown.copy_to(store.path, ("features",))
-    return replace(grown, path=store.path)
 
 
 def add_table(tasks: Tasks, store: Store, frame: Any, given: dict[str, Any], folder: str) -> Store:
@@ -88,8 +47,8 @@ def add_table(tasks: Tasks, store: Store, frame: Any, given: dict[str, Any], fol
             f"Of the added columns, {store.nodes - found:,} nodes have no row, and get missing values; "
             f"{checked.n_nodes - found:,} rows match no node, and were dropped.{hint}"
         )
-    grown = _append(tasks, store, tables, folder)
-    store.copy_to(folder, ("nodes", "inner", "cut"))
+    grown = append_columns(tasks, store, tables, folder)
+    store.copy_to(folder, ("nodes", "inner", "cut", "values"))
     summaries = summarise(tasks, grown.parts("features"), columns)
     added = encoding_of(summaries)
     fitted = fit_encoding(tasks, grown.parts("features"), columns, splines=True) if recipe.splines else added
@@ -147,22 +106,8 @@ def _write_with_labels(block: int, table: pa.Table, path: str, store: Store) -> 
     files.write_parquet(table.append_column(LABEL, [signs]), path)
 
 
-def _terms_and_degree(block: int, edges: BlockEdges, store: Store) -> tuple[np.ndarray, np.ndarray]:
-    given = store.recipe.given
-    return given.transform(store.read("features", block, [ID, *given.columns])), np.log1p(edges.neighbors())
-
-
-def _in_user_units(terms: tuple[np.ndarray, np.ndarray], index: int, given: Encoding) -> np.ndarray:
-    if index < 0:
-        return terms[1]
-    return terms[0][:, index].astype(np.float64) * given.scale[index] + given.center[index]
-
-
-def _table(columns: list[np.ndarray], names: list[str]) -> pa.Table:
-    return pa.table(columns, names=names)
-
-
-def _append(tasks: Tasks, store: Store, tables: list[Handle], folder: str) -> Store:
+def append_columns(tasks: Tasks, store: Store, tables: list[Handle], folder: str) -> Store:
+    """Write the feature files to `folder`, with each block's table of further columns."""
     digests = tasks.run("write-features", _write_appended, store.numbers, tables, store=store, folder=folder)
     return replace(store, path=folder, fingerprint=fingerprint(store.fingerprint, *digests))
 

@@ -16,7 +16,6 @@ from sdcm_dask.runtime import files
 from sdcm_dask.runtime.arrays import load_arrays, save_arrays
 from sdcm_dask.runtime.shuffle import read_bucket, write_sorted_buckets
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.tables.check import CheckedTables
 
 SHARD_ENDS = 4_000_000
 
@@ -44,6 +43,8 @@ class Adjacency:
     ends: int
     weighted: bool
     shards: list[str]
+    has_kinds: bool = False
+    """Whether each shard has a file beside it, ending in `.kinds`, with the kind of each end."""
 
     def __iter__(self) -> Iterator[Shard]:
         return map(read_shard, self.shards)
@@ -53,10 +54,8 @@ def read_shard(path: str) -> Shard:
     return Shard(*load_arrays(path))
 
 
-def build_adjacency(tasks: Tasks, checked: CheckedTables, folder: str) -> Adjacency:
-    """Make the checked edges undirected, and merge their repeats."""
-    bounds = _bounds(checked.n_nodes, 2 * sum(part.rows for part in checked.edge_parts))
-    sources = [part.path for part in checked.edge_parts]
+def build_adjacency(tasks: Tasks, sources: list[str], bounds: np.ndarray, folder: str) -> Adjacency:
+    """Make the edges in the Parquet files `sources` undirected, and merge their repeats."""
     spread = [f"{folder}/spread/{k}" for k in range(len(sources))]
     weighted = tasks.run("spread-edges", _spread_edges, sources, spread, bounds=bounds)
     return _collect(tasks, spread, bounds, any(weighted), folder)
@@ -64,13 +63,14 @@ def build_adjacency(tasks: Tasks, checked: CheckedTables, folder: str) -> Adjace
 
 def contract(tasks: Tasks, adjacency: Adjacency, group: Handle, groups: int, folder: str) -> Adjacency:
     """The graph between groups, in which parallel edges add up. Nodes of group -1 are left out."""
-    bounds = _bounds(groups, adjacency.ends)
+    bounds = shard_bounds(groups, adjacency.ends)
     spread = [f"{folder}/spread/{k}" for k in range(len(adjacency.shards))]
     tasks.run("contract", _spread_contracted, adjacency.shards, spread, group=group, bounds=bounds)
     return _collect(tasks, spread, bounds, True, folder)
 
 
-def _bounds(nodes: int, ends: int) -> np.ndarray:
+def shard_bounds(nodes: int, ends: int) -> np.ndarray:
+    """The first node of each shard, and the number of nodes."""
     shards = min(nodes, max(1, math.ceil(ends / SHARD_ENDS)))
     return np.arange(shards + 1) * nodes // shards
 

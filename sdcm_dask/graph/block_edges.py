@@ -8,10 +8,10 @@ from sdcm_dask.runtime.tasks import Handle, Tasks
 
 
 def load_edges(block: int, store: Store) -> BlockEdges:
-    counts = store.arrays("nodes", block, inner_ends=np.uint32, cut_ends=np.uint32)
+    counts = store.graph_arrays(block, inner_ends=np.uint32, cut_ends=np.uint32)
 
     def sparse(kind: str) -> Sparse:
-        indptr = np.zeros(store.blocks[block].nodes + 1, np.uint32)
+        indptr = np.zeros(store.blocks[block].size + 1, np.uint32)
         np.cumsum(counts[f"{kind}_ends"], out=indptr[1:])
         weights = np.empty(indptr[-1], np.float32) if store.weighted else NO_WEIGHTS
         for start, batch in store.batches(kind, block, ["weight"]) if len(weights) else ():
@@ -20,6 +20,15 @@ def load_edges(block: int, store: Store) -> BlockEdges:
 
     far_degrees = store.arrays("cut", block, neighbors=np.int32)["neighbors"]
     return BlockEdges(sparse("inner"), sparse("cut"), far_degrees, store.mean_weight)
+
+
+def load_kinds(block: int, store: Store) -> tuple[np.ndarray, np.ndarray]:
+    """The kind of each inner and of each cut edge end. Both are empty in a graph with one kind."""
+    if len(store.kinds) < 2:
+        return np.empty(0, np.uint8), np.empty(0, np.uint8)
+    return store.arrays("inner", block, kind=np.uint8)["kind"], store.arrays("cut", block, kind=np.uint8)[
+        "kind"
+    ]
 
 
 def load_all_edges(tasks: Tasks, store: Store) -> list[Handle]:

@@ -9,38 +9,39 @@ from sdcm_dask.graph.packing import Placement
 from sdcm_dask.graph.store import BlockInfo, write_part
 from sdcm_dask.kernels.communities import split_rows
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.arrays import load_arrays
 from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.tables.check import CheckedTables
 from sdcm_dask.tables.columns import ID, LABEL, WEIGHT
+from sdcm_dask.tables.node_numbering import NodePart
 
 _PLACED = ["position", "community", "component", "component_size"]
 _HIDDEN = [f"__{name}__" for name in _PLACED]
+_NO_VALUES = pa.schema(
+    {"kind": pa.string(), "value": pa.string()} | dict.fromkeys(_HIDDEN, pa.int32())
+).empty_table()
 
 
 def write_blocks(
     tasks: Tasks,
-    checked: CheckedTables,
+    node_parts: list[NodePart],
+    value_parts: list[NodePart] | None,
     adjacency: Adjacency,
     connectivity: Handle,
     placement: Handle,
     store: str,
 ) -> tuple[list[BlockInfo], float, list[str]]:
-    """Write every block. Returns their sizes, the sum of weights over edge ends, and the files' digests."""
+    """Write every block. Returns their sizes, the sum of weights over edge ends, and the files' digests.
+
+    `value_parts` is None in a graph without link tables.
+    """
     starts = tasks.run_one("block-starts", getattr, placement, "starts")
     blocks = range(len(starts) - 1)
     sizes = tasks.one("component-sizes", _component_sizes, connectivity)
-    node_files = [f"{store}/scratch/nodes-by-block/{k}" for k in range(len(checked.node_parts))]
-    tasks.run(
-        "route-nodes",
-        _route_nodes,
-        [part.path for part in checked.node_parts],
-        [part.start for part in checked.node_parts],
-        node_files,
-        connectivity=connectivity,
-        sizes=sizes,
-        placement=placement,
-    )
+    routed = {"connectivity": connectivity, "sizes": sizes, "placement": placement}
+    parts = [*node_parts, *(value_parts or [])]
+    part_files = [f"{store}/scratch/nodes-by-block/{k}" for k in range(len(parts))]
+    tasks.run("route-nodes", _route_nodes, parts, part_files, **routed)
     end_files = [f"{store}/scratch/ends-by-block/{k}" for k in range(len(adjacency.shards))]
     tasks.run(
         "route-edges",
@@ -49,6 +50,7 @@ def write_blocks(
         end_files,
         placement=placement,
         weighted=adjacency.weighted,
+        has_kinds=adjacency.has_kinds,
     )
     neighbors = tasks.one("order-degrees", _neighbors_by_position, connectivity, placement)
     written = tasks.run(
@@ -56,7 +58,8 @@ def write_blocks(
         _write_block,
         blocks,
         starts=starts,
-        node_files=node_files,
+        node_files=part_files[: len(node_parts)],
+        value_files=None if value_parts is None else part_files[len(node_parts) :],
         end_files=end_files,
         neighbors=neighbors,
         store=store,
@@ -83,10 +86,10 @@ def _block_of(position: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
 
 def _route_nodes(
-    source: str, start: int, path: str, connectivity: Connectivity, sizes: np.ndarray, placement: Placement
+    part: NodePart, path: str, connectivity: Connectivity, sizes: np.ndarray, placement: Placement
 ) -> None:
-    table = files.read_parquet(source)
-    mine = slice(start, start + len(table))
+    table = files.read_parquet(part.path)
+    mine = slice(part.start, part.start + part.rows)
     component = connectivity.component[mine]
     placed = [placement.position[mine], placement.community[mine], component, sizes[component]]
     for name, values in zip(_HIDDEN, placed, strict=True):
@@ -94,13 +97,15 @@ def _route_nodes(
     write_buckets(table, _block_of(placed[0], placement.starts), len(placement.starts) - 1, path)
 
 
-def _route_ends(shard: str, path: str, placement: Placement, weighted: bool) -> None:
+def _route_ends(shard: str, path: str, placement: Placement, weighted: bool, has_kinds: bool) -> None:
     rows = read_shard(shard)
     counts = np.diff(rows.indptr)
     position = placement.position[rows.start : rows.start + len(counts)]
     ends = {"row": np.repeat(position, counts), "neighbor": placement.position[rows.indices]}
     if weighted:
         ends["weight"] = rows.weights
+    if has_kinds:
+        ends["kind"] = load_arrays(f"{shard}.kinds")
     block = np.repeat(_block_of(position, placement.starts), counts)
     write_buckets(pa.table(ends), block, len(placement.starts) - 1, path)
 
@@ -109,6 +114,7 @@ def _write_block(
     block: int,
     starts: np.ndarray,
     node_files: list[str],
+    value_files: list[str] | None,
     end_files: list[str],
     neighbors: np.ndarray,
     store: str,
@@ -134,14 +140,30 @@ def _write_block(
     cut_count = len(cut)
     del ends, cut
 
-    table = read_bucket(node_files, block)
-    order = np.empty(size, np.int32)
-    order[table[_HIDDEN[0]].to_numpy() - start] = np.arange(size)
-    table = table.take(order)
+    table = _in_order(read_bucket(node_files, block), start)
+    count = len(table)
     nodes = {"id": table[ID], "label": table[LABEL], "weight": table[WEIGHT]}
-    nodes |= {name: table[hidden] for name, hidden in zip(_PLACED[1:], _HIDDEN[1:], strict=True)}
-    nodes |= {"inner_ends": inner_ends, "cut_ends": cut_ends}
-    digests.append(write_part(pa.table(nodes), store, "nodes", block))
+    digests.append(
+        write_part(_placed(nodes, table, inner_ends[:count], cut_ends[:count]), store, "nodes", block)
+    )
     digests.append(write_part(table.drop_columns([LABEL, WEIGHT, *_HIDDEN]), store, "features", block))
     labeled = int(np.count_nonzero(table[LABEL].to_numpy()))
-    return BlockInfo(start, size, labeled, split, cut_count), weight, digests
+    if value_files is not None:
+        table = _in_order(read_bucket(value_files, block), start + count) if value_files else _NO_VALUES
+        values = {"kind": table["kind"], "value": table["value"]}
+        digests.append(
+            write_part(_placed(values, table, inner_ends[count:], cut_ends[count:]), store, "values", block)
+        )
+    return BlockInfo(start, count, labeled, split, cut_count, size - count), weight, digests
+
+
+def _in_order(table: pa.Table, start: int) -> pa.Table:
+    order = np.empty(len(table), np.int32)
+    order[table[_HIDDEN[0]].to_numpy() - start] = np.arange(len(table))
+    return table.take(order)
+
+
+def _placed(columns: dict, table: pa.Table, inner_ends: np.ndarray, cut_ends: np.ndarray) -> pa.Table:
+    """The `columns`, then those that say where each row of `table` lies in the graph."""
+    placed = {name: table[hidden] for name, hidden in zip(_PLACED[1:], _HIDDEN[1:], strict=True)}
+    return pa.table(columns | placed | {"inner_ends": inner_ends, "cut_ends": cut_ends})

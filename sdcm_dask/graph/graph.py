@@ -163,6 +163,11 @@ class Graph:
             "Blocks": f"{self.n_blocks:,} ({store.cut_edges / max(store.edges, 1):.1%} of edges between them)",
             "Terms": ", ".join(self.terms[:12] + ["..."] * (len(self.terms) > 12)) or "none",
         }
+        if store.kinds:
+            facts["Kinds"] = ", ".join(
+                f"{kind.name} ({kind.values:,} shared values)" if kind.values else kind.name
+                for kind in store.kinds
+            )
         return facts | {"Stored": "temporarily" if self._owner else self.path}
 
     def __repr__(self) -> str:

@@ -1,13 +1,13 @@
 """A few nodes of a store: where they are, their rows and their edges. A position numbers a node store-wide."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.block_edges import load_edges
+from sdcm_dask.graph.block_edges import load_edges, load_kinds
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.ids import mix_words
 from sdcm_dask.runtime import files
@@ -74,15 +74,44 @@ def _take(path: str, rows: np.ndarray, columns: list[str] | None) -> pa.Table:
     return files.read_parquet(path, columns).take(rows)
 
 
-def edges_of(block: int, rows: np.ndarray, store: Store) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For every edge of a block's `rows`: its near end's index in `rows`, its far end's position, and its weight."""
+class NodeEdges(NamedTuple):
+    """Edges of some nodes: `which` of them is the near end, the far end's position, the weight and the kind."""
+
+    which: np.ndarray
+    neighbor: np.ndarray
+    weight: np.ndarray
+    kind: np.ndarray
+
+    def where(self, kept: np.ndarray) -> "NodeEdges":
+        return NodeEdges(*(values[kept] for values in self))
+
+
+def edges_of(block: int, rows: np.ndarray, store: Store) -> NodeEdges:
+    """Every edge of a block's `rows`."""
     edges, found = load_edges(block, store), []
-    for sparse, start in [(edges.inner, store.blocks[block].start), (edges.cut, 0)]:
-        counts = sparse.counts()[rows]
-        ends = np.arange(counts.sum()) + np.repeat(sparse.indptr[rows] - np.cumsum(counts) + counts, counts)
+    for sparse, kinds, start in zip(
+        edges[:2], load_kinds(block, store), (store.blocks[block].start, 0), strict=True
+    ):
+        which, ends = sparse.entries(rows)
         weights = sparse.weights[ends] * edges.mean_weight if store.weighted else np.ones(len(ends))
-        found.append(
-            (np.repeat(np.arange(len(rows)), counts), sparse.indices[ends].astype(np.int64) + start, weights)
-        )
-    which, neighbor, weight = (np.concatenate(pair) for pair in zip(*found, strict=True))
-    return which, neighbor, weight
+        kind = kinds[ends] if len(kinds) else np.zeros(len(ends), np.uint8)
+        found.append((which, sparse.indices[ends].astype(np.int64) + start, weights, kind))
+    return NodeEdges(*(np.concatenate(pair) for pair in zip(*found, strict=True)))
+
+
+def is_value(store: Store, positions: np.ndarray) -> np.ndarray:
+    """Which positions are those of shared values."""
+    bounds = [
+        place for block in store.blocks for place in (block.start + block.nodes, block.start + block.size)
+    ]
+    return np.searchsorted(bounds, positions, side="right") % 2 == 1
+
+
+def value_names(tasks: Tasks, store: Store, positions: np.ndarray) -> pa.ChunkedArray:
+    """The shared values at `positions`, as text."""
+    blocks, rows, order = by_block(store, positions)
+    parts, rows = (
+        [store.parts("values")[j] for j in blocks],
+        [own - store.blocks[j].nodes for j, own in zip(blocks, rows, strict=True)],
+    )
+    return pa.concat_tables(tasks.run("take-values", _take, parts, rows, columns=["value"])).take(order)[0]

@@ -83,9 +83,14 @@ def plan_blocks(tasks: Tasks, nodes: int, ends: int, terms: int, weighted: bool)
 
 
 def place_nodes(
-    connectivity: Connectivity, community: np.ndarray, piece: np.ndarray, blocks: int, terms: int
+    connectivity: Connectivity, community: np.ndarray, piece: np.ndarray, blocks: int, terms: int, nodes: int
 ) -> Placement:
-    """Number the communities from the largest down, and give every node a position in a block."""
+    """Number the communities from the largest down, and give every node a position in a block.
+
+    Those after the first `nodes` are shared values. They come last in a block, and never have a block or a
+    community to themselves.
+    """
+    community = _with_a_node(community, nodes)
     work = connectivity.neighbors + np.int32(terms + _NODE_WORK)
     rank = np.empty(community.max() + 1, np.int32)
     rank[np.argsort(-np.bincount(community, work), kind="stable")] = np.arange(len(rank))
@@ -94,12 +99,22 @@ def place_nodes(
     block = np.empty_like(community)
     block[order] = pack(community[order], work[order], blocks, _SLACK)
     del order, work
+    block = _with_a_node(block, nodes)
     # Within a community, rows of equal length in a run let the processor predict each row's end.
     order = _order(community, connectivity.neighbors)
+    order = np.concatenate([order[order < nodes], order[order >= nodes]]) if nodes < len(order) else order
     order = order[np.argsort(block.astype(np.min_scalar_type(blocks))[order], kind="stable")]
     position = np.empty_like(community)
     position[order] = np.arange(len(order), dtype=np.int32)
     return Placement(np.unique(np.append(0, np.cumsum(np.bincount(block)))), position, community)
+
+
+def _with_a_node(group: np.ndarray, nodes: int) -> np.ndarray:
+    """Move the shared values of groups that have none of the first `nodes` into the largest group."""
+    if nodes == len(group):
+        return group
+    sizes = np.bincount(group[:nodes], minlength=group.max() + 1)
+    return np.where(sizes[group] > 0, group, group.dtype.type(sizes.argmax()))
 
 
 def _order(major: np.ndarray, minor: np.ndarray) -> np.ndarray:

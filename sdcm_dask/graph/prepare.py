@@ -5,11 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
-from sdcm_dask.annotations import Network, Table
-from sdcm_dask.graph.added_features import add_neighbor_features, neighbor_columns
-from sdcm_dask.graph.adjacency import build_adjacency
+from sdcm_dask.annotations import LinkTables, Network, Table
 from sdcm_dask.graph.blocks import write_blocks
 from sdcm_dask.graph.communities import (
     LEIDEN_BYTES_PER_EDGE,
@@ -19,15 +15,19 @@ from sdcm_dask.graph.communities import (
     find_components,
 )
 from sdcm_dask.graph.graph import Graph, new_graph
+from sdcm_dask.graph.kinds import Linked, join_kinds, read_kinds
 from sdcm_dask.graph.limits import TermCount, check_before_edges, count_terms, require_few_blocks
-from sdcm_dask.graph.packing import block_demand, consensus_demand, place_nodes, plan_blocks
+from sdcm_dask.graph.neighbor_features import add_neighbor_features, neighbor_columns
+from sdcm_dask.graph.packing import Placement, block_demand, consensus_demand, place_nodes, plan_blocks
 from sdcm_dask.graph.saved_communities import earlier_communities, saved_scores
 from sdcm_dask.graph.store import Recipe, Store, fingerprint
+from sdcm_dask.linking.value_nodes import LinkTable, link_tables
 from sdcm_dask.rules import whole
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.memory import Demand, require_disk, require_memory, tasks_that_fit
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.audit import Audit, Findings
 from sdcm_dask.tables.check import CheckedTables, check_tables
 from sdcm_dask.tables.options import (
     OPTIONS,
@@ -53,6 +53,7 @@ class Plan:
     seed: int = 0
     earlier_scores: Sequence[str] = ()
     recipe: Recipe | None = None
+    links: dict[str, LinkTable] = field(default_factory=dict)
 
 
 @takes_options(*OPTIONS, required=["label"])
@@ -60,6 +61,7 @@ def prepare(
     nodes: Table | Network,
     edges: Table | None = None,
     *,
+    links: LinkTables | None = None,
     seed: int = 0,
     warm_start: files.PathLike | None = None,
     path: files.PathLike | None = None,
@@ -72,9 +74,13 @@ def prepare(
     nodes, edges
         Parquet files or folders, CSV, TSV or xlsx files, or pandas or Dask frames. A networkx or igraph
         graph goes in `nodes` alone.
+    links
+        Tables of values that nodes share, such as devices, by the name of their kind. Each has the id column and
+        a column of values. In place of a table, give a dict with `table` and any of `id`, `value` (its columns),
+        `ignore` (placeholders) and `fold` (disregard case and spaces). With links, `edges` may be left out.
     id, label, sample_weight
         Columns of the node table. A blank label means unlabelled.
-    src, dst, weight
+    src, dst, weight, kind
         Columns of the edge table. The ends are its first two columns by default.
     features, categorical
         The feature columns (default: every other column), and those to read as categories.
@@ -111,7 +117,7 @@ def prepare(
     (200, 600)
     """
     whole(0).check(option("seed"), seed)
-    plan = Plan(*split_options(options), int(seed), saved_scores(warm_start))
+    plan = Plan(*split_options(options), int(seed), saved_scores(warm_start), links=link_tables(links, {}))
     return prepare_planned(nodes, edges, plan, path)
 
 
@@ -134,13 +140,17 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         checked = check_tables(nodes, edges, plan.options, f"{scratch}/tables", tasks, like=like)
         require_few_blocks(plan.store.blocks, checked.n_nodes)
         least_terms, terms = _count_terms(tasks, checked, plan)
-        _require_room(tasks, checked, terms, folder)
+        findings = Findings()
+        linked = read_kinds(tasks, checked, plan.links, f"{scratch}/links", findings)
+        findings.warn()
+        _require_room(tasks, checked, linked, terms, folder)
 
         progress.step("merging edges")
-        adjacency = build_adjacency(tasks, checked, f"{scratch}/adjacency")
-        size = adjacency.nodes, adjacency.ends, terms, adjacency.weighted
-        blocks = int(min(plan.store.blocks or plan_blocks(tasks, *size), adjacency.nodes))
-        share = adjacency.nodes // blocks, adjacency.ends // blocks, terms, adjacency.weighted
+        adjacency, kinds = join_kinds(tasks, linked, f"{scratch}/adjacency")
+        weighted = adjacency.weighted or bool(kinds)
+        planned = plan.store.blocks or plan_blocks(tasks, adjacency.nodes, adjacency.ends, terms, weighted)
+        blocks = int(min(planned, checked.n_nodes))
+        share = adjacency.nodes // blocks, adjacency.ends // blocks, terms, weighted
         demands = [block_demand(*share, blocks, fitting=plan.recipe is None)]
         if plan.recipe is None:
             demands.append(consensus_demand(blocks, least_terms, on_worker=tasks.client is not None))
@@ -148,36 +158,54 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
 
         progress.step("finding communities")
         connectivity = tasks.one("components", find_components, adjacency)
-        earlier = earlier_communities(tasks, plan.earlier_scores, checked)
+        earlier = earlier_communities(tasks, plan.earlier_scores, checked, linked.size)
         if carried := earlier is not None:
             community = piece = carry_communities(tasks, adjacency, connectivity, earlier)
         else:
             community, piece = find_communities(tasks, adjacency, connectivity, plan.seed, scratch)
-        placement = tasks.one("pack-blocks", place_nodes, connectivity, community, piece, blocks, terms)
-        communities = tasks.run_one("count-communities", np.max, community) + 1
+        placement = tasks.one(
+            "pack-blocks", place_nodes, connectivity, community, piece, blocks, terms, checked.n_nodes
+        )
+        communities = tasks.run_one("count-communities", _count_communities, placement)
         del earlier, community, piece
 
         progress.step("writing blocks")
         tasks = Tasks(at_once=tasks_that_fit(demands[0].task_bytes))
-        infos, weight, digests = write_blocks(tasks, checked, adjacency, connectivity, placement, folder)
+        values = linked.values if plan.links else None
+        infos, weight, digests = write_blocks(
+            tasks, checked.node_parts, values, adjacency, connectivity, placement, folder
+        )
         del connectivity, placement
-        repeats = sum(part.rows for part in checked.edge_parts) - adjacency.ends // 2
+        repeats = linked.rows - adjacency.ends // 2
         given = checked.encoding
+        readings = {name: link.reading for name, link in plan.links.items()}
         hops, splines = plan.store.neighbor_hops, plan.store.splines
         first = Recipe(
-            checked.options, checked.labels, hops, splines, given, Encoding(), given, checked.baseline
+            checked.options,
+            checked.labels,
+            hops,
+            splines,
+            given,
+            Encoding(),
+            given,
+            checked.baseline,
+            readings,
         )
         store = Store(
             path=folder,
-            fingerprint=fingerprint(*digests, f"splines={splines}"),
+            fingerprint=fingerprint(*digests, f"splines={splines}", *(kind.name for kind in kinds)),
             blocks=tuple(infos),
             weighted=adjacency.weighted,
             mean_weight=weight / adjacency.ends if adjacency.ends else 1.0,
             communities=int(communities),
             recipe=plan.recipe or first,
-            audit=replace(checked.audit, counts={**checked.audit.counts, "repeated_edges": repeats}),
+            audit=Audit(
+                checked.audit.counts | {"repeated_edges": repeats},
+                checked.audit.notices + findings.audit.notices,
+            ),
             method={"seed": plan.seed, "leiden_edges": LEIDEN_EDGES, "communities_carried": carried},
             seconds=0.0,
+            kinds=kinds,
         )
 
         progress.step("encoding features")
@@ -198,8 +226,12 @@ def _count_terms(tasks: Tasks, checked: CheckedTables, plan: Plan) -> TermCount:
     return count_terms(tasks, [part.path for part in checked.node_parts], checked.encoding, plan.store)
 
 
-def _require_room(tasks: Tasks, checked: CheckedTables, terms: int, folder: str) -> None:
-    rows = sum(part.rows for part in checked.edge_parts)
+def _count_communities(placement: Placement) -> int:
+    return int(placement.community.max()) + 1
+
+
+def _require_room(tasks: Tasks, checked: CheckedTables, linked: Linked, terms: int, folder: str) -> None:
+    rows = linked.rows
     leiden = LEIDEN_BYTES_PER_EDGE * min(rows, LEIDEN_EDGES)
-    require_memory(tasks, Demand(max(_WHOLE_GRAPH_BYTES_PER_NODE * checked.n_nodes, leiden)))
+    require_memory(tasks, Demand(max(_WHOLE_GRAPH_BYTES_PER_NODE * linked.size, leiden)))
     require_disk(folder, rows * (88 if checked.options.weight else 40) + checked.n_nodes * (90 + 16 * terms))

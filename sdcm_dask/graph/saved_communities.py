@@ -22,13 +22,22 @@ def saved_scores(model: files.PathLike | None) -> list[str]:
     return parts
 
 
-def earlier_communities(tasks: Tasks, scores: Sequence[str], checked: CheckedTables) -> Handle | None:
-    """Each node's community in `scores`, and -1 for a new node. None if too few are known to start from."""
+def earlier_communities(
+    tasks: Tasks, scores: Sequence[str], checked: CheckedTables, size: int
+) -> Handle | None:
+    """Each node's community in `scores`, and -1 for a new node or a shared value. These number `size`.
+
+    None if too few are known to start from.
+    """
     if not scores:
         return None
     found = tasks.map("match-communities", _match, scores, index=checked.index)
-    community = tasks.one("collect-communities", _collect, found, checked.n_nodes)
-    return community if tasks.run_one("count-known", _known_share, community) >= _ENOUGH_KNOWN else None
+    community = tasks.one("collect-communities", _collect, found, size)
+    return (
+        community
+        if tasks.run_one("count-known", _known_share, community, checked.n_nodes) >= _ENOUGH_KNOWN
+        else None
+    )
 
 
 def _match(part: str, index: NodeIndex) -> tuple[np.ndarray, np.ndarray]:
@@ -44,5 +53,5 @@ def _collect(found: list[tuple[np.ndarray, np.ndarray]], nodes: int) -> np.ndarr
     return community
 
 
-def _known_share(community: np.ndarray) -> float:
-    return float(np.mean(community >= 0))
+def _known_share(community: np.ndarray, nodes: int) -> float:
+    return float(np.mean(community[:nodes] >= 0))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from sdcm_dask.linking.value_nodes import LinkReading
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.manifests import Format
 from sdcm_dask.runtime.storage.contents import Contents
@@ -20,12 +21,17 @@ from sdcm_dask.tables.infer.labels import LabelCoding
 from sdcm_dask.tables.options import TableOptions
 from sdcm_dask.tables.terms.encoding import Encoding
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "graph.json"
-KINDS = ("nodes", "features", "inner", "cut")
-"""The folders of per-block files. Copying, replacing and pruning a store all go by this list."""
-GRAPH_CONTENTS = Contents(MANIFEST, tables=KINDS, working=("scratch",))
-_FORMAT = Format("graph store", MANIFEST, FORMAT_VERSION, "Make one with `sdcm prepare NODES EDGES`.")
+FOLDERS = ("nodes", "features", "inner", "cut", "values")
+"""Of per-block files. Copying, replacing and pruning a store all go by this list. `values` needs link tables."""
+GRAPH_CONTENTS = Contents(MANIFEST, tables=FOLDERS, working=("scratch",))
+PLAIN_KIND = "edges"
+"""The kind of an edge table's rows, unless a column gives them kinds."""
+# Version 2 only adds fields, whose defaults describe a graph of version 1.
+_FORMAT = Format(
+    "graph store", MANIFEST, FORMAT_VERSION, "Make one with `sdcm prepare NODES EDGES`.", {1: dict}
+)
 OUTCOMES = {-1: 0.0, 1: 1.0}
 """The outcome for each value of the stored `label` column, in which 0 means unlabelled."""
 _BATCH_CELLS = 1 << 18
@@ -53,6 +59,22 @@ class BlockInfo:
     labeled: int
     inner_ends: int
     cut_ends: int
+    values: int = 0
+    """Shared values are nodes of the graph too. They follow the `nodes`, and have no id, label or features."""
+
+    @property
+    def size(self) -> int:
+        return self.nodes + self.values
+
+
+@dataclass(frozen=True)
+class Kind:
+    """One kind of link: its number of edges and their mean weight, and how many shared values are its nodes."""
+
+    name: str
+    edges: int
+    mean_weight: float
+    values: int
 
 
 @dataclass(frozen=True)
@@ -71,6 +93,7 @@ class Recipe:
     """The encoding of all columns, which gives the terms that a model fits."""
     baseline: Baseline = field(default_factory=Baseline)
     """How the `given` and `added` columns were written and spread."""
+    links: dict[str, LinkReading] = field(default_factory=dict)
 
     @property
     def trained(self) -> Trained:
@@ -99,6 +122,17 @@ class Store:
     seconds: float
     published_at: str = field(default="", compare=False)
     """Equals `path` once the manifest is there. From then on each read checks that the store is still this one."""
+    kinds: tuple[Kind, ...] = ()
+    """Empty if the graph has an edge table without kinds, and no link tables."""
+
+    @property
+    def kind_names(self) -> list[str]:
+        return [kind.name for kind in self.kinds] or [PLAIN_KIND]
+
+    @property
+    def size(self) -> int:
+        """The number of nodes and shared values."""
+        return sum(block.size for block in self.blocks)
 
     @property
     def nodes(self) -> int:
@@ -131,15 +165,23 @@ class Store:
             first = list(islice(batches, 1))
         return chain(first, batches)
 
-    def arrays(self, kind: str, block: int, **dtypes: type) -> dict[str, np.ndarray]:
+    def arrays(self, kind: str, block: int, /, **dtypes: type) -> dict[str, np.ndarray]:
         """Columns without nulls as writable arrays, which is what the kernels are compiled for."""
         info = self.blocks[block]
-        rows = {"inner": info.inner_ends, "cut": info.cut_ends}.get(kind, info.nodes)
+        rows = {"inner": info.inner_ends, "cut": info.cut_ends, "values": info.values}.get(kind, info.nodes)
         arrays: dict[str, np.ndarray] = {name: np.empty(rows, dtype) for name, dtype in dtypes.items()}
         for start, batch in self.batches(kind, block, list(dtypes)) if rows else ():
             for name, array in arrays.items():
                 array[start : start + len(batch)] = batch[name].to_numpy()
         return arrays
+
+    def graph_arrays(self, block: int, **dtypes: type) -> dict[str, np.ndarray]:
+        """As `arrays`, for the block's nodes and then its shared values."""
+        nodes = self.arrays("nodes", block, **dtypes)
+        if not self.blocks[block].values:
+            return nodes
+        values = self.arrays("values", block, **dtypes)
+        return {name: np.concatenate([nodes[name], values[name]]) for name in dtypes}
 
     def observations(self, block: int) -> Observations:
         """The block's labels, as outcomes of 1 for yes and 0 for no."""
@@ -170,9 +212,9 @@ class Store:
         """Another store's arrays must never reach the kernels, which do not check their indices."""
         return self.witness.watching() if self.published_at == self.path else nullcontext()
 
-    def copy_to(self, folder: str, kinds: tuple[str, ...] = KINDS) -> None:
+    def copy_to(self, folder: str, folders: tuple[str, ...] = FOLDERS) -> None:
         """Copy block files, without the manifest."""
-        for kind in kinds:
+        for kind in set(folders) - (set() if self.recipe.links else {"values"}):
             for block in self.numbers:
                 files.copy(part_path(self.path, kind, block), part_path(folder, kind, block))
 
@@ -181,8 +223,8 @@ def read_store(path: str) -> Store:
     return _FORMAT.read(path, Store, path=path, published_at=path)
 
 
-def part_path(folder: str, kind: str, block: int) -> str:
-    return f"{folder}/{kind}/{files.part_name(block)}"
+def part_path(folder: str, table: str, block: int) -> str:
+    return f"{folder}/{table}/{files.part_name(block)}"
 
 
 def write_part(table: pa.Table, folder: str, kind: str, block: int) -> str:

@@ -13,6 +13,14 @@ _GRAM_TILE = 256  # Rows, which stay in the cache while the pairs of terms go by
 
 
 @vector_kernel
+def take(values: Array, rows: Array) -> Array:
+    out = np.empty(len(rows))
+    for k in range(len(rows)):
+        out[k] = values[rows[k]]
+    return out
+
+
+@vector_kernel
 def _four(columns: Array, first: int, term: int) -> tuple[Array, Array, Array, Array]:
     """Four terms from `term` on, with the last repeated if they run out. Loops over four save loads."""
     last = len(columns) - 1

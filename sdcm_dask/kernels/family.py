@@ -53,6 +53,10 @@ class Loss(NamedTuple):
     def step_cap(self) -> float:
         return self.family.step_cap
 
+    @property
+    def tilt(self) -> float:
+        return 0.0
+
     def derivatives(self, eta: np.ndarray, rows: slice = slice(None)) -> Derivatives:
         outcomes, weights = self.outcomes[rows], self.weights[rows]
         if self.spread is None:
@@ -67,10 +71,11 @@ class Loss(NamedTuple):
 
 
 class Quadratic(NamedTuple):
-    """sum (curvature eta^2 / 2 - right_side eta), whose minimum solves a linear system."""
+    """sum (curvature eta^2 / 2 - right_side eta) + tilt . W, whose minimum solves a linear system."""
 
     right_side: np.ndarray
     curvature: np.ndarray
+    tilt: np.ndarray | float = 0.0
     step_cap: float = np.inf
 
     def derivatives(self, eta: np.ndarray, rows: slice = slice(None)) -> Derivatives:

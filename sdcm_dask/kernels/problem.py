@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.kernels import dense, passes
+from sdcm_dask.kernels import dense
 from sdcm_dask.kernels.family import Loss, Quadratic
 from sdcm_dask.kernels.sparse import BlockEdges, Sparse, inverse_root
 
@@ -20,7 +20,7 @@ def predictor(
     columns: np.ndarray, coefficients: np.ndarray, offsets: np.ndarray, rows: np.ndarray, first: int = 0
 ) -> np.ndarray:
     """X W + b for the nodes `rows`, whose terms are in `columns` (X transposed) from position `first` on."""
-    eta = passes.take(offsets, rows)
+    eta = dense.take(offsets, rows)
     dense.add_product(columns, first, np.array(coefficients, np.float64), eta)
     return eta
 

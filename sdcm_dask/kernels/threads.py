@@ -66,6 +66,7 @@ class Chunks:
     def map(self, function: Callable[[slice, slice], Any]) -> list[Any]:
         return in_threads([partial(function, *chunk) for chunk in self.chunks], self.threads)
 
-    def sums(self, function: Callable[[slice, slice], tuple]) -> list[Any]:
-        """The sum over the chunks of each item that the function returns."""
-        return [sum(items) for items in zip(*self.map(function), strict=True)]
+
+def totals(parts: list[tuple]) -> list[Any]:
+    """The sum over the chunks of each item that they returned."""
+    return [sum(items) for items in zip(*parts, strict=True)]

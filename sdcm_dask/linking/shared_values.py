@@ -19,7 +19,7 @@ from sdcm_dask.runtime import files
 from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings, run_reading
-from sdcm_dask.tables.columns import counted, is_unnamed, listed
+from sdcm_dask.tables.columns import counted, is_unnamed, listed, match
 from sdcm_dask.tables.node_columns import find_column
 from sdcm_dask.tables.options import MissingWords
 from sdcm_dask.tables.parse import cells
@@ -74,7 +74,7 @@ def read_shared_values(tasks: Tasks, kind: LinkKind, folder: str, findings: Find
     named = [name for name in (kind.id, kind.value) if name]
     source = open_source(kind.table, f"{kind.name} table", tasks, expected=named)
     shared = SharedValues()
-    if (columns := _find_columns(source, kind, findings)) is None:
+    if (columns := link_columns(source, kind, findings)) is None:
         return shared
     partitions = source.partitions(f"{folder}/staging", tasks, findings)
     buckets = max(1, math.ceil(sum(partition.rows for partition in partitions) / BUCKET_ROWS))
@@ -99,7 +99,8 @@ def read_shared_values(tasks: Tasks, kind: LinkKind, folder: str, findings: Find
     return shared
 
 
-def _find_columns(source: Source, kind: LinkKind, findings: Findings) -> tuple[str, str] | None:
+def link_columns(source: Source, kind: LinkKind, findings: Findings) -> tuple[str, str] | None:
+    """The columns of the account and the value. Of several others, the one named as the kind is the value."""
     if not source.columns:
         raise InputError(f"{source.title} is empty. It needs a header, and a row for each account and value.")
     id = find_column(source, kind.id, "the key 'id'", findings)
@@ -109,15 +110,16 @@ def _find_columns(source: Source, kind: LinkKind, findings: Findings) -> tuple[s
     if id == value:
         raise InputError(f"{source.title} has {id!r} as both 'id' and 'value'. Name two different columns.")
     others = [name for name in source.visible_columns if name != id and not is_unnamed(name)]
+    value = value or match(kind.name, others)
     if value is None and len(others) != 1:
         raise InputError(
             f"{source.title} has the columns {listed(source.visible_columns, 20)}. Name the one that "
-            "accounts share with the key 'value'."
+            "accounts share with the key 'value', or name the kind after it."
         )
     return id, value or others[0]
 
 
-def _column_text(table: pa.Table, column: str, title: str) -> pa.Array:
+def column_text(table: pa.Table, column: str, title: str) -> pa.Array:
     values = cells.flat(table[column])
     try:
         plain = plain_ids(values)
@@ -147,7 +149,7 @@ def _scatter_values(
     paths: list[str] = []
     counts: Counter[str] = Counter()
     for table in partition.read(columns):
-        account, value = (_column_text(table, column, title) for column in columns)
+        account, value = (column_text(table, column, title) for column in columns)
         value = cells.present_text(value, MissingWords(tuple(ignore)))
         counts["rows"] += len(table)
         counts["rows_without_id"] += account.null_count

@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from sdcm_dask.annotations import Ids, Network, Table
+from sdcm_dask.annotations import Ids, LinkTables, Network, Table
 from sdcm_dask.fitting.fit import fit_result
 from sdcm_dask.fitting.spec import Spec, checked
 from sdcm_dask.graph.graph import Graph
@@ -85,7 +85,12 @@ class Model(BaseEstimator):
 
     @takes_options(*SCORING, inherited=True)
     def predict_proba(
-        self, nodes: Table | Network | None = None, edges: Table | None = None, **options: OptionValue
+        self,
+        nodes: Table | Network | None = None,
+        edges: Table | None = None,
+        *,
+        links: LinkTables | None = None,
+        **options: OptionValue,
     ) -> dd.DataFrame:
         """Give every node's probability of the positive label.
 
@@ -94,7 +99,9 @@ class Model(BaseEstimator):
         nodes, edges
             The full current tables, which need no labels. Known nodes keep their offsets, and new ones get
             theirs from their neighbours. Without tables, the nodes are those of the fitted graph.
-        id, src, dst, weight, unknown, decimal, na_values, not_missing, blocks
+        links
+            The full current table of each kind of shared value that the model was fitted with.
+        id, src, dst, weight, kind, unknown, decimal, na_values, not_missing, blocks
             As in `prepare`. Those that are not given are as in training, and lists of words add to training's.
 
         Returns
@@ -112,7 +119,7 @@ class Model(BaseEstimator):
         >>> list(scores.columns)
         ['id', 'probability', 'offset', 'community', 'labeled']
         """
-        return score_frame(self._result, nodes, edges, options)
+        return score_frame(self._result, nodes, edges, options | ({"links": links} if links else {}))
 
     @takes_options(*SCORING, inherited=True)
     def predict(
@@ -121,6 +128,7 @@ class Model(BaseEstimator):
         edges: Table | None = None,
         *,
         threshold: float = 0.5,
+        links: LinkTables | None = None,
         **options: OptionValue,
     ) -> dd.DataFrame:
         """Give every node's predicted label.
@@ -130,7 +138,9 @@ class Model(BaseEstimator):
         nodes, edges
             The full current tables, which need no labels. Known nodes keep their offsets, and new ones get
             theirs from their neighbours. Without tables, the nodes are those of the fitted graph.
-        id, src, dst, weight, unknown, decimal, na_values, not_missing, blocks
+        links
+            The full current table of each kind of shared value that the model was fitted with.
+        id, src, dst, weight, kind, unknown, decimal, na_values, not_missing, blocks
             As in `prepare`. Those that are not given are as in training, and lists of words add to training's.
         threshold
             The least probability that counts as the positive label.
@@ -150,7 +160,7 @@ class Model(BaseEstimator):
         (200, 2)
         """
         checked(threshold=threshold)
-        return label_scores(self._result, self.predict_proba(nodes, edges, **options), threshold)
+        return label_scores(self._result, self.predict_proba(nodes, edges, links=links, **options), threshold)
 
     def explain(self, ids: Ids, *, max_neighbors: int = 100) -> Explanation:
         """Split fitted nodes' log-odds into their parts, and list their labelled neighbours.
@@ -247,13 +257,26 @@ class WithOffsets(Model):
 
     @property
     def lam_(self) -> float:
-        """The lam that was used, which "auto" chose by cross-validation."""
+        """The lam that was used, which "auto" chooses."""
         return cast(float, self._result.manifest.lam)
 
     @property
     def gamma_(self) -> float:
-        """The gamma that was used, which lam="auto" may have raised."""
+        """The gamma that was used, which lam="auto" chooses."""
         return cast(float, self._result.manifest.gamma)
+
+    @property
+    def kappa_(self) -> float:
+        """The kappa that was used, which lam="auto" chooses."""
+        return float((self._result.manifest.settings | self._result.manifest.chosen)["kappa"])
+
+    @property
+    def kinds_(self) -> pd.DataFrame:
+        """A row for each `kind` of link: its `weight`, with the largest at 1, its `edges` and `shared_values`.
+
+        After lam="auto", `loss_without` is how much the left-out log loss rises if the kind is dropped.
+        """
+        return self._result.kinds()
 
 
 class WithClasses(Model):

@@ -1,5 +1,7 @@
 """The four models, and `load_model`."""
 
+from collections.abc import Mapping
+
 from sdcm_dask.models.base import Model, WithClasses, WithOffsets
 from sdcm_dask.results.result import read_result
 from sdcm_dask.runtime.files import PathLike
@@ -23,19 +25,25 @@ class LLGR(WithOffsets):
     Parameters
     ----------
     lam
-        How strongly linked offsets are tied. "auto" chooses it, and may raise `gamma`, by cross-validation.
+        How strongly linked offsets are tied. "auto" chooses it, the scale of `gamma` and `kappa`, and the
+        weights of the kinds, by the log loss of labels that are left out.
     gamma, kappa
         How strongly offsets are held at zero: everywhere, and in small components.
     alpha
         The ridge on the standardised coefficients.
     normalize
         Divide each edge's weight by the mean weight and by the root of both ends' degrees.
+    kind_weights
+        The weight of each kind of link, by name. Those not named weigh 1, unless lam="auto" tunes them all.
+    calibrate
+        Fit the coefficients and the scale of the offsets again, on offsets that did not see a node's own label.
+        By default that is done with lam="auto" alone.
     tol, max_rounds
         Stop when no log-odds would move by more than `tol`, or warn after `max_rounds`.
     intervals
         Add bias-corrected estimates, standard errors and 95% intervals.
     seed
-        Seeds the folds of lam="auto".
+        Seeds the folds of lam="auto" and of the calibration.
 
     Attributes
     ----------
@@ -43,8 +51,10 @@ class LLGR(WithOffsets):
         A frame of each `term` and its `estimate`, in the units of the node table.
     objective_, converged_, rounds_, history_
         How the fit ended, and how it got there.
-    lam_, gamma_
+    lam_, gamma_, kappa_
         The values that were used, which lam="auto" chooses.
+    kinds_
+        A frame of each kind of link: its weight and size, and what is lost without it.
 
     Examples
     --------
@@ -66,6 +76,8 @@ class LLGR(WithOffsets):
         kappa: float = 0.5,
         alpha: float = 0.05,
         normalize: bool = True,
+        kind_weights: Mapping[str, float] | None = None,
+        calibrate: bool | None = None,
         tol: float = TOL,
         max_rounds: int = MAX_ROUNDS,
         intervals: bool = False,
@@ -73,6 +85,7 @@ class LLGR(WithOffsets):
     ) -> None:
         self.lam, self.gamma, self.kappa, self.alpha, self.normalize = lam, gamma, kappa, alpha, normalize
         self.tol, self.max_rounds, self.intervals, self.seed = tol, max_rounds, intervals, seed
+        self.kind_weights, self.calibrate = kind_weights, calibrate
 
 
 class LCGR(WithClasses, WithOffsets):
@@ -82,8 +95,8 @@ class LCGR(WithClasses, WithOffsets):
     ----------
     classes
         The number of classes.
-    lam, gamma, kappa, alpha, normalize
-        The penalties of each class's `LLGR`.
+    lam, gamma, kappa, alpha, normalize, kind_weights
+        The penalties of each class's `LLGR`. lam="auto" chooses those that suit one class, uncalibrated.
     coupling
         How much linked nodes prefer one class: `classes` + 2 by default, and 0 in the paper.
     e_step
@@ -105,8 +118,10 @@ class LCGR(WithClasses, WithOffsets):
         A frame of each `term` and its `estimate`, in the units of the node table.
     objective_, converged_, rounds_, history_
         How the fit ended, and how it got there.
-    lam_, gamma_
+    lam_, gamma_, kappa_
         The values that were used, which lam="auto" chooses.
+    kinds_
+        A frame of each kind of link: its weight and size, and what is lost without it.
     shares_
         Each class's share of the nodes.
 
@@ -131,6 +146,7 @@ class LCGR(WithClasses, WithOffsets):
         kappa: float = 0.5,
         alpha: float = 0.05,
         normalize: bool = True,
+        kind_weights: Mapping[str, float] | None = None,
         coupling: float | None = None,
         e_step: str = "joint",
         cut_edges: str = "halo",
@@ -143,7 +159,7 @@ class LCGR(WithClasses, WithOffsets):
         self.lam, self.gamma, self.kappa, self.alpha, self.normalize = lam, gamma, kappa, alpha, normalize
         self.classes, self.coupling, self.e_step, self.cut_edges = classes, coupling, e_step, cut_edges
         self.restarts, self.tol, self.max_rounds = restarts, tol, max_rounds
-        self.intervals, self.seed = intervals, seed
+        self.intervals, self.seed, self.kind_weights = intervals, seed, kind_weights
 
 
 class Logit(Model):

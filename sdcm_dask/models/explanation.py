@@ -7,25 +7,22 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from sdcm_dask.graph.block_edges import exchange
-from sdcm_dask.graph.lookup import by_block, edges_of, locate, take
+from sdcm_dask.graph.lookup import locate, take
 from sdcm_dask.graph.store import Store, column
 from sdcm_dask.kernels.logistic import LOGISTIC
+from sdcm_dask.models.neighbors import neighborhoods
 from sdcm_dask.report.summary import figure
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.scores import block_fit
-from sdcm_dask.runtime import files
 from sdcm_dask.runtime.html import without_maths
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.problems import encode_terms
 from sdcm_dask.tables.columns import ID
 
-_UNSEEN = -1
-
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Explanation:
-    """What `model.explain` returns: three pandas frames, each indexed by the explained ids.
+    """What `model.explain` returns: four pandas frames, each indexed by the explained ids.
 
     Attributes
     ----------
@@ -37,7 +34,10 @@ class Explanation:
         `value`. A number counts from its mean, and a category from its first level.
     neighbors
         Neighbours whose labels the fit saw, positive and heavy ones first: `neighbor`, `label`, `positive`
-        and `weight`.
+        and `weight`. In a graph with kinds of link, also the `kind` and the shared `value`.
+    links
+        Each `kind` and `value` that the node shares, with how many `others` have it, and how many of those are
+        known to be `positive` and `negative`.
 
     Examples
     --------
@@ -53,6 +53,7 @@ class Explanation:
     scores: pd.DataFrame
     parts: pd.DataFrame
     neighbors: pd.DataFrame
+    links: pd.DataFrame
 
     def __repr__(self) -> str:
         return "\n\n".join(frame.to_string(float_format=figure, max_rows=40) for frame in self._shown())
@@ -64,7 +65,9 @@ class Explanation:
     def _shown(self) -> list[pd.DataFrame]:
         parts = self.parts.assign(value=self.parts["value"].fillna(""))
         return [
-            frame for frame in (self.scores, parts, self.neighbors.groupby(level=0).head(10)) if len(frame)
+            frame
+            for frame in (self.scores, parts, self.links, self.neighbors.groupby(level=0).head(10))
+            if len(frame)
         ]
 
 
@@ -79,10 +82,15 @@ def _explain(tasks: Tasks, store: Store, result: Result, ids: Any, max_neighbors
     index = pd.Index(scores[0].to_pandas(), name=result.id)
     features = take(tasks, store, store.parts("features"), positions, [ID, *store.recipe.encoding.columns])
     log_odds, parts = _parts(result, scores, features, index)
-    counts, neighbors = _neighbors(tasks, store, result, positions, index, max_neighbors)
+    counts, *tables = neighborhoods(tasks, store, result, positions, max_neighbors)
     totals = {"probability": column(scores, "probability", np.float64), "log_odds": log_odds}
-    totals |= {"positive_neighbors": counts[:, 1], "negative_neighbors": counts[:, 0]}
-    return Explanation(pd.DataFrame(totals, index=index), parts, neighbors)
+    totals |= {
+        "positive_neighbors": counts["positive"].to_numpy(),
+        "negative_neighbors": counts["negative"].to_numpy(),
+    }
+    return Explanation(
+        pd.DataFrame(totals, index=index), parts, *(table.set_axis(index[table.index]) for table in tables)
+    )
 
 
 def _parts(
@@ -109,45 +117,3 @@ def _parts(
     table = {"kind": kinds * len(index), "part": names * len(index)}
     table |= {"value": np.array(values, object).T.ravel(), "contribution": np.array(contributions).T.ravel()}
     return log_odds, pd.DataFrame(table, index=index.repeat(len(rows)))
-
-
-def _neighbors(
-    tasks: Tasks, store: Store, result: Result, positions: np.ndarray, index: pd.Index, most: int
-) -> tuple[np.ndarray, pd.DataFrame]:
-    outcomes = exchange(
-        tasks, tasks.map("seen-labels", _seen_labels, store.numbers, result.score_parts(), store=store)
-    )
-    blocks, rows, order = by_block(store, positions)
-    found = tasks.run(
-        "labelled-neighbours", _labeled_edges, blocks, rows, outcomes=outcomes, store=store, most=most
-    )
-    counts, neighbor, positive, weight = (np.concatenate(items) for items in zip(*found, strict=True))
-    owner = np.repeat(np.argsort(order), np.minimum(counts.sum(1), most))
-    edges, labels = np.argsort(owner, kind="stable"), result.recipe.outcome
-    table = (
-        take(tasks, store, store.parts("nodes"), neighbor[edges], ["id"])
-        .rename_columns(["neighbor"])
-        .to_pandas()
-    )
-    table["label"] = pd.Series([labels.negative, labels.positive]).take(positive[edges].astype(int)).array
-    table["positive"], table["weight"] = positive[edges], weight[edges]
-    return counts[order], table.set_axis(index[owner[edges]])
-
-
-def _seen_labels(block: int, scores: str, store: Store) -> np.ndarray:
-    seen = column(files.read_parquet(scores, ["labeled"]), "labeled")
-    return np.where(seen, store.outcomes(block), _UNSEEN).astype(np.int8)
-
-
-def _labeled_edges(
-    block: int, rows: np.ndarray, outcomes: np.ndarray, store: Store, most: int
-) -> tuple[np.ndarray, ...]:
-    """Each row's counts of negative and positive neighbours, and its first `most` of them, row by row."""
-    which, neighbor, weight = edges_of(block, rows, store)
-    labeled = outcomes[neighbor] != _UNSEEN
-    which, neighbor, weight = which[labeled], neighbor[labeled], weight[labeled]
-    positive = outcomes[neighbor] > 0
-    counts = np.bincount(2 * which + positive, minlength=2 * len(rows)).reshape(-1, 2)
-    order = np.lexsort((-weight, ~positive, which))
-    order = order[np.arange(len(order)) - np.searchsorted(which[order], which[order]) < most]
-    return counts, neighbor[order], positive[order], weight[order]

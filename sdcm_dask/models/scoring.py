@@ -1,5 +1,6 @@
 """Score the current tables between fits."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -12,14 +13,15 @@ from sdcm_dask.fitting.warm_start import aligned_scores
 from sdcm_dask.graph.join import count_padded
 from sdcm_dask.graph.prepare import Plan, prepare_planned
 from sdcm_dask.graph.store import Store
+from sdcm_dask.linking.value_nodes import link_tables
 from sdcm_dask.results.result import Result
-from sdcm_dask.results.scores import NodeFacts, block_fit, write_scores
+from sdcm_dask.results.scores import HELD_OUT, LeftOut, NodeFacts, block_fits, write_scores
 from sdcm_dask.runtime.scratch import Scratch, require_visible
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.new_nodes import extend
-from sdcm_dask.tables.columns import counted
-from sdcm_dask.tables.options import StoreOptions, TableOptions, split_options
+from sdcm_dask.tables.columns import counted, listed
+from sdcm_dask.tables.options import StoreOptions, TableOptions, option, split_options
 from sdcm_dask.tables.read.in_memory import GRAPH_ENDS, is_graph
 
 
@@ -33,26 +35,42 @@ def score_tables(
     tasks = Tasks()
     spec = Spec.of(result.manifest.model, result.manifest.settings | result.manifest.chosen)
     recipe, prior = result.recipe, spec.prior
-    if nodes is None or (edges is None and not is_graph(nodes) and (prior or recipe.neighbor_hops)):
+    given, uses_graph = dict(given), bool(prior or recipe.neighbor_hops)
+    links = link_tables(given.pop("links", None), recipe.links)
+    if (links or uses_graph) and set(links) != set(recipe.links):
+        raise InputError(
+            f"The model was fitted with {_link_names(recipe.links)}, and is given {_link_names(links)}. Give the "
+            f"full table of each kind in {option('links')}."
+        )
+    needs_edges = uses_graph and (not links or not set(result.manifest.kinds) <= set(links))
+    if nodes is None or (edges is None and not is_graph(nodes) and needs_edges):
         raise InputError("Scoring needs the full node table and the full edge table. Give both.")
     options, layout = _reading_options(recipe.options, given, is_graph(nodes))
-    plan = Plan(options, layout, earlier_scores=result.score_parts(), recipe=recipe)
+    plan = Plan(options, layout, earlier_scores=result.score_parts(), recipe=recipe, links=links)
+    crossed = result.manifest.cross_fit is not None
     require_visible(tasks, plan.earlier_scores[0])
     with Scratch(tasks, folder) as scratch:
         store = prepare_planned(nodes, edges, plan, f"{scratch}/graph")._store
         tables, known = aligned_scores(
-            tasks, store, result, [*result.fit_columns, *NodeFacts._fields], scratch
+            tasks, store, result, [*result.fit_columns, *NodeFacts._fields, *[HELD_OUT] * crossed], scratch
         )
         notices = _id_notices(tasks, store, result, known, scratch) if prior else []
-        blocks = tasks.map("known-nodes", block_fit, tables, shares=result.shares)
+        blocks = block_fits(tasks, store, tables, result.shares)
         fitted = Fitted(result.standardized, blocks, result.shares, converged=True)
-        if prior and 0 < known < store.nodes:
-            new = tasks.map("new-nodes", _is_new, tables)
+        if prior and 0 < known < store.size:
+            new = tasks.map("new-nodes", _is_new, tables, [block.size for block in store.blocks])
+            unseen = [name for name in store.kind_names if name not in result.kinds()["kind"].tolist()]
+            prior = prior._replace(kind_weights=(*prior.kind_weights, *((name, 0.0) for name in unseen)))
+            if unseen:
+                notices.append(
+                    f"The edges of {listed(unseen)} were not used: the model knows no such kind of link."
+                )
             stop = spec.stop._replace(tol=spec.tol / 10)
             fitted = extend(tasks, store, fitted, new, prior, spec.penalty.lam, stop)
         first_new = result.manifest.communities
         facts = tasks.map("node-facts", _facts, store.numbers, tables, store=store, first_new=first_new)
-        write_scores(tasks, store, spec.family, fitted, facts, result.classes is not None, folder)
+        left_out = tasks.map("left-out-scores", _left_out, tables) if crossed else None
+        write_scores(tasks, store, spec.family, fitted, facts, result.classes is not None, folder, left_out)
     for notice in notices:
         warn(notice, InputWarning)
     if not fitted.converged:
@@ -109,13 +127,24 @@ def _id_notices(tasks: Tasks, store: Store, result: Result, known: int, scratch:
     return []
 
 
-def _is_new(table: pa.Table) -> np.ndarray:
-    return np.array(table["community"].is_null().to_numpy())
+def _link_names(links: Collection[str]) -> str:
+    return f"the links {listed(links, 20)}" if links else "no links"
+
+
+def _is_new(table: pa.Table, size: int) -> np.ndarray:
+    """Shared values, which fill the block up to `size`, count as new: their offsets follow from their nodes'."""
+    return np.append(table["community"].is_null().to_numpy(), np.ones(size - len(table), bool))
+
+
+def _left_out(table: pa.Table) -> LeftOut:
+    """A node whose label the fit saw keeps its held-out probability."""
+    rows = np.flatnonzero(table["labeled"].fill_null(False).to_numpy())
+    return LeftOut(rows, table[HELD_OUT].take(rows).to_numpy())
 
 
 def _facts(block: int, table: pa.Table, store: Store, first_new: int) -> NodeFacts:
     """Known nodes keep their community. A new one takes that of most known nodes that it is now grouped with."""
-    now, new = store.arrays("nodes", block, community=np.int32)["community"], _is_new(table)
+    now, new = store.arrays("nodes", block, community=np.int32)["community"], _is_new(table, len(table))
     saved = table["community"].fill_null(-1).to_numpy()
     pairs, votes = np.unique(now[~new].astype(np.int64) << 32 | saved[~new], return_counts=True)
     pairs = pairs[np.argsort(votes, kind="stable")]

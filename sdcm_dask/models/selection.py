@@ -11,19 +11,21 @@ from sklearn.base import clone
 
 from sdcm_dask.annotations import Ids
 from sdcm_dask.errors import ConvergenceWarning, InputError, warn
+from sdcm_dask.fitting.cross_fitting.search import Tuning, tune
 from sdcm_dask.fitting.fit import record
 from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.spec import Spec, checked
 from sdcm_dask.fitting.training_data import Training, open_training
-from sdcm_dask.fitting.tuning import LAMS, best_of, curve, fold_trainings, judge, search, side_by_side
+from sdcm_dask.fitting.tuning import LAMS, curve, fold_trainings, judge, side_by_side
 from sdcm_dask.graph.graph import Graph
 from sdcm_dask.kernels.logistic import METRICS
 from sdcm_dask.models.base import Model, WithOffsets
-from sdcm_dask.models.estimators import MODELS
+from sdcm_dask.models.estimators import MODELS, Logit
 from sdcm_dask.results.manifest import MODEL_NAMES
 from sdcm_dask.runtime.html import without_maths
 
 MAJORITY = "Majority class"
+_GAPS_CAPTION = "Difference from Logit on the same folds: mean +/- standard error"
 
 
 def _with_spread(table: pd.DataFrame) -> pd.DataFrame:
@@ -40,7 +42,9 @@ class Comparison:
     folds
         A frame with a row for each model and fold.
     table
-        A frame with a row for each model: each metric's mean, and its standard deviation as `_std`.
+        A frame with a row for each model: each metric's mean, and its standard deviation as `_std`. `_vs_logit` is
+        its paired difference from the first `Logit` among the models, or else from `Logit()`, and
+        `_vs_logit_error` the standard error of that.
 
     Examples
     --------
@@ -56,21 +60,36 @@ class Comparison:
 
     @property
     def table(self) -> pd.DataFrame:
-        """Each metric's mean and standard deviation over the folds."""
+        """Each metric's mean and standard deviation over the folds, then its difference from Logit and the error."""
         by_model = self.folds.groupby("model", sort=False)[METRICS]
-        return pd.concat([by_model.mean(), by_model.std().add_suffix("_std")], axis=1)
+        gaps = self.folds.groupby("model", sort=False)[[f"{name}_vs_logit" for name in METRICS]]
+        # Folds share training labels, so their differences are correlated: Nadeau and Bengio's correction.
+        folds, fits = self.folds["fold"].nunique(), by_model.size().iloc[0]
+        errors = (gaps.std() * np.sqrt(1 / fits + 1 / (folds - 1))).add_suffix("_error")
+        return pd.concat([by_model.mean(), by_model.std().add_suffix("_std"), gaps.mean(), errors], axis=1)
 
     def _cells(self) -> pd.DataFrame:
         return _with_spread(self.table.rename_axis(None))
+
+    def _gaps(self) -> pd.DataFrame:
+        table = self.table.rename_axis(None)
+        gaps, errors = table.map("{:+.3f}".format), table.map("{:.3f}".format)
+        return pd.DataFrame(
+            {name: gaps[f"{name}_vs_logit"] + " +/- " + errors[f"{name}_vs_logit_error"] for name in METRICS}
+        )
 
     def _caption(self) -> str:
         return f"Held-out labels: mean +/- standard deviation over {len(self.folds) // len(self.table)} folds"
 
     def __repr__(self) -> str:
-        return f"{self._caption()}\n{self._cells().to_string()}"
+        return (
+            f"{self._caption()}\n{self._cells().to_string()}\n\n{_GAPS_CAPTION}\n{self._gaps().to_string()}"
+        )
 
     def _repr_html_(self) -> str:
-        return without_maths(f"<p>{self._caption()}</p>{self._cells().to_html()}")
+        return without_maths(
+            f"<p>{self._caption()}</p>{self._cells().to_html()}<p>{_GAPS_CAPTION}</p>{self._gaps().to_html()}"
+        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -193,7 +212,15 @@ def compare(
         models = {MODEL_NAMES[name]: model() for name, model in MODELS.items()}
     if not isinstance(models, Mapping) or not models or MAJORITY in models:
         raise InputError(f"`models` is a dict such as {{'mine': LLGR()}}, with any names but {MAJORITY!r}.")
-    return Comparison(_cross_validate(models, graph, folds, repeats, seed, hide))
+    logit = next((name for name, model in models.items() if isinstance(model, Logit)), None)
+    unused = " " + max(map(str, models), key=len)
+    table = _cross_validate(
+        models if logit is not None else {**models, unused: Logit()}, graph, folds, repeats, seed, hide
+    )
+    baseline = table.loc[table["model"] == (unused if logit is None else logit), METRICS].to_numpy()
+    table = table[table["model"] != unused]
+    gaps = table[METRICS] - np.tile(baseline, (len(table) // len(baseline), 1))
+    return Comparison(table.join(gaps.add_suffix("_vs_logit")))
 
 
 def lam_path(
@@ -247,7 +274,7 @@ def lam_path(
         for step, spec in zip(models, specs, strict=True):
             began = time.perf_counter()
             fitted = solve_spec(spec, training, fitted)
-            step._fit = record(spec, training, fitted, began, [])
+            step._fit = record(spec, training, fitted, began, Tuning())
     return LamPath(table.drop(columns="gamma").assign(converged=[step.converged_ for step in models]), models)
 
 
@@ -283,8 +310,7 @@ def _judge_all(specs: Mapping[str, Spec], fold: Training) -> dict[str, dict[str,
     """Each model's metrics on a fold, after those of always answering with the training labels' rate."""
     rows: dict[str, dict[str, Any]] = {}
     for name, spec in specs.items():
-        if spec.lam == "auto":
-            spec = spec.changed(**best_of(search(spec, fold)))
+        spec = spec.changed(**tune(spec, fold, with_losses=False).chosen)
         fitted = solve_spec(spec, fold)
         if not rows:
             outcome, weight, _ = fold.predictions(spec.family, fitted)

@@ -152,6 +152,7 @@ def _build_model(given: Mapping[str, Any], seed: int, findings: Findings) -> Any
         return None
     parameters = MODELS[chosen]().get_params()
     keys = {"name": name} | {key: CELL for key in parameters if key != "seed"}
+    keys |= {"kind_weights": SECTION} if "kind_weights" in keys else {}
     locations = {
         key: f"with name = {other!r}" for other, kind in MODELS.items() for key in kind().get_params()
     }

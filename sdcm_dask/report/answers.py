@@ -6,7 +6,8 @@ import numpy as np
 
 from sdcm_dask.report.communities import OffsetSurvey
 from sdcm_dask.report.effects import largest_effects
-from sdcm_dask.report.summary import cleaned, held_out_fact
+from sdcm_dask.report.summary import cleaned, cross_fit_facts, held_out_fact, network_fact
+from sdcm_dask.results.manifest import Manifest, NetworkTest
 from sdcm_dask.results.result import Result
 from sdcm_dask.tables.columns import counted
 
@@ -22,10 +23,32 @@ class Answer(NamedTuple):
 
 
 def answers(result: Result, offsets: OffsetSurvey | None) -> list[Answer]:
-    found = [_convergence(result), _drivers(result), _network(result, offsets), _input(result)]
-    if held := result.manifest.held_out:
-        found.append(Answer("held-out", "How well does it predict?", f"Held out, {held_out_fact(held)}.", []))
-    return found
+    fit = result.manifest
+    found = [_network_test(fit.network_test)] if fit.network_test else []
+    if fit.cross_fit or fit.held_out:
+        found.append(_quality(fit))
+    found += [_convergence(result), _drivers(result)]
+    if fit.network_matters or not fit.network_test:
+        found.append(_network(result, offsets))
+    return [*found, _input(result)]
+
+
+def _network_test(test: NetworkTest) -> Answer:
+    fact = network_fact(test)
+    lead = f"Yes. It {fact}." if test.rejects else f"There is {fact}."
+    details = (
+        []
+        if test.rejects
+        else ["Offsets and communities may be noise here, so this page makes no claim about them."]
+    )
+    return Answer("network", "Does the network matter?", lead, details, not test.rejects)
+
+
+def _quality(fit: Manifest) -> Answer:
+    lines = [f"Held out, {held_out_fact(fit.held_out)}."] if fit.held_out else []
+    if fit.cross_fit:
+        lines += [f"{name}: {text}." for name, text in cross_fit_facts(fit).items()]
+    return Answer("held-out", "How well does it predict?", lines[0], lines[1:])
 
 
 def _convergence(result: Result) -> Answer:
@@ -76,6 +99,9 @@ def _network(result: Result, offsets: OffsetSurvey | None) -> Answer:
         for verb, part in [("raises", means[means > 0.01]), ("lowers", means[means < -0.01])]
         if len(part)
     ]
+    if len(fit.kinds) > 1:
+        weights = ", ".join(f"{name} {kind.weight:.2g}" for name, kind in fit.kinds.items())
+        details.append(f"The weights of the kinds of link: {weights}")
     if result.classes:
         details.append(
             f"It also sorts the nodes into classes: {', '.join(f'{s:.0%}' for s in result.shares)}"

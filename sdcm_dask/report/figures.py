@@ -45,14 +45,15 @@ def figures(
         found["offsets"] = _image(draw_fit.draw_offsets, offsets)
     if store and store.edges:
         subgraph = choose_subgraph(tasks, store, MAX_NODES)
-        colors = ["offset" if offsets else "probability", *["class"] * bool(offsets and result.classes)]
+        plain = "probability" if fit.lam is None else "label"
+        colors = ["offset" if offsets else plain, *["class"] * bool(offsets and result.classes)]
         scores = subgraph.scores(tasks, result, store)
         for name, color in zip(["network", "classes"], colors, strict=False):
             found[name] = _image(_draw_network, result, subgraph, scores, color, height=4.0)
-    if store and fit.held_out:
+    if store and (fit.held_out or fit.cross_fit):
         held = read_held_out(tasks, result, store)
         found["calibration"] = _image(draw_calibration, result, held, min(10, max(2, len(held.weight) // 10)))
-        if fit.held_out["average_precision"] is not None:
+        if held.positive.any() and not held.positive.all():
             found["precision_recall"] = _image(draw_precision_recall, result, held)
     return found
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from sdcm_dask.graph.store import Store, column
 from sdcm_dask.results.result import Z95, Result
+from sdcm_dask.results.scores import HELD_OUT
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
 
@@ -49,7 +50,9 @@ class HeldOut(NamedTuple):
 
 
 def read_held_out(tasks: Tasks, result: Result, store: Store) -> HeldOut:
-    parts = tasks.run("read-held-out", _held_out, store.numbers, result.score_parts(), store=store)
+    """The labels that were hidden from the fit or, if there are none, those that its folds left out in turn."""
+    read = _held_out if result.manifest.held_out else _left_out
+    parts = tasks.run("read-held-out", read, store.numbers, result.score_parts(), store=store)
     probability, positive, weight = (np.concatenate(items) for items in zip(*parts, strict=True))
     del parts
     order = np.argsort(probability)[::-1]
@@ -60,3 +63,9 @@ def _held_out(block: int, scores: str, store: Store) -> tuple[np.ndarray, ...]:
     scored = files.read_parquet(scores, ["probability", "labeled"])
     held = store.observations(block).without(column(scored, "labeled"))
     return column(scored, "probability")[held.node], held.outcome == 1, held.weight
+
+
+def _left_out(block: int, scores: str, store: Store) -> tuple[np.ndarray, ...]:
+    scored = files.read_parquet(scores, [HELD_OUT, "labeled"])
+    seen = store.observations(block).without(~column(scored, "labeled"))
+    return column(scored, HELD_OUT)[seen.node], seen.outcome == 1, seen.weight

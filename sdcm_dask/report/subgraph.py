@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.lookup import by_block, edges_of, locate, take
+from sdcm_dask.graph.lookup import by_block, edges_of, is_value, locate, take
 from sdcm_dask.graph.store import OUTCOMES, Store, column, part_path
 from sdcm_dask.report.communities import community_means, score_columns
 from sdcm_dask.results.result import Result
@@ -50,7 +50,13 @@ def choose_subgraph(tasks: Tasks, store: Store, max_nodes: int, around: Any = No
     if around is not None:
         return _neighborhood(tasks, store, around, max_nodes)
     if store.nodes <= max_nodes:
-        return _of_nodes(tasks, store, np.arange(store.nodes), max_nodes, counted(store.nodes, "node"))
+        return _of_nodes(
+            tasks,
+            store,
+            np.concatenate([block.start + np.arange(block.nodes) for block in store.blocks]),
+            max_nodes,
+            counted(store.nodes, "node"),
+        )
     return _of_communities(tasks, store, min(store.communities, max_nodes, _MOST_COMMUNITIES))
 
 
@@ -59,6 +65,7 @@ def _of_nodes(
 ) -> Subgraph:
     blocks, rows, _ = by_block(store, positions)
     edges = np.concatenate(tasks.run("edges-among", _among, blocks, rows, positions=positions, store=store))
+    edges = _through_values(edges, len(positions))
     shown = counted(len(edges), "edge")
     if len(edges) > (most := _EDGES_EACH * max_nodes):
         ranks = np.random.default_rng(0).random(len(edges)) - (centered & (edges[:, 0] == 0))
@@ -70,11 +77,23 @@ def _of_nodes(
 
 
 def _among(block: int, rows: np.ndarray, positions: np.ndarray, store: Store) -> np.ndarray:
-    """Each edge from `rows` to a later one of `positions`, as indices into those."""
-    which, neighbor, _ = edges_of(block, rows, store)
+    """Each edge from `rows` to a later one of `positions`, as indices into those.
+
+    An edge to a shared value has that value's position, after those indices.
+    """
+    which, neighbor, *_ = edges_of(block, rows, store)
     index = pd.Index(positions)
     near, far = index.get_indexer(rows + store.blocks[block].start)[which], index.get_indexer(neighbor)
+    far = np.where(is_value(store, neighbor), len(positions) + neighbor, far)
     return np.column_stack([near, far])[far > near]
+
+
+def _through_values(edges: np.ndarray, nodes: int) -> np.ndarray:
+    """Replace each shared value by lines from the first of its nodes to the others. No line is drawn twice."""
+    near, far = edges.T
+    first = pd.Series(near).groupby(far).transform("min").to_numpy()
+    lines = np.where((far >= nodes)[:, None], np.column_stack([first, near]), edges)
+    return pd.DataFrame(lines[lines[:, 0] < lines[:, 1]]).drop_duplicates().to_numpy()
 
 
 def _neighborhood(tasks: Tasks, store: Store, node: Any, max_nodes: int) -> Subgraph:
@@ -83,34 +102,39 @@ def _neighborhood(tasks: Tasks, store: Store, node: Any, max_nodes: int) -> Subg
         raise InputError(f"`around` takes one id, and got {len(center):,}.")
     stored = take(tasks, store, store.parts("nodes"), center, ["id"])["id"][0].as_py()
     name = f"{store.recipe.options.id} {stored}"
-    blocks, rows, _ = by_block(store, center)
-    ((count, first),) = tasks.run("neighbours", _neighbors, blocks, rows, store=store, most=max_nodes - 1)
+    first = _linked_to(tasks, store, center)
+    count, first = len(first), first[: max_nodes - 1]
     positions, what = np.append(center, first), f"{name} and its {counted(count, 'neighbour')}"
     if count > len(first):
         what = f"{name} and {len(first):,} of its {count:,} neighbours"
     elif 0 < count < (room := min(max_nodes, _TWO_STEPS)):
-        blocks, rows, _ = by_block(store, first)
-        found = tasks.run("neighbours", _neighbors, blocks, rows, store=store, most=room + 1)
-        wider = pd.unique(np.concatenate([positions, *(far for _, far in found)]))
+        wider = pd.unique(np.concatenate([positions, _linked_to(tasks, store, first)]))
         if len(positions) < len(wider) <= room:
             positions, what = wider, f"{name}, its {counted(count, 'neighbour')} and theirs"
     return _of_nodes(tasks, store, positions, max_nodes, what, centered=True)
 
 
-def _neighbors(block: int, rows: np.ndarray, store: Store, most: int) -> tuple[int, np.ndarray]:
-    """How many nodes are linked to `rows`, and `most` of them: the heaviest, with ties broken at random."""
-    _, neighbor, weight = edges_of(block, rows, store)
-    distinct = pd.unique(neighbor[np.lexsort((np.random.default_rng(0).random(len(weight)), -weight))])
-    return len(distinct), distinct[:most]
+def _linked_to(tasks: Tasks, store: Store, positions: np.ndarray) -> np.ndarray:
+    """The other nodes that are linked to these, or share a value with them."""
+    blocks, rows, _ = by_block(store, positions)
+    found = np.concatenate(tasks.run("neighbours", _neighbors, blocks, rows, store=store))
+    if (shared := is_value(store, found)).any():
+        found = np.append(found[~shared], _linked_to(tasks, store, np.unique(found[shared])))
+    return pd.unique(found[~np.isin(found, positions)])
+
+
+def _neighbors(block: int, rows: np.ndarray, store: Store) -> np.ndarray:
+    """The far ends of the edges of `rows`: the heaviest first, with ties broken at random."""
+    _, neighbor, weight, _ = edges_of(block, rows, store)
+    return pd.unique(neighbor[np.lexsort((np.random.default_rng(0).random(len(weight)), -weight))])
 
 
 def _of_communities(tasks: Tasks, store: Store, count: int) -> Subgraph:
-    """Communities are numbered from the largest down, and lie in that order in each block."""
-    origins = np.array([block.start for block in store.blocks])
-    starts = origins[:, None] + tasks.run("community-starts", _starts, store.parts("nodes"), count=count)
-    sizes = np.diff(starts).sum(0)
-    shared = {"path": store.path, "starts": tasks.share(starts), "step": 1 + 2 * store.edges // _SAMPLED_ENDS}
-    pairs = np.concatenate(tasks.run("community-links", _linked_pairs, store.numbers, origins, **shared))
+    """Communities are numbered from the largest down, and lie in that order among a block's nodes and its values."""
+    starts = np.array(tasks.run("community-starts", _starts, store.numbers, store=store, count=count))
+    sizes = np.diff(starts[:, 0]).sum(0)
+    shared = {"store": store, "starts": tasks.share(starts), "step": 1 + 2 * store.edges // _SAMPLED_ENDS}
+    pairs = np.concatenate(tasks.run("community-links", _linked_pairs, store.numbers, **shared))
     links = np.bincount(pairs, minlength=count**2).reshape(count, count)
     links += links.T
     near = np.repeat(np.arange(count), min(_LINKS_EACH, count))
@@ -125,21 +149,23 @@ def _of_communities(tasks: Tasks, store: Store, count: int) -> Subgraph:
     return Subgraph(np.arange(count), edges, caption, sizes=sizes)
 
 
-def _starts(nodes: str, count: int) -> np.ndarray:
-    """The rows at which the first `count` communities, and then all the others, begin in a block."""
-    return np.searchsorted(files.read_parquet(nodes, ["community"])[0].to_numpy(), np.arange(count + 1))
+def _starts(block: int, store: Store, count: int) -> np.ndarray:
+    """The positions at which the first `count` communities and then all others begin, for nodes and for values."""
+    info, community = store.blocks[block], store.graph_arrays(block, community=np.int32)["community"]
+    runs = (0, community[: info.nodes]), (info.nodes, community[info.nodes :])
+    return info.start + np.array([first + np.searchsorted(run, np.arange(count + 1)) for first, run in runs])
 
 
-def _linked_pairs(block: int, start: int, path: str, starts: np.ndarray, step: int) -> np.ndarray:
-    """Of every `step`-th edge end, those that join two drawn communities, as `near * count + far`."""
-    count, pairs = starts.shape[1] - 1, []
+def _linked_pairs(block: int, store: Store, starts: np.ndarray, step: int) -> np.ndarray:
+    """Of every `step`-th edge end of a node, those that join two drawn communities, as `near * count + far`."""
+    count, start, pairs = starts.shape[-1] - 1, store.blocks[block].start, []
     for kind, origin in [("inner", start), ("cut", 0)]:
-        ends = files.read_parquet(part_path(path, "nodes", block), [f"{kind}_ends"])[0].to_numpy()
-        first_ends = np.append(0, np.cumsum(ends, dtype=np.int64))[starts[block] - start]
+        ends = store.read("nodes", block, [f"{kind}_ends"])[0].to_numpy()
+        first_ends = np.append(0, np.cumsum(ends, dtype=np.int64))[starts[block, 0] - start]
         if not len(sampled := np.arange(0, first_ends[-1], step)):
             continue
         near = np.searchsorted(first_ends, sampled, side="right") - 1
-        neighbor = _sample_neighbors(part_path(path, kind, block), step, len(sampled))
+        neighbor = _sample_neighbors(part_path(store.path, kind, block), step, len(sampled))
         far = (np.searchsorted(starts.ravel(), neighbor + origin, side="right") - 1) % (count + 1)
         pairs.append((near * count + far)[(near != far) & (far < count)])
     return np.concatenate(pairs, dtype=np.int32) if pairs else np.empty(0, np.int32)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdcm_dask.results.manifest import MODEL_NAMES
+from sdcm_dask.results.manifest import MODEL_NAMES, Manifest, NetworkTest, Numbers
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.html import facts_html, without_maths
 from sdcm_dask.tables.columns import counted
@@ -21,7 +21,14 @@ _SHOWN_SETTINGS = (
     "kappa",
     "alpha",
     "normalize",
+    "calibrate",
 )
+_QUALITIES = {
+    "roc_auc": "ROC-AUC",
+    "average_precision": "average precision",
+    "log_loss": "log loss",
+    "calibration_slope": "calibration slope",
+}
 _INPUT_COUNTS = {
     "repeated_node_rows": ("repeated node row", "merged"),
     "added_nodes": ("node", "added from the edges"),
@@ -54,7 +61,7 @@ class Summary:
     >>> model = sdcm.LLGR().fit(graph)
     >>> print(model.summary())
     LLGR: the chance that label is 1
-      Converged  yes, in ...
+      Network ...
     """
 
     def __init__(self, result: Result) -> None:
@@ -92,6 +99,37 @@ def held_out_fact(held: dict[str, Any]) -> str:
     return f"{counted(held['nodes'], 'label')}: {ranking}{others}"
 
 
+def network_fact(test: NetworkTest) -> str:
+    chance = "p < 0.001" if test.p_value < 0.001 else f"p = {test.p_value:.3f}"
+    verdict = (
+        "matters: linked nodes choose"
+        if test.rejects
+        else "no evidence that it matters: linked nodes are not clearly"
+    )
+    return f"{verdict} more alike than their features explain (z = {test.z:.1f}, {chance})"
+
+
+def cross_fit_facts(fit: Manifest) -> dict[str, str]:
+    """The quality of the cross-fitted predictions beside a logit's, or how to get it."""
+    if (cross := fit.cross_fit) is None:
+        how = (
+            "`sdcm compare` (compare)"
+            if fit.settings.get("classes")
+            else '--lam auto (lam="auto"), or `sdcm compare`'
+        )
+        return {"Cross-fitted": f"no; for held-out quality and calibration beside Logit, use {how}"}
+
+    def quality(metrics: Numbers) -> str:
+        shown = [f"{name} {metrics[key]:.3f}" for key, name in _QUALITIES.items() if metrics[key] is not None]
+        return ", ".join(shown)
+
+    return {"Cross-fitted": f"{quality(cross.model)} ({cross.folds} folds)", "Logit": quality(cross.logit)}
+
+
+def _setting(name: str, value: Any, chosen: bool) -> str:
+    return f"{name}={value:.3g}" if chosen and isinstance(value, float) and value % 1 else f"{name}={value}"
+
+
 def cleaned(result: Result) -> str:
     """What the check of the input merged, added and dropped; empty if nothing."""
     counts = result.manifest.audit.counts
@@ -106,18 +144,29 @@ def _facts(result: Result) -> dict[str, str]:
     fit, spread = result.manifest, result.manifest.spread
     rounds = f"{counted(fit.rounds, 'round')}, objective {fit.objective:,.4f}"
     settings = fit.settings | fit.chosen
-    facts = {
+    facts = {"Network": network_fact(fit.network_test)} if fit.network_test else {}
+    if fit.lam is not None:
+        facts |= cross_fit_facts(fit)
+    if len(fit.kinds) > 1 and fit.network_matters:
+        facts["Kinds"] = "weights " + ", ".join(
+            f"{name} {kind.weight:.2g}" for name, kind in fit.kinds.items()
+        )
+    facts |= {
         "Converged": f"yes, in {rounds}" if fit.converged else f"NO, stopped after {rounds}",
         "Graph": f"{counted(fit.nodes, 'node')} ({fit.labeled:,} labelled), {counted(fit.edges, 'edge')}, "
         f"{fit.communities:,} {'community' if fit.communities == 1 else 'communities'}, "
         f"{counted(fit.blocks, 'block')}",
-        "Settings": ", ".join(f"{name}={settings[name]}" for name in _SHOWN_SETTINGS if name in settings)
-        + (" (lam and gamma by cross-validation)" if fit.selection else ""),
+        "Settings": ", ".join(
+            _setting(name, settings[name], name in fit.chosen)
+            for name in _SHOWN_SETTINGS
+            if settings.get(name) is not None
+        )
+        + (" (the penalties were chosen on left-out labels)" if fit.selection else ""),
     }
     if fit.lam is not None:
+        network = f" and {spread.offsets:.2f} from the network" if fit.network_matters else ""
         facts["Spread"] = (
-            f"log-odds vary by {spread.features:.2f} from the features and {spread.offsets:.2f} from the "
-            "network (standard deviations)"
+            f"log-odds vary by {spread.features:.2f} from the features{network} (standard deviations)"
         )
     if result.classes is not None:
         facts["Class shares"] = ", ".join(f"{share:.1%}" for share in result.shares)

@@ -29,6 +29,39 @@ class Intervals(msgspec.Struct, frozen=True):
     mean_slope: float
 
 
+class NetworkTest(msgspec.Struct, frozen=True):
+    """Whether nodes within so many `steps` have similar residuals under a plain logit. The test is one-sided."""
+
+    z: float
+    p_value: float
+    steps: int
+
+    @property
+    def rejects(self) -> bool:
+        return self.p_value < 0.05
+
+
+class KindWorth(msgspec.Struct, frozen=True):
+    """A kind's weight, with the largest at 1; its size; and the rise in left-out log loss without it, if tuned."""
+
+    weight: float
+    edges: int
+    shared_values: int
+    loss_without: float | None
+
+
+class CrossFitQuality(msgspec.Struct, frozen=True):
+    """The `slope` of the labels on the left-out offsets, and the held-out metrics of the model and of a logit."""
+
+    folds: int
+    labels: int
+    slope: float
+    alpha: float
+    """The ridge on the coefficients in that regression."""
+    model: Numbers
+    logit: Numbers
+
+
 class GraphReference(msgspec.Struct, frozen=True):
     """Where the fitted graph is, and the fingerprint that tells whether it is still the same."""
 
@@ -54,7 +87,7 @@ class Manifest(msgspec.Struct, frozen=True, rename={"recipe": "encoding"}):
     gamma: float | None
     seconds: Numbers
     settings: dict[str, Any]
-    chosen: Numbers
+    chosen: dict[str, Any]
     notices: list[str]
     held_out: Numbers | None
     shares: list[float]
@@ -66,3 +99,17 @@ class Manifest(msgspec.Struct, frozen=True, rename={"recipe": "encoding"}):
     graph: GraphReference
     history: list[Numbers]
     fit_id: str
+    network_test: NetworkTest | None = None
+    kinds: dict[str, KindWorth] = {}
+    cross_fit: CrossFitQuality | None = None
+
+    @property
+    def network_matters(self) -> bool:
+        """Whether the model uses the graph, and no test speaks against that."""
+        return self.lam is not None and (self.network_test is None or self.network_test.rejects)
+
+    @property
+    def offset_factor(self) -> float | None:
+        """What the optimum's offsets were multiplied by, if the model is calibrated."""
+        calibrated = (self.settings | self.chosen).get("calibrate")
+        return self.cross_fit.slope if self.cross_fit and calibrated else None

@@ -8,12 +8,12 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.graph import Graph
-from sdcm_dask.graph.store import GRAPH_CONTENTS, Recipe, Store, read_store
-from sdcm_dask.results.manifest import Manifest
+from sdcm_dask.graph.store import GRAPH_CONTENTS, PLAIN_KIND, Recipe, Store, read_store
+from sdcm_dask.results.manifest import KindWorth, Manifest
 from sdcm_dask.results.scores import SCORES, fit_columns, score_parts
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.manifests import Format
@@ -23,7 +23,7 @@ from sdcm_dask.runtime.storage.contents import Contents
 from sdcm_dask.runtime.storage.witness import Witness
 from sdcm_dask.tables.terms.encoding import Encoding
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "fit.json"
 GRAPH = "graph"
 REPORT = "report.html"
@@ -31,8 +31,13 @@ CHECKPOINTS = "checkpoints"
 CONTENTS = Contents(
     MANIFEST, ("coefficients.csv", REPORT), (SCORES,), {GRAPH: GRAPH_CONTENTS}, (CHECKPOINTS,)
 )
+# Version 2 only adds fields, whose defaults describe a model of version 1.
 _FORMAT = Format(
-    "saved model", MANIFEST, FORMAT_VERSION, "Give the folder that `sdcm fit --out` or `model.save` wrote."
+    "saved model",
+    MANIFEST,
+    FORMAT_VERSION,
+    "Give the folder that `sdcm fit --out` or `model.save` wrote.",
+    {1: dict},
 )
 
 Z95 = NormalDist().inv_cdf(0.975)
@@ -120,6 +125,11 @@ class Result:
         """Yield the fitted store, and raise `InputError` if it or the scores are replaced during the block."""
         with self.witness.watching(), (store := self.store(purpose)).witness.watching():
             yield store
+
+    def kinds(self) -> pd.DataFrame:
+        kinds = self.manifest.kinds or {PLAIN_KIND: KindWorth(1.0, self.manifest.edges, 0, None)}
+        table = pd.DataFrame({"kind": name, **asdict(worth)} for name, worth in kinds.items())
+        return table.astype({"loss_without": float})
 
     def score_parts(self) -> list[str]:
         """The scores' files. Raises `InputError` if they are gone, or another fit has replaced them."""

@@ -14,6 +14,7 @@ from sdcm_dask.solvers.fitted import BlockFit, Fitted
 from sdcm_dask.solvers.problems import encode_terms, feature_batches
 
 SCORES = "scores.parquet"
+HELD_OUT = "held_out_probability"
 
 
 class NodeFacts(NamedTuple):
@@ -21,6 +22,13 @@ class NodeFacts(NamedTuple):
 
     community: np.ndarray
     labeled: np.ndarray
+
+
+class LeftOut(NamedTuple):
+    """The probabilities of a block's labelled `rows`, each from fits that did not see its label."""
+
+    rows: np.ndarray
+    probability: np.ndarray
 
 
 def score_parts(folder: str, blocks: int) -> list[str]:
@@ -32,6 +40,14 @@ def fit_columns(classes: int | None) -> list[str]:
     if classes is None:
         return ["offset"]
     return [f"{kind}_{t}" for kind in ("class", "offset") for t in range(classes)]
+
+
+def block_fits(tasks: Tasks, store: Store, tables: list[Handle], shares: np.ndarray) -> list[Handle]:
+    """The `block_fit` of each block's table, with room for the block's shared values."""
+    fits = tasks.map("read-fit", block_fit, tables, shares=shares)
+    if store.size == store.nodes:
+        return fits
+    return tasks.map("read-fit", BlockFit.padded, fits, [block.size for block in store.blocks], shares=shares)
 
 
 def block_fit(table: pa.Table, shares: np.ndarray) -> BlockFit:
@@ -55,12 +71,28 @@ def training_facts(block: int, hidden: np.ndarray | None, store: Store) -> NodeF
 
 
 def write_scores(
-    tasks: Tasks, store: Store, family: Family, fitted: Fitted, facts: list[Handle], latent: bool, folder: str
+    tasks: Tasks,
+    store: Store,
+    family: Family,
+    fitted: Fitted,
+    facts: list[Handle],
+    latent: bool,
+    folder: str,
+    left_out: list[Handle] | None = None,
 ) -> tuple[int, float, Spread]:
     """Write the table. Returns the number of labelled nodes, the mean probability and the spread."""
     paths = score_parts(folder, len(store.blocks))
     shared = {"store": store, "family": family, "coefficients": fitted.coefficients, "latent": latent}
-    sums = tasks.run("write-scores", _write_part, store.numbers, fitted.blocks, facts, paths, **shared)
+    sums = tasks.run(
+        "write-scores",
+        _write_part,
+        store.numbers,
+        fitted.blocks,
+        facts,
+        left_out or [None] * len(paths),
+        paths,
+        **shared,
+    )
     nodes, labeled = (np.sum(moments, axis=0) for moments in zip(*sums, strict=True))
     features, offsets, _ = _deviations(nodes).tolist()
     spread = Spread(features, offsets, _deviations(labeled)[1:].tolist())
@@ -71,6 +103,7 @@ def _write_part(
     block: int,
     fit: BlockFit,
     facts: NodeFacts,
+    left_out: LeftOut | None,
     path: str,
     store: Store,
     family: Family,
@@ -81,6 +114,7 @@ def _write_part(
 
     Returns the moments of X W, b and the probability over all nodes, and of X over the labelled nodes.
     """
+    fit = BlockFit(*(values[:, : store.blocks[block].nodes] for values in fit))
     if latent:
         fit = fit._replace(membership=fit.membership / fit.membership.sum(0, dtype=np.float64))
     probability, offset = np.empty(len(facts.labeled)), (fit.membership * fit.offsets).sum(0)
@@ -94,6 +128,9 @@ def _write_part(
         labeled += _moments(np.compress(facts.labeled[run], terms.T, axis=1))
     table = {str(store.recipe.options.id): store.read("nodes", block, ["id"])["id"]}
     table |= {"probability": probability, "offset": offset, **facts._asdict()}
+    if left_out is not None:
+        table[HELD_OUT] = held_out = probability.copy()
+        held_out[left_out.rows] = left_out.probability
     if latent:
         table |= dict(zip(fit_columns(len(coefficients)), [*fit.membership, *fit.offsets], strict=True))
     files.write_parquet(pa.table(table), path, compression="none", write_statistics=False)

@@ -107,12 +107,16 @@ class Tasks:
 
     A task costs the scheduler some milliseconds, so on a cluster up to `rows_each` rows of a `map` share one.
     With `here`, tasks run in this process even if there is a client. In this process, at most `at_once`
-    rows run at a time. A cluster that has no worker is asked for one, and waited for.
+    rows run at a time. `lanes` is how many problems on the same blocks the memory can hold.
+    A cluster that has no worker is asked for one, and waited for.
     """
 
-    def __init__(self, *, rows_each: int = 1, at_once: int = sys.maxsize, here: bool = False) -> None:
+    def __init__(
+        self, *, rows_each: int = 1, at_once: int = sys.maxsize, lanes: int = 8, here: bool = False
+    ) -> None:
         self.client: Any = None if here else current_client()
         self._rows_each, self._first_worker, self._direction = rows_each, 0, 1
+        self.lanes = lanes
         self._threads: dict[str, int] = {}
         self._listed_at = -float("inf")
         self._own_threads = host_threads()

@@ -16,6 +16,13 @@ class BlockFit(NamedTuple):
     offsets: np.ndarray
     membership: np.ndarray
 
+    def padded(self, size: int, shares: np.ndarray) -> "BlockFit":
+        """With more nodes at the end, up to `size`. They have no offsets, and the shares as their membership."""
+        if not (more := size - self.offsets.shape[1]):
+            return self
+        membership = np.tile(shares[:, None], more).astype(self.membership.dtype)
+        return BlockFit(np.pad(self.offsets, [(0, 0), (0, more)]), np.hstack([self.membership, membership]))
+
     def log_odds(self, terms: np.ndarray, coefficients: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """X W + b in each class for the nodes `rows`, whose `terms` are given."""
         pairs = zip(coefficients, self.offsets, strict=True)

@@ -17,7 +17,7 @@ import numpy as np
 from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.family import Loss
-from sdcm_dask.kernels.newton import damped
+from sdcm_dask.kernels.newton.expansion import damped
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.kernels.splitmix import STEP
 from sdcm_dask.runtime.progress import Progress

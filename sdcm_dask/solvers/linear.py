@@ -7,7 +7,7 @@ import numpy as np
 from sdcm_dask.kernels.family import Quadratic
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.solvers.admm.algorithm import Point, Solution, solve
+from sdcm_dask.solvers.admm.algorithm import Point, Solution, Variant, solve_variants
 from sdcm_dask.solvers.admm.consensus import Stop
 
 
@@ -24,11 +24,14 @@ def solve_linear(
     Q = 2 lam L + 2 diag(gamma) is the Hessian of the problems' penalty, and H = diag(curvatures). In each
     block, the curvatures and r have a value for each row of the problem, and a node's rows are added up.
     """
-    for right_side in right_sides:
-        systems = tasks.map("linear-system", _system, problems, right_side, curvatures)
-        yield solve(tasks, systems, Penalty(lam, 0.0), Point(np.empty(0)), stop)
+    variants = (
+        Variant(tasks.map("linear-system", Quadratic, right_side, curvatures), Point(np.empty(0)))
+        for right_side in right_sides
+    )
+    return solve_variants(
+        tasks, tasks.map("drop-terms", _without_terms, problems), variants, Penalty(lam, 0.0), stop
+    )
 
 
-def _system(problem: Problem, right_side: np.ndarray, curvature: np.ndarray) -> Problem:
-    no_terms = np.empty((len(curvature), 0), np.float32)
-    return problem._replace(features=no_terms, loss=Quadratic(right_side, curvature))
+def _without_terms(problem: Problem) -> Problem:
+    return problem._replace(features=np.empty((len(problem.rows), 0), np.float32))

@@ -1,24 +1,28 @@
 """From a store's blocks to the solver's problems."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.graph.block_edges import load_edges
-from sdcm_dask.graph.packing import matrix_bytes
+from sdcm_dask.graph.block_edges import load_edges, load_kinds
+from sdcm_dask.graph.packing import consensus_bytes, matrix_bytes
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.family import Family, Loss
+from sdcm_dask.kernels.kinds import KindEdges
 from sdcm_dask.kernels.problem import Edges, Problem
 from sdcm_dask.kernels.threads import in_threads
-from sdcm_dask.runtime.memory import require_spill_room
+from sdcm_dask.kernels.vectors import LANES
+from sdcm_dask.runtime.memory import block_budget, require_spill_room
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm.algorithm import Point
 from sdcm_dask.tables.columns import ID
 from sdcm_dask.tables.terms.encoding import Encoding
 
 _WAVE_BYTES = 32 << 20
+_LANE_BYTES = (40, 200)  # A lane's state for each node: in a lone block, and with ADMM's duals and history.
+_STEP_BYTES = 120  # What a lane adds to that while it takes a step.
 
 
 class Prior(NamedTuple):
@@ -27,6 +31,8 @@ class Prior(NamedTuple):
     gamma: float
     kappa: float
     normalize: bool
+    kind_weights: tuple[tuple[str, float], ...] = ()
+    """Kinds that are not listed weigh 1."""
 
 
 def load_problems(
@@ -43,7 +49,22 @@ def load_problems(
 def held_bytes(store: Store) -> float:
     """Roughly the memory that the blocks and the solver's state take together, apart from curvature matrices."""
     rows, terms = sum(block.labeled for block in store.blocks), len(store.recipe.encoding.terms)
-    return store.edges * (18 if store.weighted else 10) + store.nodes * 232 + rows * (20 + 4 * terms)
+    return (
+        store.edges * (18 if store.weighted or store.kinds else 10)
+        + store.size * 232
+        + rows * (20 + 4 * terms)
+    )
+
+
+def lanes_that_fit(tasks: Tasks, store: Store, task_bytes: float, held: float) -> int:
+    """How many lanes can run at once, if the first takes `task_bytes` in a task and `held` bytes in all."""
+    blocks, terms, budget = len(store.blocks), len(store.recipe.encoding.terms), block_budget(tasks)
+    on_node, matrices = _LANE_BYTES[blocks > 1], consensus_bytes(blocks, terms, on_worker=True)
+    room = budget * tasks.slots if tasks.client is None and blocks == 1 else budget
+    largest = max(block.size for block in store.blocks)
+    in_task = (room - task_bytes) / (largest * (on_node + _STEP_BYTES) + matrices)
+    in_all = (2 * budget * tasks.slots - held) / (store.size * on_node + matrices)
+    return int(np.clip(1 + min(in_task, in_all), 1, LANES))
 
 
 def load_problem(
@@ -54,7 +75,7 @@ def load_problem(
         return load_terms(store, block, node), node, Loss(family, outcome, weight)
 
     if prior is None:
-        nodes = store.blocks[block].nodes
+        nodes = store.blocks[block].size
         return Problem(*load_rows(), Edges.none(nodes), np.zeros(nodes), np.zeros(nodes, bool))
     rows, penalties = in_threads([load_rows, lambda: load_penalties(block, store, prior)], threads)
     return Problem(*rows, *penalties)
@@ -62,8 +83,29 @@ def load_problem(
 
 def load_penalties(block: int, store: Store, prior: Prior) -> tuple[Edges, np.ndarray]:
     """A block's edge weights, and each node's gamma."""
-    sizes = store.arrays("nodes", block, component_size=np.float64)["component_size"]
-    return Edges.of(load_edges(block, store), prior.normalize), prior.gamma + prior.kappa / sizes
+    sizes = store.graph_arrays(block, component_size=np.float64)["component_size"]
+    edges, factors = load_edges(block, store), kind_weights(store, dict(prior.kind_weights))
+    if prior.normalize and store.kinds:
+        factors *= [store.mean_weight / kind.mean_weight for kind in store.kinds]
+    if (factors != 1).any():
+        inner, cut = (
+            sparse.times(
+                factors.astype(np.float32)[kinds if len(kinds) else np.zeros(len(sparse.indices), np.uint8)]
+            )
+            for sparse, kinds in zip(edges[:2], load_kinds(block, store), strict=True)
+        )
+        edges = edges._replace(inner=inner, cut=cut)
+    return Edges.of(edges, prior.normalize), prior.gamma + prior.kappa / sizes
+
+
+def kind_weights(store: Store, given: Mapping[str, float] | None) -> np.ndarray:
+    """The weight of each of the store's kinds."""
+    return np.array([(given or {}).get(name, 1.0) for name in store.kind_names], np.float64)
+
+
+def load_kind_edges(block: int, problem: Problem, store: Store) -> KindEdges:
+    """The edges of a problem that was loaded with every kind at weight 1."""
+    return KindEdges(problem.edges, *load_kinds(block, store), np.empty((0, 0)))
 
 
 def feature_batches(

@@ -20,7 +20,7 @@ def anchor_offsets(tasks: Tasks, store: Store, problems: list[Handle], fitted: F
     A component whose labels all agree has no finite optimum, and the fit is then marked so.
     """
     found = tasks.map("component-labels", _labeled_components, store.numbers, problems, store=store)
-    seen = tasks.one("component-labels", _labels_seen, found, store.nodes)
+    seen = tasks.one("component-labels", _labels_seen, found, store.size)
     anchored = tasks.map("anchored-nodes", _anchored, store.numbers, seen=seen, store=store)
     sums = np.sum(tasks.run("sum-offsets", _sum_offsets, fitted.blocks, anchored), axis=0)
     means, coefficients = sums[1:] / sums[0], fitted.coefficients.copy()
@@ -69,7 +69,7 @@ def _unbounded(fitted: Fitted, cause: str) -> Fitted:
 
 
 def _labeled_components(block: int, problem: Problem, store: Store) -> tuple[np.ndarray, np.ndarray]:
-    component = store.arrays("nodes", block, component=np.int32)["component"][problem.rows]
+    component = store.graph_arrays(block, component=np.int32)["component"][problem.rows]
     return np.unique(component[problem.labels.outcomes == 0]), np.unique(
         component[problem.labels.outcomes != 0]
     )
@@ -88,7 +88,7 @@ def _count_one_label(seen: np.ndarray) -> int:
 
 
 def _anchored(block: int, seen: np.ndarray, store: Store) -> np.ndarray:
-    return seen[store.arrays("nodes", block, component=np.int32)["component"]] > 0
+    return seen[store.graph_arrays(block, component=np.int32)["component"]] > 0
 
 
 def _sum_offsets(fit: BlockFit, anchored: np.ndarray) -> np.ndarray:

@@ -12,7 +12,9 @@ WEIGHT = "__weight__"
 MAX_NODES = 2**31 - 1
 MAX_TERMS = 1000
 
-_OUTPUT_NAME = re.compile(r"probability|offset|community|labeled|(class|offset)_\d+", re.IGNORECASE)
+_OUTPUT_NAME = re.compile(
+    r"(held_out_)?probability|offset|community|labeled|(class|offset)_\d+", re.IGNORECASE
+)
 _UNNAMED = re.compile(r"Unnamed: \d+")
 
 

@@ -69,6 +69,7 @@ class TableOptions(_Options):
         None, TEXT, "COL", "The other end, or A,B,C for nominations [default: the second column].", "edges"
     )
     weight: str | None = _declare(None, TEXT, "COL", "The edge table's weight column.", "edges")
+    kind: str | None = _declare(None, TEXT, "COL", "The edge table's column of kinds of link.", "edges")
     sample_weight: str | None = _declare(None, TEXT, "COL", "The node table's weight column.")
     features: Sequence[str] | None = _declare(
         None, LIST, "A,B", 'Feature columns; "" for none [default: all others].'
@@ -111,7 +112,7 @@ _FIELDS = {one.name: one for one in (*fields(TableOptions), *fields(StoreOptions
 OPTIONS: dict[str, Option] = {name: one.metadata["option"] for name, one in _FIELDS.items()}
 REQUIRED = ("id", "label")
 """What the command and the nightly config must give. In Python, a network knows its own ids."""
-SCORING = ("id", "src", "dst", "weight", "unknown", "decimal", "na_values", "not_missing", "blocks")
+SCORING = ("id", "src", "dst", "weight", "kind", "unknown", "decimal", "na_values", "not_missing", "blocks")
 """The options for tables that are scored. They default to those of training."""
 ADDING = ("id", "features", "categorical", "decimal", "na_values", "not_missing")
 """The options for a table of added features."""

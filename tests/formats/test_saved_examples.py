@@ -31,7 +31,8 @@ def test_a_saved_model_summarises_scores_explains_and_saves(folder, tmp_path):
     )
     pd.testing.assert_frame_equal(model.coefficients_, pd.read_csv(folder / "coefficients.csv"))
     assert "kind=q" in str(model.summary())
-    rescored = scores_of(model, folder.parent / "nodes.csv", folder.parent / "edges.csv")
+    links = {table.stem[:-1]: table for table in folder.parent.glob("devices.csv")}
+    rescored = scores_of(model, folder.parent / "nodes.csv", folder.parent / "edges.csv", links=links)
     pd.testing.assert_frame_equal(rescored, saved, atol=1e-6, check_index_type=False)
     assert model.explain("n7").scores["probability"]["n7"] == saved["probability"]["n7"]
     model.save(tmp_path / "again")

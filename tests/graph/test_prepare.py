@@ -24,7 +24,7 @@ def stored_edges(graph):
     """Every edge end as (id, neighbour's id): weight."""
     ids, ends = stored_nodes(graph)["id"].to_numpy(), {}
     for number, block in enumerate(graph._store.blocks):
-        row, neighbor, weight = edges_of(number, np.arange(block.nodes), graph._store)
+        row, neighbor, weight, _ = edges_of(number, np.arange(block.nodes), graph._store)
         ends |= dict(zip(zip(ids[block.start + row], ids[neighbor], strict=True), weight, strict=True))
     return ends
 

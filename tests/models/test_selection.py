@@ -67,7 +67,10 @@ def test_auto_keeps_the_graph_when_it_matters():
     model = sdcm.LLGR(lam="auto").fit(prepared())
     assert model.lam == "auto"
     assert model.gamma_ < 1
-    assert model.objective_ == sdcm.LLGR(model.lam_, gamma=model.gamma_).fit(prepared()).objective_
+    assert (
+        model.objective_
+        == sdcm.LLGR(model.lam_, gamma=model.gamma_, kappa=model.kappa_).fit(prepared()).objective_
+    )
 
 
 def test_a_path_equals_cold_fits():
@@ -88,6 +91,15 @@ def test_compare_has_the_four_models_and_the_majority_class():
     assert table["accuracy"]["Majority class"] == pytest.approx(max(rate, 1 - rate), abs=0.01)
     alone = sdcm.cross_validate(sdcm.LLGR(), prepared(), folds=3)["roc_auc"]
     assert list(table.loc["LLGR", ["roc_auc", "roc_auc_std"]]) == pytest.approx([alone.mean(), alone.std()])
+
+
+def test_compare_pairs_each_model_with_logit_on_the_same_folds():
+    table = sdcm.compare(prepared(), {"mine": sdcm.LLGR()}, folds=4).table
+    mine, logit = (sdcm.cross_validate(model, prepared(), folds=4) for model in (sdcm.LLGR(), sdcm.Logit()))
+    gaps = mine["log_loss"] - logit["log_loss"]
+    assert list(table.index) == ["Majority class", "mine"]
+    assert table["log_loss_vs_logit"]["mine"] == pytest.approx(gaps.mean())
+    assert table["log_loss_vs_logit_error"]["mine"] == pytest.approx(gaps.std() * np.sqrt(1 / 4 + 1 / 3))
 
 
 def test_too_few_labels_for_the_folds_are_refused():

@@ -24,6 +24,7 @@ def town():
     rng = np.random.default_rng(0)
     nodes = data.nodes.set_axis(["id", "label", "<b>x</b>", "$a^{$", "size"], axis=1)
     nodes["size"] *= 50
+    nodes.loc[data.truth["community"] < 3, "label"] = 1  # So that the network matters.
     nodes["label"] = nodes["label"].map({0: "_no", 1: "<i>$yes$"})
     nodes["w"] = rng.integers(0, 4, len(nodes)).astype(float)
     nodes["<u>same</u>"] = 1

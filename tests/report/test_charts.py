@@ -62,9 +62,12 @@ def test_convergence_is_the_history(town, latent):
 def test_cross_validation_rings_the_chosen_lam(town):
     graph = sdcm.prepare(town.table[["id", "positive", "size"]], town.edges, id="id", label="positive")
     model = sdcm.LLGR(lam="auto").fit(graph)
-    curve, firmer, ring = plots.cross_validation(model).lines
-    assert list(curve.get_xdata()) == [0.01, 0.03, 0.1, 0.3, 1, 3, 10]
-    assert ring.get_xydata().tolist() == [[model.lam_, min(*curve.get_ydata(), *firmer.get_ydata())]]
+    curve, searched, ring = plots.cross_validation(model).lines
+    np.testing.assert_allclose(curve.get_xdata(), [0.02, 0.1, 0.5, 3])
+    [[lam, loss]] = ring.get_xydata()
+    assert lam == model.lam_ and loss == pytest.approx(
+        min(*curve.get_ydata(), *searched.get_ydata()), abs=0.01
+    )
 
 
 def test_precision_recall_is_scikit_learns_on_the_held_out_labels(town):

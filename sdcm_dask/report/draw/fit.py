@@ -80,17 +80,20 @@ def draw_convergence(ax: Axes, result: Result) -> None:
 
 
 def draw_cross_validation(ax: Axes, table: pd.DataFrame, metric: str) -> None:
-    """`table` has a row for each lam, and then perhaps rows with a larger `gamma` at the best lam."""
-    firmer = table["gamma"] > table["gamma"].min() if "gamma" in table else np.zeros(len(table), bool)
-    curve, best = table[~firmer].sort_values("lam"), table.loc[table["log_loss"].idxmin()]
+    """`table` has a row for each lam, and then perhaps rows that a search tried with another `gamma`."""
+    searched = table["gamma"] != table["gamma"].iloc[0] if "gamma" in table else np.zeros(len(table), bool)
+    curve, best = (
+        table[~searched].sort_values("lam"),
+        table.loc[table.get("chosen", -table["log_loss"]).idxmax()],
+    )
     mean, deviation = curve[metric], curve[f"{metric}_std"]
     ax.plot(curve["lam"], mean, markersize=4, label="mean over folds", **series(0))
     ax.fill_between(
         curve["lam"], mean - deviation, mean + deviation, color=BLUE, alpha=0.15, lw=0, label="± s.d."
     )
-    if firmer.any():
-        ax.plot(table["lam"][firmer], table[metric][firmer], "x", color=GREY, label="larger gamma")
-    name = f"best: lam={best['lam']:g}" + (f", gamma={best['gamma']:g}" if firmer.any() else "")
+    if searched.any():
+        ax.plot(table["lam"][searched], table[metric][searched], "x", color=GREY, label="search")
+    name = f"best: lam={best['lam']:.3g}" + (f", gamma={best['gamma']:.2g}" if searched.any() else "")
     ax.plot(best["lam"], best[metric], "o", color=VERMILION, fillstyle="none", ms=11, mew=1.5, label=name)
     lams = np.unique(curve["lam"])
     ax.set_xscale("log")

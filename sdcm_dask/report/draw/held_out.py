@@ -13,7 +13,9 @@ def draw_precision_recall(ax: Axes, result: Result, held: HeldOut) -> None:
     (precision, recall), earlier = held.precision_recall(), _fits_on(ax)
     if not earlier:
         ax.axhline(precision[-1], color=GREY, linestyle="--", linewidth=1, label="chance")
-    name = f"{_name(result)}, AP {(result.manifest.held_out or {})['average_precision']:.3f}"
+    fit = result.manifest
+    metrics = fit.held_out or (fit.cross_fit.model if fit.cross_fit else {})
+    name = f"{_name(result)}, AP {metrics['average_precision']:.3f}"
     curve = np.append(0, recall), np.append(precision[0], precision)
     ax.plot(*curve, drawstyle="steps-pre", color=series(earlier)["color"], label=name)
     ax.set(xlim=(0, 1.01), ylim=(0, 1.02))

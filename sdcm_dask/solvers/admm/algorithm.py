@@ -2,11 +2,16 @@
 
 import time
 from collections import deque
-from operator import attrgetter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import islice
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sdcm_dask.kernels.family import Loss, Quadratic
+from sdcm_dask.kernels.newton.lanes import Lane, chunks_of, run_lanes
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Handle, Tasks
@@ -57,6 +62,13 @@ class _Round(NamedTuple):
         return self.convergence is not None and self.convergence.finished
 
 
+class Variant(NamedTuple):
+    """The problems with other `losses` on the same rows, one for each block, and where to start."""
+
+    losses: list[Handle]
+    start: Point
+
+
 def solve(
     tasks: Tasks,
     problems: list[Handle],
@@ -66,45 +78,106 @@ def solve(
     progress: Progress | None = None,
     checkpoints: Checkpoints | None = None,
 ) -> Solution:
-    """Minimise the sum of the blocks' objectives.
+    """Minimise the sum of the blocks' objectives."""
+    return _solve(tasks, problems, [(None,)] * len(problems), penalty, [start], stop, progress, checkpoints)[
+        0
+    ]
+
+
+def solve_variants(
+    tasks: Tasks, problems: list[Handle], variants: Iterable[Variant], penalty: Penalty, stop: Stop
+) -> Iterator[Solution]:
+    """What `solve` gives for each variant, from as many lanes at a time as the memory allows."""
+    waiting = iter(variants)
+    while lanes := list(islice(waiting, tasks.lanes)):
+        losses = tasks.map("admm-lanes", _together, *(lane.losses for lane in lanes))
+        yield from _solve(tasks, problems, losses, penalty, [lane.start for lane in lanes], stop)
+
+
+def _solve(
+    tasks: Tasks,
+    problems: list[Handle],
+    losses: list[Handle],
+    penalty: Penalty,
+    starts: list[Point],
+    stop: Stop,
+    progress: Progress | None = None,
+    checkpoints: Checkpoints | None = None,
+) -> list[Solution]:
+    """A block's losses and states, and a round, have an item for each lane. Checkpoints are for one lane.
 
     A cluster is given each round before the last has ended, so that workers never wait for this process.
     """
-    blocks, history = len(problems), list[dict[str, float]]()
+    blocks, histories = len(problems), [list[dict[str, float]]() for _ in starts]
     if restored := checkpoints and checkpoints.restore(_rebuild):
         saved, states = restored
-        consensus, history = Consensus(**saved["consensus"]), saved["history"]
+        agreed, histories = [Consensus(**saved["consensus"])], [saved["history"]]
     else:
-        consensus = Consensus.at(start.coefficients, blocks)
-        states = tasks.map("admm-start", _first_state, problems, start.offsets or [None] * blocks)
-    began = time.perf_counter() - (history[-1]["seconds"] if history else 0)
+        agreed = [Consensus.at(start.coefficients, blocks) for start in starts]
+        states = tasks.map(
+            "admm-start", _first_states, problems, *(at.offsets or [None] * blocks for at in starts)
+        )
+    began = time.perf_counter() - (histories[0][-1]["seconds"] if histories[0] else 0)
     fixed = {"penalty": penalty, "tol": stop.tol, "threads": tasks.threads_each(blocks)}
-    current, checks = _resume(tasks, consensus, states), deque[Handle]()
-    left = stop.max_rounds + 1 - consensus.rounds + (not consensus.surveyed)
+    current, checks, ended = _resume(tasks, agreed, states), deque[Handle](), dict[int, Convergence]()
+    left = stop.max_rounds + 1 - agreed[0].rounds + (not agreed[0].surveyed)
     while True:
         tasks = tasks.reversed()
-        states = tasks.map("admm-update", _update, problems, states, range(blocks), at=current, **fixed)
-        updates = tasks.extract("admm-delta", attrgetter("delta", "report"), states)
+        states = tasks.map(
+            "admm-update", _update, problems, losses, states, range(blocks), at=current, **fixed
+        )
+        updates = tasks.extract("admm-delta", _each("delta", "report"), states)
         current = tasks.one("admm-agree", _agree, updates, current, penalty.lam, stop)
-        checks += tasks.extract("admm-convergence", attrgetter("convergence"), [current])
+        checks += tasks.extract("admm-convergence", _each("convergence"), [current])
         del updates
         if tasks.client is None:  # Otherwise two rounds' curvature matrices would be held at once.
-            states = [state._replace(report=None) for state in states]
+            states = [tuple(state._replace(report=None) for state in lanes) for lanes in states]
         left, saving = left - 1, checkpoints is not None and checkpoints.due()
         ahead = tasks.client is not None and left > 0 and not saving
         while len(checks) > ahead:
-            convergence = tasks.gather([checks.popleft()])[0]
-            if row := convergence.row:
-                history.append(row | {"seconds": time.perf_counter() - began})
-                _show(progress, row, convergence.distance)
-            if convergence.finished:
-                offsets = tasks.map("admm-offsets", attrgetter("measured"), states)
-                facts = row["objective"], convergence.distance <= stop.tol, history, convergence.schur
-                return Solution(convergence.coefficients, offsets, *facts)
+            for lane, convergence in enumerate(tasks.gather([checks.popleft()])[0]):
+                if (row := convergence.row) and lane not in ended:
+                    histories[lane].append(row | {"seconds": time.perf_counter() - began})
+                    _show(progress, row, convergence.distance)
+                if convergence.finished:
+                    ended[lane] = convergence
+            if len(ended) == len(starts):
+                return [_solution(tasks, states, k, ended[k], rows, stop) for k, rows in enumerate(histories)]
         if checkpoints and saving:
-            consensus = tasks.gather(tasks.extract("admm-consensus", attrgetter("consensus"), [current]))[0]
-            states = checkpoints.save({"consensus": vars(consensus), "history": history}, states, _rebuild)
-            current = _resume(tasks, consensus, states)
+            agreed = tasks.gather(tasks.extract("admm-consensus", _each("consensus"), [current]))[0]
+            lone = tasks.extract("admm-lane", itemgetter(0), states)
+            states = checkpoints.save({"consensus": vars(agreed[0]), "history": histories[0]}, lone, _rebuild)
+            current = _resume(tasks, agreed, states)
+
+
+def _solution(
+    tasks: Tasks,
+    states: list[Handle],
+    lane: int,
+    last: Convergence,
+    history: list[dict[str, float]],
+    stop: Stop,
+) -> Solution:
+    offsets = tasks.map("admm-offsets", _measured, states, lane=lane)
+    converged = last.distance <= stop.tol
+    return Solution(last.coefficients, offsets, history[-1]["objective"], converged, history, last.schur)
+
+
+def _measured(states: tuple[BlockState, ...], lane: int) -> np.ndarray | None:
+    return states[lane].measured
+
+
+def _together(*items: Any) -> tuple[Any, ...]:
+    return items
+
+
+def _each(*names: str) -> Callable[[Sequence[Any]], list[Any]]:
+    """A function that gets these attributes of each lane."""
+    return partial(_mapped, attrgetter(*names))
+
+
+def _mapped(function: Callable[[Any], Any], lanes: Sequence[Any]) -> list[Any]:
+    return list(map(function, lanes))
 
 
 def _show(progress: Progress | None, row: dict[str, float], distance: float) -> None:
@@ -112,45 +185,65 @@ def _show(progress: Progress | None, row: dict[str, float], distance: float) -> 
         progress.step(f"round {row['round']}, objective {row['objective']:.8g}, residual {distance:.1e}")
 
 
-def _resume(tasks: Tasks, consensus: Consensus, states: list[Handle]) -> Handle:
-    return tasks.one(
-        "admm-agree", _round, consensus, tasks.extract("admm-delta", attrgetter("delta"), states)
-    )
+def _resume(tasks: Tasks, agreed: list[Consensus], states: list[Handle]) -> Handle:
+    deltas = tasks.extract("admm-delta", _each("delta"), states)
+    return tasks.one("admm-agree", _rounds, deltas, agreed=tuple(agreed))
 
 
-def _round(consensus: Consensus, delta: list[np.ndarray]) -> _Round:
+def _rounds(deltas: list[list[np.ndarray]], agreed: tuple[Consensus, ...]) -> tuple[_Round, ...]:
+    return tuple(map(_round, agreed, zip(*deltas, strict=True)))
+
+
+def _round(consensus: Consensus, delta: Sequence[np.ndarray]) -> _Round:
     return _Round(consensus, np.concatenate(delta) if len(delta) > 1 else None)
 
 
-def _agree(updates: list[tuple[np.ndarray, BlockReport]], last: _Round, lam: float, stop: Stop) -> _Round:
-    if last.finished:
-        return last
-    consensus, convergence = last.consensus.after([report for _, report in updates], lam, stop)
-    return _round(consensus, [piece for piece, _ in updates])._replace(convergence=convergence)
+def _agree(
+    updates: list[list[tuple[np.ndarray, BlockReport]]], rounds: tuple[_Round, ...], lam: float, stop: Stop
+) -> tuple[_Round, ...]:
+    def after(last: _Round, blocks: Sequence[tuple[np.ndarray, BlockReport]]) -> _Round:
+        if last.finished:
+            return last
+        consensus, convergence = last.consensus.after([report for _, report in blocks], lam, stop)
+        return _round(consensus, [piece for piece, _ in blocks])._replace(convergence=convergence)
+
+    return tuple(map(after, rounds, zip(*updates, strict=True)))
 
 
 def _update(
-    problem: Problem, state: BlockState, block: int, at: _Round, penalty: Penalty, tol: float, threads: int
-) -> BlockState:
-    if at.finished:
-        return state
-    agreed = at.consensus
-    given = RoundInput(
-        agreed.coefficients, agreed.shift, agreed.mixing, agreed.theta, agreed.mean_schur,
-        Penalty(penalty.lam, penalty.alpha / len(agreed.duals)), tol, threads,
-    )  # fmt: skip
-    if at.halo is None:
-        return solve_alone(problem, state, given)
-    if not agreed.surveyed:
-        return survey_block(problem, state, at.halo, given)
-    return update_block(problem, state, agreed.duals[block], at.halo, given)
+    problem: Problem,
+    losses: tuple[Loss | Quadratic | None, ...],
+    states: tuple[BlockState, ...],
+    block: int,
+    at: tuple[_Round, ...],
+    penalty: Penalty,
+    tol: float,
+    threads: int,
+) -> tuple[BlockState, ...]:
+    chunks = chunks_of(problem, threads)
+
+    def lane(loss: Loss | Quadratic | None, state: BlockState, now: _Round) -> Lane[BlockState]:
+        if now.finished:
+            return state
+        own, agreed = problem if loss is None else problem._replace(loss=loss), now.consensus
+        given = RoundInput(
+            agreed.coefficients, agreed.shift, agreed.mixing, agreed.theta, agreed.mean_schur,
+            Penalty(penalty.lam, penalty.alpha / len(agreed.duals)), tol, chunks,
+        )  # fmt: skip
+        if now.halo is None:
+            return (yield from solve_alone(own, state, given))
+        if not agreed.surveyed:
+            return (yield from survey_block(own, state, now.halo, given))
+        return (yield from update_block(own, state, agreed.duals[block], now.halo, given))
+
+    return tuple(run_lanes(list(map(lane, losses, states, at)), problem.edges.inner, chunks))
 
 
-def _first_state(problem: Problem, offsets: np.ndarray | None) -> BlockState:
-    offsets = np.zeros(len(problem.gamma)) if offsets is None else offsets
-    return BlockState(offsets, delta=offsets)
+def _first_states(problem: Problem, *starts: np.ndarray | None) -> tuple[BlockState, ...]:
+    offsets = (np.zeros(len(problem.gamma)) if given is None else given for given in starts)
+    return tuple(BlockState(start, delta=start) for start in offsets)
 
 
-def _rebuild(saved: list[Any]) -> BlockState:
+def _rebuild(saved: list[Any]) -> tuple[BlockState]:
     state = BlockState(*saved)
-    return state._replace(memory=AndersonMemory(*state.memory), report=None)
+    return (state._replace(memory=AndersonMemory(*state.memory), report=None),)

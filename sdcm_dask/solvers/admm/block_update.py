@@ -14,8 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.kernels.newton import Expansion, damped
+from sdcm_dask.kernels.newton.expansion import Expansion, damped
+from sdcm_dask.kernels.newton.lanes import Lane
 from sdcm_dask.kernels.problem import Penalty, Problem
+from sdcm_dask.kernels.threads import Chunks
 from sdcm_dask.solvers.admm.anderson import AndersonMemory
 
 PENALTY_FLOOR = 0.1  # The share of the blocks' mean curvature in W that is added to each block's own.
@@ -35,7 +37,7 @@ class RoundInput(NamedTuple):
     mean_schur: np.ndarray
     penalty: Penalty
     tol: float
-    threads: int
+    chunks: Chunks
 
 
 class BlockReport(NamedTuple):
@@ -98,27 +100,33 @@ def _report(problem: Problem, at: Expansion) -> BlockReport:
     )
 
 
-def solve_alone(problem: Problem, state: BlockState, given: RoundInput) -> BlockState:
+def solve_alone(problem: Problem, state: BlockState, given: RoundInput) -> Lane[BlockState]:
     """With one block there is nothing to agree on, and a round is a Newton step on the whole problem."""
     offsets = state.offsets - given.shift
     no_cut = np.zeros(len(offsets))
-    at = Expansion(problem, given.penalty, given.coefficients, offsets, no_cut, 0.0, given.threads)
+    at = yield from Expansion(problem, given.chunks).at(
+        given.penalty, given.coefficients, offsets, no_cut, 0.0
+    )
     report = _report(problem, at)
     distance = max(report.offset_step, coefficient_step(report.gradient, report.schur))
     if distance <= given.tol:
         return BlockState(offsets, offsets, report=report)
-    move, change = at.step(min(_FORCING, max(distance, 0.2 * given.tol / distance)))
+    move, change = yield from at.step(min(_FORCING, max(distance, 0.2 * given.tol / distance)))
     change += offsets
     return BlockState(
         change, offsets, report=report._replace(move=move, moment=float(problem.gamma @ change))
     )
 
 
-def survey_block(problem: Problem, state: BlockState, halo: np.ndarray, given: RoundInput) -> BlockState:
+def survey_block(
+    problem: Problem, state: BlockState, halo: np.ndarray, given: RoundInput
+) -> Lane[BlockState]:
     """BlockReport on the starting point, from which the penalties and duals are set."""
     laplacian = problem.edges.cut_laplacian(state.delta, halo)
     rho = given.theta * given.penalty.lam
-    at = Expansion(problem, given.penalty, given.coefficients, state.offsets, laplacian, rho, given.threads)
+    at = yield from Expansion(problem, given.chunks).at(
+        given.penalty, given.coefficients, state.offsets, laplacian, rho
+    )
     return BlockState(
         state.offsets,
         state.offsets,
@@ -130,7 +138,7 @@ def survey_block(problem: Problem, state: BlockState, halo: np.ndarray, given: R
 
 def update_block(
     problem: Problem, state: BlockState, dual: np.ndarray, halo: np.ndarray, given: RoundInput
-) -> BlockState:
+) -> Lane[BlockState]:
     """One round. L is linear, so L b of the accelerated point is mixed from earlier ones with no exchange."""
     lam, theta, cut_degree = given.penalty.lam, given.theta, problem.edges.cut_degree
     k, rho = 2 / (theta + 4), theta * lam
@@ -139,13 +147,15 @@ def update_block(
     memory, (offsets, duals, laplacian) = state.memory.mixed(output, given.mixing)
     offsets = offsets - given.shift
 
-    at = Expansion(problem, given.penalty, given.coefficients, offsets, laplacian, rho, given.threads)
+    at = yield from Expansion(problem, given.chunks).at(
+        given.penalty, given.coefficients, offsets, laplacian, rho
+    )
     report = _report(problem, at)
     dual_change = k * laplacian + (2 * k - 1) * duals
     at.gradient += (2 * k * rho - 2 * lam) * laplacian - (1 - 4 * k) * rho * duals
     at.coefficient_gradient += dual
     at.schur = at.schur + consensus_penalty(at.schur, given.mean_schur)
-    move, change = at.step(_FORCING)
+    move, change = yield from at.step(_FORCING)
 
     residual = np.stack(
         [change * np.sqrt(at.diagonal), _DUAL_EMPHASIS * dual_change * np.sqrt(rho / (cut_degree + 1e-30))]

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sdcm_dask.kernels.newton import damped
-from sdcm_dask.kernels.passes import DAMPING
+from sdcm_dask.kernels.newton.expansion import damped
+from sdcm_dask.kernels.newton.passes import DAMPING
 from sdcm_dask.solvers.admm.anderson import AndersonMemory, mixing_weights
 from sdcm_dask.solvers.admm.block_update import PENALTY_FLOOR, BlockReport, coefficient_step
 

@@ -88,11 +88,11 @@ def load_mixture(
     )
     has_halo = not independent and classes.cut_edges == "halo" and store.cut_edges > 0
     rescale = exchange(tasks, tasks.map("gibbs-rescale", _rescale, problems)) if has_halo else None
-    return Mixture(tasks, problems, store.nodes, classes, penalty, independent, communities, rescale)
+    return Mixture(tasks, problems, store.size, classes, penalty, independent, communities, rescale)
 
 
 def _communities(block: int, store: Store) -> np.ndarray:
-    return store.arrays("nodes", block, community=np.int32)["community"]
+    return store.graph_arrays(block, community=np.int32)["community"]
 
 
 def _rescale(problem: Problem) -> np.ndarray:

@@ -31,11 +31,12 @@ _SAMPLED_COLUMNS = 60
 
 
 class EdgeColumns(NamedTuple):
-    """The headers of the ends and the weight. A nomination table has several far ends."""
+    """The headers of the ends, the weight and the kind. A nomination table has several far ends."""
 
     src: str
     dst: list[str]
     weight: str | None
+    kind: str | None
 
 
 def detect_missing_header(
@@ -46,7 +47,7 @@ def detect_missing_header(
     header = getattr(first, "header", None)
     if header is None:
         return source
-    named = [name for name in (options.src, options.dst, options.weight) if name]
+    named = [name for name in (options.src, options.dst, options.weight, options.kind) if name]
     if len(header) < 2 or headers.count_expected(header, named) or headers.has_end_names(header):
         return source
     if header[0] == "":  # A blank first header stands above row numbers.
@@ -66,11 +67,12 @@ def has_header(source: Source) -> bool:
 
 def find_named_columns(
     source: Source, options: TableOptions, findings: Findings
-) -> tuple[str | None, list[str], str | None] | None:
-    """Return the headers of `src`, `dst` and `weight`. Records an error and returns None if an end is absent."""
+) -> tuple[str | None, list[str], str | None, str | None] | None:
+    """Return the headers of `src`, `dst`, `weight` and `kind`; or None, with an error, if an end is absent."""
     src = find_column(source, options.src, option("src"), findings)
     dst = [find_column(source, name, option("dst"), findings) for name in _far_ends(source, options)]
     weight = find_column(source, options.weight, option("weight"), findings)
+    kind = find_column(source, options.kind, option("kind"), findings)
     if (options.src and not src) or None in dst:
         return None
     named = [name for name in (src, *dst, weight) if name]
@@ -78,7 +80,11 @@ def find_named_columns(
         raise InputError(
             f"{option('src')}, {option('dst')} and {option('weight')} must name different columns."
         )
-    return src, list(filter(None, dst)), weight
+    if kind in named:
+        raise InputError(
+            f"{option('kind')} names {kind!r}, which is an end or the weight. Name another column."
+        )
+    return src, list(filter(None, dst)), weight, kind
 
 
 def choose_columns(
@@ -96,8 +102,8 @@ def choose_columns(
     """
     if not (named := find_named_columns(source, options, findings)):
         return None
-    src, dst, weight = named
-    free = [name for name in source.visible_columns if name not in (src, *dst, weight)]
+    src, dst, weight, kind = named
+    free = [name for name in source.visible_columns if name not in (src, *dst, weight, kind)]
     needed = (not src) + (not dst)
     if sum(not is_unnamed(name) for name in free) >= needed:
         free = [name for name in free if not is_unnamed(name)]
@@ -125,7 +131,7 @@ def choose_columns(
     if samples and not options.weight and len(dst) == 1:
         report_dyads(source.title, samples, [src, *dst], rows, findings)
     _report_unused_nominees(source, samples, src, dst, findings)
-    return EdgeColumns(src, dst, weight)
+    return EdgeColumns(src, dst, weight, kind)
 
 
 def _far_ends(source: Source, options: TableOptions) -> list[str]:
@@ -212,4 +218,4 @@ def edge_rules(
                 options.weight, sum(partition.rows for partition in partitions), earlier
             )
             weight = FeatureRule(options.weight, "weight", Spelling("number", decimal))
-    return EdgeRules(options.src, options.dst, weight)
+    return EdgeRules(options.src, options.dst, weight, options.kind)

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import run_reading
@@ -22,7 +23,7 @@ from sdcm_dask.tables.read.partitions import Fragment, Partition, write_fragment
 
 
 class EdgePart(NamedTuple):
-    """A Parquet file with the columns `src`, `dst` and, if the edges are weighted, `weight`."""
+    """A Parquet file with the columns `src`, `dst` and, if the edges have them, `weight` and `kind`."""
 
     path: str
     rows: int
@@ -30,11 +31,12 @@ class EdgePart(NamedTuple):
 
 @dataclass(frozen=True)
 class EdgeRules:
-    """The columns that hold an edge's ends, and how to parse its weight."""
+    """The columns that hold an edge's ends and kind, and how to parse its weight."""
 
     src: str
     dst: str
     weight: FeatureRule | None
+    kind: str | None
 
 
 @dataclass
@@ -43,7 +45,7 @@ class MatchedEdges:
 
     parts: list[EdgePart] = field(default_factory=list)
     stats: Profile = field(default_factory=Profile)
-    """Counts edges (`rows`, `unknown`, `blank`, `self_loops`, `zero_weight`) and ends (`known_ends`,
+    """Counts edges (`rows`, `unknown`, `blank`, `self_loops`, `zero_weight`, `no_kind`) and ends (`known_ends`,
     `unknown_id`, `unknown_text_id`, `inexact`)."""
     unknown_ids: list[Fragment] = field(default_factory=list)
     """Files of the ids that are not nodes, if they were asked for."""
@@ -78,7 +80,12 @@ def _match_partition(
 ) -> MatchedEdges:
     result = MatchedEdges()
     counts = result.stats.counts
-    names = [rules.src, rules.dst, *([rules.weight.column] if rules.weight else [])]
+    names = [
+        rules.src,
+        rules.dst,
+        *([rules.weight.column] if rules.weight else []),
+        *filter(None, [rules.kind]),
+    ]
     for number, table in enumerate(partition.read(names)):
         ends = [plain_ids(table[name]) for name in names[:2]]
         src, dst = (index.lookup(ids) for ids in ends)
@@ -108,13 +115,26 @@ def _match_partition(
             zero = keep & (columns["weight"] == 0)
             counts["zero_weight"] += int(zero.sum())
             keep &= ~zero
+        if rules.kind:
+            columns["kind"] = kinds = _kind_names(table[rules.kind], rules.kind)
+            counts["no_kind"] += int((keep & cells.mask(kinds.is_null())).sum())
         if rows := int(np.count_nonzero(keep)):
-            kept = pa.table(
-                columns if rows == keep.size else {name: values[keep] for name, values in columns.items()}
-            )
+            kept = pa.table(columns) if rows == keep.size else pa.table(columns).filter(keep)
             result.parts.append(EdgePart(f"{prefix}-{number}.parquet", rows))
             files.write_parquet(kept, result.parts[-1].path, compression="none", write_statistics=False)
     return result
+
+
+def _kind_names(values: pa.ChunkedArray, column: str) -> pa.Array:
+    """The cells as text, with null for a blank."""
+    plain = cells.flat(values)
+    if pa.types.is_nested(plain.type):
+        raise InputError(
+            f"The edge table, column {column!r}, has the type {plain.type}. Store the kinds as text."
+        )
+    text = pc.utf8_trim_whitespace(plain.cast(pa.string()))
+    blank = pc.equal(text, "nan" if pa.types.is_floating(plain.type) else "")
+    return cells.to_nfc(cells.blank_out(text, blank))
 
 
 def _write_unknown_ids(ids: pa.Array, path: str, stats: Profile) -> Fragment:

@@ -114,6 +114,11 @@ def stack_nominations(
     findings: Findings,
 ) -> Source:
     """Write a pair for each nomination. `columns` are the nominator's, then the nominees'."""
+    if options.kind:
+        raise InputError(
+            f"{source.title} has nominations in {listed(columns[1:], 3)}, which have no kind each. Give a row for "
+            f"each edge, with its kind, or leave out {option('kind')}."
+        )
     if options.weight:
         raise InputError(
             f"{source.title} has nominations in {listed(columns[1:], 3)}, which have no weight each, but the edges "

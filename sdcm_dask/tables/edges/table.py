@@ -112,7 +112,9 @@ class EdgeTable:
         if not (chosen := columns.choose_columns(source, partitions, self.options, index, tasks, findings)):
             return
         self.nominees = chosen.dst
-        self.options = replace(self.options, src=chosen.src, dst=",".join(chosen.dst), weight=chosen.weight)
+        self.options = replace(
+            self.options, src=chosen.src, dst=",".join(chosen.dst), weight=chosen.weight, kind=chosen.kind
+        )
         if len(chosen.dst) == 1:
             self._match(source, partitions, self.options)
             return
@@ -123,7 +125,8 @@ class EdgeTable:
 
     def _match_pairs(self, pairs: Source) -> None:
         weight = node_columns.find_column(pairs, self.options.weight, option("weight"), self.findings)
-        self.options = replace(self.options, weight=weight)
+        kind = node_columns.find_column(pairs, self.options.kind, option("kind"), self.findings)
+        self.options = replace(self.options, weight=weight, kind=kind)
         options = replace(self.options, src=PAIR_ENDS[0], dst=PAIR_ENDS[1])
         self._match(pairs, pairs.partitions(self._staging, self.tasks, self.findings), options)
 
@@ -150,6 +153,11 @@ class EdgeTable:
         findings.count("edges_with_unknown_ends", counts["unknown"])
         findings.count("self_loops", counts["self_loops"])
         findings.count("zero_weight_edges", counts["zero_weight"])
+        if counts["no_kind"]:
+            findings.refuse(
+                f"{source.title}, column {self.options.kind!r}, is blank for {counted(counts['no_kind'], 'edge')}. "
+                "Give those a kind of their own, such as 'other'."
+            )
         if counts["unknown"]:
             text = f"{describe_unknown_ends(matched.stats, source, self.options)}; they were dropped."
             if counts["unknown_id"]:
@@ -189,5 +197,5 @@ def check_edge_headers(data: Any, options: TableOptions, tasks: Tasks, findings:
 
 def _open(data: Any, options: TableOptions, tasks: Tasks) -> Source:
     far_ends = [options.dst, *options.dst.split(",")] if options.dst else []
-    named = dict.fromkeys(name for name in (options.src, *far_ends, options.weight) if name)
+    named = dict.fromkeys(name for name in (options.src, *far_ends, options.weight, options.kind) if name)
     return open_source(data, "edge table", tasks, expected=list(named), header_optional=True)

@@ -43,14 +43,6 @@ def penalty_gradient(
 
 
 @vector_kernel
-def take(values: Array, rows: Array) -> Array:
-    out = np.empty(len(rows))
-    for k in range(len(rows)):
-        out[k] = values[rows[k]]
-    return out
-
-
-@vector_kernel
 def add_loss(
     rows: Array,
     slope: Array,

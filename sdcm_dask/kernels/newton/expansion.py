@@ -8,9 +8,11 @@ The iteration's vectors are of single precision: the step is inexact anyway, and
 
 import numpy as np
 
-from sdcm_dask.kernels import dense, passes
+from sdcm_dask.kernels import dense
+from sdcm_dask.kernels.newton import passes
+from sdcm_dask.kernels.newton.lanes import Lane, Product
 from sdcm_dask.kernels.problem import Penalty, Problem, predictor
-from sdcm_dask.kernels.threads import Chunks, chunk_bounds
+from sdcm_dask.kernels.threads import Chunks, totals
 
 _MOST_ITERATIONS = 1000
 _STIFFNESS = 100
@@ -29,27 +31,25 @@ class Expansion:
     and `reduced_gradient` its right-hand side. `node_curvature` sums the curvature that does not come from edges.
     """
 
-    def __init__(
+    def __init__(self, problem: Problem, chunks: Chunks) -> None:
+        self.problem, self.chunks, self.columns = problem, chunks, problem.columns
+
+    def at(
         self,
-        problem: Problem,
         penalty: Penalty,
         coefficients: np.ndarray,
         offsets: np.ndarray,
         cut_laplacian: np.ndarray,
         rho: float,
-        threads: int,
-    ) -> None:
-        self.problem, self.lam = problem, penalty.lam
-        _, rows, loss, edges, gamma, free = problem
-        self.columns = columns = problem.columns
-        self.chunks = Chunks(chunk_bounds(edges.inner.indptr, rows, len(columns)), threads)
+    ) -> Lane["Expansion"]:
+        """Expand at a point. This comes before any other method."""
+        (_, rows, loss, edges, gamma, free), columns, self.lam = self.problem, self.columns, penalty.lam
         self.gradient, self.diagonal = np.empty((2, len(offsets)))
         self.eta, self.slope, self.curvature, self.absorbed = np.empty((4, len(rows)))
-        scaled = passes.scaled(offsets, edges.scale, False)
 
-        def expand(n: slice, r: slice) -> tuple:
+        def expand(n: slice, r: slice, neighbor_sum: np.ndarray) -> tuple:
             on_offsets, gammas = passes.penalty_gradient(
-                edges.inner.rows_times(n, scaled), edges.scale[n], edges.inner_degree[n], edges.cut_degree[n],
+                neighbor_sum, edges.scale[n], edges.inner_degree[n], edges.cut_degree[n],
                 gamma[n], offsets[n], cut_laplacian[n], penalty.lam, rho, self.gradient[n], self.diagonal[n],
             )  # fmt: skip
             self.eta[r] = predictor(columns, coefficients, offsets, rows[r], r.start)
@@ -63,12 +63,14 @@ class Expansion:
             schur = dense.gram(columns, r.start, curvature_left)
             return value, on_offsets, raw, reduced, schur, curvatures + 2 * gammas
 
-        self.loss, on_offsets, raw, reduced, schur, self.node_curvature = self.chunks.sums(expand)
+        parts = yield Product(passes.scaled(offsets, edges.scale, False), expand)
+        self.loss, on_offsets, raw, reduced, schur, self.node_curvature = totals(parts)
         ridge = penalty.ridge(len(coefficients))
-        self.value = float(self.loss + on_offsets + ridge @ coefficients**2 / 2)
-        self.coefficient_gradient = raw + ridge * coefficients
-        self.reduced_gradient = reduced + ridge * coefficients
+        self.value = float(self.loss + on_offsets + (ridge * coefficients / 2 + loss.tilt) @ coefficients)
+        self.coefficient_gradient = raw + ridge * coefficients + loss.tilt
+        self.reduced_gradient = reduced + ridge * coefficients + loss.tilt
         self.schur = schur + np.diag(ridge)
+        return self
 
     def largest_offset_step(self) -> float:
         """The furthest that an offset would move on its own.
@@ -84,17 +86,17 @@ class Expansion:
             )
         )
 
-    def step(self, forcing: float) -> tuple[np.ndarray, np.ndarray]:
+    def step(self, forcing: float) -> Lane[tuple[np.ndarray, np.ndarray]]:
         """The change of W and of b, solved until the residual has shrunk by `forcing`.
 
         The caller may first add the terms of a convex quadratic to the gradients and to `schur`.
         """
-        on_coefficients, on_offsets, descent = self._conjugate_gradients(forcing)
+        on_coefficients, on_offsets, descent = yield from self._conjugate_gradients(forcing)
         if (length := self._line_search(on_coefficients, on_offsets, descent)) < 1:
             return length * on_coefficients, length * on_offsets
         return on_coefficients, on_offsets
 
-    def _conjugate_gradients(self, forcing: float) -> tuple[np.ndarray, np.ndarray, float]:
+    def _conjugate_gradients(self, forcing: float) -> Lane[tuple[np.ndarray, np.ndarray, float]]:
         """The step, and step' H step, which is also minus its product with the gradient."""
         _, rows, _, edges, _, free = self.problem
         chunks, schur_inverse = self.chunks, np.linalg.inv(damped(self.schur))
@@ -122,12 +124,12 @@ class Expansion:
                 beta, residual[n], inverse[n], p[n], mp[n], n.start, rows[r], coupling[r], moved
             )
 
-        def product(n: slice, _: slice) -> float:
-            return float(passes.hessian_product(edges.inner.rows_times(n, p), self.lam, p[n], mp[n], hp[n]))
+        def product(n: slice, _: slice, neighbor_sum: np.ndarray) -> float:
+            return float(passes.hessian_product(neighbor_sum, self.lam, p[n], mp[n], hp[n]))
 
         length, descent, last, goal = 0.0, 0.0, np.inf, 0.0
         for _ in range(_MOST_ITERATIONS):
-            norm, taken = chunks.sums(advance)
+            norm, taken = totals(chunks.map(advance))
             w_step, w_residual = w_step + length * w_p, w_residual - length * w_mp
             solved = schur_inverse @ (w_residual - taken)
             norm += solved @ (w_residual - taken)
@@ -137,7 +139,7 @@ class Expansion:
             beta, last = float(norm / last), norm
             chunks.map(redirect)
             w_p, w_mp = solved + beta * w_p, w_residual + beta * w_mp
-            curvature = sum(chunks.map(product)) + w_p @ w_mp
+            curvature = sum((yield Product(p, product))) + w_p @ w_mp
             if not curvature > 0:  # Rounding, in a singular problem.
                 break
             length = float(norm / curvature)

@@ -1,0 +1,116 @@
+"""Cross-fitting: each labelled node's offset from a fit that did not see its label.
+
+A node's own offset has absorbed its label, so nothing that is judged by it can be trusted. Its left-out offset can.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdcm_dask.fitting.folds import assign_folds
+from sdcm_dask.fitting.spec import Spec
+from sdcm_dask.fitting.training_data import Training
+from sdcm_dask.kernels.family import Family, Loss
+from sdcm_dask.kernels.problem import Penalty, Problem
+from sdcm_dask.runtime.progress import Progress
+from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.solvers.admm.algorithm import Point, Solution, Variant, solve_variants
+from sdcm_dask.solvers.admm.consensus import Stop
+from sdcm_dask.solvers.problems import mean_outcome
+
+FOLDS = 8
+FEWEST_FOLDS = 3
+FOLD_TOL = 1e-3
+"""The folds' offsets only feed a regression, so they need fewer digits than the fit's own."""
+
+
+@dataclass(frozen=True)
+class FoldedProblems:
+    """The blocks' problems, with the fold of each of their rows."""
+
+    tasks: Tasks
+    family: Family
+    problems: list[Handle]
+    folds: list[Handle]
+    count: int
+    terms: int
+    """With the intercept."""
+
+    def hiding(self, fold: int) -> list[Handle]:
+        """The problems without one fold's labels."""
+        return self.tasks.map("hide-fold", _without_fold, self.problems, self.folds, fold=fold)
+
+    def cold_start(self, problems: list[Handle]) -> Point:
+        return Point(
+            np.append(self.family.start(mean_outcome(self.tasks, problems)), np.zeros(self.terms - 1))
+        )
+
+    def fits(self, penalty: Penalty, stop: Stop, starts: list[Point] | None = None) -> Iterator[Solution]:
+        """Fit with each fold hidden, as lanes. Starts must not have seen the fold either, and by default are cold."""
+
+        def variant(fold: int) -> Variant:
+            losses = self.tasks.map("hide-fold", _loss_without, self.problems, self.folds, fold=fold)
+            return Variant(losses, starts[fold] if starts else self.cold_start(self.hiding(fold)))
+
+        return solve_variants(self.tasks, self.problems, map(variant, range(self.count)), penalty, stop)
+
+    def keep_left_out(self, kept: list[Handle] | None, fold: int, offsets: list[Handle]) -> list[Handle]:
+        """Add one fold's left-out offsets to those `kept` so far, which have a value for each row."""
+        earlier = kept or [None] * len(self.problems)
+        return self.tasks.map(
+            "left-out-offsets", _kept, self.problems, self.folds, earlier, offsets, fold=fold
+        )
+
+
+@dataclass(frozen=True)
+class CrossFit:
+    """`left_out` has each block's left-out offsets, one for each row of its problem."""
+
+    folded: FoldedProblems
+    left_out: list[Handle]
+    converged: bool
+
+
+def fold_problems(spec: Spec, training: Training, folds: int, draw: int) -> FoldedProblems:
+    """Split the labels into `folds`, or into fewer if a class has fewer labels. `draw` tells splits apart."""
+    tasks, store, (problems, _) = training.tasks, training.store, training.problems(spec)
+    by_node, count = assign_folds(tasks, store, training.hidden, folds, (spec.seed, 0, draw), FEWEST_FOLDS)
+    by_row = tasks.map("fold-rows", _on_rows, problems, by_node)
+    return FoldedProblems(tasks, spec.family, problems, by_row, count, 1 + len(store.recipe.encoding.terms))
+
+
+def fold_stop(spec: Spec) -> Stop:
+    """Under a large lam the offsets are small, and the calibration stretches them, so they need more digits."""
+    return Stop(max(spec.tol, FOLD_TOL / max(spec.penalty.lam, 1)), spec.max_rounds)
+
+
+def cross_fit(spec: Spec, folded: FoldedProblems, title: str | None = None) -> CrossFit:
+    left_out, converged = None, True
+    with Progress(title, folded.count) as progress:
+        for fold, solution in enumerate(folded.fits(spec.penalty, fold_stop(spec))):
+            left_out, converged = (
+                folded.keep_left_out(left_out, fold, solution.offsets),
+                converged and solution.converged,
+            )
+            progress.step(f"{fold + 1} of {folded.count} folds done")
+    return CrossFit(folded, left_out or [], converged)
+
+
+def _on_rows(problem: Problem, values: np.ndarray) -> np.ndarray:
+    return values[problem.rows]
+
+
+def _loss_without(problem: Problem, folds: np.ndarray, fold: int) -> Loss:
+    """Weights of 0 hide the labels, so that all folds share the terms and the edges."""
+    return problem.labels._replace(weights=problem.labels.weights * (folds != fold))
+
+
+def _without_fold(problem: Problem, folds: np.ndarray, fold: int) -> Problem:
+    return problem._replace(loss=_loss_without(problem, folds, fold))
+
+
+def _kept(
+    problem: Problem, folds: np.ndarray, earlier: np.ndarray | None, offsets: np.ndarray, fold: int
+) -> np.ndarray:
+    return np.where(folds == fold, offsets[problem.rows], 0.0 if earlier is None else earlier)

@@ -1,0 +1,134 @@
+"""One adjacency from several kinds of link: the edge table's kinds, and each link table's shared values."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.graph.adjacency import Adjacency, Shard, build_adjacency, read_shard, shard_bounds
+from sdcm_dask.graph.store import PLAIN_KIND, Kind
+from sdcm_dask.linking.value_nodes import LinkTable, read_value_nodes
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.arrays import save_arrays
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.audit import Findings
+from sdcm_dask.tables.check import CheckedTables
+from sdcm_dask.tables.columns import MAX_NODES, listed
+from sdcm_dask.tables.node_numbering import NodePart
+from sdcm_dask.tables.options import option
+
+MAX_KINDS = 32
+
+
+class KindFiles(NamedTuple):
+    """One kind's edges, as Parquet files with `src`, `dst` and perhaps `weight`, and its number of shared values."""
+
+    name: str
+    paths: list[str]
+    values: int = 0
+
+
+class Linked(NamedTuple):
+    """All the edges of a graph. Shared values are numbered after the nodes, in the parts `values`."""
+
+    kinds: list[KindFiles]
+    values: list[NodePart]
+    size: int
+    rows: int
+    named: bool
+    """Whether the user gave kinds or links."""
+
+
+def read_kinds(
+    tasks: Tasks, checked: CheckedTables, links: dict[str, LinkTable], folder: str, findings: Findings
+) -> Linked:
+    """Split the checked edges by kind, and read the link tables."""
+    paths, rows = [part.path for part in checked.edge_parts], sum(part.rows for part in checked.edge_parts)
+    kinds = [KindFiles(PLAIN_KIND, paths)] if paths or not links else []
+    if checked.options.kind and paths:
+        kinds = _split_by_kind(tasks, paths, checked.options.kind)
+    names = [*(kind.name for kind in kinds), *links]
+    if len(set(names)) < len(names) or len(names) > MAX_KINDS:
+        raise InputError(
+            f"The kinds of link are {listed(names, 40)}. Give at most {MAX_KINDS}, each with its own name."
+        )
+    values, size = list[NodePart](), checked.n_nodes
+    for number, (name, link) in enumerate(links.items()):
+        with findings.collecting():
+            found = read_value_nodes(tasks, name, link, checked, size, f"{folder}/{number}", findings)
+            kinds.append(KindFiles(name, found.edges, sum(part.rows for part in found.values)))
+            values, size, rows = values + found.values, size + kinds[-1].values, rows + found.rows
+    findings.stop_if_refused()
+    if size > MAX_NODES:
+        raise InputError(
+            f"Nodes and shared values number {size:,}, and the limit is {MAX_NODES:,}. Split the graph."
+        )
+    return Linked(kinds, values, size, rows, bool(links or checked.options.kind))
+
+
+def join_kinds(tasks: Tasks, linked: Linked, folder: str) -> tuple[Adjacency, tuple[Kind, ...]]:
+    """Merge the repeats within each kind. Two nodes that several kinds link keep an edge for each."""
+    bounds = shard_bounds(linked.size, 2 * linked.rows)
+    each = [
+        build_adjacency(tasks, kind.paths, bounds, f"{folder}/{k}") for k, kind in enumerate(linked.kinds)
+    ]
+    if not linked.named:
+        return each[0], ()
+    weighted, shards = (
+        any(one.weighted for one in each),
+        [f"{folder}/shard-{k}" for k in range(len(bounds) - 1)],
+    )
+    sources = list(zip(*(one.shards for one in each), strict=True))
+    weights = np.sum(tasks.run("join-kinds", _join_shards, sources, shards, weighted=weighted), axis=0)
+    for k in range(len(each)):
+        files.remove(f"{folder}/{k}")
+    kinds = tuple(
+        Kind(kind.name, one.ends // 2, float(weight / one.ends) if one.ends else 1.0, kind.values)
+        for kind, one, weight in zip(linked.kinds, each, weights, strict=True)
+    )
+    joined = replace(
+        each[0], ends=sum(one.ends for one in each), weighted=weighted, shards=shards, has_kinds=len(each) > 1
+    )
+    return joined, kinds
+
+
+def _split_by_kind(tasks: Tasks, paths: list[str], column: str) -> list[KindFiles]:
+    names = sorted({name for found in tasks.run("find-kinds", _kinds_in, paths) for name in found})
+    if len(names) > MAX_KINDS:
+        raise InputError(
+            f"The edge table, column {column!r}, has more than {MAX_KINDS} kinds ({listed(names)}). Group them, or "
+            f"name another column in {option('kind')}."
+        )
+    written = tasks.run("split-kinds", _split, paths, names=names)
+    return [KindFiles(name, [found[name] for found in written if name in found]) for name in names]
+
+
+def _kinds_in(path: str) -> list[str]:
+    return list(pc.unique(files.read_parquet(path, ["kind"])[0]).slice(0, MAX_KINDS + 1).to_pylist())
+
+
+def _split(path: str, names: list[str]) -> dict[str, str]:
+    edges, written = files.read_parquet(path), {}
+    for number, name in enumerate(names):
+        if len(own := edges.filter(pc.equal(edges["kind"], name)).drop_columns("kind")):
+            written[name] = f"{path}.kind-{number}"
+            files.write_parquet(own, written[name])
+    return written
+
+
+def _join_shards(sources: tuple[str, ...], path: str, weighted: bool) -> list[float]:
+    """Write one shard from each kind's, and beside it the kind of each end. Returns each kind's sum of weights."""
+    shards = list(map(read_shard, sources))
+    order = np.argsort(
+        np.concatenate([one.sources().astype(np.int64) << 32 | one.indices for one in shards]), kind="stable"
+    )
+    weights = np.concatenate([one.weights_or_ones() for one in shards])[order] if weighted else np.empty(0)
+    indices = np.concatenate([one.indices for one in shards])[order]
+    save_arrays(
+        Shard(shards[0].start, np.sum([one.indptr for one in shards], axis=0), indices, weights), path
+    )
+    kinds = np.repeat(np.arange(len(shards), dtype=np.uint8), [len(one.indices) for one in shards])
+    save_arrays(kinds[order], f"{path}.kinds")
+    return [float(one.weights.sum() if len(one.weights) else len(one.indices)) for one in shards]

@@ -1,0 +1,272 @@
+"""Make each value that several accounts share a node, linked to those accounts.
+
+Edges then number as the rows of the link table do, however many accounts share a value.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.linking.shared_values import BUCKET_ROWS, LinkKind, column_text, link_columns
+from sdcm_dask.rules import FLAG, LIST, TEXT
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.audit import Findings, run_reading
+from sdcm_dask.tables.check import CheckedTables
+from sdcm_dask.tables.columns import counted, listed
+from sdcm_dask.tables.node_index import NodeIndex
+from sdcm_dask.tables.node_numbering import NodePart
+from sdcm_dask.tables.options import MissingWords, option
+from sdcm_dask.tables.parse import cells
+from sdcm_dask.tables.parse.ids import id_buckets
+from sdcm_dask.tables.read.partitions import Partition
+from sdcm_dask.tables.read.sources import open_source
+from sdcm_dask.tables.settings import TABLE, read_settings
+
+_KEYS = {"table": TABLE.as_required(), "id": TEXT, "value": TEXT, "ignore": LIST, "fold": FLAG}
+_CROWDED_SHARE, _CROWDED_ACCOUNTS = 0.2, 100
+
+
+@dataclass(frozen=True)
+class LinkReading:
+    """How a link table is read: its columns, the values that link nobody, and whether case and spaces are folded."""
+
+    id: str | None = None
+    value: str | None = None
+    ignore: tuple[str, ...] = ()
+    fold: bool = False
+
+
+class LinkTable(NamedTuple):
+    table: Any
+    reading: LinkReading
+
+
+class ValueNodes(NamedTuple):
+    """One kind's shared values as parts with `kind` and `value`, and its edges as files with `src` and `dst`."""
+
+    values: list[NodePart]
+    edges: list[str]
+    rows: int
+    """The number of edges."""
+
+
+class _Grouped(NamedTuple):
+    """What one bucket held. `alike` are spellings of one value, and `largest` counts the most shared one."""
+
+    values: int
+    edges: int
+    foldable: int
+    alike: list[str]
+    largest: tuple[int, str]
+
+
+def link_tables(links: Any, earlier: Mapping[str, LinkReading]) -> dict[str, LinkTable]:
+    """Check the user's `links`, sorted by name. Settings that are not given are the `earlier` ones."""
+    if links is None:
+        return {}
+    if not isinstance(links, Mapping) or not all(isinstance(name, str) and name.strip() for name in links):
+        raise InputError(
+            f"{option('links')} names each kind of link with its table: {{'device': 'devices.csv'}}."
+        )
+    findings, found = Findings(), {}
+    for name in sorted(links):
+        section = links[name] if isinstance(links[name], Mapping) else {"table": links[name]}
+        settings = read_settings(section, _KEYS, f"The link {name!r}", findings)
+        table, given = (
+            settings.pop("table"),
+            {key: value for key, value in settings.items() if value is not None},
+        )
+        reading = earlier.get(name, LinkReading())
+        given["ignore"] = tuple(dict.fromkeys([*reading.ignore, *map(str, given.get("ignore", ()))]))
+        found[name] = LinkTable(table, replace(reading, **given))
+    findings.stop_if_refused()
+    return found
+
+
+def read_value_nodes(
+    tasks: Tasks,
+    name: str,
+    link: LinkTable,
+    checked: CheckedTables,
+    first: int,
+    folder: str,
+    findings: Findings,
+) -> ValueNodes:
+    """Number one kind's shared values from `first` on, in files under `folder`, and report what is skipped."""
+    reading, id = link.reading, link.reading.id or str(checked.options.id)
+    source = open_source(link.table, f"{name} table", tasks, expected=[id, *filter(None, [reading.value])])
+    if (columns := link_columns(source, LinkKind(name, None, id, reading.value, 1, 0, ()), findings)) is None:
+        return ValueNodes([], [], 0)
+    partitions = source.partitions(f"{folder}/staging", tasks, findings)
+    buckets = max(1, math.ceil(sum(partition.rows for partition in partitions) / BUCKET_ROWS))
+    prefixes = [f"{folder}/spread/{k}" for k in range(len(partitions))]
+    shared = {
+        "title": source.title,
+        "columns": columns,
+        "reading": reading,
+        "index": checked.index,
+        "buckets": buckets,
+    }
+    scattered = run_reading(tasks, "spread-values", _scatter, partitions, prefixes, **shared)
+    counts = sum((counts for _, counts, _ in scattered), Counter[str]())
+    strangers = [account for _, _, accounts in scattered for account in accounts]
+    _report_skipped(counts, strangers, source.title, columns, checked.options.unknown, findings)
+
+    spread = [path for paths, _, _ in scattered for path in paths]
+    places = [f"{folder}/{k}" for k in range(buckets if spread else 0)]
+    groups = tasks.run(
+        "group-values", _group, range(len(places)), places, spread=spread, name=name, fold=reading.fold
+    )
+    _report_values(groups, name, source.title, columns[1], reading, checked.n_nodes, findings)
+    starts = first + np.cumsum([0, *(group.values for group in groups)])
+    parts = [
+        NodePart(f"{place}/values", int(start), group.values)
+        for place, start, group in zip(places, starts, groups, strict=False)
+        if group.values
+    ]
+    edges = tasks.run("number-values", _number, parts)
+    for done in ("staging", "spread"):
+        files.remove(f"{folder}/{done}")
+    return ValueNodes(parts, edges, sum(group.edges for group in groups))
+
+
+def _folded(text: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(pc.utf8_lower(text), r"[\s\p{Z}]+", "")
+
+
+def _scatter(
+    partition: Partition,
+    prefix: str,
+    title: str,
+    columns: tuple[str, str],
+    reading: LinkReading,
+    index: NodeIndex,
+    buckets: int,
+) -> tuple[list[str], Counter[str], list[str]]:
+    """Write (value, node) rows into buckets by folded value. Returns the files, counts, and some unknown accounts."""
+    paths: list[str] = []
+    counts: Counter[str] = Counter()
+    strangers: list[str] = []
+    for table in partition.read(columns):
+        account, value = (column_text(table, column, title) for column in columns)
+        value = cells.to_nfc(cells.present_text(value, MissingWords(reading.ignore)))
+        folded = _folded(value)
+        if reading.fold and reading.ignore:
+            value = cells.blank_out(value, pc.is_in(folded, _folded(pa.array(reading.ignore))))
+        node, named = index.lookup(account), cells.mask(account.is_valid())
+        used = (node >= 0) & cells.mask(value.is_valid())
+        unknown = named & (node < 0)
+        counts.update(
+            rows=len(table),
+            without_id=int((~named).sum()),
+            unknown=int(unknown.sum()),
+            blank=int((node >= 0).sum() - used.sum()),
+        )
+        strangers = strangers or cells.examples(account.filter(unknown))
+        if used.any():
+            paths.append(f"{prefix}-{len(paths)}")
+            uses = pa.table({"value": value, "node": node}).filter(used)
+            write_buckets(uses, id_buckets(folded.filter(used), buckets), buckets, paths[-1])
+    return paths, counts, strangers
+
+
+def _group(bucket: int, place: str, spread: list[str], name: str, fold: bool) -> _Grouped:
+    """Write the bucket's values that have two or more accounts, in sort order, and the edges to them."""
+    uses = read_bucket(spread, bucket)
+    if not len(uses):
+        return _Grouped(0, 0, 0, [], (0, ""))
+    coded = pc.dictionary_encode(cells.flat(uses["value"]))
+    order = pc.sort_indices(coded.dictionary).to_numpy()
+    spellings, code = coded.dictionary.take(order), np.argsort(order)[coded.indices.to_numpy()]
+    same = pc.dictionary_encode(_folded(spellings)).indices.to_numpy()
+    _, firsts, variants = np.unique(same, return_index=True, return_counts=True)
+    if fold:  # A value takes the first of its spellings.
+        code = firsts[same][code]
+    pairs = np.unique(code.astype(np.int64) << 32 | uses["node"].to_numpy())
+    value, node = pairs >> 32, pairs.astype(np.int32)
+    accounts = np.bincount(value, minlength=len(spellings))
+    shared = accounts > 1
+    if shared.any():
+        number, kept = np.cumsum(shared, dtype=np.int32) - 1, shared[value]
+        files.write_parquet(
+            pa.table({"kind": pa.repeat(name, int(shared.sum())), "value": spellings.filter(shared)}),
+            f"{place}/values",
+        )
+        files.write_parquet(
+            pa.table({"src": node[kept], "dst": number[value[kept]]}), f"{place}/values-edges"
+        )
+    alike = spellings.filter(same == variants.argmax()).to_pylist()[:3]
+    largest = int(accounts.max()), spellings[int(accounts.argmax())].as_py()
+    return _Grouped(int(shared.sum()), int(accounts[shared].sum()), int((variants > 1).sum()), alike, largest)
+
+
+def _number(part: NodePart) -> str:
+    """Write a part's edges again, with the values' numbers in the whole graph."""
+    edges = files.read_parquet(f"{part.path}-edges")
+    numbered = edges.set_column(1, "dst", [edges["dst"].to_numpy() + np.int32(part.start)])
+    files.write_parquet(numbered, path := f"{part.path}-numbered")
+    return path
+
+
+def _report_skipped(
+    counts: Counter[str],
+    strangers: list[str],
+    title: str,
+    columns: tuple[str, str],
+    unknown: str,
+    findings: Findings,
+) -> None:
+    id, value = columns
+    absent = (
+        f"{counted(counts['unknown'], 'row')} whose {id!r} is not in the node table ({listed(strangers, 3)})"
+    )
+    if counts["unknown"] and (unknown != "drop" or 2 * counts["unknown"] > counts["rows"]):
+        findings.refuse(
+            f"{title} has {absent}. Write the ids as the node table does, and give each of them a row there."
+        )
+    skipped = [
+        text
+        for count, text in (
+            (counts["blank"], f"{counted(counts['blank'], 'row')} whose {value!r} is blank or ignored"),
+            (counts["without_id"], f"{counted(counts['without_id'], 'row')} whose {id!r} is blank"),
+            (counts["unknown"], absent),
+        )
+        if count
+    ]
+    if skipped:
+        findings.notice(f"{title}: skipped {'; '.join(skipped)}.")
+
+
+def _report_values(
+    groups: list[_Grouped],
+    name: str,
+    title: str,
+    column: str,
+    reading: LinkReading,
+    nodes: int,
+    findings: Findings,
+) -> None:
+    if not any(group.values for group in groups):
+        findings.notice(f"{title} links no accounts: no {column!r} is shared by two of them.")
+    if not reading.fold and (foldable := sum(group.foldable for group in groups)):
+        alike = next(group.alike for group in groups if group.foldable)
+        findings.notice(
+            f"{title}, column {column!r}, has {counted(foldable, 'value')} in spellings that differ only in case or "
+            f"spaces ({listed(alike)}), which were kept apart. To join them, pass --fold-values (in Python, "
+            f"'fold': True for {name!r})."
+        )
+    accounts, value = max((group.largest for group in groups), default=(0, ""))
+    if accounts >= max(_CROWDED_ACCOUNTS, _CROWDED_SHARE * nodes):
+        findings.notice(
+            f"{title}, column {column!r}, has {listed([value])} for {accounts:,} of the {nodes:,} nodes. If it is a "
+            f"placeholder, list it in --ignore-values (in Python, 'ignore' for {name!r})."
+        )

@@ -1,0 +1,118 @@
+"""The labelled neighbours of a few nodes, linked directly or through a shared value."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sdcm_dask.graph.block_edges import exchange
+from sdcm_dask.graph.lookup import NodeEdges, by_block, edges_of, is_value, take, value_names
+from sdcm_dask.graph.store import Store, column
+from sdcm_dask.results.result import Result
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.tasks import Handle, Tasks
+
+_UNSEEN = -1
+_COUNTS = ["negative", "positive"]
+
+
+class Neighborhoods(NamedTuple):
+    """Frames whose index numbers the nodes asked about. `counts` has a row for each, `links` for each shared value."""
+
+    counts: pd.DataFrame
+    neighbors: pd.DataFrame
+    links: pd.DataFrame
+
+
+def neighborhoods(
+    tasks: Tasks, store: Store, result: Result, positions: np.ndarray, most: int
+) -> Neighborhoods:
+    """A neighbour counts once for each edge or shared value that links it. `most` of them are listed for a node."""
+    seen = exchange(
+        tasks, tasks.map("seen-labels", _seen_labels, store.numbers, result.score_parts(), store=store)
+    )
+    counts, edges = _around(tasks, store, seen, positions, most)
+    links, edges = edges[edges["is_value"]], edges[~edges["is_value"]].assign(value=None)
+    values = pd.unique(links["neighbor"])
+    at_values, through = _around(tasks, store, seen, values, most + 1)
+    at_values["value"] = value_names(tasks, store, values).to_pylist() if len(values) else []
+    links = links[["which", "kind"]].join(
+        at_values.iloc[pd.Index(values).get_indexer(links["neighbor"])]
+        .reset_index(names="number")
+        .set_axis(links.index)
+    )
+    for outcome, name in enumerate(_COUNTS):
+        links[name] -= counts["own"].to_numpy()[links["which"]] == outcome
+    through = links[["which", "number", "value", "others"]].merge(through.rename(columns={"which": "number"}))
+    through = through[through["neighbor"] != positions[through["which"]]].assign(
+        weight=lambda rows: 1 / (rows["others"] - 1)
+    )
+    counts = counts[_COUNTS].add(links.groupby("which")[_COUNTS].sum(), fill_value=0).astype(int)
+
+    edges = pd.concat([edges, through[edges.columns]]) if len(through) else edges
+    edges = edges.sort_values(["which", "positive", "weight"], ascending=[True, False, False], kind="stable")
+    edges, labels, kinds = (
+        edges.groupby("which").head(most).set_index("which"),
+        result.recipe.outcome,
+        np.array(store.kind_names),
+    )
+    table = (
+        take(tasks, store, store.parts("nodes"), edges["neighbor"].to_numpy(), ["id"])
+        .rename_columns(["neighbor"])
+        .to_pandas()
+    )
+    table["label"] = pd.Series([labels.negative, labels.positive]).take(edges["positive"].astype(int)).array
+    table = table.set_axis(edges.index).assign(positive=edges["positive"].array, weight=edges["weight"].array)
+    if store.kinds:
+        table = table.assign(kind=kinds[edges["kind"]], value=edges["value"].array)
+    links = links.assign(kind=kinds[links["kind"]], others=links["others"] - 1).set_index("which")
+    links = links.sort_values(["which", "positive", "others"], ascending=[True, False, True], kind="stable")
+    return Neighborhoods(counts, table, links[["kind", "value", "others", "positive", "negative"]])
+
+
+def _around(
+    tasks: Tasks, store: Store, seen: Handle, positions: np.ndarray, most: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """For each position, its counts; and its edges to shared values and to its first `most` labelled neighbours."""
+    blocks, rows, order = by_block(store, positions)
+    found = tasks.run("labelled-neighbours", _labeled_edges, blocks, rows, seen=seen, store=store, most=most)
+    asked, firsts = np.argsort(order), np.cumsum([0, *map(len, rows)])
+    edges = [
+        table.assign(which=asked[first + table["which"]])
+        for (_, table), first in zip(found, firsts, strict=False)
+    ]
+    return pd.concat([counts for counts, _ in found]).iloc[order].reset_index(drop=True), pd.concat(
+        edges, ignore_index=True
+    )
+
+
+def _seen_labels(block: int, scores: str, store: Store) -> np.ndarray:
+    seen = column(files.read_parquet(scores, ["labeled"]), "labeled")
+    outcomes = np.where(seen, store.outcomes(block), _UNSEEN).astype(np.int8)
+    return np.pad(outcomes, (0, store.blocks[block].values), constant_values=_UNSEEN)
+
+
+def _labeled_edges(
+    block: int, rows: np.ndarray, seen: np.ndarray, store: Store, most: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    edges = edges_of(block, rows, store)
+    labeled = edges.where(seen[edges.neighbor] != _UNSEEN)
+    positive = seen[labeled.neighbor] > 0
+    counts = pd.DataFrame(
+        np.bincount(2 * labeled.which + positive, minlength=2 * len(rows)).reshape(-1, 2), columns=_COUNTS
+    )
+    counts["others"], counts["own"] = (
+        np.bincount(edges.which, minlength=len(rows)),
+        seen[rows + store.blocks[block].start],
+    )
+    order = np.lexsort((-labeled.weight, ~positive, labeled.which))
+    first = labeled.where(
+        order[np.arange(len(order)) - np.searchsorted(labeled.which[order], labeled.which[order]) < most]
+    )
+    kept = NodeEdges(
+        *map(np.concatenate, zip(first, edges.where(is_value(store, edges.neighbor)), strict=True))
+    )
+    table = pd.DataFrame(kept._asdict()).assign(
+        positive=seen[kept.neighbor] > 0, is_value=np.arange(len(kept.which)) >= len(first.which)
+    )
+    return counts, table
