@@ -5,7 +5,7 @@ BIN := .venv/bin
 
 demo: .venv/.installed
 	$(BIN)/sdcm fit data_samples/accounts/nodes.parquet data_samples/accounts/edges.parquet \
-		--id account_id --label is_fraud --out out/demo
+		--id account_id --label is_fraud --lam auto --out out/demo
 
 test: .venv/.installed-test
 	$(BIN)/ruff check .
