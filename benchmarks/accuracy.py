@@ -1,24 +1,28 @@
-"""Test ROC-AUC on public graphs, as the mean and standard deviation over ten splits.
+"""Test ROC-AUC and average precision on public graphs, as means over their splits.
 
 python -m benchmarks.accuracy [--data NAME ...] [--splits N]
 
-Models learn from the training half alone. Settings come from the validation quarter or inner cross-validation.
+Models learn from the training labels alone, and have one setting for every graph.
 """
 
 import argparse
 from pathlib import Path
 
 import pandas as pd
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import average_precision_score, roc_auc_score
 from sklearn.model_selection import train_test_split
 
 import sdcm_dask as sdcm
 from benchmarks import public_data
-from pipelines.boost_existing_model import boost, by_id
+from benchmarks.tree_peers import lightgbm_probabilities
 
 SPLITS = 10
-LAMS = (10, 3, 1, 0.3, 0.1, 0.03)
-RICH = "LLGR, two hops and splines"
+PEERS = ["LightGBM", "LightGBM with neighbour means", "LLGR(lam='auto')"]
+
+
+def by_id(frame) -> pd.DataFrame:
+    """A Dask DataFrame whose first column is the id, in memory and in the order of the ids."""
+    return frame.compute().set_index(frame.columns[0]).sort_index()
 
 
 def make_splits(folder: Path, labels: pd.Series, count: int = SPLITS) -> list[pd.Series]:
@@ -34,52 +38,43 @@ def make_splits(folder: Path, labels: pd.Series, count: int = SPLITS) -> list[pd
     return splits
 
 
-def probabilities(model: sdcm.LLGR | sdcm.Logit, graph: sdcm.Graph, split: pd.Series) -> pd.Series:
+def probabilities(model, graph: sdcm.Graph, split: pd.Series) -> pd.Series:
     model.fit(graph, hide=split.index[split != "train"])
     return by_id(model.predict_proba())["probability"]
 
 
-def roc_auc(probability: pd.Series, labels: pd.Series, split: pd.Series, part: str) -> float:
-    ids = split.index[split == part]
-    return 100 * roc_auc_score(labels.loc[ids], probability.loc[ids])
-
-
 def evaluate(folder: Path, count: int = SPLITS) -> pd.DataFrame:
-    """Test ROC-AUC in percent, with a row for each split and a column for each model."""
-    plain = public_data.prepare(folder)
-    hops = public_data.prepare(folder, neighbor_hops=2)
-    rich = public_data.prepare(folder, neighbor_hops=2, splines=True)
-    labels, rows = by_id(plain.labels()).iloc[:, 0], []
+    """`roc_auc` and `average_precision` in percent, with a row for each `model` and split."""
+    graph, rows = public_data.prepare(folder), []
+    tables = by_id(graph.features()), by_id(public_data.prepare(folder, neighbor_hops=2).features())
+    labels = by_id(graph.labels()).iloc[:, 0].dropna()
     for split in make_splits(folder, labels, count):
-        candidates = [probabilities(sdcm.LLGR(lam), rich, split) for lam in LAMS]
-        models = {
-            "Logit": probabilities(sdcm.Logit(), plain, split),
-            "LLGR": probabilities(sdcm.LLGR(), plain, split),
-            RICH: max(candidates, key=lambda p, split=split: roc_auc(p, labels, split, "valid")),
-            **boost(hops, split.index[split != "train"])[1],
+        seen, truth = (labels[split.index[split == part]] for part in ("train", "test"))
+        found = {"Logit": probabilities(sdcm.Logit(), graph, split)}
+        found |= {
+            name: lightgbm_probabilities(table, seen) for name, table in zip(PEERS, tables, strict=False)
         }
-        rows.append({name: roc_auc(p, labels, split, "test") for name, p in models.items()})
-    return pd.DataFrame(rows)
-
-
-def describe(scores: pd.DataFrame) -> pd.Series:
-    scores = scores.assign(**{"gain over the trees": scores["trees + LLGR"] - scores["trees"]})
-    cells = scores.apply(lambda column: f"{column.mean():.2f} +/- {column.std():.2f}")
-    cells["splits with a gain"] = f"{(scores['gain over the trees'] > 0).sum()} of {len(scores)}"
-    return cells
+        found[PEERS[-1]] = probabilities(sdcm.LLGR(lam="auto"), graph, split)
+        found["Boosted"] = probabilities(sdcm.Boosted(), graph, split)
+        rows += [
+            (
+                name,
+                *(100 * score(truth, p[truth.index]) for score in (roc_auc_score, average_precision_score)),
+            )
+            for name, p in found.items()
+        ]
+    return pd.DataFrame(rows, columns=["model", "roc_auc", "average_precision"])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument(
-        "--data", nargs="+", choices=public_data.OPTIONS, default=list(public_data.OPTIONS)[:3]
-    )
+    parser.add_argument("--data", nargs="+", choices=public_data.OPTIONS, default=list(public_data.OPTIONS))
     parser.add_argument("--splits", type=int, choices=range(2, SPLITS + 1), default=SPLITS, metavar="N")
     arguments = parser.parse_args()
-    folders = filter(None, map(public_data.find, arguments.data))
-    if columns := {folder.name: describe(evaluate(folder, arguments.splits)) for folder in folders}:
-        print(f"Test ROC-AUC in %: mean +/- standard deviation over {arguments.splits} splits")
-        print(pd.DataFrame(columns).to_string())
+    for folder in filter(None, map(public_data.find, arguments.data)):
+        by_model = evaluate(folder, arguments.splits).groupby("model", sort=False)
+        print(f"{folder.name}, {by_model.size().iloc[0]} splits")
+        print(by_model.agg(["mean", "std"]).round(2).to_string(), flush=True)
 
 
 if __name__ == "__main__":

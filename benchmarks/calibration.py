@@ -14,8 +14,7 @@ from sklearn.metrics import average_precision_score, log_loss
 
 import sdcm_dask as sdcm
 from benchmarks import public_data
-from benchmarks.accuracy import make_splits, probabilities
-from pipelines.boost_existing_model import by_id
+from benchmarks.accuracy import by_id, make_splits, probabilities
 
 MODELS = {"Logit": sdcm.Logit(), "LLGR": sdcm.LLGR(), "auto": sdcm.LLGR(lam="auto")}
 

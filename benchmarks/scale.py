@@ -25,6 +25,7 @@ RUNS = {
     "10M/100M": ("10M/100M", LIMITED),
     "one-block": ("3M/30M", "--blocks 1"),
     "lcgr": ("3M/30M", f"{LIMITED} --model lcgr --classes 2"),
+    "boosted": ("3M/30M", f"{LIMITED} --model boosted"),
     "intervals": ("3M/30M", f"{LIMITED} --neighbor-hops 1 --intervals"),
     "star": ("star", LIMITED),
     "one-value": ("1M/10M", f"{LIMITED} --lam auto --links"),

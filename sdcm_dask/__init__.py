@@ -11,13 +11,14 @@ if TYPE_CHECKING:
     from sdcm_dask.graph.graph import Graph, open_graph
     from sdcm_dask.graph.prepare import prepare
     from sdcm_dask.linking.accounts import link_accounts
-    from sdcm_dask.models.estimators import LCGR, LLGR, LatentClassLogit, Logit, load_model
+    from sdcm_dask.models.estimators import LCGR, LLGR, Boosted, LatentClassLogit, Logit, load_model
     from sdcm_dask.models.selection import compare, cross_validate, lam_path
     from sdcm_dask.nightly.job import run_nightly
 
 __all__ = [
     "LCGR",
     "LLGR",
+    "Boosted",
     "ConvergenceWarning",
     "Graph",
     "InputError",
@@ -38,7 +39,7 @@ _HOMES = {
     "errors": ("ConvergenceWarning", "InputError", "InputWarning"),
     "graph.graph": ("Graph", "open_graph"),
     "graph.prepare": ("prepare",),
-    "models.estimators": ("LCGR", "LLGR", "LatentClassLogit", "Logit", "load_model"),
+    "models.estimators": ("Boosted", "LCGR", "LLGR", "LatentClassLogit", "Logit", "load_model"),
     "models.selection": ("compare", "cross_validate", "lam_path"),
     "nightly.job": ("run_nightly",),
     "linking.accounts": ("link_accounts",),

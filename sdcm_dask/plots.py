@@ -26,6 +26,7 @@ __all__ = [
     "coefficients",
     "convergence",
     "cross_validation",
+    "importance",
     "network",
     "network_by_lam",
     "precision_recall",
@@ -164,8 +165,42 @@ def coefficients(
     """
     result = _result(model)
     whole(1).check("top", top)
+    result.coefficients()  # A model without any is refused before a figure opens.
     ax = ax or _new_axes(6.0, draw_fit.coefficients_height(result, top))
     draw_fit.draw_coefficients(ax, result, top, standardized)
+    return ax
+
+
+def importance(model: Model | PathLike, *, top: int = 20, ax: Axes | None = None) -> Axes:
+    """Draw how far each feature, and each part of the network, moves the log-odds of `Boosted` on average.
+
+    Parameters
+    ----------
+    model
+        A fitted `Boosted`, or the folder of a saved one.
+    top
+        How many parts to draw, the largest first.
+    ax
+        The axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> len(sdcm.plots.importance(sdcm.Boosted().fit(graph), top=4).patches)
+    4
+    """
+    result = _result(model)
+    whole(1).check("top", top)
+    height = draw_fit.importance_height(result, top)
+    ax = ax or _new_axes(6.0, height)
+    draw_fit.draw_importance(ax, result, top)
     return ax
 
 

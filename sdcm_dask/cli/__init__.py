@@ -13,6 +13,7 @@ _SEED = click.option(
     "--seed", type=int, metavar="N", help="Seeds communities, folds and sampling [default: 0]."
 )
 _WARM_START = click.option("--warm-start", metavar="DIR", help="Start from this earlier model.")
+_MODELS = click.Choice(["llgr", "boosted", "lcgr", "logit", "latent-class"])
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -62,10 +63,10 @@ def _run(command: str, given: dict[str, Any], *groups: str) -> None:
 @_OUT(metavar="DIR", help="The folder for scores, coefficients and the report.")
 @click.option(
     "--model",
-    type=click.Choice(["llgr", "lcgr", "logit", "latent-class"]),
+    type=_MODELS,
     default="llgr",
     metavar="NAME",
-    help="llgr (default), lcgr, logit or latent-class.",
+    help="llgr (default), boosted, lcgr, logit or latent-class.",
 )
 @click.option("--intervals", is_flag=True, help="Add standard errors and 95% intervals.")
 @_SEED
@@ -113,11 +114,19 @@ def score(**given: Any) -> None:
 @main.command()
 @click.argument("nodes")
 @click.argument("edges", required=False)
+@click.option(
+    "--model",
+    "models",
+    type=_MODELS,
+    multiple=True,
+    metavar="NAME",
+    help="A model to compare. Repeat it for each [default: all but boosted].",
+)
 @click.option("--folds", type=int, default=5, metavar="N", help="Folds of cross-validation [default: 5].")
 @click.option("--repeats", type=int, default=1, metavar="N", help="Times to draw the folds [default: 1].")
 @_SEED
 def compare(**given: Any) -> None:
-    """Cross-validate the four models on the same folds.
+    """Cross-validate several models on the same folds.
 
     Give a node table with an edge table or --links, or as NODES alone a graph from `sdcm prepare`. A model option goes
     to each model that has it.

@@ -9,7 +9,7 @@ import sdcm_dask as sdcm
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.graph import Graph
 from sdcm_dask.graph.store import MANIFEST as GRAPH_MANIFEST
-from sdcm_dask.models.estimators import MODELS
+from sdcm_dask.models.estimators import COMPARED, MODELS
 from sdcm_dask.models.saving import finish_result, is_graph_of
 from sdcm_dask.models.scoring import score_tables
 from sdcm_dask.results.manifest import MODEL_NAMES
@@ -43,7 +43,7 @@ def fit(
     settings: Options,
 ) -> int:
     known = MODELS[model]().get_params()
-    if foreign := [name for name in settings if name not in known]:
+    if foreign := [name for name in [*settings, *["intervals"] * intervals] if name not in known]:
         raise InputError(f"--model {model} has no {flag(foreign[0])}. Leave it out, or choose another model.")
     estimator = MODELS[model](**_among(known, settings | {"intervals": intervals, "seed": seed or 0}))
     estimator._spec()
@@ -69,7 +69,7 @@ def fit(
         files.remove(f"{folder}/{CHECKPOINTS}")
         finish_result(estimator._result, folder, with_graph=inside or stored is None)
     print(estimator.summary())
-    print(f"\nResults are in {out}: {SCORES}, coefficients.csv and {REPORT}")
+    print(f"\nResults are in {out}: {SCORES}, {estimator._result.table_name} and {REPORT}")
     return DONE if estimator.converged_ else NOT_CONVERGED
 
 
@@ -98,20 +98,24 @@ def score(model: str, nodes: str, edges: str | None, out: str, tables: Options) 
 def compare(
     nodes: str,
     edges: str | None,
+    models: tuple[str, ...],
     folds: int,
     repeats: int,
     seed: int | None,
     tables: Options,
     settings: Options,
 ) -> int:
+    known = {name: MODELS[name]().get_params() for name in models or COMPARED}
+    if foreign := [name for name in settings if not any(name in own for own in known.values())]:
+        raise InputError(
+            f"None of these models has {flag(foreign[0])}. Leave it out, or add a --model that has."
+        )
     settings = settings | {"seed": seed or 0}
-    models = {
-        MODEL_NAMES[name]: model(**_among(model().get_params(), settings)) for name, model in MODELS.items()
-    }
-    for model in models.values():
+    estimators = {MODEL_NAMES[name]: MODELS[name](**_among(own, settings)) for name, own in known.items()}
+    for model in estimators.values():
         model._spec()
     graph = _stored_graph(nodes, edges, tables) or sdcm.prepare(nodes, edges, **tables, seed=seed or 0)
-    comparison = sdcm.compare(graph, models, folds=folds, repeats=repeats, seed=seed or 0)
+    comparison = sdcm.compare(graph, estimators, folds=folds, repeats=repeats, seed=seed or 0)
     print(comparison)
     return DONE if comparison.folds["converged"].all() else NOT_CONVERGED
 

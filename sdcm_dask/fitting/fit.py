@@ -2,9 +2,9 @@
 
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -20,21 +20,51 @@ from sdcm_dask.fitting.training_data import Training, open_training
 from sdcm_dask.fitting.warm_start import starting_fit
 from sdcm_dask.graph.graph import Graph
 from sdcm_dask.graph.store import PLAIN_KIND, Kind, Store
-from sdcm_dask.results.manifest import MODEL_NAMES, GraphReference, Intervals, KindWorth, Manifest
+from sdcm_dask.results.manifest import (
+    MODEL_NAMES,
+    Boosting,
+    CrossFitQuality,
+    GraphReference,
+    Intervals,
+    KindWorth,
+    Manifest,
+    NetworkTest,
+)
 from sdcm_dask.results.result import Result, to_user_units
 from sdcm_dask.results.scores import training_facts, write_scores
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.scratch import Scratch
+from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.checkpoints import Checkpoints
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.intervals import BiasCorrection
 from sdcm_dask.solvers.problems import kind_weights
 from sdcm_dask.tables.columns import counted
 
+Finish = Callable[[Spec, Training, Fitted, float, Tuning], Result]
+"""Goes from an optimum to a result, as `record` does. The number is when the fit began."""
+
+
+class Outcome(NamedTuple):
+    """All that a fit found. Without `probabilities` for each block, they follow from `fitted`."""
+
+    fitted: Fitted
+    network_test: NetworkTest | None
+    left_out: list[Handle] | None
+    quality: CrossFitQuality | None
+    intervals: Intervals | None
+    probabilities: list[Handle] | None = None
+    boosting: Boosting | None = None
+
 
 def fit_result(
-    spec: Spec, graph: Graph, hide: Any, earlier: Result | None, checkpoint: files.PathLike | None
+    spec: Spec,
+    graph: Graph,
+    hide: Any,
+    earlier: Result | None,
+    checkpoint: files.PathLike | None,
+    finish: Finish,
 ) -> Result:
     began = time.perf_counter()
     with (
@@ -50,7 +80,7 @@ def fit_result(
         start = starting_fit(training.tasks, training.store, earlier, chosen, scratch) if earlier else None
         with Progress(f"Fitting {MODEL_NAMES[spec.model]}") as progress:
             fitted = solve_spec(chosen, training, start, progress, checkpoints)
-        return record(spec, training, fitted, began, tuning)
+        return finish(spec, training, fitted, began, tuning)
 
 
 @contextmanager
@@ -72,36 +102,61 @@ def _checkpoints(
 
 
 def record(spec: Spec, training: Training, fitted: Fitted, began: float, tuning: Tuning) -> Result:
-    """Write the scores to a temporary folder, describe the fit, and warn if it did not converge."""
-    tasks, store, chosen = training.tasks, training.store, tuning.chosen | spec.derived
-    used, rounds, intervals = spec.changed(**chosen), int(fitted.history[-1]["round"]), None
-    if not fitted.converged and not fitted.unbounded:
-        notice = (
-            f"It stopped after {counted(rounds, 'round')}. Raise --max-rounds (max_rounds=), or --tol (tol=)."
-        )
-        fitted = fitted._replace(notices=(notice, *fitted.notices))
+    """Add what the model asks for to its optimum, such as intervals and calibration, and `describe` it."""
+    used, intervals, left_out, quality = spec.changed(**tuning.chosen), None, None, None
+    fitted = with_stop_notice(fitted)
     if spec.intervals:
         fitted, intervals = _intervals(used, training, fitted)
-    left_out = quality = None
     if spec.cross_fits:
         cross = cross_fit_training(used, training, "Cross-fitting")
         calibrator = Calibrator(cross.folded, cross.left_out, spec.alpha, None if used.calibrate else 1.0)
         calibrator = calibrator.shrunk() if used.calibrate else calibrator
         calibration = calibrator.fit()
-        left_out, quality = judge_cross_fit(calibrator, calibration)
+        left_out, quality = judge_cross_fit(calibrator, calibration, calibrator.held_out(calibration))
         fitted = calibrated(fitted, cross, calibration) if used.calibrate else fitted
         del cross, calibrator
     test = network_test(spec, training, fitted.shares @ fitted.coefficients) if spec.prior else None
-    owner, hidden = Scratch(tasks, store.path), training.hidden or [None] * len(store.blocks)
+    outcome = Outcome(fitted, test, left_out, quality, intervals)
+    return describe(spec, training, outcome, began, tuning, Scratch(training.tasks, training.store.path))
+
+
+def with_stop_notice(fitted: Fitted) -> Fitted:
+    if fitted.converged or fitted.unbounded:
+        return fitted
+    rounds = counted(int(fitted.history[-1]["round"]), "round")
+    notice = f"It stopped after {rounds}. Raise --max-rounds (max_rounds=), or --tol (tol=)."
+    return fitted._replace(notices=(notice, *fitted.notices))
+
+
+def describe(
+    spec: Spec, training: Training, outcome: Outcome, began: float, tuning: Tuning, owner: Scratch
+) -> Result:
+    """Write the scores to the temporary folder `owner`, describe the fit, and warn if it did not converge."""
+    tasks, store, fitted, chosen = (
+        training.tasks,
+        training.store,
+        outcome.fitted,
+        spec.derived | tuning.chosen,
+    )
+    used, hidden = spec.changed(**chosen), training.hidden or [None] * len(store.blocks)
+    linear = used.prior is not None and outcome.boosting is None
     facts = tasks.map("node-facts", training_facts, store.numbers, hidden, store=store)
     labeled, mean, spread = write_scores(
-        tasks, store, spec.family, fitted, facts, bool(spec.classes), owner.path, left_out
+        tasks,
+        store,
+        spec.family,
+        fitted,
+        facts,
+        bool(spec.classes),
+        owner.path,
+        outcome.left_out,
+        outcome.probabilities,
     )
     manifest = Manifest(
         model=spec.model,
         objective=float(fitted.objective),
         converged=bool(fitted.converged),
-        rounds=rounds,
+        rounds=int(fitted.history[-1]["round"]),
         nodes=store.nodes,
         edges=store.edges,
         blocks=len(store.blocks),
@@ -109,23 +164,24 @@ def record(spec: Spec, training: Training, fitted: Fitted, began: float, tuning:
         labeled=labeled,
         mean_probability=mean,
         spread=spread,
-        lam=used.penalty.lam if used.prior else None,
-        gamma=used.gamma if used.prior else None,
+        lam=used.penalty.lam if linear else None,
+        gamma=used.gamma if linear else None,
         settings=spec.settings,
         chosen=chosen,
         notices=list(fitted.notices),
-        held_out=_held_out(spec, training, fitted),
+        held_out=_held_out(spec, training, outcome),
         shares=fitted.shares.tolist(),
         standardized=fitted.coefficients.tolist(),
-        intervals=intervals,
+        intervals=outcome.intervals,
         selection=tuning.trials,
         recipe=store.recipe,
         audit=store.audit,
         graph=GraphReference(store.path, store.fingerprint),
         history=[{name: _plain(value) for name, value in row.items()} for row in fitted.history],
-        network_test=test,
+        network_test=outcome.network_test,
         kinds=_kinds(used, store, tuning) if spec.prior else {},
-        cross_fit=quality,
+        cross_fit=outcome.quality,
+        boosting=outcome.boosting,
         fit_id=uuid.uuid4().hex,
         seconds={"prepare": store.seconds, "fit": time.perf_counter() - began},
     )
@@ -152,10 +208,14 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def _held_out(spec: Spec, training: Training, fitted: Fitted) -> dict[str, Any] | None:
-    if training.tested is None or not len((held := training.predictions(spec.family, fitted)).outcome):
+def _held_out(spec: Spec, training: Training, outcome: Outcome) -> dict[str, Any] | None:
+    if training.tested is None:
         return None
-    return {"nodes": len(held.outcome), **spec.family.metrics(*held)}
+    if outcome.probabilities:
+        held = training.predictions_among(outcome.probabilities)
+    else:
+        held = training.predictions(spec.family, outcome.fitted)
+    return {"nodes": len(held.outcome), **spec.family.metrics(*held)} if len(held.outcome) else None
 
 
 def _intervals(spec: Spec, training: Training, fitted: Fitted) -> tuple[Fitted, Intervals]:

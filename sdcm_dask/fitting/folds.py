@@ -32,7 +32,7 @@ def assign_folds(
     if rarer < fewest:
         raise InputError(
             f"{fewest} folds need {fewest} labels of each class, and one class has {counted(rarer, 'label')}. "
-            "Use fewer folds, more labels, or a fixed --lam."
+            "Use fewer folds, more labels, or a model that needs no folds, such as LLGR with a fixed --lam."
         )
     return tasks.map("assign-folds", _folds, draws, bounds=bounds), min(folds, rarer)
 

@@ -29,6 +29,13 @@ def predict_held_out(
     return outcome, weight, fit.probability(family, fit.log_odds(terms, coefficients, node), node)
 
 
+def pick_held_out(
+    block: int, tested: np.ndarray, probability: np.ndarray, store: Store
+) -> tuple[np.ndarray, ...]:
+    node, outcome, weight = store.observations(block).without(~tested)
+    return outcome, weight, probability[node]
+
+
 def _mask(rows: np.ndarray, nodes: int) -> np.ndarray:
     mask = np.zeros(nodes, bool)
     mask[rows] = True

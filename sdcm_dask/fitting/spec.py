@@ -18,6 +18,10 @@ from sdcm_dask.tables.columns import listed
 from sdcm_dask.tables.options import option
 
 MAX_CLASSES = 32
+_FIXED: dict[str, dict[str, Any]] = {
+    "boosted": {"lam": "auto", "gamma": 0.001, "kappa": 0.5, "alpha": 0.05, "intervals": False}
+}
+"""The settings of the LLGR within a model that does not offer them."""
 
 
 def _are_weights(value: Any) -> bool:
@@ -95,7 +99,7 @@ class Spec:
 
     @classmethod
     def of(cls, model: str, settings: Mapping[str, Any], family: Family = LOGISTIC) -> "Spec":
-        spec = cls(model, family, tuple(settings), **checked(**settings))
+        spec = cls(model, family, tuple(settings), **_FIXED.get(model, {}) | checked(**settings))
         if spec.intervals and spec.classes:
             raise InputError(
                 f"{MODEL_NAMES[model]} has no intervals: its classes are estimated too, and standard errors "

@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.fitting.held_out import hide_positions, load_held_out, predict_held_out
+from sdcm_dask.fitting.held_out import hide_positions, load_held_out, pick_held_out, predict_held_out
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.graph.graph import Graph, checked_store
 from sdcm_dask.graph.lookup import locate
@@ -73,6 +73,12 @@ class Training:
         """A fit's probabilities for the tested labels."""
         shared = {"family": family, "coefficients": fitted.coefficients}
         parts = self.tasks.run("score-held-out", predict_held_out, self._held_out, fitted.blocks, **shared)
+        return Predictions(*(np.concatenate(items) for items in zip(*parts, strict=True)))
+
+    def predictions_among(self, probabilities: list[Handle]) -> Predictions:
+        """The tested labels, with their own out of each block's `probabilities` for all its nodes."""
+        given = self.store.numbers, self.tested or [], probabilities
+        parts = self.tasks.run("score-held-out", pick_held_out, *given, store=self.store)
         return Predictions(*(np.concatenate(items) for items in zip(*parts, strict=True)))
 
 

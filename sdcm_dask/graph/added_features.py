@@ -14,11 +14,11 @@ from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.check import CheckedTables, check_tables
-from sdcm_dask.tables.columns import ID, LABEL, counted, match
+from sdcm_dask.tables.columns import ID, LABEL, MAX_TERMS, counted, match
 from sdcm_dask.tables.infer.baseline import Baseline
 from sdcm_dask.tables.options import TableOptions
 from sdcm_dask.tables.terms.diagnostics import find_collinear, find_separating
-from sdcm_dask.tables.terms.encoding import encoding_of, fit_encoding
+from sdcm_dask.tables.terms.encoding import encoding_of, fit_splines
 from sdcm_dask.tables.terms.statistics import summarise
 
 
@@ -51,7 +51,10 @@ def add_table(tasks: Tasks, store: Store, frame: Any, given: dict[str, Any], fol
     store.copy_to(folder, ("nodes", "inner", "cut", "values"))
     summaries = summarise(tasks, grown.parts("features"), columns)
     added = encoding_of(summaries)
-    fitted = fit_encoding(tasks, grown.parts("features"), columns, splines=True) if recipe.splines else added
+    room = MAX_TERMS - len(recipe.encoding.terms)
+    fitted = (
+        fit_splines(tasks, grown.parts("features"), columns, [], room, findings) if recipe.splines else added
+    )
     encoding = recipe.encoding + fitted
 
     labeled = [f"{scratch}/labeled/{files.part_name(block)}" for block in store.numbers]

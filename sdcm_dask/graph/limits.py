@@ -22,7 +22,6 @@ MAX_BLOCKS = 4096
 """The most blocks that may be asked for. Each block reads a list of all blocks, so the work grows as the square."""
 
 _ABSURD_BLOCKS = 1_000_000  # Up to here, a number above that of the nodes means one block for each node.
-_SPLINE_TERMS = 7  # The most that one column becomes.
 _PLANNED_SPLINE_TERMS = 5  # What a column adds on average, since not all get splines.
 _SAMPLE_ROWS = 2000
 
@@ -43,43 +42,18 @@ def require_few_blocks(blocks: int | None, nodes: int | None = None) -> None:
         )
 
 
-def count_terms(tasks: Tasks, node_parts: list[str], given: Encoding, layout: StoreOptions) -> TermCount:
-    """Count the terms after hops and splines, and refuse if the node table shows that they are too many."""
-    copies, columns = 1 + layout.neighbor_hops, len(given.terms)
-    degrees = copies if layout.neighbor_hops else 0
-    least = columns * copies + degrees
-    may_expand = least - columns + len(given.columns) if layout.splines else 0
-    planned = min(least + _PLANNED_SPLINE_TERMS * may_expand, MAX_TERMS)
-    if least <= MAX_TERMS < least + (_SPLINE_TERMS - 1) * may_expand:
-        # A column that gets splines has neighbours' means that do. For other means, only the edges can tell.
-        expanded = (fit_encoding(tasks, node_parts, part, splines=True) for part in _pieces(given))
-        least = sum(len(encoding.terms) for encoding in expanded) * copies + degrees
-    # Means of 0/1 terms nearly always get splines too, so twice the limit leaves no real doubt.
-    likely = least if least > MAX_TERMS else columns * copies + degrees + _PLANNED_SPLINE_TERMS * may_expand
-    if least > MAX_TERMS or likely > 2 * MAX_TERMS:
-        hops = [f"{option('neighbor_hops')} {layout.neighbor_hops}"] if layout.neighbor_hops else []
-        causes = " and ".join(hops + [option("splines")] * layout.splines)
-        remedies = ["use fewer hops"] * bool(hops) + ["do without splines"] * layout.splines
+def count_terms(given: Encoding, layout: StoreOptions) -> TermCount:
+    """Count the terms after hops and splines, and refuse if they are too many even without splines."""
+    hops, columns = layout.neighbor_hops, len(given.terms)
+    least = (columns + bool(hops)) * (1 + hops)
+    if least > MAX_TERMS:
         raise InputError(
-            f"The features make {counted(columns, 'term')}, which {causes} would turn into about {likely:,} "
-            f"terms, and the limit is {MAX_TERMS:,}. List fewer columns in {option('features')}, or "
-            f"{', or '.join(remedies)}."
+            f"The features make {counted(columns, 'term')}, which {option('neighbor_hops')} {hops} would turn into "
+            f"{least:,} terms, and the limit is {MAX_TERMS:,}. List fewer columns in "
+            f"{option('features')}, or use fewer hops."
         )
-    return TermCount(least, planned)
-
-
-def _pieces(given: Encoding) -> list[list[str]]:
-    """The columns in groups whose splines stay within the limit of one `Encoding`, so that they can be counted."""
-    pieces: list[list[str]] = [[]]
-    room = MAX_TERMS
-    for coding in given.codings:
-        terms = 1 + (_SPLINE_TERMS if coding.kind == "number" else len(coding.terms))
-        if terms > room:
-            pieces.append([])
-            room = MAX_TERMS
-        pieces[-1].append(coding.column)
-        room -= terms
-    return pieces
+    may_expand = least - columns + len(given.columns) if layout.splines else 0
+    return TermCount(least, min(least + _PLANNED_SPLINE_TERMS * may_expand, MAX_TERMS))
 
 
 def check_before_edges(
@@ -101,7 +75,7 @@ def check_before_edges(
         if table:
             require_few_blocks(layout.blocks, table.numbering.nodes)
         if encoding:
-            count_terms(tasks, parts, encoding, layout)
+            count_terms(encoding, layout)
     finally:
         files.remove(folder)
 
@@ -109,8 +83,8 @@ def check_before_edges(
 def _may_be_too_wide(
     tasks: Tasks, nodes: Any, options: TableOptions, layout: StoreOptions, folder: str
 ) -> bool:
-    """Judge generously, from the header and the first rows, whether hops and splines make too many terms."""
-    if not layout.neighbor_hops and not layout.splines:
+    """Judge generously, from the header and the first rows, whether hops make too many terms."""
+    if not layout.neighbor_hops:
         return False
     if isinstance(nodes, pa.Table):
         nodes = nodes.slice(0, _SAMPLE_ROWS)
@@ -124,8 +98,8 @@ def _may_be_too_wide(
         columns = list(set(source.visible_columns) - set(map(source.find, roles)))
     else:
         columns = [found for name in options.features if (found := source.find(name))]
-    copies, spread = 1 + layout.neighbor_hops, _SPLINE_TERMS if layout.splines else 1
-    if copies * spread * (len(columns) * (MAX_LEVELS + 1) + 1) <= MAX_TERMS:
+    copies = 1 + layout.neighbor_hops
+    if copies * (len(columns) * (MAX_LEVELS + 1) + 1) <= MAX_TERMS:
         return False
     if not (partitions := source.partitions(f"{folder}/sample", tasks, Findings())):
         return False
@@ -137,7 +111,7 @@ def _may_be_too_wide(
         values = sample[name].slice(0, _SAMPLE_ROWS)
         numeric = pa.types.is_nested(values.type) or (name not in categorical and _holds_numbers(values))
         levels = 1 if numeric else min(len(values.unique()), MAX_LEVELS)
-        terms += 1 + levels * (spread if numeric or layout.neighbor_hops else 1)
+        terms += 1 + levels
     return copies * terms > MAX_TERMS
 
 

@@ -29,6 +29,7 @@ from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Audit, Findings
 from sdcm_dask.tables.check import CheckedTables, check_tables
+from sdcm_dask.tables.columns import MAX_TERMS
 from sdcm_dask.tables.options import (
     OPTIONS,
     OptionValue,
@@ -39,7 +40,7 @@ from sdcm_dask.tables.options import (
     takes_options,
 )
 from sdcm_dask.tables.read.in_memory import as_frame
-from sdcm_dask.tables.terms.encoding import Encoding, fit_encoding
+from sdcm_dask.tables.terms.encoding import Encoding, fit_encoding, fit_splines
 
 _WHOLE_GRAPH_BYTES_PER_NODE = 64  # Components, local moves and packing hold a few numbers for each.
 
@@ -139,7 +140,7 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
             check_before_edges(tasks, nodes, plan.options, plan.store, like, f"{scratch}/nodes-alone")
         checked = check_tables(nodes, edges, plan.options, f"{scratch}/tables", tasks, like=like)
         require_few_blocks(plan.store.blocks, checked.n_nodes)
-        least_terms, terms = _count_terms(tasks, checked, plan)
+        least_terms, terms = _count_terms(checked, plan)
         findings = Findings()
         linked = read_kinds(tasks, checked, plan.links, f"{scratch}/links", findings)
         findings.warn()
@@ -212,18 +213,30 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         if store.recipe.neighbor_hops:
             store = add_neighbor_features(tasks, store)
         if hops or splines:
-            columns = [*given.columns, *neighbor_columns(given, hops)]
-            encoding = fit_encoding(tasks, store.parts("features"), columns, splines=splines)
-            store = replace(store, recipe=replace(store.recipe, encoding=encoding))
+            store = _with_all_terms(tasks, store)
     return replace(store, seconds=time.perf_counter() - began)
 
 
-def _count_terms(tasks: Tasks, checked: CheckedTables, plan: Plan) -> TermCount:
+def _with_all_terms(tasks: Tasks, store: Store) -> Store:
+    """Encode the neighbours' means and the splines too. If splines are too many, the furthest means go without."""
+    recipe, parts, findings = store.recipe, store.parts("features"), Findings()
+    means = neighbor_columns(recipe.given, hops := recipe.neighbor_hops)
+    columns, by_hop = [*recipe.given.columns, *means], [means[hop::hops] for hop in range(hops, 0, -1)]
+    if recipe.splines:
+        encoding = fit_splines(tasks, parts, columns, by_hop, MAX_TERMS, findings)
+    else:
+        encoding = fit_encoding(tasks, parts, columns)
+    findings.warn()
+    audit = replace(store.audit, notices=store.audit.notices + findings.audit.notices)
+    return replace(store, recipe=replace(recipe, encoding=encoding), audit=audit)
+
+
+def _count_terms(checked: CheckedTables, plan: Plan) -> TermCount:
     if plan.recipe:
         terms = len(plan.recipe.encoding.terms)
         return TermCount(terms, terms)
     neighbor_columns(checked.encoding, plan.store.neighbor_hops)  # Refuses a column that has such a name.
-    return count_terms(tasks, [part.path for part in checked.node_parts], checked.encoding, plan.store)
+    return count_terms(checked.encoding, plan.store)
 
 
 def _count_communities(placement: Placement) -> int:

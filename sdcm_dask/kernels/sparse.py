@@ -62,6 +62,12 @@ class Sparse(NamedTuple):
         squares[firsts] = np.add.reduceat(weights, firsts) ** 2
         return self._replace(weights=squares)
 
+    def where(self, kept: np.ndarray) -> "Sparse":
+        """The same rows with only the entries that the mask `kept` marks."""
+        before = np.append(np.uint32(0), np.cumsum(kept, dtype=np.uint32))
+        weights = self.weights[kept] if len(self.weights) else self.weights
+        return Sparse(before[self.indptr], self.indices[kept], weights)
+
     def times(self, factors: np.ndarray) -> "Sparse":
         """The same rows with each entry multiplied by its factor."""
         weights = self.weights * factors if len(self.weights) else factors

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from sdcm_dask.annotations import Ids, LinkTables, Network, Table
-from sdcm_dask.fitting.fit import fit_result
+from sdcm_dask.fitting.fit import Finish, fit_result, record
 from sdcm_dask.fitting.spec import Spec, checked
 from sdcm_dask.graph.graph import Graph
 from sdcm_dask.models.explanation import Explanation, explain
@@ -61,7 +61,7 @@ class Model(BaseEstimator):
         >>> sdcm.LLGR().fit(graph, hide=range(50)).converged_
         True
         """
-        self._fit = fit_result(self._spec(), graph, hide, as_result(warm_start), checkpoint)
+        self._fit = fit_result(self._spec(), graph, hide, as_result(warm_start), checkpoint, self._finish())
         return self
 
     def summary(self) -> Summary:
@@ -247,6 +247,9 @@ class Model(BaseEstimator):
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         return {"text/plain": repr(self)} | ({"text/html": self.summary()._repr_html_()} if self._fit else {})
+
+    def _finish(self) -> Finish:
+        return record
 
     def _spec(self) -> Spec:
         return Spec.of(self._name, self.get_params())

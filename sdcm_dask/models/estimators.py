@@ -1,7 +1,12 @@
-"""The four models, and `load_model`."""
+"""The models, and `load_model`."""
 
 from collections.abc import Mapping
 
+import pandas as pd
+
+from sdcm_dask.boosting.fit import record_boosted
+from sdcm_dask.boosting.trees import lightgbm
+from sdcm_dask.fitting.fit import Finish
 from sdcm_dask.models.base import Model, WithClasses, WithOffsets
 from sdcm_dask.results.result import read_result
 from sdcm_dask.runtime.files import PathLike
@@ -252,7 +257,65 @@ class LatentClassLogit(WithClasses):
         self.tol, self.max_rounds, self.intervals, self.seed = tol, max_rounds, intervals, seed
 
 
-MODELS: dict[str, type[Model]] = {model._name: model for model in (Logit, LatentClassLogit, LLGR, LCGR)}
+class Boosted(Model):
+    """Gradient-boosted trees on a node's features, its neighbours' features and its neighbours' labels.
+
+    It is the most accurate model, and needs no tuning. Its log-odds blend those trees, trees on the node's own
+    features, and LLGR with lam="auto", by how well each predicts labels that it did not see.
+
+    Parameters
+    ----------
+    tol, max_rounds
+        As in `LLGR`, for the fits of LLGR within it.
+    seed
+        Seeds the folds and the trees.
+
+    Attributes
+    ----------
+    importance_
+        A frame of each part of the explanations, and how far it moves a node's log-odds on average.
+    kinds_
+        A frame of each kind of link: its size, its weight in LLGR, and its importance.
+    objective_, converged_, rounds_, history_
+        Those of the LLGR within it.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> "known label among neighbours" in sdcm.Boosted().fit(graph).importance_["part"].tolist()
+    True
+    """
+
+    _name = "boosted"
+
+    def __init__(self, *, tol: float = TOL, max_rounds: int = MAX_ROUNDS, seed: int = 0) -> None:
+        self.tol, self.max_rounds, self.seed = tol, max_rounds, seed
+
+    @property
+    def importance_(self) -> pd.DataFrame:
+        """`kind`, `part` and `link` as in an explanation, and `importance`, the largest first."""
+        return self._result.importance()
+
+    @property
+    def kinds_(self) -> pd.DataFrame:
+        """The columns of LLGR's `kinds_`, and the `importance` of each kind's parts together."""
+        return self._result.kinds()
+
+    @property
+    def coefficients_(self) -> pd.DataFrame:
+        """Trees have none."""
+        raise AttributeError("Boosted has no coefficients. See its `importance_`.")
+
+    def _finish(self) -> Finish:
+        lightgbm()  # If it cannot load, say so before any work.
+        return record_boosted
+
+
+COMPARED: dict[str, type[Model]] = {model._name: model for model in (Logit, LatentClassLogit, LLGR, LCGR)}
+"""The models that are compared unless others are named."""
+MODELS = COMPARED | {Boosted._name: Boosted}
 
 
 def load_model(path: PathLike) -> Model:

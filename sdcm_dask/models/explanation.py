@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from sdcm_dask.boosting.explaining import tree_parts
+from sdcm_dask.boosting.saved import read_ensemble
 from sdcm_dask.graph.lookup import locate, take
 from sdcm_dask.graph.store import Store, column
 from sdcm_dask.kernels.logistic import LOGISTIC
@@ -14,10 +16,10 @@ from sdcm_dask.models.neighbors import neighborhoods
 from sdcm_dask.report.summary import figure
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.scores import block_fit
+from sdcm_dask.results.trees import column_parts
 from sdcm_dask.runtime.html import without_maths
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.problems import encode_terms
-from sdcm_dask.tables.columns import ID
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,7 +33,8 @@ class Explanation:
     parts
         Rows whose `contribution` adds up to the log-odds. `kind` is "baseline", "feature", "network" or, for
         what averaging over latent classes adds, "mixture". A feature's row has its name as `part`, and its
-        `value`. A number counts from its mean, and a category from its first level.
+        `value`. A number counts from its mean, and a category from its first level. `Boosted` has several
+        network rows, each with the kind of `link` that it comes through, and the shared values as its `value`.
     neighbors
         Neighbours whose labels the fit saw, positive and heavy ones first: `neighbor`, `label`, `positive`
         and `weight`. In a graph with kinds of link, also the `kind` and the shared `value`.
@@ -63,7 +66,7 @@ class Explanation:
         return without_maths(tables)
 
     def _shown(self) -> list[pd.DataFrame]:
-        parts = self.parts.assign(value=self.parts["value"].fillna(""))
+        parts = self.parts.fillna({"value": "", "link": ""})
         return [
             frame
             for frame in (self.scores, parts, self.links, self.neighbors.groupby(level=0).head(10))
@@ -80,9 +83,13 @@ def _explain(tasks: Tasks, store: Store, result: Result, ids: Any, max_neighbors
     positions = pd.unique(locate(tasks, store, ids, "ids"))
     scores = take(tasks, store, result.score_parts(), positions)
     index = pd.Index(scores[0].to_pandas(), name=result.id)
-    features = take(tasks, store, store.parts("features"), positions, [ID, *store.recipe.encoding.columns])
-    log_odds, parts = _parts(result, scores, features, index)
-    counts, *tables = neighborhoods(tasks, store, result, positions, max_neighbors)
+    features = take(tasks, store, store.parts("features"), positions)
+    counts, *tables = found = neighborhoods(tasks, store, result, positions, max_neighbors)
+    if result.manifest.boosting:
+        columns = take(tasks, store, column_parts(result.folder, len(store.blocks)), positions)
+        log_odds, parts = tree_parts(read_ensemble(result), features, columns, found.links, index)
+    else:
+        log_odds, parts = _parts(result, scores, features, index)
     totals = {"probability": column(scores, "probability", np.float64), "log_odds": log_odds}
     totals |= {
         "positive_neighbors": counts["positive"].to_numpy(),

@@ -9,6 +9,7 @@ from sdcm_dask.graph.store import Store
 from sdcm_dask.report.page import write_report
 from sdcm_dask.results.result import CONTENTS, GRAPH, REPORT, Result, read_result
 from sdcm_dask.results.scores import score_parts
+from sdcm_dask.results.trees import tree_files
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.storage.publish import publishing
 
@@ -51,7 +52,8 @@ def _write_result(result: Result, folder: str, *, with_graph: bool) -> None:
     with result.witness.watching(), store.witness.watching() if store else nullcontext():
         place = _copy_graph(result, store, folder, with_graph)
         parts = result.score_parts()
-        for source, copy in zip(parts, score_parts(folder, len(parts)), strict=True):
+        copies = [*score_parts(folder, len(parts)), *tree_files(folder, result.manifest)]
+        for source, copy in zip([*parts, *tree_files(result.folder, result.manifest)], copies, strict=True):
             files.copy(source, copy)
         write_report(result, f"{folder}/{REPORT}")
     result.write(folder, place)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from sdcm_dask.boosting.scoring import TreeScorer
 from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning, warn
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.warm_start import aligned_scores
@@ -55,7 +56,8 @@ def score_tables(
             tasks, store, result, [*result.fit_columns, *NodeFacts._fields, *[HELD_OUT] * crossed], scratch
         )
         notices = _id_notices(tasks, store, result, known, scratch) if prior else []
-        blocks = block_fits(tasks, store, tables, result.shares)
+        trees = TreeScorer(tasks, store, result, scratch) if result.manifest.boosting else None
+        blocks = block_fits(tasks, store, trees.tables if trees else tables, result.shares)
         fitted = Fitted(result.standardized, blocks, result.shares, converged=True)
         if prior and 0 < known < store.size:
             new = tasks.map("new-nodes", _is_new, tables, [block.size for block in store.blocks])
@@ -67,10 +69,21 @@ def score_tables(
                 )
             stop = spec.stop._replace(tol=spec.tol / 10)
             fitted = extend(tasks, store, fitted, new, prior, spec.penalty.lam, stop)
+        fitted, probabilities = trees.score(fitted) if trees else (fitted, None)
         first_new = result.manifest.communities
         facts = tasks.map("node-facts", _facts, store.numbers, tables, store=store, first_new=first_new)
         left_out = tasks.map("left-out-scores", _left_out, tables) if crossed else None
-        write_scores(tasks, store, spec.family, fitted, facts, result.classes is not None, folder, left_out)
+        write_scores(
+            tasks,
+            store,
+            spec.family,
+            fitted,
+            facts,
+            result.classes is not None,
+            folder,
+            left_out,
+            probabilities,
+        )
     for notice in notices:
         warn(notice, InputWarning)
     if not fitted.converged:

@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from sdcm_dask.annotations import Ids
+from sdcm_dask.boosting.fit import predict_tested
 from sdcm_dask.errors import ConvergenceWarning, InputError, warn
 from sdcm_dask.fitting.cross_fitting.search import Tuning, tune
 from sdcm_dask.fitting.fit import record
@@ -20,7 +21,7 @@ from sdcm_dask.fitting.tuning import LAMS, curve, fold_trainings, judge, side_by
 from sdcm_dask.graph.graph import Graph
 from sdcm_dask.kernels.logistic import METRICS
 from sdcm_dask.models.base import Model, WithOffsets
-from sdcm_dask.models.estimators import MODELS, Logit
+from sdcm_dask.models.estimators import COMPARED, Logit
 from sdcm_dask.results.manifest import MODEL_NAMES
 from sdcm_dask.runtime.html import without_maths
 
@@ -184,7 +185,7 @@ def compare(
     graph
         From `prepare` or `open_graph`.
     models
-        The models by name. By default all four, with their default settings.
+        The models by name. By default all but `Boosted`, with their default settings.
     folds
         The number of stratified folds of the labels.
     repeats
@@ -209,7 +210,7 @@ def compare(
     ['Majority class', 'plain', 'linked']
     """
     if models is None:
-        models = {MODEL_NAMES[name]: model() for name, model in MODELS.items()}
+        models = {MODEL_NAMES[name]: model() for name, model in COMPARED.items()}
     if not isinstance(models, Mapping) or not models or MAJORITY in models:
         raise InputError(f"`models` is a dict such as {{'mine': LLGR()}}, with any names but {MAJORITY!r}.")
     logit = next((name for name, model in models.items() if isinstance(model, Logit)), None)
@@ -316,5 +317,9 @@ def _judge_all(specs: Mapping[str, Spec], fold: Training) -> dict[str, dict[str,
             outcome, weight, _ = fold.predictions(spec.family, fitted)
             rate = np.full(len(outcome), fold.problems(spec)[1])
             rows[MAJORITY] = {**spec.family.metrics(outcome, weight, rate), "converged": True}
-        rows[name] = judge(spec, fold, fitted)
+        if spec.model == "boosted":
+            predictions, converged = predict_tested(spec, fold, fitted)
+            rows[name] = {**spec.family.metrics(*predictions), "converged": converged}
+        else:
+            rows[name] = judge(spec, fold, fitted)
     return rows

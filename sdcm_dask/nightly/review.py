@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.graph.graph import Graph, checked_store
+from sdcm_dask.graph.store import Store
 from sdcm_dask.linking.accounts import Links
 from sdcm_dask.models.explanation import explain
 from sdcm_dask.nightly.ranking import riskiest_accounts, riskiest_communities, sample_accounts
@@ -39,8 +40,7 @@ def write_review(
     counts = np.zeros(0, np.int64)
     if len(ids):
         explained = explain(result, ids, max_neighbors=_LINKED_SHOWN)
-        typical = explain(result, sample_accounts(tasks, store, _TYPICAL_ACCOUNTS), max_neighbors=0)
-        why = _main_reasons(explained.parts, typical.parts, len(ids), reasons)
+        why = _main_reasons(explained.parts, _usual_contributions(tasks, store, result), reasons)
         counts = explained.scores["positive_neighbors"].to_numpy(np.int64)
         for id, neighbor in explained.neighbors.loc[lambda rows: rows["positive"], "neighbor"].items():
             linked[id].append(neighbor)
@@ -58,13 +58,20 @@ def write_review(
     _write_ranked(riskiest_communities(tasks, scores, store, size), f"{folder}/communities")
 
 
-def _main_reasons(parts: pd.DataFrame, typical: pd.DataFrame, accounts: int, most: int) -> list[list[str]]:
+def _usual_contributions(tasks: Tasks, store: Store, result: Result) -> np.ndarray:
+    """Each part's contribution to an average account's log-odds."""
+    if boosting := result.manifest.boosting:
+        return np.array([np.inf, *(part.usual for part in boosting.parts)])
+    typical = explain(result, sample_accounts(tasks, store, _TYPICAL_ACCOUNTS), max_neighbors=0)
+    return typical.parts["contribution"].to_numpy().reshape(len(typical.scores), -1).mean(axis=0)
+
+
+def _main_reasons(parts: pd.DataFrame, usual: np.ndarray, most: int) -> list[list[str]]:
     """For each account, the parts of its log-odds that most exceed an average account's.
 
     A category's own contribution counts from its first level, which would hide that level's risk.
     """
-    width = len(parts) // accounts
-    usual = typical["contribution"].to_numpy().reshape(-1, width).mean(axis=0)
+    width = len(usual)
     excess = parts["contribution"].to_numpy().reshape(-1, width) - usual
     kind, part, value = (parts[name].to_numpy().reshape(-1, width) for name in ("kind", "part", "value"))
     return [
@@ -78,6 +85,8 @@ def _main_reasons(parts: pd.DataFrame, typical: pd.DataFrame, accounts: int, mos
 
 
 def _describe(kind: str, part: str, value: Any) -> str:
+    if kind == "network" and part != "offset":
+        return part if pd.isna(value) else f"{part}: {value}"
     if kind != "feature":
         return _PART_NAMES.get(kind, kind)
     if pd.isna(value):

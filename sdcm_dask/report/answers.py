@@ -6,8 +6,8 @@ import numpy as np
 
 from sdcm_dask.report.communities import OffsetSurvey
 from sdcm_dask.report.effects import largest_effects
-from sdcm_dask.report.summary import cleaned, cross_fit_facts, held_out_fact, network_fact
-from sdcm_dask.results.manifest import Manifest, NetworkTest
+from sdcm_dask.report.summary import cleaned, cross_fit_facts, held_out_fact, kinds_fact, network_fact
+from sdcm_dask.results.manifest import Manifest
 from sdcm_dask.results.result import Result
 from sdcm_dask.tables.columns import counted
 
@@ -24,7 +24,7 @@ class Answer(NamedTuple):
 
 def answers(result: Result, offsets: OffsetSurvey | None) -> list[Answer]:
     fit = result.manifest
-    found = [_network_test(fit.network_test)] if fit.network_test else []
+    found = [_network_test(fit)] if fit.network_test else []
     if fit.cross_fit or fit.held_out:
         found.append(_quality(fit))
     found += [_convergence(result), _drivers(result)]
@@ -33,15 +33,15 @@ def answers(result: Result, offsets: OffsetSurvey | None) -> list[Answer]:
     return [*found, _input(result)]
 
 
-def _network_test(test: NetworkTest) -> Answer:
-    fact = network_fact(test)
-    lead = f"Yes. It {fact}." if test.rejects else f"There is {fact}."
+def _network_test(fit: Manifest) -> Answer:
+    fact = network_fact(fit)
+    lead = f"Yes. It {fact}." if fit.network_matters else f"There is {fact}."
     details = (
         []
-        if test.rejects
+        if fit.network_matters
         else ["Offsets and communities may be noise here, so this page makes no claim about them."]
     )
-    return Answer("network", "Does the network matter?", lead, details, not test.rejects)
+    return Answer("network", "Does the network matter?", lead, details, not fit.network_matters)
 
 
 def _quality(fit: Manifest) -> Answer:
@@ -60,6 +60,10 @@ def _convergence(result: Result) -> Answer:
 
 def _drivers(result: Result) -> Answer:
     question, encoding = "What drives the choice?", result.recipe.encoding
+    if result.manifest.boosting:
+        leading = result.importance().head(4).itertuples()
+        details = [f"{row.part}: {row.importance:.2f}" for row in leading]
+        return Answer("coefficients", question, "The parts that move the log-odds most, on average:", details)
     if not encoding.terms:
         return Answer("coefficients", question, "The model has no features.", [])
     numbers = np.array(encoding.terms)[(encoding.center != 0) | (encoding.scale != 1)]
@@ -84,8 +88,14 @@ def _factor(log_odds: float) -> str:
 
 def _network(result: Result, offsets: OffsetSurvey | None) -> Answer:
     question, fit = "Where does the network matter?", result.manifest
+    if fit.boosting:
+        kinds = sorted(fit.boosting.links.items(), key=lambda item: -item[1])
+        details = [f"{name}: {size:.2f}" for name, size in kinds[:5]]
+        return Answer(
+            "network", question, "How far each kind of link moves the log-odds, on average:", details
+        )
     if fit.lam is None:
-        return Answer("network", question, "This model ignores it. LLGR and LCGR use it.", [])
+        return Answer("network", question, "This model ignores it. LLGR, LCGR and Boosted use it.", [])
     if offsets is None:
         return Answer("network", question, "Nowhere: the graph has no edges.", [])
     spread, means = fit.spread, offsets.standing_out["offset"]
@@ -100,8 +110,7 @@ def _network(result: Result, offsets: OffsetSurvey | None) -> Answer:
         if len(part)
     ]
     if len(fit.kinds) > 1:
-        weights = ", ".join(f"{name} {kind.weight:.2g}" for name, kind in fit.kinds.items())
-        details.append(f"The weights of the kinds of link: {weights}")
+        details.append(f"The kinds of link have the {kinds_fact(fit)}")
     if result.classes:
         details.append(
             f"It also sorts the nodes into classes: {', '.join(f'{s:.0%}' for s in result.shares)}"

@@ -36,7 +36,10 @@ def figures(
     """Each figure that this fit has, as a data URL."""
     fit = result.manifest
     found = {"convergence": _image(draw_fit.draw_convergence, result)}
-    if result.recipe.encoding.terms:
+    if fit.boosting:
+        height = draw_fit.importance_height(result, _TOP_TERMS)
+        found["importance"] = _image(draw_fit.draw_importance, result, _TOP_TERMS, height=height)
+    elif result.recipe.encoding.terms:
         height = draw_fit.coefficients_height(result, _TOP_TERMS)
         found["coefficients"] = _image(draw_fit.draw_coefficients, result, _TOP_TERMS, True, height=height)
     if fit.selection:

@@ -21,7 +21,7 @@ def write_report(result: Result, path: str) -> None:
 
     fit, store, offsets = result.manifest, result.find_store(), None
     tasks = reading_tasks(result, store)
-    if fit.network_matters and fit.edges:
+    if fit.network_matters and fit.edges and not fit.boosting:
         offsets = survey_offsets(tasks, result, store, _LISTED_COMMUNITIES)
     page = _template().render(
         fit=fit,

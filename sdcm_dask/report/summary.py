@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdcm_dask.results.manifest import MODEL_NAMES, Manifest, NetworkTest, Numbers
+from sdcm_dask.results.manifest import MODEL_NAMES, Boosting, Manifest, Numbers
 from sdcm_dask.results.result import Result
+from sdcm_dask.results.trees import FEATURE_TREES, GRAPH_TREES
 from sdcm_dask.runtime.html import facts_html, without_maths
 from sdcm_dask.tables.columns import counted
 
@@ -49,7 +50,7 @@ class Summary:
     facts
         Named lines of text about the fit.
     table
-        A frame of the coefficients, in the units of the node table.
+        A frame of the coefficients, in the units of the node table; for `Boosted`, of each part's importance.
     notes
         What was wrong with the input or the fit.
 
@@ -99,14 +100,16 @@ def held_out_fact(held: dict[str, Any]) -> str:
     return f"{counted(held['nodes'], 'label')}: {ranking}{others}"
 
 
-def network_fact(test: NetworkTest) -> str:
+def network_fact(fit: Manifest) -> str:
+    test = fit.network_test
+    assert test is not None
     chance = "p < 0.001" if test.p_value < 0.001 else f"p = {test.p_value:.3f}"
-    verdict = (
-        "matters: linked nodes choose"
-        if test.rejects
-        else "no evidence that it matters: linked nodes are not clearly"
-    )
-    return f"{verdict} more alike than their features explain (z = {test.z:.1f}, {chance})"
+    if fit.boosting:
+        finding = f"held-out labels are {'' if test.rejects else 'not clearly '}better predicted with it than without"
+    else:
+        verb = "choose" if test.rejects else "are not clearly"
+        finding = f"linked nodes {verb} more alike than their features explain"
+    return f"{'matters' if test.rejects else 'no evidence that it matters'}: {finding} (z = {test.z:.1f}, {chance})"
 
 
 def cross_fit_facts(fit: Manifest) -> dict[str, str]:
@@ -120,10 +123,31 @@ def cross_fit_facts(fit: Manifest) -> dict[str, str]:
         return {"Cross-fitted": f"no; for held-out quality and calibration beside Logit, use {how}"}
 
     def quality(metrics: Numbers) -> str:
-        shown = [f"{name} {metrics[key]:.3f}" for key, name in _QUALITIES.items() if metrics[key] is not None]
+        shown = [
+            f"{name} {metrics[key]:.3f}" for key, name in _QUALITIES.items() if metrics.get(key) is not None
+        ]
         return ", ".join(shown)
 
-    return {"Cross-fitted": f"{quality(cross.model)} ({cross.folds} folds)", "Logit": quality(cross.logit)}
+    facts = {"Cross-fitted": f"{quality(cross.model)} ({cross.folds} folds)"}
+    facts |= {"No graph": quality(fit.boosting.without_graph)} if fit.boosting else {}
+    return facts | {"Logit": quality(cross.logit)}
+
+
+def kinds_fact(fit: Manifest) -> str:
+    if fit.boosting:
+        return "importance " + ", ".join(f"{name} {size:.2f}" for name, size in fit.boosting.links.items())
+    return "weights " + ", ".join(f"{name} {kind.weight:.2g}" for name, kind in fit.kinds.items())
+
+
+def _blend_fact(boosting: Boosting, labeled: int) -> str:
+    names = {GRAPH_TREES: "all columns", FEATURE_TREES: "the features"}
+    members = [
+        f"{weight:.2f} x "
+        + (f"{counted(boosting.trees[name], 'tree')} on {names[name]}" if name in names else "LLGR")
+        for name, weight in boosting.weights.items()
+    ]
+    sampled = f"; the trees saw a sample of {boosting.labels:,} labels" * (boosting.labels < labeled)
+    return " + ".join(members) + sampled
 
 
 def _setting(name: str, value: Any, chosen: bool) -> str:
@@ -143,13 +167,15 @@ def cleaned(result: Result) -> str:
 def _facts(result: Result) -> dict[str, str]:
     fit, spread = result.manifest, result.manifest.spread
     rounds = f"{counted(fit.rounds, 'round')}, objective {fit.objective:,.4f}"
-    settings = fit.settings | fit.chosen
-    facts = {"Network": network_fact(fit.network_test)} if fit.network_test else {}
-    if fit.lam is not None:
+    settings, whose = fit.settings | fit.chosen, "its LLGR's" if fit.boosting else "the"
+    facts = {"Network": network_fact(fit)} if fit.network_test else {}
+    if fit.lam is not None or fit.cross_fit:
         facts |= cross_fit_facts(fit)
     if len(fit.kinds) > 1 and fit.network_matters:
-        facts["Kinds"] = "weights " + ", ".join(
-            f"{name} {kind.weight:.2g}" for name, kind in fit.kinds.items()
+        facts["Kinds"] = kinds_fact(fit)
+    if fit.boosting:
+        facts["Blend"] = _blend_fact(
+            fit.boosting, fit.labeled if fit.cross_fit is None else fit.cross_fit.labels
         )
     facts |= {
         "Converged": f"yes, in {rounds}" if fit.converged else f"NO, stopped after {rounds}",
@@ -161,7 +187,7 @@ def _facts(result: Result) -> dict[str, str]:
             for name in _SHOWN_SETTINGS
             if settings.get(name) is not None
         )
-        + (" (the penalties were chosen on left-out labels)" if fit.selection else ""),
+        + (f" ({whose} penalties were chosen on left-out labels)" if fit.selection else ""),
     }
     if fit.lam is not None:
         network = f" and {spread.offsets:.2f} from the network" if fit.network_matters else ""
@@ -182,6 +208,8 @@ def _facts(result: Result) -> dict[str, str]:
 
 
 def _table(result: Result) -> pd.DataFrame:
+    if result.manifest.boosting:
+        return result.importance().set_index("part")[["importance"]]
     table = result.coefficients().set_index("term")
     if result.classes is not None:
         return pd.DataFrame({f"class {t}": rows["estimate"] for t, rows in table.groupby("class")})

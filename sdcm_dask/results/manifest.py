@@ -7,7 +7,13 @@ import msgspec
 from sdcm_dask.graph.store import Recipe
 from sdcm_dask.tables.audit import Audit
 
-MODEL_NAMES = {"llgr": "LLGR", "lcgr": "LCGR", "logit": "Logit", "latent-class": "Latent-class logit"}
+MODEL_NAMES = {
+    "llgr": "LLGR",
+    "lcgr": "LCGR",
+    "logit": "Logit",
+    "latent-class": "Latent-class logit",
+    "boosted": "Boosted",
+}
 
 Numbers = dict[str, Any]
 """Named numbers, such as a round's residuals or a fold's metrics. One that is undefined is None."""
@@ -30,7 +36,10 @@ class Intervals(msgspec.Struct, frozen=True):
 
 
 class NetworkTest(msgspec.Struct, frozen=True):
-    """Whether nodes within so many `steps` have similar residuals under a plain logit. The test is one-sided."""
+    """Whether nodes within so many `steps` have similar residuals under a plain logit. The test is one-sided.
+
+    For `Boosted`, it is whether the held-out loss is lower than that of the same model without the graph.
+    """
 
     z: float
     p_value: float
@@ -60,6 +69,46 @@ class CrossFitQuality(msgspec.Struct, frozen=True):
     """The ridge on the coefficients in that regression."""
     model: Numbers
     logit: Numbers
+
+
+class ColumnPlan(msgspec.Struct, frozen=True):
+    """What the trees' columns are made of."""
+
+    kinds: dict[str, float]
+    """Each kind of link, with its mean edge weight."""
+    averaged: list[str]
+    """The terms that are taken over the neighbours."""
+    degrees: list[str]
+    """The kinds whose log degrees are taken over the neighbours too."""
+    base_rate: float
+
+
+class Importance(msgspec.Struct, frozen=True):
+    """A part of the explanations: the mean distance of its contributions from the `usual` one."""
+
+    kind: str
+    part: str
+    link: str | None
+    importance: float
+    usual: float
+
+
+class Boosting(msgspec.Struct, frozen=True):
+    """The log-odds are the `intercept` plus each member's times its weight."""
+
+    plan: ColumnPlan
+    logits: list[list[float]]
+    """The coefficients behind the residuals: from all labels, then with each fold hidden."""
+    intercept: float
+    weights: dict[str, float]
+    trees: dict[str, int]
+    digests: dict[str, str]
+    labels: int
+    """How many trained the trees."""
+    without_graph: Numbers
+    parts: list[Importance]
+    links: dict[str, float]
+    """The importance of each kind of link."""
 
 
 class GraphReference(msgspec.Struct, frozen=True):
@@ -102,11 +151,12 @@ class Manifest(msgspec.Struct, frozen=True, rename={"recipe": "encoding"}):
     network_test: NetworkTest | None = None
     kinds: dict[str, KindWorth] = {}
     cross_fit: CrossFitQuality | None = None
+    boosting: Boosting | None = None
 
     @property
     def network_matters(self) -> bool:
         """Whether the model uses the graph, and no test speaks against that."""
-        return self.lam is not None and (self.network_test is None or self.network_test.rejects)
+        return self.network_test.rejects if self.network_test else self.lam is not None
 
     @property
     def offset_factor(self) -> float | None:

@@ -15,6 +15,7 @@ from sdcm_dask.graph.graph import Graph
 from sdcm_dask.graph.store import GRAPH_CONTENTS, PLAIN_KIND, Recipe, Store, read_store
 from sdcm_dask.results.manifest import KindWorth, Manifest
 from sdcm_dask.results.scores import SCORES, fit_columns, score_parts
+from sdcm_dask.results.trees import TREE_CONTENTS, TREES
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.manifests import Format
 from sdcm_dask.runtime.scratch import PROBE, Scratch
@@ -28,8 +29,13 @@ MANIFEST = "fit.json"
 GRAPH = "graph"
 REPORT = "report.html"
 CHECKPOINTS = "checkpoints"
+_COEFFICIENTS, _IMPORTANCE = "coefficients.csv", "importance.csv"
 CONTENTS = Contents(
-    MANIFEST, ("coefficients.csv", REPORT), (SCORES,), {GRAPH: GRAPH_CONTENTS}, (CHECKPOINTS,)
+    MANIFEST,
+    (_COEFFICIENTS, _IMPORTANCE, REPORT),
+    (SCORES,),
+    {GRAPH: GRAPH_CONTENTS, TREES: TREE_CONTENTS},
+    (CHECKPOINTS,),
 )
 # Version 2 only adds fields, whose defaults describe a model of version 1.
 _FORMAT = Format(
@@ -94,6 +100,8 @@ class Result:
 
     def coefficients(self) -> pd.DataFrame:
         """The table of `coefficients.csv`."""
+        if self.manifest.boosting:
+            raise InputError("Boosted has no coefficients. See its `importance_`, or `plots.importance`.")
         terms, standardized = ["intercept", *self.recipe.encoding.terms], self.standardized
         units = to_user_units(self.recipe.encoding)
         table = pd.DataFrame(
@@ -106,6 +114,20 @@ class Result:
             table["lower"] = table["corrected"] - Z95 * table["std_error"]
             table["upper"] = table["corrected"] + Z95 * table["std_error"]
         return table
+
+    def importance(self) -> pd.DataFrame:
+        """The table of `importance.csv`, the largest first."""
+        if self.manifest.boosting is None:
+            raise InputError(
+                "Only Boosted has importances. See this model's `coefficients_`, or `plots.coefficients`."
+            )
+        table = pd.DataFrame(map(asdict, self.manifest.boosting.parts)).drop(columns="usual")
+        return table.sort_values("importance", ascending=False, kind="stable", ignore_index=True)
+
+    @property
+    def table_name(self) -> str:
+        """The CSV file that says what drives the choice."""
+        return _IMPORTANCE if self.manifest.boosting else _COEFFICIENTS
 
     @property
     def witness(self) -> Witness:
@@ -129,6 +151,8 @@ class Result:
     def kinds(self) -> pd.DataFrame:
         kinds = self.manifest.kinds or {PLAIN_KIND: KindWorth(1.0, self.manifest.edges, 0, None)}
         table = pd.DataFrame({"kind": name, **asdict(worth)} for name, worth in kinds.items())
+        if boosting := self.manifest.boosting:
+            table["importance"] = table["kind"].map(boosting.links)
         return table.astype({"loss_without": float})
 
     def score_parts(self) -> list[str]:
@@ -158,7 +182,10 @@ class Result:
 
     def write(self, folder: str, graph_place: str) -> None:
         """Write the small files, the manifest last, into a folder that has the scores."""
-        write_csv(self.coefficients(), f"{folder}/coefficients.csv")
+        write_csv(
+            self.importance() if self.manifest.boosting else self.coefficients(),
+            f"{folder}/{self.table_name}",
+        )
         _FORMAT.write(folder, replace(self.manifest, graph=replace(self.manifest.graph, path=graph_place)))
 
     def __deepcopy__(self, _: object) -> Self:

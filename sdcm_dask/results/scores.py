@@ -79,8 +79,12 @@ def write_scores(
     latent: bool,
     folder: str,
     left_out: list[Handle] | None = None,
+    probabilities: list[Handle] | None = None,
 ) -> tuple[int, float, Spread]:
-    """Write the table. Returns the number of labelled nodes, the mean probability and the spread."""
+    """Write the table. Returns the number of labelled nodes, the mean probability and the spread.
+
+    `probabilities` take the place of those that follow from `fitted`.
+    """
     paths = score_parts(folder, len(store.blocks))
     shared = {"store": store, "family": family, "coefficients": fitted.coefficients, "latent": latent}
     sums = tasks.run(
@@ -90,6 +94,7 @@ def write_scores(
         fitted.blocks,
         facts,
         left_out or [None] * len(paths),
+        probabilities or [None] * len(paths),
         paths,
         **shared,
     )
@@ -104,6 +109,7 @@ def _write_part(
     fit: BlockFit,
     facts: NodeFacts,
     left_out: LeftOut | None,
+    given: np.ndarray | None,
     path: str,
     store: Store,
     family: Family,
@@ -122,7 +128,7 @@ def _write_part(
     for run, features in feature_batches(store, block):
         terms = encode_terms(store.recipe.encoding, [(slice(None), features)], len(features))
         eta = fit.log_odds(terms, coefficients, np.arange(run.start, run.stop, dtype=np.uint32))
-        probability[run] = fit.probability(family, eta, run)
+        probability[run] = fit.probability(family, eta, run) if given is None else given[run]
         linear = (fit.membership[:, run] * (eta - fit.offsets[:, run])).sum(0)
         nodes += _moments(np.array([linear, offset[run], probability[run]]))
         labeled += _moments(np.compress(facts.labeled[run], terms.T, axis=1))

@@ -109,10 +109,10 @@ def load_kind_edges(block: int, problem: Problem, store: Store) -> KindEdges:
 
 
 def feature_batches(
-    store: Store, block: int, rows: np.ndarray | None = None
+    store: Store, block: int, rows: np.ndarray | None = None, columns: list[str] | None = None
 ) -> Iterator[tuple[slice, pa.Table]]:
-    """The feature columns of the sorted `rows` or of all, a run of them at a time."""
-    for start, batch in store.batches("features", block, store.recipe.encoding.columns or [ID]):
+    """The features of the sorted `rows` or of all, a run of them at a time. The `columns` default to the terms'."""
+    for start, batch in store.batches("features", block, columns or store.recipe.encoding.columns or [ID]):
         first, last = start, start + len(batch)
         if rows is not None:
             first, last = np.searchsorted(rows, np.array([first, last], rows.dtype))

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
-from sklearn.metrics import log_loss
+from sklearn.metrics import log_loss, roc_auc_score
 
 import sdcm_dask as sdcm
 from benchmarks import accuracy, public_data
-from pipelines.boost_existing_model import by_id
+from benchmarks.accuracy import by_id
 
 
 def test_tolokers_at_defaults(public):
@@ -16,10 +16,12 @@ def test_tolokers_at_defaults(public):
     graph = public_data.prepare(folder)
     labels = by_id(graph.labels())["banned"]
     scores = [
-        accuracy.roc_auc(accuracy.probabilities(sdcm.LLGR(), graph, split), labels, split, "test")
+        roc_auc_score(
+            labels[split == "test"], accuracy.probabilities(sdcm.LLGR(), graph, split)[split == "test"]
+        )
         for split in accuracy.make_splits(folder, labels)
     ]
-    assert np.mean(scores) >= 78.5
+    assert np.mean(scores) >= 0.785
 
 
 def excess_log_loss(seed, **settings):
@@ -49,19 +51,25 @@ def test_absent_data_is_skipped(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("SDCM_DATA", str(tmp_path))
     monkeypatch.setattr("sys.argv", ["accuracy"])
     accuracy.main()
-    assert capsys.readouterr().err.count("is absent") == 3
+    assert capsys.readouterr().err.count("is absent") == len(public_data.OPTIONS)
 
 
 @pytest.mark.validate
-def test_tolokers_matches_graph_neural_networks(public):
-    means = accuracy.evaluate(public("tolokers")[0].parent).mean()
-    assert means[accuracy.RICH] >= 83.5
-    assert means["trees + LLGR"] >= 85.0
-
-
-@pytest.mark.validate
-@pytest.mark.parametrize("name", ["us_counties", "twitch_de"])
-def test_the_boosted_pipeline_beats_its_trees(public, name):
-    scores = accuracy.evaluate(public(name)[0].parent)
-    gain = scores["trees + LLGR"] - scores["trees"]
-    assert gain.mean() > 2 * gain.sem()
+@pytest.mark.parametrize(
+    ("name", "least"),
+    [
+        ("tolokers", {"roc_auc": 86.1}),
+        ("yelpchi", {"roc_auc": 85.5, "average_precision": 51}),
+        *((name, {}) for name in ("us_counties", "twitch_de", "sichuan_telecom", "reddit", "glasgow_1997")),
+    ],
+)
+def test_boosted_is_level_with_the_best_of_its_peers(name, least):
+    if not (folder := public_data.find(name)):
+        pytest.skip("the public data is absent")
+    by_model = accuracy.evaluate(folder).groupby("model")
+    means, noise = (
+        by_model.mean(),
+        by_model.sem()["roc_auc"]["Boosted"] * name.startswith(("reddit", "glasgow")),
+    )
+    assert means["roc_auc"]["Boosted"] >= means["roc_auc"][accuracy.PEERS].max() - max(0.5, 2 * noise)
+    assert all(means[metric]["Boosted"] >= value for metric, value in least.items())

@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -29,8 +30,13 @@ def test_a_saved_model_summarises_scores_explains_and_saves(folder, tmp_path):
         sdcm.load_model(folder),
         pd.read_parquet(folder / "scores.parquet").set_index("id").sort_index(),
     )
-    pd.testing.assert_frame_equal(model.coefficients_, pd.read_csv(folder / "coefficients.csv"))
-    assert "kind=q" in str(model.summary())
+    if isinstance(model, sdcm.Boosted):
+        np.testing.assert_array_equal(
+            model.importance_["part"], pd.read_csv(folder / "importance.csv")["part"]
+        )
+    else:
+        pd.testing.assert_frame_equal(model.coefficients_, pd.read_csv(folder / "coefficients.csv"))
+        assert "kind=q" in str(model.summary())
     links = {table.stem[:-1]: table for table in folder.parent.glob("devices.csv")}
     rescored = scores_of(model, folder.parent / "nodes.csv", folder.parent / "edges.csv", links=links)
     pd.testing.assert_frame_equal(rescored, saved, atol=1e-6, check_index_type=False)

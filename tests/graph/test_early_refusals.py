@@ -46,8 +46,7 @@ def test_blocks_beyond_a_small_graphs_nodes_are_cut():
     ("nodes", "options", "count"),
     [
         (numbers(49), {"neighbor_hops": 20}, "1,050"),
-        (numbers(150), {"splines": True}, "1,050"),
-        (numbers(30), {"neighbor_hops": 4, "splines": True}, "1,055"),
+        (numbers(340), {"neighbor_hops": 2, "splines": True}, "1,023"),
         (categories(6), {"neighbor_hops": 9}, "1,150"),
     ],
 )
@@ -67,6 +66,15 @@ def test_levels_are_counted_in_every_kind_of_table(tmp_path, kind):
         getattr(nodes, f"to_{kind}")(given := tmp_path / f"nodes.{kind}", index=False)
     with pytest.raises(sdcm.InputError, match="114 terms.*fewer hops"):
         sdcm.prepare(given, tmp_path / "absent", **COLUMNS, neighbor_hops=9)
+
+
+@pytest.mark.parametrize(("columns", "hops", "straight"), [(100, 2, 202), (150, 0, 9)])
+def test_a_wide_table_gets_as_many_splines_as_fit(columns, hops, straight):
+    with pytest.warns(sdcm.InputWarning, match=f"limit is 1,000. So {straight} columns got none"):
+        graph = sdcm.prepare(numbers(columns), LINKS, **COLUMNS, neighbor_hops=hops, splines=True)
+    assert 900 < len(graph.terms) <= 1000 and graph.terms[0].endswith(":spline1")
+    assert not any(":hop" in term and ":spline" in term for term in graph.terms)
+    assert sdcm.LLGR(alpha=1).fit(graph).converged_
 
 
 def test_columns_that_make_no_terms_do_not_count():

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 import sdcm_dask as sdcm
 from benchmarks import shapes
+from benchmarks.accuracy import by_id
 from benchmarks.peers import time_leiden
 from sdcm_dask.graph.lookup import edges_of
 from tests.helpers import adjacency, scores_of, small_tables
@@ -127,3 +128,12 @@ def test_a_replaced_graph_is_not_read_by_mistake(tmp_path):
     with pytest.raises(sdcm.InputError, match="was replaced"):
         sdcm.LLGR().fit(graph)
     assert sdcm.open_graph(tmp_path / "graph").n_edges == len(LINKS) - 1
+
+
+@pytest.mark.parametrize("id", ["id", "label"])
+def test_a_graph_gives_its_labels(id):
+    nodes = pd.DataFrame({id: ["a", "b", "c", "d"], "vote": ["red", None, "blue", "red"]})
+    edges = pd.DataFrame({"src": ["a", "c"], "dst": ["b", "d"]})
+    labels = by_id(sdcm.prepare(nodes, edges, id=id, label="vote", positive="red", blocks=2).labels())
+    assert labels.index.name == id
+    np.testing.assert_array_equal(labels["vote"], [1, np.nan, 0, 1])

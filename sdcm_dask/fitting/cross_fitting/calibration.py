@@ -45,11 +45,11 @@ class Calibrator:
     shrinkage: float = 1.0
 
     def fit(
-        self, start: Calibration | None = None, hidden: int | None = None, tol: float = _TOL
+        self, start: Calibration | None = None, hidden: tuple[int, ...] = (), tol: float = _TOL
     ) -> Calibration:
-        """Fit to all the labels, or to all but those of the fold `hidden`."""
+        """Fit to all the labels, or to all but those of the `hidden` folds."""
         folded, tasks = self.folded, self.folded.tasks
-        problems = folded.problems if hidden is None else folded.hiding(hidden)
+        problems = folded.hiding(*hidden) if hidden else folded.problems
         coefficients = start.coefficients if start else folded.cold_start(problems).coefficients
         ridge, stretch = self.alpha * self.shrinkage, np.sqrt(self.shrinkage)
         if self.fixed is None:
@@ -76,7 +76,7 @@ class Calibrator:
         folded = self.folded
         kept: list[Handle] = [0.0] * len(folded.problems)
         for fold in range(folded.count):
-            log_odds = self.log_odds(self.fit(start, fold, _FOLD_TOL))
+            log_odds = self.log_odds(self.fit(start, (fold,), _FOLD_TOL))
             kept = folded.tasks.map("held-out-log-odds", _in_fold, folded.folds, log_odds, kept, fold=fold)
         return kept
 
@@ -97,6 +97,10 @@ class Calibrator:
                 break
         best = min(losses, key=losses.__getitem__)
         return replace(self, shrinkage=best) if losses[best] < losses[1.0] - _CLEAR_GAIN else self
+
+    def without_offsets(self) -> "Calibrator":
+        """A plain logit, with the same ridge on the coefficients."""
+        return replace(self, fixed=0.0)
 
     def _times(self, factor: float) -> list[Handle]:
         if factor == 1:

@@ -3,8 +3,9 @@
 A node's own offset has absorbed its label, so nothing that is judged by it can be trusted. Its left-out offset can.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import starmap
 
 import numpy as np
 
@@ -37,23 +38,33 @@ class FoldedProblems:
     terms: int
     """With the intercept."""
 
-    def hiding(self, fold: int) -> list[Handle]:
-        """The problems without one fold's labels."""
-        return self.tasks.map("hide-fold", _without_fold, self.problems, self.folds, fold=fold)
+    def hiding(self, *hidden: int) -> list[Handle]:
+        """The problems without these folds' labels."""
+        return self.tasks.map("hide-fold", _without_folds, self.problems, self.folds, hidden=hidden)
 
     def cold_start(self, problems: list[Handle]) -> Point:
         return Point(
             np.append(self.family.start(mean_outcome(self.tasks, problems)), np.zeros(self.terms - 1))
         )
 
-    def fits(self, penalty: Penalty, stop: Stop, starts: list[Point] | None = None) -> Iterator[Solution]:
-        """Fit with each fold hidden, as lanes. Starts must not have seen the fold either, and by default are cold."""
+    def fits(
+        self,
+        penalty: Penalty,
+        stop: Stop,
+        starts: list[Point] | None = None,
+        hidden: Sequence[tuple[int, ...]] = (),
+    ) -> Iterator[Solution]:
+        """Fit with each fold hidden, or with each set of folds in `hidden`, as lanes.
 
-        def variant(fold: int) -> Variant:
-            losses = self.tasks.map("hide-fold", _loss_without, self.problems, self.folds, fold=fold)
-            return Variant(losses, starts[fold] if starts else self.cold_start(self.hiding(fold)))
+        Starts must not have seen the hidden labels either, and by default are cold.
+        """
 
-        return solve_variants(self.tasks, self.problems, map(variant, range(self.count)), penalty, stop)
+        def variant(lane: int, folds: tuple[int, ...]) -> Variant:
+            losses = self.tasks.map("hide-fold", _loss_without, self.problems, self.folds, hidden=folds)
+            return Variant(losses, starts[lane] if starts else self.cold_start(self.hiding(*folds)))
+
+        variants = starmap(variant, enumerate(hidden or [(fold,) for fold in range(self.count)]))
+        return solve_variants(self.tasks, self.problems, variants, penalty, stop)
 
     def keep_left_out(self, kept: list[Handle] | None, fold: int, offsets: list[Handle]) -> list[Handle]:
         """Add one fold's left-out offsets to those `kept` so far, which have a value for each row."""
@@ -101,13 +112,13 @@ def _on_rows(problem: Problem, values: np.ndarray) -> np.ndarray:
     return values[problem.rows]
 
 
-def _loss_without(problem: Problem, folds: np.ndarray, fold: int) -> Loss:
+def _loss_without(problem: Problem, folds: np.ndarray, hidden: tuple[int, ...]) -> Loss:
     """Weights of 0 hide the labels, so that all folds share the terms and the edges."""
-    return problem.labels._replace(weights=problem.labels.weights * (folds != fold))
+    return problem.labels._replace(weights=problem.labels.weights * ~np.isin(folds, hidden))
 
 
-def _without_fold(problem: Problem, folds: np.ndarray, fold: int) -> Problem:
-    return problem._replace(loss=_loss_without(problem, folds, fold))
+def _without_folds(problem: Problem, folds: np.ndarray, hidden: tuple[int, ...]) -> Problem:
+    return problem._replace(loss=_loss_without(problem, folds, hidden))
 
 
 def _kept(

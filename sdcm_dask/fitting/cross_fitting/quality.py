@@ -13,11 +13,13 @@ from sdcm_dask.solvers.regression import regress, regression
 _TOL = 1e-3
 
 
-def judge_cross_fit(calibrator: Calibrator, calibration: Calibration) -> tuple[list[Handle], CrossFitQuality]:
-    """Each block's `LeftOut` probabilities, and their quality. The calibration too is fitted without the fold."""
+def judge_cross_fit(
+    calibrator: Calibrator, calibration: Calibration, model: list[Handle]
+) -> tuple[list[Handle], CrossFitQuality]:
+    """Each block's `LeftOut` probabilities and their quality, from the `model`'s held-out log-odds for each row."""
     folded, tasks = calibrator.folded, calibrator.folded.tasks
     plain = Calibrator(folded, calibrator.left_out, calibrator.alpha, fixed=0.0)
-    model, logit = calibrator.held_out(calibration), plain.held_out(plain.fit(calibration))
+    logit = plain.held_out(plain.fit(calibration))
     rows = tasks.run("held-out-rows", _with_labels, folded.problems, model, logit)
     outcomes, weights, *log_odds = (np.concatenate(items) for items in zip(*rows, strict=True))
     qualities = (_quality(folded.family, outcomes, weights, eta) for eta in log_odds)

@@ -1,5 +1,6 @@
 """Draw what a fit found, and how it got there."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,27 @@ def draw_coefficients(ax: Axes, result: Result, top: int, standardized: bool) ->
     )
     if result.classes or "lower" in table:
         legend_above(ax)
+
+
+def importance_height(result: Result, top: int) -> float:
+    return 1.3 + 0.34 * min(len(result.importance()), top)
+
+
+def draw_importance(ax: Axes, result: Result, top: int) -> None:
+    whole = result.importance()
+    table = whole.head(top)
+    for number, kind in enumerate(("feature", "network")):
+        if len(rows := table[table["kind"] == kind]):
+            ax.barh(rows.index, rows["importance"], color=series(number)["color"], label=kind)
+    ax.set_yticks(
+        table.index, [textwrap.fill(plain(part, 60), 32) for part in table["part"]], fontsize="small"
+    )
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    ax.xaxis.set_major_locator(MaxNLocator(4))
+    frame(
+        ax, "Mean change in log-odds", "Part" if len(whole) <= top else f"Part (top {top} of {len(whole):,})"
+    )
+    legend_above(ax)
 
 
 def draw_convergence(ax: Axes, result: Result) -> None:

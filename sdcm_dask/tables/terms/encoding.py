@@ -12,7 +12,8 @@ import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.columns import MAX_TERMS
+from sdcm_dask.tables.audit import Findings
+from sdcm_dask.tables.columns import MAX_TERMS, counted, listed
 from sdcm_dask.tables.options import option
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.terms.statistics import LevelSummary, NumberSummary, summarise
@@ -172,17 +173,51 @@ class Encoding(msgspec.Struct, frozen=True, dict=True, rename={"codings": "colum
         return Encoding(self.codings + other.codings)
 
 
-def fit_encoding(
-    tasks: Tasks, paths: Sequence[str], columns: Sequence[str], *, splines: bool = False
-) -> Encoding:
+def fit_encoding(tasks: Tasks, paths: Sequence[str], columns: Sequence[str]) -> Encoding:
     """Fit an encoding to cleaned columns in Parquet files. Constant and empty columns are left out."""
-    return encoding_of(summarise(tasks, paths, columns, quantiles=splines))
+    return encoding_of(summarise(tasks, paths, columns))
+
+
+def fit_splines(
+    tasks: Tasks,
+    paths: Sequence[str],
+    columns: Sequence[str],
+    spared: Sequence[Sequence[str]],
+    room: int,
+    findings: Findings,
+) -> Encoding:
+    """As `fit_encoding`, with splines for as many columns as fit in `room` terms.
+
+    The groups of columns in `spared` go without splines first, one whole group at a time, then the last columns.
+    """
+    codings = {coding.column: coding for coding in _codings(summarise(tasks, paths, columns, quantiles=True))}
+    terms = wanted = sum(len(coding_terms(coding)) for coding in codings.values())
+    straight = []
+    for group in [*spared, *([name] for name in reversed(columns))]:
+        if terms <= room:
+            break
+        for name in group:
+            if isinstance(coding := codings.get(name), NumberCoding) and coding.knots:
+                codings[name] = msgspec.structs.replace(coding, knots=())
+                terms -= len(coding.terms) - len(codings[name].terms)
+                straight.append(name)
+    if straight:
+        findings.notice(
+            f"Splines of every column would make {wanted + MAX_TERMS - room:,} terms, and the limit is "
+            f"{MAX_TERMS:,}. So {counted(len(straight), 'column')} got none: {listed(straight)}. To choose, list "
+            f"fewer in {option('features')}."
+        )
+    return Encoding(tuple(codings.values()))
 
 
 def encoding_of(summaries: dict[str, NumberSummary | LevelSummary]) -> Encoding:
     """Build an encoding from column summaries, leaving out the columns that give no term."""
-    codings = [_coding(name, summary) for name, summary in summaries.items() if summary.known]
-    return Encoding(tuple(coding for coding in codings if coding_terms(coding)))
+    return Encoding(_codings(summaries))
+
+
+def _codings(summaries: dict[str, NumberSummary | LevelSummary]) -> tuple[Coding, ...]:
+    codings = (_coding(name, summary) for name, summary in summaries.items() if summary.known)
+    return tuple(coding for coding in codings if coding_terms(coding))
 
 
 def _coding(name: str, summary: NumberSummary | LevelSummary) -> Coding:

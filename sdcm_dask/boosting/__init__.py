@@ -1,0 +1,1 @@
+"""Gradient-boosted trees on columns that are made from the graph."""

@@ -1,0 +1,203 @@
+"""Fit `Boosted` on top of a tuned LLGR: cross-fit the graph's columns, grow the trees, and blend."""
+
+from operator import attrgetter
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sdcm_dask.boosting.columns import ColumnMaker
+from sdcm_dask.boosting.ensemble import LINEAR, Blend, Ensemble, fit_blend
+from sdcm_dask.boosting.layout import Layout, plan_columns
+from sdcm_dask.boosting.offsets import kind_pulls, offsets_as_fit, with_left_out
+from sdcm_dask.boosting.predicting import (
+    Columns,
+    Predicted,
+    make_columns,
+    predict,
+    sample_contributions,
+)
+from sdcm_dask.boosting.saved import write_trees
+from sdcm_dask.boosting.training import (
+    Trained,
+    choose_rows,
+    fold_pairs,
+    known_labels,
+    pair_columns,
+    train,
+    training_rows,
+)
+from sdcm_dask.fitting.cross_fitting.calibration import Calibration, Calibrator, calibrated
+from sdcm_dask.fitting.cross_fitting.folded import CrossFit, cross_fit, fold_problems, fold_stop
+from sdcm_dask.fitting.cross_fitting.quality import judge_cross_fit
+from sdcm_dask.fitting.cross_fitting.search import Tuning
+from sdcm_dask.fitting.fit import Outcome, describe, with_stop_notice
+from sdcm_dask.fitting.spec import Spec
+from sdcm_dask.fitting.training_data import Predictions, Training
+from sdcm_dask.kernels.logistic import LOGISTIC
+from sdcm_dask.kernels.problem import Problem
+from sdcm_dask.results.manifest import Boosting, Importance, NetworkTest
+from sdcm_dask.results.result import Result
+from sdcm_dask.results.trees import FEATURE_TREES, FOLDS
+from sdcm_dask.runtime.progress import Progress
+from sdcm_dask.runtime.scratch import Scratch
+from sdcm_dask.runtime.tasks import Handle
+from sdcm_dask.solvers.fitted import Fitted
+
+Array = np.ndarray
+
+_LOGIT_TOL = 1e-3
+
+
+class BoostedFit(NamedTuple):
+    """`fitted` is the calibrated LLGR, and `held_out` its log-odds for each block's labels."""
+
+    ensemble: Ensemble
+    columns: Columns
+    logits: Array
+    trained: Trained
+    fitted: Fitted
+    calibrator: Calibrator
+    calibration: Calibration
+    held_out: list[Handle]
+
+
+def boost(spec: Spec, training: Training, optimum: Fitted, title: str | None = None) -> BoostedFit:
+    """`spec` has the tuned penalties, and `optimum` is LLGR's at them."""
+    tasks, store = training.tasks, training.store
+    with Progress(title, total=4, every_step=True) as progress:
+        progress.step("cross-fitting LLGR")
+        folded = fold_problems(spec, training, FOLDS, draw=1)
+        problems, pairs, cross = folded.problems, fold_pairs(folded.count), cross_fit(spec, folded)
+        calibrator = Calibrator(folded, cross.left_out, spec.alpha).shrunk()
+        calibration, plain = calibrator.fit(), calibrator.without_offsets()
+        logit = plain.fit(calibration)
+        linear = calibrator.held_out(calibration), plain.held_out(logit)
+
+        def logit_without(*hidden: int) -> Array:
+            return plain.fit(logit, hidden, _LOGIT_TOL).coefficients
+
+        progress.step("making the graph's columns")
+        layout = Layout(store.recipe, plan_columns(store, logit.coefficients, training.problems(spec)[1]))
+        maker, logits = (
+            ColumnMaker(tasks, store, layout),
+            [logit.coefficients, *map(logit_without, range(folded.count))],
+        )
+        known = tasks.map("known-labels", known_labels, problems, folded.folds, maker.nodes)
+        offsets = tasks.map(
+            "left-out-offsets", with_left_out, problems, optimum.point(tasks).offsets or [], cross.left_out
+        )
+        columns = make_columns(maker, known, np.array(logits), offsets)
+
+        progress.step("hiding pairs of folds")
+        chosen = choose_rows(tasks, store, layout, problems, folded.folds, folded.count, spec.seed)
+        nested, converged = [], cross.converged
+        for pair, solution in zip(
+            pairs, folded.fits(spec.penalty, fold_stop(spec), hidden=pairs), strict=True
+        ):
+            found = maker.from_labels(known, logit_without(*pair), pair)
+            nested.append(tasks.map("pair-columns", pair_columns, chosen, found, solution.offsets, pair=pair))
+            converged = converged and solution.converged
+        del maker, found, solution
+
+        progress.step("growing trees")
+        given = chosen, columns.by_block(), _by_block(nested), _by_block(linear)
+        rows = tasks.map(
+            "training-rows",
+            training_rows,
+            store.numbers,
+            *given,
+            store=store,
+            layout=layout,
+            folds=folded.count,
+        )
+        trained = tasks.run_one("grow-trees", train, rows, layout, spec.seed, tasks.threads_each(1))
+    blend = fit_blend(_held_out_members(trained), trained.labels)
+    texts = {name: grown.texts for name, grown in trained.members.items() if name in blend.weights}
+    ensemble = Ensemble(layout, blend, calibration.coefficients, calibration.slope, texts)
+    fitted = calibrated(optimum, CrossFit(folded, cross.left_out, converged), calibration)
+    return BoostedFit(
+        ensemble, columns, np.array(logits), trained, fitted, calibrator, calibration, linear[0]
+    )
+
+
+def predict_tested(spec: Spec, training: Training, optimum: Fitted) -> tuple[Predictions, bool]:
+    """The predictions for the labels that `training` tests, and whether every solve behind them converged."""
+    found = boost(spec, training, optimum)
+    predicted = predict(training.tasks, training.store, found.ensemble, found.columns, training.tested)
+    probabilities = training.tasks.extract("take-scores", attrgetter("probability"), predicted)
+    return training.predictions_among(probabilities), found.fitted.converged
+
+
+def record_boosted(spec: Spec, training: Training, optimum: Fitted, began: float, tuning: Tuning) -> Result:
+    """Fit the trees, score every node, and write both to a temporary folder."""
+    tasks, store = training.tasks, training.store
+    found = boost(spec.changed(**tuning.chosen), training, with_stop_notice(optimum), "Fitting the trees")
+    ensemble, columns, trained = found.ensemble, found.columns, found.trained
+    with Progress("Scoring"):
+        predicted = predict(tasks, store, ensemble, columns)
+        problems = found.calibrator.folded.problems
+        held_out = tasks.map(
+            "held-out-log-odds", _held_out, problems, predicted, found.held_out, blend=ensemble.blend
+        )
+        left_out, quality = judge_cross_fit(found.calibrator, found.calibration, held_out)
+    owner, (test, without_graph) = Scratch(tasks, store.path), _worth_of_graph(trained, ensemble.blend)
+    offsets = optimum.point(tasks).offsets or []
+    pulls = kind_pulls(tasks, store, problems, offsets, tuning.chosen["lam"])
+    boosting = Boosting(
+        plan=ensemble.layout.plan,
+        logits=found.logits.tolist(),
+        intercept=ensemble.blend.intercept,
+        weights=ensemble.blend.weights,
+        trees={name: trained.members[name].trees for name in ensemble.texts},
+        digests=write_trees(tasks, store, ensemble, columns, offsets, pulls, owner.path),
+        labels=len(trained.labels.outcome),
+        without_graph=without_graph,
+        **_importance(ensemble.layout, sample_contributions(tasks, store, ensemble, columns, pulls)),
+    )
+    blocks = tasks.map("take-offsets", offsets_as_fit, columns.batches[-1], slope=ensemble.slope)
+    probabilities = tasks.extract("take-scores", attrgetter("probability"), predicted)
+    outcome = Outcome(
+        found.fitted._replace(blocks=blocks), test, left_out, quality, None, probabilities, boosting
+    )
+    return describe(spec, training, outcome, began, tuning, owner)
+
+
+def _held_out_members(trained: Trained) -> dict[str, Array]:
+    return {LINEAR: trained.linear[0]} | {name: grown.held_out for name, grown in trained.members.items()}
+
+
+def _worth_of_graph(trained: Trained, blend: Blend) -> tuple[NetworkTest, dict[str, Any]]:
+    """A paired test of the held-out loss against that of the same model without the graph, and that one's metrics."""
+    (outcome, weight, _), members = trained.labels, _held_out_members(trained)
+    alone = {LINEAR: trained.linear[1]} | {name: members[name] for name in [FEATURE_TREES] if name in members}
+    without = fit_blend(alone, trained.labels).log_odds(alone)
+    gains = weight * (
+        LOGISTIC.log_likelihood(outcome, blend.log_odds(members)) - LOGISTIC.log_likelihood(outcome, without)
+    )
+    z = float(gains.mean() / max(gains.std(), 1e-3) * np.sqrt(len(gains)))
+    return NetworkTest(z, NormalDist().cdf(-z), 2), LOGISTIC.metrics(
+        outcome, weight, LOGISTIC.probability(without)
+    )
+
+
+def _importance(layout: Layout, contributions: Array) -> dict[str, Any]:
+    """How far each part, and each kind of link's parts together, move a node's log-odds from the average."""
+    usual = contributions[:, 1:].mean(0)
+    moves, links = contributions[:, 1:] - usual, np.array([part.link for part in layout.parts])
+    sizes = np.abs(moves).mean(0).tolist()
+    return {
+        "parts": [
+            Importance(*part, *sizes_of)
+            for part, *sizes_of in zip(layout.parts, sizes, usual.tolist(), strict=True)
+        ],
+        "links": {kind: float(np.abs(moves[:, links == kind].sum(1)).mean()) for kind in layout.plan.kinds},
+    }
+
+
+def _by_block(lists: Any) -> list[list[Handle]]:
+    return [list(handles) for handles in zip(*lists, strict=True)]
+
+
+def _held_out(problem: Problem, predicted: Predicted, linear: Array, blend: Blend) -> Array:
+    return blend.intercept + blend.weights[LINEAR] * linear + predicted.held_out[problem.rows]

@@ -1,0 +1,106 @@
+"""Score each block where it lies."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from sdcm_dask.boosting.columns import ColumnMaker, Known, keep_fold, rounded
+from sdcm_dask.boosting.ensemble import Ensemble
+from sdcm_dask.graph.lookup import random_by_id
+from sdcm_dask.graph.store import Store
+from sdcm_dask.kernels.logistic import LOGISTIC
+from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.solvers.problems import feature_batches
+
+Array = np.ndarray
+
+_IMPORTANCE_NODES = 1000
+
+
+class Columns(NamedTuple):
+    """The graph's columns, as batches that each have an array for each block. The last batch is from labels."""
+
+    batches: list[list[Handle]]
+    known: list[Handle]
+
+    def by_block(self) -> list[list[Handle]]:
+        return [list(batches) for batches in zip(*self.batches, strict=True)]
+
+
+def make_columns(maker: ColumnMaker, known: list[Handle], logits: Array, offsets: list[Handle]) -> Columns:
+    """Every node's columns, with its own fold hidden. `logits` are for all labels, then for each fold hidden."""
+    tasks, kept = maker.tasks, [None] * len(known)
+    for fold, logit in enumerate(logits, -1):
+        columns = maker.from_labels(known, logit, (fold,))
+        kept = tasks.map("left-out-columns", keep_fold, known, kept, columns, fold=fold)
+    return Columns(
+        [*maker.from_features(), tasks.map("left-out-columns", _with_offsets, kept, offsets)], known
+    )
+
+
+def _with_offsets(columns: Array, offsets: Array) -> Array:
+    return np.vstack([columns, rounded(offsets[: columns.shape[1]])])
+
+
+class Predicted(NamedTuple):
+    """For each node. `held_out` has what the trees that left its fold out add to the blend's intercept."""
+
+    probability: Array
+    held_out: Array
+
+
+def predict(
+    tasks: Tasks, store: Store, ensemble: Ensemble, columns: Columns, only: list[Handle] | None = None
+) -> list[Handle]:
+    """Each block's `Predicted`, for all nodes or for those that the masks `only` mark."""
+    shared = {
+        "store": store,
+        "ensemble": tasks.share(ensemble),
+        "threads": tasks.threads_each(len(store.blocks)),
+    }
+    masks = only or [None] * len(store.blocks)
+    return tasks.map(
+        "predict-trees", _predict, store.numbers, columns.by_block(), columns.known, masks, **shared
+    )
+
+
+def _predict(
+    block: int,
+    batches: list[Array],
+    known: Known,
+    only: Array | None,
+    store: Store,
+    ensemble: Ensemble,
+    threads: int,
+) -> Predicted:
+    nodes = np.arange(len(known.fold)) if only is None else np.flatnonzero(only)
+    found = Predicted(*np.zeros((2, len(known.fold))))
+    for run, features in feature_batches(store, block, nodes, ensemble.layout.features):
+        if len(rows := nodes[run]):
+            by_fold = ensemble.by_fold(features, np.vstack([batch[:, rows] for batch in batches]), threads)
+            found.probability[rows] = LOGISTIC.probability(ensemble.log_odds(by_fold))
+            for name in ensemble.texts:
+                found.held_out[rows] += (
+                    ensemble.blend.weights[name] * by_fold[name][known.fold[rows], range(len(rows))]
+                )
+    return found
+
+
+def sample_contributions(
+    tasks: Tasks, store: Store, ensemble: Ensemble, columns: Columns, pulls: list[Handle]
+) -> Array:
+    """The contributions to the log-odds of a random sample of the nodes, which is the same whatever the blocks."""
+    given = store.numbers, columns.by_block(), pulls
+    found = tasks.run("sample-columns", _sample, *given, store=store, names=ensemble.layout.features)
+    keys, features, *arrays = zip(*found, strict=True)
+    order = np.argsort(np.concatenate(keys))
+    graph_columns, pulled = (np.hstack(pieces)[:, order] for pieces in arrays)
+    return ensemble.contributions(pa.concat_tables(features).take(order), graph_columns, pulled, quick=True)
+
+
+def _sample(block: int, batches: list[Array], pulls: Array, store: Store, names: list[str]) -> tuple:
+    keys = random_by_id(block, store, np.uint64(0))
+    rows = np.flatnonzero(keys / 2.0**64 <= _IMPORTANCE_NODES / store.nodes)
+    features = pa.concat_tables(table for _, table in feature_batches(store, block, rows, names))
+    return keys[rows], features, np.vstack([batch[:, rows] for batch in batches]), pulls[:, rows]

@@ -1,0 +1,99 @@
+"""Write the trees and the graph's columns into a model's folder, and read them back."""
+
+import hashlib
+
+import numpy as np
+import pyarrow as pa
+
+from sdcm_dask.boosting.columns import Known
+from sdcm_dask.boosting.ensemble import Blend, Ensemble
+from sdcm_dask.boosting.layout import Layout
+from sdcm_dask.boosting.predicting import Columns
+from sdcm_dask.errors import InputError
+from sdcm_dask.graph.store import Store
+from sdcm_dask.results.result import Result
+from sdcm_dask.results.trees import TREE_FORMAT, TREES, column_parts, tree_name
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.tables.columns import ID
+
+KNOWN_COLUMNS = ["fold", "positive", "offset"]
+"""Between the id and the kinds' pulls, which the graph's columns follow. This offset is LLGR's optimum."""
+
+
+def write_trees(
+    tasks: Tasks,
+    store: Store,
+    ensemble: Ensemble,
+    columns: Columns,
+    offsets: list[Handle],
+    pulls: list[Handle],
+    folder: str,
+) -> dict[str, str]:
+    """Returns the digest of each file of trees, by its name."""
+    names, digests = [column.name for column in ensemble.layout.graph_columns], {}
+    batches = [[own, *others] for own, others in zip(pulls, columns.by_block(), strict=True)]
+    given = store.numbers, batches, columns.known, offsets, column_parts(folder, len(store.blocks))
+    pulled = [f"{kind}: pull on the offset" for kind in ensemble.layout.plan.kinds]
+    tasks.run("write-columns", _write_columns, *given, store=store, names=[*pulled, *names])
+    for member, texts in ensemble.texts.items():
+        for fold, text in enumerate(texts):
+            files.write_text(text, f"{folder}/{TREES}/{tree_name(member, fold)}")
+            digests[tree_name(member, fold)] = hashlib.sha256(text.encode()).hexdigest()
+    inputs = [*ensemble.layout.own.columns, *names]
+    TREE_FORMAT.write(f"{folder}/{TREES}", {"blocks": len(store.blocks), "columns": inputs})
+    return digests
+
+
+def _write_columns(
+    block: int,
+    batches: list[np.ndarray],
+    known: Known,
+    offsets: np.ndarray,
+    path: str,
+    store: Store,
+    names: list[str],
+) -> None:
+    ids = store.read("nodes", block, ["id"])["id"]
+    columns = [
+        ids,
+        *known,
+        offsets[: len(ids)],
+        *(np.ascontiguousarray(row) for batch in batches for row in batch),
+    ]
+    table = pa.table(columns, names=[ID, *KNOWN_COLUMNS, *names])
+    files.write_parquet(table, path, compression="zstd", write_statistics=False, row_group_size=1 << 16)
+
+
+def columns_and_pulls(table: pa.Table, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """Those of some rows of a saved part, each as columns by nodes."""
+    numbers = np.array([column.to_numpy() for column in table.columns[1 + len(KNOWN_COLUMNS) :]], np.float32)
+    return numbers[len(layout.plan.kinds) :], numbers[: len(layout.plan.kinds)]
+
+
+def read_ensemble(result: Result) -> Ensemble:
+    fit = result.manifest
+    assert fit.boosting and fit.cross_fit
+    with result.witness.watching():
+        texts = {
+            member: [
+                _read_text(result, tree_name(member, fold), fit.boosting.digests)
+                for fold in range(fit.cross_fit.folds)
+            ]
+            for member in fit.boosting.trees
+        }
+    layout, blend = Layout(fit.recipe, fit.boosting.plan), Blend(fit.boosting.intercept, fit.boosting.weights)
+    return Ensemble(layout, blend, result.standardized[0], fit.cross_fit.slope, texts)
+
+
+def _read_text(result: Result, name: str, digests: dict[str, str]) -> str:
+    """LightGBM ends the process on some damaged files, so none reaches it."""
+    path, content = f"{result.folder}/{TREES}/{name}", b""
+    if files.is_file(path):
+        with files.reading(path) as file:
+            content = file.read().replace(b"\r\n", b"\n")
+    if hashlib.sha256(content).hexdigest() != digests[name]:
+        raise InputError(
+            f"{path} is missing, or is not the file that was saved. Restore it, or fit the model again."
+        )
+    return content.decode()

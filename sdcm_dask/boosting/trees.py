@@ -1,0 +1,141 @@
+"""LightGBM: grow one model for each fold, all to the same length, and predict with them.
+
+LightGBM keeps one thread count for the whole process, and crashes if another thread changes it during a call. So
+every call here asks for one thread, and the folds' models run side by side.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.kernels.threads import in_threads
+
+Array = np.ndarray
+
+_EVERY_CALL = {"num_threads": 1, "verbose": -1}
+_SETTINGS = _EVERY_CALL | {
+    "objective": "binary",
+    "metric": "binary_logloss",
+    "lambda_l2": 10,
+    "feature_fraction": 0.4,
+    "bagging_fraction": 0.8,
+    "bagging_freq": 1,
+    "bin_construct_sample_cnt": 50_000,
+    "deterministic": True,
+    "force_col_wise": True,
+}
+_MOST_TREES = 2000
+_PATIENCE = 30  # Trees without a gain before the growing stops, or a fifth of those so far.
+_LEAVES = (7, 31)
+_RATES, _MANY_ROWS = (0.05, 0.15), 30_000  # With more rows, longer steps lose little, and save trees.
+
+
+def lightgbm() -> Any:
+    """The library, which only this model needs."""
+    try:
+        import lightgbm
+    except (ImportError, OSError) as error:
+        raise InputError(
+            f"Boosted needs LightGBM, which did not load ({error}). Install it with `pip install lightgbm`, and the "
+            "system's OpenMP library: libgomp1 on Debian and Ubuntu, libgomp on Red Hat, libomp on macOS."
+        ) from None
+    return lightgbm
+
+
+class Labels(NamedTuple):
+    outcome: Array
+    weight: Array
+    fold: Array
+
+
+class Grown(NamedTuple):
+    """Each fold's model as LightGBM's text, their length, and each row's log-odds from the one that left it out."""
+
+    texts: list[str]
+    trees: int
+    held_out: Array
+
+
+def grow(
+    matrix: Callable[[int, Array], Array],
+    labels: Labels,
+    folds: int,
+    categories: list[int],
+    seed: int,
+    threads: int,
+) -> Grown:
+    """`matrix(fold, rows)` gives some rows as that fold's model may see them.
+
+    The length is that with the least loss over all folds, which is steadier than a length for each.
+    """
+    library, (outcome, weight, fold_of) = lightgbm(), labels
+    leaves = int(np.clip(np.sqrt(np.bincount(outcome, minlength=2).min()) / 3, *_LEAVES))
+    rate = float(np.clip(_RATES[0] * np.sqrt(len(outcome) / _MANY_ROWS), *_RATES))
+    boosters = []
+    for fold, fold_seed in enumerate(np.random.SeedSequence(seed).generate_state(folds) >> 1):
+        settings, parts = (
+            _SETTINGS | {"num_leaves": leaves, "learning_rate": rate, "seed": int(fold_seed)},
+            list[Any](),
+        )
+        for rows in (fold_of != fold, fold_of == fold):
+            shared = {
+                "categorical_feature": categories,
+                "params": settings,
+                "reference": next(iter(parts), None),
+            }
+            parts.append(
+                library.Dataset(matrix(fold, rows), outcome[rows], weight=weight[rows], **shared).construct()
+            )
+        boosters.append(library.Booster(settings, parts[0]).add_valid(parts[1], "left out"))
+    shares = np.bincount(fold_of, weight, folds)
+    least, best, lengths = np.inf, 0, [1] * folds
+    with ThreadPoolExecutor(threads, "sdcm-trees", _silence) as pool:
+        for count in range(_MOST_TREES):
+            if (loss := float(shares @ list(pool.map(_add_tree, boosters)))) < least:
+                least, best, lengths = loss, count, [one.current_iteration() for one in boosters]
+            if count - best >= max(_PATIENCE, count // 5):
+                break
+    texts, held_out = [], np.empty(len(outcome))
+    for fold, (booster, length) in enumerate(zip(boosters, lengths, strict=True)):
+        texts.append(booster.model_to_string(num_iteration=length))
+        held_out[fold_of == fold] = Forest(texts[-1:]).each(matrix(fold, fold_of == fold))[0]
+    return Grown(texts, max(lengths), held_out)
+
+
+def _silence() -> None:
+    """Each thread has its own log level, which any call with settings sets."""
+    lightgbm().Dataset(np.zeros((1, 1)), params=_SETTINGS).construct()
+
+
+def _add_tree(booster: Any) -> float:
+    booster.update()
+    return float(booster.eval_valid()[0][2])
+
+
+class Forest:
+    """The folds' models, ready to predict. They read as many leading columns of a matrix as they were grown on."""
+
+    def __init__(self, texts: Sequence[str]) -> None:
+        self.boosters = [lightgbm().Booster(model_str=text) for text in texts]
+        self.width = self.boosters[0].num_feature()
+
+    def each(self, matrix: Array, threads: int = 1) -> Array:
+        """The log-odds from each fold's model."""
+        columns = np.ascontiguousarray(matrix[:, : self.width])
+        jobs = [partial(one.predict, columns, raw_score=True, **_EVERY_CALL) for one in self.boosters]
+        return np.array(in_threads(jobs, threads))
+
+    def contributions(self, matrix: Array, quick: bool) -> Array:
+        """What each column adds to the mean log-odds and, last, the baseline. If `quick`, one model serves a row."""
+        found, count = np.zeros((len(matrix), self.width + 1)), len(self.boosters)
+        for fold, booster in enumerate(self.boosters[: len(matrix) if quick else None]):
+            rows = slice(fold, None, count) if quick else slice(None)
+            columns = np.ascontiguousarray(matrix[rows, : self.width])
+            found[rows] += booster.predict(columns, pred_contrib=True, **_EVERY_CALL) / (
+                1 if quick else count
+            )
+        return found

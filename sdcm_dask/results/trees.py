@@ -1,0 +1,35 @@
+"""Where a `Boosted` model keeps its trees, and the graph's columns that explain its scores."""
+
+from sdcm_dask.results.manifest import Manifest
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.manifests import Format
+from sdcm_dask.runtime.storage.contents import Contents
+
+TREES = "trees"
+FOLDS = 5
+GRAPH_TREES, FEATURE_TREES = "graph", "features"
+TREE_FORMAT = Format("folder of trees", "trees.json", 1)
+_COLUMNS = "columns.parquet"
+
+
+def tree_name(member: str, fold: int) -> str:
+    return f"{member}-{fold}.txt"
+
+
+TREE_CONTENTS = Contents(
+    TREE_FORMAT.manifest,
+    tuple(tree_name(member, fold) for member in (GRAPH_TREES, FEATURE_TREES) for fold in range(FOLDS)),
+    (_COLUMNS,),
+)
+
+
+def column_parts(folder: str, blocks: int) -> list[str]:
+    return [f"{folder}/{TREES}/{_COLUMNS}/{files.part_name(block)}" for block in range(blocks)]
+
+
+def tree_files(folder: str, fit: Manifest) -> list[str]:
+    """All of them in a model's folder. Other models have none."""
+    if fit.boosting is None:
+        return []
+    small = [f"{folder}/{TREES}/{name}" for name in (*fit.boosting.digests, TREE_FORMAT.manifest)]
+    return [*column_parts(folder, fit.blocks), *small]
