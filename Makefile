@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test validate bench
+# The tests start many processes, and without cached bytecode each would compile every library again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-source test-behaviour validate bench
 
 demo: .venv/.installed
 	$(BIN)/sdcm fit data_samples/accounts/nodes.parquet data_samples/accounts/edges.parquet \
@@ -10,8 +13,13 @@ demo: .venv/.installed
 test: .venv/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(MAKE) --no-print-directory -j 2 test-source test-behaviour
+
+test-source:
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+test-behaviour:
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 validate: .venv/.installed-test

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import nbformat
+import pytest
 from nbclient import NotebookClient
 
 TOUR = Path(__file__).parents[2] / "pipelines/tour.ipynb"
@@ -22,6 +23,7 @@ class Watcher(NotebookClient):
         return super().process_message(message, *place)
 
 
+@pytest.mark.validate
 def test_the_tour_runs(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(TOUR, as_version=4)
