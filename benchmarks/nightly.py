@@ -1,6 +1,6 @@
 """The nightly job on synthetic data. Each result is a ratio between two measurements of the same run.
 
-python -m benchmarks.nightly [warm] [crowded] [precision] [--accounts N]
+python -m benchmarks.nightly [warm] [crowded] [precision] [backtest] [--accounts N]
 """
 
 import argparse
@@ -17,7 +17,7 @@ import pandas as pd
 import psutil
 
 import sdcm_dask as sdcm
-from sdcm_dask.datasets import account_graph, retail_tables
+from sdcm_dask.datasets import account_graph, retail_history, retail_tables
 
 ID, LABEL = "account_id", "is_fraud"
 
@@ -135,11 +135,41 @@ def precision_against_logit(folder: Path, accounts: int, seeds: int = 5) -> None
     print(table.agg(["mean", "min", "max"]).to_string(float_format="{:.3f}".format), "\n")
 
 
+def backtest_with_chargebacks(folder: Path, accounts: int) -> None:
+    """Also the share of each list that is truly fraud, which no real shop knows."""
+    shop = retail_history(accounts)
+    times = {"created": "signup_date", "label_time": "chargeback_date", "good_after": "60d"}
+    tables = {"device": shop.devices, "card": shop.cards, "address": shop.addresses, "coupon": shop.coupons}
+    config = {
+        "out": folder / "nights",
+        "linking": "values",
+        "accounts": {"table": shop.accounts, "id": ID, "label": LABEL, **times},
+        "links": {
+            kind: {"table": table, "time": "seen_at", "ignore": ["unknown"]} for kind, table in tables.items()
+        },
+        "model": {"name": "boosted"},
+        "review": {"size": max(accounts // 100, 1)},
+    }
+    table = sdcm.backtest(config, start="2025-07-01", end="2025-10-01", out=folder / "backtest").set_index(
+        "as_of"
+    )
+    lists = pd.read_parquet(folder / "backtest" / "lists.parquet")
+    lists["truth"] = lists[ID].map(shop.truth.set_index(ID)[LABEL])
+    print(f"Backtest of Boosted on {accounts:,} synthetic accounts, as means over {len(table)} dates")
+    print(
+        table.mean(numeric_only=True).round(3),
+        lists.groupby("with_graph")[["truth", "presumed_good"]].mean(),
+        sep="\n",
+    )
+
+
 def main() -> None:
-    known = ["warm", "crowded", "precision"]
+    known = ["warm", "crowded", "precision", "backtest"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=known, help=f"any of {', '.join(known)} (default: all)")
-    parser.add_argument("--accounts", type=int, default=1_000_000, help="precision uses at most 20,000")
+    parser.add_argument(
+        "--accounts", type=int, default=1_000_000, help="precision and backtest use at most 20,000"
+    )
     parser.add_argument("--blocks", type=int, default=8, help="of the warm and cold fits")
     parser.add_argument("--change", type=float, default=0.01, help="the share that changes overnight")
     parser.add_argument("--repeats", type=int, default=2, help="of the warm and cold fits")
@@ -154,6 +184,8 @@ def main() -> None:
             crowded_device(Path(folder), options.accounts)
         if "precision" in options.parts:
             precision_against_logit(Path(folder), min(options.accounts, 20_000))
+        if "backtest" in options.parts:
+            backtest_with_chargebacks(Path(folder), min(options.accounts, 20_000))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pyarrow.parquet as pq
 
-from sdcm_dask.datasets import account_graph, retail_tables
+from sdcm_dask.datasets import account_graph, retail_history, retail_tables
 
 
 def write_accounts(folder: Path) -> None:
@@ -23,6 +23,14 @@ def write_retail(folder: Path) -> None:
         getattr(tables, name).to_csv(folder / f"{name}.csv", index=False, lineterminator="\n")
 
 
+def write_history(folder: Path) -> None:
+    folder.mkdir(exist_ok=True)
+    tables = retail_history(6_000)
+    for name in ("accounts", "devices", "cards", "addresses", "coupons"):
+        getattr(tables, name).to_parquet(folder / f"{name}.parquet", index=False, compression="zstd")
+
+
 if __name__ == "__main__":
     write_accounts(Path(__file__).parent / "accounts")
     write_retail(Path(__file__).parent / "retail")
+    write_history(Path(__file__).parent / "history")

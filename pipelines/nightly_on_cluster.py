@@ -12,20 +12,23 @@ from distributed import Client
 import sdcm_dask as sdcm
 
 ROOT = Path(__file__).absolute().parent.parent
-RETAIL = ROOT / "data_samples" / "retail"
+SHOP = ROOT / "data_samples" / "history"
 
 
 def main(scheduler: str, out: str | Path = ROOT / "out" / "nightly") -> int:
+    times = {"created": "signup_date", "label_time": "chargeback_date", "good_after": "60d"}
+    kinds = {"device": "devices", "card": "cards", "address": "addresses", "coupon": "coupons"}
     config = {
         "out": out,
+        "linking": "values",
         # Any table may also be a Dask DataFrame, such as the result of a query.
-        "accounts": {"table": RETAIL / "accounts.csv", "id": "account_id", "label": "is_fraud"},
+        "accounts": {"table": SHOP / "accounts.parquet", "id": "account_id", "label": "is_fraud", **times},
         "links": {
-            "device": {"table": RETAIL / "devices.csv", "ignore": ["unknown"]},
-            "card": {"table": RETAIL / "cards.csv", "weight": 2.0, "ignore": ["unknown"]},
-            "address": {"table": RETAIL / "addresses.csv", "weight": 0.5},
+            kind: {"table": SHOP / f"{name}.parquet", "time": "seen_at", "ignore": ["unknown"]}
+            for kind, name in kinds.items()
         },
-        "review": {"size": 100},
+        "model": {"name": "boosted"},
+        "review": {"size": 100, "mask": ["card"]},
     }
     with Client(scheduler):
         result = sdcm.run_nightly(config)

@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from sdcm_dask.linking.accounts import link_accounts
     from sdcm_dask.models.estimators import LCGR, LLGR, Boosted, LatentClassLogit, Logit, load_model
     from sdcm_dask.models.selection import compare, cross_validate, lam_path
+    from sdcm_dask.nightly.backtest import backtest
     from sdcm_dask.nightly.job import run_nightly
+    from sdcm_dask.serving.scorer import open_scorer
 
 __all__ = [
     "LCGR",
@@ -25,12 +27,14 @@ __all__ = [
     "InputWarning",
     "LatentClassLogit",
     "Logit",
+    "backtest",
     "compare",
     "cross_validate",
     "lam_path",
     "link_accounts",
     "load_model",
     "open_graph",
+    "open_scorer",
     "prepare",
     "run_nightly",
 ]
@@ -41,6 +45,8 @@ _HOMES = {
     "graph.prepare": ("prepare",),
     "models.estimators": ("Boosted", "LCGR", "LLGR", "LatentClassLogit", "Logit", "load_model"),
     "models.selection": ("compare", "cross_validate", "lam_path"),
+    "nightly.backtest": ("backtest",),
+    "serving.scorer": ("open_scorer",),
     "nightly.job": ("run_nightly",),
     "linking.accounts": ("link_accounts",),
 }

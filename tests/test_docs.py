@@ -21,6 +21,10 @@ def examples(page):
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     for folder in ("data_samples", "pipelines"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
+    config = (
+        tmp_path / "pipelines/nightly.toml"
+    )  # `make validate` runs it with its own model, which takes longer.
+    config.write_text(config.read_text().replace('"boosted"', '"llgr"'))
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     exec(compile("\n".join(examples(page)), str(page), "exec"), {"__name__": "__main__"})

@@ -13,8 +13,9 @@ from sdcm_dask.models.explanation import Explanation
 from sdcm_dask.models.selection import Comparison, LamPath
 from sdcm_dask.nightly.job import NightlyResult
 from sdcm_dask.report.summary import Summary
+from sdcm_dask.serving.scorer import Scorer
 
-RETURNED = [Comparison, Explanation, LamPath, NightlyResult, Summary, sdcm.Graph]
+RETURNED = [Comparison, Explanation, LamPath, NightlyResult, Scorer, Summary, sdcm.Graph]
 EXPORTED = [getattr(module, name) for module in (sdcm, sdcm.datasets, sdcm.plots) for name in module.__all__]
 METHODS = [
     method

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.boosting.layout import Layout
+from sdcm_dask.boosting.layout import ColumnLayout
 from sdcm_dask.boosting.neighbors import Neighbors
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.logistic import LOGISTIC
@@ -33,9 +33,9 @@ class Known(NamedTuple):
 
 
 class ColumnMaker:
-    """Its methods give, for each block, arrays of some columns by the block's nodes, in the order of the `Layout`."""
+    """Its methods give, for each block, arrays of some columns by the block's nodes, in the layout's order."""
 
-    def __init__(self, tasks: Tasks, store: Store, layout: Layout) -> None:
+    def __init__(self, tasks: Tasks, store: Store, layout: ColumnLayout) -> None:
         require_memory(tasks, Demand(_HALO_BYTES * store.size))
         self.tasks, self.store, self.layout = tasks, store, layout
         self.kinds = [Neighbors(tasks, store, kind, unit) for kind, unit in layout.plan.kinds.items()]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.boosting.layout import FEATURE, Layout, Part
+from sdcm_dask.boosting.layout import FEATURE, ColumnLayout, NamedPart
 from sdcm_dask.boosting.trees import Forest, Labels
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.solvers.problems import encode_terms
@@ -56,14 +56,24 @@ def fit_blend(held_out: dict[str, Array], labels: Labels) -> Blend:
     return Blend(float(intercept - centers @ weights), dict(zip(held_out, weights, strict=True)))
 
 
-class Ensemble:
-    """`coefficients` and `slope` are those of the calibrated LLGR, and `texts` has each member's trees.
+class TreeInputs(NamedTuple):
+    """For some nodes: the trees' columns, what each term adds to LLGR's log-odds, and its uncalibrated offsets."""
 
-    Its methods take some nodes' stored features, and their graph columns as columns by nodes.
-    """
+    matrix: Array
+    by_term: Array
+    offsets: Array
+
+
+class Ensemble:
+    """`coefficients` and `slope` are those of the calibrated LLGR, and `texts` has each member's trees."""
 
     def __init__(
-        self, layout: Layout, blend: Blend, coefficients: Array, slope: float, texts: dict[str, list[str]]
+        self,
+        layout: ColumnLayout,
+        blend: Blend,
+        coefficients: Array,
+        slope: float,
+        texts: dict[str, list[str]],
     ) -> None:
         self.layout, self.blend, self.coefficients, self.slope, self.texts = (
             layout,
@@ -80,45 +90,49 @@ class Ensemble:
     def forests(self) -> dict[str, Forest]:
         return {name: Forest(texts) for name, texts in self.texts.items()}
 
-    def by_fold(self, features: pa.Table, columns: Array, threads: int = 1) -> dict[str, Array]:
+    def inputs(self, features: pa.Table, columns: Array) -> TreeInputs:
+        """From some nodes' stored features, and their graph columns as columns by nodes."""
+        terms = encode_terms(self.layout.recipe.encoding, [(slice(None), features)], len(features))
+        matrix = np.hstack([self.layout.own_matrix(features), columns.T])
+        return TreeInputs(matrix, terms * self.coefficients, columns[-1].astype(np.float64))
+
+    def by_fold(self, inputs: TreeInputs, threads: int = 1) -> dict[str, Array]:
         """Each member's log-odds: a row from each fold's trees, and one from LLGR."""
-        matrix, linear = (
-            self._matrix(features, columns),
-            self._by_term(features).sum(1) + self.slope * columns[-1].astype(np.float64),
-        )
+        linear = inputs.by_term.sum(1) + self.slope * inputs.offsets
         return {LINEAR: linear[None]} | {
-            name: one.each(matrix, threads) for name, one in self.forests.items()
+            name: one.each(inputs.matrix, threads) for name, one in self.forests.items()
         }
 
     def log_odds(self, by_fold: dict[str, Array]) -> Array:
         return self.blend.log_odds({name: rows.mean(0) for name, rows in by_fold.items()})
 
-    def contributions(self, features: pa.Table, columns: Array, pulls: Array, quick: bool = False) -> Array:
+    def contributions(self, inputs: TreeInputs, pulls: Array, quick: bool = False) -> Array:
         """Nodes by the baseline and then the layout's parts. They add up to the log-odds, or roughly if `quick`.
 
         `pulls` has each kind's part in LLGR's offsets. What else the offset adds goes to the kinds by their size.
         """
-        layout, weights, matrix = self.layout, self.blend.weights, self._matrix(features, columns)
-        place = {part: k for k, part in enumerate(layout.parts, 1)}
-        found = np.zeros((1 + len(place), len(matrix)))
+        (terms, columns, by_kind), weights = self._places, self.blend.weights
+        found = np.zeros((1 + len(self.layout.parts), len(inputs.matrix)))
         found[0] = self.blend.intercept
-        terms = [0, *(place[Part(FEATURE, source)] for source in layout.recipe.encoding.sources)]
-        np.add.at(found, terms, weights[LINEAR] * self._by_term(features).T)
-        parts = [Part(FEATURE, name) for name in layout.own.columns] + [
-            one.part for one in layout.graph_columns
-        ]
+        np.add.at(found, terms, weights[LINEAR] * inputs.by_term.T)
         for name, forest in self.forests.items():
-            places = [*(place[part] for part in parts[: forest.width]), 0]
-            np.add.at(found, places, weights[name] * forest.contributions(matrix, quick).T)
-        by_kind, factor = [place[part] for part in layout.offset_parts], weights[LINEAR] * self.slope
-        pulls = pulls.astype(np.float64)
-        rest, sizes = found[by_kind[0]] + factor * (columns[-1] - pulls.sum(0)), np.abs(pulls) + 1e-12
+            np.add.at(
+                found,
+                [*columns[: forest.width], 0],
+                weights[name] * forest.contributions(inputs.matrix, quick).T,
+            )
+        factor, pulls = weights[LINEAR] * self.slope, pulls.astype(np.float64)
+        rest, sizes = found[by_kind[0]] + factor * (inputs.offsets - pulls.sum(0)), np.abs(pulls) + 1e-12
         found[by_kind] = factor * pulls + rest * sizes / sizes.sum(0)
         return found.T
 
-    def _matrix(self, features: pa.Table, columns: Array) -> Array:
-        return np.hstack([self.layout.own_matrix(features), columns.T])
-
-    def _by_term(self, features: pa.Table) -> Array:
-        encoding = self.layout.recipe.encoding
-        return encode_terms(encoding, [(slice(None), features)], len(features)) * self.coefficients
+    @cached_property
+    def _places(self) -> tuple[list[int], list[int], list[int]]:
+        """Among the contributions: that of each term, of each of the trees' columns, and of each kind's offsets."""
+        layout = self.layout
+        place = {part: k for k, part in enumerate(layout.parts, 1)}
+        columns = [NamedPart(FEATURE, name) for name in layout.own.columns] + [
+            one.part for one in layout.graph_columns
+        ]
+        terms = [0, *(place[NamedPart(FEATURE, source)] for source in layout.recipe.encoding.sources)]
+        return terms, [place[part] for part in columns], [place[part] for part in layout.offset_parts]

@@ -5,7 +5,7 @@ import pandas as pd
 import pyarrow as pa
 
 from sdcm_dask.boosting.ensemble import Ensemble
-from sdcm_dask.boosting.layout import FEATURE, Part
+from sdcm_dask.boosting.layout import FEATURE, NamedPart
 from sdcm_dask.boosting.saved import columns_and_pulls
 
 _VALUES_NAMED = 3
@@ -15,10 +15,11 @@ def tree_parts(
     ensemble: Ensemble, features: pa.Table, saved: pa.Table, links: pd.DataFrame, index: pd.Index
 ) -> tuple[np.ndarray, pd.DataFrame]:
     """The log-odds and their parts. `links` has the shared values by the node's number, the most suspect first."""
-    parts = [Part("baseline", "intercept"), *ensemble.layout.parts]
+    parts = [NamedPart("baseline", "intercept"), *ensemble.layout.parts]
     contributions = np.zeros((0, len(parts)))
     if len(index):
-        contributions = ensemble.contributions(features, *columns_and_pulls(saved, ensemble.layout))
+        columns, pulls = columns_and_pulls(saved, ensemble.layout)
+        contributions = ensemble.contributions(ensemble.inputs(features, columns), pulls)
     shared: dict[tuple[int, str | None], list[str]] = {}
     for node, kind, value in zip(links.index, links["kind"], links["value"], strict=True):
         shared.setdefault((node, kind), []).append(value)

@@ -8,7 +8,7 @@ import numpy as np
 
 from sdcm_dask.boosting.columns import ColumnMaker
 from sdcm_dask.boosting.ensemble import LINEAR, Blend, Ensemble, fit_blend
-from sdcm_dask.boosting.layout import Layout, plan_columns
+from sdcm_dask.boosting.layout import ColumnLayout, plan_columns
 from sdcm_dask.boosting.offsets import kind_pulls, offsets_as_fit, with_left_out
 from sdcm_dask.boosting.predicting import (
     Columns,
@@ -19,8 +19,9 @@ from sdcm_dask.boosting.predicting import (
 )
 from sdcm_dask.boosting.saved import write_trees
 from sdcm_dask.boosting.training import (
-    Trained,
+    TrainedTrees,
     choose_rows,
+    clear_gain,
     fold_pairs,
     known_labels,
     pair_columns,
@@ -31,14 +32,15 @@ from sdcm_dask.fitting.cross_fitting.calibration import Calibration, Calibrator,
 from sdcm_dask.fitting.cross_fitting.folded import CrossFit, cross_fit, fold_problems, fold_stop
 from sdcm_dask.fitting.cross_fitting.quality import judge_cross_fit
 from sdcm_dask.fitting.cross_fitting.search import Tuning
-from sdcm_dask.fitting.fit import Outcome, describe, with_stop_notice
+from sdcm_dask.fitting.fit import describe, with_stop_notice
+from sdcm_dask.fitting.outcome import Outcome
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Predictions, Training
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.results.manifest import Boosting, Importance, NetworkTest
 from sdcm_dask.results.result import Result
-from sdcm_dask.results.trees import FEATURE_TREES, FOLDS
+from sdcm_dask.results.trees import FEATURE_TREES, FOLDS, GRAPH_TREES
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.runtime.tasks import Handle
@@ -55,7 +57,7 @@ class BoostedFit(NamedTuple):
     ensemble: Ensemble
     columns: Columns
     logits: Array
-    trained: Trained
+    trained: TrainedTrees
     fitted: Fitted
     calibrator: Calibrator
     calibration: Calibration
@@ -78,7 +80,9 @@ def boost(spec: Spec, training: Training, optimum: Fitted, title: str | None = N
             return plain.fit(logit, hidden, _LOGIT_TOL).coefficients
 
         progress.step("making the graph's columns")
-        layout = Layout(store.recipe, plan_columns(store, logit.coefficients, training.problems(spec)[1]))
+        layout = ColumnLayout(
+            store.recipe, plan_columns(store, logit.coefficients, training.problems(spec)[1])
+        )
         maker, logits = (
             ColumnMaker(tasks, store, layout),
             [logit.coefficients, *map(logit_without, range(folded.count))],
@@ -152,6 +156,7 @@ def record_boosted(spec: Spec, training: Training, optimum: Fitted, began: float
         trees={name: trained.members[name].trees for name in ensemble.texts},
         digests=write_trees(tasks, store, ensemble, columns, offsets, pulls, owner.path),
         labels=len(trained.labels.outcome),
+        unused=trained.unused if GRAPH_TREES in ensemble.texts else list(ensemble.layout.plan.kinds),
         without_graph=without_graph,
         **_importance(ensemble.layout, sample_contributions(tasks, store, ensemble, columns, pulls)),
     )
@@ -163,25 +168,22 @@ def record_boosted(spec: Spec, training: Training, optimum: Fitted, began: float
     return describe(spec, training, outcome, began, tuning, owner)
 
 
-def _held_out_members(trained: Trained) -> dict[str, Array]:
+def _held_out_members(trained: TrainedTrees) -> dict[str, Array]:
     return {LINEAR: trained.linear[0]} | {name: grown.held_out for name, grown in trained.members.items()}
 
 
-def _worth_of_graph(trained: Trained, blend: Blend) -> tuple[NetworkTest, dict[str, Any]]:
+def _worth_of_graph(trained: TrainedTrees, blend: Blend) -> tuple[NetworkTest, dict[str, Any]]:
     """A paired test of the held-out loss against that of the same model without the graph, and that one's metrics."""
     (outcome, weight, _), members = trained.labels, _held_out_members(trained)
     alone = {LINEAR: trained.linear[1]} | {name: members[name] for name in [FEATURE_TREES] if name in members}
     without = fit_blend(alone, trained.labels).log_odds(alone)
-    gains = weight * (
-        LOGISTIC.log_likelihood(outcome, blend.log_odds(members)) - LOGISTIC.log_likelihood(outcome, without)
-    )
-    z = float(gains.mean() / max(gains.std(), 1e-3) * np.sqrt(len(gains)))
+    z = clear_gain(trained.labels, blend.log_odds(members), without)
     return NetworkTest(z, NormalDist().cdf(-z), 2), LOGISTIC.metrics(
         outcome, weight, LOGISTIC.probability(without)
     )
 
 
-def _importance(layout: Layout, contributions: Array) -> dict[str, Any]:
+def _importance(layout: ColumnLayout, contributions: Array) -> dict[str, Any]:
     """How far each part, and each kind of link's parts together, move a node's log-odds from the average."""
     usual = contributions[:, 1:].mean(0)
     moves, links = contributions[:, 1:] - usual, np.array([part.link for part in layout.parts])

@@ -28,7 +28,7 @@ _MOST_DEGREES = 4
 _LARGEST = float(np.finfo(np.float32).max)
 
 
-class Part(NamedTuple):
+class NamedPart(NamedTuple):
     """A row of an explanation. `link` is the kind of link that it comes through, if there is one."""
 
     kind: str
@@ -38,7 +38,7 @@ class Part(NamedTuple):
 
 class Column(NamedTuple):
     name: str
-    part: Part
+    part: NamedPart
 
 
 def plan_columns(store: Store, logit: np.ndarray, base_rate: float) -> ColumnPlan:
@@ -55,7 +55,7 @@ def plan_columns(store: Store, logit: np.ndarray, base_rate: float) -> ColumnPla
 
 
 @dataclass(frozen=True)
-class Layout:
+class ColumnLayout:
     """The node's own features come first, then the `graph_columns`: those without labels, then those from labels."""
 
     recipe: Recipe
@@ -75,7 +75,7 @@ class Layout:
         return [k for k, coding in enumerate(self.own.codings) if isinstance(coding, CategoryCoding)]
 
     @cached_property
-    def offset_parts(self) -> list[Part]:
+    def offset_parts(self) -> list[NamedPart]:
         """LLGR's offset is shared out among these, one for each kind."""
         return [self._part("known {label} across the network{through}", kind) for kind in self.plan.kinds]
 
@@ -105,20 +105,22 @@ class Layout:
         return [*columns, Column("LLGR's left-out offset", self.offset_parts[0])]
 
     @cached_property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[NamedPart]:
         network = dict.fromkeys([*(column.part for column in self.graph_columns), *self.offset_parts])
-        return [*(Part(FEATURE, name) for name in self.features), *sorted(network, key=self._link_order)]
+        return [*(NamedPart(FEATURE, name) for name in self.features), *sorted(network, key=self._link_order)]
 
-    def _link_order(self, part: Part) -> int:
+    def _link_order(self, part: NamedPart) -> int:
         return [*self.plan.kinds, None].index(part.link)
 
-    def _part(self, pattern: str, kind: str) -> Part:
+    def _part(self, pattern: str, kind: str) -> NamedPart:
         near, through = f"neighbours by {kind}", f" through {kind}"
         if kind in self.recipe.links:
             near = f"others with the same {kind}"
         elif list(self.plan.kinds) == [PLAIN_KIND]:
             near, through = "neighbours", ""
-        return Part(NETWORK, pattern.format(near=near, through=through, label=self.recipe.outcome.name), kind)
+        return NamedPart(
+            NETWORK, pattern.format(near=near, through=through, label=self.recipe.outcome.name), kind
+        )
 
     def own_matrix(self, features: pa.Table) -> np.ndarray:
         """The node's own features, rows by columns."""

@@ -78,7 +78,8 @@ def _predict(
     found = Predicted(*np.zeros((2, len(known.fold))))
     for run, features in feature_batches(store, block, nodes, ensemble.layout.features):
         if len(rows := nodes[run]):
-            by_fold = ensemble.by_fold(features, np.vstack([batch[:, rows] for batch in batches]), threads)
+            inputs = ensemble.inputs(features, np.vstack([batch[:, rows] for batch in batches]))
+            by_fold = ensemble.by_fold(inputs, threads)
             found.probability[rows] = LOGISTIC.probability(ensemble.log_odds(by_fold))
             for name in ensemble.texts:
                 found.held_out[rows] += (
@@ -96,7 +97,9 @@ def sample_contributions(
     keys, features, *arrays = zip(*found, strict=True)
     order = np.argsort(np.concatenate(keys))
     graph_columns, pulled = (np.hstack(pieces)[:, order] for pieces in arrays)
-    return ensemble.contributions(pa.concat_tables(features).take(order), graph_columns, pulled, quick=True)
+    return ensemble.contributions(
+        ensemble.inputs(pa.concat_tables(features).take(order), graph_columns), pulled, quick=True
+    )
 
 
 def _sample(block: int, batches: list[Array], pulls: Array, store: Store, names: list[str]) -> tuple:

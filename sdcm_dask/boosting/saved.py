@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from sdcm_dask.boosting.columns import Known
 from sdcm_dask.boosting.ensemble import Blend, Ensemble
-from sdcm_dask.boosting.layout import Layout
+from sdcm_dask.boosting.layout import ColumnLayout
 from sdcm_dask.boosting.predicting import Columns
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.store import Store
@@ -65,7 +65,7 @@ def _write_columns(
     files.write_parquet(table, path, compression="zstd", write_statistics=False, row_group_size=1 << 16)
 
 
-def columns_and_pulls(table: pa.Table, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def columns_and_pulls(table: pa.Table, layout: ColumnLayout) -> tuple[np.ndarray, np.ndarray]:
     """Those of some rows of a saved part, each as columns by nodes."""
     numbers = np.array([column.to_numpy() for column in table.columns[1 + len(KNOWN_COLUMNS) :]], np.float32)
     return numbers[len(layout.plan.kinds) :], numbers[: len(layout.plan.kinds)]
@@ -82,7 +82,10 @@ def read_ensemble(result: Result) -> Ensemble:
             ]
             for member in fit.boosting.trees
         }
-    layout, blend = Layout(fit.recipe, fit.boosting.plan), Blend(fit.boosting.intercept, fit.boosting.weights)
+    layout, blend = (
+        ColumnLayout(fit.recipe, fit.boosting.plan),
+        Blend(fit.boosting.intercept, fit.boosting.weights),
+    )
     return Ensemble(layout, blend, result.standardized[0], fit.cross_fit.slope, texts)
 
 

@@ -4,6 +4,8 @@ The model of fold f must not see f's labels, even through a neighbour's columns.
 columns from which both f and g are hidden. With g alone hidden, trees could work a label of f out of a clique's total.
 """
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -11,11 +13,13 @@ import numpy as np
 import pyarrow as pa
 
 from sdcm_dask.boosting.columns import NO_FOLD, Known, rounded
-from sdcm_dask.boosting.layout import FAR_LABELS, NEAR_LABELS, Layout
-from sdcm_dask.boosting.trees import Grown, Labels, grow
+from sdcm_dask.boosting.layout import FAR_LABELS, NEAR_LABELS, ColumnLayout
+from sdcm_dask.boosting.trees import Forest, Grown, Labels, grow
 from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store
+from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Problem
+from sdcm_dask.kernels.threads import in_threads
 from sdcm_dask.results.trees import FEATURE_TREES, GRAPH_TREES
 from sdcm_dask.runtime.memory import block_budget
 from sdcm_dask.runtime.tasks import Handle, Tasks
@@ -24,6 +28,7 @@ from sdcm_dask.solvers.problems import feature_batches
 Array = np.ndarray
 
 _MOST_ROWS = 1_000_000
+_CLEAR = 2.0  # Standard errors.
 
 
 class Chosen(NamedTuple):
@@ -48,10 +53,12 @@ class TrainingRows(NamedTuple):
     by_fold: Array
 
 
-class Trained(NamedTuple):
+class TrainedTrees(NamedTuple):
     labels: Labels
     linear: Array
     members: dict[str, Grown]
+    unused: list[str]
+    """The kinds of link whose columns the trees do better without."""
 
 
 def fold_pairs(folds: int) -> list[tuple[int, ...]]:
@@ -61,7 +68,7 @@ def fold_pairs(folds: int) -> list[tuple[int, ...]]:
 def choose_rows(
     tasks: Tasks,
     store: Store,
-    layout: Layout,
+    layout: ColumnLayout,
     problems: list[Handle],
     folds: list[Handle],
     count: int,
@@ -107,7 +114,7 @@ def training_rows(
     pairs: list[Array],
     linear: list[Array],
     store: Store,
-    layout: Layout,
+    layout: ColumnLayout,
     folds: int,
 ) -> TrainingRows:
     """`columns` are the batches of graph columns, of which the last is from labels with a node's own fold hidden."""
@@ -122,21 +129,55 @@ def training_rows(
     return TrainingRows(chosen.order, *chosen.labels, held_out, np.hstack([own, *fixed]), by_fold)
 
 
-def train(blocks: list[TrainingRows], layout: Layout, seed: int, threads: int) -> Trained:
+def train(blocks: list[TrainingRows], layout: ColumnLayout, seed: int, threads: int) -> TrainedTrees:
     """Rows go in the order of their random numbers, so that the blocks and the files' order change no sample."""
     order = np.argsort(np.concatenate([block.order for block in blocks]))
     rows = TrainingRows(*(np.concatenate(items)[order] for items in zip(*blocks, strict=True)))
     labels, own = Labels(rows.outcome, rows.weight / rows.weight.mean(), rows.fold), len(layout.own.columns)
-    matrices = {
-        GRAPH_TREES: lambda fold, taken: np.hstack([rows.fixed[taken], rows.by_fold[taken, fold]]),
-        FEATURE_TREES: lambda _, taken: rows.fixed[taken, :own],
-    }
-    members = {
-        name: grow(matrix, labels, rows.by_fold.shape[1], layout.categories, seed, threads)
-        for name, matrix in matrices.items()
-        if own or name == GRAPH_TREES
-    }
-    return Trained(labels, rows.linear.T, members)
+    links = np.array([None] * own + [column.part.link for column in layout.graph_columns[:-1]] + [None])
+    given = labels, rows.by_fold.shape[1], layout.categories, seed, threads
+
+    def matrix(fold: int, taken: Array, unused: Sequence[str] = ()) -> Array:
+        columns = np.hstack([rows.fixed[taken], rows.by_fold[taken, fold]])
+        columns[:, [link in unused for link in links]] = 0
+        return columns
+
+    members, unused = {GRAPH_TREES: grow(matrix, *given)}, []
+    if len(kinds := list(layout.plan.kinds)) > 1:
+        useless = [
+            kind for kind in kinds if not _helps(members[GRAPH_TREES], matrix, labels, links == kind, threads)
+        ]
+        if 0 < len(useless) < len(kinds):
+            fewer = grow(partial(matrix, unused=useless), *given)
+            if clear_gain(labels, members[GRAPH_TREES].held_out, fewer.held_out) < _CLEAR:
+                members[GRAPH_TREES], unused = fewer, useless
+    if own:
+        members[FEATURE_TREES] = grow(lambda _, taken: rows.fixed[taken, :own], *given)
+    return TrainedTrees(labels, rows.linear.T, members, unused)
+
+
+def clear_gain(labels: Labels, log_odds: Array, others: Array) -> float:
+    """How much better `log_odds` predict the labels than `others` do, in standard errors."""
+    gains = labels.weight * (
+        LOGISTIC.log_likelihood(labels.outcome, log_odds) - LOGISTIC.log_likelihood(labels.outcome, others)
+    )
+    return float(gains.mean() / max(gains.std(), 1e-3) * np.sqrt(len(gains)))
+
+
+def _helps(
+    grown: Grown, matrix: Callable[[int, Array], Array], labels: Labels, columns: Array, threads: int
+) -> bool:
+    """Whether held-out labels are clearly predicted worse once each row has the next row's values in these columns."""
+
+    def shuffled(fold: int) -> Array:
+        rows = matrix(fold, labels.fold == fold)
+        rows[:, columns] = np.roll(rows[:, columns], 1, axis=0)
+        return Forest(grown.texts[fold : fold + 1]).each(rows)[0]
+
+    found = in_threads([partial(shuffled, fold) for fold in range(len(grown.texts))], threads)
+    log_odds = np.empty(len(labels.fold))
+    log_odds[np.argsort(labels.fold, kind="stable")] = np.concatenate(found)
+    return clear_gain(labels, grown.held_out, log_odds) >= _CLEAR
 
 
 def known_labels(problem: Problem, folds: Array, nodes: int) -> Known:

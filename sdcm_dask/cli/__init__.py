@@ -136,6 +136,18 @@ def compare(**given: Any) -> None:
 
 @main.command()
 @click.argument("config")
+@click.option("--as-of", metavar="DATE", help="Leave out later accounts, links and labels [default: now].")
 def nightly(**given: Any) -> None:
     """Link accounts, fit, check and publish, as the TOML file CONFIG says."""
     _run("nightly", given)
+
+
+@main.command()
+@click.argument("config")
+@click.option("--from", "start", required=True, metavar="DATE", help="The first date to replay.")
+@click.option("--to", "end", required=True, metavar="DATE", help="The last date that may be replayed.")
+@click.option("--every", default="30d", metavar="TIME", help="The step between dates [default: 30d].")
+@_OUT(metavar="DIR", help="The folder for the table and the lists.")
+def backtest(**given: Any) -> None:
+    """Replay the nightly job of CONFIG at past dates, and judge it by the labels that came later."""
+    _run("backtest", given)

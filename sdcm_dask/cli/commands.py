@@ -106,6 +106,8 @@ def compare(
     settings: Options,
 ) -> int:
     known = {name: MODELS[name]().get_params() for name in models or COMPARED}
+    if "base_rate" in settings:
+        raise InputError("Models are compared on the labels as they are, so leave out --base-rate.")
     if foreign := [name for name in settings if not any(name in own for own in known.values())]:
         raise InputError(
             f"None of these models has {flag(foreign[0])}. Leave it out, or add a --model that has."
@@ -120,8 +122,20 @@ def compare(
     return DONE if comparison.folds["converged"].all() else NOT_CONVERGED
 
 
-def nightly(config: str) -> int:
-    run = sdcm.run_nightly(config)
+def backtest(config: str, start: str, end: str, every: str, out: str) -> int:
+    table = sdcm.backtest(config, start=start, end=end, every=every, out=out).dropna(axis=1, how="all")
+    shown = table.drop(columns="problem", errors="ignore")
+    print(
+        shown.rename(columns=lambda name: name.replace("_without_graph", ", no graph")).to_string(
+            index=False, float_format="{:.3f}".format
+        )
+    )
+    print(f"\nThe table is {out}/backtest.csv")
+    return DONE
+
+
+def nightly(config: str, as_of: str | None) -> int:
+    run = sdcm.run_nightly(config, as_of=as_of)
     print(run)
     return DONE if run.passed else GATE_FAILED
 

@@ -109,6 +109,7 @@ MODEL = OptionGroup(
         callback=_weights,
     ),
     _option("--calibrate/--no-calibrate", None, "Refit on left-out offsets [default: on with --lam auto]."),
+    _option("--base-rate", "X", "The true share of positives, if the labels are biased.", type=float),
     _option("--tol", "X", "Stop when no log-odds move by more [default: 2e-5].", type=float),
     _option("--max-rounds", "N", "Stop, not converged, after N rounds [default: 500].", type=int),
     _option("--classes", "K", "The number of latent classes [default: 2].", type=int),

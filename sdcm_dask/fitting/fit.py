@@ -4,7 +4,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -14,6 +14,7 @@ from sdcm_dask.fitting.cross_fitting.calibration import Calibrator, calibrated, 
 from sdcm_dask.fitting.cross_fitting.quality import judge_cross_fit
 from sdcm_dask.fitting.cross_fitting.search import Tuning, tune
 from sdcm_dask.fitting.network_test import network_test
+from sdcm_dask.fitting.outcome import Outcome, shift_to
 from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training, open_training
@@ -22,20 +23,17 @@ from sdcm_dask.graph.graph import Graph
 from sdcm_dask.graph.store import PLAIN_KIND, Kind, Store
 from sdcm_dask.results.manifest import (
     MODEL_NAMES,
-    Boosting,
-    CrossFitQuality,
     GraphReference,
     Intervals,
     KindWorth,
     Manifest,
-    NetworkTest,
+    Spread,
 )
 from sdcm_dask.results.result import Result, to_user_units
-from sdcm_dask.results.scores import training_facts, write_scores
+from sdcm_dask.results.scores import score_parts, training_facts, write_scores
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.scratch import Scratch
-from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.checkpoints import Checkpoints
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.intervals import BiasCorrection
@@ -44,18 +42,6 @@ from sdcm_dask.tables.columns import counted
 
 Finish = Callable[[Spec, Training, Fitted, float, Tuning], Result]
 """Goes from an optimum to a result, as `record` does. The number is when the fit began."""
-
-
-class Outcome(NamedTuple):
-    """All that a fit found. Without `probabilities` for each block, they follow from `fitted`."""
-
-    fitted: Fitted
-    network_test: NetworkTest | None
-    left_out: list[Handle] | None
-    quality: CrossFitQuality | None
-    intervals: Intervals | None
-    probabilities: list[Handle] | None = None
-    boosting: Boosting | None = None
 
 
 def fit_result(
@@ -141,17 +127,15 @@ def describe(
     used, hidden = spec.changed(**chosen), training.hidden or [None] * len(store.blocks)
     linear = used.prior is not None and outcome.boosting is None
     facts = tasks.map("node-facts", training_facts, store.numbers, hidden, store=store)
-    labeled, mean, spread = write_scores(
-        tasks,
-        store,
-        spec.family,
-        fitted,
-        facts,
-        bool(spec.classes),
-        owner.path,
-        outcome.left_out,
-        outcome.probabilities,
-    )
+
+    def write(found: Outcome) -> tuple[int, float, Spread]:
+        given = facts, bool(spec.classes), owner.path, found.left_out, found.probabilities
+        return write_scores(tasks, store, spec.family, found.fitted, *given)
+
+    (labeled, mean, spread), held_out, shift = write(outcome), _held_out(spec, training, outcome), 0.0
+    if spec.base_rate:
+        shift = shift_to(spec.base_rate, tasks, score_parts(owner.path, len(store.blocks)), store.nodes)
+        labeled, mean, spread = write(outcome := outcome.shifted(tasks, shift))
     manifest = Manifest(
         model=spec.model,
         objective=float(fitted.objective),
@@ -169,9 +153,9 @@ def describe(
         settings=spec.settings,
         chosen=chosen,
         notices=list(fitted.notices),
-        held_out=_held_out(spec, training, outcome),
+        held_out=held_out,
         shares=fitted.shares.tolist(),
-        standardized=fitted.coefficients.tolist(),
+        standardized=outcome.fitted.coefficients.tolist(),
         intervals=outcome.intervals,
         selection=tuning.trials,
         recipe=store.recipe,
@@ -182,6 +166,7 @@ def describe(
         kinds=_kinds(used, store, tuning) if spec.prior else {},
         cross_fit=outcome.quality,
         boosting=outcome.boosting,
+        base_rate_shift=shift,
         fit_id=uuid.uuid4().hex,
         seconds={"prepare": store.seconds, "fit": time.perf_counter() - began},
     )

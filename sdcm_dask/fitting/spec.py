@@ -40,6 +40,9 @@ _RULES = {
         _are_weights, "a dict of numbers of at least 0, such as {'device': 1, 'card': 2}"
     ).or_none(),
     "calibrate": FLAG.or_none(),
+    "base_rate": Rule(
+        lambda value: SHARE.accepts(value) and 0 < value < 1, "a share above 0 and below 1"
+    ).or_none(),
     "intervals": FLAG,
     "tol": POSITIVE,
     "max_rounds": whole(1),
@@ -91,6 +94,7 @@ class Spec:
     normalize: bool = True
     kind_weights: dict[str, float] | None = None
     calibrate: bool | None = None
+    base_rate: float | None = None
     classes: int | None = None
     coupling: float | None = None
     e_step: str = "joint"

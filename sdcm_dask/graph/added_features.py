@@ -48,7 +48,7 @@ def add_table(tasks: Tasks, store: Store, frame: Any, given: dict[str, Any], fol
             f"{checked.n_nodes - found:,} rows match no node, and were dropped.{hint}"
         )
     grown = append_columns(tasks, store, tables, folder)
-    store.copy_to(folder, ("nodes", "inner", "cut", "values"))
+    store.copy_to(folder, ("nodes", "inner", "cut", "values", "index"))
     summaries = summarise(tasks, grown.parts("features"), columns)
     added = encoding_of(summaries)
     room = MAX_TERMS - len(recipe.encoding.terms)

@@ -20,6 +20,7 @@ _HIDDEN = [f"__{name}__" for name in _PLACED]
 _NO_VALUES = pa.schema(
     {"kind": pa.string(), "value": pa.string()} | dict.fromkeys(_HIDDEN, pa.int32())
 ).empty_table()
+_NO_INDEX = pa.schema({"key": pa.uint64(), "position": pa.int32()}).empty_table()
 
 
 def write_blocks(
@@ -69,6 +70,27 @@ def write_blocks(
         sum(weight for _, weight, _ in written),
         [digest for _, _, digests in written for digest in digests],
     )
+
+
+def write_value_index(
+    tasks: Tasks, parts: list[NodePart], placement: Handle, blocks: int, store: str
+) -> list[str]:
+    """For each block, the keys of its shared values, and of the values that one of its nodes has alone."""
+    routed = [f"{store}/scratch/index-by-block/{k}" for k in range(len(parts))]
+    tasks.run("route-values", _route_index, parts, routed, placement=placement)
+    return tasks.run("write-index", _write_index, range(blocks), routed=routed, store=store)
+
+
+def _route_index(part: NodePart, path: str, placement: Placement) -> None:
+    key, number, shared = (column.to_numpy() for column in files.read_parquet(part.path).columns)
+    position = placement.position[number + part.start * shared]
+    table = pa.table([key, position], schema=_NO_INDEX.schema)
+    write_buckets(table, _block_of(position, placement.starts), len(placement.starts) - 1, path)
+
+
+def _write_index(block: int, routed: list[str], store: str) -> str:
+    table = read_bucket(routed, block) if routed else _NO_INDEX
+    return write_part(table.take(np.argsort(table["key"].to_numpy())), store, "index", block)
 
 
 def _component_sizes(connectivity: Connectivity) -> np.ndarray:

@@ -39,6 +39,8 @@ class Linked(NamedTuple):
     rows: int
     named: bool
     """Whether the user gave kinds or links."""
+    keys: list[NodePart]
+    """As in `ValueNodes`."""
 
 
 def read_kinds(
@@ -54,18 +56,19 @@ def read_kinds(
         raise InputError(
             f"The kinds of link are {listed(names, 40)}. Give at most {MAX_KINDS}, each with its own name."
         )
-    values, size = list[NodePart](), checked.n_nodes
+    values, index, size = list[NodePart](), list[NodePart](), checked.n_nodes
     for number, (name, link) in enumerate(links.items()):
         with findings.collecting():
             found = read_value_nodes(tasks, name, link, checked, size, f"{folder}/{number}", findings)
             kinds.append(KindFiles(name, found.edges, sum(part.rows for part in found.values)))
+            index += found.keys
             values, size, rows = values + found.values, size + kinds[-1].values, rows + found.rows
     findings.stop_if_refused()
     if size > MAX_NODES:
         raise InputError(
             f"Nodes and shared values number {size:,}, and the limit is {MAX_NODES:,}. Split the graph."
         )
-    return Linked(kinds, values, size, rows, bool(links or checked.options.kind))
+    return Linked(kinds, values, size, rows, bool(links or checked.options.kind), index)
 
 
 def join_kinds(tasks: Tasks, linked: Linked, folder: str) -> tuple[Adjacency, tuple[Kind, ...]]:

@@ -88,7 +88,7 @@ def _may_be_too_wide(
         return False
     if isinstance(nodes, pa.Table):
         nodes = nodes.slice(0, _SAMPLE_ROWS)
-    elif hasattr(nodes, "partitions"):
+    elif hasattr(nodes, "npartitions"):
         nodes = nodes.partitions[0]
     elif hasattr(nodes, "iloc"):
         nodes = nodes.iloc[:_SAMPLE_ROWS]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sdcm_dask.annotations import LinkTables, Network, Table
-from sdcm_dask.graph.blocks import write_blocks
+from sdcm_dask.graph.blocks import write_blocks, write_value_index
 from sdcm_dask.graph.communities import (
     LEIDEN_BYTES_PER_EDGE,
     LEIDEN_EDGES,
@@ -176,6 +176,8 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         infos, weight, digests = write_blocks(
             tasks, checked.node_parts, values, adjacency, connectivity, placement, folder
         )
+        if plan.links:
+            digests += write_value_index(tasks, linked.keys, placement, len(infos), folder)
         del connectivity, placement
         repeats = linked.rows - adjacency.ends // 2
         given = checked.encoding
@@ -201,7 +203,7 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
             communities=int(communities),
             recipe=plan.recipe or first,
             audit=Audit(
-                checked.audit.counts | {"repeated_edges": repeats},
+                findings.audit.counts | checked.audit.counts | {"repeated_edges": repeats},
                 checked.audit.notices + findings.audit.notices,
             ),
             method={"seed": plan.seed, "leiden_edges": LEIDEN_EDGES, "communities_carried": carried},

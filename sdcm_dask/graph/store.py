@@ -23,8 +23,8 @@ from sdcm_dask.tables.terms.encoding import Encoding
 
 FORMAT_VERSION = 2
 MANIFEST = "graph.json"
-FOLDERS = ("nodes", "features", "inner", "cut", "values")
-"""Of per-block files. Copying, replacing and pruning a store all go by this list. `values` needs link tables."""
+FOLDERS = ("nodes", "features", "inner", "cut", "values", "index")
+"""Of per-block files. Copying, replacing and pruning a store all go by this list. The last two need link tables."""
 GRAPH_CONTENTS = Contents(MANIFEST, tables=FOLDERS, working=("scratch",))
 PLAIN_KIND = "edges"
 """The kind of an edge table's rows, unless a column gives them kinds."""
@@ -214,7 +214,7 @@ class Store:
 
     def copy_to(self, folder: str, folders: tuple[str, ...] = FOLDERS) -> None:
         """Copy block files, without the manifest."""
-        for kind in set(folders) - (set() if self.recipe.links else {"values"}):
+        for kind in set(folders) - (set() if self.recipe.links else {"values", "index"}):
             for block in self.numbers:
                 files.copy(part_path(self.path, kind, block), part_path(folder, kind, block))
 

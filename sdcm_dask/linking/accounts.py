@@ -11,7 +11,7 @@ from sdcm_dask.annotations import Table
 from sdcm_dask.errors import InputError
 from sdcm_dask.linking.pairs import MOST_KINDS, write_edges
 from sdcm_dask.linking.shared_values import LinkKind, SharedValues, read_shared_values
-from sdcm_dask.rules import LIST, TEXT, number, whole
+from sdcm_dask.rules import LIST, TEXT, Rule, number, whole
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.manifests import Format
 from sdcm_dask.runtime.progress import Progress
@@ -115,7 +115,7 @@ def link_accounts(
     1    3    4     2.0         card
     """
     findings = Findings()
-    kinds = read_kinds(links, id, findings)
+    kinds = [LinkKind(name, **settings) for name, settings in read_kinds(links, id, findings).items()]
     findings.stop_if_refused()
     tasks = Tasks()
     owner = Scratch(tasks) if path is None else None
@@ -126,16 +126,18 @@ def link_accounts(
     return Links(files.pinned(target), edges, report, owner, _written_version(target))
 
 
-def read_kinds(links: Any, id: str, findings: Findings) -> list[LinkKind]:
+def read_kinds(
+    links: Any, id: str, findings: Findings, keys: Mapping[str, Rule] = KIND_KEYS
+) -> dict[str, dict[str, Any]]:
     """Check the settings of each kind of link, and return them sorted by name. Errors go into `findings`."""
     if not isinstance(links, Mapping) or not 0 < len(links) <= MOST_KINDS:
         findings.refuse(
             f"links must name 1 to {MOST_KINDS} kinds, each with its table: {{'device': 'devices.csv'}}."
         )
-        return []
-    kinds = []
+        return {}
+    kinds = {}
     for name, given in links.items():
-        if name in KIND_KEYS:
+        if name in keys:
             findings.refuse(
                 f"[links] has the key {name!r}. It belongs under each kind, such as [links.device]."
             )
@@ -144,10 +146,10 @@ def read_kinds(links: Any, id: str, findings: Findings) -> list[LinkKind]:
             findings.refuse(f"[links] has the kind {name!r}. Name it with letters, digits, spaces, _ and -.")
             continue
         section = given if isinstance(given, Mapping) else {"table": given}
-        settings = read_settings(section, KIND_KEYS, f"[links.{name}]", findings)
+        settings = read_settings(section, keys, f"[links.{name}]", findings)
         settings["id"] = settings["id"] or id
-        kinds.append(LinkKind(name, **settings))
-    return sorted(kinds, key=lambda kind: kind.name)
+        kinds[name] = settings
+    return dict(sorted(kinds.items()))
 
 
 def _written_version(path: str) -> str | None:

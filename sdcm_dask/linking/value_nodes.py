@@ -26,7 +26,7 @@ from sdcm_dask.tables.node_index import NodeIndex
 from sdcm_dask.tables.node_numbering import NodePart
 from sdcm_dask.tables.options import MissingWords, option
 from sdcm_dask.tables.parse import cells
-from sdcm_dask.tables.parse.ids import id_buckets
+from sdcm_dask.tables.parse.ids import id_buckets, id_keys
 from sdcm_dask.tables.read.partitions import Partition
 from sdcm_dask.tables.read.sources import open_source
 from sdcm_dask.tables.settings import TABLE, read_settings
@@ -57,6 +57,8 @@ class ValueNodes(NamedTuple):
     edges: list[str]
     rows: int
     """The number of edges."""
+    keys: list[NodePart]
+    """Files with every value's `key`, and the `number` of its one account or, if `shared`, its own in the part."""
 
 
 class _Grouped(NamedTuple):
@@ -105,7 +107,7 @@ def read_value_nodes(
     reading, id = link.reading, link.reading.id or str(checked.options.id)
     source = open_source(link.table, f"{name} table", tasks, expected=[id, *filter(None, [reading.value])])
     if (columns := link_columns(source, LinkKind(name, None, id, reading.value, 1, 0, ()), findings)) is None:
-        return ValueNodes([], [], 0)
+        return ValueNodes([], [], 0, [])
     partitions = source.partitions(f"{folder}/staging", tasks, findings)
     buckets = max(1, math.ceil(sum(partition.rows for partition in partitions) / BUCKET_ROWS))
     prefixes = [f"{folder}/spread/{k}" for k in range(len(partitions))]
@@ -120,6 +122,9 @@ def read_value_nodes(
     counts = sum((counts for _, counts, _ in scattered), Counter[str]())
     strangers = [account for _, _, accounts in scattered for account in accounts]
     _report_skipped(counts, strangers, source.title, columns, checked.options.unknown, findings)
+
+    for count in ("rows", "without_id", "blank"):
+        findings.count(f"links.{name}.{count}", counts[count])
 
     spread = [path for paths, _, _ in scattered for path in paths]
     places = [f"{folder}/{k}" for k in range(buckets if spread else 0)]
@@ -136,7 +141,26 @@ def read_value_nodes(
     edges = tasks.run("number-values", _number, parts)
     for done in ("staging", "spread"):
         files.remove(f"{folder}/{done}")
-    return ValueNodes(parts, edges, sum(group.edges for group in groups))
+    index = [
+        NodePart(f"{place}/index", int(start), group.values)
+        for place, start, group in zip(places, starts, groups, strict=False)
+        if group.largest[0]
+    ]
+    return ValueNodes(parts, edges, sum(group.edges for group in groups), index)
+
+
+def cleaned_values(text: pa.Array, reading: LinkReading) -> tuple[pa.Array, pa.Array]:
+    """The values with null for those that link nobody, and their forms without case and spaces."""
+    value = cells.to_nfc(cells.present_text(text, MissingWords(reading.ignore)))
+    folded = _folded(value)
+    if reading.fold and reading.ignore:
+        value = cells.blank_out(value, pc.is_in(folded, _folded(pa.array(reading.ignore))))
+    return value, folded
+
+
+def value_keys(kind: str, values: pa.Array, fold: bool) -> np.ndarray:
+    """A 64-bit hash of each cleaned value together with its kind."""
+    return id_keys(pc.binary_join_element_wise(kind, _folded(values) if fold else values, "\x1f")).high
 
 
 def _folded(text: pa.Array) -> pa.Array:
@@ -158,10 +182,7 @@ def _scatter(
     strangers: list[str] = []
     for table in partition.read(columns):
         account, value = (column_text(table, column, title) for column in columns)
-        value = cells.to_nfc(cells.present_text(value, MissingWords(reading.ignore)))
-        folded = _folded(value)
-        if reading.fold and reading.ignore:
-            value = cells.blank_out(value, pc.is_in(folded, _folded(pa.array(reading.ignore))))
+        value, folded = cleaned_values(value, reading)
         node, named = index.lookup(account), cells.mask(account.is_valid())
         used = (node >= 0) & cells.mask(value.is_valid())
         unknown = named & (node < 0)
@@ -195,8 +216,11 @@ def _group(bucket: int, place: str, spread: list[str], name: str, fold: bool) ->
     value, node = pairs >> 32, pairs.astype(np.int32)
     accounts = np.bincount(value, minlength=len(spellings))
     shared = accounts > 1
+    number, kept = np.cumsum(shared, dtype=np.int32) - 1, shared[value]
+    number[value[~kept]] = node[~kept]
+    index = pa.table({"key": value_keys(name, spellings, fold), "number": number, "shared": shared})
+    files.write_parquet(index.filter(accounts > 0), f"{place}/index")
     if shared.any():
-        number, kept = np.cumsum(shared, dtype=np.int32) - 1, shared[value]
         files.write_parquet(
             pa.table({"kind": pa.repeat(name, int(shared.sum())), "value": spellings.filter(shared)}),
             f"{place}/values",

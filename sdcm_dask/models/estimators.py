@@ -43,6 +43,8 @@ class LLGR(WithOffsets):
     calibrate
         Fit the coefficients and the scale of the offsets again, on offsets that did not see a node's own label.
         By default that is done with lam="auto" alone.
+    base_rate
+        The true share of positives, if the labels are a biased sample. The intercept shifts to make it the mean score.
     tol, max_rounds
         Stop when no log-odds would move by more than `tol`, or warn after `max_rounds`.
     intervals
@@ -83,6 +85,7 @@ class LLGR(WithOffsets):
         normalize: bool = True,
         kind_weights: Mapping[str, float] | None = None,
         calibrate: bool | None = None,
+        base_rate: float | None = None,
         tol: float = TOL,
         max_rounds: int = MAX_ROUNDS,
         intervals: bool = False,
@@ -90,7 +93,7 @@ class LLGR(WithOffsets):
     ) -> None:
         self.lam, self.gamma, self.kappa, self.alpha, self.normalize = lam, gamma, kappa, alpha, normalize
         self.tol, self.max_rounds, self.intervals, self.seed = tol, max_rounds, intervals, seed
-        self.kind_weights, self.calibrate = kind_weights, calibrate
+        self.kind_weights, self.calibrate, self.base_rate = kind_weights, calibrate, base_rate
 
 
 class LCGR(WithClasses, WithOffsets):
@@ -178,6 +181,8 @@ class Logit(Model):
         Stop when no log-odds would move by more than `tol`, or warn after `max_rounds`.
     intervals
         Add standard errors and 95% intervals.
+    base_rate
+        The true share of positives, if the labels are a biased sample. The intercept shifts to make it the mean score.
 
     Attributes
     ----------
@@ -199,9 +204,16 @@ class Logit(Model):
     _name = "logit"
 
     def __init__(
-        self, *, alpha: float = 0.05, tol: float = TOL, max_rounds: int = MAX_ROUNDS, intervals: bool = False
+        self,
+        *,
+        alpha: float = 0.05,
+        tol: float = TOL,
+        max_rounds: int = MAX_ROUNDS,
+        intervals: bool = False,
+        base_rate: float | None = None,
     ) -> None:
         self.alpha, self.tol, self.max_rounds, self.intervals = alpha, tol, max_rounds, intervals
+        self.base_rate = base_rate
 
 
 class LatentClassLogit(WithClasses):
@@ -265,6 +277,8 @@ class Boosted(Model):
 
     Parameters
     ----------
+    base_rate
+        The true share of positives, if the labels are a biased sample. The intercept shifts to make it the mean score.
     tol, max_rounds
         As in `LLGR`, for the fits of LLGR within it.
     seed
@@ -290,8 +304,10 @@ class Boosted(Model):
 
     _name = "boosted"
 
-    def __init__(self, *, tol: float = TOL, max_rounds: int = MAX_ROUNDS, seed: int = 0) -> None:
-        self.tol, self.max_rounds, self.seed = tol, max_rounds, seed
+    def __init__(
+        self, *, base_rate: float | None = None, tol: float = TOL, max_rounds: int = MAX_ROUNDS, seed: int = 0
+    ) -> None:
+        self.base_rate, self.tol, self.max_rounds, self.seed = base_rate, tol, max_rounds, seed
 
     @property
     def importance_(self) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Why a node scored as it did."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,17 +75,20 @@ class Explanation:
         ]
 
 
-def explain(result: Result, ids: Any, max_neighbors: int) -> Explanation:
+def explain(result: Result, ids: Any, max_neighbors: int, without: Collection[str] = ()) -> Explanation:
+    """No neighbour or value is listed for the kinds of link in `without`."""
     with result.reading("An explanation") as store:
-        return _explain(Tasks(), store, result, ids, max_neighbors)
+        return _explain(Tasks(), store, result, ids, max_neighbors, without)
 
 
-def _explain(tasks: Tasks, store: Store, result: Result, ids: Any, max_neighbors: int) -> Explanation:
+def _explain(
+    tasks: Tasks, store: Store, result: Result, ids: Any, max_neighbors: int, without: Collection[str] = ()
+) -> Explanation:
     positions = pd.unique(locate(tasks, store, ids, "ids"))
     scores = take(tasks, store, result.score_parts(), positions)
     index = pd.Index(scores[0].to_pandas(), name=result.id)
     features = take(tasks, store, store.parts("features"), positions)
-    counts, *tables = found = neighborhoods(tasks, store, result, positions, max_neighbors)
+    counts, *tables = found = neighborhoods(tasks, store, result, positions, max_neighbors, without)
     if result.manifest.boosting:
         columns = take(tasks, store, column_parts(result.folder, len(store.blocks)), positions)
         log_odds, parts = tree_parts(read_ensemble(result), features, columns, found.links, index)

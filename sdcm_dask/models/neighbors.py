@@ -1,5 +1,6 @@
 """The labelled neighbours of a few nodes, linked directly or through a shared value."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -25,16 +26,25 @@ class Neighborhoods(NamedTuple):
 
 
 def neighborhoods(
-    tasks: Tasks, store: Store, result: Result, positions: np.ndarray, most: int
+    tasks: Tasks,
+    store: Store,
+    result: Result,
+    positions: np.ndarray,
+    most: int,
+    without: Collection[str] = (),
 ) -> Neighborhoods:
-    """A neighbour counts once for each edge or shared value that links it. `most` of them are listed for a node."""
+    """A neighbour counts once for each edge or shared value that links it. `most` of them are listed for a node.
+
+    The kinds of link in `without` are left out.
+    """
+    skipped = [number for number, name in enumerate(store.kind_names) if name in without]
     seen = exchange(
         tasks, tasks.map("seen-labels", _seen_labels, store.numbers, result.score_parts(), store=store)
     )
-    counts, edges = _around(tasks, store, seen, positions, most)
+    counts, edges = _around(tasks, store, seen, positions, most, skipped)
     links, edges = edges[edges["is_value"]], edges[~edges["is_value"]].assign(value=None)
     values = pd.unique(links["neighbor"])
-    at_values, through = _around(tasks, store, seen, values, most + 1)
+    at_values, through = _around(tasks, store, seen, values, most + 1, [])
     at_values["value"] = value_names(tasks, store, values).to_pylist() if len(values) else []
     links = links[["which", "kind"]].join(
         at_values.iloc[pd.Index(values).get_indexer(links["neighbor"])]
@@ -71,11 +81,20 @@ def neighborhoods(
 
 
 def _around(
-    tasks: Tasks, store: Store, seen: Handle, positions: np.ndarray, most: int
+    tasks: Tasks, store: Store, seen: Handle, positions: np.ndarray, most: int, skipped: list[int]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """For each position, its counts; and its edges to shared values and to its first `most` labelled neighbours."""
     blocks, rows, order = by_block(store, positions)
-    found = tasks.run("labelled-neighbours", _labeled_edges, blocks, rows, seen=seen, store=store, most=most)
+    found = tasks.run(
+        "labelled-neighbours",
+        _labeled_edges,
+        blocks,
+        rows,
+        seen=seen,
+        store=store,
+        most=most,
+        skipped=skipped,
+    )
     asked, firsts = np.argsort(order), np.cumsum([0, *map(len, rows)])
     edges = [
         table.assign(which=asked[first + table["which"]])
@@ -93,9 +112,10 @@ def _seen_labels(block: int, scores: str, store: Store) -> np.ndarray:
 
 
 def _labeled_edges(
-    block: int, rows: np.ndarray, seen: np.ndarray, store: Store, most: int
+    block: int, rows: np.ndarray, seen: np.ndarray, store: Store, most: int, skipped: list[int]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     edges = edges_of(block, rows, store)
+    edges = edges.where(~np.isin(edges.kind, skipped))
     labeled = edges.where(seen[edges.neighbor] != _UNSEEN)
     positive = seen[labeled.neighbor] > 0
     counts = pd.DataFrame(

@@ -40,13 +40,13 @@ def save_result(result: Result, path: files.PathLike) -> Result:
     return read_result(target)
 
 
-def finish_result(result: Result, folder: str, *, with_graph: bool) -> None:
+def finish_result(result: Result, folder: str, *, with_graph: bool, nightly: bool = False) -> None:
     """Write a fit that is not read again. Its temporary scores, which may lie in `folder`, are deleted."""
     with result.owner or nullcontext():
-        _write_result(result, folder, with_graph=with_graph)
+        _write_result(result, folder, with_graph=with_graph, nightly=nightly)
 
 
-def _write_result(result: Result, folder: str, *, with_graph: bool) -> None:
+def _write_result(result: Result, folder: str, *, with_graph: bool, nightly: bool = False) -> None:
     """Fill a folder. The graph goes with it if asked, if it is temporary, or if it was in the model's folder."""
     store = result.store("Saving") if with_graph else result.find_store()
     with result.witness.watching(), store.witness.watching() if store else nullcontext():
@@ -55,7 +55,7 @@ def _write_result(result: Result, folder: str, *, with_graph: bool) -> None:
         copies = [*score_parts(folder, len(parts)), *tree_files(folder, result.manifest)]
         for source, copy in zip([*parts, *tree_files(result.folder, result.manifest)], copies, strict=True):
             files.copy(source, copy)
-        write_report(result, f"{folder}/{REPORT}")
+        write_report(result, f"{folder}/{REPORT}", nightly)
     result.write(folder, place)
 
 

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,13 @@ from sklearn.base import clone
 from sdcm_dask.annotations import Ids
 from sdcm_dask.boosting.fit import predict_tested
 from sdcm_dask.errors import ConvergenceWarning, InputError, warn
+from sdcm_dask.fitting.cross_fitting.calibration import as_predictor
 from sdcm_dask.fitting.cross_fitting.search import Tuning, tune
 from sdcm_dask.fitting.fit import record
 from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.spec import Spec, checked
-from sdcm_dask.fitting.training_data import Training, open_training
-from sdcm_dask.fitting.tuning import LAMS, curve, fold_trainings, judge, side_by_side
+from sdcm_dask.fitting.training_data import Predictions, Training, open_training
+from sdcm_dask.fitting.tuning import LAMS, curve, fold_trainings, side_by_side
 from sdcm_dask.graph.graph import Graph
 from sdcm_dask.kernels.logistic import METRICS
 from sdcm_dask.models.base import Model, WithOffsets
@@ -279,13 +280,6 @@ def lam_path(
     return LamPath(table.drop(columns="gamma").assign(converged=[step.converged_ for step in models]), models)
 
 
-def hold_out(model: Model, graph: Graph, folds: int, seed: int) -> dict[str, Any]:
-    """The metrics on one stratified fold of so many, from a cold fit."""
-    checked(folds=folds, seed=seed)
-    with open_training(graph, copies=model._spec().copies) as training:
-        return _judge_all({"": model._spec()}, fold_trainings(training, folds, seed)[0])[""]
-
-
 def _cross_validate(
     models: Mapping[str, Model], graph: Graph, folds: int, repeats: int, seed: int, hide: Ids | None
 ) -> pd.DataFrame:
@@ -307,19 +301,33 @@ def _cross_validate(
     return table
 
 
+class Judged(NamedTuple):
+    """A fold's predictions, whether the fit converged, and the share of positives that it learned from."""
+
+    predictions: Predictions
+    converged: bool
+    rate: float
+
+
+def predict_fold(spec: Spec, fold: Training) -> Judged:
+    """Tune and fit from a cold start without the fold's hidden labels, and predict those that it tests."""
+    spec = spec.changed(**tune(spec, fold, with_losses=False).chosen)
+    fitted, rate = solve_spec(spec, fold), fold.problems(spec)[1]
+    if spec.model == "boosted":
+        return Judged(*predict_tested(spec, fold, fitted), rate)
+    fitted = as_predictor(spec, fold, fitted)
+    return Judged(fold.predictions(spec.family, fitted), fitted.converged, rate)
+
+
 def _judge_all(specs: Mapping[str, Spec], fold: Training) -> dict[str, dict[str, Any]]:
     """Each model's metrics on a fold, after those of always answering with the training labels' rate."""
     rows: dict[str, dict[str, Any]] = {}
     for name, spec in specs.items():
-        spec = spec.changed(**tune(spec, fold, with_losses=False).chosen)
-        fitted = solve_spec(spec, fold)
+        (outcome, weight, probability), converged, rate = predict_fold(spec, fold)
         if not rows:
-            outcome, weight, _ = fold.predictions(spec.family, fitted)
-            rate = np.full(len(outcome), fold.problems(spec)[1])
-            rows[MAJORITY] = {**spec.family.metrics(outcome, weight, rate), "converged": True}
-        if spec.model == "boosted":
-            predictions, converged = predict_tested(spec, fold, fitted)
-            rows[name] = {**spec.family.metrics(*predictions), "converged": converged}
-        else:
-            rows[name] = judge(spec, fold, fitted)
+            rows[MAJORITY] = {
+                **spec.family.metrics(outcome, weight, np.full(len(outcome), rate)),
+                "converged": True,
+            }
+        rows[name] = {**spec.family.metrics(outcome, weight, probability), "converged": converged}
     return rows

@@ -8,16 +8,19 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from sdcm_dask.errors import InputError
-from sdcm_dask.linking.accounts import read_kinds
+from sdcm_dask.linking.accounts import KIND_KEYS, read_kinds
 from sdcm_dask.models.base import Model
 from sdcm_dask.models.estimators import MODELS
+from sdcm_dask.nightly.as_of.times import DURATION, RowTimes, Times, duration_days
 from sdcm_dask.nightly.gate import Gate
-from sdcm_dask.nightly.review import REVIEW_COLUMNS
+from sdcm_dask.nightly.review import PRESUMED, REVIEW_COLUMNS, SHARED, ReviewSettings
 from sdcm_dask.rules import CELL, FLAG, SHARE, TEXT, Rule, number, one_of, whole
 from sdcm_dask.runtime import files
 from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import fold
+from sdcm_dask.tables.columns import fold, listed
 from sdcm_dask.tables.options import OPTIONS, REQUIRED
 from sdcm_dask.tables.settings import PATH, SECTION, TABLE, is_path, read_settings
 
@@ -25,6 +28,7 @@ TOP_KEYS = {
     "out": PATH.as_required(),
     "keep": whole(1).with_default(7),
     "seed": whole(0).with_default(0),
+    "linking": one_of("pairs", "values").with_default("pairs"),
     "accounts": SECTION.as_required(),
     **dict.fromkeys(("links", "edges", "model", "review", "gate", "cluster"), SECTION),
 }
@@ -36,10 +40,18 @@ def _table_keys(section: str) -> dict[str, Rule]:
     return {name: rule.as_required() if name in ("table", *REQUIRED) else rule for name, rule in keys.items()}
 
 
+_ROW_TIME_KEYS = {"time": TEXT, "max_age": DURATION}
+LINK_KEYS = KIND_KEYS | _ROW_TIME_KEYS | {"fold": FLAG}
 SECTION_KEYS = {
-    "accounts": _table_keys("accounts"),
-    "edges": _table_keys("edges"),
-    "review": {"size": whole(1, 100_000).with_default(200), "reasons": whole(1).with_default(3)},
+    "accounts": _table_keys("accounts") | {"created": TEXT, "label_time": TEXT, "good_after": DURATION},
+    "edges": _table_keys("edges") | _ROW_TIME_KEYS,
+    "review": {
+        "size": whole(1, 100_000).with_default(200),
+        "reasons": whole(1).with_default(3),
+        "mask": Rule(
+            lambda value: isinstance(value, bool | list | tuple), "true, or a list of kinds"
+        ).with_default(False),
+    },
     "gate": {
         "require_convergence": FLAG.with_default(True),
         "folds": whole(2).with_default(5),
@@ -47,6 +59,12 @@ SECTION_KEYS = {
         "max_roc_auc_drop": SHARE.with_default(0.1),
         "max_shrink": SHARE.with_default(0.1),
         "max_growth": number(0).with_default(0.5),
+        "max_blank_links": SHARE.with_default(0.95),
+        "max_lost_columns": whole(0).with_default(0),
+        "max_scale_change": number(1).with_default(10),
+        "max_feature_roc_auc": SHARE.with_default(0.98),
+        "max_score_shift": SHARE.with_default(0.4),
+        "min_review": whole(0).with_default(1),
     },
     "cluster": {
         "workers": whole(1),
@@ -54,9 +72,11 @@ SECTION_KEYS = {
         "scheduler": TEXT,
     },
 }
-KEY_LOCATIONS = {
-    key: f"in [{name}]" for name, keys in reversed(SECTION_KEYS.items()) for key in keys
-} | dict.fromkeys(("out", "keep", "seed"), "at the top, before any section")
+KEY_LOCATIONS = (
+    {key: f"in [{name}]" for name, keys in reversed(SECTION_KEYS.items()) for key in keys}
+    | dict.fromkeys(("out", "keep", "seed", "linking"), "at the top, before any section")
+    | {"base_rate": "in [model]"}
+)
 
 
 @dataclass(frozen=True)
@@ -68,16 +88,19 @@ class Config:
     seed: int
     accounts: Any
     links: dict[str, dict[str, Any]]
-    """For `link_accounts`; empty if there is a ready table of `edges`."""
+    """For `link_accounts` if accounts are linked in `pairs`, and else for `prepare`."""
+    pairs: bool
+    times: Times
     edges: Any
     options: dict[str, Any]
     """For `prepare`."""
     model: Model
-    review: dict[str, int]
+    review: ReviewSettings
     gate: Gate
     cluster: dict[str, Any]
     given: dict[str, Any]
     """What the user wrote, for the record."""
+    notices: list[str]
 
 
 def read_config(config: files.PathLike | Mapping[str, Any]) -> Config:
@@ -116,31 +139,118 @@ def _check(given: Mapping[str, Any], base: str) -> Config:
         return {key: value for key, value in settings.items() if value is not None}
 
     accounts, edges, review, gate, cluster = map(section, ("accounts", "edges", "review", "gate", "cluster"))
-    kinds = [] if top["links"] is None else read_kinds(top["links"], accounts.get("id", ""), findings)
-    model = _build_model(top["model"] or {}, top["seed"], findings)
-    if (top["links"] is None) == (top["edges"] is None):
-        findings.refuse("The config needs either [links.KIND] sections or one [edges] section, and not both.")
+    kinds = (
+        {} if top["links"] is None else read_kinds(top["links"], accounts.get("id", ""), findings, LINK_KEYS)
+    )
+    model, pairs = (
+        _build_model(top["model"] or {}, top["seed"], findings),
+        top["linking"] == "pairs" and bool(kinds),
+    )
+    times = _read_times(accounts, edges, kinds, findings)
+    if not (top["links"] or top["edges"]) or (top["links"] and top["edges"] and top["linking"] == "pairs"):
+        findings.refuse(
+            "The config needs either [links.KIND] sections or one [edges] section, and not both unless "
+            'linking = "values".'
+        )
     if "scheduler" in cluster and len(cluster) > 1:
         findings.refuse("[cluster] joins a running `scheduler`, so leave out `workers` and `memory_limit`.")
-    if fold(accounts.get("id", "")) in REVIEW_COLUMNS:
+    taken = [
+        *REVIEW_COLUMNS,
+        *[PRESUMED] * bool(times.good_after is not None),
+        *[SHARED] * (bool(kinds) and not pairs),
+    ]
+    if fold(accounts.get("id", "")) in taken:
         findings.refuse(f"[accounts] has id = {accounts['id']!r}, a column of the review list. Rename it.")
+    masked = list(kinds) if review["mask"] is True else list(review["mask"] or ())
+    if unknown := [name for name in masked if name not in list(kinds)]:
+        findings.refuse(
+            f"[review] has {listed(unknown)} in `mask`, and the kinds of link are {listed(kinds, 20)}."
+        )
+    if folded := [name for name, kind in kinds.items() if kind.pop("fold") and pairs]:
+        findings.refuse(f'[links.{folded[0]}] has `fold`, which needs linking = "values" at the top.')
     findings.stop_if_refused()
 
-    links = {kind.name: kind._replace(table=_resolve_paths(kind.table, base))._asdict() for kind in kinds}
+    if kinds and not pairs:
+        kinds = _as_values(kinds, top["links"], model, findings)
+        findings.stop_if_refused()
+    if times.good_after is not None and model.get_params().get("calibrate", False) is None:
+        model.set_params(calibrate=True)  # Accounts that are presumed good need held-out probabilities.
     return Config(
         out=_resolve_paths(top["out"], base),
         keep=top["keep"],
         seed=top["seed"],
         accounts=_resolve_paths(accounts.pop("table"), base),
-        links={name: {key: v for key, v in kind.items() if key != "name"} for name, kind in links.items()},
+        links={name: kind | {"table": _resolve_paths(kind["table"], base)} for name, kind in kinds.items()},
+        pairs=pairs,
+        times=times,
         edges=_resolve_paths(edges.pop("table", None), base),
-        options=accounts | ({"src": "src", "dst": "dst", "weight": "weight"} if links else edges),
+        options=accounts | ({"src": "src", "dst": "dst", "weight": "weight"} if pairs else edges),
         model=model,
-        review=review,
+        review=ReviewSettings(review["size"], review["reasons"], masked),
         gate=Gate(**gate),
         cluster=cluster,
         given=_json_value(given),
+        notices=findings.audit.notices,
     )
+
+
+def _read_times(
+    accounts: dict[str, Any], edges: dict[str, Any], kinds: dict[str, dict[str, Any]], findings: Findings
+) -> Times:
+    """Take the keys about time out of the sections."""
+
+    def row_times(section: dict[str, Any], where: str) -> RowTimes | None:
+        column, max_age = section.pop("time", None), duration_days(section.pop("max_age", None))
+        if max_age is not None and not column:
+            findings.refuse(f"{where} has `max_age`, which needs the column of times in `time`.")
+        return RowTimes(column, max_age) if column else None
+
+    times = Times(
+        accounts.pop("created", None),
+        accounts.pop("label_time", None),
+        duration_days(accounts.pop("good_after", None)),
+        {name: rows for name, kind in kinds.items() if (rows := row_times(kind, f"[links.{name}]"))},
+        row_times(edges, "[edges]"),
+    )
+    if times.good_after is not None and not times.created:
+        findings.refuse("[accounts] has `good_after`, which needs the column of sign-up times in `created`.")
+    if edges and (times.edges or times.created) and not {"src", "dst"} <= edges.keys():
+        findings.refuse("With times, [edges] must name its two columns of accounts in `src` and `dst`.")
+    used = [accounts.get(key) for key in ("id", "label", "sample_weight")]
+    used += [name for key in ("features", "categorical") for name in np.atleast_1d(accounts.get(key, []))]
+    for column in filter(None, (times.created, times.label_time)):
+        if fold(column) in [fold(str(name)) for name in used if name]:
+            findings.refuse(
+                f"[accounts] has {column!r} as a time, so it cannot be a feature or anything else too."
+            )
+    return times
+
+
+def _as_values(
+    kinds: dict[str, dict[str, Any]], given: Mapping[str, Any], model: Model, findings: Findings
+) -> dict[str, dict[str, Any]]:
+    """The kinds as `prepare` takes them. Their weights become the model's, if it takes any."""
+    sections: dict[str, Mapping] = {
+        name: given[name] if isinstance(given[name], Mapping) else {} for name in kinds
+    }
+    weights = {name: kinds[name]["weight"] for name, section in sections.items() if "weight" in section}
+    if capped := [name for name, section in sections.items() if "cap" in section]:
+        findings.notice(
+            f'With linking = "values" no value is skipped, so the `cap` of {listed(capped)} was not used.'
+        )
+    if weights and "kind_weights" not in model.get_params():
+        findings.notice(f"This model takes no weights, so the `weight` of {listed(weights)} was not used.")
+    elif weights and model.get_params()["kind_weights"] is not None:
+        findings.refuse(
+            "Give the kinds' weights either as `weight` in [links.KIND], or as `kind_weights` in [model]."
+        )
+    elif weights:
+        model.set_params(kind_weights=weights)
+    return {
+        name: {key: kind[key] for key in ("table", "id", "value", "ignore")}
+        | {"fold": sections[name].get("fold")}
+        for name, kind in kinds.items()
+    }
 
 
 def _build_model(given: Mapping[str, Any], seed: int, findings: Findings) -> Any:

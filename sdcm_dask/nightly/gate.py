@@ -1,6 +1,6 @@
 """The checks that a run must pass to be published. Each returns its reasons to reject the run, if any."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +23,12 @@ class Gate:
     max_roc_auc_drop: float
     max_shrink: float
     max_growth: float
+    max_blank_links: float
+    max_lost_columns: int
+    max_scale_change: float
+    max_feature_roc_auc: float
+    max_score_shift: float
+    min_review: int
 
     def judge_counts(self, counts: Mapping[str, int], last: Mapping[str, int]) -> list[str]:
         """Compare each count with the last run's. One that was zero or absent has no ratio, and passes."""
@@ -46,6 +52,14 @@ class Gate:
     ) -> list[str]:
         """Notice a link table that kept its rows, but lost its values or what accounts shared."""
         reasons = []
+        for name, kind in kinds.items():
+            if (
+                blank := (kind["rows_without_id"] + kind["blank_rows"]) / max(kind["rows"], 1)
+            ) > self.max_blank_links:
+                reasons.append(
+                    f"In the {name} table, {blank:.0%} of the rows are blank or ignored, and max_blank_links is "
+                    f"{self.max_blank_links:g}. Check the export."
+                )
         for name in sorted(kinds.keys() & last.keys()):
             both = kinds[name], last[name]
             filled = [kind["rows"] - kind["rows_without_id"] - kind["blank_rows"] for kind in both]
@@ -60,6 +74,49 @@ class Gate:
                         f"more than {limit:.0%}. Check the export; if the change is real, raise max_shrink for one run."
                     )
                     break
+        return reasons
+
+    def judge_columns(self, columns: Sequence[Mapping[str, Any]]) -> list[str]:
+        """Notice a feature that is lost, is in another unit, or gives the label away."""
+        lost = [
+            f"The column {column['column']!r} {column['lost']}, and max_lost_columns is {self.max_lost_columns}. Check "
+            "the export; if the change is real, raise max_lost_columns for one run."
+            for column in columns
+            if "lost" in column
+        ]
+        reasons = lost if len(lost) > self.max_lost_columns else []
+        for column in columns:
+            if (scale := column.get("scale")) and scale["factor"] > self.max_scale_change:
+                reasons.append(
+                    f"The column {column['column']!r} is on another scale among the {scale['among']} accounts: a "
+                    f"{'typical' if scale['quantile'] == 0.5 else 'high'} value is {scale['size']:,.6g}, against "
+                    f"{scale['was']:,.6g} {scale['against']}. That is a factor of {scale['factor']:,.0f}, and "
+                    f"max_scale_change is {self.max_scale_change:g}. Check its unit, such as cents for dollars."
+                )
+            if (column.get("roc_auc") or 0) > self.max_feature_roc_auc:
+                reasons.append(
+                    f"The column {column['column']!r} gives the label away: alone it has a ROC-AUC of "
+                    f"{column['roc_auc']:.3f}, and max_feature_roc_auc is {self.max_feature_roc_auc:g}. If it is "
+                    "filled in after the fraud is known, list the other columns in `features` in [accounts]."
+                )
+        return reasons
+
+    def judge_scores(self, scores: Mapping[str, Any], candidates: int, size: int) -> list[str]:
+        """Notice a large shift in the scores, and a review list with too few accounts."""
+        reasons = []
+        if scores and scores["shift"] > self.max_score_shift:
+            reasons.append(
+                f"The scores of the {scores['accounts']:,} accounts that are unlabelled in both runs shifted by "
+                f"{scores['shift']:.2f}, and max_score_shift is {self.max_score_shift:g}. Their mean is "
+                f"{scores['mean']:.3g}, and was {scores['mean_before']:.3g}. Check the features and the labels; if the "
+                "change is real, raise max_score_shift for one run."
+            )
+        if (listed := min(candidates, size)) < self.min_review:
+            reasons.append(
+                f"The review list would {f'have only {listed:,} accounts' if listed else 'be empty'}, and min_review "
+                f"is {self.min_review:,}. It takes accounts without a label, so do not fill blank labels with zeros: "
+                "to count old accounts as good, set `created` and `good_after` in [accounts]."
+            )
         return reasons
 
     def judge_convergence(self, converged: bool, rounds: int) -> list[str]:

@@ -1,18 +1,18 @@
 """The review list: whom to look at first, and why."""
 
 from collections import defaultdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sdcm_dask.graph.graph import Graph, checked_store
 from sdcm_dask.graph.store import Store
 from sdcm_dask.linking.accounts import Links
-from sdcm_dask.models.explanation import explain
-from sdcm_dask.nightly.ranking import riskiest_accounts, riskiest_communities, sample_accounts
+from sdcm_dask.models.explanation import Explanation, explain
+from sdcm_dask.nightly.ranking import Ranking, sample_accounts
+from sdcm_dask.report.reasons import Reasons, idle_kinds, masked, shared_value
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.spreadsheet import write_csv
@@ -20,78 +20,88 @@ from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.parse.ids import canonical_text, conform_ids, plain_ids
 
 REVIEW_COLUMNS = ("rank", "reasons", "linked_fraud", "linked_fraud_accounts", "linked_by")
+PRESUMED, SHARED = "presumed_good", "shared_values"
+"""Further columns: with `good_after`, and with shared values as nodes."""
 
-_LINKED_SHOWN = 10
+_LINKED_SHOWN, _VALUES_SHOWN = 10, 5
+_LINKED_READ = 40  # Up to so many links, an account that several of them lead to counts once.
 _TYPICAL_ACCOUNTS = 2000
-_LEAST_REASON = 0.05  # In log-odds.
-_PART_NAMES = {"network": "linked accounts", "mixture": "latent class"}
+_TEXTS = pa.list_(pa.string())
+
+
+class ReviewSettings(NamedTuple):
+    size: int
+    reasons: int
+    masked: list[str]
+    """The kinds whose values are not shown in full."""
+
+    def shown(self, kind: str, value: str) -> str:
+        return masked(value) if kind in self.masked else value
 
 
 def write_review(
-    result: Result, graph: Graph, links: Links | None, folder: str, size: int, reasons: int
-) -> None:
-    """Write `review` and `communities`, each as Parquet and as CSV."""
-    tasks, scores = Tasks(), result.score_parts()
-    store = checked_store(graph, tasks)
-    accounts = riskiest_accounts(tasks, scores, size)
+    result: Result,
+    store: Store,
+    ranking: Ranking,
+    pairs: Links | None,
+    settings: ReviewSettings,
+    presumes: bool,
+    folder: str,
+) -> tuple[pa.Table, pa.Table]:
+    """Write and return `review` and `communities`, each as Parquet and as CSV."""
+    tasks, accounts = ranking.tasks, ranking.accounts(settings.size)
     ids = accounts["id"].combine_chunks()
-    why: list[list[str]] = []
-    linked: dict[Any, list] = {id: [] for id in ids.to_pylist()}
-    counts = np.zeros(0, np.int64)
-    if len(ids):
-        explained = explain(result, ids, max_neighbors=_LINKED_SHOWN)
-        why = _main_reasons(explained.parts, _usual_contributions(tasks, store, result), reasons)
-        counts = explained.scores["positive_neighbors"].to_numpy(np.int64)
-        for id, neighbor in explained.neighbors.loc[lambda rows: rows["positive"], "neighbor"].items():
-            linked[id].append(neighbor)
-    neighbors = pa.array(linked.values(), pa.list_(ids.type))
+    why = explain(result, ids, _LINKED_READ, idle_kinds(result.manifest))
+    fraud, keys = why.neighbors[why.neighbors["positive"]], ids.to_pylist()
+    found = _by_account(fraud["neighbor"], keys)
+    counts = why.scores["positive_neighbors"].to_numpy(np.int64) - [len(one) - len(set(one)) for one in found]
+    neighbors = pa.array([list(dict.fromkeys(one))[:_LINKED_SHOWN] for one in found], pa.list_(ids.type))
+    kinds = _by_account(fraud["kind"], keys) if store.kinds else _kinds(tasks, pairs, ids, neighbors)
     review = {
-        store.recipe.options.id: ids,
+        result.id: ids,
         "probability": accounts["probability"],
         "community": accounts["community"],
-        "reasons": pa.array(why, pa.list_(pa.string())),
-        "linked_fraud": counts,
+        "reasons": pa.array(_reasons(tasks, store, result, why, settings.reasons) if keys else [], _TEXTS),
+        "linked_fraud": counts.astype(np.int64),
         "linked_fraud_accounts": neighbors,
-        "linked_by": pa.array(_kinds(tasks, links, ids, neighbors), pa.list_(pa.string())),
+        "linked_by": pa.array([sorted(set(one)) for one in kinds], _TEXTS),
     }
-    _write_ranked(pa.table(review), f"{folder}/review")
-    _write_ranked(riskiest_communities(tasks, scores, store, size), f"{folder}/communities")
-
-
-def _usual_contributions(tasks: Tasks, store: Store, result: Result) -> np.ndarray:
-    """Each part's contribution to an average account's log-odds."""
-    if boosting := result.manifest.boosting:
-        return np.array([np.inf, *(part.usual for part in boosting.parts)])
-    typical = explain(result, sample_accounts(tasks, store, _TYPICAL_ACCOUNTS), max_neighbors=0)
-    return typical.parts["contribution"].to_numpy().reshape(len(typical.scores), -1).mean(axis=0)
-
-
-def _main_reasons(parts: pd.DataFrame, usual: np.ndarray, most: int) -> list[list[str]]:
-    """For each account, the parts of its log-odds that most exceed an average account's.
-
-    A category's own contribution counts from its first level, which would hide that level's risk.
-    """
-    width = len(usual)
-    excess = parts["contribution"].to_numpy().reshape(-1, width) - usual
-    kind, part, value = (parts[name].to_numpy().reshape(-1, width) for name in ("kind", "part", "value"))
-    return [
-        [
-            f"{_describe(kind[i, j], part[i, j], value[i, j])} ({excess[i, j]:+.2f})"
-            for j in largest
-            if excess[i, j] >= _LEAST_REASON
+    if store.recipe.links:
+        shared = [
+            shared_value(row.kind, settings.shown(row.kind, row.value), row.positive, row.others)
+            for row in why.links.itertuples()
         ]
-        for i, largest in enumerate(np.argsort(-excess, axis=1, kind="stable")[:, :most])
-    ]
+        review[SHARED] = pa.array(
+            [one[:_VALUES_SHOWN] for one in _by_account(pd.Series(shared, why.links.index), keys)], _TEXTS
+        )
+    if presumes:
+        review[PRESUMED] = accounts["presumed"]
+    return (
+        _write_ranked(pa.table(review), f"{folder}/review"),
+        _write_ranked(ranking.communities(settings.size), f"{folder}/communities"),
+    )
 
 
-def _describe(kind: str, part: str, value: Any) -> str:
-    if kind == "network" and part != "offset":
-        return part if pd.isna(value) else f"{part}: {value}"
-    if kind != "feature":
-        return _PART_NAMES.get(kind, kind)
-    if pd.isna(value):
-        return f"{part} is missing"
-    return f"{part} = {value:.7g}" if isinstance(value, float) else f"{part} = {value}"
+def _by_account(values: pd.Series, ids: list) -> list[list]:
+    found: dict[Any, list] = {id: [] for id in ids}
+    for id, value in values.items():
+        found[id].append(value)
+    return list(found.values())
+
+
+def _reasons(tasks: Tasks, store: Store, result: Result, why: Explanation, most: int) -> list[list[str]]:
+    accounts, parts = len(why.scores), why.parts
+    if boosting := result.manifest.boosting:
+        usual = np.array([0.0, *(part.usual for part in boosting.parts)])
+    else:
+        typical = explain(result, sample_accounts(tasks, store, _TYPICAL_ACCOUNTS), max_neighbors=0)
+        usual = typical.parts["contribution"].to_numpy().reshape(len(typical.scores), -1).mean(axis=0)
+    names = parts[: len(usual)].reindex(columns=["kind", "part", "link"]).itertuples(index=False, name=None)
+    reasons = Reasons(result.manifest, list(names), usual)
+    contributions, values = (
+        parts[name].to_numpy().reshape(accounts, -1) for name in ("contribution", "value")
+    )
+    return [reasons.of(*row, most) for row in zip(contributions, values, strict=True)]
 
 
 def _kinds(tasks: Tasks, links: Links | None, ids: pa.Array, neighbors: pa.Array) -> list[list[str]]:
@@ -116,7 +126,7 @@ def _find_edges(path: str, pairs: pa.Table) -> pa.Table:
     return edges.join(pa.concat_tables(both_ways), ["src", "dst"], join_type="inner", use_threads=False)
 
 
-def _write_ranked(table: pa.Table, stem: str) -> None:
+def _write_ranked(table: pa.Table, stem: str) -> pa.Table:
     table = table.add_column(0, "rank", pa.array(np.arange(1, len(table) + 1)))
     files.write_parquet(table, f"{stem}.parquet")
     cells = [
@@ -124,3 +134,4 @@ def _write_ranked(table: pa.Table, stem: str) -> None:
         for column in table.columns
     ]
     write_csv(pa.table(cells, names=table.column_names).to_pandas(), f"{stem}.csv")
+    return table

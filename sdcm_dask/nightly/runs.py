@@ -17,6 +17,7 @@ from filelock import FileLock, Timeout
 from sdcm_dask.errors import InputError
 from sdcm_dask.linking.accounts import LINKS_CONTENTS
 from sdcm_dask.results.result import CONTENTS as MODEL_CONTENTS
+from sdcm_dask.results.result import REPORT
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.manifests import Format
 from sdcm_dask.runtime.progress import log
@@ -32,7 +33,7 @@ _NAME_FORMAT = "%Y%m%d-%H%M%S-%f"
 _NAME = re.compile(r"\d{8}-\d{6}-\d{6}")
 _CONTENTS = Contents(
     RECORD,
-    ("review.csv", "review.parquet", "communities.csv", "communities.parquet"),
+    ("review.csv", "review.parquet", "communities.csv", "communities.parquet", REPORT),
     nested={"edges": LINKS_CONTENTS, "model": MODEL_CONTENTS},
 )
 _LONGEST_RUN = timedelta(days=1)
@@ -92,6 +93,16 @@ def latest_run(out: str) -> Run | None:
     """Return the run that `latest` points to, or None if none has been published."""
     name = _latest_name(out)
     return open_run(f"{out}/runs/{name}") if name else None
+
+
+def kept_runs(out: str) -> list[Run]:
+    """The runs that have ended and are still there, the oldest first."""
+    paths = {name: f"{out}/runs/{name}" for name in files.names(f"{out}/runs") if _NAME.fullmatch(name)}
+    return [
+        open_run(path)
+        for name, path in paths.items()
+        if _status_if_ours(path, name) not in ("", "unfinished")
+    ]
 
 
 def _latest_name(out: str) -> str | None:

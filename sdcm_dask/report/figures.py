@@ -35,29 +35,29 @@ def figures(
 ) -> dict[str, str]:
     """Each figure that this fit has, as a data URL."""
     fit = result.manifest
-    found = {"convergence": _image(draw_fit.draw_convergence, result)}
+    found = {"convergence": image(draw_fit.draw_convergence, result)}
     if fit.boosting:
         height = draw_fit.importance_height(result, _TOP_TERMS)
-        found["importance"] = _image(draw_fit.draw_importance, result, _TOP_TERMS, height=height)
+        found["importance"] = image(draw_fit.draw_importance, result, _TOP_TERMS, height=height)
     elif result.recipe.encoding.terms:
         height = draw_fit.coefficients_height(result, _TOP_TERMS)
-        found["coefficients"] = _image(draw_fit.draw_coefficients, result, _TOP_TERMS, True, height=height)
+        found["coefficients"] = image(draw_fit.draw_coefficients, result, _TOP_TERMS, True, height=height)
     if fit.selection:
-        found["selection"] = _image(draw_fit.draw_cross_validation, pd.DataFrame(fit.selection), "log_loss")
+        found["selection"] = image(draw_fit.draw_cross_validation, pd.DataFrame(fit.selection), "log_loss")
     if offsets:
-        found["offsets"] = _image(draw_fit.draw_offsets, offsets)
+        found["offsets"] = image(draw_fit.draw_offsets, offsets)
     if store and store.edges:
         subgraph = choose_subgraph(tasks, store, MAX_NODES)
         plain = "probability" if fit.lam is None else "label"
         colors = ["offset" if offsets else plain, *["class"] * bool(offsets and result.classes)]
         scores = subgraph.scores(tasks, result, store)
         for name, color in zip(["network", "classes"], colors, strict=False):
-            found[name] = _image(_draw_network, result, subgraph, scores, color, height=4.0)
+            found[name] = image(_draw_network, result, subgraph, scores, color, height=4.0)
     if store and (fit.held_out or fit.cross_fit):
         held = read_held_out(tasks, result, store)
-        found["calibration"] = _image(draw_calibration, result, held, min(10, max(2, len(held.weight) // 10)))
+        found["calibration"] = image(draw_calibration, result, held, min(10, max(2, len(held.weight) // 10)))
         if held.positive.any() and not held.positive.all():
-            found["precision_recall"] = _image(draw_precision_recall, result, held)
+            found["precision_recall"] = image(draw_precision_recall, result, held)
     return found
 
 
@@ -66,7 +66,7 @@ def _draw_network(ax: Axes, result: Result, subgraph: Subgraph, scores: pd.DataF
     ax.set_title(caption(subgraph), fontsize="medium")
 
 
-def _image(draw: Callable[..., None], *args: Any, height: float = 3.1) -> str:
+def image(draw: Callable[..., None], *args: Any, height: float = 3.1) -> str:
     svg = io.BytesIO()
     with _SETTINGS_LOCK, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")

@@ -15,15 +15,19 @@ from sdcm_dask.runtime import files
 _LISTED_COMMUNITIES = 10
 
 
-def write_report(result: Result, path: str) -> None:
-    """Without the graph, the page leaves out what needs edges or labels, and says so."""
+def write_report(result: Result, path: str, nightly: bool = False) -> None:
+    """Without the graph, the page leaves out what needs edges or labels, and says so.
+
+    The page of a `nightly` run's model points to the night's own report.
+    """
     from sdcm_dask.report.figures import MAX_NODES, figures  # Matplotlib loads only for a page.
 
     fit, store, offsets = result.manifest, result.find_store(), None
     tasks = reading_tasks(result, store)
     if fit.network_matters and fit.edges and not fit.boosting:
         offsets = survey_offsets(tasks, result, store, _LISTED_COMMUNITIES)
-    page = _template().render(
+    page = template(__name__, "page.html").render(
+        nightly=nightly,
         fit=fit,
         summary=Summary(result),
         labels=result.recipe.labels,
@@ -37,9 +41,14 @@ def write_report(result: Result, path: str) -> None:
 
 
 @cache
-def _template() -> Template:
+def template(module: str, name: str) -> Template:
+    """A page that lies beside a module. Whatever it shows is escaped, and it has the reports' `style`."""
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters |= {"figure": figure, "count": "{:,}".format}
-    return environment.from_string(package_files(__package__).joinpath("page.html").read_text("utf-8"))
+    text, style = (
+        package_files(beside.rpartition(".")[0]).joinpath(file).read_text("utf-8")
+        for beside, file in ((module, name), (__name__, "style.css"))
+    )
+    return environment.from_string(text, {"style": style})

@@ -194,6 +194,10 @@ def _facts(result: Result) -> dict[str, str]:
         facts["Spread"] = (
             f"log-odds vary by {spread.features:.2f} from the features{network} (standard deviations)"
         )
+    if rate := settings.get("base_rate"):
+        facts["Base rate"] = (
+            f"{rate:g}, which moved the log-odds by {fit.base_rate_shift:+.2f}; the metrics are from before that"
+        )
     if result.classes is not None:
         facts["Class shares"] = ", ".join(f"{share:.1%}" for share in result.shares)
         facts["Intervals"] = "none: latent-class models have no standard errors"

@@ -105,6 +105,8 @@ class Boosting(msgspec.Struct, frozen=True):
     digests: dict[str, str]
     labels: int
     """How many trained the trees."""
+    unused: list[str]
+    """The kinds of link whose columns no tree reads."""
     without_graph: Numbers
     parts: list[Importance]
     links: dict[str, float]
@@ -152,6 +154,8 @@ class Manifest(msgspec.Struct, frozen=True, rename={"recipe": "encoding"}):
     kinds: dict[str, KindWorth] = {}
     cross_fit: CrossFitQuality | None = None
     boosting: Boosting | None = None
+    base_rate_shift: float = 0.0
+    """What `base_rate` added to the intercept. The metrics are from before that."""
 
     @property
     def network_matters(self) -> bool:

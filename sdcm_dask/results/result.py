@@ -4,14 +4,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 from msgspec.structs import asdict, replace
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.graph import Graph
 from sdcm_dask.graph.store import GRAPH_CONTENTS, PLAIN_KIND, Recipe, Store, read_store
 from sdcm_dask.results.manifest import KindWorth, Manifest
 from sdcm_dask.results.scores import SCORES, fit_columns, score_parts
@@ -23,6 +22,9 @@ from sdcm_dask.runtime.spreadsheet import write_csv
 from sdcm_dask.runtime.storage.contents import Contents
 from sdcm_dask.runtime.storage.witness import Witness
 from sdcm_dask.tables.terms.encoding import Encoding
+
+if TYPE_CHECKING:  # It loads Dask's data frames, which a scorer does without.
+    from sdcm_dask.graph.graph import Graph
 
 FORMAT_VERSION = 2
 MANIFEST = "fit.json"
@@ -62,7 +64,7 @@ class Result:
 
     folder: str
     manifest: Manifest
-    graph: Graph | None = None
+    graph: "Graph | None" = None
     owner: Scratch | None = None
     saved: "Result | None" = None
     """The copy that was saved last."""

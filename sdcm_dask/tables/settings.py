@@ -8,6 +8,7 @@ from typing import Any
 from sdcm_dask.rules import Rule
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.read.in_memory import as_frame
+from sdcm_dask.tables.read.sources import Source
 
 
 def is_path(value: Any) -> bool:
@@ -17,7 +18,7 @@ def is_path(value: Any) -> bool:
 def _is_table(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return bool(value) and all(map(is_path, value))
-    return is_path(value) or as_frame(value) is not None
+    return is_path(value) or isinstance(value, Source) or as_frame(value) is not None
 
 
 PATH = Rule(is_path, "a path")

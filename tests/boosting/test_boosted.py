@@ -24,7 +24,7 @@ def test_it_finds_what_linear_models_cannot(shop):
     assert shop.model.summary().facts["Network"].startswith("matters")
     assert set(shop.model.importance_["part"][:2]) == {"age", "the others with the same device"}
     kinds = shop.model.kinds_.set_index("kind")["importance"]
-    assert kinds["device"] > 4 * kinds["edges"]
+    assert kinds["device"] > 10 * kinds["edges"] and shop.model._result.manifest.boosting.unused == ["edges"]
 
 
 def test_held_out_probabilities_are_as_good_as_those_of_hidden_labels(shop):
@@ -93,7 +93,9 @@ def test_it_fits_without_features_or_edges_and_with_three_positives(features, ed
 
 
 def test_compare_judges_it_on_the_same_folds(shop):
-    table = sdcm.compare(shop.prepare(), {"trees": sdcm.Boosted()}, folds=2).table
+    table = sdcm.compare(
+        sdcm.prepare(shop.nodes, links=shop.links, id="id", label="fraud"), {"trees": sdcm.Boosted()}, folds=2
+    ).table
     assert table["roc_auc"]["trees"] > 0.78 and table["roc_auc_vs_logit"]["trees"] > 0.15
 
 

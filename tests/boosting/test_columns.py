@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import sdcm_dask as sdcm
 from sdcm_dask.boosting.columns import ColumnMaker, Known
-from sdcm_dask.boosting.layout import Layout, plan_columns
+from sdcm_dask.boosting.layout import ColumnLayout, plan_columns
 from sdcm_dask.runtime.tasks import Tasks
 
 SIZE = 12
@@ -43,7 +43,7 @@ def test_columns_are_those_of_the_neighbours(ties, devices, blocks):
     links = {"device": pd.DataFrame(sorted(devices), columns=["id", "value"])}
     graph = sdcm.prepare(nodes, edges, links=links, id="id", label="y", weight="w", blocks=blocks)
     store = graph._store
-    layout = Layout(store.recipe, plan_columns(store, np.zeros(2), 0.5))
+    layout = ColumnLayout(store.recipe, plan_columns(store, np.zeros(2), 0.5))
     maker, ids = (
         ColumnMaker(Tasks(), store, layout),
         [store.read("nodes", k)["id"].to_numpy() for k in store.numbers],

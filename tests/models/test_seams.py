@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sdcm_dask as sdcm
-from sdcm_dask.fitting.fit import fit_result
+from sdcm_dask.fitting.fit import fit_result, record
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.graph.store import Observations, Store
 from sdcm_dask.kernels.family import Family
@@ -55,7 +55,7 @@ def fit_amounts(blocks, amounts, weight=1.0, hide=None):
 
     graph = sdcm.prepare(NODES, LINKS, id="id", label="y", blocks=blocks)
     spec = Spec.of("llgr", sdcm.LLGR(tol=1e-7).get_params(), Gaussian())
-    return fit_result(spec, sdcm.Graph(Measured(**vars(graph._store))), hide, None, None)
+    return fit_result(spec, sdcm.Graph(Measured(**vars(graph._store))), hide, None, None, record)
 
 
 def dense_means(result, amounts, seen=SEEN):

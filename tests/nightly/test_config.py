@@ -5,8 +5,7 @@ import re
 import pytest
 
 from sdcm_dask import InputError
-from sdcm_dask.linking.accounts import KIND_KEYS
-from sdcm_dask.nightly.config import SECTION_KEYS, TOP_KEYS, read_config
+from sdcm_dask.nightly.config import LINK_KEYS, SECTION_KEYS, TOP_KEYS, read_config
 from sdcm_dask.nightly.job import run_nightly
 from tests.nightly.nights import ROOT
 
@@ -74,5 +73,9 @@ def test_a_missing_config_is_explained(tmp_path):
 
 
 def test_the_docs_name_every_key():
-    words = set(re.findall(r"`\[?(\w+)", (ROOT / "docs" / "nightly.md").read_text()))
-    assert {key for keys in (TOP_KEYS, KIND_KEYS, *SECTION_KEYS.values()) for key in keys} <= words
+    words = set(
+        re.findall(
+            r"`\[?(\w+)", "".join((ROOT / f"docs/{page}.md").read_text() for page in ("nightly", "gate"))
+        )
+    )
+    assert {key for keys in (TOP_KEYS, LINK_KEYS, *SECTION_KEYS.values()) for key in keys} <= words

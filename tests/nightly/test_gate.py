@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sdcm_dask.nightly import job
+from sdcm_dask.nightly import holdout, job
+from sdcm_dask.nightly.config import SECTION_KEYS
 from sdcm_dask.nightly.gate import Gate
 from tests.nightly.nights import LABEL, config_of, contents, record_of, tables_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdcm_dask.errors.InputWarning")
 
-GATE = Gate(True, folds=5, min_roc_auc=0.65, max_roc_auc_drop=0.1, max_shrink=0.1, max_growth=0.5)
+GATE = Gate(**{key: rule.default for key, rule in SECTION_KEYS["gate"].items()})
 
 
 def refused(config, out):
@@ -86,6 +87,73 @@ def test_shuffled_labels_fail_on_the_first_night(tmp_path, seed):
     assert not (tmp_path / "out" / "latest").exists()
 
 
+def unlabelled(change, column):
+    return lambda rows: rows.assign(**{column: rows[column].where(rows[LABEL].notna(), change(rows[column]))})
+
+
+def riskier(rows):
+    for column, value in {"payment": "prepaid", "email_verified": False, "channel": "web"}.items():
+        rows = unlabelled(lambda _, value=value: value, column)(rows)
+    return unlabelled(lambda days: days // 5 + 1, "age_days")(rows)
+
+
+BROKEN = {
+    "cents": (
+        unlabelled(lambda x: 100 * x, "mean_order"),
+        "'mean_order' is on another scale among the unlabelled",
+        {"max_scale_change": 1000},
+    ),
+    "leak": (
+        lambda rows: rows.assign(refunded=rows[LABEL].fillna(0) * rows["age_days"]),
+        "'refunded' gives the label away",
+        {"max_feature_roc_auc": 1},
+    ),
+    "zeros": (lambda rows: rows.fillna({LABEL: 0}), "review list would be empty", {"min_review": 0}),
+    "gone": (lambda rows: rows.drop(columns="returns"), "'returns' is gone", {"max_lost_columns": 1}),
+    "blank": (
+        unlabelled(lambda _: np.nan, "orders"),
+        "'orders' is blank for 100% of the unlabelled",
+        {"max_lost_columns": 1},
+    ),
+    "shift": (riskier, "shifted by", {"max_score_shift": 1}),
+}
+
+
+@pytest.mark.parametrize("name", BROKEN)
+def test_a_broken_night_fails_by_name_until_its_threshold_is_raised(out, tmp_path, name):
+    (change, cause, threshold), tables = BROKEN[name], tables_of(1)
+    config = config_of(tmp_path, tables | {"accounts": change(tables["accounts"])})
+    config["gate"] |= {"max_growth": 1, "max_roc_auc_drop": 1}
+    assert cause in (said := refused(config, out)) and min(threshold) in said
+    config["gate"] |= threshold | {"max_score_shift": 1}
+    assert job.run_nightly(config).passed
+
+
+@pytest.mark.parametrize("linking", ["pairs", "values"])
+def test_a_first_night_notices_what_needs_no_earlier_one(tmp_path, linking):
+    tables = tables_of(0)
+    tables["accounts"] = BROKEN["cents"][0](BROKEN["leak"][0](tables["accounts"]))
+    tables["card"] = tables["card"].assign(value=None)
+    said = str(job.run_nightly(config_of(tmp_path, tables, linking=linking)))
+    assert all(
+        cause in said
+        for cause in (BROKEN["cents"][1], BROKEN["leak"][1], "card table, 100% of the rows are blank")
+    )
+
+
+def test_a_change_of_linking_or_of_features_is_no_fault(out, tmp_path):
+    config = config_of(tmp_path, tables_of(1), linking="values")
+    config["accounts"]["features"] = [
+        "age_days",
+        "mean_order",
+        "orders",
+        "email_verified",
+        "channel",
+        "payment",
+    ]
+    assert job.run_nightly(config).passed
+
+
 def test_lost_labels_fail(out, tmp_path):
     tables = tables_of(1)
     tables["accounts"].loc[::3, LABEL] = pd.NA
@@ -102,7 +170,7 @@ def test_a_fit_that_did_not_converge_fails_unless_allowed(out, tmp_path):
 
 
 def test_with_many_labels_one_fold_is_held_out(out, tmp_path, monkeypatch):
-    monkeypatch.setattr(job, "_ENOUGH_HELD_OUT", 5)
+    monkeypatch.setattr(holdout, "_ENOUGH_HELD_OUT", 5)
     assert record_of(out / "latest")["held_out"]["fits"] == 2
     held_out = record_of(job.run_nightly(config_of(tmp_path, tables_of(1))).path)["held_out"]
     assert held_out["fits"] == 1 and held_out["roc_auc"] > 0.7

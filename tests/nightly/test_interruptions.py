@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import sdcm_dask as sdcm
-from sdcm_dask.nightly import job
+from sdcm_dask.nightly import inputs, job
 from tests.nightly.nights import config_of, contents, record_of, scores_of, tables_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdcm_dask.errors.InputWarning")
@@ -112,7 +112,7 @@ def test_a_crash_is_recorded_and_raised(out, tmp_path, monkeypatch):
     def full_disk(*_, **__):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(job, "prepare", full_disk)
+    monkeypatch.setattr(inputs, "prepare", full_disk)
     first = (out / "latest").resolve()
     with pytest.raises(OSError, match="No space"):
         job.run_nightly(config_of(tmp_path, tables_of(1)))

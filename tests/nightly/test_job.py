@@ -15,7 +15,7 @@ from click.testing import CliRunner
 import sdcm_dask as sdcm
 from sdcm_dask.cli import main
 from sdcm_dask.linking.accounts import link_accounts
-from sdcm_dask.nightly import job
+from sdcm_dask.nightly import inputs
 from sdcm_dask.nightly.job import run_nightly
 from sdcm_dask.nightly.runs import latest_run
 from sdcm_dask.runtime import files, scratch
@@ -139,10 +139,12 @@ def test_frames_in_and_an_object_store_out(tmp_path):
 def test_the_command_runs_the_shipped_config_and_exits_with_4_on_a_truncated_table(tmp_path):
     for folder in ("pipelines", "data_samples"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
-    command = ["nightly", str(tmp_path / "pipelines" / "nightly.toml")]
+    config = tmp_path / "pipelines" / "nightly.toml"
+    config.write_text(config.read_text().replace('"boosted"', '"llgr"'))
+    command = ["nightly", str(config)]
     good = CliRunner().invoke(main, command)
     assert good.exit_code == 0 and "review.csv" in good.stdout
-    accounts = tmp_path / "data_samples" / "retail" / "accounts.csv"
+    accounts = tmp_path / "data_samples" / "history" / "accounts.parquet"
     accounts.write_bytes(accounts.read_bytes()[:-20])
     bad = CliRunner().invoke(main, command)
     assert bad.exit_code == 4 and "truncated" in bad.stdout
@@ -171,7 +173,7 @@ def test_the_config_can_start_workers(first_night, tmp_path, monkeypatch, capfd)
         threads.extend(current_client().nthreads().values())
         return sdcm.prepare(*tables, **options)
 
-    monkeypatch.setattr(job, "prepare", watched)
+    monkeypatch.setattr(inputs, "prepare", watched)
     config = config_of(tmp_path, tables_of(0), cluster={"workers": 2, "memory_limit": "1.5GB"})
     config["accounts"]["blocks"] = 3
     result = run_nightly(config)

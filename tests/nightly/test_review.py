@@ -95,7 +95,7 @@ def test_ids_like_formulas_stay_text_in_a_spreadsheet(tmp_path):
 def test_with_every_account_labelled_the_lists_are_empty(first_night, tmp_path):
     tables = tables_of(0)
     tables["accounts"] = tables["accounts"].fillna({LABEL: 0})
-    run = Path(run_nightly(config_of(tmp_path, tables)).path)
+    run = Path(run_nightly(config_of(tmp_path, tables, gate={"folds": 2, "min_review": 0})).path)
     for name in ("review", "communities"):
         assert pd.read_csv(run / f"{name}.csv").empty
         usual = pd.read_parquet(first_night / "latest" / f"{name}.parquet")

@@ -7,7 +7,8 @@ import pytest
 from sklearn.preprocessing import SplineTransformer
 
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.terms.encoding import fit_encoding
+from sdcm_dask.tables.audit import Findings
+from sdcm_dask.tables.terms.encoding import fit_encoding, fit_splines
 from tests.tables.helpers import check, nodes_with, refused, through_json
 
 NOISE = np.random.default_rng(0).normal(size=(3, 40))
@@ -20,11 +21,12 @@ def matrix(result):
     return result.checked.encoding.transform(result.table.sort_by("__id__"))
 
 
-def encode(tmp_path, table, parts=1, **options):
+def encode(tmp_path, table, parts=1, splines=False):
     paths = [f"{tmp_path}/{parts}-{i}.parquet" for i in range(parts)]
     for path, rows in zip(paths, np.array_split(np.arange(len(table)), parts), strict=True):
         pq.write_table(table.take(rows), path)
-    return fit_encoding(Tasks(), paths, table.column_names, **options)
+    given = Tasks(), paths, table.column_names
+    return fit_splines(*given, [], 1000, Findings()) if splines else fit_encoding(*given)
 
 
 def test_terms_and_their_values():

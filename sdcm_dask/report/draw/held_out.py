@@ -36,6 +36,29 @@ def draw_calibration(ax: Axes, result: Result, held: HeldOut, bins: int) -> None
     legend_above(ax)
 
 
+def draw_trend(ax: Axes, dates: list[str], metrics: list[dict[str, float]], passed: list[bool]) -> None:
+    """Held-out quality over several runs, of which those that failed are crossed."""
+    failed = np.flatnonzero(~np.array(passed))
+    for number, (key, name) in enumerate(
+        [("roc_auc", "ROC-AUC"), ("average_precision", "average precision")]
+    ):
+        values = np.array([one[key] for one in metrics], float)
+        ax.plot(values, markersize=4, label=name, **series(number))
+        ax.plot(
+            failed,
+            values[failed],
+            "x",
+            color="black",
+            markersize=9,
+            label="failed" if number and len(failed) else None,
+        )
+    ticks = np.unique(np.linspace(0, len(dates) - 1, 3).round().astype(int))
+    ax.set_xticks(ticks, [dates[tick] for tick in ticks])
+    ax.set_ylim(0, 1.02)
+    frame(ax, "Run", "Held out")
+    legend_above(ax, 3)
+
+
 def _fits_on(ax: Axes) -> int:
     """The first fit drew a reference line too."""
     return max(len(ax.lines) - 1, 0)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,11 @@ from sdcm_dask.tables.parse.truths import NO, YES
 
 _NO = NO | {"-1"}
 _NO_VALUE = set(map(fold, NO_NUMBER.to_pylist()))
+_RECIPE = (
+    " If only bad cases are recorded, as with chargebacks, give the other label to the nodes that have stayed clean "
+    'for long enough. The nightly job does that with `created` and, say, good_after = "60d" in [accounts].'
+)
+_OPPOSITES = {"1": "0", "true": "false", "yes": "no", "y": "n", "t": "f"}
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,10 @@ def label_rule(profile: Profile, options: TableOptions, where: str, *, untyped: 
         found = f"only one class ({values})" if shown else "no labels: every cell is blank or unlabelled"
         if words := [value for value in profile.values if value != "" and label_key(value) not in classes]:
             found += f", with {listed(words)} counted as unlabelled"
-        raise InputError(f"{where} has {found}. A fit needs nodes of two classes; check {option('label')}.")
+        raise InputError(
+            f"{where} has {found}. A fit needs nodes of two classes; check {option('label')}."
+            + _RECIPE * len(shown)
+        )
 
     if options.positive is not None:
         wanted = label_key(options.positive)
@@ -108,6 +116,28 @@ def label_rule(profile: Profile, options: TableOptions, where: str, *, untyped: 
     negative = next(value for key, value in shown.items() if key != positive)
     signs = {key: 1 if usual == positive else -1 for key, usual in classes.items()}
     return LabelRule(options.label, negative, shown[positive], signs)
+
+
+def add_negative_class(profile: Profile, options: TableOptions) -> TableOptions:
+    """If the labels have one value and it is not a no, it is the positive one, and the profile gains its opposite."""
+    spellings = _spellings(profile.values, options)
+    classes = set(_classes(spellings).values())
+    if len(classes) != 1 or (options.positive is None and classes <= _NO):
+        return options
+    [key] = classes
+    value = spellings[key].most_common(1)[0][0]
+    if (
+        options.positive is not None
+        and label_key(options.positive) != key
+        and not {label_key(options.positive), key} <= YES
+    ):
+        return options
+    opposite = _OPPOSITES.get(key, "")
+    if not opposite or opposite in map(label_key, (options.unlabeled, *options.na_values)):
+        profile.values[f"not {value}"] += 1
+    else:
+        profile.values[opposite if isinstance(value, str) else type(value)(0)] += 1
+    return replace(options, positive=value)
 
 
 def _spellings(values: Counter, options: TableOptions) -> dict[str, Counter]:

@@ -127,7 +127,7 @@ def _profile(
             elif cells.kind_of(values.type) == "other":
                 profile.counts.update(dict.fromkeys(("other", "present"), len(values) - values.null_count))
             elif name == label:
-                _add_labels(profile, values)
+                add_labels(profile, values)
             else:
                 _add_cells(profile, values, missing)
         start += table.num_rows
@@ -149,7 +149,7 @@ def _add_ids(profile: Profile, values: pa.Array, start: int) -> None:
         profile.counts["printed_float"] += pc.match_substring(plain, ".").true_count
 
 
-def _add_labels(profile: Profile, values: pa.Array) -> None:
+def add_labels(profile: Profile, values: pa.Array) -> None:
     found = pc.value_counts(values)
     text = cells.as_text(found.field("values"))
     found, text = found.filter(text.is_valid()), text.drop_null()

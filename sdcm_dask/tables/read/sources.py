@@ -44,6 +44,8 @@ class Source:
     layouts: Sequence[FileLayout] = ()
     root: str = ""
     frame: Any = None
+    staged: Sequence[Partition] | None = None
+    """Rows that take the place of the table's own, such as those up to a date. Messages still name the table."""
 
     def is_untyped(self, column: str) -> bool:
         """Whether a column comes from text files or folder names, so that digits mean an integer."""
@@ -74,6 +76,8 @@ class Source:
 
     def partitions(self, scratch: str, tasks: Tasks, findings: Findings) -> list[Partition]:
         """Split the table into partitions. Parquet is read in place; anything else is copied to `scratch`."""
+        if self.staged is not None:
+            return list(self.staged)
         prefix = f"{scratch}/{uuid.uuid4().hex[:12]}"
         if self.frame is not None:
             return group_fragments(in_memory.stage_frame(self.frame, prefix), len(self.columns))
@@ -112,6 +116,8 @@ def open_source(
     `role` names it in messages. `expected` are column names that help to find the header below a title;
     the id comes first. `header_optional` marks an edge table, which may have no header.
     """
+    if isinstance(data, Source):
+        return data
     paths = data if isinstance(data, list | tuple) else [data]
     if paths and all(isinstance(path, str | os.PathLike) for path in paths):
         roots = [files.resolve(path) for path in paths]

@@ -1,0 +1,152 @@
+"""Measure how tonight's features and scores differ from the last good run's, and what each feature gives away."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from sdcm_dask.fitting.warm_start import aligned_scores
+from sdcm_dask.graph.lookup import random_by_id
+from sdcm_dask.graph.store import Store, column
+from sdcm_dask.results.result import Result
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.solvers.problems import feature_batches
+from sdcm_dask.tables.columns import ID, LABEL, WEIGHT
+
+GROUPS = {0: "unlabelled", -1: "negative", 1: "positive"}
+_SAMPLE_CELLS, _SAMPLE_ROWS = 1_000_000, 5000  # For each group.
+_FEWEST = {0.5: 30, 0.9: 200}  # The values that each quantile of the sizes needs.
+_FEWEST_LABELS = 10
+_NEARLY_CONSTANT = 0.99
+
+
+def sample_features(tasks: Tasks, store: Store) -> pd.DataFrame:
+    """A random sample of each of the `GROUPS`, with its `LABEL`, and the `WEIGHT` that undoes the sampling."""
+    labels, columns = store.recipe.outcome, store.recipe.given.columns
+    sizes = np.array([store.nodes - labels.positives - labels.negatives, labels.positives, labels.negatives])
+    rates = np.minimum(min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(len(columns), 1)) / np.maximum(sizes, 1), 1)
+    tables = tasks.run("sample-features", _sample, store.numbers, store=store, rates=rates)
+    return pa.concat_tables(tables).to_pandas()
+
+
+def _sample(block: int, store: Store, rates: np.ndarray) -> pa.Table:
+    label = store.arrays("nodes", block, label=np.int8)["label"]
+    rows = np.flatnonzero(random_by_id(block, store, np.uint64(1)) / 2.0**64 <= rates[label])
+    table = pa.concat_tables(
+        batch for _, batch in feature_batches(store, block, rows, store.recipe.given.columns or [ID])
+    )
+    return table.append_column(LABEL, [label[rows]]).append_column(WEIGHT, [1 / rates[label[rows]]])
+
+
+def describe_columns(tasks: Tasks, store: Store, last: Store | None) -> list[dict[str, Any]]:
+    """A record for each feature of either night. `docs/nightly.md` describes its fields."""
+    now, before = sample_features(tasks, store), sample_features(tasks, last) if last else pd.DataFrame()
+    columns = store.recipe.given.columns
+    records = [
+        _describe(name, store.recipe.baseline.columns[name].spelling.kind, now, before) for name in columns
+    ]
+    for name in last.recipe.given.columns if last else ():
+        if (
+            name not in columns
+            and before[name].value_counts(normalize=True, dropna=False).max() < _NEARLY_CONSTANT
+        ):
+            records.append({"column": name, "lost": "is gone, or has one value in every row"})
+    return records
+
+
+def _describe(name: str, kind: str, now: pd.DataFrame, before: pd.DataFrame) -> dict[str, Any]:
+    record: dict[str, Any] = {
+        "column": name,
+        "roc_auc": _roc_auc_alone(now, name, kind),
+        "blank": _blank(now, name),
+    }
+    comparable = name in before and (kind in ("number", "date")) == (before[name].dtype.kind == "f")
+    if comparable:
+        record |= {"blank_before": _blank(before, name), "shift": _shift(now, before, name)}
+    changes = []
+    for label, group in GROUPS.items():
+        rows = now[now[LABEL] == label]
+        earlier = before[before[LABEL] == label] if comparable else now[:0]
+        if min(len(rows), len(earlier)) >= _FEWEST[0.5] and _blank(rows, name) > _blank(earlier, name) + 0.5:
+            shares = (
+                f"{_blank(rows, name):.0%} of the {group} accounts, and was for {_blank(earlier, name):.0%}"
+            )
+            record["lost"] = f"is blank for {shares}"
+        if kind != "number":
+            continue
+        against = _sizes_changed(rows[name], earlier[name], both_ways=True)
+        changes += [change | {"among": group, "against": "in the last good run"} for change in against]
+        if not label and not against:  # Young accounts may well have less of anything, but hardly far more.
+            against = _sizes_changed(rows[name], now.loc[now[LABEL] != 0, name], both_ways=False)
+            changes += [change | {"among": group, "against": "among the labelled ones"} for change in against]
+    return record | ({"scale": max(changes, key=lambda change: change["factor"])} if changes else {})
+
+
+def _blank(rows: pd.DataFrame, name: str) -> float:
+    return float(np.average(rows[name].isna(), weights=rows[WEIGHT]))
+
+
+def _sizes_changed(values: pd.Series, others: pd.Series, both_ways: bool) -> list[dict[str, Any]]:
+    """The typical and the high sizes of the values that are not 0, where both sides have enough."""
+    now, then = (np.abs(one[one.fillna(0) != 0].to_numpy(float)) for one in (values, others))
+    found = []
+    for share in [share for share, fewest in _FEWEST.items() if min(len(now), len(then)) >= fewest]:
+        size, was = float(np.quantile(now, share)), float(np.quantile(then, share))
+        found.append(
+            {"factor": max(size / was, was / size * both_ways), "size": size, "was": was, "quantile": share}
+        )
+    return found
+
+
+def _shift(now: pd.DataFrame, before: pd.DataFrame, name: str) -> float:
+    """The share of the accounts that has moved: past some number, or between levels."""
+    shares = [rows.groupby(name)[WEIGHT].sum().pipe(lambda sums: sums / sums.sum()) for rows in (now, before)]
+    if now[name].dtype.kind == "f":
+        return float(
+            np.abs(shares[0].sub(shares[1], fill_value=0).sort_index().cumsum().to_numpy()).max(initial=0)
+        )
+    return float(shares[0].rename(str).sub(shares[1].rename(str), fill_value=0).abs().sum() / 2)
+
+
+def _roc_auc_alone(sample: pd.DataFrame, name: str, kind: str) -> float | None:
+    """How well one column ranks the labels, either way up. Being blank counts as a value, and a level by its rate."""
+    labeled = sample[sample[LABEL] != 0]
+    positive, values = labeled[LABEL] > 0, labeled[name]
+    if min(positive.sum(), (~positive).sum()) < _FEWEST_LABELS:
+        return None
+    if kind in ("number", "date"):
+        rankings = [values.fillna(-np.inf), values.fillna(np.inf)]
+    else:
+        levels = values.astype(object).fillna("").astype(str)
+        common = levels.where(levels.groupby(levels).transform("size") >= _FEWEST_LABELS, "\0")
+        rankings = [positive.groupby(common).transform("mean")]
+    count = positive.sum()
+    areas = [
+        (ranking.rank()[positive].mean() - (count + 1) / 2) / (len(positive) - count) for ranking in rankings
+    ]
+    return float(0.5 + np.abs(np.array(areas) - 0.5).max())
+
+
+def score_shift(tasks: Tasks, store: Store, result: Result, last: Result, scratch: str) -> dict[str, Any]:
+    """Among the accounts that are unlabelled in both runs: sum |p - p'| / sum (p + p'), and the means of p and p'."""
+    earlier, _ = aligned_scores(tasks, store, last, ["probability", "labeled"], scratch)
+    accounts, moved, now, before = np.sum(
+        tasks.run("score-shift", _moves, result.score_parts(), earlier), axis=0
+    ).tolist()
+    if accounts < _FEWEST[0.5]:
+        return {}
+    return {
+        "accounts": int(accounts),
+        "shift": moved / (now + before),
+        "mean": now / accounts,
+        "mean_before": before / accounts,
+    }
+
+
+def _moves(path: str, earlier: pa.Table) -> list[float]:
+    scores = files.read_parquet(path, ["probability", "labeled"])
+    both = ~column(scores, "labeled") & ~earlier["labeled"].fill_null(True).to_numpy()
+    now, before = (table["probability"].to_numpy()[both] for table in (scores, earlier))
+    return [both.sum(), np.abs(now - before).sum(), now.sum(), before.sum()]

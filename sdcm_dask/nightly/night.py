@@ -1,0 +1,253 @@
+"""One night: wind the tables back, link, prepare, fit, pass the gate, list accounts to review, and report."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from importlib.metadata import version
+
+from msgspec import structs
+
+from sdcm_dask.errors import InputError, InputWarning, warn
+from sdcm_dask.graph.graph import Graph, checked_store
+from sdcm_dask.graph.store import Store
+from sdcm_dask.models.base import Model
+from sdcm_dask.models.estimators import load_model
+from sdcm_dask.models.saving import finish_result
+from sdcm_dask.nightly import runs
+from sdcm_dask.nightly.advice import advising_config_keys
+from sdcm_dask.nightly.as_of.times import moment_days
+from sdcm_dask.nightly.config import Config
+from sdcm_dask.nightly.drift import describe_columns, score_shift
+from sdcm_dask.nightly.holdout import hold_out
+from sdcm_dask.nightly.inputs import Inputs, inputs_as_of, value_counts
+from sdcm_dask.nightly.page.page import Review, write_night_report
+from sdcm_dask.nightly.page.rings import find_rings
+from sdcm_dask.nightly.ranking import Ranking
+from sdcm_dask.nightly.review import write_review
+from sdcm_dask.report.reasons import as_date, idle_kinds
+from sdcm_dask.report.summary import network_fact
+from sdcm_dask.results.result import Result
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.progress import log
+from sdcm_dask.runtime.scratch import Scratch
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.columns import fold
+
+_PLAUSIBLE_SHARE = 0.2  # Of fraud among the labels, if most accounts have none.
+
+
+class Night:
+    """Fills one run's folder and its record. `moment` matters only if the config has times."""
+
+    def __init__(self, config: Config, run: runs.Run, last: runs.Run | None, moment: float) -> None:
+        self.config, self.run, self.record, self.moment = config, run, run.record, moment
+        self.last, self.review = last.record if last else {}, Review()
+        self.record |= {
+            "reasons": [],
+            "previous": last.name if last else None,
+            "version": version("sdcm-dask"),
+        }
+        self.record |= {"counts": {}, "links": {}, "fit": {}, "held_out": {}, "notices": [], "seconds": {}}
+        self.record |= {"as_of": as_date(moment) if config.times else None, "config": config.given}
+        for notice in config.notices:
+            self._note(notice)
+        self.last_fit = self._if_usable(f"{last.path}/model") if last else None
+        self.warm_start = self.last_fit.folder if self.last_fit else None
+
+    def _note(self, notice: str) -> None:
+        self.record["notices"].append(notice)
+        log.warning(notice)
+
+    def _if_usable(self, path: str) -> Result | None:
+        """A start that cannot be used must not fail every night from now on."""
+        try:
+            earlier = load_model(path)
+            for part in earlier._result.score_parts():
+                files.parquet_schema(part)
+        except (OSError, ValueError) as error:
+            cause = f"cannot be read ({error})"
+        else:
+            if self.last.get("as_of") and moment_days(self.last["as_of"], "as_of") > self.moment + 1e-4:
+                cause = "is of a later date"
+            elif getattr(earlier, "classes", 1) == getattr(self.config.model, "classes", 1):
+                return earlier._result
+            else:
+                cause = "has another number of classes"
+        self._note(f"The last run's model {cause}, so this fit starts cold.")
+        return None
+
+    def play(self) -> list[str]:
+        """The reasons not to publish."""
+        log.info("Run %s starts. The last good run: %s.", self.run.name, self.record["previous"] or "none")
+        began, tasks = time.perf_counter(), Tasks()
+        try:
+            with Scratch(tasks, f"{self.run.path}/model/graph") as scratch:
+                reasons = self._stages(tasks, scratch)
+        except InputError as error:
+            reasons = [str(error)]
+        except Exception as error:
+            with suppress(Exception):  # Such as a full disk, which must not hide the first error.
+                self._finish("crashed", [f"{type(error).__name__}: {error}"], began)
+            raise
+        self._finish("failed" if reasons else "passed", reasons, began)
+        return reasons
+
+    def _stages(self, tasks: Tasks, scratch: str) -> list[str]:
+        config, gate, record, inputs, pairs = (
+            self.config,
+            self.config.gate,
+            self.record,
+            Inputs(self.config),
+            None,
+        )
+        if config.times:
+            with self._stage("as_of"):
+                inputs = inputs_as_of(tasks, config, self.moment, f"{scratch}/as-of")
+                record["times"] = inputs.counts
+        if config.pairs:
+            with self._stage("link"):
+                pairs = inputs.link_pairs(f"{self.run.path}/edges")
+                record["links"] = self._masked(pairs.kinds) if pairs else {}
+        with self._stage("prepare"):
+            graph = inputs.prepare(pairs, self.warm_start, f"{self.run.path}/model/graph")
+            self._describe_input(tasks, store := checked_store(graph))
+        reasons = gate.judge_links(record["links"], self._last_if_linked_alike("links"))
+        reasons += gate.judge_counts(record["counts"], self._last_counts()) + gate.judge_columns(
+            record["columns"]
+        )
+        if reasons:
+            return reasons
+
+        with self._stage("fit"):
+            result = (model := self._fit(graph))._result
+        with self._stage("hold_out"):
+            facts = inputs.facts_by_block(tasks, store, f"{scratch}/facts")
+            quality = hold_out(model, graph, facts if config.times.created else None, gate.folds, config.seed)
+            ranking = Ranking(tasks, store, result, facts)
+            record["candidates"], record["held_out"] = ranking.count("open"), quality.record
+            record["budgets"] = quality.budgets(
+                config.review.size, record["candidates"], result.manifest.base_rate_shift
+            )
+            record["scores"] = self._score_shift(tasks, store, result, scratch)
+        before = self.last.get("held_out", {})
+        comparable = ("since" in before) == ("since" in quality.record)
+        reasons = gate.judge_convergence(model.converged_, model.rounds_)
+        reasons += gate.judge_quality(
+            quality.record["roc_auc"], before.get("roc_auc") if comparable else None
+        )
+        reasons += gate.judge_scores(record["scores"], record["candidates"], config.review.size)
+        if not reasons:
+            with self._stage("review"):
+                presumes = config.times.good_after is not None
+                accounts, groups = write_review(
+                    result, store, ranking, pairs, config.review, presumes, self.run.path
+                )
+                self.review = Review(accounts, find_rings(result, store, ranking, groups, config.review))
+        return reasons
+
+    @contextmanager
+    def _stage(self, name: str) -> Iterator[None]:
+        self.record["stage"] = name
+        self.run.write_record()
+        began = time.perf_counter()
+        with advising_config_keys(self.record["notices"], self.config.review.masked):
+            yield
+        self.record["seconds"][name] = seconds = round(time.perf_counter() - began, 3)
+        log.info("Stage %s took %.1f s.", name, seconds)
+
+    def _finish(self, status: str, reasons: list[str], began: float) -> None:
+        self.record |= {"status": status, "reasons": reasons}
+        try:
+            write_night_report(self.run, self.config, self.review)
+        finally:
+            self.record["seconds"]["total"] = round(time.perf_counter() - began, 3)
+            self.run.write_record()
+        log.info("Run %s %s.", self.run.name, status)
+
+    def _score_shift(self, tasks: Tasks, store: Store, result: Result, scratch: str) -> dict:
+        if self.last_fit is None:
+            return {}
+        if all(self.last["config"].get(key) == self.config.given.get(key) for key in ("model", "linking")):
+            return score_shift(tasks, store, result, self.last_fit, scratch)
+        self._note(
+            "The config's model or linking has changed, so the scores were not compared with the last run's."
+        )
+        return {}
+
+    def _masked(self, kinds: dict[str, dict]) -> dict[str, dict]:
+        shown = self.config.review.shown
+        return {
+            name: kind
+            | {"most_shared": {shown(name, value): rows for value, rows in kind["most_shared"].items()}}
+            for name, kind in kinds.items()
+        }
+
+    def _last_if_linked_alike(self, key: str) -> dict:
+        """Pairs and shared values count their edges and values in different ways."""
+        linking = [record.get("config", {}).get("linking", "pairs") for record in (self.last, self.record)]
+        return dict(self.last.get(key, {})) if linking[0] == linking[1] else {}
+
+    def _last_counts(self) -> dict[str, int]:
+        counts = {name: count for name, count in self.last.get("counts", {}).items() if name != "edges"}
+        return counts | self._last_if_linked_alike("counts")
+
+    def _describe_input(self, tasks: Tasks, store: Store) -> None:
+        config, record, labels = self.config, self.record, store.recipe.outcome
+        record["links"] |= value_counts(store)
+        record["counts"] = {
+            "accounts": store.nodes,
+            "labeled": (labeled := labels.positives + labels.negatives),
+            "positive": labels.positives,
+            "edges": store.edges,
+            **{f"links.{name}": kind["rows"] for name, kind in record["links"].items()},
+        }
+        columns = describe_columns(tasks, store, self.last_fit.find_store() if self.last_fit else None)
+        record["columns"] = [
+            column for column in columns if "blank" in column or self._is_wanted(column["column"])
+        ]
+        biased = labels.positives > _PLAUSIBLE_SHARE * labeled and 2 * labeled < store.nodes
+        if biased and config.model.get_params().get("base_rate") is None:
+            warn(
+                f"Only {labeled / store.nodes:.0%} of the accounts are labelled, and {labels.positives / labeled:.0%} "
+                "of those are positive. The model takes that for the share among all accounts. If the labelled ones "
+                "were picked as suspects, every probability is too high: set `base_rate` in [model] to the true share, "
+                "or count old accounts as good with `good_after` in [accounts].",
+                InputWarning,
+            )
+
+    def _is_wanted(self, column: str) -> bool:
+        """Whether the config still asks for a feature that the last run had."""
+        listed, times = self.config.options.get("features"), self.config.times
+        if fold(column) in [fold(name) for name in (times.created, times.label_time) if name]:
+            return False
+        return listed is None or fold(column) in map(
+            fold, [listed] if isinstance(listed, str) else map(str, listed)
+        )
+
+    def _fit(self, graph: Graph) -> Model:
+        model, folder = self.config.model, f"{self.run.path}/model"
+        fit = model.fit(graph, warm_start=self.warm_start)._result.manifest
+        if self.config.times.good_after is not None and fit.lam is not None and fit.cross_fit is None:
+            warn(
+                "This model has no held-out probabilities, so accounts that are presumed good rank too low. Use "
+                "Boosted, or LLGR without calibrate = false.",
+                InputWarning,
+            )
+        fit = structs.replace(fit, audit=replace(fit.audit, notices=list(self.record["notices"])))
+        # Written in place, since nothing reads this run yet and the fit's scratch may lie beside the graph.
+        finish_result(replace(model._result, manifest=fit), folder, with_graph=True, nightly=True)
+        self.record["fit"] = {
+            "warm_start": self.last_fit is not None,
+            "converged": fit.converged,
+            "rounds": fit.rounds,
+            "objective": fit.objective,
+            "model": fit.model,
+            "network": network_fact(fit) if fit.network_test else None,
+        }
+        idle, kinds = idle_kinds(fit), model._result.kinds() if fit.kinds else None
+        self.record["kinds"] = [
+            {name: value for name, value in kind.items() if value == value} | {"idle": kind["kind"] in idle}
+            for kind in ([] if kinds is None else kinds.to_dict("records"))
+        ]
+        return load_model(folder)
