@@ -19,8 +19,9 @@ test-source:
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Idle BLAS threads spin, and would take a core from the other test process.
 test-behaviour:
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 validate: .venv/.installed-test
 	$(BIN)/pytest -q -m validate

@@ -14,6 +14,7 @@ def means(results):
     return 100 * results.groupby("model")["accuracy"].mean()
 
 
+@pytest.mark.validate
 def test_the_first_table_shows_ours_beside_the_papers(monkeypatch, capsys):
     monkeypatch.setattr(paper, "BETAS", paper.BETAS[:1])
     paper.main(["--tables", "connectivity", "--repeats", "2"])

@@ -92,6 +92,7 @@ def test_it_fits_without_features_or_edges_and_with_three_positives(features, ed
     )
 
 
+@pytest.mark.validate
 def test_compare_judges_it_on_the_same_folds(shop):
     table = sdcm.compare(
         sdcm.prepare(shop.nodes, links=shop.links, id="id", label="fraud"), {"trees": sdcm.Boosted()}, folds=2

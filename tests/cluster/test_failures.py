@@ -125,6 +125,7 @@ def test_a_killed_driver_resumes_to_the_same_result(command, tmp_path, model):
     assert not (tmp_path / "out.partial").exists()
 
 
+@pytest.mark.validate
 def test_ctrl_c_stops_cleanly_and_changed_data_is_refused(command, tmp_path):
     run = interrupted([*command, "--workers", "2"], signal.SIGINT, tmp_path / "tmp")
     assert run.returncode == 130

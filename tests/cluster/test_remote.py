@@ -62,6 +62,7 @@ def remote(bucket, tmp_path_factory):
         yield json.loads(record.read_text())["address"]
 
 
+@pytest.mark.validate
 def test_the_command_runs_with_everything_on_s3(bucket, remote):
     expected = scores_of(sdcm.LLGR().fit(sdcm.prepare(NODES, LINKS, id="id", label="y", blocks=2)))
     for name, table in [("nodes", NODES), ("edges", LINKS)]:

@@ -45,6 +45,7 @@ def test_folds_as_lanes_equal_separate_fits(blocks, lanes):
     check_folds(blocks, lanes)
 
 
+@pytest.mark.validate
 def test_lanes_on_a_cluster(client):
     check_folds(2, 8)
 

@@ -81,6 +81,7 @@ def test_a_kill_leaves_latest_whole_and_the_next_run_finishes(out, tmp_path, bef
     assert os.listdir(out / "runs") == [(out / "latest").resolve().name] == [Path(result.path).name]
 
 
+@pytest.mark.validate
 def test_a_second_run_is_refused_and_harms_nothing(out, tmp_path):
     config = config_of(tmp_path, tables_of(1), keep=1)
     with start(config, "wait", r"rename .*/fit\.json$") as process:
