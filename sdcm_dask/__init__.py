@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from sdcm_dask.graph.prepare import prepare
     from sdcm_dask.linking.accounts import link_accounts
     from sdcm_dask.models.estimators import LCGR, LLGR, Boosted, LatentClassLogit, Logit, load_model
+    from sdcm_dask.models.journal import regression_table
     from sdcm_dask.models.selection import compare, cross_validate, lam_path
     from sdcm_dask.nightly.backtest import backtest
     from sdcm_dask.nightly.job import run_nightly
@@ -36,6 +37,7 @@ __all__ = [
     "open_graph",
     "open_scorer",
     "prepare",
+    "regression_table",
     "run_nightly",
 ]
 
@@ -44,6 +46,7 @@ _HOMES = {
     "graph.graph": ("Graph", "open_graph"),
     "graph.prepare": ("prepare",),
     "models.estimators": ("Boosted", "LCGR", "LLGR", "LatentClassLogit", "Logit", "load_model"),
+    "models.journal": ("regression_table",),
     "models.selection": ("compare", "cross_validate", "lam_path"),
     "nightly.backtest": ("backtest",),
     "serving.scorer": ("open_scorer",),

@@ -14,6 +14,7 @@ from sdcm_dask.models.selection import LamPath
 from sdcm_dask.report.draw import fit as draw_fit
 from sdcm_dask.report.draw import held_out as draw_held_out
 from sdcm_dask.report.draw import network as draw_network
+from sdcm_dask.report.effects import has_effects
 from sdcm_dask.report.held_out import HeldOut, read_held_out
 from sdcm_dask.report.reading import reading_tasks
 from sdcm_dask.report.subgraph import Subgraph, choose_subgraph
@@ -132,20 +133,25 @@ def network_by_lam(
 
 
 def coefficients(
-    model: Model | PathLike, *, top: int = 20, standardized: bool = True, ax: Axes | None = None
+    model: Model | PathLike,
+    *,
+    top: int = 20,
+    standardized: bool = True,
+    log_odds: bool = False,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Draw the coefficients, by class if there are classes.
-
-    Where there are intervals, the point is the corrected estimate, on which they centre.
+    """Draw the marginal effects with their intervals or, for a model without them, the coefficients of each class.
 
     Parameters
     ----------
     model
         A fitted model, or the folder of a saved one.
     top
-        How many terms to draw: those that move the labelled nodes' log-odds most.
+        How many terms to draw: the clearest effects, or those that move the labelled nodes' log-odds most.
     standardized
         Give a number's coefficient for one standard deviation of it, and not for one of its own units.
+    log_odds
+        Draw the coefficients although there are effects. The point is the corrected estimate.
     ax
         The axes to draw on. By default those of a new figure.
 
@@ -167,7 +173,8 @@ def coefficients(
     whole(1).check("top", top)
     result.coefficients()  # A model without any is refused before a figure opens.
     ax = ax or _new_axes(6.0, draw_fit.coefficients_height(result, top))
-    draw_fit.draw_coefficients(ax, result, top, standardized)
+    draw = draw_fit.draw_effects if has_effects(result) and not log_odds else draw_fit.draw_coefficients
+    draw(ax, result, top, standardized)
     return ax
 
 

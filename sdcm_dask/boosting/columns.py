@@ -153,7 +153,7 @@ def _rate_and_step(*near: Array) -> Array:
 
 
 def _terms(block: int, store: Store, own: Encoding, terms: list[str]) -> Array:
-    sources = {own.sources[own.terms.index(term)] for term in terms}
+    sources = {own.sources[own.terms.index(term)][0] for term in terms}
     encoding = Encoding(tuple(coding for coding in own.codings if coding.column in sources))
     values = encoding.transform(store.read("features", block, encoding.columns)).T
     chosen = values[[encoding.terms.index(term) for term in terms]].astype(np.float64)

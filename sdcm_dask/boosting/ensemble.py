@@ -114,7 +114,9 @@ class Ensemble:
         (terms, columns, by_kind), weights = self._places, self.blend.weights
         found = np.zeros((1 + len(self.layout.parts), len(inputs.matrix)))
         found[0] = self.blend.intercept
-        np.add.at(found, terms, weights[LINEAR] * inputs.by_term.T)
+        by_term = weights[LINEAR] * inputs.by_term
+        found[0] += by_term[:, 0]
+        found[terms] += (by_term[:, 1:] @ self.layout.recipe.encoding.shares).T
         for name, forest in self.forests.items():
             np.add.at(
                 found,
@@ -128,11 +130,11 @@ class Ensemble:
 
     @cached_property
     def _places(self) -> tuple[list[int], list[int], list[int]]:
-        """Among the contributions: that of each term, of each of the trees' columns, and of each kind's offsets."""
+        """Among the contributions: that of each of LLGR's and of the trees' columns, and of each kind's offsets."""
         layout = self.layout
         place = {part: k for k, part in enumerate(layout.parts, 1)}
         columns = [NamedPart(FEATURE, name) for name in layout.own.columns] + [
             one.part for one in layout.graph_columns
         ]
-        terms = [0, *(place[NamedPart(FEATURE, source)] for source in layout.recipe.encoding.sources)]
+        terms = [place[NamedPart(FEATURE, name)] for name in layout.recipe.encoding.columns]
         return terms, [place[part] for part in columns], [place[part] for part in layout.offset_parts]

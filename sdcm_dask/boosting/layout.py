@@ -10,7 +10,8 @@ import pyarrow as pa
 from sdcm_dask.graph.store import PLAIN_KIND, Recipe, Store
 from sdcm_dask.results.manifest import ColumnPlan
 from sdcm_dask.tables.parse import cells
-from sdcm_dask.tables.terms.encoding import BooleanCoding, CategoryCoding, Coding, Encoding
+from sdcm_dask.tables.terms.codings import BooleanCoding, CategoryCoding, Coding
+from sdcm_dask.tables.terms.encoding import Encoding
 
 FEATURE, NETWORK = "feature", "network"
 FEATURE_STATISTICS = (
@@ -47,10 +48,8 @@ def plan_columns(store: Store, logit: np.ndarray, base_rate: float) -> ColumnPla
     largest = [kind.name for kind in sorted(store.kinds, key=lambda kind: -kind.edges)] or [PLAIN_KIND]
     degrees, own, fitted = largest[:_MOST_DEGREES], store.recipe.trained.encoding, store.recipe.encoding
     room = max(_MOST_FEATURE_COLUMNS // (len(FEATURE_STATISTICS) * len(kinds)) - len(degrees), 2)
-    size = dict.fromkeys(own.columns, 0.0)
-    for source, coefficient in zip(fitted.sources, logit[1:], strict=True):
-        size[source] = max(size.get(source, 0.0), abs(coefficient))
-    kept = np.argsort([-size[source] for source in own.sources], kind="stable")[:room]
+    size = dict(zip(fitted.columns, np.abs(fitted.shares.T * logit[1:]).max(1, initial=0), strict=True))
+    kept = np.argsort([-size.get(source, 0.0) for (source,) in own.sources], kind="stable")[:room]
     return ColumnPlan(kinds, [own.terms[k] for k in sorted(kept)], degrees, base_rate)
 
 

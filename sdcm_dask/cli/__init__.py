@@ -68,7 +68,7 @@ def _run(command: str, given: dict[str, Any], *groups: str) -> None:
     metavar="NAME",
     help="llgr (default), boosted, lcgr, logit or latent-class.",
 )
-@click.option("--intervals", is_flag=True, help="Add standard errors and 95% intervals.")
+@click.option("--intervals", is_flag=True, help="Add marginal effects, standard errors and 95% intervals.")
 @_SEED
 @_WARM_START
 @click.option("--resume", is_flag=True, help="Continue an interrupted fit from its checkpoint.")
@@ -132,6 +132,35 @@ def compare(**given: Any) -> None:
     to each model that has it.
     """
     _run("compare", given, "tables", "settings")
+
+
+@main.command()
+@click.argument("models", metavar="DIR...", nargs=-1, required=True)
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["text", "latex", "markdown", "html"]),
+    default="text",
+    help="[default: text]",
+)
+@click.option(
+    "--scale",
+    type=click.Choice(["effects", "log_odds", "odds_ratios"]),
+    help="[default: effects, if every model has them]",
+)
+@click.option(
+    "--beneath",
+    type=click.Choice(["std_error", "z", "p_value", "interval"]),
+    multiple=True,
+    default=["std_error"],
+    help="What stands under each estimate. Repeat it for more [default: std_error].",
+)
+@click.option("--robust", is_flag=True, help="Give Logit's log-odds robust errors.")
+@click.option("--stars/--no-stars", default=True, help="Mark small p-values [default: on].")
+@click.option("--digits", type=int, default=3, metavar="N", help="Decimals [default: 3].")
+def table(**given: Any) -> None:
+    """Print saved models side by side, as a table for a paper."""
+    _run("table", given)
 
 
 @main.command()

@@ -45,6 +45,8 @@ def fit(
     known = MODELS[model]().get_params()
     if foreign := [name for name in [*settings, *["intervals"] * intervals] if name not in known]:
         raise InputError(f"--model {model} has no {flag(foreign[0])}. Leave it out, or choose another model.")
+    if "cluster" in tables and not intervals:
+        raise InputError("--cluster is for the errors of --intervals. Add that, or leave it out.")
     estimator = MODELS[model](**_among(known, settings | {"intervals": intervals, "seed": seed or 0}))
     estimator._spec()
     target, stored = files.resolve(out), _stored_graph(nodes, edges, tables)
@@ -69,7 +71,7 @@ def fit(
         files.remove(f"{folder}/{CHECKPOINTS}")
         finish_result(estimator._result, folder, with_graph=inside or stored is None)
     print(estimator.summary())
-    print(f"\nResults are in {out}: {SCORES}, {estimator._result.table_name} and {REPORT}")
+    print(f"\nResults are in {out}: {SCORES}, {', '.join(estimator._result.tables())} and {REPORT}")
     return DONE if estimator.converged_ else NOT_CONVERGED
 
 
@@ -120,6 +122,12 @@ def compare(
     comparison = sdcm.compare(graph, estimators, folds=folds, repeats=repeats, seed=seed or 0)
     print(comparison)
     return DONE if comparison.folds["converged"].all() else NOT_CONVERGED
+
+
+def table(models: tuple[str, ...], form: str, **style: Any) -> int:
+    found = sdcm.regression_table(models, **style)
+    print(found if form == "text" else getattr(found, f"to_{form}")())
+    return DONE
 
 
 def backtest(config: str, start: str, end: str, every: str, out: str) -> int:

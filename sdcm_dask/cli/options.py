@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from copy import copy
+from functools import partial
 from typing import Any
 
 import click
@@ -14,11 +15,13 @@ def _names(_context: Any, _parameter: Any, text: str | None) -> list[str] | None
     return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
 
 
-def _lam(_context: Any, _parameter: Any, text: str | None) -> float | str | None:
+def _or_auto(kind: type, _context: Any, _parameter: Any, text: str | None) -> float | str | None:
     try:
-        return text if text is None or text == "auto" else float(text)
+        return text if text is None or text == "auto" else kind(text)
     except ValueError:
-        raise click.BadParameter(f"{text!r} is neither a number nor auto.") from None
+        raise click.BadParameter(
+            f"{text!r} is neither a {'whole ' * (kind is int)}number nor auto."
+        ) from None
 
 
 def _pairs(texts: Iterable[str], example: str) -> dict[str, str]:
@@ -97,7 +100,12 @@ READING = OptionGroup(
 )
 MODEL = OptionGroup(
     "Model",
-    _option("--lam", "X|auto", "How strongly linked offsets are tied [default: 0.1].", callback=_lam),
+    _option(
+        "--lam",
+        "X|auto",
+        "How strongly linked offsets are tied [default: 0.1].",
+        callback=partial(_or_auto, float),
+    ),
     _option("--gamma", "X", "The ridge on offsets [default: 0.001].", type=float),
     _option("--kappa", "X", "More ridge in small components [default: 0.5].", type=float),
     _option("--alpha", "X", "The ridge on coefficients [default: 0.05].", type=float),
@@ -112,7 +120,9 @@ MODEL = OptionGroup(
     _option("--base-rate", "X", "The true share of positives, if the labels are biased.", type=float),
     _option("--tol", "X", "Stop when no log-odds move by more [default: 2e-5].", type=float),
     _option("--max-rounds", "N", "Stop, not converged, after N rounds [default: 500].", type=int),
-    _option("--classes", "K", "The number of latent classes [default: 2].", type=int),
+    _option(
+        "--classes", "K|auto", "The number of latent classes [default: 2].", callback=partial(_or_auto, int)
+    ),
     _option("--coupling", "J", "How much links favour one class [default: K + 2].", type=float),
     _choice("--e-step", "joint|paper", "What LCGR samples [default: joint]."),
     _choice("--cut-edges", "halo|ignore", "Edges between blocks in sampling [default: halo]."),

@@ -10,9 +10,17 @@ import msgspec
 import numpy as np
 
 from sdcm_dask.errors import ConvergenceWarning, warn
-from sdcm_dask.fitting.cross_fitting.calibration import Calibrator, calibrated, cross_fit_training
+from sdcm_dask.fitting.class_count import choose_settings
+from sdcm_dask.fitting.cross_fitting.calibration import (
+    Calibrator,
+    calibrated,
+    can_cross_fit,
+    cross_fit_training,
+)
 from sdcm_dask.fitting.cross_fitting.quality import judge_cross_fit
-from sdcm_dask.fitting.cross_fitting.search import Tuning, tune
+from sdcm_dask.fitting.cross_fitting.search import Tuning
+from sdcm_dask.fitting.inference.intervals import find_intervals
+from sdcm_dask.fitting.inference.likelihood import likelihood
 from sdcm_dask.fitting.network_test import network_test
 from sdcm_dask.fitting.outcome import Outcome, shift_to
 from sdcm_dask.fitting.solve import solve_spec
@@ -24,19 +32,17 @@ from sdcm_dask.graph.store import PLAIN_KIND, Kind, Store
 from sdcm_dask.results.manifest import (
     MODEL_NAMES,
     GraphReference,
-    Intervals,
     KindWorth,
     Manifest,
     Spread,
 )
-from sdcm_dask.results.result import Result, to_user_units
+from sdcm_dask.results.result import Result
 from sdcm_dask.results.scores import score_parts, training_facts, write_scores
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.progress import Progress
+from sdcm_dask.runtime.progress import Progress, log
 from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.solvers.checkpoints import Checkpoints
 from sdcm_dask.solvers.fitted import Fitted
-from sdcm_dask.solvers.intervals import BiasCorrection
 from sdcm_dask.solvers.problems import kind_weights
 from sdcm_dask.tables.columns import counted
 
@@ -59,10 +65,15 @@ def fit_result(
         _checkpoints(spec, training, checkpoint, scratch) as checkpoints,
     ):
         notes = checkpoints.notes if checkpoints else {}
-        if spec.lam == "auto" and "tuning" not in notes:
-            notes["tuning"] = msgspec.to_builtins(tune(spec, training, "Choosing lam"))
+        if "auto" in (spec.lam, spec.classes) and "tuning" not in notes:
+            notes["tuning"] = msgspec.to_builtins(choose_settings(spec, training))
         tuning = msgspec.convert(notes.get("tuning", {}), Tuning)
         chosen = spec.changed(**tuning.chosen)
+        if earlier and spec.classes == "auto" and len(earlier.shares) != chosen.class_count:
+            log.info(
+                "The warm start has another number of classes than was chosen, so the fit starts afresh."
+            )
+            earlier = None
         start = starting_fit(training.tasks, training.store, earlier, chosen, scratch) if earlier else None
         with Progress(f"Fitting {MODEL_NAMES[spec.model]}") as progress:
             fitted = solve_spec(chosen, training, start, progress, checkpoints)
@@ -89,20 +100,30 @@ def _checkpoints(
 
 def record(spec: Spec, training: Training, fitted: Fitted, began: float, tuning: Tuning) -> Result:
     """Add what the model asks for to its optimum, such as intervals and calibration, and `describe` it."""
-    used, intervals, left_out, quality = spec.changed(**tuning.chosen), None, None, None
-    fitted = with_stop_notice(fitted)
-    if spec.intervals:
-        fitted, intervals = _intervals(used, training, fitted)
-    if spec.cross_fits:
+    used, fitted, cross = spec.changed(**tuning.chosen), with_stop_notice(fitted), None
+    intervals = effects = left_out = quality = None
+    if spec.cross_fits or (spec.intervals and spec.prior and can_cross_fit(used, training)):
         cross = cross_fit_training(used, training, "Cross-fitting")
+    if spec.intervals:
+        fitted, intervals, effects = find_intervals(used, training, fitted, cross.left_out if cross else None)
+    if cross:
         calibrator = Calibrator(cross.folded, cross.left_out, spec.alpha, None if used.calibrate else 1.0)
         calibrator = calibrator.shrunk() if used.calibrate else calibrator
         calibration = calibrator.fit()
         left_out, quality = judge_cross_fit(calibrator, calibration, calibrator.held_out(calibration))
         fitted = calibrated(fitted, cross, calibration) if used.calibrate else fitted
         del cross, calibrator
-    test = network_test(spec, training, fitted.shares @ fitted.coefficients) if spec.prior else None
-    outcome = Outcome(fitted, test, left_out, quality, intervals)
+    tested = spec.changed(classes=used.classes) if spec.classes else spec
+    test = network_test(tested, training, fitted.shares @ fitted.coefficients) if spec.prior else None
+    outcome = Outcome(
+        fitted,
+        test,
+        left_out,
+        quality,
+        intervals,
+        effects=effects,
+        likelihood=likelihood(used, training, fitted),
+    )
     return describe(spec, training, outcome, began, tuning, Scratch(training.tasks, training.store.path))
 
 
@@ -122,7 +143,7 @@ def describe(
         training.tasks,
         training.store,
         outcome.fitted,
-        spec.derived | tuning.chosen,
+        spec.changed(**tuning.chosen).derived | tuning.chosen,
     )
     used, hidden = spec.changed(**chosen), training.hidden or [None] * len(store.blocks)
     linear = used.prior is not None and outcome.boosting is None
@@ -157,7 +178,10 @@ def describe(
         shares=fitted.shares.tolist(),
         standardized=outcome.fitted.coefficients.tolist(),
         intervals=outcome.intervals,
+        effects=outcome.effects,
+        likelihood=outcome.likelihood,
         selection=tuning.trials,
+        class_selection=tuning.class_trials,
         recipe=store.recipe,
         audit=store.audit,
         graph=GraphReference(store.path, store.fingerprint),
@@ -201,15 +225,3 @@ def _held_out(spec: Spec, training: Training, outcome: Outcome) -> dict[str, Any
     else:
         held = training.predictions(spec.family, outcome.fitted)
     return {"nodes": len(held.outcome), **spec.family.metrics(*held)} if len(held.outcome) else None
-
-
-def _intervals(spec: Spec, training: Training, fitted: Fitted) -> tuple[Fitted, Intervals]:
-    tasks, (problems, _) = training.tasks, training.problems(spec)
-    correction = BiasCorrection(tasks, training.store, problems, fitted.point(tasks), spec.penalty, spec.stop)
-    found = correction.estimate(offsets=bool(spec.prior))
-    if not found.converged:
-        notice = "The solves behind the intervals stopped early. Raise --max-rounds (max_rounds=) or --gamma (gamma=)."
-        fitted = fitted._replace(converged=False, notices=(*fitted.notices, notice))
-    units = to_user_units(training.store.recipe.encoding)
-    errors = np.sqrt(np.abs(np.einsum("ij,jk,ik->i", units, found.covariance, units, optimize=True)))
-    return fitted, Intervals(found.coefficients.tolist(), errors.tolist(), found.mean_slope)

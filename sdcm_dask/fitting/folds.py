@@ -38,10 +38,10 @@ def assign_folds(
 
 
 def split(
-    tasks: Tasks, store: Store, hidden: list[Handle] | None, folds: int, seed: tuple[int, int]
+    tasks: Tasks, store: Store, hidden: list[Handle] | None, folds: int, seed: tuple[int, ...], fewest: int
 ) -> list[tuple[list[Handle], list[Handle]]]:
     """For each fold, the masks of the nodes that it tests, and of those together with the `hidden` ones."""
-    numbers, _ = assign_folds(tasks, store, hidden, folds, seed, folds)
+    numbers, folds = assign_folds(tasks, store, hidden, folds, seed, fewest)
     own = [tasks.map("fold-mask", np.equal, numbers, [fold] * len(numbers)) for fold in range(folds)]
     return [(mask, tasks.map("fold-mask", np.logical_or, mask, hidden) if hidden else mask) for mask in own]
 

@@ -8,21 +8,20 @@ differ in any coefficient, so there e_i e_j is multiplied by the product of the 
 cases the sum under the root is estimated with random signs.
 """
 
-from operator import attrgetter, itemgetter
+from operator import itemgetter
 from statistics import NormalDist
 
 import numpy as np
 
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
-from sdcm_dask.graph.block_edges import exchange
 from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store
-from sdcm_dask.kernels.newton.lanes import products
 from sdcm_dask.kernels.problem import Edges, Problem
 from sdcm_dask.kernels.splitmix import STEP
 from sdcm_dask.results.manifest import NetworkTest
 from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.solvers.neighbor_sums import NeighborSums
 from sdcm_dask.solvers.regression import regress, without_edges
 
 _TOL = 1e-3
@@ -42,7 +41,7 @@ def network_test(spec: Spec, training: Training, start: np.ndarray) -> NetworkTe
     )
     # The intercept comes first, then each term less what the earlier ones explain.
     whiten = np.linalg.inv(np.linalg.cholesky(logit.schur)).T
-    basis = whiten[:, :_MOST_DIRECTIONS] * np.sqrt(logit.schur[0, 0]) if (spec.classes or 1) > 1 else None
+    basis = whiten[:, :_MOST_DIRECTIONS] * np.sqrt(logit.schur[0, 0]) if spec.class_count > 1 else None
     directions = 1 if basis is None else basis.shape[1]
     probes = int(np.clip(_EFFORT / (store.size + 2 * store.edges) / directions, 1, _MOST_PROBES))
     shared = {"coefficients": logit.coefficients, "basis": basis, "whiten": whiten[:, :probes]}
@@ -67,18 +66,12 @@ def network_test(spec: Spec, training: Training, start: np.ndarray) -> NetworkTe
     return NetworkTest(z, NormalDist().cdf(-z), 2 if two_steps else 1)
 
 
-class _Spreader:
+class _Spreader(NeighborSums):
     """Multiplies vectors on the nodes by A, or by A + A^2 without its diagonal. Each block has them as rows."""
 
     def __init__(self, tasks: Tasks, store: Store, problems: list[Handle], two_steps: bool) -> None:
-        self.tasks, self.edges = tasks, tasks.map("take-edges", attrgetter("edges"), problems)
-        self.squared = tasks.map("square-edges", _squared, self.edges, repeats=len(store.kinds) > 1)
+        super().__init__(tasks, store, problems)
         self.returning = tasks.map("returning-walks", _returning, self.squared) if two_steps else None
-
-    def once(self, vectors: list[Handle], squared: bool = False) -> list[Handle]:
-        halo = exchange(self.tasks, vectors) if len(vectors) > 1 else None
-        edges, threads = self.squared if squared else self.edges, self.tasks.threads_each(len(vectors))
-        return self.tasks.map("neighbour-sums", _neighbor_sums, edges, vectors, halo=halo, threads=threads)
 
     def __call__(self, vectors: list[Handle]) -> list[Handle]:
         first = self.once(vectors)
@@ -114,20 +107,6 @@ def _vectors(
         )
         for rows in ([residuals], fitted, [deviations])
     )
-
-
-def _neighbor_sums(edges: Edges, vectors: np.ndarray, halo: np.ndarray | None, threads: int) -> np.ndarray:
-    sums = edges.scale * products(edges.inner, np.multiply(vectors, edges.scale, dtype=np.float32), threads)
-    return sums if halo is None else sums + products(edges.cut, halo.astype(np.float32), threads)
-
-
-def _squared(edges: Edges, repeats: bool) -> Edges:
-    """Each weight squared. With `repeats`, several kinds may link a pair, and their weights are added first."""
-    inner, cut = (
-        part.merged_squares() if repeats else part._replace(weights=part.weights**2)
-        for part in (edges.inner, edges.cut)
-    )
-    return edges._replace(inner=inner, scale=edges.scale**2, cut=cut)
 
 
 def _returning(squared: Edges) -> np.ndarray:

@@ -23,9 +23,9 @@ def solve_spec(
     """Optimise by ADMM, or by EM if there are several classes, and say so if there is no finite optimum."""
     tasks, store, (problems, mean) = training.tasks, training.store, training.problems(spec)
     cold = cold_start(store, spec.family, mean)
-    if spec.classes and spec.classes > 1:
+    if spec.class_count > 1:
         coupling = spec.derived.get("coupling", 0.0)
-        classes = Classes(spec.classes, coupling, spec.e_step, spec.cut_edges, spec.restarts, spec.seed)
+        classes = Classes(spec.class_count, coupling, spec.e_step, spec.cut_edges, spec.restarts, spec.seed)
         mixture = load_mixture(tasks, store, problems, classes, spec.penalty, spec.prior is None)
         fitted = fit_classes(mixture, spec.stop, cold, start, progress, checkpoints)
     else:

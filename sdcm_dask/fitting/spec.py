@@ -18,6 +18,7 @@ from sdcm_dask.tables.columns import listed
 from sdcm_dask.tables.options import option
 
 MAX_CLASSES = 32
+_PLANNED_CLASSES = 4
 _FIXED: dict[str, dict[str, Any]] = {
     "boosted": {"lam": "auto", "gamma": 0.001, "kappa": 0.5, "alpha": 0.05, "intervals": False}
 }
@@ -46,7 +47,10 @@ _RULES = {
     "intervals": FLAG,
     "tol": POSITIVE,
     "max_rounds": whole(1),
-    "classes": whole(1, MAX_CLASSES),
+    "classes": Rule(
+        lambda value: whole(1, MAX_CLASSES).accepts(value) or str(value) == "auto",
+        f"a whole number from 1 to {MAX_CLASSES}, or 'auto'",
+    ),
     "coupling": number(0).or_none(),
     "e_step": one_of("joint", "paper"),
     "cut_edges": one_of("halo", "ignore"),
@@ -95,7 +99,7 @@ class Spec:
     kind_weights: dict[str, float] | None = None
     calibrate: bool | None = None
     base_rate: float | None = None
-    classes: int | None = None
+    classes: int | str | None = None
     coupling: float | None = None
     e_step: str = "joint"
     cut_edges: str = "halo"
@@ -123,11 +127,16 @@ class Spec:
         return {name: getattr(self, name) for name in self.given}
 
     @property
+    def class_count(self) -> int:
+        """1 without latent classes. Until "auto" has chosen, it is the number that memory is planned for."""
+        return _PLANNED_CLASSES if self.classes == "auto" else int(self.classes or 1)
+
+    @property
     def derived(self) -> dict[str, float]:
         """The values of the settings whose defaults depend on other settings."""
         if self.classes is None or self.lam is None:
             return {}
-        return {"coupling": float(self.classes + 2 if self.coupling is None else self.coupling)}
+        return {"coupling": float(self.class_count + 2 if self.coupling is None else self.coupling)}
 
     @property
     def prior(self) -> Prior | None:
@@ -167,4 +176,4 @@ class Spec:
     @property
     def copies(self) -> int:
         """How many times a fit holds the blocks at once."""
-        return 1 + (self.classes or 0)
+        return 1 + (self.class_count if self.classes else 0)

@@ -32,6 +32,9 @@ class Predictions(NamedTuple):
     weight: np.ndarray
     probability: np.ndarray
 
+    def log_likelihoods(self) -> np.ndarray:
+        return np.log(np.maximum(np.where(self.outcome, self.probability, 1 - self.probability), 1e-15))
+
 
 @dataclass
 class Training:

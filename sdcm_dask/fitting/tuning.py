@@ -25,8 +25,18 @@ def judge(spec: Spec, fold: Training, fitted: Fitted) -> dict[str, Any]:
     return {**spec.family.metrics(*fold.predictions(spec.family, fitted)), "converged": fitted.converged}
 
 
-def fold_trainings(training: Training, folds: int, seed: int, repeat: int = 0) -> list[Training]:
-    masks = split(training.tasks, training.store, training.hidden, folds, (seed, repeat))
+def fold_trainings(
+    training: Training,
+    folds: int,
+    seed: int,
+    repeat: int = 0,
+    draw: tuple[int, ...] = (),
+    fewest: int | None = None,
+) -> list[Training]:
+    """`draw` tells splits apart. A rare class cuts the folds down to `fewest`, and by default is refused."""
+    masks = split(
+        training.tasks, training.store, training.hidden, folds, (seed, repeat, *draw), fewest or folds
+    )
     return [replace(training, hidden=hidden, tested=tested) for tested, hidden in masks]
 
 

@@ -28,7 +28,7 @@ def aligned_scores(
 
 def starting_fit(tasks: Tasks, store: Store, earlier: Result, spec: Spec, scratch: str) -> Fitted:
     """An earlier result as the start of a fit. New nodes and new terms start from zero."""
-    if (classes := spec.classes or 1) != len(earlier.shares):
+    if (classes := spec.class_count) != len(earlier.shares):
         raise InputError(
             f"The warm start has {len(earlier.shares)} classes, and this model has {classes}. Start from a "
             "model of the same kind, or leave out --warm-start (warm_start=)."

@@ -1,5 +1,6 @@
 """Add feature columns to a store from a user's table."""
 
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.check import CheckedTables, check_tables
 from sdcm_dask.tables.columns import ID, LABEL, MAX_TERMS, counted, match
+from sdcm_dask.tables.incomplete import count_blanks
 from sdcm_dask.tables.infer.baseline import Baseline
 from sdcm_dask.tables.options import TableOptions
 from sdcm_dask.tables.terms.diagnostics import find_collinear, find_separating
@@ -55,10 +57,14 @@ def add_table(tasks: Tasks, store: Store, frame: Any, given: dict[str, Any], fol
     fitted = (
         fit_splines(tasks, grown.parts("features"), columns, [], room, findings) if recipe.splines else added
     )
+    if recipe.options.missing == "drop":
+        added, fitted = added.unmarked(), fitted.unmarked()
     encoding = recipe.encoding + fitted
 
     labeled = [f"{scratch}/labeled/{files.part_name(block)}" for block in store.numbers]
     tasks.run("label-added-columns", _write_with_labels, store.numbers, tables, labeled, store=store)
+    if recipe.options.missing == "drop":
+        _require_complete(tasks, labeled, added.columns)
     find_separating(tasks, labeled, added, findings)
     earlier = recipe.trained.encoding
     find_collinear(tasks, grown.parts("features")[0], earlier + added, findings, old=earlier.terms)
@@ -102,6 +108,17 @@ def _new_columns(store: Store, checked: CheckedTables, findings: Findings) -> li
     if taken := set(columns) & set(files.parquet_schema(store.parts("features")[0]).names):
         raise InputError(f"The graph already has a feature {min(taken)!r}. Rename the new column.")
     return columns
+
+
+def _require_complete(tasks: Tasks, labeled: list[str], columns: list[str]) -> None:
+    blanks = sum(
+        (part[0] for part in tasks.run("count-blanks", count_blanks, labeled, names=columns)), Counter[str]()
+    )
+    for name, count in blanks.most_common(1):
+        raise InputError(
+            f"The new column {name!r} is blank for {counted(count, 'labelled node')}, and the graph was prepared with "
+            "missing='drop'. Join the column to the node table and prepare that, so that their labels are dropped."
+        )
 
 
 def _write_with_labels(block: int, table: pa.Table, path: str, store: Store) -> None:

@@ -15,7 +15,7 @@ from sdcm_dask.runtime.html import facts_html
 from sdcm_dask.runtime.scratch import Scratch, require_shared, require_visible
 from sdcm_dask.runtime.storage.publish import publishing
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.columns import ID
+from sdcm_dask.tables.columns import CLUSTER, ID
 from sdcm_dask.tables.options import ADDING, OptionValue, takes_options
 
 
@@ -87,13 +87,14 @@ class Graph:
         ['id', 'x0', 'x1', 'x2']
         """
         store = checked_store(self)
-        return parts_frame(
+        frame = parts_frame(
             store.parts("features"),
             store.witness,
             self._owner,
             rename={ID: str(store.recipe.options.id)},
             nullable=True,
         )
+        return frame.drop(columns=CLUSTER) if store.recipe.options.cluster else frame
 
     def labels(self) -> dd.DataFrame:
         """Give the labels as they were read.

@@ -3,9 +3,11 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from sdcm_dask.annotations import LinkTables, Network, Table
+from sdcm_dask.errors import InputError
 from sdcm_dask.graph.blocks import write_blocks, write_value_index
 from sdcm_dask.graph.communities import (
     LEIDEN_BYTES_PER_EDGE,
@@ -85,6 +87,12 @@ def prepare(
         Columns of the edge table. The ends are its first two columns by default.
     features, categorical
         The feature columns (default: every other column), and those to read as categories.
+    formula
+        The terms, in place of `features`, such as "age * sex + log(money)".
+    missing
+        For a blank feature: "mark" it with a term of its own, or "drop" the node's label and keep it in the graph.
+    cluster
+        A column of groups, such as schools, within which the errors of `intervals=True` may be correlated.
     positive, unlabeled
         The label value that means yes, and one that means unlabelled.
     unknown
@@ -124,6 +132,10 @@ def prepare(
 
 def prepare_planned(nodes: Any, edges: Any, plan: Plan, path: files.PathLike | None) -> Graph:
     require_few_blocks(plan.store.blocks)
+    if plan.options.formula and plan.store.splines:
+        raise InputError(
+            f"With a formula, leave out {option('splines')}, and write bs(age, df=5) for a spline."
+        )
     tasks = Tasks()
     require_memory(tasks, Demand(0))
     return new_graph(tasks, path, lambda folder: _write_store(tasks, nodes, edges, plan, folder))
@@ -183,6 +195,9 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         given = checked.encoding
         readings = {name: link.reading for name, link in plan.links.items()}
         hops, splines = plan.store.neighbor_hops, plan.store.splines
+        terms_note = [repr(checked.formula)] * bool(checked.formula) + ["unmarked"] * (
+            plan.options.missing == "drop"
+        )
         first = Recipe(
             checked.options,
             checked.labels,
@@ -190,13 +205,15 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
             splines,
             given,
             Encoding(),
-            given,
+            Encoding(formula=checked.formula) if checked.formula else given,
             checked.baseline,
             readings,
         )
         store = Store(
             path=folder,
-            fingerprint=fingerprint(*digests, f"splines={splines}", *(kind.name for kind in kinds)),
+            fingerprint=fingerprint(
+                *digests, f"splines={splines}", *(kind.name for kind in kinds), *terms_note
+            ),
             blocks=tuple(infos),
             weighted=adjacency.weighted,
             mean_weight=weight / adjacency.ends if adjacency.ends else 1.0,
@@ -224,10 +241,12 @@ def _with_all_terms(tasks: Tasks, store: Store) -> Store:
     recipe, parts, findings = store.recipe, store.parts("features"), Findings()
     means = neighbor_columns(recipe.given, hops := recipe.neighbor_hops)
     columns, by_hop = [*recipe.given.columns, *means], [means[hop::hops] for hop in range(hops, 0, -1)]
-    if recipe.splines:
-        encoding = fit_splines(tasks, parts, columns, by_hop, MAX_TERMS, findings)
+    if recipe.encoding.formula:
+        encoding = recipe.encoding + fit_encoding(tasks, parts, means)
     else:
-        encoding = fit_encoding(tasks, parts, columns)
+        splined = partial(fit_splines, spared=by_hop, room=MAX_TERMS, findings=findings)
+        encoding = (splined if recipe.splines else fit_encoding)(tasks, parts, columns)
+        encoding = encoding.unmarked() if recipe.options.missing == "drop" else encoding
     findings.warn()
     audit = replace(store.audit, notices=store.audit.notices + findings.audit.notices)
     return replace(store, recipe=replace(recipe, encoding=encoding), audit=audit)
@@ -238,7 +257,8 @@ def _count_terms(checked: CheckedTables, plan: Plan) -> TermCount:
         terms = len(plan.recipe.encoding.terms)
         return TermCount(terms, terms)
     neighbor_columns(checked.encoding, plan.store.neighbor_hops)  # Refuses a column that has such a name.
-    return count_terms(checked.encoding, plan.store)
+    more = max(len(checked.formula.terms) - len(checked.encoding.terms), 0) if checked.formula else 0
+    return TermCount(*(terms + more for terms in count_terms(checked.encoding, plan.store)))
 
 
 def _count_communities(placement: Placement) -> int:

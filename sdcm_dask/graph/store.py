@@ -97,7 +97,7 @@ class Recipe:
 
     @property
     def trained(self) -> Trained:
-        return Trained(self.given + self.added, self.baseline)
+        return Trained(self.given + self.added, self.baseline, self.encoding.formula)
 
     @property
     def outcome(self) -> LabelCoding:

@@ -255,6 +255,17 @@ class Model(BaseEstimator):
         return Spec.of(self._name, self.get_params())
 
 
+class WithEffects(Model):
+    """A model that has marginal effects with `intervals=True`."""
+
+    @property
+    def effects_(self) -> pd.DataFrame:
+        """Each `term`'s average `effect` on the probability, with `std_error`, `lower`, `upper`, `z` and `p_value`."""
+        if self._result.manifest.effects is None:
+            raise AttributeError("Only a fit with intervals=True has `effects_`.")
+        return self._result.effects()
+
+
 class WithOffsets(Model):
     """A model in which linked nodes have similar offsets."""
 
@@ -289,6 +300,22 @@ class WithClasses(Model):
     def shares_(self) -> np.ndarray:
         """Each class's share of the nodes."""
         return self._result.shares
+
+    @property
+    def n_classes_(self) -> int:
+        """The number of classes, which "auto" chooses."""
+        return len(self._result.shares)
+
+    @property
+    def class_selection_(self) -> pd.DataFrame:
+        """A row for each number of `classes` that "auto" tried, with its held-out metrics, and whether it was `chosen`.
+
+        `gain` is the fall in log loss from the row before, and `gain_error` its standard error. A row is `redundant`
+        if a class emptied, or was nearly the same as another.
+        """
+        if not (trials := self._result.manifest.class_selection):
+            raise AttributeError("Only a fit with classes='auto' has a `class_selection_`.")
+        return pd.DataFrame(trials).astype({"gain": float, "gain_error": float})
 
 
 def as_result(model: "Model | PathLike | None") -> Result | None:

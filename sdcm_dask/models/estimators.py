@@ -7,7 +7,7 @@ import pandas as pd
 from sdcm_dask.boosting.fit import record_boosted
 from sdcm_dask.boosting.trees import lightgbm
 from sdcm_dask.fitting.fit import Finish
-from sdcm_dask.models.base import Model, WithClasses, WithOffsets
+from sdcm_dask.models.base import Model, WithClasses, WithEffects, WithOffsets
 from sdcm_dask.results.result import read_result
 from sdcm_dask.runtime.files import PathLike
 
@@ -15,7 +15,7 @@ TOL = 2e-5
 MAX_ROUNDS = 500
 
 
-class LLGR(WithOffsets):
+class LLGR(WithEffects, WithOffsets):
     """Logistic regression in which each node has its own offset, and linked nodes have similar ones.
 
     The probability that node i says yes is sigmoid(c + W.x_i + b_i). Over the intercept c, the coefficients W
@@ -48,14 +48,16 @@ class LLGR(WithOffsets):
     tol, max_rounds
         Stop when no log-odds would move by more than `tol`, or warn after `max_rounds`.
     intervals
-        Add bias-corrected estimates, standard errors and 95% intervals.
+        Add marginal effects, and bias-corrected coefficients, with standard errors and 95% intervals.
     seed
-        Seeds the folds of lam="auto" and of the calibration.
+        Seeds the folds of lam="auto", of the calibration and of the effects.
 
     Attributes
     ----------
     coefficients_
         A frame of each `term` and its `estimate`, in the units of the node table.
+    effects_
+        With `intervals`, a frame of each term's average effect on the probability.
     objective_, converged_, rounds_, history_
         How the fit ended, and how it got there.
     lam_, gamma_, kappa_
@@ -102,7 +104,7 @@ class LCGR(WithClasses, WithOffsets):
     Parameters
     ----------
     classes
-        The number of classes.
+        The number of classes. "auto" adds one at a time, while the log loss of held-out labels clearly falls.
     lam, gamma, kappa, alpha, normalize, kind_weights
         The penalties of each class's `LLGR`. lam="auto" chooses those that suit one class, uncalibrated.
     coupling
@@ -118,7 +120,7 @@ class LCGR(WithClasses, WithOffsets):
     intervals
         Must be False: latent-class models have no standard errors.
     seed
-        Seeds the starts, the sampler and the folds of lam="auto".
+        Seeds the starts, the sampler and the folds of "auto".
 
     Attributes
     ----------
@@ -132,6 +134,8 @@ class LCGR(WithClasses, WithOffsets):
         A frame of each kind of link: its weight and size, and what is lost without it.
     shares_
         Each class's share of the nodes.
+    n_classes_, class_selection_
+        The number of classes, and a frame of the numbers that "auto" tried.
 
     Examples
     --------
@@ -147,7 +151,7 @@ class LCGR(WithClasses, WithOffsets):
 
     def __init__(
         self,
-        classes: int = 2,
+        classes: int | str = 2,
         *,
         lam: float | str = 0.1,
         gamma: float = 0.001,
@@ -170,7 +174,7 @@ class LCGR(WithClasses, WithOffsets):
         self.intervals, self.seed, self.kind_weights = intervals, seed, kind_weights
 
 
-class Logit(Model):
+class Logit(WithEffects):
     """Logistic regression, which ignores the edges. It is `LLGR` without offsets, or the settings for them.
 
     Parameters
@@ -180,7 +184,7 @@ class Logit(Model):
     tol, max_rounds
         Stop when no log-odds would move by more than `tol`, or warn after `max_rounds`.
     intervals
-        Add standard errors and 95% intervals.
+        Add marginal effects, and standard errors and 95% intervals.
     base_rate
         The true share of positives, if the labels are a biased sample. The intercept shifts to make it the mean score.
 
@@ -188,6 +192,8 @@ class Logit(Model):
     ----------
     coefficients_
         A frame of each `term` and its `estimate`, in the units of the node table.
+    effects_
+        With `intervals`, a frame of each term's average effect on the probability.
     objective_, converged_, rounds_, history_
         How the fit ended, and how it got there.
 
@@ -222,7 +228,7 @@ class LatentClassLogit(WithClasses):
     Parameters
     ----------
     classes
-        The number of classes.
+        The number of classes. "auto" adds one at a time, while the log loss of held-out labels clearly falls.
     alpha
         The ridge on the standardised coefficients.
     restarts
@@ -232,7 +238,7 @@ class LatentClassLogit(WithClasses):
     intervals
         Must be False: latent-class models have no standard errors.
     seed
-        Seeds the starts.
+        Seeds the starts, and the folds of classes="auto".
 
     Attributes
     ----------
@@ -242,6 +248,8 @@ class LatentClassLogit(WithClasses):
         How the fit ended, and how it got there.
     shares_
         Each class's share of the nodes.
+    n_classes_, class_selection_
+        The number of classes, and a frame of the numbers that "auto" tried.
 
     Examples
     --------
@@ -256,7 +264,7 @@ class LatentClassLogit(WithClasses):
 
     def __init__(
         self,
-        classes: int = 2,
+        classes: int | str = 2,
         *,
         alpha: float = 0.05,
         restarts: int = 4,

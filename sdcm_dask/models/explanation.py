@@ -14,7 +14,7 @@ from sdcm_dask.graph.lookup import locate, take
 from sdcm_dask.graph.store import Store, column
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.models.neighbors import neighborhoods
-from sdcm_dask.report.summary import figure
+from sdcm_dask.report.estimates import figure
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.scores import block_fit
 from sdcm_dask.results.trees import column_parts
@@ -110,12 +110,12 @@ def _parts(
     encoding, fit = result.recipe.encoding, block_fit(scores, result.shares)
     (offsets, membership), terms = fit, encode_terms(encoding, [(slice(None), features)], len(index))
     eta = fit.log_odds(terms, result.standardized, np.arange(len(index), dtype=np.uint32))
-    by_term, sources = terms * (membership.T @ result.standardized), np.array(["", *encoding.sources])
+    by_term = terms * (membership.T @ result.standardized)
     nothing = [None] * len(index)
     rows = [("baseline", "intercept", nothing, by_term[:, 0])]
     rows += [
-        ("feature", name, features[name].to_pylist(), by_term[:, sources == name].sum(1))
-        for name in encoding.columns
+        ("feature", name, features[name].to_pylist(), contribution)
+        for name, contribution in zip(encoding.columns, (by_term[:, 1:] @ encoding.shares).T, strict=True)
     ]
     rows += [("network", "offset", nothing, (membership * offsets).sum(0))]
     log_odds = (membership * eta).sum(0)

@@ -104,7 +104,7 @@ def _reading_options(
     trained: TableOptions, given: dict[str, Any], network: bool
 ) -> tuple[TableOptions, StoreOptions]:
     """Training's options, without those for labels, and with the `given` ones. Lists of words add up."""
-    options = replace(trained, label=None, sample_weight=None, positive=None, unlabeled=None)
+    options = replace(trained, label=None, sample_weight=None, cluster=None, positive=None, unlabeled=None)
     if network or options.src == GRAPH_ENDS[0]:
         options = replace(options, src=None, dst=None)
     tables, layout = split_options(given)

@@ -12,18 +12,23 @@ from sklearn.base import clone
 from sdcm_dask.annotations import Ids
 from sdcm_dask.boosting.fit import predict_tested
 from sdcm_dask.errors import ConvergenceWarning, InputError, warn
+from sdcm_dask.fitting.class_count import choose_settings
 from sdcm_dask.fitting.cross_fitting.calibration import as_predictor
-from sdcm_dask.fitting.cross_fitting.search import Tuning, tune
+from sdcm_dask.fitting.cross_fitting.folded import FEWEST_FOLDS, FOLDS
+from sdcm_dask.fitting.cross_fitting.search import Tuning
 from sdcm_dask.fitting.fit import record
 from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.spec import Spec, checked
 from sdcm_dask.fitting.training_data import Predictions, Training, open_training
 from sdcm_dask.fitting.tuning import LAMS, curve, fold_trainings, side_by_side
 from sdcm_dask.graph.graph import Graph
+from sdcm_dask.graph.store import column
 from sdcm_dask.kernels.logistic import METRICS
 from sdcm_dask.models.base import Model, WithOffsets
 from sdcm_dask.models.estimators import COMPARED, Logit
 from sdcm_dask.results.manifest import MODEL_NAMES
+from sdcm_dask.results.result import Result
+from sdcm_dask.runtime import files
 from sdcm_dask.runtime.html import without_maths
 
 MAJORITY = "Majority class"
@@ -268,6 +273,8 @@ def lam_path(
     checked(folds=folds, seed=seed)
     if not isinstance(model, WithOffsets) or not len(lams) or "auto" in map(str, lams):
         raise InputError("A path needs an LLGR or LCGR model, and at least one number for lam.")
+    if model._spec().classes == "auto":
+        raise InputError("Each fit of a path starts from the one before, so give `classes` a number.")
     models: list[Model] = [clone(model).set_params(lam=lam) for lam in lams]
     specs = [step._spec() for step in models]
     with open_training(graph, hide, specs[0].copies) as training:
@@ -301,6 +308,23 @@ def _cross_validate(
     return table
 
 
+def held_out_log_likelihood(result: Result) -> float | None:
+    """From the fit's own cross-fit, or else from the same folds now. None if the graph is gone."""
+    fit = result.manifest
+    if fit.held_out_log_likelihood is not None or (store := result.find_store()) is None:
+        return fit.held_out_log_likelihood
+    spec = Spec.of(fit.model, fit.settings | fit.chosen)
+    with open_training(Graph(store), None, spec.copies) as training:
+        training.hidden = training.tasks.map("hide-labels", _unseen, result.score_parts())
+        folds = fold_trainings(training, FOLDS, spec.seed, draw=(1,), fewest=FEWEST_FOLDS)
+        found = side_by_side(lambda fold: predict_fold(spec, fold).predictions, folds, "Cross-validating")
+    return float(sum(one.weight @ one.log_likelihoods() for one in found))
+
+
+def _unseen(scores: str) -> np.ndarray:
+    return ~column(files.read_parquet(scores, ["labeled"]), "labeled")
+
+
 class Judged(NamedTuple):
     """A fold's predictions, whether the fit converged, and the share of positives that it learned from."""
 
@@ -311,7 +335,7 @@ class Judged(NamedTuple):
 
 def predict_fold(spec: Spec, fold: Training) -> Judged:
     """Tune and fit from a cold start without the fold's hidden labels, and predict those that it tests."""
-    spec = spec.changed(**tune(spec, fold, with_losses=False).chosen)
+    spec = spec.changed(**choose_settings(spec, fold, shown=False).chosen)
     fitted, rate = solve_spec(spec, fold), fold.problems(spec)[1]
     if spec.model == "boosted":
         return Judged(*predict_tested(spec, fold, fitted), rate)

@@ -216,7 +216,7 @@ def _read_times(
         findings.refuse("[accounts] has `good_after`, which needs the column of sign-up times in `created`.")
     if edges and (times.edges or times.created) and not {"src", "dst"} <= edges.keys():
         findings.refuse("With times, [edges] must name its two columns of accounts in `src` and `dst`.")
-    used = [accounts.get(key) for key in ("id", "label", "sample_weight")]
+    used = [accounts.get(key) for key in ("id", "label", "sample_weight", "cluster")]
     used += [name for key in ("features", "categorical") for name in np.atleast_1d(accounts.get(key, []))]
     for column in filter(None, (times.created, times.label_time)):
         if fold(column) in [fold(str(name)) for name in used if name]:

@@ -221,6 +221,8 @@ class Night:
         listed, times = self.config.options.get("features"), self.config.times
         if fold(column) in [fold(name) for name in (times.created, times.label_time) if name]:
             return False
+        if formula := self.config.options.get("formula"):
+            return fold(column) in fold(formula) or "." in formula.split()
         return listed is None or fold(column) in map(
             fold, [listed] if isinstance(listed, str) else map(str, listed)
         )

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from sdcm_dask.report.communities import OffsetSurvey
-from sdcm_dask.report.effects import largest_effects
+from sdcm_dask.report.effects import clearest_effects, has_effects, largest_effects
 from sdcm_dask.report.summary import cleaned, cross_fit_facts, held_out_fact, kinds_fact, network_fact
 from sdcm_dask.results.manifest import Manifest
 from sdcm_dask.results.result import Result
@@ -66,6 +67,16 @@ def _drivers(result: Result) -> Answer:
         return Answer("coefficients", question, "The parts that move the log-odds most, on average:", details)
     if not encoding.terms:
         return Answer("coefficients", question, "The model has no features.", [])
+    if has_effects(result):
+        details = [
+            f"{row.term}: {100 * row.effect:+.1f} points ({100 * row.lower:+.1f} to {100 * row.upper:+.1f})"
+            + " per standard deviation" * bool(pd.notna(row.spread))
+            + " (uncertain: the interval spans 0)" * bool(row.lower < 0 < row.upper)
+            for row in clearest_effects(result).head(3).itertuples()
+        ]
+        return Answer(
+            "coefficients", question, "The clearest effects on the probability, with 95% intervals:", details
+        )
     numbers = np.array(encoding.terms)[(encoding.center != 0) | (encoding.scale != 1)]
     table = largest_effects(result, len(encoding.terms))
     table["unsure"] = (table["lower"] < 0) & (table["upper"] > 0) if "lower" in table else False

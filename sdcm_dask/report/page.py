@@ -7,8 +7,9 @@ from jinja2 import Environment, StrictUndefined, Template
 
 from sdcm_dask.report.answers import answers
 from sdcm_dask.report.communities import survey_offsets
+from sdcm_dask.report.estimates import shown_tables
 from sdcm_dask.report.reading import reading_tasks
-from sdcm_dask.report.summary import Summary, figure
+from sdcm_dask.report.summary import Summary
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime import files
 
@@ -30,6 +31,7 @@ def write_report(result: Result, path: str, nightly: bool = False) -> None:
         nightly=nightly,
         fit=fit,
         summary=Summary(result),
+        tables=shown_tables(result),
         labels=result.recipe.labels,
         answers=answers(result, offsets),
         figures=figures(tasks, result, store, offsets),
@@ -46,7 +48,7 @@ def template(module: str, name: str) -> Template:
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"figure": figure, "count": "{:,}".format}
+    environment.filters |= {"count": "{:,}".format}
     text, style = (
         package_files(beside.rpartition(".")[0]).joinpath(file).read_text("utf-8")
         for beside, file in ((module, name), (__name__, "style.css"))

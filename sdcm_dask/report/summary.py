@@ -1,17 +1,17 @@
 """A fit in a screenful, as text and as HTML."""
 
 from html import escape
+from textwrap import fill
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
+from sdcm_dask.report.estimates import estimates, shown_tables
 from sdcm_dask.results.manifest import MODEL_NAMES, Boosting, Manifest, Numbers
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.trees import FEATURE_TREES, GRAPH_TREES
 from sdcm_dask.runtime.html import facts_html, without_maths
 from sdcm_dask.tables.columns import counted
 
+_WIDTH = 100
 _SHOWN_SETTINGS = (
     "classes",
     "coupling",
@@ -32,6 +32,7 @@ _QUALITIES = {
 }
 _INPUT_COUNTS = {
     "repeated_node_rows": ("repeated node row", "merged"),
+    "incomplete_labels": ("label", "of incomplete nodes dropped"),
     "added_nodes": ("node", "added from the edges"),
     "repeated_edges": ("repeated or reversed edge", "merged"),
     "self_loops": ("self-loop", "dropped"),
@@ -71,27 +72,26 @@ class Summary:
             f"{MODEL_NAMES[result.manifest.model]}: the chance that {labels.name} is {labels.positive}"
         )
         self.facts = _facts(result)
-        self.table = _table(result)
+        self.table, self._shown = estimates(result), shown_tables(result)
         self.notes = result.notices
 
     def __repr__(self) -> str:
         width = max(map(len, self.facts))
         lines = [self.title, *(f"  {name:<{width}}  {value}" for name, value in self.facts.items())]
-        lines += ["", self.table.to_string(float_format=figure, na_rep="", index_names=False)]
+        for title, cells, reading in self._shown:
+            lines += ["", *filter(None, [title, cells.to_string(), fill(reading, _WIDTH)])]
         if self.notes:
             lines += ["", "Notes", *(f"  - {note}" for note in self.notes)]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        table = self.table.to_html(float_format=figure, na_rep="", index_names=False)
+        table = "".join(
+            f"<p><b>{title}</b> {escape(reading)}</p>" * bool(title) + cells.to_html()
+            for title, cells, reading in self._shown
+        )
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
         body = f"{facts_html(self.title, self.facts)}{table}<ul>{notes}</ul>"
         return without_maths(body)
-
-
-def figure(value: float) -> str:
-    """Four decimals, or three significant digits where those would mislead."""
-    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.2e}"
 
 
 def held_out_fact(held: dict[str, Any]) -> str:
@@ -131,6 +131,13 @@ def cross_fit_facts(fit: Manifest) -> dict[str, str]:
     facts = {"Cross-fitted": f"{quality(cross.model)} ({cross.folds} folds)"}
     facts |= {"No graph": quality(fit.boosting.without_graph)} if fit.boosting else {}
     return facts | {"Logit": quality(cross.logit)}
+
+
+def likelihood_fact(fit: Manifest) -> str:
+    if (criteria := fit.information_criteria) is not None:
+        return "log-likelihood {:,.2f}, AIC {:,.2f}, BIC {:,.2f}".format(*criteria)
+    held_out = fit.held_out_log_likelihood
+    return "" if held_out is None else f"held-out log-likelihood {held_out:,.2f}"
 
 
 def kinds_fact(fit: Manifest) -> str:
@@ -201,27 +208,16 @@ def _facts(result: Result) -> dict[str, str]:
     if result.classes is not None:
         facts["Class shares"] = ", ".join(f"{share:.1%}" for share in result.shares)
         facts["Intervals"] = "none: latent-class models have no standard errors"
+    if fit.class_selection:
+        losses = ", ".join(f"{row['log_loss']:.4f} with {row['classes']}" for row in fit.class_selection)
+        facts["Classes"] = f"{result.classes}, chosen by the held-out log loss: {losses}"
     if fit.intervals:
-        facts["Intervals"] = "95%" + ("" if fit.lam is None else ", about the bias-corrected estimate")
+        facts["Intervals"] = "95%"
+    if text := likelihood_fact(fit):
+        facts["Likelihood"] = text
     if held := fit.held_out:
         facts["Held out"] = held_out_fact(held)
     if text := cleaned(result):
         facts["Cleaned"] = text
     facts["Time"] = f"prepare {fit.seconds['prepare']:.1f} s, fit {fit.seconds['fit']:.1f} s"
     return facts
-
-
-def _table(result: Result) -> pd.DataFrame:
-    if result.manifest.boosting:
-        return result.importance().set_index("part")[["importance"]]
-    table = result.coefficients().set_index("term")
-    if result.classes is not None:
-        return pd.DataFrame({f"class {t}": rows["estimate"] for t, rows in table.groupby("class")})
-    # Per standard deviation, so that numbers in different units can be compared.
-    scale = result.recipe.encoding.scale
-    if not (intervals := result.manifest.intervals):
-        return table.assign(standardized=np.append(np.nan, table["estimate"].iloc[1:] * scale))
-    slopes = table["corrected"].where(table.index != "intercept")
-    return table.assign(
-        odds_ratio=np.exp(slopes.clip(upper=700)), marginal_effect=slopes * intervals.mean_slope
-    )

@@ -1,5 +1,6 @@
 """`fit.json` as a typed record. `docs/formats.md` describes its fields."""
 
+import math
 from typing import Any
 
 import msgspec
@@ -33,6 +34,34 @@ class Intervals(msgspec.Struct, frozen=True):
     corrected: list[float]
     std_error: list[float]
     mean_slope: float
+    robust: list[float] | None = None
+    clustered: list[float] | None = None
+    """A logit's sandwich errors, in the user's units."""
+
+
+class Effect(msgspec.Struct, frozen=True):
+    """An average marginal effect, or None if it is not estimable. A number has its `spread` among labelled nodes."""
+
+    term: str
+    effect: float | None = None
+    std_error: float | None = None
+    spread: float | None = None
+
+
+class Effects(msgspec.Struct, frozen=True):
+    """The errors are robust, or else allow for so many `clusters`."""
+
+    rows: list[Effect]
+    clusters: int | None
+    notices: list[str]
+
+
+class Likelihood(msgspec.Struct, frozen=True):
+    """The `weight` of the labels. Without offsets, also their log-likelihood, and the number of free parameters."""
+
+    weight: float
+    value: float | None = None
+    parameters: int | None = None
 
 
 class NetworkTest(msgspec.Struct, frozen=True):
@@ -156,6 +185,29 @@ class Manifest(msgspec.Struct, frozen=True, rename={"recipe": "encoding"}):
     boosting: Boosting | None = None
     base_rate_shift: float = 0.0
     """What `base_rate` added to the intercept. The metrics are from before that."""
+    class_selection: list[Numbers] = []
+    effects: Effects | None = None
+    likelihood: Likelihood | None = None
+
+    @property
+    def information_criteria(self) -> tuple[float, float, float] | None:
+        """The log-likelihood, AIC and BIC of a model without offsets. Sample weights count as frequencies."""
+        if (found := self.likelihood) is None or found.value is None or found.parameters is None:
+            return None
+        return (
+            found.value,
+            2 * found.parameters - 2 * found.value,
+            math.log(found.weight) * found.parameters - 2 * found.value,
+        )
+
+    @property
+    def held_out_log_likelihood(self) -> float | None:
+        """Of each label, from the cross-fit that did not see it."""
+        return (
+            -self.cross_fit.model["log_loss"] * self.likelihood.weight
+            if self.cross_fit and self.likelihood
+            else None
+        )
 
     @property
     def network_matters(self) -> bool:

@@ -1,5 +1,6 @@
 """A fitted model as a folder: `fit.json`, `coefficients.csv` and `scores.parquet`."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from sdcm_dask.runtime.scratch import PROBE, Scratch
 from sdcm_dask.runtime.spreadsheet import write_csv
 from sdcm_dask.runtime.storage.contents import Contents
 from sdcm_dask.runtime.storage.witness import Witness
+from sdcm_dask.tables.columns import listed
 from sdcm_dask.tables.terms.encoding import Encoding
 
 if TYPE_CHECKING:  # It loads Dask's data frames, which a scorer does without.
@@ -31,10 +33,10 @@ MANIFEST = "fit.json"
 GRAPH = "graph"
 REPORT = "report.html"
 CHECKPOINTS = "checkpoints"
-_COEFFICIENTS, _IMPORTANCE = "coefficients.csv", "importance.csv"
+_COEFFICIENTS, _EFFECTS, _IMPORTANCE = "coefficients.csv", "effects.csv", "importance.csv"
 CONTENTS = Contents(
     MANIFEST,
-    (_COEFFICIENTS, _IMPORTANCE, REPORT),
+    (_COEFFICIENTS, _EFFECTS, _IMPORTANCE, REPORT),
     (SCORES,),
     {GRAPH: GRAPH_CONTENTS, TREES: TREE_CONTENTS},
     (CHECKPOINTS,),
@@ -49,6 +51,15 @@ _FORMAT = Format(
 )
 
 Z95 = NormalDist().inv_cdf(0.975)
+_CONSTANT = 1e-6  # The deviation of a standardised term.
+
+
+def with_tests(table: pd.DataFrame, estimate: str) -> pd.DataFrame:
+    """Add the 95% interval, z and the two-sided p-value that follow from a column and its `std_error`."""
+    values, errors = table[estimate], table["std_error"]
+    z = values / errors.where(errors > 0)
+    p_value = z.abs().map(lambda size: math.erfc(size / math.sqrt(2))).astype(float)
+    return table.assign(lower=values - Z95 * errors, upper=values + Z95 * errors, z=z, p_value=p_value)
 
 
 def to_user_units(encoding: Encoding) -> np.ndarray:
@@ -80,7 +91,7 @@ class Result:
     @property
     def classes(self) -> int | None:
         """The number of latent classes; None for a model without any."""
-        return self.manifest.settings.get("classes")
+        return len(self.manifest.shares) if "classes" in self.manifest.settings else None
 
     @property
     def shares(self) -> np.ndarray:
@@ -98,7 +109,13 @@ class Result:
     @property
     def notices(self) -> list[str]:
         """What the fit and the check of the input had to say."""
-        return [*self.manifest.notices, *self.manifest.audit.notices]
+        fit, unknown = self.manifest, [] if self.manifest.boosting else self.not_estimable
+        absent = f"The coefficient of {listed(unknown)} is not estimable: the term is the same for every labelled node."
+        return [
+            *fit.notices,
+            *(fit.effects.notices if fit.effects else [absent] * bool(unknown)),
+            *fit.audit.notices,
+        ]
 
     def coefficients(self) -> pd.DataFrame:
         """The table of `coefficients.csv`."""
@@ -112,10 +129,36 @@ class Result:
         if self.classes is not None:
             table["class"] = np.repeat(np.arange(self.classes), len(terms))
         if intervals := self.manifest.intervals:
-            table["corrected"], table["std_error"] = units @ intervals.corrected, intervals.std_error
-            table["lower"] = table["corrected"] - Z95 * table["std_error"]
-            table["upper"] = table["corrected"] + Z95 * table["std_error"]
+            table["corrected"] = units @ intervals.corrected
+            table = with_tests(
+                table.assign(std_error=intervals.clustered or intervals.std_error), "corrected"
+            )
+            if intervals.robust:
+                table["classical_std_error"], table["robust_std_error"] = (
+                    intervals.std_error,
+                    intervals.robust,
+                )
+        if unknown := self.not_estimable:
+            table["estimable"] = ~table["term"].isin(unknown)
+            table.loc[
+                ~table["estimable"], table.columns.difference(["term", "estimate", "class", "estimable"])
+            ] = np.nan
         return table
+
+    @property
+    def not_estimable(self) -> list[str]:
+        """The terms that are the same for every labelled node, such as a level that none of them has."""
+        pairs = zip(self.recipe.encoding.terms, self.manifest.spread.terms, strict=True)
+        return [term for term, spread in pairs if spread < _CONSTANT]
+
+    def effects(self) -> pd.DataFrame:
+        """The table of `effects.csv`."""
+        if self.manifest.effects is None:
+            raise InputError(
+                "This model has no marginal effects. Fit LLGR or Logit with --intervals (intervals=True)."
+            )
+        table = pd.DataFrame(map(asdict, self.manifest.effects.rows), columns=["term", "effect", "std_error"])
+        return with_tests(table.astype({"effect": float, "std_error": float}), "effect")
 
     def importance(self) -> pd.DataFrame:
         """The table of `importance.csv`, the largest first."""
@@ -126,10 +169,13 @@ class Result:
         table = pd.DataFrame(map(asdict, self.manifest.boosting.parts)).drop(columns="usual")
         return table.sort_values("importance", ascending=False, kind="stable", ignore_index=True)
 
-    @property
-    def table_name(self) -> str:
-        """The CSV file that says what drives the choice."""
-        return _IMPORTANCE if self.manifest.boosting else _COEFFICIENTS
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The CSV files that say what drives the choice, by name."""
+        if self.manifest.boosting:
+            return {_IMPORTANCE: self.importance()}
+        return ({_EFFECTS: self.effects()} if self.manifest.effects else {}) | {
+            _COEFFICIENTS: self.coefficients()
+        }
 
     @property
     def witness(self) -> Witness:
@@ -184,10 +230,8 @@ class Result:
 
     def write(self, folder: str, graph_place: str) -> None:
         """Write the small files, the manifest last, into a folder that has the scores."""
-        write_csv(
-            self.importance() if self.manifest.boosting else self.coefficients(),
-            f"{folder}/{self.table_name}",
-        )
+        for name, table in self.tables().items():
+            write_csv(table, f"{folder}/{name}")
         _FORMAT.write(folder, replace(self.manifest, graph=replace(self.manifest.graph, path=graph_place)))
 
     def __deepcopy__(self, _: object) -> Self:

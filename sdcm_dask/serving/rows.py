@@ -18,7 +18,7 @@ from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.parse.dates import parse_dates
 from sdcm_dask.tables.parse.numbers import NO_NUMBER
 from sdcm_dask.tables.parse.truths import NO, YES
-from sdcm_dask.tables.terms.encoding import CategoryCoding, Coding
+from sdcm_dask.tables.terms.codings import CategoryCoding, Coding
 
 _FAR = 3  # In widths of the training range, beyond its ends.
 _TRUTHS = dict.fromkeys(NO, False) | dict.fromkeys(YES, True)

@@ -50,7 +50,6 @@ class _Linear:
             *(("feature", name, None) for name in self.encoding.columns),
         ]
         self.parts.append(("network", "offset", None))
-        self.places = [0, *(1 + self.encoding.columns.index(source) for source in self.encoding.sources)]
         step = max(1, store.nodes // _TYPICAL_NODES)
         typical = [
             load_terms(store, k, np.arange(0, block.nodes, step)) for k, block in enumerate(store.blocks)
@@ -58,7 +57,8 @@ class _Linear:
         self.usual = self._contributions(np.concatenate(typical).mean(0), self.offsets.sum() / store.nodes)
 
     def _contributions(self, terms: Array, offset: float) -> Array:
-        return np.append(np.bincount(self.places, terms * self.coefficients), offset)
+        by_term = terms * self.coefficients
+        return np.array([by_term[0], *(by_term[1:] @ self.encoding.shares), offset])
 
     def explained(self, features: pa.Table, _new: NewLinks, pulls: Array) -> tuple[float, Array]:
         found = self._contributions(encode_terms(self.encoding, [(slice(None), features)], 1)[0], pulls.sum())

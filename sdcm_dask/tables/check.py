@@ -14,6 +14,7 @@ from sdcm_dask.tables.edges.matching import EdgePart
 from sdcm_dask.tables.edges.network_files import network_nodes
 from sdcm_dask.tables.edges.network_formats import read_network
 from sdcm_dask.tables.edges.table import EdgeTable, check_edge_headers
+from sdcm_dask.tables.incomplete import without_incomplete_labels
 from sdcm_dask.tables.infer.baseline import Baseline, Trained
 from sdcm_dask.tables.infer.labels import LabelCoding
 from sdcm_dask.tables.node_index import NodeIndex
@@ -23,6 +24,7 @@ from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.read import in_memory
 from sdcm_dask.tables.read.parquet import is_row_index
 from sdcm_dask.tables.terms.encoding import Encoding
+from sdcm_dask.tables.terms.formula import Formula
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class CheckedTables:
     """Edges with an unknown end, self-loops and zero weights are gone. Repeats and both directions remain."""
     index: NodeIndex
     encoding: Encoding
+    formula: Formula | None
     baseline: Baseline
     labels: LabelCoding | None
     audit: Audit
@@ -97,7 +100,7 @@ class _Check:
 
     def without_nominees(self) -> "_Check | None":
         """Return a new check with fewer features, if columns of nominations became features by default."""
-        if not self.nodes or not self.edges or self.saved or self.given.features is not None:
+        if not self.nodes or not self.edges or self.saved or self.options.features is not None:
             return None
         source, used = self.nodes.source, [rule.column for rule in self.nodes.rules.features]
         nominees = [name for name in self.edges.nominees if name in used]
@@ -115,6 +118,7 @@ class _Check:
         findings, nodes = self.findings, self.nodes
         findings.stop_if_refused()
         assert nodes is not None
+        nodes = without_incomplete_labels(nodes, self.tasks, findings)
         numbering, rule = nodes.numbering, nodes.rules.label
         labeled = numbering.positives + numbering.negatives
         findings.audit.counts |= {"labeled_nodes": labeled, "unlabeled_nodes": numbering.nodes - labeled}
@@ -123,7 +127,7 @@ class _Check:
             labels = LabelCoding(
                 rule.name, rule.negative, rule.positive, numbering.positives, numbering.negatives
             )
-        encoding, baseline = encode_features(nodes, self.saved, self.tasks, findings)
+        encoding, baseline, formula = encode_features(nodes, self.saved, self.tasks, findings)
         options = replace(self.options, id="index") if is_row_index(nodes.rules.id) else self.options
         return CheckedTables(
             numbering.nodes,
@@ -132,6 +136,7 @@ class _Check:
             self.edges.parts if self.edges else [],
             numbering.index,
             encoding,
+            formula,
             Baseline(baseline.columns, self.edges.weight_decimal if self.edges else None),
             labels,
             findings.audit,

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 ID = "__id__"
 LABEL = "__label__"
 WEIGHT = "__weight__"
+CLUSTER = "__cluster__"
 
 MAX_NODES = 2**31 - 1
 MAX_TERMS = 1000

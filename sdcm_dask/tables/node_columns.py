@@ -9,7 +9,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables import columns
 from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import ID, LABEL, MAX_TERMS, WEIGHT, counted, listed
+from sdcm_dask.tables.columns import CLUSTER, ID, LABEL, MAX_TERMS, WEIGHT, counted, listed
 from sdcm_dask.tables.infer.baseline import Spelling, Trained
 from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
 from sdcm_dask.tables.infer.feature_types import FeatureRule, feature_rule
@@ -21,6 +21,7 @@ from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.read.partitions import Partition
 from sdcm_dask.tables.read.sources import Source
 from sdcm_dask.tables.terms.encoding import Encoding
+from sdcm_dask.tables.terms.formula_text import WrittenFormula, read_formula
 
 
 def find_column(source: Source, name: str | None, purpose: str, findings: Findings) -> str | None:
@@ -33,8 +34,35 @@ def find_column(source: Source, name: str | None, purpose: str, findings: Findin
     return found
 
 
+def node_formula(source: Source, options: TableOptions) -> WrittenFormula | None:
+    """The user's formula, with the table's own headers for its columns."""
+    if options.formula is None or not source.columns:
+        return None
+    if options.features is not None:
+        raise InputError(f"{option('formula')} names the features itself, so leave out {option('features')}.")
+
+    def header(name: str) -> str:
+        if (found := source.find(name)) is None:
+            raise InputError(
+                columns.no_such_column(name, source.visible_columns, source.title, option("formula"))
+            )
+        return found
+
+    roles = [
+        source.find(name)
+        for name in (options.id, options.label, options.sample_weight, options.cluster)
+        if name
+    ]
+    others = [name for name in source.visible_columns if name not in roles and not columns.is_unnamed(name)]
+    return read_formula(options.formula, str(options.label), others, header)
+
+
 def resolve_node_columns(
-    source: Source, options: TableOptions, saved: Encoding | None, findings: Findings
+    source: Source,
+    options: TableOptions,
+    saved: Encoding | None,
+    formula: WrittenFormula | None,
+    findings: Findings,
 ) -> tuple[TableOptions, dict[str, str]]:
     """Match the user's column names to the node table's headers.
 
@@ -51,16 +79,18 @@ def resolve_node_columns(
     def find_all(names: Sequence[str], purpose: str) -> dict[str, str]:
         return {found: name for name in names if (found := find_column(source, name, purpose, findings))}
 
-    id, label, weight = (
+    id, label, weight, cluster = (
         find_column(source, getattr(options, name), option(name), findings)
-        for name in ("id", "label", "sample_weight")
+        for name in ("id", "label", "sample_weight", "cluster")
     )
     roles = [name for name in (id, label, weight) if name]
     categorical = [] if saved else list(find_all(options.categorical, option("categorical")))
     if saved:
         features = find_all(saved.columns, "the saved model")
+    elif formula:
+        features, categorical = {name: name for name in formula.columns}, [*categorical, *formula.categories]
     elif options.features is None:
-        features = {name: name for name in source.visible_columns if name not in roles}
+        features = {name: name for name in source.visible_columns if name not in (*roles, cluster)}
     else:
         features = {name: name for name in find_all(options.features, option("features"))}
     resolved = replace(
@@ -68,8 +98,9 @@ def resolve_node_columns(
         id=id,
         label=label,
         sample_weight=weight,
+        cluster=cluster,
         categorical=categorical,
-        features=None if options.features is None and not saved else list(features),
+        features=None if options.features is None and not saved and not formula else list(features),
     )
 
     if id and columns.is_output_name(id):
@@ -83,7 +114,7 @@ def resolve_node_columns(
         )
     if unused := [name for name in categorical if name not in features]:
         findings.refuse(f"{option('categorical')} lists {listed(unused)}, which is not among the features.")
-    if reserved := [name for name in features if name in (ID, LABEL, WEIGHT)]:
+    if reserved := [name for name in features if name in (ID, LABEL, WEIGHT, CLUSTER)]:
         raise InputError(
             f"{source.title} has the column {reserved[0]!r}, a name that is reserved. Rename it."
         )
@@ -173,7 +204,10 @@ def node_rules(
     text = [options.id, *(rule.column for rule in kept if rule.spelling.kind == "category")]
     row_bytes = 17 + 8 * len(kept) + sum(profiles[name].counts["bytes"] for name in text) / rows
     integer_ids = pa.types.is_signed_integer(id_type)
-    return NodeRules(options.id, id_type, integer_ids, label, weight, kept, options.missing_words, row_bytes)
+    cluster = FeatureRule(options.cluster, CLUSTER, Spelling("category")) if options.cluster else None
+    return NodeRules(
+        options.id, id_type, integer_ids, label, weight, kept, options.missing_words, row_bytes, cluster
+    )
 
 
 def check_node_limit(nodes: int, source: Source) -> None:
@@ -195,7 +229,9 @@ def report_conflicts(numbering: Numbering, source: Source, options: TableOptions
     """Record an error if an id occurs in several rows that differ."""
     if numbering.conflicts:
         id, column = numbering.examples[0]
-        name = {LABEL: options.label, WEIGHT: options.sample_weight}.get(column, column)
+        name = {LABEL: options.label, WEIGHT: options.sample_weight, CLUSTER: options.cluster}.get(
+            column, column
+        )
         findings.refuse(
             f"{source.title}, column {options.id!r}, has {counted(numbering.conflicts, 'duplicate id')} on "
             f"rows that differ: the rows of {id!r} differ in {name!r}. Keep one row for each node, or check "

@@ -47,10 +47,11 @@ class NodeRules:
     features: tuple[FeatureRule, ...]
     missing: MissingWords
     row_bytes: float
+    cluster: FeatureRule | None = None
 
     @property
     def columns(self) -> list[str]:
-        rules = [rule.column for rule in (self.weight, *self.features) if rule]
+        rules = [rule.column for rule in (self.weight, *self.features, self.cluster) if rule]
         return [self.id, *([self.label.name] if self.label else []), *rules]
 
     def apply(self, table: pa.Table) -> pa.Table:
@@ -64,7 +65,7 @@ class NodeRules:
             else np.zeros(rows, np.int8),
             WEIGHT: np.ones(rows),
         }
-        for rule in filter(None, (self.weight, *self.features)):
+        for rule in filter(None, (self.weight, *self.features, self.cluster)):
             columns[rule.name] = rule.apply(cells.flat(table[rule.column]), self.missing)
         cleaned = pa.table(columns)
         return cleaned.filter(cleaned[ID].is_valid()) if cleaned[ID].null_count else cleaned
@@ -73,7 +74,8 @@ class NodeRules:
         """Make rows for the given ids, with no label and every feature missing."""
         rows = len(ids)
         columns = {ID: conform_ids(ids, self.id_type), LABEL: np.zeros(rows, np.int8), WEIGHT: np.ones(rows)}
-        return pa.table(columns | {rule.name: pa.nulls(rows, rule.type) for rule in self.features})
+        rules = filter(None, (*self.features, self.cluster))
+        return pa.table(columns | {rule.name: pa.nulls(rows, rule.type) for rule in rules})
 
 
 @dataclass(frozen=True)

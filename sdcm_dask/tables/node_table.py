@@ -1,21 +1,27 @@
 """Read and number the node table, then fit the encoding of its features or compare them with training."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables import node_columns
 from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import counted
+from sdcm_dask.tables.columns import MAX_TERMS, counted
 from sdcm_dask.tables.infer.baseline import Trained, measure_baseline
 from sdcm_dask.tables.infer.drift import find_drift
 from sdcm_dask.tables.node_numbering import NodeRules, Numbering, number_nodes
 from sdcm_dask.tables.options import TableOptions
+from sdcm_dask.tables.read.level_order import level_order
 from sdcm_dask.tables.read.partitions import Partition
 from sdcm_dask.tables.read.sources import Source, open_source
 from sdcm_dask.tables.terms import diagnostics
-from sdcm_dask.tables.terms.encoding import encoding_of
-from sdcm_dask.tables.terms.statistics import summarise
+from sdcm_dask.tables.terms.encoding import Encoding, encoding_of
+from sdcm_dask.tables.terms.formula_fitting import check_values, fit_formula
+from sdcm_dask.tables.terms.formula_text import WrittenFormula
+from sdcm_dask.tables.terms.statistics import LevelSummary, summarise
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,7 @@ class NodeTable:
     rules: NodeRules
     numbering: Numbering
     options: TableOptions
+    formula: WrittenFormula | None = None
 
 
 def read_nodes(
@@ -35,10 +42,13 @@ def read_nodes(
     """Number the nodes in `folder`/nodes, by way of `folder`/staging. Returns None if there is no id column."""
     named = [given.id, given.label, given.sample_weight, *(given.features or ())[:10]]
     source = open_source(data, "node table", tasks, expected=[name for name in named if name])
-    options, features = node_columns.resolve_node_columns(source, given, like and like.encoding, findings)
+    formula = None if like else node_columns.node_formula(source, given)
+    options, features = node_columns.resolve_node_columns(
+        source, given, like and like.encoding, formula, findings
+    )
     if options.id is None:
         return None
-    if given.label and not options.label and given.features is None:
+    if given.label and not options.label and given.features is None and not formula:
         features = {}  # The label was not found, so it would be checked as one of the features.
     partitions = source.partitions(f"{folder}/staging", tasks, findings)
     rules = node_columns.node_rules(source, partitions, options, features, like, tasks, findings)
@@ -48,7 +58,7 @@ def read_nodes(
     findings.count("repeated_node_rows", numbering.repeats)
     if numbering.repeats:
         findings.notice(f"{source.title} repeats {counted(numbering.repeats, 'row')}; each node counts once.")
-    return NodeTable(source, partitions, rules, numbering, options)
+    return NodeTable(source, partitions, rules, numbering, options, formula)
 
 
 def encode_features(nodes: NodeTable, like: Trained | None, tasks: Tasks, findings: Findings) -> Trained:
@@ -59,12 +69,32 @@ def encode_features(nodes: NodeTable, like: Trained | None, tasks: Tasks, findin
         findings.count("unseen_levels", sum(change.rows for change in changes if change.kind == "unseen"))
         for change in changes:
             findings.notice(f"{nodes.source.title}, column {change.column!r}, {change.message}")
+        with _naming(nodes.source):
+            check_values(tasks, paths, like.formula.factors if like.formula else ())
         return like
     summaries = summarise(tasks, paths, [rule.name for rule in nodes.rules.features])
-    encoding = encoding_of(summaries)
-    diagnostics.describe_columns(summaries, encoding, findings)
-    diagnostics.find_collinear(tasks, paths[0], encoding, findings)
+    for summary in summaries.values() if nodes.formula else ():
+        if isinstance(summary, LevelSummary):  # A formula asks for every level.
+            summary.pool_above = MAX_TERMS
+    given = encoding_of(summaries)
+    given = given.unmarked() if nodes.options.missing == "drop" else given
+    diagnostics.describe_columns(summaries, given, findings)
+    terms = given
+    if nodes.formula:
+        orders = {name: level_order(nodes.source, name) for name in nodes.formula.columns}
+        with _naming(nodes.source):
+            terms = Encoding(formula=fit_formula(tasks, paths, nodes.formula, given, orders))
+    diagnostics.find_collinear(tasks, paths[0], terms, findings)
     if nodes.rules.label:
-        diagnostics.find_separating(tasks, paths, encoding, findings)
-    spellings = {rule.name: rule.spelling for rule in nodes.rules.features if rule.name in encoding.columns}
-    return Trained(encoding, measure_baseline(tasks, paths[0], spellings, summaries))
+        diagnostics.find_separating(tasks, paths, given, findings)
+    spellings = {rule.name: rule.spelling for rule in nodes.rules.features if rule.name in given.columns}
+    return Trained(given, measure_baseline(tasks, paths[0], spellings, summaries), terms.formula)
+
+
+@contextmanager
+def _naming(source: Source) -> Iterator[None]:
+    """Say which table a formula failed on."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source.title} does not suit the formula. {error}") from None

@@ -74,6 +74,14 @@ class TableOptions(_Options):
     features: Sequence[str] | None = _declare(
         None, LIST, "A,B", 'Feature columns; "" for none [default: all others].'
     )
+    formula: str | None = _declare(None, TEXT, "TEXT", 'The terms, such as "age * sex + log(money)".')
+    missing: str = _declare(
+        "mark",
+        one_of("mark", "drop"),
+        "mark|drop",
+        "For a blank feature: add a term, or drop the label [default: mark].",
+    )
+    cluster: str | None = _declare(None, TEXT, "COL", "The column of groups for clustered errors.")
     categorical: Sequence[str] = _declare((), LIST, "A,B", "Columns to read as categories.")
     positive: Cell | None = _declare(None, CELL, "VALUE", "The label that means yes.")
     unlabeled: Cell | None = _declare(None, CELL, "VALUE", "A label that means unlabelled.")

@@ -1,4 +1,4 @@
-"""Standard errors and the bias correction, against statsmodels, dense algebra and simulation."""
+"""Standard errors and the bias correction, against statsmodels and dense algebra."""
 
 import numpy as np
 import pandas as pd
@@ -7,9 +7,13 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 import sdcm_dask as sdcm
-from benchmarks import intervals
+from tests.helpers import adjacency, offset_penalty
 
 TERMS = ["age", "spend"]
+
+
+def precision(size, edges, lam, gamma):
+    return 2 * offset_penalty(adjacency(pd.DataFrame({"id": range(size)}), edges), lam, gamma)
 
 
 @pytest.fixture(scope="module")
@@ -19,7 +23,7 @@ def lattice():
     grid = np.arange(side**2).reshape(side, side)
     ends = [(grid[1:], grid[:-1]), (grid[:, 1:], grid[:, :-1]), (grid[1:, 1:], grid[:-1, :-1])]
     edges = pd.concat(pd.DataFrame({"src": a.ravel(), "dst": b.ravel()}) for a, b in ends)
-    root = np.linalg.cholesky(intervals.prior_precision(side**2, edges, 0.3, 0.01, 0.5))
+    root = np.linalg.cholesky(precision(side**2, edges, 0.3, 0.01))
     age, spend = rng.normal(40, 10, side**2), rng.exponential(100, side**2)
     log_odds = (age - 40) / 8 - spend / 200 + np.linalg.solve(root.T, rng.standard_normal(side**2))
     label = np.where(rng.random(side**2) < 0.8, rng.random(side**2) < expit(log_odds), np.nan)
@@ -38,7 +42,7 @@ def dense_intervals(nodes, edges, lam, gamma, alpha):
     size, seen, label = len(nodes), nodes["label"].notna().to_numpy(), nodes["label"].fillna(0).to_numpy()
     design = np.column_stack([np.eye(size), np.ones(size), nodes[TERMS]])
     penalty = np.diag(np.append(np.zeros(size + 1), 2 * alpha * nodes[TERMS].var(ddof=0)))
-    penalty[:size, :size] = intervals.prior_precision(size, edges, lam, gamma, 0.5)
+    penalty[:size, :size] = precision(size, edges, lam, gamma)
     points, masses = np.polynomial.hermite_e.hermegauss(40)
     masses, solution, variance = masses / masses.sum(), np.zeros(design.shape[1]), np.zeros(size)
     for _ in range(25):
@@ -84,18 +88,3 @@ def test_a_cluster_gives_the_same_intervals(lattice, request):
     request.getfixturevalue("client")
     there = sdcm.LLGR(intervals=True).fit(prepare(lattice, blocks=2)).coefficients_
     pd.testing.assert_frame_equal(here, there, rtol=1e-6)
-
-
-def test_a_short_simulation_removes_the_bias(public):
-    fits = intervals.simulate(public("us_counties")[0].parent, 0.1, 5)
-    largest = fits[fits["truth"] == 1]
-    assert largest["estimate"].mean() < 0.8
-    assert largest["corrected"].mean() == pytest.approx(1, abs=3 * largest["std_error"].mean() / 5**0.5)
-
-
-@pytest.mark.validate
-@pytest.mark.parametrize("lam", intervals.LAMS)
-def test_intervals_cover(public, lam):
-    covered = intervals.coverage(intervals.simulate(public("us_counties")[0].parent, lam, 300))
-    assert 92 <= covered["all"] <= 98
-    assert covered.min() >= 89

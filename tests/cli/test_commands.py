@@ -52,6 +52,7 @@ def test_fit_writes_the_output_folder(tables, tmp_path):
     assert run.stdout.startswith("LLGR") and "odds_ratio" in run.stdout and "Preparing" in run.stderr
     assert sorted(os.listdir(out)) == [
         "coefficients.csv",
+        "effects.csv",
         "fit.json",
         "graph",
         "report.html",
@@ -63,6 +64,7 @@ def test_fit_writes_the_output_folder(tables, tmp_path):
         "offset",
         "community",
         "labeled",
+        "held_out_probability",
     ]
     assert list(pd.read_csv(out / "coefficients.csv")) == [
         "term",

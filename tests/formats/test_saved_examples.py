@@ -35,7 +35,8 @@ def test_a_saved_model_summarises_scores_explains_and_saves(folder, tmp_path):
             model.importance_["part"], pd.read_csv(folder / "importance.csv")["part"]
         )
     else:
-        pd.testing.assert_frame_equal(model.coefficients_, pd.read_csv(folder / "coefficients.csv"))
+        written = pd.read_csv(folder / "coefficients.csv")
+        pd.testing.assert_frame_equal(model.coefficients_[written.columns], written)
         assert "kind=q" in str(model.summary())
     links = {table.stem[:-1]: table for table in folder.parent.glob("devices.csv")}
     rescored = scores_of(model, folder.parent / "nodes.csv", folder.parent / "edges.csv", links=links)

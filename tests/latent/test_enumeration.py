@@ -1,5 +1,6 @@
 """The E-step's marginals, as the M-step receives them, against a sum over every assignment of classes."""
 
+from dataclasses import replace
 from functools import cache
 from itertools import product
 
@@ -15,6 +16,7 @@ from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.em.e_step import Sampling, load_mixture
 from sdcm_dask.solvers.em.e_step import e_step as sample
+from sdcm_dask.solvers.em.few_labels import chance_pulls, outward_weights, with_neighbors_offsets
 from sdcm_dask.solvers.em.m_step import class_problems
 from sdcm_dask.solvers.em.starts import warm_start
 from sdcm_dask.solvers.em.state import Classes
@@ -184,3 +186,28 @@ def test_halo_error(count, e_step):
         mean[how] = np.array([np.mean(kind) for kind in zip(*found, strict=True)])
         print(f"\nK={count} {e_step} {how}: mean error of node and edge marginals {mean[how].round(3)}")
     assert (mean["halo"] < mean["ignore"]).all()
+
+
+def test_with_few_labels_the_sampler_sees_neighbours_offsets_and_no_chance_pull():
+    case, graph, tasks = Case(2, "joint"), ring(3, False), Tasks()
+    ids, store = stored(graph, "id"), graph._store
+    hidden = [np.arange(block.nodes) > 0 for block in store.blocks]
+    problems = load_problems(tasks, store, LOGISTIC, Prior(0.001, 0.5, True), hidden)
+    mixture = load_mixture(tasks, store, problems, case.classes, Penalty(LAM, 0.05), independent=False)
+    membership = np.random.default_rng(0).dirichlet([1, 3], 10).T
+    blocks = warm_start(
+        mixture, as_fitted(graph, case.coefficients, case.offsets[:, ids], membership[:, ids])
+    ).blocks
+    weights = csr_array((case.e, tuple(EDGES.T)), (10, 10)).toarray()
+    weights += weights.T
+    expected = LAM * (membership * case.offsets) @ weights / (LAM * membership @ weights + 0.051)
+    found = np.hstack([block.offsets for block in with_neighbors_offsets(mixture, blocks)])
+    np.testing.assert_allclose(found, expected[:, ids], atol=1e-5)
+    community = np.arange(10) % 3
+    by_block = np.split(community[ids], [block.start for block in store.blocks[1:]])
+    mixture = replace(mixture, outward=outward_weights(tasks, problems, by_block, mixture.rescale))
+    outward = (weights * (community != community[:, None])).sum(1)
+    np.testing.assert_allclose(np.concatenate(mixture.outward), outward[ids], atol=1e-6)
+    np.testing.assert_allclose(
+        chance_pulls(mixture, blocks), 4 * membership @ outward / outward.sum(), rtol=1e-5
+    )

@@ -24,7 +24,7 @@ def held_out(town):
 
 @pytest.mark.parametrize("standardized", [True, False])
 def test_coefficients_and_intervals_are_the_models(town, standardized):
-    ax = plots.coefficients(town.model, standardized=standardized)
+    ax = plots.coefficients(town.model, standardized=standardized, log_odds=True)
     table = town.model.coefficients_.set_index("term").loc[terms(ax)]
     if standardized:
         table = table.mul(town.table[table.index].std(ddof=0), axis=0)

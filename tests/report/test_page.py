@@ -36,8 +36,9 @@ def saved(town, tmp_path_factory):
 def test_the_page_leads_with_the_answers(town, saved):
     lead = saved[1].split("<h2")[0]
     assert f"Yes, in {town.model.rounds_} rounds." in lead
-    size = town.model.coefficients_.set_index("term")["corrected"]["size"] * town.table["size"].std(ddof=0)
-    assert f"size: odds ×{np.exp(size):.3g} per standard deviation" in lead
+    size = town.model.effects_.set_index("term")["effect"]["size"] * town.table["size"].std(ddof=0)
+    points = re.search(r"size: (\S+) points \(.*?\) per standard deviation", lead)[1]
+    assert float(points) == pytest.approx(100 * size, rel=0.05)
     offsets = town.table.groupby("community")["offset"].agg(["mean", "size"]).query("mean > 0")
     assert f"raises the odds in community {(offsets['mean'] ** 2 * offsets['size']).idxmax()} " in lead
     assert f"{escape('<u>same</u>')}&#39; is constant" in lead

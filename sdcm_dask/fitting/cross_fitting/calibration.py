@@ -9,7 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.fitting.cross_fitting.folded import FOLDS, CrossFit, FoldedProblems, cross_fit, fold_problems
+from sdcm_dask.fitting.cross_fitting.folded import (
+    FEWEST_FOLDS,
+    FOLDS,
+    CrossFit,
+    FoldedProblems,
+    cross_fit,
+    fold_problems,
+)
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.kernels.problem import Problem
@@ -108,6 +115,12 @@ class Calibrator:
         return self.folded.tasks.map(
             "scale-offsets", np.multiply, self.left_out, [factor] * len(self.left_out)
         )
+
+
+def can_cross_fit(spec: Spec, training: Training) -> bool:
+    """Whether each class has a label for each of the fewest folds."""
+    *classes, _ = np.sum(training.tasks.run("count-labels", _label_sums, training.problems(spec)[0]), axis=0)
+    return bool(min(classes) >= FEWEST_FOLDS)
 
 
 def cross_fit_training(spec: Spec, training: Training, title: str | None = None) -> CrossFit:

@@ -33,6 +33,7 @@ class Tuning(msgspec.Struct, frozen=True):
     chosen: dict[str, Any] = {}
     trials: list[dict[str, float]] = []
     lost: dict[str, float] = {}
+    class_trials: list[dict[str, Any]] = []
 
 
 def tune(spec: Spec, training: Training, title: str | None = None, with_losses: bool = True) -> Tuning:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from sdcm_dask.kernels.jit import kernel
-from sdcm_dask.kernels.problem import Problem
+from sdcm_dask.kernels.problem import Edges, Problem
 from sdcm_dask.kernels.sparse import Sparse
 from sdcm_dask.kernels.threads import Chunks, chunk_bounds, in_threads
 from sdcm_dask.kernels.vectors import LANES
@@ -71,6 +71,12 @@ def products(matrix: Sparse, vectors: np.ndarray, threads: int) -> np.ndarray:
     chunks = Chunks(chunk_bounds(matrix.indptr, matrix.indices[:0], 0), threads)
     run_lanes(list(map(lane, vectors, out)), matrix, chunks)
     return out
+
+
+def neighbor_sums(edges: Edges, vectors: np.ndarray, halo: np.ndarray | None, threads: int = 1) -> np.ndarray:
+    """sum_j a_ij v_j for each row v of `vectors`. `halo` has them on the whole graph, unless that is this block."""
+    sums = edges.scale * products(edges.inner, np.multiply(vectors, edges.scale, dtype=np.float32), threads)
+    return sums if halo is None else sums + products(edges.cut, halo.astype(np.float32), threads)
 
 
 def _multiply(inner: Sparse, chunks: Chunks, values: np.ndarray, asked: list[Product]) -> list[list[Any]]:

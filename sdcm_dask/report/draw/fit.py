@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from sdcm_dask.report.communities import OffsetSurvey
 from sdcm_dask.report.draw.style import BLUE, GREY, VERMILION, frame, legend_above, outcome, plain, series
-from sdcm_dask.report.effects import largest_effects
+from sdcm_dask.report.effects import clearest_effects, largest_effects
 from sdcm_dask.results.result import Result
 
 METRIC_NAMES = {
@@ -34,6 +34,29 @@ def coefficients_height(result: Result, top: int) -> float:
     return float(1.3 + 0.2 * (classes // 3) + rows * max(0.25, 0.11 * min(classes, 6)))
 
 
+def draw_effects(ax: Axes, result: Result, top: int, standardized: bool) -> None:
+    whole = clearest_effects(result, standardized)
+    table, heights = whole.head(top), np.arange(min(top, len(whole)))
+    ax.hlines(heights, 100 * table["lower"], 100 * table["upper"], color=BLUE, label="95% interval")
+    ax.plot(
+        100 * table["effect"], heights, linestyle="", markersize=5, label="average effect", **series(0, 1)
+    )
+    _term_axes(ax, table["term"], "Change in probability, in points" + _unit(standardized), len(whole))
+    legend_above(ax)
+
+
+def _unit(standardized: bool) -> str:
+    return "\nper s.d. of a number, or 0 to 1" if standardized else "\nper unit"
+
+
+def _term_axes(ax: Axes, terms: pd.Series, quantity: str, all_terms: int) -> None:
+    ax.axvline(0, color=GREY, linewidth=0.8, zorder=1)
+    ax.set_yticks(range(len(terms)), [plain(term, 22) for term in terms])
+    ax.set_ylim(len(terms) - 0.5, -0.5)
+    ax.xaxis.set_major_locator(MaxNLocator(5))
+    frame(ax, quantity, "Term" if all_terms <= len(terms) else f"Term (top {len(terms)} of {all_terms:,})")
+
+
 def draw_coefficients(ax: Axes, result: Result, top: int, standardized: bool) -> None:
     table, classes = largest_effects(result, top, standardized), len(result.shares)
     terms, all_terms = table["term"].iloc[::classes], len(result.recipe.encoding.terms)
@@ -45,16 +68,8 @@ def draw_coefficients(ax: Axes, result: Result, top: int, standardized: bool) ->
             ax.hlines(heights, rows["lower"], rows["upper"], color=BLUE, label="95% interval")
             name = "estimate" if result.manifest.lam is None else "corrected"
         ax.plot(rows["value"], heights, linestyle="", markersize=5, label=name, **series(t, classes))
-    ax.axvline(0, color=GREY, linewidth=0.8, zorder=1)
-    ax.set_yticks(range(len(terms)), [plain(term, 22) for term in terms])
-    ax.set_ylim(len(terms) - 0.5, -0.5)
-    ax.xaxis.set_major_locator(MaxNLocator(5))
-    unit = "\nper s.d. of a number, or 0 to 1" if standardized else "\nper unit"
-    frame(
-        ax,
-        "Change in log-odds" + unit if all_terms else f"Log-odds of {outcome(result)}",
-        "Term" if all_terms <= top else f"Term (top {top} of {all_terms:,})",
-    )
+    quantity = "Change in log-odds" + _unit(standardized) if all_terms else f"Log-odds of {outcome(result)}"
+    _term_axes(ax, terms, quantity, all_terms)
     if result.classes or "lower" in table:
         legend_above(ax)
 

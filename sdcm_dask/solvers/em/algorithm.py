@@ -14,6 +14,7 @@ from sdcm_dask.solvers.admm.consensus import Stop
 from sdcm_dask.solvers.checkpoints import Checkpoints
 from sdcm_dask.solvers.em.e_step import Sampling, e_step
 from sdcm_dask.solvers.em.m_step import m_step
+from sdcm_dask.solvers.em.notices import redundant_classes
 from sdcm_dask.solvers.em.starts import Starts, warm_start
 from sdcm_dask.solvers.em.state import BlockClasses, Mixture, Parameters, Posterior
 from sdcm_dask.solvers.em.stopping import EMRun
@@ -22,7 +23,6 @@ from sdcm_dask.solvers.fitted import BlockFit, Fitted
 _TRIAL_ITERATIONS = 6
 _EXACT_TRIAL_ITERATIONS = 12
 _LAST_ROUNDS = 500
-_EMPTY_SHARE = 0.2  # Of an equal share.
 
 
 class _Search:
@@ -138,16 +138,9 @@ def _finish(search: _Search, posteriors: list[Handle], tol: float, by_share: boo
     blocks = tasks.map(
         "class-fit", _block_fit, mixture.problems, last.blocks, order=order, unlabeled=unlabeled
     )
-    likeliest = np.sum(tasks.run("class-count", _likeliest, blocks), axis=0)
-    notices = tuple(
-        f"Class {which} emptied: it is no node's likeliest class, and its share is {shares[which]:.1%}. "
-        "Its coefficients mean little; try fewer classes."
-        for which in np.flatnonzero((likeliest == 0) & (shares < _EMPTY_SHARE / count))
-    )
     converged = run.settled and last.converged
-    return Fitted(
-        last.coefficients[order], blocks, shares, last.objective, converged, tuple(run.history), notices
-    )
+    fitted = Fitted(last.coefficients[order], blocks, shares, last.objective, converged, tuple(run.history))
+    return fitted._replace(notices=redundant_classes(tasks, mixture.problems, fitted))
 
 
 def _moved_to(posterior: Posterior, state: BlockClasses) -> Posterior:
@@ -163,10 +156,6 @@ def _block_fit(
         membership[:] = unlabeled[:, None]
         membership[:, problem.rows] = known
     return BlockFit(state.offsets[order], membership)
-
-
-def _likeliest(fit: BlockFit) -> np.ndarray:
-    return np.bincount(fit.membership.argmax(0), minlength=len(fit.membership))
 
 
 def _listed(*states: BlockClasses) -> list[BlockClasses]:

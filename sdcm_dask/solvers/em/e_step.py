@@ -10,6 +10,12 @@ from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels import gibbs
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.solvers.em.few_labels import (
+    chance_pulls,
+    has_few_labels,
+    outward_weights,
+    with_neighbors_offsets,
+)
 from sdcm_dask.solvers.em.state import (
     BlockClasses,
     Classes,
@@ -88,7 +94,12 @@ def load_mixture(
     )
     has_halo = not independent and classes.cut_edges == "halo" and store.cut_edges > 0
     rescale = exchange(tasks, tasks.map("gibbs-rescale", _rescale, problems)) if has_halo else None
-    return Mixture(tasks, problems, store.size, classes, penalty, independent, communities, rescale)
+    sparse = not independent and classes.e_step == "joint" and has_few_labels(tasks, problems, store.nodes)
+    coupled = sparse and classes.cut_edges == "halo" and classes.coupling > 0
+    outward = outward_weights(tasks, problems, communities, rescale) if coupled else None
+    return Mixture(
+        tasks, problems, store.size, classes, penalty, independent, communities, rescale, outward, sparse
+    )
 
 
 def _communities(block: int, store: Store) -> np.ndarray:
@@ -120,10 +131,12 @@ def _block_mcmc(
 ) -> list[Handle]:
     tasks, problems, classes = mixture.tasks, mixture.problems, mixture.classes
     apart = mixture.communities if classes.cut_edges == "ignore" else [None] * len(problems)
+    seen = with_neighbors_offsets(mixture, parameters.blocks) if mixture.few_labels else parameters.blocks
     chains = tasks.map(
-        "gibbs-start", start_chain, problems, parameters.blocks, apart,
+        "gibbs-start", start_chain, problems, seen, apart,
         coefficients=parameters.coefficients, sampling=sampling,
     )  # fmt: skip
+    pulls = chance_pulls(mixture, parameters.blocks)
     for number in range(sampling.exchanges):
         halo = (
             None
@@ -133,9 +146,9 @@ def _block_mcmc(
         seeds = np.random.SeedSequence(classes.seed, spawn_key=(*key, number))
         each = seeds.generate_state(len(problems), np.uint64).tolist()
         chains = tasks.map(
-            "gibbs-sample", sample_block, problems, chains, each,
+            "gibbs-sample", sample_block, problems, chains, each, mixture.outward or [None] * len(problems),
             halo=halo, far_rescale=mixture.rescale, classes=classes, lam=mixture.penalty.lam,
-            sampling=sampling, number=number,
+            sampling=sampling, number=number, pulls=pulls,
         )  # fmt: skip
     return tasks.map("class-posterior", _sampled_posterior, parameters.blocks, chains, e_step=classes.e_step)
 
@@ -172,16 +185,20 @@ def sample_block(
     problem: Problem,
     chain: Chain,
     seed: int,
+    outward: np.ndarray | None,
     halo: np.ndarray | None,
     far_rescale: np.ndarray | None,
     classes: Classes,
     lam: float,
     sampling: Sampling,
     number: int,
+    pulls: np.ndarray | None,
 ) -> Chain:
     """The sweeps after exchange `number`, with the neighbours in other blocks held at `halo`."""
     potentials = gibbs.Potentials.of(problem.edges, chain.offsets, chain.communities, classes.coupling, lam)
     field = chain.evidence.astype(np.float64) if classes.e_step == "joint" else np.zeros(chain.evidence.shape)
+    if outward is not None and pulls is not None:
+        field -= np.outer(outward, pulls)
     gibbs.add_inner(field, chain.classes, potentials)
     if halo is not None:
         gibbs.add_halo(field, *problem.edges.cut, halo, far_rescale, potentials)

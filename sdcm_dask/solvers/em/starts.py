@@ -15,12 +15,15 @@ from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.admm.algorithm import Point, Solution, solve
 from sdcm_dask.solvers.admm.consensus import Stop
 from sdcm_dask.solvers.em.m_step import m_step
-from sdcm_dask.solvers.em.state import BlockClasses, Mixture, Parameters, Posterior
+from sdcm_dask.solvers.em.state import BlockClasses, Mixture, Parameters, Posterior, label_log_likelihood
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
+from sdcm_dask.solvers.regression import regress, without_edges
 
 _ROUGH = Stop(1e-2, 10)
 _CONFIDENCE = 0.9
 _MOST_POINTS = 4096
+_COMMUNITY_STEPS = 6
+_SURENESS = 0.99
 
 
 class CommunityGradients(NamedTuple):
@@ -35,7 +38,8 @@ class CommunityGradients(NamedTuple):
 class Starts:
     """Start 0 clusters the communities' gradients, and start 1 does so without offsets.
 
-    Later ones take the gradients of randomly chosen communities as the centres.
+    Later ones take the gradients of randomly chosen communities as the centres. With few labels, EM over whole
+    communities follows.
     Independent classes use no communities: each of their starts scatters W around the one-class fit.
     """
 
@@ -73,8 +77,37 @@ class Starts:
         posteriors = tasks.map(
             "class-start", _assigned, gradients, pooled.offsets, seeds, centres=centres, count=count
         )
-        first = m_step(mixture, posteriors, np.tile(pooled.coefficients, (count, 1)), _ROUGH)
+        coefficients = np.tile(pooled.coefficients, (count, 1))
+        if centres is not None and mixture.few_labels:
+            posteriors, coefficients = self._sorted_by_community(posteriors, coefficients, gradients, rng)
+        first = m_step(mixture, posteriors, coefficients, _ROUGH)
         return Parameters(first.coefficients, shares, first.blocks)
+
+    def _sorted_by_community(
+        self,
+        posteriors: list[Handle],
+        coefficients: np.ndarray,
+        gradients: list[Handle],
+        rng: np.random.Generator,
+    ) -> tuple[list[Handle], np.ndarray]:
+        """A few steps of EM without offsets, in which each community has one class.
+
+        The sampler moves one node at a time, so it seldom turns a whole community that starts in the wrong class.
+        """
+        mixture, tasks = self._mixture, self._mixture.tasks
+        plain = tasks.map("drop-edges", without_edges, mixture.problems)
+        for _ in range(_COMMUNITY_STEPS):
+            for which, start in enumerate(coefficients):
+                weighted = tasks.map(
+                    "class-problem", _of_class, plain, mixture.problems, posteriors, which=which
+                )
+                found = regress(tasks, weighted, mixture.penalty.alpha, start, _ROUGH.tol, max_rounds=3)
+                coefficients[which] = found.coefficients
+            posteriors = tasks.map(
+                "class-start", _by_likelihood, mixture.problems, gradients, self._pooled.offsets,
+                _seeds(rng, len(plain)), coefficients=coefficients.copy(),
+            )  # fmt: skip
+        return posteriors, coefficients
 
 
 def choose_centres(
@@ -135,6 +168,26 @@ def _assigned(
     confidence = _CONFIDENCE * (gradients.weights > 0)[gradients.community]
     membership = confidence * (classes == np.arange(count)[:, None]) + (1 - confidence) / count
     return Posterior.factorised(BlockClasses.drawn(np.tile(offsets, (count, 1)), membership, rng))
+
+
+def _of_class(plain: Problem, problem: Problem, posterior: Posterior, which: int) -> Problem:
+    weights = plain.labels.weights * posterior.state.membership[which, problem.rows]
+    return plain._replace(loss=plain.labels._replace(weights=weights))
+
+
+def _by_likelihood(
+    problem: Problem, gradients: CommunityGradients, offsets: np.ndarray, seed: int, coefficients: np.ndarray
+) -> Posterior:
+    """Give each community its class probabilities under these coefficients, without offsets."""
+    count, rows = len(coefficients), gradients.community[problem.rows]
+    each = problem.labels.weights * label_log_likelihood(
+        problem, coefficients, np.zeros((count, len(offsets)))
+    )
+    totals = np.array([np.bincount(rows, row, len(gradients.weights)) for row in each], float)
+    odds = np.exp(totals - totals.max(0))
+    membership = (_SURENESS * odds / odds.sum(0) + (1 - _SURENESS) / count)[:, gradients.community]
+    state = BlockClasses.drawn(np.tile(offsets, (count, 1)), membership, np.random.default_rng(seed))
+    return Posterior.factorised(state)
 
 
 def _undecided(offsets: np.ndarray, count: int) -> BlockClasses:

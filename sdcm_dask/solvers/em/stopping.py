@@ -11,6 +11,7 @@ from sdcm_dask.solvers.em.state import EStepSums, Mixture, Parameters
 _NOISE_FACTOR = 1.5
 _MEMBERSHIP_TOL = 1e-3
 _COEFFICIENT_TOL = 1e-2
+_PATIENCE = 12  # Sampled iterations without a better score. Groups with few labels never come to rest.
 _EXACT_FACTOR = 0.1  # With an exact E-step, small steps are no noise, and may be a plateau.
 
 
@@ -62,6 +63,8 @@ class EMRun:
             calm = move <= _NOISE_FACTOR * noise + _MEMBERSHIP_TOL and (
                 step <= _COEFFICIENT_TOL or reversed_step
             )
+            scores = [*(row["score"] for row in self.history), score]
+            calm = calm or np.argmax(scores) < len(scores) - _PATIENCE
         self.calm = self.calm + 1 if calm else 0
         shares = np.maximum(sums.mass / sums.mass.sum(), 1e-100)
         self.change, self.growth = change, np.log(shares) - np.log(np.maximum(self.shares, 1e-100))

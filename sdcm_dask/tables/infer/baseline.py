@@ -15,6 +15,7 @@ from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.options import MissingWords
 from sdcm_dask.tables.terms.encoding import Encoding
+from sdcm_dask.tables.terms.formula import Formula
 from sdcm_dask.tables.terms.statistics import LevelSummary, NumberSummary
 
 SHARES = np.linspace(0, 1, 21)
@@ -83,6 +84,7 @@ class Trained(NamedTuple):
 
     encoding: Encoding
     baseline: Baseline
+    formula: Formula | None = None
 
 
 def measure_baseline(

@@ -17,7 +17,7 @@ from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.columns import counted, listed
 from sdcm_dask.tables.infer.baseline import SHARES, ColumnBaseline, Distribution, Trained, sample_numbers
 from sdcm_dask.tables.parse import cells
-from sdcm_dask.tables.terms.encoding import BooleanCoding, CategoryCoding, Coding, NumberCoding
+from sdcm_dask.tables.terms.codings import BooleanCoding, CategoryCoding, Coding, NumberCoding
 
 LARGE_SHIFT = 0.25
 """The share of the rows that must have moved. Dates move by themselves, and must do so twice as much."""
@@ -88,7 +88,7 @@ def _is_large(shift: float, least: float, then: float, today: int) -> bool:
 def _blanks(coding: Coding, then: ColumnBaseline | None, today: _Tally) -> Iterator[_Change]:
     share = today.blanks / today.rows
     said = f"is blank in {today.blanks:,} of {counted(today.rows, 'row')}"
-    if today.blanks and not coding.missing:
+    if today.blanks and not coding.missing and not (then and then.missing):
         yield (
             "blanks",
             today.blanks,

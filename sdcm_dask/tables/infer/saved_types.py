@@ -12,7 +12,7 @@ from sdcm_dask.tables.infer.feature_types import FeatureRule, checked_spelling, 
 from sdcm_dask.tables.infer.profiles import Profile
 from sdcm_dask.tables.options import MissingWords
 from sdcm_dask.tables.parse.truths import NO, YES
-from sdcm_dask.tables.terms.encoding import CategoryCoding, Coding
+from sdcm_dask.tables.terms.codings import CategoryCoding, Coding
 
 _TEN_YEARS = 3653
 

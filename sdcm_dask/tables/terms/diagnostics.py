@@ -12,7 +12,8 @@ from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.columns import LABEL, counted, fold, listed
 from sdcm_dask.tables.options import option
 from sdcm_dask.tables.parse import cells
-from sdcm_dask.tables.terms.encoding import OTHER, CategoryCoding, Encoding
+from sdcm_dask.tables.terms.codings import OTHER, CategoryCoding
+from sdcm_dask.tables.terms.encoding import Encoding
 from sdcm_dask.tables.terms.statistics import LevelSummary, NumberSummary
 
 HUGE = 1e9

@@ -3,12 +3,10 @@
 from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
-from typing import ClassVar
 
 import msgspec
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.tasks import Tasks
@@ -16,128 +14,55 @@ from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.columns import MAX_TERMS, counted, listed
 from sdcm_dask.tables.options import option
 from sdcm_dask.tables.parse import cells
+from sdcm_dask.tables.terms.codings import BooleanCoding, CategoryCoding, Coding, NumberCoding, coding_terms
+from sdcm_dask.tables.terms.formula import Formula
 from sdcm_dask.tables.terms.statistics import LevelSummary, NumberSummary, summarise
 
-OTHER = "(other)"
-_DEGREE = 3
 _KNOTS = 5
 
 
-class NumberCoding(msgspec.Struct, frozen=True, tag_field="kind", tag="number"):
-    """Encodes a number as one standardised term, or as B-splines on `knots`; as no term if `scale` is 0."""
-
-    kind: ClassVar[str] = "number"
-    column: str
-    missing: bool
-    mean: float
-    scale: float
-    knots: tuple[float, ...] = ()
-
-    @property
-    def terms(self) -> list[str]:
-        if self.knots:
-            return [f"{self.column}:spline{i}" for i in range(1, len(self.knots) + _DEGREE)]
-        return [self.column] if self.scale else []
-
-    def fill(self, values: pa.Array, out: np.ndarray) -> None:
-        numbers = values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-        if (absent := np.isnan(numbers)).any():
-            numbers = np.where(absent, self.mean, numbers)
-        if self.knots:
-            from scipy.interpolate import BSpline
-
-            inner, steps = np.array(self.knots), np.arange(1, _DEGREE + 1)
-            below = inner[0] - (inner[1] - inner[0]) * steps[::-1]
-            above = inner[-1] + (inner[-1] - inner[-2]) * steps
-            basis = BSpline(np.concatenate([below, inner, above]), np.eye(len(out)), _DEGREE)
-            out[:] = basis(np.clip(numbers, inner[0], inner[-1])).T
-        elif self.scale:
-            np.multiply(numbers - self.mean, 1 / self.scale, out=out[0])
-
-
-class BooleanCoding(msgspec.Struct, frozen=True, tag_field="kind", tag="boolean"):
-    """Encodes a boolean as one 0/1 term, unless it is constant. `share` of its known values are true."""
-
-    kind: ClassVar[str] = "boolean"
-    column: str
-    missing: bool
-    share: float
-
-    @property
-    def terms(self) -> list[str]:
-        return [self.column] if 0 < self.share < 1 else []
-
-    def fill(self, values: pa.Array, out: np.ndarray) -> None:
-        out[:] = values.cast(pa.float64()).fill_null(0.0 if self.missing else self.share).to_numpy()
-
-
-class CategoryCoding(msgspec.Struct, frozen=True, tag_field="kind", tag="category"):
-    """Encodes a category as a 0/1 term for each level but the first.
-
-    If `pooled`, an extra last term, and the last of `shares`, stand for all the levels not listed.
-    """
-
-    kind: ClassVar[str] = "category"
-    column: str
-    missing: bool
-    levels: tuple[str, ...]
-    shares: tuple[float, ...]
-    pooled: bool = False
-
-    @property
-    def terms(self) -> list[str]:
-        return [f"{self.column}={level}" for level in (*self.levels, *[OTHER] * self.pooled)[1:]]
-
-    def codes(self, values: pa.Array) -> np.ndarray:
-        """Return each value's position in `levels`, or `len(levels)` for a null or any other value."""
-        levels = pa.array(self.levels, pa.string())
-        return pc.index_in(values.cast(pa.string()), levels).fill_null(len(levels)).to_numpy()
-
-    def fill(self, values: pa.Array, out: np.ndarray) -> None:
-        codes = self.codes(values)
-        out[:] = codes == np.arange(1, len(out) + 1)[:, None]
-        neutral = np.array(self.shares[1:])[:, None]
-        if not self.pooled:
-            out[:, codes == len(self.levels)] = neutral
-        if values.null_count:
-            out[:, cells.mask(values.is_null())] = 0 if self.missing else neutral
-
-
-Coding = NumberCoding | BooleanCoding | CategoryCoding
-
-
-def coding_terms(coding: Coding) -> list[str]:
-    """A column's terms, then its missing-value indicator if training had missing values."""
-    return coding.terms + [f"{coding.column}:missing"] * coding.missing
-
-
 class Encoding(msgspec.Struct, frozen=True, dict=True, rename={"codings": "columns"}):
-    """The codings of all feature columns. A term's value `x` is `x * scale + center` in the user's units."""
+    """The terms of a `formula`, then those of single columns. A term's `x` is `x * scale + center` in users' units."""
 
     codings: tuple[Coding, ...] = ()
+    formula: Formula | None = None
 
     def __post_init__(self) -> None:
         if len(self.terms) > MAX_TERMS:
-            widest = ", ".join(f"{name!r} ({count})" for name, count in Counter(self.sources).most_common(3))
+            counts = Counter(name for names in self.sources for name in names)
+            widest = ", ".join(f"{name!r} ({count})" for name, count in counts.most_common(3))
             raise InputError(
                 f"The features make {len(self.terms):,} terms, and the limit is {MAX_TERMS:,}. Most come "
-                f"from {widest}. List fewer columns in {option('features')}."
+                f"from {widest}. List fewer columns in {option('formula' if self.formula else 'features')}."
             )
         if twice := [term for term, count in Counter(["intercept", *self.terms]).items() if count > 1]:
             raise InputError(f"Two terms of the model would be called {twice[0]!r}. Rename that column.")
 
     @cached_property
     def columns(self) -> list[str]:
-        return [coding.column for coding in self.codings]
+        return [*(self.formula.columns if self.formula else ()), *(coding.column for coding in self.codings)]
 
     @cached_property
     def terms(self) -> list[str]:
-        return [term for coding in self.codings for term in coding_terms(coding)]
+        single = (term for coding in self.codings for term in coding_terms(coding))
+        return [*(self.formula.terms if self.formula else ()), *single]
 
     @cached_property
-    def sources(self) -> list[str]:
-        """The column that each term comes from."""
-        return [coding.column for coding in self.codings for _ in coding_terms(coding)]
+    def sources(self) -> list[tuple[str, ...]]:
+        """The columns that each term comes from. Only a formula's terms have several."""
+        single = ((coding.column,) for coding in self.codings for _ in coding_terms(coding))
+        return [*(self.formula.sources if self.formula else ()), *single]
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """Terms by columns: each column's share in a term. An interaction is shared equally."""
+        shares, place = (
+            np.zeros((len(self.terms), len(self.columns))),
+            {name: k for k, name in enumerate(self.columns)},
+        )
+        for row, names in zip(shares, self.sources, strict=True):
+            row[[place[name] for name in names]] = 1 / len(names)
+        return shares
 
     @property
     def center(self) -> np.ndarray:
@@ -149,6 +74,8 @@ class Encoding(msgspec.Struct, frozen=True, dict=True, rename={"codings": "colum
 
     def _scaling(self) -> tuple[np.ndarray, np.ndarray]:
         center, scale = np.zeros(len(self.terms)), np.ones(len(self.terms))
+        if self.formula:
+            center[: self._starts[0]], scale[: self._starts[0]] = self.formula.center, self.formula.scale
         for coding, first in zip(self.codings, self._starts, strict=False):
             if isinstance(coding, NumberCoding) and coding.scale and not coding.knots:
                 center[first], scale[first] = coding.mean, coding.scale
@@ -156,12 +83,15 @@ class Encoding(msgspec.Struct, frozen=True, dict=True, rename={"codings": "colum
 
     @cached_property
     def _starts(self) -> list[int]:
-        return np.cumsum([0, *(len(coding_terms(coding)) for coding in self.codings)]).tolist()
+        first = len(self.formula.terms) if self.formula else 0
+        return np.cumsum([first, *(len(coding_terms(coding)) for coding in self.codings)]).tolist()
 
     def transform(self, table: pa.Table, out: np.ndarray | None = None) -> np.ndarray:
         """Encode a table of the cleaned `columns` as a column-major float32 matrix, rows by terms."""
         if out is None:
             out = np.empty((table.num_rows, len(self.terms)), np.float32, order="F")
+        if self.formula:
+            self.formula.fill(table, out.T)
         for coding, first, stop in zip(self.codings, self._starts, self._starts[1:], strict=False):
             values = cells.flat(table[coding.column])
             coding.fill(values, out.T[first : stop - coding.missing])
@@ -169,8 +99,13 @@ class Encoding(msgspec.Struct, frozen=True, dict=True, rename={"codings": "colum
                 out[:, stop - 1] = cells.mask(values.is_null(nan_is_null=True))
         return out
 
+    def unmarked(self) -> "Encoding":
+        """Without marks of missing values, so that a blank gets the column's average effect."""
+        codings = (msgspec.structs.replace(coding, missing=False) for coding in self.codings)
+        return Encoding(tuple(coding for coding in codings if coding.terms))
+
     def __add__(self, other: "Encoding") -> "Encoding":
-        return Encoding(self.codings + other.codings)
+        return Encoding(self.codings + other.codings, self.formula)
 
 
 def fit_encoding(tasks: Tasks, paths: Sequence[str], columns: Sequence[str]) -> Encoding:

@@ -1,7 +1,7 @@
 """The statistics of cleaned columns from which an encoding is made."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,6 +19,9 @@ MIN_LEVEL_SHARE = 0.001
 SPLINE_ABOVE_VALUES = 10
 _MAX_BINS = 1 << 14
 _SIGN = np.uint64(1 << 63)
+
+Reader = Callable[[str, list[str]], pa.Table]
+"""Gives the named columns of a file, or columns that it computes from the file."""
 
 
 @dataclass
@@ -81,6 +84,19 @@ class NumberSummary:
     most: float = -np.inf
     histogram: Histogram | None = None
 
+    @classmethod
+    def of(cls, values: pa.Array, quantiles: bool = False) -> "NumberSummary":
+        summary = cls(len(values), pa.types.is_boolean(values.type))
+        known = values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        known = known[~np.isnan(known)]
+        if known.size:
+            with np.errstate(over="ignore", invalid="ignore"):
+                summary.known, summary.mean = known.size, float(known.mean())
+                summary.squares = float(np.square(known - summary.mean).sum())
+            summary.least, summary.most = float(known.min()), float(known.max())
+            summary.histogram = Histogram.of(known) if quantiles else None
+        return summary
+
     @property
     def largest(self) -> float:
         return max(-self.least, self.most)
@@ -115,6 +131,7 @@ class LevelSummary:
     counts: Counter[str] = field(default_factory=Counter)
     complete: bool = True
     """Whether `counts` has every level; if not, it has every level that may be common."""
+    pool_above: int = POOL_ABOVE_LEVELS
 
     def add(self, other: "LevelSummary") -> None:
         self.rows += other.rows
@@ -125,7 +142,7 @@ class LevelSummary:
     def kept(self) -> dict[str, int]:
         """The levels that are not pooled, in sort order, with their counts."""
         levels = list(self.counts)
-        if not self.complete or len(levels) > POOL_ABOVE_LEVELS:
+        if not self.complete or len(levels) > self.pool_above:
             least = max(MIN_LEVEL_ROWS, MIN_LEVEL_SHARE * self.known)
             common = [level for level in levels if self.counts[level] >= least]
             levels = sorted(common, key=lambda level: (-self.counts[level], level))[:MAX_LEVELS]
@@ -133,16 +150,21 @@ class LevelSummary:
 
 
 def summarise(
-    tasks: Tasks, paths: Sequence[str], columns: Sequence[str], *, quantiles: bool = False
+    tasks: Tasks,
+    paths: Sequence[str],
+    columns: Sequence[str],
+    *,
+    quantiles: bool = False,
+    read: Reader = files.read_parquet,
 ) -> dict[str, NumberSummary | LevelSummary]:
     """Summarise columns of Parquet files. Those with very many levels take a second pass, for exact counts."""
-    totals = _gather(tasks, paths, columns, quantiles, {})
+    totals = _gather(tasks, paths, columns, quantiles, {}, read)
     candidates = {
         name: pa.array(list(summary.counts), pa.string())
         for name, summary in totals.items()
         if isinstance(summary, LevelSummary) and not summary.complete
     }
-    return totals | _gather(tasks, paths, list(candidates), quantiles, candidates)
+    return totals | _gather(tasks, paths, list(candidates), quantiles, candidates, read)
 
 
 def _gather(
@@ -151,11 +173,12 @@ def _gather(
     columns: Sequence[str],
     quantiles: bool,
     candidates: dict[str, pa.Array],
+    read: Reader,
 ) -> dict:
     totals: dict = {}
     wave = max(2 * tasks.slots, 200 // max(len(columns), 1))  # Bounds the histograms that this process holds.
     for first in range(0, len(paths) if columns else 0, wave):
-        shared = {"names": tuple(columns), "quantiles": quantiles, "candidates": candidates}
+        shared = {"names": tuple(columns), "quantiles": quantiles, "candidates": candidates, "read": read}
         for summaries in tasks.run("summarise-columns", _summarise, paths[first : first + wave], **shared):
             for name, summary in summaries.items():
                 if totals.setdefault(name, summary) is not summary:
@@ -164,28 +187,17 @@ def _gather(
 
 
 def _summarise(
-    path: str, names: Sequence[str], quantiles: bool, candidates: dict[str, pa.Array]
+    path: str, names: Sequence[str], quantiles: bool, candidates: dict[str, pa.Array], read: Reader
 ) -> dict[str, NumberSummary | LevelSummary]:
-    table = files.read_parquet(path, list(names))
+    table = read(path, list(names))
     summaries: dict[str, NumberSummary | LevelSummary] = {}
     for name in names:
         values = cells.flat(table[name])
         text = values.type == pa.string()
-        summaries[name] = _levels(values, candidates.get(name)) if text else _numbers(values, quantiles)
+        summaries[name] = (
+            _levels(values, candidates.get(name)) if text else NumberSummary.of(values, quantiles)
+        )
     return summaries
-
-
-def _numbers(values: pa.Array, quantiles: bool) -> NumberSummary:
-    summary = NumberSummary(len(values), pa.types.is_boolean(values.type))
-    known = values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    known = known[~np.isnan(known)]
-    if known.size:
-        with np.errstate(over="ignore", invalid="ignore"):
-            summary.known, summary.mean = known.size, float(known.mean())
-            summary.squares = float(np.square(known - summary.mean).sum())
-        summary.least, summary.most = float(known.min()), float(known.max())
-        summary.histogram = Histogram.of(known) if quantiles else None
-    return summary
 
 
 def _levels(values: pa.Array, candidates: pa.Array | None) -> LevelSummary:

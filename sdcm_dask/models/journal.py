@@ -1,0 +1,229 @@
+"""Several models side by side, as journals print them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.models.base import Model, as_result
+from sdcm_dask.models.selection import held_out_log_likelihood
+from sdcm_dask.report.estimates import errors_fact
+from sdcm_dask.report.regression_table import BENEATH, SCALES, TableStyle, lay_out
+from sdcm_dask.report.typeset import TextTable
+from sdcm_dask.results.manifest import MODEL_NAMES
+from sdcm_dask.results.result import Result, with_tests
+from sdcm_dask.rules import FLAG, one_of, whole
+from sdcm_dask.runtime.files import PathLike
+from sdcm_dask.runtime.html import without_maths
+from sdcm_dask.tables.columns import listed
+
+_COLUMNS = ["model", "term", "estimate", "std_error", "lower", "upper", "z", "p_value"]
+
+
+class RegressionTable:
+    """What `regression_table` returns. It prints as text, and shows as HTML in Jupyter.
+
+    Attributes
+    ----------
+    estimates
+        A frame with a row for each `model` and `term`: `estimate`, `std_error`, `lower`, `upper`, `z` and `p_value`.
+    statistics
+        A frame with a row for each model: `labels`, `clusters`, `log_likelihood`, `held_out_log_likelihood`, `aic`
+        and `bic`. One that is not defined is NaN.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600, labeled=1)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> sdcm.regression_table(sdcm.Logit(intervals=True).fit(graph)).statistics["labels"].tolist()
+    [200]
+    """
+
+    def __init__(self, estimates: pd.DataFrame, statistics: pd.DataFrame, text: TextTable) -> None:
+        self.estimates, self.statistics, self._text = estimates, statistics, text
+
+    def to_latex(self) -> str:
+        """Set the table for LaTeX.
+
+        Returns
+        -------
+        str
+            A `table` environment, which needs no package.
+
+        Examples
+        --------
+        >>> import sdcm_dask as sdcm
+        >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+        >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+        >>> "tabular" in sdcm.regression_table(sdcm.Logit().fit(graph)).to_latex()
+        True
+        """
+        return self._text.latex()
+
+    def to_markdown(self) -> str:
+        """Set the table for Markdown.
+
+        Returns
+        -------
+        str
+            The title, a pipe table and the note.
+
+        Examples
+        --------
+        >>> import sdcm_dask as sdcm
+        >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+        >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+        >>> "| AIC |" in sdcm.regression_table(sdcm.Logit().fit(graph)).to_markdown()
+        True
+        """
+        return self._text.markdown()
+
+    def to_html(self) -> str:
+        """Set the table for a web page or a word processor.
+
+        Returns
+        -------
+        str
+            A `table` element.
+
+        Examples
+        --------
+        >>> import sdcm_dask as sdcm
+        >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+        >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+        >>> sdcm.regression_table(sdcm.Logit().fit(graph)).to_html()[:7]
+        '<table>'
+        """
+        return self._text.html()
+
+    def __repr__(self) -> str:
+        return self._text.plain()
+
+    def _repr_html_(self) -> str:
+        return without_maths(self.to_html())
+
+
+def regression_table(
+    models: Model | PathLike | Sequence[Model | PathLike] | Mapping[str, Model | PathLike],
+    *,
+    scale: str | None = None,
+    beneath: str | Sequence[str] = "std_error",
+    robust: bool = False,
+    stars: bool = True,
+    digits: int = 3,
+    names: Mapping[str, str] | None = None,
+) -> RegressionTable:
+    """Set fitted models side by side, with their errors, numbers of labels and likelihoods.
+
+    Beside a graph model, each model that was not cross-fitted is cross-validated now, for its held-out likelihood.
+
+    Parameters
+    ----------
+    models
+        Fitted models or their folders: one, a list, or a dict by the heading of each.
+    scale
+        "effects", "log_odds" or "odds_ratios". By default effects, if every model has them.
+    beneath
+        What stands under each estimate: any of "std_error", "z", "p_value" and "interval".
+    robust
+        Give the log-odds of `Logit` robust errors in place of classical ones. Effects always have them.
+    stars
+        Mark p-values below 0.05, 0.01 and 0.001.
+    digits
+        The number of decimals.
+    names
+        Words to print in place of terms.
+
+    Returns
+    -------
+    RegressionTable
+        The table, with `to_latex`, `to_markdown` and `to_html`.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> table = sdcm.regression_table({"Plain": sdcm.Logit(intervals=True).fit(graph)}, beneath=["z", "p_value"])
+    >>> table.estimates["term"].tolist()
+    ['x0', 'x1', 'x2']
+    """
+    results, below = _named_results(models), [beneath] if isinstance(beneath, str) else list(beneath)
+    if scale is None:
+        scale = "effects" if all(result.manifest.effects for result in results.values()) else "log_odds"
+    for name, rule, value in [
+        ("scale", one_of(*SCALES), scale),
+        ("digits", whole(0, 12), digits),
+        ("robust", FLAG, robust),
+        ("stars", FLAG, stars),
+        *(("beneath", one_of(*BENEATH), one) for one in below),
+    ]:
+        rule.check(name, value)
+    parts = {name: _estimates(name, result, scale, robust) for name, result in results.items()}
+    estimates = pd.concat([table for table, _ in parts.values()], ignore_index=True).reindex(columns=_COLUMNS)
+    if unknown := [term for term in names or {} if term not in set(estimates["term"])]:
+        raise InputError(
+            f"`names` has {unknown[0]!r}, and the terms are {listed(estimates['term'].unique(), 20)}."
+        )
+    held_out = any(result.manifest.lam is not None for result in results.values())
+    statistics = pd.DataFrame(
+        {name + ", class 0" * bool(one.classes): _statistics(one, held_out) for name, one in results.items()}
+    ).T.astype({"labels": int})
+    outcomes = dict.fromkeys(
+        f"{one.recipe.outcome.name} is {one.recipe.outcome.positive}" for one in results.values()
+    )
+    errors = {name: kind for name, (_, kind) in parts.items()}
+    style = TableStyle(scale, below, stars, digits, dict(names or {}))
+    return RegressionTable(
+        estimates, statistics, lay_out(estimates, statistics, list(outcomes), errors, style)
+    )
+
+
+def _named_results(models: Any) -> dict[str, Result]:
+    given = list(models.values()) if isinstance(models, Mapping) else models
+    results = [as_result(one) for one in (given if isinstance(given, list | tuple) else [given])]
+    fitted = [result for result in results if result is not None]
+    if not fitted or len(fitted) < len(results):
+        raise InputError("A table needs fitted models, or their folders.")
+    numbered = (f"({k}) {MODEL_NAMES[result.manifest.model]}" for k, result in enumerate(fitted, 1))
+    return dict(zip(map(str, models) if isinstance(models, Mapping) else numbered, fitted, strict=True))
+
+
+def _estimates(name: str, result: Result, scale: str, robust: bool) -> tuple[pd.DataFrame, str | None]:
+    """A model's rows, and the kind of their errors. Each latent class gets a column of its own."""
+    intervals = result.manifest.intervals
+    if scale == "effects":
+        return result.effects().rename(columns={"effect": "estimate"}).assign(model=name), errors_fact(result)
+    table, kind = result.coefficients(), None
+    table["model"] = name if result.classes is None else [f"{name}, class {t}" for t in table["class"]]
+    table["estimate"] = table.get("corrected", table["estimate"]).where(
+        ~table["term"].isin(result.not_estimable)
+    )
+    if intervals and result.manifest.lam is not None:
+        kind = "from the model, given its lam"
+    elif intervals and intervals.clustered:
+        kind = errors_fact(result)
+    elif intervals and intervals.robust and robust:
+        table, kind = with_tests(table.assign(std_error=table["robust_std_error"]), "estimate"), "robust"
+    elif intervals:
+        kind = "classical"
+    if scale == "odds_ratios":
+        sizes = table.columns.intersection(["estimate", "lower", "upper"])
+        table[sizes] = np.exp(table[sizes].clip(upper=700))
+        table = table.assign(std_error=table["std_error"] * table["estimate"]) if intervals else table
+    return table, kind
+
+
+def _statistics(result: Result, held_out: bool) -> pd.Series:
+    fit = result.manifest
+    value, aic, bic = fit.information_criteria or (None, None, None)
+    found = {
+        "labels": fit.labeled,
+        "clusters": fit.effects and fit.effects.clusters,
+        "log_likelihood": value,
+        "held_out_log_likelihood": held_out_log_likelihood(result) if held_out else None,
+    }
+    return pd.Series(found | {"aic": aic, "bic": bic}, dtype=float)

@@ -1,0 +1,97 @@
+"""The tables of estimates that the summary and the report show, each with a line on how to read it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sdcm_dask.results.result import Result
+
+NOT_ESTIMABLE = "not estimable"
+
+
+class ShownTable(NamedTuple):
+    """`cells` are text. A table that stands alone has no `title`."""
+
+    title: str
+    cells: pd.DataFrame
+    reading: str = ""
+
+
+def figure(value: float) -> str:
+    """Four decimals, or three significant digits where those would mislead."""
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.2e}"
+
+
+def p_figure(value: float) -> str:
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def errors_fact(result: Result) -> str:
+    """What kind of errors the effects have."""
+    effects = result.manifest.effects
+    if effects is None or effects.clusters is None:
+        return "robust"
+    return f"clustered by {result.recipe.options.cluster} ({effects.clusters:,} clusters)"
+
+
+def estimates(result: Result) -> pd.DataFrame:
+    """The frame that a summary has as its `table`."""
+    if result.manifest.boosting:
+        return result.importance().set_index("part")[["importance"]]
+    table = result.coefficients().set_index("term")
+    if result.classes is not None:
+        return pd.DataFrame({f"class {t}": rows["estimate"] for t, rows in table.groupby("class")})
+    # Per standard deviation, so that numbers in different units can be compared.
+    scale = result.recipe.encoding.scale
+    if not (intervals := result.manifest.intervals):
+        return table.assign(standardized=np.append(np.nan, table["estimate"].iloc[1:] * scale))
+    slopes = table["corrected"].where(table.index != "intercept")
+    return table.assign(
+        odds_ratio=np.exp(slopes.clip(upper=700)), marginal_effect=slopes * intervals.mean_slope
+    )
+
+
+def shown_tables(result: Result) -> list[ShownTable]:
+    """The marginal effects, if there are any, and then the log-odds. An interval stands beside its own estimate."""
+    fit, table = result.manifest, estimates(result).drop(columns="estimable", errors="ignore")
+    unknown = [] if fit.boosting else result.not_estimable
+    if not fit.intervals:
+        return [ShownTable("", _as_text(table, unknown))]
+    tested = ["std_error", "lower", "upper", "z", "p_value"]
+    if fit.lam is None:
+        others = [name for name in ("robust_std_error",) if name in table and not fit.intervals.clustered]
+        columns = ["estimate", *tested, "odds_ratio", *others]
+        reading = f"The errors are {errors_fact(result) if fit.intervals.clustered else 'classical'}."
+    else:
+        columns = ["corrected", *tested, "odds_ratio", "in_scores"]
+        reading = (
+            "Their size and errors depend on lam, gamma and kappa, which yes/no labels cannot tell, so report the "
+            "effects. in_scores is the estimate that the scores use."
+        )
+    log_odds = ShownTable(
+        "Log-odds", _as_text(table.assign(in_scores=table["estimate"])[columns], unknown), reading
+    )
+    if not fit.effects or not fit.effects.rows:
+        return [log_odds]
+    effects = result.effects().set_index("term")
+    reading = (
+        "The mean change in probability for one unit of a number, or from the reference level. The errors are "
+        f"{errors_fact(result)}, and lower and upper bound a 95% interval."
+    )
+    cells = _as_text(effects, list(effects.index[effects["effect"].isna()]))
+    return [ShownTable("Average marginal effects", cells, reading), log_odds]
+
+
+def _as_text(table: pd.DataFrame, unknown: list[str]) -> pd.DataFrame:
+    formats = {"z": "{:.2f}".format, "p_value": p_figure}
+    cells = pd.DataFrame(
+        {
+            name: values.map(formats.get(str(name), figure), na_action="ignore")
+            for name, values in table.items()
+        },
+        dtype=object,
+    ).fillna("")
+    cells.loc[unknown] = ""
+    cells.loc[unknown, cells.columns[0]] = NOT_ESTIMABLE
+    return cells.rename_axis(None)

@@ -1,0 +1,80 @@
+"""Labelled nodes with blank cells: `missing="drop"` takes their labels, and a blank cluster is otherwise refused."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.audit import Findings
+from sdcm_dask.tables.columns import CLUSTER, ID, LABEL, counted
+from sdcm_dask.tables.node_table import NodeTable
+from sdcm_dask.tables.options import option
+from sdcm_dask.tables.parse import cells
+
+
+def without_incomplete_labels(nodes: NodeTable, tasks: Tasks, findings: Findings) -> NodeTable:
+    """The table in which every labelled node has its cluster and, if the options ask for it, all its features."""
+    options, numbering, title = nodes.options, nodes.numbering, nodes.source.title
+    dropping = options.missing == "drop"
+    names = [rule.name for rule in nodes.rules.features] * dropping + [CLUSTER] * bool(options.cluster)
+    if not names or not nodes.rules.label:
+        return nodes
+    parts = tasks.run("count-blanks", count_blanks, [part.path for part in numbering.parts], names=names)
+    blanks, known = (sum((part[k] for part in parts), Counter[str]()) for k in range(2))
+    # A feature that no node has is left out, so it makes none incomplete.
+    blanks = Counter({name: count for name, count in blanks.items() if known[name] or name == CLUSTER})
+    if not blanks:
+        return nodes
+    if not dropping:
+        where = next(one.path for one, part in zip(numbering.parts, parts, strict=True) if part[0][CLUSTER])
+        example = tasks.run_one("find-example", _id_without_cluster, where)
+        raise InputError(
+            f"{title}, column {options.cluster!r}, is blank for {counted(blanks[CLUSTER], 'labelled node')}, such "
+            f"as {example!r}. Give each a cluster, or leave them unlabelled with {option('missing')} drop."
+        )
+    kept = [part._replace(path=f"{part.path}.complete") for part in numbering.parts]
+    paths = [[part.path for part in parts] for parts in (numbering.parts, kept)]
+    negatives, positives = np.sum(
+        tasks.run("drop-incomplete", _drop, *paths, names=list(blanks)), axis=0
+    ).tolist()
+    dropped = numbering.positives + numbering.negatives - positives - negatives
+    most = ", ".join(
+        f"{options.cluster if name == CLUSTER else name!r} ({n:,})" for name, n in blanks.most_common(5)
+    )
+    if not positives or not negatives:
+        raise InputError(
+            f"{title} has labels of both classes only with blanks, in {most}. Leave out those columns, or "
+            f"{option('missing')} drop."
+        )
+    findings.count("incomplete_labels", dropped)
+    findings.notice(
+        f"{title} has blanks for {counted(dropped, 'labelled node')}, in {most}. Those nodes stay in the graph "
+        "without their labels."
+    )
+    return replace(nodes, numbering=replace(numbering, parts=kept, positives=positives, negatives=negatives))
+
+
+def count_blanks(path: str, names: list[str]) -> tuple[Counter[str], Counter[str]]:
+    """By column: the labelled nodes with a blank, and all nodes with a value."""
+    table = files.read_parquet(path, [LABEL, *names])
+    labeled = table.filter(table[LABEL].to_numpy() != 0)
+    blanks = Counter({name: labeled[name].null_count for name in names})
+    return blanks, Counter({name: len(table) - table[name].null_count for name in names})
+
+
+def _id_without_cluster(path: str) -> object:
+    table = files.read_parquet(path, [ID, LABEL, CLUSTER])
+    return table[ID].filter((table[LABEL].to_numpy() != 0) & table[CLUSTER].is_null().to_numpy())[0].as_py()
+
+
+def _drop(path: str, target: str, names: list[str]) -> tuple[int, int]:
+    table = files.read_parquet(path)
+    labels = table[LABEL].to_numpy() * np.all(
+        [cells.mask(cells.flat(table[name]).is_valid()) for name in names], 0
+    )
+    table = table.set_column(table.column_names.index(LABEL), LABEL, [labels])
+    files.write_parquet(table, target, compression="none", write_statistics=False)
+    return int((labels < 0).sum()), int((labels > 0).sum())
