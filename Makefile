@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The tests start many processes, and without cached bytecode each would compile every library again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-source test-behaviour validate bench
+.PHONY: demo test test-source test-demo test-behaviour validate bench
 
 demo: .venv/.installed
 	$(BIN)/sdcm fit data_samples/accounts/nodes.parquet data_samples/accounts/edges.parquet \
@@ -13,17 +13,23 @@ demo: .venv/.installed
 test: .venv/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(MAKE) --no-print-directory -j 2 test-source test-behaviour
+	$(MAKE) --no-print-directory -j 2 test-source test-demo
+	$(MAKE) --no-print-directory test-behaviour
 
 test-source:
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# This also compiles the kernels once, which both test processes would otherwise do side by side.
+test-demo:
+	OPENBLAS_NUM_THREADS=1 $(MAKE) --no-print-directory demo > /dev/null
 
 # Idle BLAS threads spin, and would take a core from the other test process.
 test-behaviour:
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 validate: .venv/.installed-test
+	$(BIN)/python -m pip install --quiet --editable '.[tour]'
 	$(BIN)/pytest -q -m validate
 
 bench: .venv/.installed-test

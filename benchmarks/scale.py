@@ -79,11 +79,15 @@ def one_value(data: Case) -> Path:
 
 def run(name: str) -> dict[str, object]:
     graph, flags = RUNS[name]
-    data, folder = synthetic(graph), FOLDER / "run"
-    shutil.rmtree(folder, ignore_errors=True)
-    command = [sys.executable, "-m", "sdcm_dask", "fit", data.nodes, "--id", data.id]
-    command += ["--label", data.label, "--out", folder / "out", *flags.split()]
-    command += [f"device={one_value(data)}" if flags.endswith("--links") else data.edges]
+    data = synthetic(graph)
+    last = f"device={one_value(data)}" if flags.endswith("--links") else data.edges
+    return measure([data.nodes, "--id", data.id, "--label", data.label, *flags.split(), last])
+
+
+def measure(arguments: list) -> dict[str, object]:
+    """The times and the peaks of `sdcm fit` with these arguments."""
+    shutil.rmtree(folder := FOLDER / "run", ignore_errors=True)
+    command = [sys.executable, "-m", "sdcm_dask", "fit", "--out", folder / "out", *arguments]
     environment = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(folder.resolve() / "temporary")}
     began = time.time()
     driver = psutil.Popen(command, env=environment, stdout=subprocess.DEVNULL)

@@ -1,4 +1,4 @@
-"""Predict and explain a yes/no choice among connected choosers, out of core on Dask.
+"""Predict and explain the choices of connected choosers, out of core on Dask.
 
 Names load on first use, so that a worker imports only what its tasks need.
 """

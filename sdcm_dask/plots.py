@@ -356,6 +356,7 @@ def _result(model: Model | PathLike) -> Result:
 def _subgraph(
     results: list[Result], color: str, around: Id | None, max_nodes: int
 ) -> tuple[Subgraph, list[pd.DataFrame]]:
+    results[0].recipe.require_yes_or_no("A plot of the network")
     draw_network.check_color(results[0], color)
     whole(2).check("max_nodes", max_nodes)
     with results[0].reading("A plot of the network") as store:
@@ -365,6 +366,7 @@ def _subgraph(
 
 
 def _held_out(result: Result) -> HeldOut:
+    result.recipe.require_yes_or_no("This plot")
     if not result.manifest.held_out and not result.manifest.cross_fit:
         raise InputError(
             "This model has no held-out labels, and the labels that it saw would flatter it. "

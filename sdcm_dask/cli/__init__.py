@@ -19,7 +19,7 @@ _MODELS = click.Choice(["llgr", "boosted", "lcgr", "logit", "latent-class"])
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(package_name="sdcm-dask")
 def main() -> None:
-    """Predict and explain a yes/no choice among connected choosers.
+    """Predict and explain the choices of connected choosers.
 
     Exit status: 0 done, 2 bad input or usage, 3 written but not converged, 4 the nightly gate failed.
     """
@@ -49,6 +49,8 @@ def _run(command: str, given: dict[str, Any], *groups: str) -> None:
     grouped = {name: {"tables": TABLES, "settings": MODEL}[name].take(given) for name in groups}
     if "tables" in grouped:
         grouped["tables"] = _with_link_settings(grouped["tables"])
+    if given.get("nodes", "") is None and given["choices"] is None:
+        raise click.UsageError("Missing argument 'NODES'.")
     shared = {option.name for group in (TABLES, MODEL, CLUSTER) for option in group.options}
     own = {name: value for name, value in given.items() if name not in shared}
     sys.exit(run_command(command, own | grouped, CLUSTER.take(given)))
@@ -58,7 +60,7 @@ def _run(command: str, given: dict[str, Any], *groups: str) -> None:
 @MODEL
 @TABLES
 @main.command()
-@click.argument("nodes")
+@click.argument("nodes", required=False)
 @click.argument("edges", required=False)
 @_OUT(metavar="DIR", help="The folder for scores, coefficients and the report.")
 @click.option(
@@ -75,7 +77,8 @@ def _run(command: str, given: dict[str, Any], *groups: str) -> None:
 def fit(**given: Any) -> None:
     """Fit a model, and score every node.
 
-    Give a node table with an edge table or --links, or as NODES alone a graph from `sdcm prepare`.
+    Give a node table with an edge table or --links, or as NODES alone a graph from `sdcm prepare`. With --choices,
+    both tables may be left out.
     """
     _run("fit", given, "tables", "settings")
 
@@ -83,7 +86,7 @@ def fit(**given: Any) -> None:
 @CLUSTER
 @TABLES
 @main.command()
-@click.argument("nodes")
+@click.argument("nodes", required=False)
 @click.argument("edges", required=False)
 @_OUT(metavar="GRAPH", help="The folder for the graph.")
 @_SEED
@@ -97,7 +100,7 @@ def prepare(**given: Any) -> None:
 @READING
 @main.command()
 @click.argument("model", metavar="DIR")
-@click.argument("nodes")
+@click.argument("nodes", required=False)
 @click.argument("edges", required=False)
 @_OUT(metavar="DIR2", help="The folder for the scores.")
 def score(**given: Any) -> None:
@@ -112,7 +115,7 @@ def score(**given: Any) -> None:
 @MODEL
 @TABLES
 @main.command()
-@click.argument("nodes")
+@click.argument("nodes", required=False)
 @click.argument("edges", required=False)
 @click.option(
     "--model",

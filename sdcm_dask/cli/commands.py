@@ -7,11 +7,15 @@ from typing import Any
 
 import sdcm_dask as sdcm
 from sdcm_dask.errors import InputError
+from sdcm_dask.fitting.spec import Spec, family_of
 from sdcm_dask.graph.graph import Graph
 from sdcm_dask.graph.store import MANIFEST as GRAPH_MANIFEST
+from sdcm_dask.kernels.choices.problem import Multinomial
+from sdcm_dask.models.base import Model
 from sdcm_dask.models.estimators import COMPARED, MODELS
 from sdcm_dask.models.saving import finish_result, is_graph_of
 from sdcm_dask.models.scoring import score_tables
+from sdcm_dask.results.choice_scores import CHOICE_TABLES
 from sdcm_dask.results.manifest import MODEL_NAMES
 from sdcm_dask.results.result import CHECKPOINTS, CONTENTS, GRAPH, REPORT
 from sdcm_dask.results.scores import SCORES
@@ -25,7 +29,7 @@ from sdcm_dask.tables.options import REQUIRED, flag
 
 DONE, NOT_CONVERGED, GATE_FAILED = 0, 3, 4
 _SCORE_FORMAT = Format("folder of scores", "score.json", 1)
-_SCORE_CONTENTS = Contents(_SCORE_FORMAT.manifest, tables=(SCORES,))
+_SCORE_CONTENTS = Contents(_SCORE_FORMAT.manifest, tables=(SCORES, *CHOICE_TABLES))
 
 Options = dict[str, Any]
 
@@ -48,8 +52,8 @@ def fit(
     if "cluster" in tables and not intervals:
         raise InputError("--cluster is for the errors of --intervals. Add that, or leave it out.")
     estimator = MODELS[model](**_among(known, settings | {"intervals": intervals, "seed": seed or 0}))
-    estimator._spec()
     target, stored = files.resolve(out), _stored_graph(nodes, edges, tables)
+    _check_settings(estimator, stored, tables)
     graph = stored
     inside = graph is not None and is_graph_of(target, graph.path)
     with publishing(
@@ -71,7 +75,8 @@ def fit(
         files.remove(f"{folder}/{CHECKPOINTS}")
         finish_result(estimator._result, folder, with_graph=inside or stored is None)
     print(estimator.summary())
-    print(f"\nResults are in {out}: {SCORES}, {', '.join(estimator._result.tables())} and {REPORT}")
+    written = ", ".join([estimator._result.probability_table, *estimator._result.tables()])
+    print(f"\nResults are in {out}: {written} and {REPORT}")
     return DONE if estimator.converged_ else NOT_CONVERGED
 
 
@@ -92,7 +97,8 @@ def score(model: str, nodes: str, edges: str | None, out: str, tables: Options) 
         origin = {"path": estimator._result.folder, "fit_id": estimator._result.manifest.fit_id}
         _SCORE_FORMAT.write(folder, {**counts, "model": origin})
     print(
-        f"Scored {counts['nodes']:,} nodes, {counts['new_nodes']:,} of them new. Scores are in {out}: {SCORES}"
+        f"Scored {counts['nodes']:,} nodes, {counts['new_nodes']:,} of them new. "
+        f"Scores are in {out}: {estimator._result.probability_table}"
     )
     return DONE if counts["converged"] else NOT_CONVERGED
 
@@ -116,9 +122,10 @@ def compare(
         )
     settings = settings | {"seed": seed or 0}
     estimators = {MODEL_NAMES[name]: MODELS[name](**_among(own, settings)) for name, own in known.items()}
+    stored = _stored_graph(nodes, edges, tables)
     for model in estimators.values():
-        model._spec()
-    graph = _stored_graph(nodes, edges, tables) or sdcm.prepare(nodes, edges, **tables, seed=seed or 0)
+        _check_settings(model, stored, tables)
+    graph = stored or sdcm.prepare(nodes, edges, **tables, seed=seed or 0)
     comparison = sdcm.compare(graph, estimators, folds=folds, repeats=repeats, seed=seed or 0)
     print(comparison)
     return DONE if comparison.folds["converged"].all() else NOT_CONVERGED
@@ -148,18 +155,30 @@ def nightly(config: str, as_of: str | None) -> int:
     return DONE if run.passed else GATE_FAILED
 
 
+def _check_settings(model: Model, stored: Graph | None, tables: Options) -> None:
+    """Before any work."""
+    family = (
+        Multinomial(True) if _has_choices(tables) else family_of(stored._store.recipe if stored else None)
+    )
+    Spec.of(model._name, model.get_params(), family)
+
+
+def _has_choices(tables: Options) -> bool:
+    return not tables.keys().isdisjoint(("choices", "alternatives", "period"))
+
+
 def _among(known: Options, settings: Options) -> Options:
     return {name: value for name, value in settings.items() if name in known}
 
 
 def _require_columns(tables: Options) -> None:
-    if missing := [flag(name) for name in REQUIRED if name not in tables]:
+    if missing := [flag(name) for name in REQUIRED[: 1 if "choices" in tables else 2] if name not in tables]:
         raise InputError(f"Name the node table's columns: give {' and '.join(missing)}.")
 
 
 def _stored_graph(nodes: str, edges: str | None, tables: Options) -> Graph | None:
     """The graph that is named in place of two tables, if one is."""
-    if edges is not None or "links" in tables:
+    if edges is not None or "links" in tables or _has_choices(tables):
         _require_columns(tables)
         return None
     if not files.exists(f"{files.resolve(nodes)}/{GRAPH_MANIFEST}"):
@@ -177,7 +196,7 @@ def _stored_graph(nodes: str, edges: str | None, tables: Options) -> Graph | Non
 def _prepared_once(nodes: str, edges: str | None, options: Options, folder: str) -> Graph:
     """Prepare in a run's folder, unless an interrupted run did so from the same files and options."""
     links = [link["table"] for link in options.get("links", {}).values()]
-    paths = [files.resolve(path) for path in (nodes, edges, *links) if path]
+    paths = [files.resolve(path) for path in (nodes, edges, options.get("choices"), *links) if path]
     stamp = hashlib.sha256(
         json.dumps([options, *map(files.stamp, paths)], sort_keys=True).encode()
     ).hexdigest()

@@ -71,9 +71,13 @@ def _choice(flag: str, choices: str, help: str) -> click.Option:
 
 def _table_option(name: str, declared: Option) -> click.Option:
     metavar = declared.metavar or ""
+    if name == "constants":
+        return _option("--constants/--no-constants", None, declared.help)
+    if metavar.endswith("A,B"):
+        return _option(flag(name), metavar, declared.help, callback=_names)
     if "|" in metavar:
         return _choice(flag(name), metavar, declared.help)
-    parsing: dict[str, dict] = {"": {"is_flag": True}, "N": {"type": int}, "A,B": {"callback": _names}}
+    parsing: dict[str, dict] = {"": {"is_flag": True}, "N": {"type": int}}
     return _option(flag(name), declared.metavar, declared.help, **parsing.get(metavar, {}))
 
 
@@ -92,11 +96,12 @@ _LINKS = (
     _option("--ignore-values", "A,B", "Placeholders in those tables, which link nobody.", callback=_names),
     _option("--fold-values", None, "Disregard case and spaces in those values.", is_flag=True),
 )
-TABLES = OptionGroup("Tables", *(_table_option(*item) for item in OPTIONS.items()), *_LINKS)
+_CHOICES = _option("--choices", "TABLE", "A long table, with a row for each situation and alternative.")
+TABLES = OptionGroup("Tables", *(_table_option(*item) for item in OPTIONS.items()), _CHOICES, *_LINKS)
 READING = OptionGroup(
     "Tables (each as in training by default)",
     *(_table_option(name, _without_default(OPTIONS[name])) for name in SCORING),
-    *map(copy, _LINKS),
+    *map(copy, (_CHOICES, *_LINKS)),
 )
 MODEL = OptionGroup(
     "Model",

@@ -5,6 +5,7 @@ from sdcm_dask.datasets.dataset import Dataset
 from sdcm_dask.datasets.designs import paper_connectivity, paper_preferences, planted_classes
 from sdcm_dask.datasets.history import RetailHistory, retail_history
 from sdcm_dask.datasets.retail import RetailTables, retail_tables
+from sdcm_dask.datasets.travel import travel_choices
 
 __all__ = [
     "Dataset",
@@ -16,4 +17,5 @@ __all__ = [
     "planted_classes",
     "retail_history",
     "retail_tables",
+    "travel_choices",
 ]

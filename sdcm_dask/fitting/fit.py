@@ -19,6 +19,7 @@ from sdcm_dask.fitting.cross_fitting.calibration import (
 )
 from sdcm_dask.fitting.cross_fitting.quality import judge_cross_fit
 from sdcm_dask.fitting.cross_fitting.search import Tuning
+from sdcm_dask.fitting.inference.choices import describe_choices
 from sdcm_dask.fitting.inference.intervals import find_intervals
 from sdcm_dask.fitting.inference.likelihood import likelihood
 from sdcm_dask.fitting.network_test import network_test
@@ -64,6 +65,8 @@ def fit_result(
         Scratch(training.tasks, training.store.path) as scratch,
         _checkpoints(spec, training, checkpoint, scratch) as checkpoints,
     ):
+        for recipe in (training.store.recipe, earlier.recipe) if earlier else ():
+            recipe.require_yes_or_no("A warm start")
         notes = checkpoints.notes if checkpoints else {}
         if "auto" in (spec.lam, spec.classes) and "tuning" not in notes:
             notes["tuning"] = msgspec.to_builtins(choose_settings(spec, training))
@@ -101,11 +104,17 @@ def _checkpoints(
 def record(spec: Spec, training: Training, fitted: Fitted, began: float, tuning: Tuning) -> Result:
     """Add what the model asks for to its optimum, such as intervals and calibration, and `describe` it."""
     used, fitted, cross = spec.changed(**tuning.chosen), with_stop_notice(fitted), None
-    intervals = effects = left_out = quality = None
+    intervals = effects = left_out = quality = test = choices = None
     if spec.cross_fits or (spec.intervals and spec.prior and can_cross_fit(used, training)):
         cross = cross_fit_training(used, training, "Cross-fitting")
-    if spec.intervals:
-        fitted, intervals, effects = find_intervals(used, training, fitted, cross.left_out if cross else None)
+    if training.store.recipe.choices:
+        seen, choices = describe_choices(used, training, fitted, cross)
+    else:
+        seen = likelihood(used, training, fitted)
+        if spec.intervals:
+            fitted, intervals, effects = find_intervals(
+                used, training, fitted, cross.left_out if cross else None
+            )
     if cross:
         calibrator = Calibrator(cross.folded, cross.left_out, spec.alpha, None if used.calibrate else 1.0)
         calibrator = calibrator.shrunk() if used.calibrate else calibrator
@@ -113,16 +122,11 @@ def record(spec: Spec, training: Training, fitted: Fitted, began: float, tuning:
         left_out, quality = judge_cross_fit(calibrator, calibration, calibrator.held_out(calibration))
         fitted = calibrated(fitted, cross, calibration) if used.calibrate else fitted
         del cross, calibrator
-    tested = spec.changed(classes=used.classes) if spec.classes else spec
-    test = network_test(tested, training, fitted.shares @ fitted.coefficients) if spec.prior else None
+    if spec.prior and not choices:
+        tested = spec.changed(classes=used.classes) if spec.classes else spec
+        test = network_test(tested, training, fitted.shares @ fitted.coefficients)
     outcome = Outcome(
-        fitted,
-        test,
-        left_out,
-        quality,
-        intervals,
-        effects=effects,
-        likelihood=likelihood(used, training, fitted),
+        fitted, test, left_out, quality, intervals, effects=effects, likelihood=seen, choices=choices
     )
     return describe(spec, training, outcome, began, tuning, Scratch(training.tasks, training.store.path))
 
@@ -149,7 +153,7 @@ def describe(
     linear = used.prior is not None and outcome.boosting is None
     facts = tasks.map("node-facts", training_facts, store.numbers, hidden, store=store)
 
-    def write(found: Outcome) -> tuple[int, float, Spread]:
+    def write(found: Outcome) -> tuple[int, float | None, Spread]:
         given = facts, bool(spec.classes), owner.path, found.left_out, found.probabilities
         return write_scores(tasks, store, spec.family, found.fitted, *given)
 
@@ -180,6 +184,7 @@ def describe(
         intervals=outcome.intervals,
         effects=outcome.effects,
         likelihood=outcome.likelihood,
+        choices=outcome.choices,
         selection=tuning.trials,
         class_selection=tuning.class_trials,
         recipe=store.recipe,
@@ -224,4 +229,5 @@ def _held_out(spec: Spec, training: Training, outcome: Outcome) -> dict[str, Any
         held = training.predictions_among(outcome.probabilities)
     else:
         held = training.predictions(spec.family, outcome.fitted)
-    return {"nodes": len(held.outcome), **spec.family.metrics(*held)} if len(held.outcome) else None
+    count = len(held.outcome)
+    return {"nodes": count, **spec.family.metrics(*held)} if count else None

@@ -1,4 +1,7 @@
-"""Stratified folds of the labels, which do not depend on the blocks or on the order of the rows."""
+"""Stratified folds of the labels, which do not depend on the blocks or on the order of the rows.
+
+A chooser's choices all fall in one fold.
+"""
 
 from typing import NamedTuple
 
@@ -28,7 +31,13 @@ def assign_folds(
     masks = hidden or [None] * len(store.blocks)
     salt = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
     draws = tasks.map("draw-folds", _draw, store.numbers, masks, store=store, salt=salt)
-    rarer, bounds = tasks.run_one("fold-bounds", _bounds, draws, folds)
+    rarer, bounds = tasks.run_one(
+        "fold-bounds", _bounds, draws, folds, (1,) if store.recipe.choices else (0, 1)
+    )
+    if rarer < fewest and store.recipe.choices:
+        raise InputError(
+            f"{fewest} folds need {fewest} choosers, and there are {rarer}. Use fewer folds, or a fixed --lam."
+        )
     if rarer < fewest:
         raise InputError(
             f"{fewest} folds need {fewest} labels of each class, and one class has {counted(rarer, 'label')}. "
@@ -50,16 +59,18 @@ def _draw(block: int, hidden: np.ndarray | None, store: Store, salt: np.uint64) 
     return Draws(random_by_id(block, store, salt), store.observations(block).without(hidden))
 
 
-def _bounds(draws: list[Draws], folds: int) -> tuple[int, list[np.ndarray]]:
+def _bounds(draws: list[Draws], folds: int, outcomes: tuple[int, ...]) -> tuple[int, dict[int, np.ndarray]]:
     """How many labels the rarer class has, and the random numbers at which each class's later folds begin."""
-    classes = [np.sort(np.concatenate([d.numbers[d.nodes_with(y)] for d in draws])) for y in (0, 1)]
-    folds = min(folds, rarer := min(map(len, classes)))
-    return rarer, [drawn[np.arange(1, folds) * len(drawn) // max(folds, 1)] for drawn in classes]
+    classes = {y: np.sort(np.concatenate([d.numbers[d.nodes_with(y)] for d in draws])) for y in outcomes}
+    folds = min(folds, rarer := min(map(len, classes.values())))
+    return rarer, {
+        y: drawn[np.arange(1, folds) * len(drawn) // max(folds, 1)] for y, drawn in classes.items()
+    }
 
 
-def _folds(draws: Draws, bounds: list[np.ndarray]) -> np.ndarray:
-    folds = np.full(len(draws.numbers), -1, np.min_scalar_type(-1 - len(bounds[0])))
-    for outcome, cuts in enumerate(bounds):
+def _folds(draws: Draws, bounds: dict[int, np.ndarray]) -> np.ndarray:
+    folds = np.full(len(draws.numbers), -1, np.min_scalar_type(-1 - len(bounds[1])))
+    for outcome, cuts in bounds.items():
         nodes = draws.nodes_with(outcome)
         folds[nodes] = np.searchsorted(cuts, draws.numbers[nodes], side="right")
     return folds

@@ -7,7 +7,15 @@ from msgspec.structs import replace
 
 from sdcm_dask.graph.store import column
 from sdcm_dask.kernels.logistic import LOGISTIC
-from sdcm_dask.results.manifest import Boosting, CrossFitQuality, Effects, Intervals, Likelihood, NetworkTest
+from sdcm_dask.results.manifest import (
+    Boosting,
+    ChoiceFacts,
+    CrossFitQuality,
+    Effects,
+    Intervals,
+    Likelihood,
+    NetworkTest,
+)
 from sdcm_dask.results.scores import LeftOut
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Handle, Tasks
@@ -28,6 +36,7 @@ class Outcome(NamedTuple):
     boosting: Boosting | None = None
     effects: Effects | None = None
     likelihood: Likelihood | None = None
+    choices: ChoiceFacts | None = None
 
     def shifted(self, tasks: Tasks, shift: float) -> "Outcome":
         """With `shift` added to every log-odds."""

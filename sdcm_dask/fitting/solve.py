@@ -10,7 +10,7 @@ from sdcm_dask.solvers.em.e_step import load_mixture
 from sdcm_dask.solvers.em.state import Classes
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.problems import cold_start
-from sdcm_dask.solvers.unbounded import anchor_offsets, check_separation
+from sdcm_dask.solvers.unbounded import anchor_offsets, check_choice_separation, check_separation
 
 
 def solve_spec(
@@ -35,4 +35,6 @@ def solve_spec(
         )
     if spec.prior and spec.gamma == spec.kappa == 0:
         fitted = anchor_offsets(tasks, store, problems, fitted)
+    if spec.alpha == 0 and store.recipe.choices:
+        return check_choice_separation(tasks, problems, fitted)
     return check_separation(tasks, problems, fitted) if spec.alpha == 0 else fitted

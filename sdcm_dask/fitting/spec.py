@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.kernels.family import Family
+from sdcm_dask.graph.store import Recipe
+from sdcm_dask.kernels.choices.problem import AnyFamily, Multinomial
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.results.manifest import MODEL_NAMES
@@ -76,6 +77,10 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def family_of(recipe: Recipe | None) -> AnyFamily:
+    return Multinomial(recipe.choices.constants) if recipe and recipe.choices else LOGISTIC
+
+
 @dataclass(frozen=True)
 class Spec:
     """A model and its checked settings, which the estimators describe. `Spec.of` makes one.
@@ -84,7 +89,7 @@ class Spec:
     """
 
     model: str
-    family: Family
+    family: AnyFamily
     given: tuple[str, ...]
     """The names of the settings that this model has."""
     alpha: float
@@ -106,18 +111,31 @@ class Spec:
     restarts: int = 0
 
     @classmethod
-    def of(cls, model: str, settings: Mapping[str, Any], family: Family = LOGISTIC) -> "Spec":
+    def of(cls, model: str, settings: Mapping[str, Any], family: AnyFamily = LOGISTIC) -> "Spec":
         spec = cls(model, family, tuple(settings), **_FIXED.get(model, {}) | checked(**settings))
-        if spec.intervals and spec.classes:
+        if isinstance(family, Multinomial):
+            spec._check_for_choices()
+        if spec.intervals and spec.classes and (spec.prior or not isinstance(family, Multinomial)):
             raise InputError(
-                f"{MODEL_NAMES[model]} has no intervals: its classes are estimated too, and standard errors "
-                "that ignored this would be too small. Use LLGR or Logit for intervals."
+                f"{MODEL_NAMES[model]} has no intervals{' for a yes/no label' * (not spec.prior)}: its classes are "
+                "estimated too, and standard errors that ignored this would be too small. Use LLGR or Logit for "
+                "intervals."
             )
         if spec.intervals and spec.prior and spec.gamma == spec.kappa == 0:
             raise InputError(
                 "Intervals need a prior that holds every offset. Set --gamma or --kappa above 0."
             )
         return spec
+
+    def _check_for_choices(self) -> None:
+        if self.model == "boosted":
+            raise InputError(
+                "Boosted needs one yes/no label for each node. For choices or periods, use LLGR."
+            )
+        if self.base_rate:
+            raise InputError(f"{option('base_rate')} needs one yes/no label for each node. Leave it out.")
+        if self.prior and self.gamma == self.kappa == 0:
+            raise InputError("Choices need a prior that holds every offset. Set --gamma or --kappa above 0.")
 
     def changed(self, **settings: Any) -> "Spec":
         return Spec.of(self.model, self.settings | settings, self.family)

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,10 +17,11 @@ from sdcm_dask.graph.graph import Graph, checked_store
 from sdcm_dask.graph.lookup import locate
 from sdcm_dask.graph.packing import block_demand, consensus_demand
 from sdcm_dask.graph.store import Store
-from sdcm_dask.kernels.family import Family
+from sdcm_dask.kernels.choices.problem import AnyFamily
 from sdcm_dask.runtime.cluster import room_for
 from sdcm_dask.runtime.memory import block_budget, require_memory, tasks_that_fit
 from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.solvers.choice_problems import load_choice_problem, predict_choices
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.problems import held_bytes, lanes_that_fit, load_problems, mean_outcome
 
@@ -33,7 +34,13 @@ class Predictions(NamedTuple):
     probability: np.ndarray
 
     def log_likelihoods(self) -> np.ndarray:
-        return np.log(np.maximum(np.where(self.outcome, self.probability, 1 - self.probability), 1e-15))
+        """With choices, which have a pair as their outcome, the probability is that of what was chosen."""
+        own = (
+            self.probability
+            if self.outcome.ndim > 1
+            else np.where(self.outcome, self.probability, 1 - self.probability)
+        )
+        return np.log(np.maximum(own, 1e-15))
 
 
 @dataclass
@@ -56,8 +63,16 @@ class Training:
         if (key := (spec.family, spec.prior)) not in self._loaded:
             self._loaded.clear()
             spec.check_kinds(self.store.kind_names)
-            problems = load_problems(self.tasks, self.store, *key, self.hidden)
-            if not np.isfinite(spec.family.start(mean := mean_outcome(self.tasks, problems))):
+            choices = self.store.recipe.choices
+            problems = load_problems(
+                self.tasks, self.store, *key, self.hidden, load_choice_problem if choices else None
+            )
+            mean = mean_outcome(self.tasks, problems)
+            if choices and np.isnan(mean).all():
+                raise InputError(
+                    "No choice is left to learn from: all are hidden or have weight 0. Keep some."
+                )
+            if not choices and not np.isfinite(spec.family.start(mean)):
                 labels = self.store.recipe.outcome
                 raise InputError(
                     f"No node with {labels.name} = {labels.positive if mean == 0 else labels.negative!r} is "
@@ -72,10 +87,15 @@ class Training:
             "load-held-out", load_held_out, self.store.numbers, self.tested or [], store=self.store
         )
 
-    def predictions(self, family: Family, fitted: Fitted) -> Predictions:
+    def predictions(self, family: AnyFamily, fitted: Fitted) -> Predictions:
         """A fit's probabilities for the tested labels."""
-        shared = {"family": family, "coefficients": fitted.coefficients}
-        parts = self.tasks.run("score-held-out", predict_held_out, self._held_out, fitted.blocks, **shared)
+        run = partial(self.tasks.run, "score-held-out", coefficients=fitted.coefficients)
+        if self.store.recipe.choices:
+            parts = run(
+                predict_choices, self.store.numbers, self.tested or [], fitted.blocks, store=self.store
+            )
+        else:
+            parts = run(predict_held_out, self._held_out, fitted.blocks, family=family)
         return Predictions(*(np.concatenate(items) for items in zip(*parts, strict=True)))
 
     def predictions_among(self, probabilities: list[Handle]) -> Predictions:
@@ -94,10 +114,18 @@ def _native_threads() -> ThreadpoolController:
 def open_training(graph: Graph, hide: Any = None, copies: float = 1) -> Iterator[Training]:
     """Check that a graph fits in memory `copies` times, and hide the labels of the ids in `hide`."""
     store = checked_store(graph)
-    blocks, terms, held = len(store.blocks), len(store.recipe.encoding.terms), copies * held_bytes(store)
+    blocks, terms, held = len(store.blocks), store.recipe.coefficients - 1, copies * held_bytes(store)
     weighted = store.weighted or bool(store.kinds)
     largest = max(
-        block_demand(b.size, b.inner_ends + b.cut_ends, terms, weighted, blocks, fitting=True)
+        block_demand(
+            b.size,
+            b.inner_ends + b.cut_ends,
+            terms,
+            weighted,
+            blocks,
+            fitting=True,
+            choices=store.choice_bytes,
+        )
         for b in store.blocks
     )
     here, on_worker = (consensus_demand(blocks, terms, int(copies) - 1, on_worker=on) for on in (False, True))

@@ -12,7 +12,6 @@ from sdcm_dask.fitting.folds import split
 from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
-from sdcm_dask.kernels.logistic import METRICS
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.solvers.fitted import Fitted
 
@@ -76,6 +75,10 @@ def _along_path(specs: Sequence[Spec], fold: Training) -> list[dict[str, Any]]:
 def curve(specs: Sequence[Spec], folds: Sequence[Training], title: str | None) -> pd.DataFrame:
     """A row for each model: its lam and gamma, and each metric's mean and deviation over the folds."""
     results = side_by_side(lambda fold: _along_path(specs, fold), folds, title)
-    by_model = pd.concat(map(pd.DataFrame, results))[METRICS].astype(float).groupby(level=0)
+    by_model = (
+        pd.concat(map(pd.DataFrame, results))[list(specs[0].family.metric_names)]
+        .astype(float)
+        .groupby(level=0)
+    )
     settings = pd.DataFrame([{"lam": spec.penalty.lam, "gamma": float(spec.gamma)} for spec in specs])
     return pd.concat([settings, by_model.mean(), by_model.std().add_suffix("_std")], axis=1)

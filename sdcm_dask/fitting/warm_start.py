@@ -6,8 +6,9 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.graph.join import align
 from sdcm_dask.graph.store import BlockInfo, Store
-from sdcm_dask.results.result import Result, to_user_units
+from sdcm_dask.results.result import Result
 from sdcm_dask.results.scores import block_fits
+from sdcm_dask.results.units import to_user_units
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.scratch import require_visible
 from sdcm_dask.runtime.tasks import Handle, Tasks

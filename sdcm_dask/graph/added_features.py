@@ -30,6 +30,7 @@ def add_table(tasks: Tasks, store: Store, frame: Any, given: dict[str, Any], fol
     `given` are the options for reading `frame`.
     """
     recipe, scratch, findings = store.recipe, f"{folder}/scratch", Findings()
+    recipe.require_yes_or_no("`with_features`")
     options = replace(TableOptions(id=recipe.options.id), **given)
     checked = check_tables(frame, None, options, scratch, tasks)
     columns, parts = _new_columns(store, checked, findings), [part.path for part in checked.node_parts]

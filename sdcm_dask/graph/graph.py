@@ -94,7 +94,7 @@ class Graph:
             rename={ID: str(store.recipe.options.id)},
             nullable=True,
         )
-        return frame.drop(columns=CLUSTER) if store.recipe.options.cluster else frame
+        return frame.drop(columns=CLUSTER) if CLUSTER in frame.columns else frame
 
     def labels(self) -> dd.DataFrame:
         """Give the labels as they were read.
@@ -113,6 +113,7 @@ class Graph:
         [0.0, 1.0]
         """
         store = checked_store(self)
+        store.recipe.require_yes_or_no("`labels`")
         frame = parts_frame(store.parts("nodes"), store.witness, self._owner)[["id", "label"]]
         frame = frame.assign(label=frame["label"].map(OUTCOMES, meta=("label", float)))
         return frame.rename(columns={"id": store.recipe.options.id, "label": store.recipe.options.label})
@@ -164,6 +165,9 @@ class Graph:
             "Blocks": f"{self.n_blocks:,} ({store.cut_edges / max(store.edges, 1):.1%} of edges between them)",
             "Terms": ", ".join(self.terms[:12] + ["..."] * (len(self.terms) > 12)) or "none",
         }
+        if choices := store.recipe.choices:
+            facts["Choices"] = f"{choices.situations:,} situations, among {', '.join(choices.names)}"
+            facts |= {"Attributes": ", ".join(choices.attributes.terms)} if choices.attributes.terms else {}
         if store.kinds:
             facts["Kinds"] = ", ".join(
                 f"{kind.name} ({kind.values:,} shared values)" if kind.values else kind.name

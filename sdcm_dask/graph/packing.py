@@ -31,9 +31,12 @@ class Placement(NamedTuple):
     community: np.ndarray
 
 
-def task_bytes(nodes: int, ends: int, terms: int, weighted: bool) -> float:
-    """The most memory that a block's nodes and edges take in a task, in writing it or in fitting."""
-    return ends * (48 if weighted else 28) + nodes * (380 + 20 * terms)
+def task_bytes(nodes: int, ends: int, terms: int, weighted: bool, choices: float = 0) -> float:
+    """The most memory that a block's nodes and edges take in a task, in writing it or in fitting.
+
+    With choices, `terms` counts the coefficients, and a node takes so many bytes for its `choices` instead.
+    """
+    return ends * (48 if weighted else 28) + nodes * (380 + (choices or 20 * terms))
 
 
 def matrix_bytes(terms: int) -> int:
@@ -51,9 +54,11 @@ def consensus_bytes(blocks: int, terms: int, classes: int = 0, *, on_worker: boo
     return matrices * matrix_bytes(terms) + _HISTORY_BYTES * blocks * terms
 
 
-def block_demand(nodes: int, ends: int, terms: int, weighted: bool, blocks: int, *, fitting: bool) -> Demand:
+def block_demand(
+    nodes: int, ends: int, terms: int, weighted: bool, blocks: int, *, fitting: bool, choices: float = 0
+) -> Demand:
     """The memory of a task on a block of this size, which is one of `blocks`. Scoring has no curvature in W."""
-    rows = task_bytes(nodes, ends, terms, weighted)
+    rows = task_bytes(nodes, ends, terms, weighted, choices)
     chunks = min((ends + nodes * terms) // _CHUNK_CELLS, _MOST_CHUNKS)
     curvature = (_STEP_MATRICES + chunks) * matrix_bytes(terms) if fitting else 0
     if curvature > rows:
@@ -70,12 +75,12 @@ def consensus_demand(blocks: int, terms: int, classes: int = 0, *, on_worker: bo
     return Demand(consensus_bytes(blocks, terms, classes, on_worker=on_worker), 1, remedy)
 
 
-def plan_blocks(tasks: Tasks, nodes: int, ends: int, terms: int, weighted: bool) -> int:
+def plan_blocks(tasks: Tasks, nodes: int, ends: int, terms: int, weighted: bool, choices: float = 0) -> int:
     """One block if it fits a task, since that solves fastest; else the same number for every thread.
 
     Blocks beyond the fewest that fit are added only while their curvature matrices fit too.
     """
-    size, alone = task_bytes(nodes, ends, terms, weighted), block_budget(tasks, alone=True)
+    size, alone = task_bytes(nodes, ends, terms, weighted, choices), block_budget(tasks, alone=True)
     if (fewest := math.ceil(size / alone)) == 1:
         return 1
     even = math.ceil(size / block_budget(tasks) / tasks.slots) * tasks.slots

@@ -9,6 +9,8 @@ from typing import Any
 from sdcm_dask.annotations import LinkTables, Network, Table
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.blocks import write_blocks, write_value_index
+from sdcm_dask.graph.choices.checking import check_with_choices, require_few_coefficients, with_choices
+from sdcm_dask.graph.choices.routing import number_choosers, write_choices
 from sdcm_dask.graph.communities import (
     LEIDEN_BYTES_PER_EDGE,
     LEIDEN_EDGES,
@@ -22,7 +24,7 @@ from sdcm_dask.graph.limits import TermCount, check_before_edges, count_terms, r
 from sdcm_dask.graph.neighbor_features import add_neighbor_features, neighbor_columns
 from sdcm_dask.graph.packing import Placement, block_demand, consensus_demand, place_nodes, plan_blocks
 from sdcm_dask.graph.saved_communities import earlier_communities, saved_scores
-from sdcm_dask.graph.store import Recipe, Store, fingerprint
+from sdcm_dask.graph.store import Recipe, Store, choice_bytes, fingerprint
 from sdcm_dask.linking.value_nodes import LinkTable, link_tables
 from sdcm_dask.rules import whole
 from sdcm_dask.runtime import files
@@ -31,6 +33,8 @@ from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Audit, Findings
 from sdcm_dask.tables.check import CheckedTables, check_tables
+from sdcm_dask.tables.choices.columns import choice_shape
+from sdcm_dask.tables.choices.reading import CheckedChoices
 from sdcm_dask.tables.columns import MAX_TERMS
 from sdcm_dask.tables.options import (
     OPTIONS,
@@ -57,14 +61,17 @@ class Plan:
     earlier_scores: Sequence[str] = ()
     recipe: Recipe | None = None
     links: dict[str, LinkTable] = field(default_factory=dict)
+    choices: Any = None
+    """The long choice table."""
 
 
-@takes_options(*OPTIONS, required=["label"])
+@takes_options(*OPTIONS, required=["label"], excused=("choices", "nodes", "label"))
 def prepare(
     nodes: Table | Network,
     edges: Table | None = None,
     *,
     links: LinkTables | None = None,
+    choices: Table | None = None,
     seed: int = 0,
     warm_start: files.PathLike | None = None,
     path: files.PathLike | None = None,
@@ -93,6 +100,17 @@ def prepare(
         For a blank feature: "mark" it with a term of its own, or "drop" the node's label and keep it in the graph.
     cluster
         A column of groups, such as schools, within which the errors of `intervals=True` may be correlated.
+    choices
+        A long table, with a row for each situation and alternative. With it, leave out `label`, and `nodes` and
+        `edges` if there are none.
+    situation, alternative, chosen, available, attributes
+        Its columns. `chosen` is 0, 1 or a count, and blank in a situation to predict.
+    alternatives
+        "all", or a list, for a label with several values.
+    period
+        The column of periods, in a node table with a row for each id and period.
+    reference, constants
+        The alternative that coefficients are reported against, and whether each alternative has a constant.
     positive, unlabeled
         The label value that means yes, and one that means unlabelled.
     unknown
@@ -126,7 +144,13 @@ def prepare(
     (200, 600)
     """
     whole(0).check(option("seed"), seed)
-    plan = Plan(*split_options(options), int(seed), saved_scores(warm_start), links=link_tables(links, {}))
+    plan = Plan(
+        *split_options(options),
+        int(seed),
+        saved_scores(warm_start),
+        links=link_tables(links, {}),
+        choices=choices,
+    )
     return prepare_planned(nodes, edges, plan, path)
 
 
@@ -145,15 +169,23 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
     began, scratch = time.perf_counter(), f"{folder}/scratch"
     with Progress("Preparing", total=5, every_step=True) as progress:
         progress.step("checking the tables")
-        like = plan.recipe.trained if plan.recipe else None
-        if edges is not None:
-            if (frame := as_frame(nodes)) is not None:  # An Arrow stream can be read only once.
-                nodes = frame
-            check_before_edges(tasks, nodes, plan.options, plan.store, like, f"{scratch}/nodes-alone")
-        checked = check_tables(nodes, edges, plan.options, f"{scratch}/tables", tasks, like=like)
-        require_few_blocks(plan.store.blocks, checked.n_nodes)
-        least_terms, terms = _count_terms(checked, plan)
         findings = Findings()
+        checked, choices = _check(tasks, nodes, edges, plan, scratch, findings)
+        require_few_blocks(plan.store.blocks, checked.n_nodes)
+        recipe, (least_terms, terms), extra = (
+            plan.recipe or _recipe(checked, choices, plan),
+            _count_terms(checked, plan),
+            0.0,
+        )
+        if choices:
+            numbers = number_choosers(tasks, choices, checked.index)
+            require_few_coefficients(recipe)
+            features = max(terms, len(recipe.encoding.terms))
+            extra = choice_bytes(choices.coding, checked.n_nodes, features)
+            least_terms, terms = (
+                recipe.coefficients,
+                max(recipe.coefficients, features * len(choices.coding.alternatives)),
+            )
         linked = read_kinds(tasks, checked, plan.links, f"{scratch}/links", findings)
         findings.warn()
         _require_room(tasks, checked, linked, terms, folder)
@@ -161,10 +193,12 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         progress.step("merging edges")
         adjacency, kinds = join_kinds(tasks, linked, f"{scratch}/adjacency")
         weighted = adjacency.weighted or bool(kinds)
-        planned = plan.store.blocks or plan_blocks(tasks, adjacency.nodes, adjacency.ends, terms, weighted)
+        planned = plan.store.blocks or plan_blocks(
+            tasks, adjacency.nodes, adjacency.ends, terms, weighted, extra
+        )
         blocks = int(min(planned, checked.n_nodes))
         share = adjacency.nodes // blocks, adjacency.ends // blocks, terms, weighted
-        demands = [block_demand(*share, blocks, fitting=plan.recipe is None)]
+        demands = [block_demand(*share, blocks, fitting=plan.recipe is None, choices=extra)]
         if plan.recipe is None:
             demands.append(consensus_demand(blocks, least_terms, on_worker=tasks.client is not None))
         require_memory(tasks, *demands)
@@ -190,35 +224,23 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         )
         if plan.links:
             digests += write_value_index(tasks, linked.keys, placement, len(infos), folder)
+        if choices:
+            later = Findings()
+            infos, more = write_choices(tasks, choices, checked, numbers, placement, infos, folder, later)
+            later.warn()
+            digests, findings.audit = digests + more, findings.audit + later.audit
         del connectivity, placement
         repeats = linked.rows - adjacency.ends // 2
-        given = checked.encoding
-        readings = {name: link.reading for name, link in plan.links.items()}
-        hops, splines = plan.store.neighbor_hops, plan.store.splines
-        terms_note = [repr(checked.formula)] * bool(checked.formula) + ["unmarked"] * (
-            plan.options.missing == "drop"
-        )
-        first = Recipe(
-            checked.options,
-            checked.labels,
-            hops,
-            splines,
-            given,
-            Encoding(),
-            Encoding(formula=checked.formula) if checked.formula else given,
-            checked.baseline,
-            readings,
-        )
         store = Store(
             path=folder,
             fingerprint=fingerprint(
-                *digests, f"splines={splines}", *(kind.name for kind in kinds), *terms_note
+                *digests, f"splines={plan.store.splines}", *(kind.name for kind in kinds), *_readings(recipe)
             ),
             blocks=tuple(infos),
             weighted=adjacency.weighted,
             mean_weight=weight / adjacency.ends if adjacency.ends else 1.0,
             communities=int(communities),
-            recipe=plan.recipe or first,
+            recipe=recipe,
             audit=Audit(
                 findings.audit.counts | checked.audit.counts | {"repeated_edges": repeats},
                 checked.audit.notices + findings.audit.notices,
@@ -231,9 +253,45 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         progress.step("encoding features")
         if store.recipe.neighbor_hops:
             store = add_neighbor_features(tasks, store)
-        if hops or splines:
+        if plan.store.neighbor_hops or plan.store.splines:
             store = _with_all_terms(tasks, store)
+            require_few_coefficients(store.recipe)
     return replace(store, seconds=time.perf_counter() - began)
+
+
+def _check(
+    tasks: Tasks, nodes: Any, edges: Any, plan: Plan, scratch: str, findings: Findings
+) -> tuple[CheckedTables, CheckedChoices | None]:
+    recipe, options = plan.recipe, plan.options
+    trained = recipe.choices.shape if recipe and recipe.choices else None
+    shape = trained if recipe else choice_shape(options, plan.choices is not None)
+    if shape:
+        return check_with_choices(
+            tasks, (nodes, edges, plan.choices), shape, options, plan.store, recipe, scratch, findings
+        )
+    like = recipe.trained if recipe else None
+    if edges is not None:
+        if (frame := as_frame(nodes)) is not None:  # An Arrow stream can be read only once.
+            nodes = frame
+        check_before_edges(tasks, nodes, options, plan.store, like, f"{scratch}/nodes-alone")
+    return check_tables(nodes, edges, options, f"{scratch}/tables", tasks, like=like), None
+
+
+def _recipe(checked: CheckedTables, choices: CheckedChoices | None, plan: Plan) -> Recipe:
+    """Before neighbour features and splines join its terms."""
+    given, readings = checked.encoding, {name: link.reading for name, link in plan.links.items()}
+    terms = Encoding(formula=checked.formula) if checked.formula else given
+    layout = plan.store.neighbor_hops, plan.store.splines
+    recipe = Recipe(
+        checked.options, checked.labels, *layout, given, Encoding(), terms, checked.baseline, readings
+    )
+    return with_choices(recipe, choices) if choices else recipe
+
+
+def _readings(recipe: Recipe) -> list[str]:
+    """What makes other terms of the same stored columns, and so belongs in the fingerprint."""
+    found = [recipe.encoding.formula, recipe.options.missing == "drop", recipe.choices]
+    return [repr(one) for one in found if one]
 
 
 def _with_all_terms(tasks: Tasks, store: Store) -> Store:

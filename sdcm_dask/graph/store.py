@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from sdcm_dask.errors import InputError
 from sdcm_dask.linking.value_nodes import LinkReading
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.manifests import Format
 from sdcm_dask.runtime.storage.contents import Contents
 from sdcm_dask.runtime.storage.witness import Witness
 from sdcm_dask.tables.audit import Audit
+from sdcm_dask.tables.choices.coding import ChoiceCoding
 from sdcm_dask.tables.infer.baseline import Baseline, Trained
 from sdcm_dask.tables.infer.labels import LabelCoding
 from sdcm_dask.tables.options import TableOptions
@@ -23,8 +25,8 @@ from sdcm_dask.tables.terms.encoding import Encoding
 
 FORMAT_VERSION = 2
 MANIFEST = "graph.json"
-FOLDERS = ("nodes", "features", "inner", "cut", "values", "index")
-"""Of per-block files. Copying, replacing and pruning a store all go by this list. The last two need link tables."""
+FOLDERS = ("nodes", "features", "inner", "cut", "values", "index", "choices")
+"""Of per-block files. Copying, replacing and pruning a store all go by this list. The last three are optional."""
 GRAPH_CONTENTS = Contents(MANIFEST, tables=FOLDERS, working=("scratch",))
 PLAIN_KIND = "edges"
 """The kind of an edge table's rows, unless a column gives them kinds."""
@@ -94,6 +96,30 @@ class Recipe:
     baseline: Baseline = field(default_factory=Baseline)
     """How the `given` and `added` columns were written and spread."""
     links: dict[str, LinkReading] = field(default_factory=dict)
+    choices: ChoiceCoding | None = None
+    """In place of `labels`, for several alternatives or several rows for a node."""
+
+    @property
+    def coefficients(self) -> int:
+        """How many a model has, in each class."""
+        if (choices := self.choices) is None:
+            return 1 + len(self.encoding.terms)
+        terms = choices.constants + len(self.encoding.terms)
+        return terms * len(choices.alternatives) + len(choices.attributes.terms)
+
+    @property
+    def choice_coding(self) -> ChoiceCoding:
+        if self.choices is None:
+            raise InputError(
+                "This is for graphs with --choices, --alternatives or --period, and not for a yes/no label."
+            )
+        return self.choices
+
+    def require_yes_or_no(self, what: str) -> None:
+        if self.choices:
+            raise InputError(
+                f"{what} needs one yes/no label for each node, and this graph has choices or periods."
+            )
 
     @property
     def trained(self) -> Trained:
@@ -102,6 +128,7 @@ class Recipe:
     @property
     def outcome(self) -> LabelCoding:
         """The coding of the labels. Only tables that are being scored have none."""
+        self.require_yes_or_no("This")
         assert self.labels is not None
         return self.labels
 
@@ -145,6 +172,11 @@ class Store:
     @property
     def cut_edges(self) -> int:
         return sum(block.cut_ends for block in self.blocks) // 2
+
+    @property
+    def choice_bytes(self) -> float:
+        """What choices add, for each node, to the memory of a task."""
+        return choice_bytes(self.recipe.choices, self.size, len(self.recipe.encoding.terms))
 
     @property
     def numbers(self) -> range:
@@ -214,9 +246,19 @@ class Store:
 
     def copy_to(self, folder: str, folders: tuple[str, ...] = FOLDERS) -> None:
         """Copy block files, without the manifest."""
-        for kind in set(folders) - (set() if self.recipe.links else {"values", "index"}):
+        absent = ["values", "index"] * (not self.recipe.links) + ["choices"] * (not self.recipe.choices)
+        for kind in set(folders) - set(absent):
             for block in self.numbers:
                 files.copy(part_path(self.path, kind, block), part_path(folder, kind, block))
+
+
+def choice_bytes(coding: ChoiceCoding | None, nodes: int, terms: int) -> float:
+    """For each node: the offsets of the further alternatives, its situations as dense arrays, and its stored rows."""
+    if coding is None:
+        return 0.0
+    width, attributes = len(coding.alternatives), len(coding.attributes.terms)
+    situations = coding.situations * (12 * terms + width * (60 + 20 * attributes))
+    return 250 * (width - 1) + (situations + coding.rows * (40 + 16 * attributes)) / nodes
 
 
 def read_store(path: str) -> Store:
@@ -230,7 +272,7 @@ def part_path(folder: str, table: str, block: int) -> str:
 def write_part(table: pa.Table, folder: str, kind: str, block: int) -> str:
     """Write a block's file, and return its digest. Every fit reads it, so it is not compressed."""
     path = part_path(folder, kind, block)
-    if kind != "features":  # Columns that cannot be null decode twice as fast.
+    if kind not in ("features", "choices"):  # Columns that cannot be null decode twice as fast.
         table = table.cast(pa.schema(field.with_nullable(False) for field in table.schema))
     files.write_parquet(table.replace_schema_metadata(), path, compression="none", write_statistics=False)
     with files.reading(path) as file:

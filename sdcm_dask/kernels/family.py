@@ -17,6 +17,7 @@ class Family(ABC):
 
     step_cap = np.inf
     """The furthest that one Newton step may move an offset."""
+    metric_names: tuple[str, ...] = ()
 
     @abstractmethod
     def derivatives(self, outcomes: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> Derivatives:
@@ -56,6 +57,22 @@ class Loss(NamedTuple):
     @property
     def tilt(self) -> float:
         return 0.0
+
+    @property
+    def amounts(self) -> np.ndarray:
+        """How much each row weighs in the loss."""
+        return self.weights
+
+    def probability(self, eta: np.ndarray) -> np.ndarray:
+        return self.family.probability(eta)
+
+    def outcome_sums(self) -> tuple[float, float]:
+        """Their quotient is the mean outcome."""
+        return (self.weights * self.outcomes).sum(), self.weights.sum()
+
+    def predictions(self, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """What `Family.metrics` takes, and the row of each."""
+        return self.outcomes, self.weights, probability, np.arange(len(probability))
 
     def derivatives(self, eta: np.ndarray, rows: slice = slice(None)) -> Derivatives:
         outcomes, weights = self.outcomes[rows], self.weights[rows]

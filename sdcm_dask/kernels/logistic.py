@@ -12,6 +12,7 @@ METRICS = ["accuracy", "roc_auc", "average_precision", "log_loss"]
 
 class Logistic(Family):
     step_cap = 6.0
+    metric_names = tuple(METRICS)
 
     def derivatives(self, outcomes: Array, weights: Array, eta: Array) -> Derivatives:
         tail = np.exp(np.copysign(eta, -1))  # NumPy's exp and log use vector instructions; numba's do not.

@@ -55,10 +55,6 @@ class Edges(NamedTuple):
     def none(cls, nodes: int) -> "Edges":
         return cls.with_degrees(Sparse.empty(nodes), np.ones(nodes, np.float32), Sparse.empty(nodes))
 
-    def cut_laplacian(self, offsets: np.ndarray, halo: np.ndarray) -> np.ndarray:
-        """sum_j a_ij (b_i - b_j) over the cut edges, where `halo` is b on the whole graph."""
-        return self.cut_degree * offsets - self.cut @ halo
-
 
 class Problem(NamedTuple):
     """What the solver needs of one block.
@@ -89,6 +85,32 @@ class Problem(NamedTuple):
         """X W + b on the rows, or X W without `offsets`."""
         offsets = np.zeros(len(self.gamma)) if offsets is None else offsets
         return predictor(self.columns, coefficients, offsets, self.rows)
+
+    @property
+    def shifts(self) -> bool:
+        """Whether the offsets' mean may be moved into the intercept."""
+        return not len(self.free)
+
+    def zero_offsets(self) -> np.ndarray:
+        return np.zeros(len(self.gamma))
+
+    def cut_laplacian(self, offsets: np.ndarray, halo: np.ndarray) -> np.ndarray:
+        """sum_j a_ij (b_i - b_j) over the cut edges, where `halo` is b on the whole graph."""
+        return self.edges.cut_degree * offsets - self.edges.cut @ halo
+
+    def choosers(self) -> tuple[np.ndarray, np.ndarray]:
+        """The labelled nodes and their weights, if each has one label."""
+        return self.rows, self.labels.weights
+
+    def chooser_log_likelihood(self, coefficients: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        return self.labels.family.log_likelihood(self.labels.outcomes, self.log_odds(coefficients, offsets))
+
+    def gradients(
+        self, coefficients: np.ndarray, offsets: np.ndarray | None, group: np.ndarray, groups: int
+    ) -> np.ndarray:
+        """The loss's gradient in W, for each group of rows."""
+        slope = self.labels.derivatives(self.log_odds(coefficients, offsets))[1]
+        return np.column_stack([np.bincount(group, slope * term, groups) for term in self.features.T])
 
     def sum_terms(self, weights: np.ndarray) -> np.ndarray:
         """X' weights."""

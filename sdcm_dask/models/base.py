@@ -10,15 +10,19 @@ from sklearn.exceptions import NotFittedError
 
 from sdcm_dask.annotations import Ids, LinkTables, Network, Table
 from sdcm_dask.fitting.fit import Finish, fit_result, record
-from sdcm_dask.fitting.spec import Spec, checked
-from sdcm_dask.graph.graph import Graph
+from sdcm_dask.fitting.spec import Spec, checked, family_of
+from sdcm_dask.graph.graph import Graph, checked_store
+from sdcm_dask.graph.store import Recipe
+from sdcm_dask.models.choices import shares
+from sdcm_dask.models.choices.explanation import explain_choices
 from sdcm_dask.models.explanation import Explanation, explain
 from sdcm_dask.models.saving import save_result
 from sdcm_dask.models.score_frames import label_scores, score_frame
 from sdcm_dask.report.summary import Summary
 from sdcm_dask.results.result import Result, read_result
+from sdcm_dask.rules import number
 from sdcm_dask.runtime.files import PathLike
-from sdcm_dask.tables.options import SCORING, OptionValue, takes_options
+from sdcm_dask.tables.options import SCORING, Cell, OptionValue, takes_options
 
 
 class Model(BaseEstimator):
@@ -61,7 +65,14 @@ class Model(BaseEstimator):
         >>> sdcm.LLGR().fit(graph, hide=range(50)).converged_
         True
         """
-        self._fit = fit_result(self._spec(), graph, hide, as_result(warm_start), checkpoint, self._finish())
+        self._fit = fit_result(
+            self._spec(checked_store(graph).recipe),
+            graph,
+            hide,
+            as_result(warm_start),
+            checkpoint,
+            self._finish(),
+        )
         return self
 
     def summary(self) -> Summary:
@@ -90,6 +101,7 @@ class Model(BaseEstimator):
         edges: Table | None = None,
         *,
         links: LinkTables | None = None,
+        choices: Table | None = None,
         **options: OptionValue,
     ) -> dd.DataFrame:
         """Give every node's probability of the positive label.
@@ -101,6 +113,8 @@ class Model(BaseEstimator):
             theirs from their neighbours. Without tables, the nodes are those of the fitted graph.
         links
             The full current table of each kind of shared value that the model was fitted with.
+        choices
+            The long table of the situations to score, for a model that was fitted with one.
         id, src, dst, weight, kind, unknown, decimal, na_values, not_missing, blocks
             As in `prepare`. Those that are not given are as in training, and lists of words add to training's.
 
@@ -108,6 +122,7 @@ class Model(BaseEstimator):
         -------
         dask.dataframe.DataFrame
             The id, `probability`, `offset`, `community` and `labeled`. Latent classes add columns for each class.
+            Choices have a probability for each alternative.
 
         Examples
         --------
@@ -119,7 +134,10 @@ class Model(BaseEstimator):
         >>> list(scores.columns)
         ['id', 'probability', 'offset', 'community', 'labeled']
         """
-        return score_frame(self._result, nodes, edges, options | ({"links": links} if links else {}))
+        tables = {
+            name: one for name, one in (("links", links or None), ("choices", choices)) if one is not None
+        }
+        return score_frame(self._result, nodes, edges, options | tables)
 
     @takes_options(*SCORING, inherited=True)
     def predict(
@@ -129,6 +147,7 @@ class Model(BaseEstimator):
         *,
         threshold: float = 0.5,
         links: LinkTables | None = None,
+        choices: Table | None = None,
         **options: OptionValue,
     ) -> dd.DataFrame:
         """Give every node's predicted label.
@@ -140,6 +159,8 @@ class Model(BaseEstimator):
             theirs from their neighbours. Without tables, the nodes are those of the fitted graph.
         links
             The full current table of each kind of shared value that the model was fitted with.
+        choices
+            The long table of the situations to score, for a model that was fitted with one.
         id, src, dst, weight, kind, unknown, decimal, na_values, not_missing, blocks
             As in `prepare`. Those that are not given are as in training, and lists of words add to training's.
         threshold
@@ -148,7 +169,7 @@ class Model(BaseEstimator):
         Returns
         -------
         dask.dataframe.DataFrame
-            The id and the label, in the node table's own values.
+            The id and the label, in the node table's own values. For choices, each situation's likeliest alternative.
 
         Examples
         --------
@@ -160,7 +181,9 @@ class Model(BaseEstimator):
         (200, 2)
         """
         checked(threshold=threshold)
-        return label_scores(self._result, self.predict_proba(nodes, edges, links=links, **options), threshold)
+        return label_scores(
+            self._result, self.predict_proba(nodes, edges, links=links, choices=choices, **options), threshold
+        )
 
     def explain(self, ids: Ids, *, max_neighbors: int = 100) -> Explanation:
         """Split fitted nodes' log-odds into their parts, and list their labelled neighbours.
@@ -186,7 +209,8 @@ class Model(BaseEstimator):
         >>> model.explain(7).parts["part"].tolist()
         ['intercept', 'x0', 'x1', 'x2', 'offset']
         """
-        return explain(self._result, ids, **checked(max_neighbors=max_neighbors))
+        find = explain_choices if self._result.recipe.choices else explain
+        return find(self._result, ids, **checked(max_neighbors=max_neighbors))
 
     def save(self, path: PathLike) -> None:
         """Write the scores, coefficients, manifest and report to a folder, with the graph if that is temporary.
@@ -251,18 +275,99 @@ class Model(BaseEstimator):
     def _finish(self) -> Finish:
         return record
 
-    def _spec(self) -> Spec:
-        return Spec.of(self._name, self.get_params())
+    def _spec(self, recipe: Recipe | None = None) -> Spec:
+        return Spec.of(self._name, self.get_params(), family_of(recipe))
 
 
-class WithEffects(Model):
+class WithChoices(Model):
+    """A model that can be fitted to choices among several alternatives."""
+
+    def predict_shares(
+        self,
+        attribute: str | None = None,
+        *,
+        alternative: Cell | None = None,
+        times: float = 1,
+        plus: float = 0,
+    ) -> pd.DataFrame:
+        """Give each alternative's share of the graph's choices, and what it would be if an attribute changed.
+
+        Parameters
+        ----------
+        attribute
+            The one that changes, which is a number.
+        alternative
+            Whose attribute changes. By default every alternative's.
+        times, plus
+            The attribute becomes `times` its value, `plus` this.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each `alternative`'s `observed` and `predicted` share and, with an attribute, that `after` the `change`.
+
+        Examples
+        --------
+        >>> import sdcm_dask as sdcm
+        >>> data = sdcm.datasets.travel_choices(200)
+        >>> model = sdcm.Logit(intervals=True).fit(sdcm.prepare(choices=data.choices, **data.options))
+        >>> (model.predict_shares("cost", alternative="car", times=1.2)["change"] > 0).tolist()
+        [True, True, False, True]
+        """
+        for name, value in (("times", times), ("plus", plus)):
+            number(-1e300).check(name, value)
+        return shares.predicted_shares(self._result, attribute, alternative, times, plus)
+
+    def elasticities(self) -> pd.DataFrame:
+        """Give the percent change in each alternative's predicted share when an attribute rises by one percent.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `elasticity` of the `share_of` each alternative in each `attribute` of each `alternative`.
+
+        Examples
+        --------
+        >>> import sdcm_dask as sdcm
+        >>> data = sdcm.datasets.travel_choices(200)
+        >>> model = sdcm.Logit(intervals=True).fit(sdcm.prepare(choices=data.choices, **data.options))
+        >>> bool((model.elasticities().query("alternative == share_of")["elasticity"] < 0).all())
+        True
+        """
+        return shares.elasticities(self._result)
+
+    def ratios(self, denominator: str) -> pd.DataFrame:
+        """Divide the attributes' coefficients by that of one, as for willingness to pay.
+
+        Parameters
+        ----------
+        denominator
+            An attribute. With a price, a ratio is what choosers would pay for one unit less of its term.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each `term`'s `ratio`, by `class` if there are any. With `intervals=True`, its error and interval too.
+
+        Examples
+        --------
+        >>> import sdcm_dask as sdcm
+        >>> data = sdcm.datasets.travel_choices(200)
+        >>> model = sdcm.Logit(intervals=True).fit(sdcm.prepare(choices=data.choices, **data.options))
+        >>> model.ratios("cost")["term"].tolist()
+        ['minutes']
+        """
+        return shares.ratios(self._result, denominator)
+
+
+class WithEffects(WithChoices):
     """A model that has marginal effects with `intervals=True`."""
 
     @property
     def effects_(self) -> pd.DataFrame:
         """Each `term`'s average `effect` on the probability, with `std_error`, `lower`, `upper`, `z` and `p_value`."""
         if self._result.manifest.effects is None:
-            raise AttributeError("Only a fit with intervals=True has `effects_`.")
+            raise AttributeError("Only a fit to a yes/no label with intervals=True has `effects_`.")
         return self._result.effects()
 
 
@@ -293,7 +398,7 @@ class WithOffsets(Model):
         return self._result.kinds()
 
 
-class WithClasses(Model):
+class WithClasses(WithChoices):
     """A model in which each node belongs to one of several latent classes."""
 
     @property

@@ -118,7 +118,7 @@ class LCGR(WithClasses, WithOffsets):
     tol, max_rounds
         As in `LLGR`. `max_rounds` also bounds the iterations of EM.
     intervals
-        Must be False: latent-class models have no standard errors.
+        Must be False: LCGR has no standard errors.
     seed
         Seeds the starts, the sampler and the folds of "auto".
 
@@ -236,7 +236,7 @@ class LatentClassLogit(WithClasses):
     tol, max_rounds
         As in `LLGR`. `max_rounds` also bounds the iterations of EM.
     intervals
-        Must be False: latent-class models have no standard errors.
+        Add standard errors and 95% intervals. That needs choices or periods, and not one yes/no label.
     seed
         Seeds the starts, and the folds of classes="auto".
 

@@ -27,6 +27,9 @@ from sdcm_dask.solvers.problems import encode_terms
 class Explanation:
     """What `model.explain` returns: four pandas frames, each indexed by the explained ids.
 
+    With choices, `scores` and `parts` have rows for each `situation` and `alternative`, and the parts add up to its
+    `utility`. A neighbour's `label` is what it chose most, and `links` is empty.
+
     Attributes
     ----------
     scores

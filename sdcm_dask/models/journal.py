@@ -9,11 +9,12 @@ import pandas as pd
 from sdcm_dask.errors import InputError
 from sdcm_dask.models.base import Model, as_result
 from sdcm_dask.models.selection import held_out_log_likelihood
-from sdcm_dask.report.estimates import errors_fact
+from sdcm_dask.report.estimates import errors_fact, predicted_event, term_names
 from sdcm_dask.report.regression_table import BENEATH, SCALES, TableStyle, lay_out
 from sdcm_dask.report.typeset import TextTable
 from sdcm_dask.results.manifest import MODEL_NAMES
-from sdcm_dask.results.result import Result, with_tests
+from sdcm_dask.results.result import Result
+from sdcm_dask.results.units import with_tests
 from sdcm_dask.rules import FLAG, one_of, whole
 from sdcm_dask.runtime.files import PathLike
 from sdcm_dask.runtime.html import without_maths
@@ -31,7 +32,7 @@ class RegressionTable:
         A frame with a row for each `model` and `term`: `estimate`, `std_error`, `lower`, `upper`, `z` and `p_value`.
     statistics
         A frame with a row for each model: `labels`, `clusters`, `log_likelihood`, `held_out_log_likelihood`, `aic`
-        and `bic`. One that is not defined is NaN.
+        and `bic`; for choices, `situations`, `null_log_likelihood` and `rho_squared`. One that is not defined is NaN.
 
     Examples
     --------
@@ -172,9 +173,7 @@ def regression_table(
     statistics = pd.DataFrame(
         {name + ", class 0" * bool(one.classes): _statistics(one, held_out) for name, one in results.items()}
     ).T.astype({"labels": int})
-    outcomes = dict.fromkeys(
-        f"{one.recipe.outcome.name} is {one.recipe.outcome.positive}" for one in results.values()
-    )
+    outcomes = dict.fromkeys(predicted_event(one.recipe) for one in results.values())
     errors = {name: kind for name, (_, kind) in parts.items()}
     style = TableStyle(scale, below, stars, digits, dict(names or {}))
     return RegressionTable(
@@ -202,7 +201,12 @@ def _estimates(name: str, result: Result, scale: str, robust: bool) -> tuple[pd.
     table["estimate"] = table.get("corrected", table["estimate"]).where(
         ~table["term"].isin(result.not_estimable)
     )
-    if intervals and result.manifest.lam is not None:
+    table["term"], errors = term_names(table), result.manifest.choices and result.manifest.choices.errors
+    if errors and robust and errors.kind == "classical":
+        table, kind = with_tests(table.assign(std_error=table["robust_std_error"]), "estimate"), "robust"
+    elif errors:
+        kind = errors_fact(result)
+    elif intervals and result.manifest.lam is not None:
         kind = "from the model, given its lam"
     elif intervals and intervals.clustered:
         kind = errors_fact(result)
@@ -213,7 +217,7 @@ def _estimates(name: str, result: Result, scale: str, robust: bool) -> tuple[pd.
     if scale == "odds_ratios":
         sizes = table.columns.intersection(["estimate", "lower", "upper"])
         table[sizes] = np.exp(table[sizes].clip(upper=700))
-        table = table.assign(std_error=table["std_error"] * table["estimate"]) if intervals else table
+        table = table.assign(std_error=table["std_error"] * table["estimate"]) if kind else table
     return table, kind
 
 
@@ -223,7 +227,10 @@ def _statistics(result: Result, held_out: bool) -> pd.Series:
     found = {
         "labels": fit.labeled,
         "clusters": fit.effects and fit.effects.clusters,
+        "situations": fit.choices and fit.choices.situations,
+        "null_log_likelihood": fit.choices and fit.choices.null_log_likelihood,
         "log_likelihood": value,
+        "rho_squared": 1 - value / fit.choices.null_log_likelihood if value and fit.choices else None,
         "held_out_log_likelihood": held_out_log_likelihood(result) if held_out else None,
     }
     return pd.Series(found | {"aic": aic, "bic": bic}, dtype=float)

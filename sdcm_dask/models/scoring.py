@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from sdcm_dask.boosting.scoring import TreeScorer
 from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning, warn
-from sdcm_dask.fitting.spec import Spec
+from sdcm_dask.fitting.spec import Spec, family_of
 from sdcm_dask.fitting.warm_start import aligned_scores
 from sdcm_dask.graph.join import count_padded
 from sdcm_dask.graph.prepare import Plan, prepare_planned
@@ -34,7 +34,9 @@ def score_tables(
     `given` are the reading options that differ from training's.
     """
     tasks = Tasks()
-    spec = Spec.of(result.manifest.model, result.manifest.settings | result.manifest.chosen)
+    spec = Spec.of(
+        result.manifest.model, result.manifest.settings | result.manifest.chosen, family_of(result.recipe)
+    )
     recipe, prior = result.recipe, spec.prior
     given, uses_graph = dict(given), bool(prior or recipe.neighbor_hops)
     links = link_tables(given.pop("links", None), recipe.links)
@@ -44,11 +46,25 @@ def score_tables(
             f"full table of each kind in {option('links')}."
         )
     needs_edges = uses_graph and (not links or not set(result.manifest.kinds) <= set(links))
-    if nodes is None or (edges is None and not is_graph(nodes) and needs_edges):
+    choices = given.pop("choices", None)
+    if (choices is not None) != bool(recipe.choices and recipe.choices.is_long):
+        how = (
+            "no choice table. Leave out"
+            if choices is not None
+            else "a choice table. Give the one to score in"
+        )
+        raise InputError(f"The model was fitted with {how} {option('choices')}.")
+    has_node_table = choices is None or not recipe.choice_coding.own_features
+    if nodes is not None and not has_node_table:
+        raise InputError("The model was fitted without a node table. Leave it out.")
+    needs_edges &= not recipe.choices or result.manifest.edges > 0
+    if (nodes is None and has_node_table) or (edges is None and not is_graph(nodes) and needs_edges):
         raise InputError("Scoring needs the full node table and the full edge table. Give both.")
     options, layout = _reading_options(recipe.options, given, is_graph(nodes))
-    plan = Plan(options, layout, earlier_scores=result.score_parts(), recipe=recipe, links=links)
-    crossed = result.manifest.cross_fit is not None
+    plan = Plan(
+        options, layout, earlier_scores=result.score_parts(), recipe=recipe, links=links, choices=choices
+    )
+    crossed = result.manifest.cross_fit is not None and not recipe.choices
     require_visible(tasks, plan.earlier_scores[0])
     with Scratch(tasks, folder) as scratch:
         store = prepare_planned(nodes, edges, plan, f"{scratch}/graph")._store
@@ -104,7 +120,9 @@ def _reading_options(
     trained: TableOptions, given: dict[str, Any], network: bool
 ) -> tuple[TableOptions, StoreOptions]:
     """Training's options, without those for labels, and with the `given` ones. Lists of words add up."""
-    options = replace(trained, label=None, sample_weight=None, cluster=None, positive=None, unlabeled=None)
+    options = replace(
+        trained, label=None, sample_weight=None, cluster=None, chosen=None, positive=None, unlabeled=None
+    )
     if network or options.src == GRAPH_ENDS[0]:
         options = replace(options, src=None, dst=None)
     tables, layout = split_options(given)

@@ -18,26 +18,36 @@ from sdcm_dask.fitting.cross_fitting.folded import FEWEST_FOLDS, FOLDS
 from sdcm_dask.fitting.cross_fitting.search import Tuning
 from sdcm_dask.fitting.fit import record
 from sdcm_dask.fitting.solve import solve_spec
-from sdcm_dask.fitting.spec import Spec, checked
+from sdcm_dask.fitting.spec import Spec, checked, family_of
 from sdcm_dask.fitting.training_data import Predictions, Training, open_training
 from sdcm_dask.fitting.tuning import LAMS, curve, fold_trainings, side_by_side
-from sdcm_dask.graph.graph import Graph
+from sdcm_dask.graph.graph import Graph, checked_store
 from sdcm_dask.graph.store import column
-from sdcm_dask.kernels.logistic import METRICS
+from sdcm_dask.kernels.choices.problem import AnyProblem, Multinomial
+from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.models.base import Model, WithOffsets
 from sdcm_dask.models.estimators import COMPARED, Logit
 from sdcm_dask.results.manifest import MODEL_NAMES
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.html import without_maths
+from sdcm_dask.solvers.fitted import BlockFit, Fitted
+from sdcm_dask.solvers.problems import cold_start
 
 MAJORITY = "Majority class"
 _GAPS_CAPTION = "Difference from Logit on the same folds: mean +/- standard error"
 
 
+def _metrics(table: pd.DataFrame) -> list[str]:
+    """Those that a table has, which depend on the kind of outcome."""
+    return [
+        name for name in dict.fromkeys([*LOGISTIC.metric_names, *Multinomial.metric_names]) if name in table
+    ]
+
+
 def _with_spread(table: pd.DataFrame) -> pd.DataFrame:
     text = table.map("{:.3f}".format)
-    return pd.DataFrame({name: text[name] + " +/- " + text[f"{name}_std"] for name in METRICS})
+    return pd.DataFrame({name: text[name] + " +/- " + text[f"{name}_std"] for name in _metrics(table)})
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,8 +78,8 @@ class Comparison:
     @property
     def table(self) -> pd.DataFrame:
         """Each metric's mean and standard deviation over the folds, then its difference from Logit and the error."""
-        by_model = self.folds.groupby("model", sort=False)[METRICS]
-        gaps = self.folds.groupby("model", sort=False)[[f"{name}_vs_logit" for name in METRICS]]
+        by_model = self.folds.groupby("model", sort=False)[_metrics(self.folds)]
+        gaps = self.folds.groupby("model", sort=False)[[f"{name}_vs_logit" for name in _metrics(self.folds)]]
         # Folds share training labels, so their differences are correlated: Nadeau and Bengio's correction.
         folds, fits = self.folds["fold"].nunique(), by_model.size().iloc[0]
         errors = (gaps.std() * np.sqrt(1 / fits + 1 / (folds - 1))).add_suffix("_error")
@@ -82,7 +92,10 @@ class Comparison:
         table = self.table.rename_axis(None)
         gaps, errors = table.map("{:+.3f}".format), table.map("{:.3f}".format)
         return pd.DataFrame(
-            {name: gaps[f"{name}_vs_logit"] + " +/- " + errors[f"{name}_vs_logit_error"] for name in METRICS}
+            {
+                name: gaps[f"{name}_vs_logit"] + " +/- " + errors[f"{name}_vs_logit_error"]
+                for name in _metrics(table)
+            }
         )
 
     def _caption(self) -> str:
@@ -161,7 +174,7 @@ def cross_validate(
     -------
     pandas.DataFrame
         A row for each fold: `repeat`, `fold`, `accuracy`, `roc_auc`, `average_precision`, `log_loss` and
-        `converged`.
+        `converged`. Choices have `accuracy`, `log_loss` and `rho_squared`.
 
     Examples
     --------
@@ -224,9 +237,9 @@ def compare(
     table = _cross_validate(
         models if logit is not None else {**models, unused: Logit()}, graph, folds, repeats, seed, hide
     )
-    baseline = table.loc[table["model"] == (unused if logit is None else logit), METRICS].to_numpy()
+    baseline = table.loc[table["model"] == (unused if logit is None else logit), _metrics(table)].to_numpy()
     table = table[table["model"] != unused]
-    gaps = table[METRICS] - np.tile(baseline, (len(table) // len(baseline), 1))
+    gaps = table[_metrics(table)] - np.tile(baseline, (len(table) // len(baseline), 1))
     return Comparison(table.join(gaps.add_suffix("_vs_logit")))
 
 
@@ -273,10 +286,10 @@ def lam_path(
     checked(folds=folds, seed=seed)
     if not isinstance(model, WithOffsets) or not len(lams) or "auto" in map(str, lams):
         raise InputError("A path needs an LLGR or LCGR model, and at least one number for lam.")
-    if model._spec().classes == "auto":
+    if model.get_params().get("classes") == "auto":
         raise InputError("Each fit of a path starts from the one before, so give `classes` a number.")
     models: list[Model] = [clone(model).set_params(lam=lam) for lam in lams]
-    specs = [step._spec() for step in models]
+    specs = [step._spec(checked_store(graph).recipe) for step in models]
     with open_training(graph, hide, specs[0].copies) as training:
         table = curve(specs, fold_trainings(training, folds, seed), "Cross-validating")
         fitted = None
@@ -291,7 +304,7 @@ def _cross_validate(
     models: Mapping[str, Model], graph: Graph, folds: int, repeats: int, seed: int, hide: Ids | None
 ) -> pd.DataFrame:
     checked(folds=folds, repeats=repeats, seed=seed)
-    specs = {name: model._spec() for name, model in models.items()}
+    specs = {name: model._spec(checked_store(graph).recipe) for name, model in models.items()}
     with open_training(graph, hide, max(spec.copies for spec in specs.values())) as training:
         trainings = [
             fold for repeat in range(repeats) for fold in fold_trainings(training, folds, seed, repeat)
@@ -313,7 +326,7 @@ def held_out_log_likelihood(result: Result) -> float | None:
     fit = result.manifest
     if fit.held_out_log_likelihood is not None or (store := result.find_store()) is None:
         return fit.held_out_log_likelihood
-    spec = Spec.of(fit.model, fit.settings | fit.chosen)
+    spec = Spec.of(fit.model, fit.settings | fit.chosen, family_of(fit.recipe))
     with open_training(Graph(store), None, spec.copies) as training:
         training.hidden = training.tasks.map("hide-labels", _unseen, result.score_parts())
         folds = fold_trainings(training, FOLDS, spec.seed, draw=(1,), fewest=FEWEST_FOLDS)
@@ -347,11 +360,24 @@ def _judge_all(specs: Mapping[str, Spec], fold: Training) -> dict[str, dict[str,
     """Each model's metrics on a fold, after those of always answering with the training labels' rate."""
     rows: dict[str, dict[str, Any]] = {}
     for name, spec in specs.items():
-        (outcome, weight, probability), converged, rate = predict_fold(spec, fold)
+        predictions, converged, rate = predict_fold(spec, fold)
         if not rows:
             rows[MAJORITY] = {
-                **spec.family.metrics(outcome, weight, np.full(len(outcome), rate)),
+                **spec.family.metrics(*_at_rate(spec, fold, predictions, rate)),
                 "converged": True,
             }
-        rows[name] = {**spec.family.metrics(outcome, weight, probability), "converged": converged}
+        rows[name] = {**spec.family.metrics(*predictions), "converged": converged}
     return rows
+
+
+def _at_rate(spec: Spec, fold: Training, like: Predictions, rate: Any) -> Predictions:
+    """Choices get the constants that follow from each alternative's share, or equal shares without constants."""
+    if not fold.store.recipe.choices:
+        return like._replace(probability=np.full(len(like.outcome), rate))
+    blocks = fold.tasks.map("no-offsets", _no_offsets, fold.problems(spec)[0])
+    start = cold_start(fold.store, spec.family, rate).coefficients
+    return fold.predictions(spec.family, Fitted(start[None], blocks, np.ones(1)))
+
+
+def _no_offsets(problem: AnyProblem) -> BlockFit:
+    return BlockFit(problem.zero_offsets()[None], np.ones((1, len(problem.gamma))))

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from sdcm_dask.report.estimates import term_names
 from sdcm_dask.results.result import Result
 
 
@@ -32,11 +33,27 @@ def largest_effects(result: Result, top: int, standardized: bool = True) -> pd.D
     """
     table, classes = result.coefficients(), len(result.shares)
     table["value"] = table.get("corrected", table["estimate"])
-    scale = np.append(1, result.recipe.encoding.scale)
-    size = result.shares @ np.abs(table["value"].to_numpy().reshape(classes, -1) * scale)
-    size[1:] *= result.manifest.spread.terms
+    if choices := result.recipe.choices:
+        encodings = result.recipe.encoding, choices.attributes
+        own = [table["term"].map(dict(zip(one.terms, one.scale, strict=True))).fillna(0) for one in encodings]
+        scale = np.where(table["alternative"].notna(), *own)[: len(table) // classes]
+        table["term"], spread = term_names(table), np.ones(len(scale))
+    else:
+        scale, spread = np.append(0, result.recipe.encoding.scale), np.append(0, result.manifest.spread.terms)
+    has_terms, scale = scale > 0, np.where(scale > 0, scale, 1)
+    size = result.shares @ np.abs(table["value"].fillna(0).to_numpy().reshape(classes, -1) * scale) * spread
     if standardized:
         scaled = table.columns.intersection(["value", "lower", "upper"])
         table[scaled] = table[scaled].mul(np.tile(scale, classes), axis=0)
-    terms = 1 + np.argsort(-size[1:], kind="stable")[:top] if len(scale) > 1 else np.zeros(1, int)
+    shown = np.flatnonzero(has_terms if has_terms.any() else ~has_terms)
+    terms = shown[np.argsort(-size[shown], kind="stable")[:top]]
     return table.iloc[(terms[:, None] + len(scale) * np.arange(classes)).ravel()]
+
+
+def count_terms(result: Result) -> int:
+    """How many coefficients `largest_effects` chooses among, in each class."""
+    terms, choices = len(result.recipe.encoding.terms), result.recipe.choices
+    if choices is None:
+        return terms
+    others = len(choices.alternatives) - 1
+    return terms * others + len(choices.attributes.terms) or others

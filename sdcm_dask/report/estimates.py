@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from sdcm_dask.graph.store import Recipe
+from sdcm_dask.results.manifest import ChoiceFacts
 from sdcm_dask.results.result import Result
 
 NOT_ESTIMABLE = "not estimable"
@@ -28,20 +30,45 @@ def p_figure(value: float) -> str:
 
 
 def errors_fact(result: Result) -> str:
-    """What kind of errors the effects have."""
-    effects = result.manifest.effects
+    """What kind of errors the effects have, or the coefficients of choices."""
+    effects, options = result.manifest.effects, result.recipe.options
+    if errors := result.manifest.choices and result.manifest.choices.errors:
+        clusters = f" by {options.cluster or options.id} ({errors.clusters:,} clusters)"
+        return errors.kind + clusters * (errors.kind == "clustered")
     if effects is None or effects.clusters is None:
         return "robust"
     return f"clustered by {result.recipe.options.cluster} ({effects.clusters:,} clusters)"
+
+
+def predicted_event(recipe: Recipe) -> str:
+    if (choices := recipe.choices) is None:
+        return f"the chance that {recipe.outcome.name} is {recipe.outcome.positive}"
+    if choices.yes_no and not choices.reference:
+        return f"the chance that {choices.name} is {choices.alternatives[1]}"
+    return f"the choice of {choices.name}, against {choices.names[choices.reference]}"
+
+
+def term_names(table: pd.DataFrame) -> pd.Series:
+    """Each coefficient's term, with its alternative if it has one."""
+    return (
+        table["term"] + (" (" + table["alternative"].astype("string") + ")").fillna("")
+        if "alternative" in table
+        else table["term"]
+    )
 
 
 def estimates(result: Result) -> pd.DataFrame:
     """The frame that a summary has as its `table`."""
     if result.manifest.boosting:
         return result.importance().set_index("part")[["importance"]]
-    table = result.coefficients().set_index("term")
+    table = result.coefficients()
+    table = (
+        table.assign(term=term_names(table)).set_index("term").drop(columns="alternative", errors="ignore")
+    )
     if result.classes is not None:
         return pd.DataFrame({f"class {t}": rows["estimate"] for t, rows in table.groupby("class")})
+    if result.recipe.choices:
+        return table
     # Per standard deviation, so that numbers in different units can be compared.
     scale = result.recipe.encoding.scale
     if not (intervals := result.manifest.intervals):
@@ -55,6 +82,8 @@ def estimates(result: Result) -> pd.DataFrame:
 def shown_tables(result: Result) -> list[ShownTable]:
     """The marginal effects, if there are any, and then the log-odds. An interval stands beside its own estimate."""
     fit, table = result.manifest, estimates(result).drop(columns="estimable", errors="ignore")
+    if fit.choices:
+        return _choice_tables(result, fit.choices)
     unknown = [] if fit.boosting else result.not_estimable
     if not fit.intervals:
         return [ShownTable("", _as_text(table, unknown))]
@@ -81,6 +110,50 @@ def shown_tables(result: Result) -> list[ShownTable]:
     )
     cells = _as_text(effects, list(effects.index[effects["effect"].isna()]))
     return [ShownTable("Average marginal effects", cells, reading), log_odds]
+
+
+def _choice_tables(result: Result, facts: ChoiceFacts) -> list[ShownTable]:
+    table, errors = result.coefficients(), facts.errors
+    table.index, unknown = pd.Index(term_names(table)), table["term"].isin(result.not_estimable).to_numpy()
+    reading = "Utility for one unit. A term with an alternative in brackets counts against the reference."
+    if errors is None:
+        return [
+            ShownTable(
+                "Coefficients",
+                _as_text(
+                    estimates(result).drop(columns="estimable", errors="ignore"), list(table.index[unknown])
+                ),
+                reading,
+            )
+        ]
+    kinds = [
+        f"{kind}_std_error"
+        for kind in ("robust", "clustered")
+        if kind != errors.kind and errors.kind == "classical"
+    ]
+    if result.classes or errors.clusters == facts.situations:  # The two are the same then.
+        kinds = kinds[:1]
+    columns = ["estimate", "std_error", "lower", "upper", "z", "p_value", *kinds]
+    reading += f" The errors are {errors_fact(result)}."
+    if result.manifest.lam is not None:
+        table["in_scores"], columns = table["estimate"], ["corrected", *columns[1:], "in_scores"]
+        reading += (
+            " They and corrected are of a logit on the terms and the left-out offsets. They assume that clusters are "
+            "independent given those, and that the features do not go with what the offsets miss."
+        )
+    groups = (
+        [("Coefficients", table)]
+        if result.classes is None
+        else [(f"Class {t}", rows) for t, rows in table.groupby("class")]
+    )
+    return [
+        ShownTable(
+            title,
+            _as_text(rows[columns], list(rows.index[rows["std_error"].isna()])),
+            reading * (rows is groups[-1][1]),
+        )
+        for title, rows in groups
+    ]
 
 
 def _as_text(table: pd.DataFrame, unknown: list[str]) -> pd.DataFrame:

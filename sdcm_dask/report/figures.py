@@ -17,7 +17,7 @@ from sdcm_dask.report.communities import OffsetSurvey
 from sdcm_dask.report.draw import fit as draw_fit
 from sdcm_dask.report.draw.held_out import draw_calibration, draw_precision_recall
 from sdcm_dask.report.draw.network import caption, draw_networks
-from sdcm_dask.report.effects import has_effects
+from sdcm_dask.report.effects import count_terms, has_effects
 from sdcm_dask.report.held_out import read_held_out
 from sdcm_dask.report.subgraph import Subgraph, choose_subgraph
 from sdcm_dask.results.result import Result
@@ -40,12 +40,14 @@ def figures(
     if fit.boosting:
         height = draw_fit.importance_height(result, _TOP_TERMS)
         found["importance"] = image(draw_fit.draw_importance, result, _TOP_TERMS, height=height)
-    elif result.recipe.encoding.terms:
+    elif count_terms(result):
         height = draw_fit.coefficients_height(result, _TOP_TERMS)
         draw = draw_fit.draw_effects if has_effects(result) else draw_fit.draw_coefficients
         found["coefficients"] = image(draw, result, _TOP_TERMS, True, height=height)
     if fit.selection:
         found["selection"] = image(draw_fit.draw_cross_validation, pd.DataFrame(fit.selection), "log_loss")
+    if fit.choices:
+        return found
     if offsets:
         found["offsets"] = image(draw_fit.draw_offsets, offsets)
     if store and store.edges:

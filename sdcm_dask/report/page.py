@@ -3,7 +3,7 @@
 from functools import cache
 from importlib.resources import files as package_files
 
-from jinja2 import Environment, StrictUndefined, Template
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from sdcm_dask.report.answers import answers
 from sdcm_dask.report.communities import survey_offsets
@@ -25,15 +25,15 @@ def write_report(result: Result, path: str, nightly: bool = False) -> None:
 
     fit, store, offsets = result.manifest, result.find_store(), None
     tasks = reading_tasks(result, store)
-    if fit.network_matters and fit.edges and not fit.boosting:
+    if fit.network_matters and fit.edges and not fit.boosting and not fit.choices:
         offsets = survey_offsets(tasks, result, store, _LISTED_COMMUNITIES)
-    page = template(__name__, "page.html").render(
+    page = template(__name__, "choices.html" if fit.choices else "page.html").render(
         nightly=nightly,
         fit=fit,
         summary=Summary(result),
         tables=shown_tables(result),
         labels=result.recipe.labels,
-        answers=answers(result, offsets),
+        answers=[] if fit.choices else answers(result, offsets),
         figures=figures(tasks, result, store, offsets),
         communities=list(offsets.standing_out.itertuples()) if offsets else [],
         drawn_whole=fit.nodes <= MAX_NODES,
@@ -46,7 +46,11 @@ def write_report(result: Result, path: str, nightly: bool = False) -> None:
 def template(module: str, name: str) -> Template:
     """A page that lies beside a module. Whatever it shows is escaped, and it has the reports' `style`."""
     environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=PackageLoader(__name__.rpartition(".")[0], ""),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters |= {"count": "{:,}".format}
     text, style = (

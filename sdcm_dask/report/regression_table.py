@@ -16,7 +16,10 @@ BENEATH = {"std_error": "standard errors", "z": "z", "p_value": "p-values", "int
 _STATISTICS = {
     "labels": "Labels",
     "clusters": "Clusters",
+    "situations": "Situations",
+    "null_log_likelihood": "Null log-likelihood",
     "log_likelihood": "Log-likelihood",
+    "rho_squared": "Rho-squared",
     "held_out_log_likelihood": "Held-out log-likelihood",
     "aic": "AIC",
     "bic": "BIC",
@@ -54,12 +57,12 @@ def lay_out(
         for name, title in _STATISTICS.items()
         if (values := statistics[name].reindex(headings)).notna().any()
     ]
-    title = f"{SCALES[style.scale]} the chance that {', or that '.join(outcomes)}"
+    title = f"{SCALES[style.scale]} {', or '.join(outcomes)}"
     return TextTable(title, headings, [terms, facts], _note(errors, style))
 
 
 def _decimals(statistic: str) -> int:
-    return 0 if statistic in ("labels", "clusters") else 1
+    return {"labels": 0, "clusters": 0, "situations": 0, "rho_squared": 3}.get(statistic, 1)
 
 
 def _number(value: float, digits: int) -> str:

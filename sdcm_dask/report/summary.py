@@ -4,8 +4,8 @@ from html import escape
 from textwrap import fill
 from typing import Any
 
-from sdcm_dask.report.estimates import estimates, shown_tables
-from sdcm_dask.results.manifest import MODEL_NAMES, Boosting, Manifest, Numbers
+from sdcm_dask.report.estimates import estimates, predicted_event, shown_tables
+from sdcm_dask.results.manifest import MODEL_NAMES, Boosting, ChoiceFacts, Manifest, Numbers
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.trees import FEATURE_TREES, GRAPH_TREES
 from sdcm_dask.runtime.html import facts_html, without_maths
@@ -28,6 +28,7 @@ _QUALITIES = {
     "roc_auc": "ROC-AUC",
     "average_precision": "average precision",
     "log_loss": "log loss",
+    "rho_squared": "rho-squared",
     "calibration_slope": "calibration slope",
 }
 _INPUT_COUNTS = {
@@ -67,10 +68,7 @@ class Summary:
     """
 
     def __init__(self, result: Result) -> None:
-        labels = result.recipe.outcome
-        self.title = (
-            f"{MODEL_NAMES[result.manifest.model]}: the chance that {labels.name} is {labels.positive}"
-        )
+        self.title = f"{MODEL_NAMES[result.manifest.model]}: {predicted_event(result.recipe)}"
         self.facts = _facts(result)
         self.table, self._shown = estimates(result), shown_tables(result)
         self.notes = result.notices
@@ -95,7 +93,7 @@ class Summary:
 
 
 def held_out_fact(held: dict[str, Any]) -> str:
-    ranking = "" if held["roc_auc"] is None else f"ROC-AUC {held['roc_auc']:.3f}, "
+    ranking = "" if held.get("roc_auc") is None else f"ROC-AUC {held['roc_auc']:.3f}, "
     others = f"accuracy {held['accuracy']:.3f}, log loss {held['log_loss']:.3f}"
     return f"{counted(held['nodes'], 'label')}: {ranking}{others}"
 
@@ -123,9 +121,8 @@ def cross_fit_facts(fit: Manifest) -> dict[str, str]:
         return {"Cross-fitted": f"no; for held-out quality and calibration beside Logit, use {how}"}
 
     def quality(metrics: Numbers) -> str:
-        shown = [
-            f"{name} {metrics[key]:.3f}" for key, name in _QUALITIES.items() if metrics.get(key) is not None
-        ]
+        names = {"accuracy": "accuracy"} | _QUALITIES if fit.choices else _QUALITIES
+        shown = [f"{name} {metrics[key]:.3f}" for key, name in names.items() if metrics.get(key) is not None]
         return ", ".join(shown)
 
     facts = {"Cross-fitted": f"{quality(cross.model)} ({cross.folds} folds)"}
@@ -171,6 +168,17 @@ def cleaned(result: Result) -> str:
     )
 
 
+def _choice_facts(fit: Manifest, choices: ChoiceFacts) -> dict[str, str]:
+    shares = sorted(zip(choices.shares, fit.recipe.choice_coding.names, strict=True), reverse=True)
+    chosen = ", ".join([*(f"{name} {share:.1%}" for share, name in shares[:6]), *["..."] * (len(shares) > 6)])
+    null = f"log-likelihood {choices.null_log_likelihood:,.2f} at equal shares"
+    if fit.likelihood and fit.likelihood.value is not None and choices.null_log_likelihood:
+        value, parameters = fit.likelihood.value, fit.likelihood.parameters or 0
+        plain, adjusted = (1 - one / choices.null_log_likelihood for one in (value, value - parameters))
+        null += f"; rho-squared {plain:.4f}, adjusted {adjusted:.4f}"
+    return {"Choices": f"{counted(choices.situations, 'situation')}: {chosen}", "Null": null}
+
+
 def _facts(result: Result) -> dict[str, str]:
     fit, spread = result.manifest, result.manifest.spread
     rounds = f"{counted(fit.rounds, 'round')}, objective {fit.objective:,.4f}"
@@ -196,7 +204,9 @@ def _facts(result: Result) -> dict[str, str]:
         )
         + (f" ({whose} penalties were chosen on left-out labels)" if fit.selection else ""),
     }
-    if fit.lam is not None:
+    if fit.choices:
+        facts |= _choice_facts(fit, fit.choices)
+    elif fit.lam is not None:
         network = f" and {spread.offsets:.2f} from the network" if fit.network_matters else ""
         facts["Spread"] = (
             f"log-odds vary by {spread.features:.2f} from the features{network} (standard deviations)"
@@ -207,7 +217,12 @@ def _facts(result: Result) -> dict[str, str]:
         )
     if result.classes is not None:
         facts["Class shares"] = ", ".join(f"{share:.1%}" for share in result.shares)
-        facts["Intervals"] = "none: latent-class models have no standard errors"
+        if errors := fit.choices and fit.choices.errors:
+            facts["Class shares"] += (
+                f" (standard errors {', '.join(f'{one:.1%}' for one in errors.share_errors)})"
+            )
+        elif fit.lam is not None or not fit.choices:
+            facts["Intervals"] = "none: this latent-class model has no standard errors"
     if fit.class_selection:
         losses = ", ".join(f"{row['log_loss']:.4f} with {row['classes']}" for row in fit.class_selection)
         facts["Classes"] = f"{result.classes}, chosen by the held-out log loss: {losses}"

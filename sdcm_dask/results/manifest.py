@@ -64,6 +64,34 @@ class Likelihood(msgspec.Struct, frozen=True):
     parameters: int | None = None
 
 
+class ChoiceErrors(msgspec.Struct, frozen=True):
+    """Each list has a number for each row of the coefficients' table, in the user's units, or None if not estimable.
+
+    The `clustered` errors are by the graph's clusters, or else by chooser.
+    """
+
+    corrected: list[float]
+    classical: list[float | None]
+    robust: list[float | None]
+    clustered: list[float | None]
+    clusters: int
+    kind: str
+    """Which of the three the intervals use."""
+    attribute_covariance: list[list[list[float]]]
+    """Of that kind, in each class."""
+    share_errors: list[float]
+
+
+class ChoiceFacts(msgspec.Struct, frozen=True):
+    """About the choices that the fit saw: their `situations`, and each alternative's share of them."""
+
+    situations: int
+    null_log_likelihood: float
+    """Under equal shares of the available alternatives."""
+    shares: list[float]
+    errors: ChoiceErrors | None
+
+
 class NetworkTest(msgspec.Struct, frozen=True):
     """Whether nodes within so many `steps` have similar residuals under a plain logit. The test is one-sided.
 
@@ -161,7 +189,7 @@ class Manifest(msgspec.Struct, frozen=True, rename={"recipe": "encoding"}):
     blocks: int
     communities: int
     labeled: int
-    mean_probability: float
+    mean_probability: float | None
     spread: Spread
     lam: float | None
     gamma: float | None
@@ -188,6 +216,7 @@ class Manifest(msgspec.Struct, frozen=True, rename={"recipe": "encoding"}):
     class_selection: list[Numbers] = []
     effects: Effects | None = None
     likelihood: Likelihood | None = None
+    choices: ChoiceFacts | None = None
 
     @property
     def information_criteria(self) -> tuple[float, float, float] | None:

@@ -1,10 +1,8 @@
 """A fitted model as a folder: `fit.json`, `coefficients.csv` and `scores.parquet`."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -13,9 +11,11 @@ from msgspec.structs import asdict, replace
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.store import GRAPH_CONTENTS, PLAIN_KIND, Recipe, Store, read_store
+from sdcm_dask.results.choice_scores import CHOICE_TABLES, choice_fit_columns, table_names, table_parts
 from sdcm_dask.results.manifest import KindWorth, Manifest
-from sdcm_dask.results.scores import SCORES, fit_columns, score_parts
+from sdcm_dask.results.scores import SCORES, fit_columns
 from sdcm_dask.results.trees import TREE_CONTENTS, TREES
+from sdcm_dask.results.units import choice_rows, choice_units, to_user_units, with_tests
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.manifests import Format
 from sdcm_dask.runtime.scratch import PROBE, Scratch
@@ -23,7 +23,6 @@ from sdcm_dask.runtime.spreadsheet import write_csv
 from sdcm_dask.runtime.storage.contents import Contents
 from sdcm_dask.runtime.storage.witness import Witness
 from sdcm_dask.tables.columns import listed
-from sdcm_dask.tables.terms.encoding import Encoding
 
 if TYPE_CHECKING:  # It loads Dask's data frames, which a scorer does without.
     from sdcm_dask.graph.graph import Graph
@@ -37,7 +36,7 @@ _COEFFICIENTS, _EFFECTS, _IMPORTANCE = "coefficients.csv", "effects.csv", "impor
 CONTENTS = Contents(
     MANIFEST,
     (_COEFFICIENTS, _EFFECTS, _IMPORTANCE, REPORT),
-    (SCORES,),
+    (SCORES, *CHOICE_TABLES),
     {GRAPH: GRAPH_CONTENTS, TREES: TREE_CONTENTS},
     (CHECKPOINTS,),
 )
@@ -50,23 +49,7 @@ _FORMAT = Format(
     {1: dict},
 )
 
-Z95 = NormalDist().inv_cdf(0.975)
 _CONSTANT = 1e-6  # The deviation of a standardised term.
-
-
-def with_tests(table: pd.DataFrame, estimate: str) -> pd.DataFrame:
-    """Add the 95% interval, z and the two-sided p-value that follow from a column and its `std_error`."""
-    values, errors = table[estimate], table["std_error"]
-    z = values / errors.where(errors > 0)
-    p_value = z.abs().map(lambda size: math.erfc(size / math.sqrt(2))).astype(float)
-    return table.assign(lower=values - Z95 * errors, upper=values + Z95 * errors, z=z, p_value=p_value)
-
-
-def to_user_units(encoding: Encoding) -> np.ndarray:
-    """The matrix that takes standardised coefficients, intercept first, to the user's units."""
-    matrix = np.diag(np.append(1, 1 / encoding.scale))
-    matrix[0, 1:] = -encoding.center / encoding.scale
-    return matrix
 
 
 @dataclass(frozen=True)
@@ -104,6 +87,8 @@ class Result:
 
     @property
     def fit_columns(self) -> list[str]:
+        if choices := self.recipe.choices:
+            return choice_fit_columns(choices, self.classes, self.manifest.lam is not None)
         return fit_columns(self.classes)
 
     @property
@@ -121,6 +106,16 @@ class Result:
         """The table of `coefficients.csv`."""
         if self.manifest.boosting:
             raise InputError("Boosted has no coefficients. See its `importance_`, or `plots.importance`.")
+        table = self._choice_coefficients() if self.recipe.choices else self._log_odds()
+        if unknown := self.not_estimable:
+            table["estimable"] = ~table["term"].isin(unknown)
+            table.loc[
+                ~table["estimable"],
+                table.columns.difference(["term", "alternative", "estimate", "class", "estimable"]),
+            ] = np.nan
+        return table
+
+    def _log_odds(self) -> pd.DataFrame:
         terms, standardized = ["intercept", *self.recipe.encoding.terms], self.standardized
         units = to_user_units(self.recipe.encoding)
         table = pd.DataFrame(
@@ -138,12 +133,22 @@ class Result:
                     intervals.std_error,
                     intervals.robust,
                 )
-        if unknown := self.not_estimable:
-            table["estimable"] = ~table["term"].isin(unknown)
-            table.loc[
-                ~table["estimable"], table.columns.difference(["term", "estimate", "class", "estimable"])
-            ] = np.nan
         return table
+
+    def _choice_coefficients(self) -> pd.DataFrame:
+        rows, facts = choice_rows(self.recipe), self.manifest.choices
+        table = pd.concat([rows] * len(self.shares), ignore_index=True)
+        table["estimate"] = (self.standardized @ choice_units(self.recipe).T).ravel()
+        if self.classes is not None:
+            table["class"] = np.repeat(np.arange(self.classes), len(rows))
+        if facts is None or (errors := facts.errors) is None:
+            return table
+        kinds = {
+            f"{kind}_std_error": np.array(getattr(errors, kind), float)
+            for kind in ("classical", "robust", "clustered")
+        }
+        table = table.assign(corrected=errors.corrected, std_error=kinds[f"{errors.kind}_std_error"])
+        return with_tests(table, "corrected").assign(**kinds)
 
     @property
     def not_estimable(self) -> list[str]:
@@ -153,6 +158,7 @@ class Result:
 
     def effects(self) -> pd.DataFrame:
         """The table of `effects.csv`."""
+        self.recipe.require_yes_or_no("A marginal effect")
         if self.manifest.effects is None:
             raise InputError(
                 "This model has no marginal effects. Fit LLGR or Logit with --intervals (intervals=True)."
@@ -204,9 +210,18 @@ class Result:
         return table.astype({"loss_without": float})
 
     def score_parts(self) -> list[str]:
-        """The scores' files. Raises `InputError` if they are gone, or another fit has replaced them."""
+        """The files with a row for each node. Raises `InputError` if they are gone, or another fit replaced them."""
         self.witness.check()
-        return score_parts(self.folder, self.manifest.blocks)
+        return table_parts(self.folder, table_names(self.recipe.choices)[0], self.manifest.blocks)
+
+    @property
+    def probability_table(self) -> str:
+        return table_names(self.recipe.choices)[1]
+
+    def score_files(self, folder: str) -> list[str]:
+        """All files of scores, as they are named in a folder."""
+        names = dict.fromkeys(table_names(self.recipe.choices))
+        return [path for name in names for path in table_parts(folder, name, self.manifest.blocks)]
 
     @property
     def graph_place(self) -> str:

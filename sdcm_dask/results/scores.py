@@ -6,7 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from sdcm_dask.graph.store import Store
+from sdcm_dask.kernels.choices.problem import AnyFamily
 from sdcm_dask.kernels.family import Family
+from sdcm_dask.results.choice_scores import choice_fit, table_parts, write_choice_scores
 from sdcm_dask.results.manifest import Spread
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Handle, Tasks
@@ -32,7 +34,7 @@ class LeftOut(NamedTuple):
 
 
 def score_parts(folder: str, blocks: int) -> list[str]:
-    return [f"{folder}/{SCORES}/{files.part_name(block)}" for block in range(blocks)]
+    return table_parts(folder, SCORES, blocks)
 
 
 def fit_columns(classes: int | None) -> list[str]:
@@ -44,7 +46,7 @@ def fit_columns(classes: int | None) -> list[str]:
 
 def block_fits(tasks: Tasks, store: Store, tables: list[Handle], shares: np.ndarray) -> list[Handle]:
     """The `block_fit` of each block's table, with room for the block's shared values."""
-    fits = tasks.map("read-fit", block_fit, tables, shares=shares)
+    fits = tasks.map("read-fit", choice_fit if store.recipe.choices else block_fit, tables, shares=shares)
     if store.size == store.nodes:
         return fits
     return tasks.map("read-fit", BlockFit.padded, fits, [block.size for block in store.blocks], shares=shares)
@@ -73,18 +75,21 @@ def training_facts(block: int, hidden: np.ndarray | None, store: Store) -> NodeF
 def write_scores(
     tasks: Tasks,
     store: Store,
-    family: Family,
+    family: AnyFamily,
     fitted: Fitted,
     facts: list[Handle],
     latent: bool,
     folder: str,
     left_out: list[Handle] | None = None,
     probabilities: list[Handle] | None = None,
-) -> tuple[int, float, Spread]:
+) -> tuple[int, float | None, Spread]:
     """Write the table. Returns the number of labelled nodes, the mean probability and the spread.
 
     `probabilities` take the place of those that follow from `fitted`.
     """
+    if store.recipe.choices:
+        count, spread = write_choice_scores(tasks, store, fitted, facts, latent, folder, left_out)
+        return count, None, spread
     paths = score_parts(folder, len(store.blocks))
     shared = {"store": store, "family": family, "coefficients": fitted.coefficients, "latent": latent}
     sums = tasks.run(

@@ -257,6 +257,7 @@ def open_scorer(path: PathLike, *, reasons: int = 3, mask: bool | Sequence[str] 
     """
     whole(1).check("reasons", reasons)
     result = read_result(path)
+    result.recipe.require_yes_or_no("A scorer")
     if result.classes is not None:
         raise InputError(
             f"There is no scorer for {MODEL_NAMES[result.manifest.model]}. Fit Boosted or LLGR, or score the full "

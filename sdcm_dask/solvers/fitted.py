@@ -11,7 +11,7 @@ from sdcm_dask.solvers.admm.algorithm import Point, Solution
 
 
 class BlockFit(NamedTuple):
-    """A block's offsets and class probabilities, each classes by nodes."""
+    """A block's offsets and class probabilities, each classes by nodes. Offsets may be by alternatives too."""
 
     offsets: np.ndarray
     membership: np.ndarray
@@ -21,7 +21,10 @@ class BlockFit(NamedTuple):
         if not (more := size - self.offsets.shape[1]):
             return self
         membership = np.tile(shares[:, None], more).astype(self.membership.dtype)
-        return BlockFit(np.pad(self.offsets, [(0, 0), (0, more)]), np.hstack([self.membership, membership]))
+        return BlockFit(
+            np.pad(self.offsets, [(0, 0), (0, more), (0, 0)][: self.offsets.ndim]),
+            np.hstack([self.membership, membership]),
+        )
 
     def log_odds(self, terms: np.ndarray, coefficients: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """X W + b in each class for the nodes `rows`, whose `terms` are given."""

@@ -45,7 +45,16 @@ def extend(
         if len(classes) > 1:
             members = tasks.map("take-class", _excess, blocks, which=t, share=0.0)
             within = tasks.map("weigh-edges", _within_class, problems, members, halo=exchange(tasks, members))
-        offsets.append(relax(within, fitted.point(tasks, t).offsets or [], lam))
+        known = fitted.point(tasks, t).offsets or []
+        if choices := store.recipe.choices:
+            lanes = (
+                tasks.map("take-alternative", _lane, known, which=j) for j in range(len(choices.alternatives))
+            )
+            offsets.append(
+                tasks.map("join-alternatives", _side_by_side, *(relax(within, one, lam) for one in lanes))
+            )
+        else:
+            offsets.append(relax(within, known, lam))
     return fitted._replace(
         blocks=tasks.map("new-offsets", _with_offsets, blocks, *offsets), converged=converged
     )
@@ -54,6 +63,14 @@ def extend(
 def _unlabeled(block: int, new: np.ndarray, store: Store, prior: Prior) -> Problem:
     no_rows = np.empty((0, 0), np.float32), np.empty(0, np.uint32), Quadratic(np.empty(0), np.empty(0))
     return Problem(*no_rows, *load_penalties(block, store, prior), new)
+
+
+def _lane(offsets: np.ndarray, which: int) -> np.ndarray:
+    return offsets[:, which].copy()
+
+
+def _side_by_side(*lanes: np.ndarray) -> np.ndarray:
+    return np.column_stack(lanes)
 
 
 def _excess(fit: BlockFit, which: int, share: float) -> np.ndarray:

@@ -9,6 +9,7 @@ import pyarrow as pa
 from sdcm_dask.graph.block_edges import load_edges, load_kinds
 from sdcm_dask.graph.packing import consensus_bytes, matrix_bytes
 from sdcm_dask.graph.store import Store
+from sdcm_dask.kernels.choices.problem import AnyFamily, AnyProblem
 from sdcm_dask.kernels.family import Family, Loss
 from sdcm_dask.kernels.kinds import KindEdges
 from sdcm_dask.kernels.problem import Edges, Problem
@@ -36,14 +37,19 @@ class Prior(NamedTuple):
 
 
 def load_problems(
-    tasks: Tasks, store: Store, family: Family, prior: Prior | None, hidden: list[Handle] | None = None
+    tasks: Tasks,
+    store: Store,
+    family: AnyFamily,
+    prior: Prior | None,
+    hidden: list[Handle] | None = None,
+    load: Callable[..., AnyProblem] | None = None,
 ) -> list[Handle]:
     """Load each block as a problem. `hidden` has a mask for each block, of the nodes to treat as unlabelled."""
-    curvature = len(store.blocks) * matrix_bytes(len(store.recipe.encoding.terms))
+    curvature = len(store.blocks) * matrix_bytes(store.recipe.coefficients - 1)
     require_spill_room(tasks, held_bytes(store) + curvature)
     masks = hidden or [None] * len(store.blocks)
     shared = {"store": store, "family": family, "prior": prior, "threads": tasks.threads_each(len(masks))}
-    return tasks.map("load-block", load_problem, store.numbers, masks, **shared)
+    return tasks.map("load-block", load or load_problem, store.numbers, masks, **shared)
 
 
 def held_bytes(store: Store) -> float:
@@ -51,13 +57,15 @@ def held_bytes(store: Store) -> float:
     rows, terms = sum(block.labeled for block in store.blocks), len(store.recipe.encoding.terms)
     return (
         store.edges * (18 if store.weighted or store.kinds else 10)
-        + store.size * 232
+        + store.size * (232 + store.choice_bytes / 2)
         + rows * (20 + 4 * terms)
     )
 
 
 def lanes_that_fit(tasks: Tasks, store: Store, task_bytes: float, held: float) -> int:
     """How many lanes can run at once, if the first takes `task_bytes` in a task and `held` bytes in all."""
+    if store.recipe.choices:  # Their alternatives are the lanes.
+        return 1
     blocks, terms, budget = len(store.blocks), len(store.recipe.encoding.terms), block_budget(tasks)
     on_node, matrices = _LANE_BYTES[blocks > 1], consensus_bytes(blocks, terms, on_worker=True)
     room = budget * tasks.slots if tasks.client is None and blocks == 1 else budget
@@ -138,7 +146,7 @@ def load_terms(store: Store, block: int, rows: np.ndarray) -> np.ndarray:
 def sum_over_blocks(
     tasks: Tasks,
     name: str,
-    function: Callable[..., tuple],
+    function: Callable[..., Sequence],
     terms: int,
     /,
     *columns: Sequence[Any],
@@ -158,16 +166,22 @@ def sum_over_blocks(
     return totals
 
 
-def mean_outcome(tasks: Tasks, problems: list[Handle]) -> float:
-    """The weighted mean of the observed outcomes, or NaN if there are none."""
+def mean_outcome(tasks: Tasks, problems: list[Handle]) -> Any:
+    """The weighted mean of the observed outcomes, or NaN if there are none. For choices, one for each alternative."""
     total, weight = np.sum(tasks.run("mean-outcome", _outcome_sums, problems), axis=0)
-    return float(total / weight) if weight else np.nan
+    with np.errstate(invalid="ignore"):
+        return total / weight
 
 
-def _outcome_sums(problem: Problem) -> tuple[float, float]:
-    return (problem.labels.weights * problem.labels.outcomes).sum(), problem.labels.weights.sum()
+def _outcome_sums(problem: AnyProblem) -> tuple[Any, Any]:
+    return problem.labels.outcome_sums()
 
 
-def cold_start(store: Store, family: Family, mean: float) -> Point:
-    """The best model with an intercept alone."""
-    return Point(np.append(family.start(mean), np.zeros(len(store.recipe.encoding.terms))))
+def cold_start(store: Store, family: AnyFamily, mean: Any) -> Point:
+    return start_at_mean(store.recipe.coefficients, family, mean)
+
+
+def start_at_mean(coefficients: int, family: AnyFamily, mean: Any) -> Point:
+    """So many coefficients, of which all but the intercept or the constants are 0."""
+    first = np.atleast_1d(family.start(mean))
+    return Point(np.pad(first, (0, coefficients - len(first))))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sdcm_dask.kernels.choices.problem import AnyProblem, ChoiceProblem
 from sdcm_dask.kernels.family import Loss
 from sdcm_dask.kernels.problem import Edges, Penalty, Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
@@ -24,8 +25,10 @@ def regression(features: np.ndarray, loss: Loss) -> Problem:
     )
 
 
-def without_edges(problem: Problem, column: np.ndarray | None = None) -> Problem:
+def without_edges(problem: AnyProblem, column: np.ndarray | None = None) -> AnyProblem:
     """The `regression` on a problem's terms and, as a last term, on `column`."""
+    if isinstance(problem, ChoiceProblem):
+        return problem.regression(column)
     features = problem.features
     if column is not None:
         features = np.vstack([problem.columns, column], dtype=np.float32).T
@@ -42,11 +45,19 @@ def regress(
     max_rounds: int = _MOST_ROUNDS,
 ) -> Solution:
     """Fit regressions. `fixed` has a number for each row, which is added to its predictor."""
-    offsets = fixed and tasks.map("fix-offsets", _at_least_one, fixed)
+    offsets = fixed and tasks.map("fix-offsets", _as_offsets, problems, fixed)
+    problems = tasks.map("fix-offsets", _with_fixed, problems, fixed) if fixed else problems
     return solve(
         tasks, problems, Penalty(0.0, alpha), Point(start, offsets), Stop(tol, min(max_rounds, _MOST_ROUNDS))
     )
 
 
-def _at_least_one(offsets: np.ndarray) -> np.ndarray:
-    return offsets if len(offsets) else np.zeros(1)
+def _as_offsets(problem: AnyProblem, fixed: np.ndarray) -> np.ndarray:
+    """A row of a yes/no regression is a node, and so its offset holds the fixed part."""
+    return fixed if isinstance(problem, Problem) and len(fixed) else problem.zero_offsets()
+
+
+def _with_fixed(problem: AnyProblem, fixed: np.ndarray) -> AnyProblem:
+    return (
+        problem if isinstance(problem, Problem) else problem._replace(loss=problem.loss._replace(fixed=fixed))
+    )

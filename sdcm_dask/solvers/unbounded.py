@@ -3,6 +3,7 @@
 import numpy as np
 
 from sdcm_dask.graph.store import Store
+from sdcm_dask.kernels.choices.problem import ChoiceProblem
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
@@ -11,6 +12,7 @@ from sdcm_dask.tables.columns import counted
 
 _NEGATIVE, _POSITIVE = 1, 2
 _FLAT = 1e-6  # A mean curvature below this means fitted probabilities within 1e-6 of the labels.
+_RUN_OFF = 10.0  # A utility for one standard deviation.
 _RUNNING = 0.1  # Newton's method moves separated log-odds by about 1 in every step, for ever.
 
 
@@ -61,6 +63,21 @@ def check_separation(tasks: Tasks, problems: list[Handle], fitted: Fitted) -> Fi
             cause = "the features separate the labels, and with alpha = 0 nothing holds the coefficients."
             return _unbounded(fitted, f"{cause} Set --alpha above 0.")
     return fitted
+
+
+def check_choice_separation(tasks: Tasks, problems: list[Handle], fitted: Fitted) -> Fitted:
+    """With alpha = 0, mark a fit to choices as unbounded if a term or an attribute has run far off."""
+    constants = tasks.run_one("count-constants", _constants, problems[0])
+    if np.abs(fitted.coefficients[:, constants:]).max(initial=0) < _RUN_OFF:
+        return fitted
+    cause = (
+        "some terms or attributes separate the choices, and with alpha = 0 nothing holds their coefficients."
+    )
+    return _unbounded(fitted, f"{cause} Set --alpha above 0.")
+
+
+def _constants(problem: ChoiceProblem) -> int:
+    return problem.constants * problem.alternatives
 
 
 def _unbounded(fitted: Fitted, cause: str) -> Fitted:

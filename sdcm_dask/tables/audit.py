@@ -17,6 +17,9 @@ class Audit:
     counts: dict[str, int] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
 
+    def __add__(self, other: "Audit") -> "Audit":
+        return Audit(self.counts | other.counts, self.notices + other.notices)
+
 
 class Findings:
     """Collects counts, warnings and errors during a check, so that all errors are reported at once."""

@@ -34,8 +34,10 @@ def find_column(source: Source, name: str | None, purpose: str, findings: Findin
     return found
 
 
-def node_formula(source: Source, options: TableOptions) -> WrittenFormula | None:
-    """The user's formula, with the table's own headers for its columns."""
+def node_formula(
+    source: Source, options: TableOptions, among: Sequence[str] | None = None
+) -> WrittenFormula | None:
+    """The user's formula, with the table's own headers for its columns. A dot stands for those `among` them."""
     if options.formula is None or not source.columns:
         return None
     if options.features is not None:
@@ -53,7 +55,9 @@ def node_formula(source: Source, options: TableOptions) -> WrittenFormula | None
         for name in (options.id, options.label, options.sample_weight, options.cluster)
         if name
     ]
-    others = [name for name in source.visible_columns if name not in roles and not columns.is_unnamed(name)]
+    others = [
+        name for name in among or source.visible_columns if name not in roles and not columns.is_unnamed(name)
+    ]
     return read_formula(options.formula, str(options.label), others, header)
 
 
@@ -175,7 +179,7 @@ def node_rules(
             inexact_ids_message(table.where(options.id), ids.counts["inexact"], ids.examples["inexact"])
         )
     label = weight = None
-    if options.label:
+    if options.label and not options.alternatives:
         with findings.collecting():
             where = table.where(options.label)
             label = label_rule(
@@ -200,13 +204,13 @@ def node_rules(
             )
     kept = tuple(filter(None, rules))
 
-    id_type = _id_type(ids, source.is_untyped(options.id))
+    type = id_type(ids, source.is_untyped(options.id))
     text = [options.id, *(rule.column for rule in kept if rule.spelling.kind == "category")]
     row_bytes = 17 + 8 * len(kept) + sum(profiles[name].counts["bytes"] for name in text) / rows
-    integer_ids = pa.types.is_signed_integer(id_type)
+    integer_ids = pa.types.is_signed_integer(type)
     cluster = FeatureRule(options.cluster, CLUSTER, Spelling("category")) if options.cluster else None
     return NodeRules(
-        options.id, id_type, integer_ids, label, weight, kept, options.missing_words, row_bytes, cluster
+        options.id, type, integer_ids, label, weight, kept, options.missing_words, row_bytes, cluster
     )
 
 
@@ -239,7 +243,7 @@ def report_conflicts(numbering: Numbering, source: Source, options: TableOptions
         )
 
 
-def _id_type(profile: Profile, untyped: bool) -> pa.DataType:
+def id_type(profile: Profile, untyped: bool) -> pa.DataType:
     """Choose the Arrow type that holds all the ids. `untyped` means that they come from a text file."""
     types, counts = profile.types, profile.counts
     if len(types) == 1 and all(map(pa.types.is_integer, types)):

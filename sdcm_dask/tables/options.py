@@ -63,7 +63,7 @@ class TableOptions(_Options):
     """How to read the tables. `features=None` means every other column, and `label=None` no labels."""
 
     id: str | None = _declare(None, TEXT, "COL", "The node table's id column.")
-    label: str | None = _declare(None, TEXT, "COL", "The yes/no column; blank means unlabelled.")
+    label: str | None = _declare(None, TEXT, "COL", "The column of choices; blank means unlabelled.")
     src: str | None = _declare(None, TEXT, "COL", "One end of an edge [default: the first column].", "edges")
     dst: str | None = _declare(
         None, TEXT, "COL", "The other end, or A,B,C for nominations [default: the second column].", "edges"
@@ -100,6 +100,32 @@ class TableOptions(_Options):
         (), LIST, "A,B", "Words such as NA that are real values of a feature."
     )
 
+    alternatives: Sequence[str] = _declare(
+        (), LIST, "all|A,B", "Read the label as a choice among these.", "choices"
+    )
+    period: str | None = _declare(
+        None, TEXT, "COL", "The node table has a row for each id and period.", "choices"
+    )
+    situation: str | None = _declare(
+        None, TEXT, "COL", "Tells a chooser's choices apart [default: the id].", "choices"
+    )
+    alternative: str | None = _declare(
+        None, TEXT, "COL", "The choice table's column of alternatives.", "choices"
+    )
+    chosen: str | None = _declare(
+        None, TEXT, "COL", "0, 1 or a count; blank in a situation to predict.", "choices"
+    )
+    available: str | None = _declare(
+        None, TEXT, "COL", "0 for an alternative that was not on offer.", "choices"
+    )
+    attributes: Sequence[str] | None = _declare(
+        None, LIST, "A,B", "Columns that describe the alternatives [default: all others].", "choices"
+    )
+    reference: Cell | None = _declare(
+        None, CELL, "ALT", "The alternative to report against [default: the first].", "choices"
+    )
+    constants: bool = _declare(True, FLAG, None, "Give each alternative a constant [default: on].", "choices")
+
     @property
     def missing_words(self) -> MissingWords:
         return MissingWords(tuple(self.na_values), tuple(self.not_missing))
@@ -133,11 +159,12 @@ def split_options(given: dict[str, Any]) -> tuple[TableOptions, StoreOptions]:
 
 
 def takes_options(
-    *names: str, required: Sequence[str] = (), inherited: bool = False
+    *names: str, required: Sequence[str] = (), inherited: bool = False, excused: tuple[str, ...] = ()
 ) -> Callable[[Function], Function]:
     """Make a function's `**options` accept the named options alone, and list them in its signature.
 
-    With `inherited` they default to None, which stands for an earlier value.
+    With `inherited` they default to None, which stands for an earlier value. If the first of `excused` is given, the
+    others may be left out although they are required.
     """
 
     def decorate(function: Function) -> Function:
@@ -154,6 +181,9 @@ def takes_options(
 
         @wraps(function)
         def checked(*args: Any, **kwargs: Any) -> Any:
+            if excused and kwargs.get(excused[0]) is not None:
+                given = signature.bind_partial(*args, **kwargs).arguments
+                kwargs |= {name: None for name in excused[1:] if name not in given}
             signature.bind(*args, **kwargs)
             unset = [name for name in names if inherited and kwargs.get(name) is None]
             return function(*args, **{name: value for name, value in kwargs.items() if name not in unset})

@@ -19,6 +19,7 @@ def saved(shop, tmp_path_factory):
     return folder
 
 
+@pytest.mark.validate
 def test_a_cluster_gives_the_training_tables_their_fitted_scores_without_the_graph(
     shop, saved, tmp_path, client
 ):
@@ -78,6 +79,7 @@ def test_any_model_replaces_it_and_starts_from_it(shop, saved, tmp_path):
     assert not (folder / "trees").exists()
 
 
+@pytest.mark.validate
 def test_the_command_and_the_script_use_an_existing_score(tmp_path, capsys):
     rng = np.random.default_rng(0)
     score = rng.uniform(size=400)
@@ -116,6 +118,7 @@ def test_the_command_and_the_script_use_an_existing_score(tmp_path, capsys):
         boost_existing_model.main(["--label", "is_frod"])
 
 
+@pytest.mark.validate
 def test_the_nightly_job_gives_its_parts_as_reasons(shop, tmp_path):
     config = {
         "out": tmp_path,

@@ -73,6 +73,8 @@ def test_fit_writes_the_output_folder(tables, tmp_path):
         "std_error",
         "lower",
         "upper",
+        "z",
+        "p_value",
     ]
     fit = manifest(out)
     assert fit["objective"] == pytest.approx(sdcm.LLGR(0.5, normalize=False).fit(graph).objective_)

@@ -49,7 +49,11 @@ def mortal_workers():
 @pytest.mark.filterwarnings("ignore::sdcm_dask.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("task", "runs", "model"),
-    [("write-block", 1, "llgr"), ("admm-update", 14, "llgr"), ("gibbs-sample", 6, "lcgr")],
+    [
+        pytest.param("write-block", 1, "llgr", marks=pytest.mark.validate),
+        ("admm-update", 14, "llgr"),
+        pytest.param("gibbs-sample", 6, "lcgr", marks=pytest.mark.validate),
+    ],
 )
 def test_a_killed_worker_changes_nothing(mortal_workers, tmp_path, task, runs, model):
     expected, died = scores_of(MODELS[model].fit(prepared())), tmp_path / "died"

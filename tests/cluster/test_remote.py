@@ -84,6 +84,7 @@ def test_the_command_runs_with_everything_on_s3(bucket, remote):
     assert (again.exit_code, "finished result" in again.stderr) == (2, True)
 
 
+@pytest.mark.validate
 def test_a_model_is_saved_around_its_graph(bucket, remote):
     with dask.config.set({"temporary-directory": "memory://driver"}), Client(remote):
         model = sdcm.LLGR().fit(sdcm.prepare(NODES, LINKS, id="id", label="y", path=f"{bucket}/model/graph"))

@@ -84,6 +84,7 @@ def test_held_out_probabilities_do_not_flatter_the_model():
     assert log_loss(seen["y"], seen["held_out_probability"]) > log_loss(seen["y"], seen["probability"]) + 0.1
 
 
+@pytest.mark.validate
 def test_tuning_weighs_down_a_kind_that_is_noise_whatever_the_blocks():
     nodes, links = linked_tables(500)
     with dask.config.set(num_workers=1):  # Threads only slow such small blocks down.

@@ -42,6 +42,7 @@ def saved(graph, folder, **settings):
     )
 
 
+@pytest.mark.validate
 def test_no_claim_is_made_about_shuffled_links(tmp_path):
     nodes, links = linked_tables(600)
     summary, page, fit = saved(prepared(nodes, links), tmp_path / "real", lam="auto")

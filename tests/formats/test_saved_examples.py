@@ -52,3 +52,21 @@ def test_a_saved_graph_fits_to_the_saved_model(manifest):
     for start in (None, saved):
         refit = sdcm.LLGR(**saved.get_params()).fit(graph, warm_start=start)
         assert refit.objective_ == pytest.approx(saved.objective_, rel=1e-6)
+
+
+@pytest.mark.parametrize("example", sorted(HERE.glob("choices_v*")), ids=lambda path: path.name)
+def test_a_saved_model_of_choices_scores_and_its_graph_fits(example):
+    model, keys = sdcm.load_model(example / "llgr"), ["person", "trip", "mode"]
+    written = pd.read_csv(example / "llgr/coefficients.csv").select_dtypes(float)
+    pd.testing.assert_frame_equal(model.coefficients_[written.columns], written)
+    scores = model.predict_proba(
+        example / "nodes.csv", example / "edges.csv", choices=example / "choices.csv"
+    ).compute()
+    saved, found = (
+        table.set_index(keys).sort_index()
+        for table in (pd.read_parquet(example / "llgr/choices.parquet"), scores)
+    )
+    np.testing.assert_allclose(found["probability"], saved["probability"], atol=1e-6)
+    assert sdcm.LLGR().fit(sdcm.open_graph(example / "llgr/graph")).objective_ == pytest.approx(
+        model.objective_, rel=1e-6
+    )

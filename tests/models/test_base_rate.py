@@ -14,7 +14,13 @@ NODES = NODES[["id", "b"]].assign(y=FRAUD.astype(float).where(FRAUD | (RNG.rando
 
 
 @pytest.mark.parametrize(
-    "model", [sdcm.Logit(intervals=True), sdcm.LLGR(calibrate=True), sdcm.Boosted()], ids=str
+    "model",
+    [
+        sdcm.Logit(intervals=True),
+        sdcm.LLGR(calibrate=True),
+        pytest.param(sdcm.Boosted(), marks=pytest.mark.validate),
+    ],
+    ids=str,
 )
 def test_the_true_rate_restores_the_true_probabilities(model, tmp_path):
     graph = sdcm.prepare(NODES, EDGES, id="id", label="y")

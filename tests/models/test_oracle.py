@@ -50,16 +50,15 @@ def check_rows(rows, graphs):
         assert (one - eight).abs().max() < 1e-3
 
 
-@pytest.mark.parametrize("name", DATA)
+@pytest.mark.parametrize("name", [*DATA[:3], pytest.param(DATA[3], marks=pytest.mark.validate)])
 def test_oracle_in_process(oracle, name):
     rows, graphs = oracle(name)
     assert [graph.n_blocks for graph in graphs] == [1, 8]
     check_rows(rows, graphs)
 
 
-@pytest.mark.parametrize(
-    "name", [DATA[0], *(pytest.param(name, marks=pytest.mark.validate) for name in DATA[1:])]
-)
+@pytest.mark.validate
+@pytest.mark.parametrize("name", DATA)
 def test_oracle_on_two_workers(oracle, name, client):
     check_rows(*oracle(name))
 

@@ -90,6 +90,7 @@ def test_the_page_is_about_the_night(run):
     assert not re.search("No labels were held out|Nothing was found", (run / "model/report.html").read_text())
 
 
+@pytest.mark.validate
 def test_a_failed_run_has_a_page_with_the_cause_and_the_trend(run, config):
     failed = sdcm.run_nightly(config | {"gate": {"min_roc_auc": 0.999}}, as_of="2025-10-02")
     page = (Path(failed.path) / "report.html").read_text()

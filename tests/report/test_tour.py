@@ -1,8 +1,9 @@
 from pathlib import Path
 
-import nbformat
 import pytest
-from nbclient import NotebookClient
+
+nbformat = pytest.importorskip("nbformat", reason="`make validate` installs what the tour needs")
+NotebookClient = pytest.importorskip("nbclient").NotebookClient
 
 TOUR = Path(__file__).parents[2] / "pipelines/tour.ipynb"
 VISIT_DASHBOARD = """

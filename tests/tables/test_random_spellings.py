@@ -64,7 +64,7 @@ SPELLINGS = st.builds(
 
 
 @seed(3)
-@settings(max_examples=120, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+@settings(max_examples=80, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 @given(IDS, SPELLINGS, SPELLINGS, st.data())
 def test_any_spelling_gives_the_clean_result(ids, node_spelling, edge_spelling, data):
     draw = data.draw

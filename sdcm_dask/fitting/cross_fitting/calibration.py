@@ -16,9 +16,11 @@ from sdcm_dask.fitting.cross_fitting.folded import (
     FoldedProblems,
     cross_fit,
     fold_problems,
+    in_fold,
 )
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
+from sdcm_dask.kernels.choices.problem import Multinomial
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
@@ -84,12 +86,14 @@ class Calibrator:
         kept: list[Handle] = [0.0] * len(folded.problems)
         for fold in range(folded.count):
             log_odds = self.log_odds(self.fit(start, (fold,), _FOLD_TOL))
-            kept = folded.tasks.map("held-out-log-odds", _in_fold, folded.folds, log_odds, kept, fold=fold)
+            kept = folded.tasks.map("held-out-log-odds", in_fold, folded.folds, log_odds, kept, fold=fold)
         return kept
 
     def shrunk(self) -> "Calibrator":
         """With the ridge that predicts held-out labels best, where many terms for few labels make that clear."""
         tasks, problems = self.folded.tasks, self.folded.problems
+        if isinstance(self.folded.family, Multinomial):
+            return self
         *classes, weight = np.sum(tasks.run("count-labels", _label_sums, problems), axis=0)
         if not self.alpha or min(classes) > _AMPLE_LABELS * self.folded.terms:
             return self
@@ -118,7 +122,9 @@ class Calibrator:
 
 
 def can_cross_fit(spec: Spec, training: Training) -> bool:
-    """Whether each class has a label for each of the fewest folds."""
+    """Whether each class has a label for each of the fewest folds. Choices are always tried."""
+    if training.store.recipe.choices:
+        return True
     *classes, _ = np.sum(training.tasks.run("count-labels", _label_sums, training.problems(spec)[0]), axis=0)
     return bool(min(classes) >= FEWEST_FOLDS)
 
@@ -146,10 +152,6 @@ def as_predictor(spec: Spec, training: Training, fitted: Fitted) -> Fitted:
 
 def _log_odds(problem: Problem, left_out: np.ndarray, calibration: Calibration) -> np.ndarray:
     return problem.log_odds(calibration.coefficients) + calibration.slope * left_out
-
-
-def _in_fold(folds: np.ndarray, new: np.ndarray, kept: np.ndarray | float, fold: int) -> np.ndarray:
-    return np.where(folds == fold, new, kept)
 
 
 def _label_sums(problem: Problem) -> np.ndarray:

@@ -12,13 +12,14 @@ import numpy as np
 from sdcm_dask.fitting.folds import assign_folds
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
-from sdcm_dask.kernels.family import Family, Loss
+from sdcm_dask.kernels.choices.problem import AnyFamily
+from sdcm_dask.kernels.family import Loss
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm.algorithm import Point, Solution, Variant, solve_variants
 from sdcm_dask.solvers.admm.consensus import Stop
-from sdcm_dask.solvers.problems import mean_outcome
+from sdcm_dask.solvers.problems import mean_outcome, start_at_mean
 
 FOLDS = 8
 FEWEST_FOLDS = 3
@@ -31,21 +32,19 @@ class FoldedProblems:
     """The blocks' problems, with the fold of each of their rows."""
 
     tasks: Tasks
-    family: Family
+    family: AnyFamily
     problems: list[Handle]
     folds: list[Handle]
     count: int
     terms: int
-    """With the intercept."""
+    """The number of coefficients."""
 
     def hiding(self, *hidden: int) -> list[Handle]:
         """The problems without these folds' labels."""
         return self.tasks.map("hide-fold", _without_folds, self.problems, self.folds, hidden=hidden)
 
     def cold_start(self, problems: list[Handle]) -> Point:
-        return Point(
-            np.append(self.family.start(mean_outcome(self.tasks, problems)), np.zeros(self.terms - 1))
-        )
+        return start_at_mean(self.terms, self.family, mean_outcome(self.tasks, problems))
 
     def fits(
         self,
@@ -88,7 +87,7 @@ def fold_problems(spec: Spec, training: Training, folds: int, draw: int) -> Fold
     tasks, store, (problems, _) = training.tasks, training.store, training.problems(spec)
     by_node, count = assign_folds(tasks, store, training.hidden, folds, (spec.seed, 0, draw), FEWEST_FOLDS)
     by_row = tasks.map("fold-rows", _on_rows, problems, by_node)
-    return FoldedProblems(tasks, spec.family, problems, by_row, count, 1 + len(store.recipe.encoding.terms))
+    return FoldedProblems(tasks, spec.family, problems, by_row, count, store.recipe.coefficients)
 
 
 def fold_stop(spec: Spec) -> Stop:
@@ -124,4 +123,9 @@ def _without_folds(problem: Problem, folds: np.ndarray, hidden: tuple[int, ...])
 def _kept(
     problem: Problem, folds: np.ndarray, earlier: np.ndarray | None, offsets: np.ndarray, fold: int
 ) -> np.ndarray:
-    return np.where(folds == fold, offsets[problem.rows], 0.0 if earlier is None else earlier)
+    return in_fold(folds, offsets[problem.rows], 0.0 if earlier is None else earlier, fold)
+
+
+def in_fold(folds: np.ndarray, new: np.ndarray, kept: np.ndarray | float, fold: int) -> np.ndarray:
+    """The rows of `new` in one fold, and those `kept` in the others."""
+    return np.where((folds == fold).reshape(-1, *[1] * (new.ndim - 1)), new, kept)

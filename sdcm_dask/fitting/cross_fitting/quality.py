@@ -3,7 +3,9 @@
 import numpy as np
 
 from sdcm_dask.fitting.cross_fitting.calibration import Calibration, Calibrator
-from sdcm_dask.kernels.family import Family, Loss
+from sdcm_dask.fitting.cross_fitting.folded import FoldedProblems
+from sdcm_dask.kernels.choices.problem import AnyProblem, Multinomial
+from sdcm_dask.kernels.family import Loss
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.results.manifest import CrossFitQuality
 from sdcm_dask.results.scores import LeftOut
@@ -20,12 +22,10 @@ def judge_cross_fit(
     folded, tasks = calibrator.folded, calibrator.folded.tasks
     plain = Calibrator(folded, calibrator.left_out, calibrator.alpha, fixed=0.0)
     logit = plain.held_out(plain.fit(calibration))
-    rows = tasks.run("held-out-rows", _with_labels, folded.problems, model, logit)
-    outcomes, weights, *log_odds = (np.concatenate(items) for items in zip(*rows, strict=True))
-    qualities = (_quality(folded.family, outcomes, weights, eta) for eta in log_odds)
+    qualities = [_quality(folded, log_odds) for log_odds in (model, logit)]
     quality = CrossFitQuality(
         folded.count,
-        len(outcomes),
+        sum(tasks.run("count-labels", len, folded.folds)),
         calibration.slope,
         float(calibrator.alpha * calibrator.shrinkage),
         *qualities,
@@ -33,27 +33,28 @@ def judge_cross_fit(
     return tasks.map("left-out-scores", _left_out, folded.problems, model), quality
 
 
-def _quality(
-    family: Family, outcomes: np.ndarray, weights: np.ndarray, eta: np.ndarray
-) -> dict[str, float | None]:
-    """The family's metrics, and the slope of the labels on the log-odds, which is 1 if they are calibrated."""
+def _quality(folded: FoldedProblems, log_odds: list[Handle]) -> dict[str, float | None]:
+    """The family's metrics and, for labels, their slope on the log-odds, which is 1 if those are calibrated."""
+    family, rows = folded.family, folded.tasks.run("held-out-rows", _with_labels, folded.problems, log_odds)
+    outcomes, weights, eta = (np.concatenate(items) for items in zip(*rows, strict=True))
+    if isinstance(family, Multinomial):
+        return family.metrics(outcomes, weights, eta)
     features = np.asfortranarray(np.column_stack([np.ones_like(eta), eta]), np.float32)
-    line = regress(
-        Tasks(here=True),
-        [regression(features, Loss(family, outcomes, weights))],
-        1e-6,
-        np.array([0.0, 1.0]),
-        _TOL,
-    )
+    problem = regression(features, Loss(family, outcomes, weights))
+    line = regress(Tasks(here=True), [problem], 1e-6, np.array([0.0, 1.0]), _TOL)
     slope = float(line.coefficients[1]) if line.converged else None
     return family.metrics(outcomes, weights, family.probability(eta.astype(np.float64))) | {
         "calibration_slope": slope
     }
 
 
-def _with_labels(problem: Problem, *log_odds: np.ndarray) -> tuple[np.ndarray, ...]:
-    return problem.labels.outcomes, problem.labels.weights, *(eta.astype(np.float32) for eta in log_odds)
+def _with_labels(problem: AnyProblem, log_odds: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For choices, the probabilities take the place of the log-odds."""
+    if isinstance(problem, Problem):
+        return problem.labels.outcomes, problem.labels.weights, log_odds.astype(np.float32)
+    return problem.loss.predictions(problem.loss.probability(log_odds))[:3]
 
 
-def _left_out(problem: Problem, log_odds: np.ndarray) -> LeftOut:
-    return LeftOut(problem.rows, problem.labels.family.probability(log_odds))
+def _left_out(problem: AnyProblem, log_odds: np.ndarray) -> LeftOut | np.ndarray:
+    probability = problem.labels.probability(log_odds)
+    return LeftOut(problem.rows, probability) if isinstance(problem, Problem) else probability

@@ -8,6 +8,7 @@ import pandas as pd
 
 from sdcm_dask.fitting.cross_fitting.folded import FoldedProblems
 from sdcm_dask.graph.store import Store
+from sdcm_dask.kernels.choices.problem import Multinomial
 from sdcm_dask.kernels.family import Loss
 from sdcm_dask.kernels.kinds import KindEdges
 from sdcm_dask.kernels.problem import Edges, Problem
@@ -40,9 +41,12 @@ def sample_communities(
 ) -> tuple[FoldedProblems, list[Handle]]:
     """The problems and edges of a sample, in this process. A small graph is its own sample.
 
-    The blocks come back as they are if their communities are too large, or a fold would lack one of the classes.
+    The blocks come back as they are if their communities are too large, if a fold would lack one of the classes,
+    or if they hold choices.
     """
     tasks, kinds = folded.tasks, max(len(store.kinds), 1)
+    if isinstance(folded.family, Multinomial):
+        return folded, edges
     chosen = None
     if 2 * store.edges + store.size * (_NODE_WORK + folded.terms) > SAMPLE_WORK:
         sums = tasks.map("community-work", _community_work, store.numbers, folded.problems, store=store)

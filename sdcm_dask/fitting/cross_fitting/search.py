@@ -1,5 +1,6 @@
 """The search behind lam="auto": L-BFGS on the left-out log loss, over each kind's lam and the offsets' ridge."""
 
+from itertools import product
 from typing import Any
 
 import msgspec
@@ -23,6 +24,7 @@ _USUAL, _DOUBT = (0.3, 1.0), 2.5
 _LAM_BOUNDS, _RIDGE_BOUNDS = (1e-4, 100.0), (0.1, 3000.0)
 _LEAST_GAMMA = 0.001  # Stands in where gamma = kappa = 0 leave no ridge to tune.
 _MOST_STEPS = 25
+_STEP_SIZES = np.log([6.0, 2.0])
 _SMALL_GRAPH, _FINE_TOL = 30_000, 1e-5
 """With so few nodes and edges the loss is so flat that the solver's error would steer the search."""
 
@@ -49,6 +51,9 @@ def tune(spec: Spec, training: Training, title: str | None = None, with_losses: 
         for lam, ridge in [*((lam, 1.0) for lam in _FIRST_LAMS), _FIRM]:
             search.value(search.point(lam, ridge))
         bounds = list(zip(*map(search.point, _LAM_BOUNDS, _RIDGE_BOUNDS), strict=True))
+        if training.store.recipe.choices:
+            _step_around(search, *np.transpose(bounds))
+            return search.outcome(with_losses)
         options = {"maxfun": _MOST_STEPS, "maxls": 5, "ftol": 3e-5, "gtol": 0.05}
         minimize(
             search.value_and_gradient,
@@ -59,6 +64,20 @@ def tune(spec: Spec, training: Training, title: str | None = None, with_losses: 
             options=options,
         )
         return search.outcome(with_losses)
+
+
+def _step_around(search: "_PenaltySearch", least: np.ndarray, most: np.ndarray) -> None:
+    """A compass search, for choices, whose loss has no gradient here. It goes on in a direction while that helps."""
+    steps = 0
+    for size, axis in product(_STEP_SIZES, range(len(least))):
+        for move in size * np.eye(len(least))[axis] * [[1], [-1]]:
+            while steps < _MOST_STEPS * len(least) / 2 and not search.has_tried(
+                point := np.clip(search.best + move, least, most)
+            ):
+                search.value(point)
+                steps += 1
+                if not np.array_equal(search.best, point):
+                    break
 
 
 class _PenaltySearch:
@@ -75,15 +94,17 @@ class _PenaltySearch:
         folded, edges = sample_communities(store, folded, edges, spec.seed)
         tol = _FINE_TOL if store.size + store.edges <= _SMALL_GRAPH else FOLD_TOL
         self.loss = LeftOutLoss(folded, edges, spec.alpha, None if spec.tunes_calibrated else 1.0, tol)
-        labels = folded.tasks.run("tuning-labels", _labels, folded.problems, folded.folds)
-        self.outcomes, self.weights, self.folds = (
-            np.concatenate(items) for items in zip(*labels, strict=True)
-        )
+        rows, weight, self.amount = np.sum(folded.tasks.run("weigh-labels", _sizes, folded.problems), axis=0)
+        self.unit, self.mean_count = self.amount / rows, self.amount / weight
+        """What a row weighs in the loss, and its mean count of choices, with which the penalties grow."""
         self.trials: dict[tuple[float, ...], dict[str, float]] = {}
         self.best, self.least = self.point(*_USUAL), np.inf
 
     def point(self, lam: float, ridge: float) -> np.ndarray:
-        return np.log([*[lam] * self.mixing.shape[1], ridge])
+        return np.log([*[lam] * self.mixing.shape[1], ridge]) + np.log(self.mean_count)
+
+    def has_tried(self, point: np.ndarray) -> bool:
+        return any(np.allclose(point, tried) for tried in self.trials)
 
     def penalties(self, point: np.ndarray) -> np.ndarray:
         return np.append(self.mixing @ np.exp(point[:-1]), np.exp(point[-1]))
@@ -96,7 +117,7 @@ class _PenaltySearch:
 
     def value(self, point: np.ndarray) -> float:
         """The left-out loss in units of one label of mean weight, with the prior."""
-        value = self.loss(self.penalties(point)) / self.weights.mean()
+        value = self.loss(self.penalties(point)) / self.unit
         value += np.sum((point - self.point(*_USUAL)) ** 2) / (2 * _DOUBT**2)
         if value < self.least - 1e-6:
             self.best, self.least = point.copy(), value
@@ -113,18 +134,17 @@ class _PenaltySearch:
         return value
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, by_kind = self.value(point), self.loss.gradient() / self.weights.mean()
+        value, by_kind = self.value(point), self.loss.gradient() / self.unit
         gradient = np.append(by_kind[:-1] @ (self.mixing > 0), by_kind[-1])
         return value, gradient + (point - self.point(*_USUAL)) / _DOUBT**2
 
     def _metrics(self) -> dict[str, float]:
         """Each metric's mean and deviation over the folds."""
-        family = self.spec.family
-        predicted = family.probability(np.concatenate(self.loss.tasks.gather(self.loss.log_odds)))
-        masks = (self.folds == fold for fold in range(self.loss.base.count))
-        table = pd.DataFrame(
-            [family.metrics(self.outcomes[m], self.weights[m], predicted[m]) for m in masks], dtype=float
-        )
+        base = self.loss.base
+        parts = base.tasks.run("tuning-labels", _predictions, base.problems, base.folds, self.loss.log_odds)
+        *predictions, folds = (np.concatenate(items) for items in zip(*parts, strict=True))
+        by_fold = ([values[folds == fold] for values in predictions] for fold in range(base.count))
+        table = pd.DataFrame([self.spec.family.metrics(*one) for one in by_fold], dtype=float)
         return {**table.mean(), **table.std().add_suffix("_std")}
 
     def outcome(self, with_losses: bool) -> Tuning:
@@ -133,7 +153,7 @@ class _PenaltySearch:
             whole = self.loss(penalties)
             for kind, name in enumerate(self.names):
                 without = self.loss(np.where(np.arange(len(penalties)) == kind, 0.0, penalties))
-                lost[name] = (without - whole) / self.weights.sum()
+                lost[name] = (without - whole) / self.amount
         chosen = self.settings(self.best) | (
             {} if self.spec.classes else {"calibrate": self.spec.tunes_calibrated}
         )
@@ -144,5 +164,10 @@ class _PenaltySearch:
         return Tuning(chosen, trials, {name: float(value) for name, value in lost.items()})
 
 
-def _labels(problem: Problem, folds: np.ndarray) -> tuple[np.ndarray, ...]:
-    return problem.labels.outcomes, problem.labels.weights, folds
+def _sizes(problem: Problem) -> tuple[float, float, float]:
+    return len(problem.rows), problem.labels.weights.sum(), problem.labels.amounts.sum()
+
+
+def _predictions(problem: Problem, folds: np.ndarray, log_odds: np.ndarray) -> tuple[np.ndarray, ...]:
+    *predictions, rows = problem.labels.predictions(problem.labels.probability(log_odds))
+    return *predictions, folds[rows]

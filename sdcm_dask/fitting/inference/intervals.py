@@ -7,7 +7,7 @@ from sdcm_dask.fitting.inference.effects import marginal_effects
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.results.manifest import Effects, Intervals
-from sdcm_dask.results.result import to_user_units
+from sdcm_dask.results.units import to_user_units
 from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.intervals import BiasCorrection

@@ -1,7 +1,7 @@
 """Robust and clustered covariances of a regression's coefficients, and which combinations the data determine."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -87,22 +87,37 @@ def sandwich(
         "residuals", _slopes, problems, coefficients=coefficients, bread=bread if leverages else None
     )
     robust = bread @ sum_over_blocks(tasks, "sandwich", _spread, terms, problems, slopes)[0] @ bread
-    if not (column := store.recipe.options.cluster):
+    if not store.recipe.options.cluster:
         return Sandwich(information, rows, robust, None, None)
+    between, clusters = cluster_spread(
+        tasks, store, _cluster_scores, terms, store.numbers, problems, slopes, nodes, store=store
+    )
+    factor = clusters / (clusters - 1) * (1 if leverages else (rows - 1) / max(rows - information.rank, 1))
+    return Sandwich(information, rows, robust, factor * bread @ between @ bread, clusters)
+
+
+def cluster_spread(
+    tasks: Tasks,
+    store: Store,
+    scores: Callable[..., tuple[pa.Array, np.ndarray]],
+    terms: int,
+    /,
+    *columns: Any,
+    **shared: Any,
+) -> tuple[np.ndarray, int]:
+    """The sum of the squares of the clusters' gradients, and their number. `scores` gives a block's, by name."""
     with Scratch(tasks, store.path) as scratch:
         paths = [f"{scratch}/clusters/{block}" for block in store.numbers]
-        tasks.run(
-            "cluster-scores", _scatter_scores, store.numbers, problems, slopes, nodes, paths, store=store
-        )
+        tasks.run("cluster-scores", _scatter, paths, *columns, scores=scores, buckets=len(paths), **shared)
         between, clusters = sum_over_blocks(
             tasks, "cluster-sums", _cluster_sums, terms, store.numbers, paths=paths
         )
     if clusters < 2:
+        column = store.recipe.options.cluster
         raise InputError(
             f"All labelled nodes have the same {column!r}. Name another column in {option('cluster')}."
         )
-    factor = clusters / (clusters - 1) * (1 if leverages else (rows - 1) / max(rows - information.rank, 1))
-    return Sandwich(information, rows, robust, factor * bread @ between @ bread, clusters)
+    return between, clusters
 
 
 def weighted_gram(problem: Problem, weights: np.ndarray) -> np.ndarray:
@@ -137,24 +152,31 @@ def _spread(problem: Problem, slopes: np.ndarray) -> tuple[np.ndarray]:
     return (weighted_gram(problem, slopes**2),)
 
 
-def _by_cluster(names: pa.Array, factors: np.ndarray) -> tuple[pa.Array, csr_array]:
+def by_cluster(names: pa.Array, factors: np.ndarray) -> tuple[pa.Array, csr_array]:
     """The distinct names, and the matrix that adds up each one's rows times their factors."""
     coded = names.dictionary_encode()
     places = coded.indices.to_numpy(), np.arange(len(names))
     return coded.dictionary, csr_array((factors, places), (len(coded.dictionary), len(names)))
 
 
-def _scatter_scores(
-    block: int, problem: Problem, slopes: np.ndarray, nodes: np.ndarray, path: str, store: Store
+def _cluster_scores(
+    block: int, problem: Problem, slopes: np.ndarray, nodes: np.ndarray, store: Store
+) -> tuple[pa.Array, np.ndarray]:
+    names, adding = by_cluster(cells.flat(store.read("features", block, [CLUSTER])[0].take(nodes)), slopes)
+    return names, np.array([adding @ term for term in problem.columns])
+
+
+def _scatter(
+    path: str, *row: Any, scores: Callable[..., tuple[pa.Array, np.ndarray]], buckets: int, **shared: Any
 ) -> None:
     """A cluster may span blocks, so each block's sums go to the bucket of the cluster's name."""
-    names, adding = _by_cluster(cells.flat(store.read("features", block, [CLUSTER])[0].take(nodes)), slopes)
-    table = pa.table({CLUSTER: names} | {str(k): adding @ term for k, term in enumerate(problem.columns)})
-    shuffle.write_buckets(table, id_buckets(table[CLUSTER], len(store.blocks)), len(store.blocks), path)
+    names, sums = scores(*row, **shared)
+    table = pa.table({CLUSTER: names} | {str(k): values for k, values in enumerate(sums)})
+    shuffle.write_buckets(table, id_buckets(table[CLUSTER], buckets), buckets, path)
 
 
 def _cluster_sums(bucket: int, paths: list[str]) -> tuple[np.ndarray, int]:
     table = shuffle.read_bucket(paths, bucket)
-    names, adding = _by_cluster(cells.flat(table[CLUSTER]), np.ones(len(table)))
+    names, adding = by_cluster(cells.flat(table[CLUSTER]), np.ones(len(table)))
     scores = np.array([adding @ column.to_numpy() for column in table.columns[1:]])
     return scores @ scores.T, len(names)

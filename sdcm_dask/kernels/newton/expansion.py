@@ -6,6 +6,8 @@ the recurrence of p, which leaves one sparse product and two passes over X for e
 The iteration's vectors are of single precision: the step is inexact anyway, and the gradient is of double.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from sdcm_dask.kernels import dense
@@ -14,14 +16,28 @@ from sdcm_dask.kernels.newton.lanes import Lane, Product
 from sdcm_dask.kernels.problem import Penalty, Problem, predictor
 from sdcm_dask.kernels.threads import Chunks, totals
 
-_MOST_ITERATIONS = 1000
-_STIFFNESS = 100
+MOST_ITERATIONS = 1000
+STIFFNESS = 100
 _SAFE_CHANGE = 0.5  # If no log-odds change by more, no curvature doubles, and the full step descends.
 
 
 def damped(matrix: np.ndarray) -> np.ndarray:
     """A positive semi-definite matrix, made safe to invert."""
     return matrix + np.diag(passes.DAMPING * (np.diag(matrix) + 1))
+
+
+def step_length(measures: list[tuple], descent: float, rise: Callable[[float], float]) -> float:
+    """Armijo's rule. Only the loss departs from the quadratic model, so only its `rise` is computed again.
+
+    Each chunk's `measures` are the step's largest change of log-odds, and the loss's two derivatives along it.
+    """
+    (largest, slope, curvature), length = np.array(measures).T, 1.0
+    while length * largest.max() > _SAFE_CHANGE:
+        rest = -length * (descent + slope.sum()) + length**2 * (descent - curvature.sum()) / 2
+        if rise(length) + rest <= -0.1 * length * descent:
+            break
+        length /= 2
+    return length
 
 
 class Expansion:
@@ -76,9 +92,9 @@ class Expansion:
         """The furthest that an offset would move on its own.
 
         Stiff edges would hide an error that neighbours share, so the diagonal counts for at most
-        `_STIFFNESS` times the mean curvature that does not come from edges.
+        `STIFFNESS` times the mean curvature that does not come from edges.
         """
-        stiffest = _STIFFNESS * max(self.node_curvature / len(self.gradient), 1e-3)
+        stiffest = STIFFNESS * max(self.node_curvature / len(self.gradient), 1e-3)
         free = self.problem.free
         return max(
             self.chunks.map(
@@ -128,7 +144,7 @@ class Expansion:
             return float(passes.hessian_product(neighbor_sum, self.lam, p[n], mp[n], hp[n]))
 
         length, descent, last, goal = 0.0, 0.0, np.inf, 0.0
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(MOST_ITERATIONS):
             norm, taken = totals(chunks.map(advance))
             w_step, w_residual = w_step + length * w_p, w_residual - length * w_mp
             solved = schur_inverse @ (w_residual - taken)
@@ -147,22 +163,14 @@ class Expansion:
         return w_step, passes.scaled(step, edges.scale, True), descent
 
     def _line_search(self, on_coefficients: np.ndarray, on_offsets: np.ndarray, descent: float) -> float:
-        """Armijo's rule. Only the loss departs from the quadratic model, so only it is computed again."""
         loss, change = self.problem.loss, np.empty(len(self.eta))
 
         def measure(_: slice, r: slice) -> tuple:
             change[r] = predictor(self.columns, on_coefficients, on_offsets, self.problem.rows[r], r.start)
             return passes.measure(change[r], self.slope[r], self.curvature[r])
 
-        largest, slope, curvature = np.array(self.chunks.map(measure)).T
-        length = 1.0
+        def rise(length: float) -> float:
+            parts = self.chunks.map(lambda _, r: loss.derivatives(self.eta[r] + length * change[r], r)[0])
+            return float(sum(parts) - self.loss)
 
-        def moved(_: slice, r: slice) -> float:
-            return loss.derivatives(self.eta[r] + length * change[r], r)[0]
-
-        while length * largest.max() > _SAFE_CHANGE:
-            rest = -length * (descent + slope.sum()) + length**2 * (descent - curvature.sum()) / 2
-            if sum(self.chunks.map(moved)) - self.loss + rest <= -0.1 * length * descent:
-                break
-            length /= 2
-        return length
+        return step_length(self.chunks.map(measure), descent, rise)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from sdcm_dask.kernels.jit import kernel
-from sdcm_dask.kernels.problem import Edges, Problem
+from sdcm_dask.kernels.problem import Edges
 from sdcm_dask.kernels.sparse import Sparse
 from sdcm_dask.kernels.threads import Chunks, chunk_bounds, in_threads
 from sdcm_dask.kernels.vectors import LANES
@@ -33,7 +33,7 @@ Lane = Generator[Product, list[Any], _Result]
 """Yields a `Product`, and goes on with what its `use` returned for each chunk."""
 
 
-def chunks_of(problem: Problem, threads: int) -> Chunks:
+def chunks_of(problem: Any, threads: int) -> Chunks:
     return Chunks(chunk_bounds(problem.edges.inner.indptr, problem.rows, problem.features.shape[1]), threads)
 
 
@@ -89,13 +89,19 @@ def _multiply(inner: Sparse, chunks: Chunks, values: np.ndarray, asked: list[Pro
     return [list(by_chunk) for by_chunk in zip(*chunks.map(on_chunk), strict=True)]
 
 
+def aligned(shape: tuple[int, int], dtype: Any) -> np.ndarray:
+    """A table of zeros that starts on a cache line."""
+    size = shape[0] * shape[1]
+    room = np.zeros(size + _CACHE_LINE, dtype)
+    skipped = -room.ctypes.data % _CACHE_LINE // room.itemsize
+    return room[skipped : skipped + size].reshape(shape)
+
+
 def _side_by_side(vectors: list[np.ndarray], table: np.ndarray, threads: int) -> np.ndarray:
     """The vectors as the columns of `table`, or of a new one in which no row straddles two cache lines."""
     nodes, dtype = len(vectors[0]), vectors[0].dtype
     if table.shape != (nodes, LANES) or table.dtype != dtype:
-        room = np.empty(nodes * LANES + _CACHE_LINE, dtype)
-        skipped = -room.ctypes.data % _CACHE_LINE // dtype.itemsize
-        table = room[skipped : skipped + nodes * LANES].reshape(nodes, LANES)
+        table = aligned((nodes, LANES), dtype)
     filled = [*vectors, *vectors[:1] * (LANES - len(vectors))]
     runs = [slice(first, first + _RUN) for first in range(0, nodes, _RUN)]
     in_threads(

@@ -240,7 +240,7 @@ def _update(
 
 
 def _first_states(problem: Problem, *starts: np.ndarray | None) -> tuple[BlockState, ...]:
-    offsets = (np.zeros(len(problem.gamma)) if given is None else given for given in starts)
+    offsets = (problem.zero_offsets() if given is None else given for given in starts)
     return tuple(BlockState(start, delta=start) for start in offsets)
 
 

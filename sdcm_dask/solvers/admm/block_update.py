@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdcm_dask.kernels.choices.expansion import ChoiceExpansion
+from sdcm_dask.kernels.choices.problem import AnyProblem
 from sdcm_dask.kernels.newton.expansion import Expansion, damped
 from sdcm_dask.kernels.newton.lanes import Lane
 from sdcm_dask.kernels.problem import Penalty, Problem
@@ -30,7 +32,7 @@ class RoundInput(NamedTuple):
     """What every block gets at the start of a round. `penalty` has the block's share of alpha."""
 
     coefficients: np.ndarray
-    shift: float
+    shift: float | np.ndarray
     """What was moved from every offset into the intercept."""
     mixing: np.ndarray
     theta: float
@@ -51,8 +53,8 @@ class BlockReport(NamedTuple):
     cut_weight: float
     gamma: float
     move: np.ndarray
-    moment: float
-    """sum gamma_i b_i after the step."""
+    moment: float | np.ndarray
+    """sum gamma_i b_i after the step; with several alternatives, for each."""
     products: np.ndarray
 
 
@@ -85,7 +87,11 @@ def coefficient_step(gradient: np.ndarray, schur: np.ndarray) -> float:
     return float(np.sqrt(max(gradient @ np.linalg.solve(matrix, gradient), 0) / (matrix[0, 0] + 1e-6)))
 
 
-def _report(problem: Problem, at: Expansion) -> BlockReport:
+def _expansion(problem: AnyProblem, chunks: Chunks) -> Expansion | ChoiceExpansion:
+    return Expansion(problem, chunks) if isinstance(problem, Problem) else ChoiceExpansion(problem, chunks)
+
+
+def _report(problem: AnyProblem, at: Expansion | ChoiceExpansion) -> BlockReport:
     return BlockReport(
         at.value,
         at.largest_offset_step(),
@@ -93,18 +99,18 @@ def _report(problem: Problem, at: Expansion) -> BlockReport:
         at.schur,
         float(at.node_curvature),
         float(problem.edges.cut_degree.sum()),
-        0.0 if len(problem.free) else float(problem.gamma.sum()),
+        float(problem.gamma.sum()) if problem.shifts else 0.0,
         np.zeros(len(at.schur)),
         0.0,
         np.empty(0),
     )
 
 
-def solve_alone(problem: Problem, state: BlockState, given: RoundInput) -> Lane[BlockState]:
+def solve_alone(problem: AnyProblem, state: BlockState, given: RoundInput) -> Lane[BlockState]:
     """With one block there is nothing to agree on, and a round is a Newton step on the whole problem."""
     offsets = state.offsets - given.shift
-    no_cut = np.zeros(len(offsets))
-    at = yield from Expansion(problem, given.chunks).at(
+    no_cut = np.zeros(offsets.shape)
+    at = yield from _expansion(problem, given.chunks).at(
         given.penalty, given.coefficients, offsets, no_cut, 0.0
     )
     report = _report(problem, at)
@@ -113,41 +119,39 @@ def solve_alone(problem: Problem, state: BlockState, given: RoundInput) -> Lane[
         return BlockState(offsets, offsets, report=report)
     move, change = yield from at.step(min(_FORCING, max(distance, 0.2 * given.tol / distance)))
     change += offsets
-    return BlockState(
-        change, offsets, report=report._replace(move=move, moment=float(problem.gamma @ change))
-    )
+    return BlockState(change, offsets, report=report._replace(move=move, moment=problem.gamma @ change))
 
 
 def survey_block(
-    problem: Problem, state: BlockState, halo: np.ndarray, given: RoundInput
+    problem: AnyProblem, state: BlockState, halo: np.ndarray, given: RoundInput
 ) -> Lane[BlockState]:
     """BlockReport on the starting point, from which the penalties and duals are set."""
-    laplacian = problem.edges.cut_laplacian(state.delta, halo)
+    laplacian = problem.cut_laplacian(state.delta, halo)
     rho = given.theta * given.penalty.lam
-    at = yield from Expansion(problem, given.chunks).at(
+    at = yield from _expansion(problem, given.chunks).at(
         given.penalty, given.coefficients, state.offsets, laplacian, rho
     )
     return BlockState(
         state.offsets,
         state.offsets,
-        np.zeros(len(laplacian), np.float32),
+        np.zeros(laplacian.shape, np.float32),
         laplacian,
         report=_report(problem, at),
     )
 
 
 def update_block(
-    problem: Problem, state: BlockState, dual: np.ndarray, halo: np.ndarray, given: RoundInput
+    problem: AnyProblem, state: BlockState, dual: np.ndarray, halo: np.ndarray, given: RoundInput
 ) -> Lane[BlockState]:
     """One round. L is linear, so L b of the accelerated point is mixed from earlier ones with no exchange."""
     lam, theta, cut_degree = given.penalty.lam, given.theta, problem.edges.cut_degree
     k, rho = 2 / (theta + 4), theta * lam
-    current = state.laplacian + problem.edges.cut_laplacian(state.delta, halo)
+    current = state.laplacian + problem.cut_laplacian(state.delta, halo)
     output = np.stack([state.offsets, 2 / theta * current if state.duals is None else state.duals, current])
     memory, (offsets, duals, laplacian) = state.memory.mixed(output, given.mixing)
     offsets = offsets - given.shift
 
-    at = yield from Expansion(problem, given.chunks).at(
+    at = yield from _expansion(problem, given.chunks).at(
         given.penalty, given.coefficients, offsets, laplacian, rho
     )
     report = _report(problem, at)
@@ -158,10 +162,13 @@ def update_block(
     move, change = yield from at.step(_FORCING)
 
     residual = np.stack(
-        [change * np.sqrt(at.diagonal), _DUAL_EMPHASIS * dual_change * np.sqrt(rho / (cut_degree + 1e-30))]
+        [
+            change * np.sqrt(at.diagonal),
+            (_DUAL_EMPHASIS * dual_change.T * np.sqrt(rho / (cut_degree + 1e-30))).T,
+        ]
     )
     memory, products = memory.compared(residual)
     delta = (offsets - state.offsets + change).astype(np.float32)
     stepped = state.offsets + delta
-    report = report._replace(move=move, moment=float(problem.gamma @ stepped), products=products)
+    report = report._replace(move=move, moment=problem.gamma @ stepped, products=products)
     return BlockState(stepped, offsets, delta, current, duals + dual_change, memory, report)

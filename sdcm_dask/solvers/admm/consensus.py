@@ -59,7 +59,7 @@ class Consensus:
     duals: np.ndarray
     mean_schur: np.ndarray
     theta: float = 2.0
-    shift: float = 0.0
+    shift: float | np.ndarray = 0.0
     """What was last moved from every offset into the intercept."""
     mixing: np.ndarray = field(default_factory=lambda: np.empty(0))
     gram: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
@@ -114,21 +114,26 @@ class Consensus:
         residual = np.append(move @ root, np.sqrt(len(reports)) * np.linalg.solve(root, dual_moves.T))
         memory, products = AndersonMemory(*self.memory).compared(residual)
         gram, mixing = mixing_weights(self.gram, products + sum(report.products for report in reports))
-        moment = sum(report.moment for report in reports)
-        output = np.concatenate([[moment], self.coefficients + move, (self.duals + dual_moves).ravel()])
+        moment = np.atleast_1d(sum(report.moment for report in reports))
+        output = np.concatenate([moment, self.coefficients + move, (self.duals + dual_moves).ravel()])
         memory, mixed = memory.mixed(output, mixing)
+        moment, coefficients, duals = np.split(mixed, [len(moment), len(moment) + len(move)])
         return replace(
-            self._moved(mixed[1 : 1 + len(move)], mixed[0], reports),
-            duals=mixed[1 + len(move) :].reshape(self.duals.shape),
+            self._moved(coefficients, moment, reports),
+            duals=duals.reshape(self.duals.shape),
             mean_schur=schur / len(reports),
             mixing=mixing,
             gram=gram,
             memory=memory,
         )
 
-    def _moved(self, coefficients: np.ndarray, moment: float, reports: list[BlockReport]) -> "Consensus":
+    def _moved(
+        self, coefficients: np.ndarray, moment: float | np.ndarray, reports: list[BlockReport]
+    ) -> "Consensus":
         """Move the offsets' mean into the intercept: only gamma resists that, so iterations would be slow at it."""
         gamma = sum(report.gamma for report in reports)
-        shift = float(moment / gamma) if gamma and len(coefficients) else 0.0
-        coefficients = coefficients + shift * (np.arange(len(coefficients)) == 0)
+        if not gamma or not len(coefficients):
+            return replace(self, coefficients=coefficients, shift=0.0, rounds=self.rounds + 1)
+        shift = np.atleast_1d(moment) / gamma
+        coefficients = coefficients + np.pad(shift, (0, len(coefficients) - len(shift)))
         return replace(self, coefficients=coefficients, shift=shift, rounds=self.rounds + 1)

@@ -98,7 +98,16 @@ def load_mixture(
     coupled = sparse and classes.cut_edges == "halo" and classes.coupling > 0
     outward = outward_weights(tasks, problems, communities, rescale) if coupled else None
     return Mixture(
-        tasks, problems, store.size, classes, penalty, independent, communities, rescale, outward, sparse
+        tasks,
+        problems,
+        store.size,
+        classes,
+        penalty,
+        independent,
+        communities,
+        rescale,
+        outward,
+        sparse and not store.recipe.choices,
     )
 
 
@@ -161,13 +170,17 @@ def start_chain(
     sampling: Sampling,
 ) -> Chain:
     """Go on from the block's last classes. With `communities`, the edges between them are dropped."""
-    weighted = problem.labels.weights * label_log_likelihood(problem, coefficients, state.offsets)
+    nodes, weights = problem.choosers()
+    weighted = weights * label_log_likelihood(problem, coefficients, state.offsets)
     peaks = weighted.max(0)
-    evidence = np.zeros(state.offsets.shape[::-1], np.float32)
-    evidence[problem.rows] = np.maximum(weighted - peaks, -_STRONGEST_EVIDENCE).T
+    evidence = np.zeros(state.membership.shape[::-1], np.float32)
+    evidence[nodes] = np.maximum(weighted - peaks, -_STRONGEST_EVIDENCE).T
     return Chain(
         state.classes,
-        np.ascontiguousarray(state.offsets.T, np.float32),
+        # The prior of the classes leaves out the offsets of several alternatives.
+        np.ascontiguousarray(state.offsets.T, np.float32)
+        if state.offsets.ndim == 2
+        else np.zeros_like(evidence),
         evidence,
         float(peaks.sum()),
         gibbs.ONE_COMMUNITY if communities is None else communities,
@@ -238,10 +251,10 @@ def _exact_posterior(
         + np.log(np.maximum(shares, 1e-300))[:, None]
     )
     total = np.logaddexp.reduce(joint, axis=0)
-    posterior, weights = np.exp(joint - total), problem.labels.weights
+    posterior, (nodes, weights) = np.exp(joint - total), problem.choosers()
     membership = np.empty_like(before.membership)
     membership[:] = shares[:, None]
-    membership[:, problem.rows] = posterior
+    membership[:, nodes] = posterior
     sums = EStepSums(
         posterior @ weights, float(total @ weights), _squares(membership - before.membership), 0.0
     )

@@ -47,7 +47,7 @@ def with_neighbors_offsets(mixture: Mixture, blocks: list[Handle]) -> list[Handl
 
 
 def _count_rows(problem: Problem) -> int:
-    return len(problem.rows)
+    return len(problem.choosers()[0])
 
 
 def _outward(

@@ -19,7 +19,7 @@ def redundant_classes(tasks: Tasks, problems: list[Handle], fitted: Fitted) -> t
     if count == 1:
         return ()
     parts = tasks.run("compare-classes", _compare, problems, fitted.blocks, coefficients=fitted.coefficients)
-    likeliest, distances, weight, positive = (np.sum(items, axis=0) for items in zip(*parts, strict=True))
+    likeliest, distances, weight, chosen = (np.sum(items, axis=0) for items in zip(*parts, strict=True))
     empty = (likeliest == 0) & (shares < _EMPTY_SHARE / count)
     emptied = (
         f"Class {which} emptied: it is no node's likeliest class, and its share is {shares[which]:.1%}. "
@@ -30,15 +30,24 @@ def redundant_classes(tasks: Tasks, problems: list[Handle], fitted: Fitted) -> t
         f"Classes {one} and {other} are nearly the same: their coefficients give probabilities that differ by "
         f"{distances[one, other] / weight:.3f} on average. Try fewer classes, or --classes auto (classes='auto')."
         for one, other in combinations(np.flatnonzero(~empty), 2)
-        if distances[one, other] < _NEARLY_THE_SAME * positive * (1 - positive / weight)
+        if distances[one, other] < _NEARLY_THE_SAME * weight * (1 - np.sum((chosen / weight) ** 2)) / 2
     )
     return (*emptied, *alike)
 
 
 def _compare(problem: Problem, fit: BlockFit, coefficients: np.ndarray) -> tuple[np.ndarray, ...]:
-    """How many nodes each class is likeliest for; then weighted sums: of classes' distances, of 1, of the labels."""
-    family, weights = problem.labels.family, problem.labels.weights
-    each = np.array([family.probability(problem.log_odds(w)) for w in coefficients])
-    likeliest = np.bincount(fit.membership.argmax(0), minlength=len(each))
-    distances = np.array([np.abs(each - one) @ weights for one in each])
-    return likeliest, distances, weights.sum(), weights @ problem.labels.outcomes
+    """How many nodes each class is likeliest for; then sums of the classes' distances, weights and choices."""
+    loss, amounts = problem.labels, problem.labels.amounts
+    each, chosen = (
+        np.array([loss.probability(problem.log_odds(w)) for w in coefficients]),
+        loss.outcome_sums()[0],
+    )
+    if each.ndim == 2:
+        each, chosen = np.stack([1 - each, each], axis=2), np.array([amounts.sum() - chosen, chosen])  # type: ignore[assignment]
+    distances = np.array([np.abs(each - one).sum(2) @ amounts / 2 for one in each])
+    return (
+        np.bincount(fit.membership.argmax(0), minlength=len(each)),
+        distances,
+        amounts.sum(),
+        np.asarray(chosen),
+    )

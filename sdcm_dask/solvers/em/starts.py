@@ -140,10 +140,9 @@ def _community_gradients(
     basis: np.ndarray,
 ) -> CommunityGradients:
     numbers, community = np.unique(communities, return_inverse=True)
-    eta = problem.log_odds(coefficients, offsets)
-    slope, rows = problem.labels.derivatives(eta)[1], community[problem.rows]
-    weights = np.bincount(rows, problem.labels.weights, len(numbers))
-    sums = np.column_stack([np.bincount(rows, slope * term, len(numbers)) for term in problem.features.T])
+    rows = community[problem.rows]
+    weights = np.bincount(rows, problem.labels.amounts, len(numbers))
+    sums = problem.gradients(coefficients, offsets, rows, len(numbers))
     means = sums @ basis.T / np.where(weights > 0, weights, 1)[:, None]
     return CommunityGradients(means, weights, community.astype(np.int32))
 
@@ -167,7 +166,7 @@ def _assigned(
         classes = ((centres**2).sum(1) - 2 * gradients.means @ centres.T).argmin(1)[gradients.community]
     confidence = _CONFIDENCE * (gradients.weights > 0)[gradients.community]
     membership = confidence * (classes == np.arange(count)[:, None]) + (1 - confidence) / count
-    return Posterior.factorised(BlockClasses.drawn(np.tile(offsets, (count, 1)), membership, rng))
+    return Posterior.factorised(BlockClasses.drawn(np.stack([offsets] * count), membership, rng))
 
 
 def _of_class(plain: Problem, problem: Problem, posterior: Posterior, which: int) -> Problem:
@@ -191,8 +190,8 @@ def _by_likelihood(
 
 
 def _undecided(offsets: np.ndarray, count: int) -> BlockClasses:
-    shape = count, len(offsets)
-    return BlockClasses(np.zeros(shape), np.full(shape, 1 / count, np.float32), np.empty(0, CLASS))
+    membership = np.full((count, len(offsets)), 1 / count, np.float32)
+    return BlockClasses(np.zeros((count, *offsets.shape)), membership, np.empty(0, CLASS))
 
 
 def _continued(fit: BlockFit, seed: int) -> BlockClasses:

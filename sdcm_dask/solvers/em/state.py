@@ -1,6 +1,6 @@
 """What the steps of EM hand each other. Arrays are classes by nodes unless they say otherwise.
 
-EM assumes that a node has at most one observation.
+A node has one yes/no label or several choices. With choices, offsets have the alternatives as a last axis.
 """
 
 from dataclasses import dataclass
@@ -41,6 +41,7 @@ class Mixture:
     outward: list[Handle] | None = None
     """Each node's weight of edges to other communities, or None where those do not couple the classes."""
     few_labels: bool = False
+    """Whether the corrections for few yes/no labels apply."""
 
 
 class BlockClasses(NamedTuple):
@@ -94,6 +95,7 @@ class Posterior(NamedTuple):
 
 
 def label_log_likelihood(problem: Problem, coefficients: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """log P(y_i | z_i = t), classes by labelled rows."""
-    eta = np.array([problem.log_odds(w, b) for w, b in zip(coefficients, offsets, strict=True)])
-    return problem.labels.family.log_likelihood(problem.labels.outcomes, eta)
+    """log P(y_i | z_i = t), classes by the problem's choosers."""
+    return np.array(
+        [problem.chooser_log_likelihood(w, b) for w, b in zip(coefficients, offsets, strict=True)]
+    )

@@ -74,7 +74,7 @@ def label_rule(profile: Profile, options: TableOptions, where: str, *, untyped: 
         )
     spellings = _spellings(profile.values, options)
     classes = _classes(spellings)
-    shown = {key: _user_value(spellings[key], key, untyped) for key in sorted(set(classes.values()))}
+    shown = {key: user_value(spellings[key], key, untyped) for key in sorted(set(classes.values()))}
     values = listed(shown.values(), 6)
 
     if set(shown) == {"-1", "0", "1"}:
@@ -86,8 +86,8 @@ def label_rule(profile: Profile, options: TableOptions, where: str, *, untyped: 
         number = f"more than {MAX_LABEL_VALUES}" if len(shown) > MAX_LABEL_VALUES else len(shown)
         raise InputError(
             f"{where} has {number} classes ({values}), and a label must have two. If one value means "
-            f"unlabelled, name it with {option('unlabeled')}; otherwise recode the column, or check "
-            f"{option('label')}."
+            f"unlabelled, name it with {option('unlabeled')}; if all are choices, pass {option('alternatives')} "
+            f"all; otherwise recode the column, or check {option('label')}."
         )
     if len(shown) < 2:
         found = f"only one class ({values})" if shown else "no labels: every cell is blank or unlabelled"
@@ -162,7 +162,7 @@ def _classes(spellings: dict[str, Counter]) -> dict[str, str]:
     return {key: key for key in keys}
 
 
-def _user_value(spellings: Counter, key: str, untyped: bool) -> Any:
+def user_value(spellings: Counter, key: str, untyped: bool) -> Any:
     """Return a class as the user writes it most often; in a text file, digits and true/false get a type."""
     if untyped and key in ("true", "false"):
         return key == "true"

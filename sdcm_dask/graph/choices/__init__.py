@@ -1,0 +1,1 @@
+"""Put checked choices into a store."""

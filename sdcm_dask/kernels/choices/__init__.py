@@ -1,0 +1,1 @@
+"""One block's mathematics for choices among several alternatives."""

@@ -1,0 +1,74 @@
+"""The curvature of the loss of choices in the coefficients: exactly, or with each node's offsets adjusting."""
+
+import numpy as np
+
+from sdcm_dask.kernels.choices import passes
+from sdcm_dask.kernels.choices.problem import ChoiceProblem
+
+Array = np.ndarray
+
+_TILE_CELLS = 1 << 17  # Of a piece of the design that stays in the cache.
+
+
+def on_terms(features: Array, diagonal: Array, vector: Array) -> Array:
+    """The sum over rows of x x' (Kronecker) (diag(diagonal) - vector vector'), in the order of W."""
+    terms, width = features.shape[1], diagonal.shape[1]
+    total, own = np.zeros((terms * width,) * 2), np.zeros((terms, terms * width))
+    step = max(_TILE_CELLS // max(terms * width, 1), 256)
+    for first in range(0, len(features) if terms else 0, step):
+        run = slice(first, first + step)
+        x = np.ascontiguousarray(features[run].T, np.float64)
+        rooted = (x[:, None] * np.ascontiguousarray(vector[run].T)).reshape(terms * width, -1)
+        total -= rooted @ rooted.T
+        own += x @ (x[:, None] * np.ascontiguousarray(diagonal[run].T)).reshape(terms * width, -1).T
+    alternative = np.arange(width)
+    total.reshape(terms, width, terms, width)[:, alternative, :, alternative] += own.reshape(
+        terms, terms, width
+    ).T
+    return total
+
+
+def of_situations(features: Array, expected: Array) -> Array:
+    """`on_terms`, for situations with these expected counts."""
+    return on_terms(
+        features, expected, expected / np.sqrt(np.maximum(passes.row_sums(expected), 1e-300))[:, None]
+    )
+
+
+def on_attributes(attributes: Array, probability: Array, expected: Array) -> tuple[Array, Array]:
+    """How each attribute's coefficient moves the slopes, and the curvature among those coefficients."""
+    (centred, moved), shape = np.empty((2, *attributes.shape)), (len(attributes), probability.size)
+    for k, attribute in enumerate(attributes):
+        passes.centre(attribute, probability, expected, centred[k], moved[k])
+    return moved, centred.reshape(shape) @ moved.reshape(shape).T
+
+
+def joined(terms: Array, features: Array, moved: Array, attributes: Array) -> Array:
+    """The whole matrix, from the parts on W and on beta, and from how beta moves the slopes of rows with `features`."""
+    between = np.array([(features.T @ one).ravel() for one in moved]).reshape(len(moved), len(terms))
+    return np.block([[terms, between.T], [between, attributes]])
+
+
+def exact(problem: ChoiceProblem, probability: Array, expected: Array, run: slice = slice(None)) -> Array:
+    """The Hessian with the offsets held."""
+    features, attributes, step = (
+        problem.features[run],
+        problem.attributes[:, run],
+        _TILE_CELLS // (4 * problem.alternatives),
+    )
+    total = np.zeros((len(problem.ridge(0)),) * 2)
+    for first in range(0, len(features), step):
+        tile = slice(first, first + step)
+        moved, among = on_attributes(attributes[:, tile], probability[tile], expected[tile])
+        total += joined(of_situations(features[tile], expected[tile]), features[tile], moved, among)
+    return total
+
+
+def gauge(curvature: Array, terms: int, width: int) -> Array:
+    """Adding one number to a term's coefficients changes no probability. This holds their sum in a Newton step."""
+    matrix, sizes = (
+        np.zeros_like(curvature),
+        curvature.diagonal()[: terms * width].reshape(terms, width).mean(1),
+    )
+    matrix[: terms * width, : terms * width] = np.kron(np.diag(sizes), np.full((width, width), 1 / width))
+    return matrix

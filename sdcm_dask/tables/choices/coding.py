@@ -1,0 +1,48 @@
+"""How a graph's choices are coded, and the reserved columns of their rows."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from sdcm_dask.tables.infer.baseline import Baseline, Trained
+from sdcm_dask.tables.terms.encoding import Encoding
+
+NODE, SITUATION, FIRST = "__node__", "__situation__", "__first__"
+ALTERNATIVE, COUNT, AVAILABLE = "__alternative__", "__count__", "__available__"
+MAX_ALTERNATIVES = 64
+MAX_COEFFICIENTS = 3000
+
+
+@dataclass(frozen=True)
+class ChoiceCoding:
+    """`shape` is "label", "period" or "table". `alternatives` are in sort order, as the user writes them.
+
+    A situation is one choice of one node. In a long table it has a row for each available alternative. Otherwise it
+    has one row, with the alternative that was chosen, and all are available.
+    """
+
+    shape: str
+    name: str
+    """The column that says what was chosen or, in a long table, that of the alternatives."""
+    alternatives: tuple[Any, ...]
+    reference: int
+    constants: bool
+    yes_no: bool
+    """Whether the alternatives are a label's no and yes."""
+    own_features: bool
+    """Whether the choosers' features are in these rows, and not in a node table."""
+    attributes: Encoding = field(default_factory=Encoding)
+    baseline: Baseline = field(default_factory=Baseline)
+    situations: int = 0
+    rows: int = 0
+
+    @property
+    def is_long(self) -> bool:
+        return self.shape == "table"
+
+    @property
+    def names(self) -> list[str]:
+        return list(map(str, self.alternatives))
+
+    @property
+    def trained_attributes(self) -> Trained:
+        return Trained(self.attributes, self.baseline)

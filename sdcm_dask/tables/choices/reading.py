@@ -1,0 +1,123 @@
+"""Check a table of choices, and say what the check of the node table is left to do."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.audit import Findings
+from sdcm_dask.tables.choices.alternatives import place_of
+from sdcm_dask.tables.choices.audit import audit_situations
+from sdcm_dask.tables.choices.coding import ChoiceCoding
+from sdcm_dask.tables.choices.columns import OF_LONG_TABLES, SavedChoices, resolve_columns, row_rules
+from sdcm_dask.tables.choices.situations import gather_situations
+from sdcm_dask.tables.columns import listed, match
+from sdcm_dask.tables.infer.baseline import Trained
+from sdcm_dask.tables.node_index import NodeIndex
+from sdcm_dask.tables.node_numbering import NodePart, Numbering
+from sdcm_dask.tables.node_table import NodeTable, encode_features
+from sdcm_dask.tables.options import TableOptions, option
+from sdcm_dask.tables.read.sources import open_source
+
+
+@dataclass(frozen=True)
+class CheckedChoices:
+    """The `parts` hold whole choosers. `ids` is a table of the choosers, which serves where there is no node table."""
+
+    title: str
+    coding: ChoiceCoding
+    options: TableOptions
+    """With this table's own headers."""
+    parts: list[NodePart]
+    features: Trained
+    """Empty unless the coding has `own_features`."""
+    ids: str
+
+    def node_options(self, given: TableOptions) -> TableOptions:
+        """Those of the `given` options that are about the node table and the edges."""
+        left = [name for name in given.categorical if not self._has(name)]
+        of_rows: dict[str, Any] = dict.fromkeys(("period", *OF_LONG_TABLES))
+        options = replace(given, categorical=left, **of_rows)
+        if not self.coding.own_features:
+            return options
+        unused: dict[str, Any] = dict.fromkeys(("label", "sample_weight", "cluster", "formula"))
+        return replace(options, id=self.options.id, features=(), **unused)
+
+    def _has(self, name: str) -> bool:
+        return match(name, list(self.options.categorical)) is not None
+
+    def all_options(self, of_nodes: TableOptions) -> TableOptions:
+        """The options of both tables together, with their own headers."""
+        names = ["period", *OF_LONG_TABLES]
+        names += ["label", "sample_weight", "cluster", "formula", "features"] * self.coding.own_features
+        return replace(of_nodes, **{name: getattr(self.options, name) for name in names})
+
+
+def check_choices(
+    data: Any,
+    shape: str,
+    own_features: bool,
+    given: TableOptions,
+    saved: SavedChoices | None,
+    folder: str,
+    tasks: Tasks,
+    findings: Findings,
+) -> CheckedChoices:
+    """`data` is the long choice table, or else the node table. With `saved`, it is read as in training."""
+    named = [given.id, given.label, given.period, given.alternative, given.chosen]
+    role = "choice table" if shape == "table" else "node table"
+    source = open_source(data, role, tasks, expected=[name for name in named if name])
+    columns = resolve_columns(source, given, shape, own_features, saved, findings)
+    options, partitions = columns.options, source.partitions(f"{folder}/staging", tasks, findings)
+    rules = row_rules(source, partitions, columns, own_features, saved, tasks, findings)
+    parts, survey = gather_situations(tasks, partitions, rules, shape, folder)
+    read = [rule.name for rule in rules.node.features if rule.name in columns.attributes.values()]
+    attributes = audit_situations(source.title, survey, columns, read, bool(saved), findings)
+    findings.stop_if_refused()
+    findings.count("situations", survey.situations)
+
+    def encode(names: list[str], like: Trained | None, **more: Any) -> Trained:
+        own = replace(rules.node, features=tuple(rule for rule in rules.node.features if rule.name in names))
+        table = NodeTable(source, partitions, own, Numbering(parts, NodeIndex(()), []), options, **more)
+        return encode_features(table, like, tasks, findings)
+
+    features = encode(list(columns.features.values()), saved and saved.features, formula=columns.formula)
+    found = encode(attributes, saved and saved.coding.trained_attributes)
+    sizes: dict[str, Any] = {"situations": survey.situations, "rows": survey.rows}
+    if saved:
+        return CheckedChoices(
+            source.title, replace(saved.coding, **sizes), options, parts, features, f"{folder}/ids"
+        )
+    assert rules.alternatives is not None
+    values, name = rules.alternatives.values, rules.alternatives.rule.name
+    if not +survey.chosen:
+        raise InputError(
+            f"{source.title}, column {options.chosen!r}, is blank in every row. A fit needs choices."
+        )
+    if unchosen := [value for k, value in enumerate(values) if options.constants and not survey.chosen[k]]:
+        findings.notice(
+            f"{source.title}, column {name!r}, has {listed(unchosen)}, which nobody chose. Its constant is as low as "
+            "the fit takes it, and means nothing."
+        )
+    bare = [re.sub(r"[\W_]", "", value.casefold()) if isinstance(value, str) else value for value in values]
+    if alike := [value for value, key in zip(values, bare, strict=True) if key and bare.count(key) > 1]:
+        findings.notice(
+            f"{source.title}, column {name!r}, has alternatives that differ only in spaces or punctuation, and were "
+            f"kept apart: {listed(alike)}. If they are one, write it one way."
+        )
+    reference = 0 if options.reference is None else place_of(options.reference, values, option("reference"))
+    yes_no = shape == "period" and not options.alternatives
+    coding = ChoiceCoding(
+        shape,
+        name,
+        values,
+        reference,
+        options.constants,
+        yes_no,
+        own_features,
+        found.encoding,
+        found.baseline,
+        **sizes,
+    )
+    return CheckedChoices(source.title, coding, options, parts, features, f"{folder}/ids")
