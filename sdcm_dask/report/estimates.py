@@ -139,7 +139,8 @@ def _choice_tables(result: Result, facts: ChoiceFacts) -> list[ShownTable]:
         table["in_scores"], columns = table["estimate"], ["corrected", *columns[1:], "in_scores"]
         reading += (
             " They and corrected are of a logit on the terms and the left-out offsets. They assume that clusters are "
-            "independent given those, and that the features do not go with what the offsets miss."
+            "independent given those, and that the features do not go with what the offsets miss. The intercepts "
+            "hold the mean offset, whose own error is left out, so their intervals are too narrow."
         )
     groups = (
         [("Coefficients", table)]
