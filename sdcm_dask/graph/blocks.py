@@ -85,7 +85,7 @@ def _route_index(part: NodePart, path: str, placement: Placement) -> None:
     key, number, shared = (column.to_numpy() for column in files.read_parquet(part.path).columns)
     position = placement.position[number + part.start * shared]
     table = pa.table([key, position], schema=_NO_INDEX.schema)
-    write_buckets(table, _block_of(position, placement.starts), len(placement.starts) - 1, path)
+    write_buckets(table, placement.block_of(position), len(placement.starts) - 1, path)
 
 
 def _write_index(block: int, routed: list[str], store: str) -> str:
@@ -103,10 +103,6 @@ def _neighbors_by_position(connectivity: Connectivity, placement: Placement) -> 
     return neighbors
 
 
-def _block_of(position: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    return (np.searchsorted(starts, position, side="right") - 1).astype(np.min_scalar_type(len(starts)))
-
-
 def _route_nodes(
     part: NodePart, path: str, connectivity: Connectivity, sizes: np.ndarray, placement: Placement
 ) -> None:
@@ -116,7 +112,7 @@ def _route_nodes(
     placed = [placement.position[mine], placement.community[mine], component, sizes[component]]
     for name, values in zip(_HIDDEN, placed, strict=True):
         table = table.append_column(name, pa.array(values))
-    write_buckets(table, _block_of(placed[0], placement.starts), len(placement.starts) - 1, path)
+    write_buckets(table, placement.block_of(placed[0]), len(placement.starts) - 1, path)
 
 
 def _route_ends(shard: str, path: str, placement: Placement, weighted: bool, has_kinds: bool) -> None:
@@ -128,7 +124,7 @@ def _route_ends(shard: str, path: str, placement: Placement, weighted: bool, has
         ends["weight"] = rows.weights
     if has_kinds:
         ends["kind"] = load_arrays(f"{shard}.kinds")
-    block = np.repeat(_block_of(position, placement.starts), counts)
+    block = np.repeat(placement.block_of(position), counts)
     write_buckets(pa.table(ends), block, len(placement.starts) - 1, path)
 
 

@@ -30,6 +30,11 @@ class Placement(NamedTuple):
     position: np.ndarray
     community: np.ndarray
 
+    def block_of(self, position: np.ndarray) -> np.ndarray:
+        """The block that holds each position."""
+        block = np.searchsorted(self.starts, position, side="right") - 1
+        return block.astype(np.min_scalar_type(len(self.starts)))
+
 
 def task_bytes(nodes: int, ends: int, terms: int, weighted: bool, choices: float = 0) -> float:
     """The most memory that a block's nodes and edges take in a task, in writing it or in fitting.

@@ -12,6 +12,11 @@ from sdcm_dask.tables.terms.encoding import Encoding
 Z95 = NormalDist().inv_cdf(0.975)
 
 
+def std_errors(rows: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The standard error of each row's product with estimates that have this covariance."""
+    return np.sqrt(np.abs(np.einsum("ij,ij->i", rows @ covariance, rows)))
+
+
 def with_tests(table: pd.DataFrame, estimate: str) -> pd.DataFrame:
     """Add the 95% interval, z and the two-sided p-value that follow from a column and its `std_error`."""
     values, errors = table[estimate], table["std_error"]

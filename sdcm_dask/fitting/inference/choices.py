@@ -19,7 +19,7 @@ from sdcm_dask.kernels.choices import curvature
 from sdcm_dask.kernels.choices.problem import ChoiceProblem, first_rows, group_sums
 from sdcm_dask.kernels.threads import in_threads, totals
 from sdcm_dask.results.manifest import ChoiceErrors, ChoiceFacts, Likelihood
-from sdcm_dask.results.units import choice_rows, choice_units
+from sdcm_dask.results.units import choice_rows, choice_units, std_errors
 from sdcm_dask.solvers.choice_problems import load_situations
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.problems import sum_over_blocks
@@ -106,13 +106,10 @@ def _errors(
     finite = ~choice_rows(store.recipe)["alternative"].isin(unchosen * coding.constants).to_numpy()
     estimable = Information.of(hessian).determines(reported) & np.tile(finite, classes)
 
-    def deviations(rows: Array, covariance: Array) -> Array:
-        return np.sqrt(np.abs(np.einsum("ij,ij->i", rows @ covariance, rows)))
-
     errors = (
         [
             float(one) if known else None
-            for one, known in zip(deviations(reported, matrix), estimable, strict=True)
+            for one, known in zip(std_errors(reported, matrix), estimable, strict=True)
         ]
         for matrix in covariances.values()
     )
@@ -125,7 +122,7 @@ def _errors(
         int(clusters),
         kind,
         [(rows @ covariances[kind] @ rows.T).tolist() for rows in attributes],
-        deviations(of_shares, covariances[kind]).tolist(),
+        std_errors(of_shares, covariances[kind]).tolist(),
     )
 
 

@@ -20,6 +20,7 @@ from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.results.manifest import Effect, Effects
+from sdcm_dask.results.units import std_errors
 from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.problems import feature_batches, sum_over_blocks
 from sdcm_dask.tables.columns import listed
@@ -69,7 +70,7 @@ def marginal_effects(
     weights = np.where(moments[:, 0] > 0, moments[:, 0], np.nan)[:, None]
     (effects, first, second), gradients = (moments[:, 1:] / weights).T, gradients / weights
     estimable = errors.information.determines(np.nan_to_num(gradients)) & np.isfinite(effects)
-    deviations = np.sqrt(np.abs(np.einsum("ij,ij->i", gradients @ covariance, gradients)))
+    deviations = std_errors(gradients, covariance)
     spreads = np.sqrt(np.maximum(second - first**2, 0))
     rows = [
         Effect(

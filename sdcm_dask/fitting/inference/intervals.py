@@ -7,7 +7,7 @@ from sdcm_dask.fitting.inference.effects import marginal_effects
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.results.manifest import Effects, Intervals
-from sdcm_dask.results.units import to_user_units
+from sdcm_dask.results.units import std_errors, to_user_units
 from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.intervals import BiasCorrection
@@ -27,7 +27,7 @@ def find_intervals(
     units = to_user_units(training.store.recipe.encoding)
 
     def errors(covariance: np.ndarray) -> list[float]:
-        return list(np.sqrt(np.abs(np.einsum("ij,ij->i", units @ covariance, units))).tolist())
+        return list(std_errors(units, covariance).tolist())
 
     intervals = Intervals(found.coefficients.tolist(), errors(found.covariance), found.mean_slope)
     effects, sandwich = marginal_effects(spec, training, fitted.coefficients[0], left_out)

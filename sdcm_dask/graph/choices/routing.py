@@ -87,9 +87,7 @@ def _unknown(path: str, numbers: np.ndarray) -> tuple[int, list]:
 def _route(source: str, numbers: np.ndarray, path: str, placement: Placement) -> None:
     position = placement.position[numbers]
     table = files.read_parquet(source).drop_columns([ID]).append_column(NODE, [position])
-    write_buckets(
-        table, np.searchsorted(placement.starts, position, side="right") - 1, len(placement.starts) - 1, path
-    )
+    write_buckets(table, placement.block_of(position), len(placement.starts) - 1, path)
 
 
 def _write_block(

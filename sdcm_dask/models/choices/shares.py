@@ -15,7 +15,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.graph.store import Store, column
 from sdcm_dask.results.choice_scores import choice_fit
 from sdcm_dask.results.result import Result
-from sdcm_dask.results.units import with_tests
+from sdcm_dask.results.units import std_errors, with_tests
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.choice_problems import load_situations
@@ -82,8 +82,8 @@ def ratios(result: Result, denominator: str) -> pd.DataFrame:
         )
         if facts and facts.errors:
             slopes = (np.eye(len(terms)) - np.outer(found["ratio"], np.eye(len(terms))[below])) / own[below]
-            variances = np.einsum("ij,jk,ik->i", slopes, facts.errors.attribute_covariance[t], slopes)
-            found = with_tests(found.assign(std_error=np.sqrt(np.abs(variances))), "ratio")
+            errors = std_errors(slopes, np.array(facts.errors.attribute_covariance[t]))
+            found = with_tests(found.assign(std_error=errors), "ratio")
         tables.append(found.drop(index=below))
     return pd.concat(tables, ignore_index=True)
 
