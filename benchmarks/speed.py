@@ -88,7 +88,7 @@ def bandwidth() -> None:
     problem = load_problem(0, None, whole("1M/10M")[1]._store, LOGISTIC, Prior(0.001, 0.5, True))
     zeros = np.zeros(len(problem.gamma))
     inner, chunks, w = problem.edges.inner, chunks_of(problem, CPU_COUNT), np.zeros(problem.features.shape[1])
-    [at] = run_lanes([Expansion(problem, chunks).at(Penalty(0.1, 0.05), w, zeros, zeros, 0)], inner, chunks)
+    [at] = run_lanes([Expansion(problem, chunks).at(Penalty(0.1, 0.05), w, zeros, zeros)], inner, chunks)
 
     def step() -> None:
         run_lanes([at.step(1e-6)], inner, chunks)

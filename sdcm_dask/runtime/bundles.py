@@ -4,6 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from sdcm_dask.runtime.host import enclosing_worker
+from sdcm_dask.runtime.spilling import TaskArrays
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Part:
@@ -51,5 +54,12 @@ class Bundle:
 
 def run_bundle(bundle: Bundle, sources: list[list[Any]]) -> list[Any]:
     """Fill in the results that a detached bundle refers to from `sources`, and make its calls."""
-    bundle = bundle._replacing(lambda part: sources[part.source][part.item])
-    return [bundle.function(*row, **bundle.shared) for row in bundle.rows]
+    return [_call(bundle, row, sources) for row in bundle.rows]
+
+
+def _call(bundle: Bundle, row: tuple, sources: list[list[Any]]) -> Any:
+    arrays = TaskArrays(enclosing_worker())
+    call = Bundle(bundle.key, bundle.function, [row], bundle.shared)._replacing(
+        lambda part: arrays.opened(sources[part.source][part.item])
+    )
+    return arrays.kept(call.function(*call.rows[0], **call.shared))

@@ -16,8 +16,9 @@ from dask.utils import parse_bytes
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.host import enclosing_worker, host_memory
-from sdcm_dask.runtime.memory import WORKER_BASE, Demand, least_limit, require_here, require_limit
+from sdcm_dask.runtime.memory import Demand, least_limit, require_here, require_limit
 from sdcm_dask.runtime.progress import log
+from sdcm_dask.runtime.spilling import WORKER_BASE
 from sdcm_dask.runtime.tasks import current_client
 
 _LOCAL_CONFIG = {

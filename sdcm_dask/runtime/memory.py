@@ -9,10 +9,8 @@ from typing import NamedTuple
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.host import enclosing_worker, host_memory
+from sdcm_dask.runtime.spilling import WORKER_BASE, spill_room
 from sdcm_dask.runtime.tasks import Tasks
-
-WORKER_BASE = 350e6
-"""Bytes that a worker holds before any data: Python, the libraries and compiled kernels."""
 
 _SMALLEST_TASK = 100e6
 _USABLE = 0.8  # Dask pauses a worker at this share of its limit.
@@ -126,5 +124,5 @@ def require_spill_room(tasks: Tasks, held_bytes: float) -> None:
     """Refuse if workers on this machine could not spill what does not fit their memory."""
     workers = list(tasks.workers().values())
     if workers and all(w["memory_limit"] and os.path.isdir(w["local_directory"]) for w in workers):
-        in_memory = sum(max(0.6 * w["memory_limit"] - WORKER_BASE, 0) for w in workers)
+        in_memory = sum(spill_room(w["memory_limit"]) for w in workers)
         require_disk(workers[0]["local_directory"], held_bytes - in_memory)

@@ -17,6 +17,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.bundles import Bundle, Part, run_bundle
 from sdcm_dask.runtime.host import enclosing_worker, host_threads
 from sdcm_dask.runtime.progress import log
+from sdcm_dask.runtime.spilling import TaskArrays
 
 Handle = Any
 """A task's result wherever it lives: a `Part` on a cluster, the value itself in process."""
@@ -225,7 +226,7 @@ class Tasks:
                     "can happen after all workers were lost. Run this again"
                 )
         results = dict(zip(futures, self.client.gather(futures), strict=True))
-        return [results[handle.source][handle.item] for handle in handles]
+        return [TaskArrays().opened(results[handle.source][handle.item]) for handle in handles]
 
     def _is_idle(self) -> bool:
         """Whether there are workers, none of them is paused, and none has a task."""

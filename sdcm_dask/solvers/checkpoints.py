@@ -19,7 +19,7 @@ from sdcm_dask.runtime.tasks import Handle, Tasks
 
 LATEST = "checkpoint"
 _PREFIX = "blocks-"
-_VERSION = 1
+_VERSION = 2
 
 
 def has_checkpoint(folder: str) -> bool:

@@ -41,7 +41,6 @@ class _Chunk:
         table: Array,
         cut: Array,
         lam: float,
-        rho: float,
         gradient: Array,
     ) -> tuple:
         """The objective, the loss's gradient and curvature in the coefficients, and the curvature on the nodes."""
@@ -50,7 +49,7 @@ class _Chunk:
         losses, self.slope, self.expected, self.probability = problem.loss.expanded(self.utilities, self.rows)
         self.loss, on_coefficients = float(losses.sum()), problem.transposed(self.slope, self.rows)
         own = 2 * (lam * edges.inner_degree[n] + problem.gamma[n])
-        self.diagonal = own + rho * edges.cut_degree[n] + DAMPING
+        self.diagonal = own + 2 * lam * edges.cut_degree[n] + DAMPING
         if not problem.has_offsets:
             return (
                 self.loss,
@@ -156,15 +155,13 @@ class ChoiceExpansion:
         return aligned((len(self.gradient), -(-width // LANES) * LANES), dtype)
 
     def at(
-        self, penalty: Penalty, coefficients: Array, offsets: Array, cut_laplacian: Array, rho: float
+        self, penalty: Penalty, coefficients: Array, offsets: Array, cut_laplacian: Array
     ) -> Lane["ChoiceExpansion"]:
         yield from ()
         problem, self.lam, self.gradient = self.problem, penalty.lam, np.empty(offsets.shape)
         table = self._table(np.float64)
         self.chunks.map(lambda n, _: passes.fill_table(offsets[n], problem.edges.scale[n], table[n]))
-        parts = self._each(
-            "expand", coefficients, offsets, table, cut_laplacian, penalty.lam, rho, self.gradient
-        )
+        parts = self._each("expand", coefficients, offsets, table, cut_laplacian, penalty.lam, self.gradient)
         value, gradient, self._of_loss, self.node_curvature = totals(parts)
         ridge = problem.ridge(penalty.alpha)
         self.value, self.coefficient_gradient = (

@@ -41,7 +41,7 @@ def step_length(measures: list[tuple], descent: float, rise: Callable[[float], f
 
 
 class Expansion:
-    """A block's objective to second order at (W, b). In the Hessian a cut edge counts `rho` times a_ij.
+    """A block's objective to second order at (W, b). The far ends of cut edges are held fixed.
 
     `value` and the gradients are the block's share of the whole problem's. `schur` is M's Schur complement,
     and `reduced_gradient` its right-hand side. `node_curvature` sums the curvature that does not come from edges.
@@ -56,7 +56,6 @@ class Expansion:
         coefficients: np.ndarray,
         offsets: np.ndarray,
         cut_laplacian: np.ndarray,
-        rho: float,
     ) -> Lane["Expansion"]:
         """Expand at a point. This comes before any other method."""
         (_, rows, loss, edges, gamma, free), columns, self.lam = self.problem, self.columns, penalty.lam
@@ -66,7 +65,7 @@ class Expansion:
         def expand(n: slice, r: slice, neighbor_sum: np.ndarray) -> tuple:
             on_offsets, gammas = passes.penalty_gradient(
                 neighbor_sum, edges.scale[n], edges.inner_degree[n], edges.cut_degree[n],
-                gamma[n], offsets[n], cut_laplacian[n], penalty.lam, rho, self.gradient[n], self.diagonal[n],
+                gamma[n], offsets[n], cut_laplacian[n], penalty.lam, self.gradient[n], self.diagonal[n],
             )  # fmt: skip
             self.eta[r] = predictor(columns, coefficients, offsets, rows[r], r.start)
             value, self.slope[r], self.curvature[r] = loss.derivatives(self.eta[r], r)

@@ -24,19 +24,18 @@ def penalty_gradient(
     offsets: Array,
     cut_laplacian: Array,
     lam: float,
-    rho: float,
     gradient: Array,
     diagonal: Array,
 ) -> tuple[float, float]:
     """Write the penalties' gradient and Hessian diagonal, and return their value and the sum of gamma.
 
-    `neighbor_sum` is A b over the inner edges. In the diagonal a cut edge counts `rho` times its weight.
+    `neighbor_sum` is A b over the inner edges.
     """
     value = gammas = 0.0
     for i in range(len(offsets)):
         own = 2 * (lam * degree[i] + gamma[i])
         gradient[i] = own * offsets[i] + 2 * lam * (cut_laplacian[i] - scale[i] * neighbor_sum[i])
-        diagonal[i] = own + rho * cut_degree[i] + DAMPING
+        diagonal[i] = own + 2 * lam * cut_degree[i] + DAMPING
         value += offsets[i] * gradient[i]
         gammas += gamma[i]
     return value / 2, gammas

@@ -15,7 +15,7 @@ from sdcm_dask.kernels.newton.lanes import Lane, chunks_of, run_lanes
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.solvers.admm.anderson import AndersonMemory
+from sdcm_dask.solvers.admm.anderson import History
 from sdcm_dask.solvers.admm.block_update import (
     BlockReport,
     BlockState,
@@ -127,7 +127,7 @@ def _solve(
             "admm-update", _update, problems, losses, states, range(blocks), at=current, **fixed
         )
         updates = tasks.extract("admm-delta", _each("delta", "report"), states)
-        current = tasks.one("admm-agree", _agree, updates, current, penalty.lam, stop)
+        current = tasks.one("admm-agree", _agree, updates, current, stop)
         checks += tasks.extract("admm-convergence", _each("convergence"), [current])
         del updates
         if tasks.client is None:  # Otherwise two rounds' curvature matrices would be held at once.
@@ -163,7 +163,7 @@ def _solution(
     return Solution(last.coefficients, offsets, history[-1]["objective"], converged, history, last.schur)
 
 
-def _measured(states: tuple[BlockState, ...], lane: int) -> np.ndarray | None:
+def _measured(states: tuple[BlockState, ...], lane: int) -> np.ndarray:
     return states[lane].measured
 
 
@@ -199,12 +199,12 @@ def _round(consensus: Consensus, delta: Sequence[np.ndarray]) -> _Round:
 
 
 def _agree(
-    updates: list[list[tuple[np.ndarray, BlockReport]]], rounds: tuple[_Round, ...], lam: float, stop: Stop
+    updates: list[list[tuple[np.ndarray, BlockReport]]], rounds: tuple[_Round, ...], stop: Stop
 ) -> tuple[_Round, ...]:
     def after(last: _Round, blocks: Sequence[tuple[np.ndarray, BlockReport]]) -> _Round:
         if last.finished:
             return last
-        consensus, convergence = last.consensus.after([report for _, report in blocks], lam, stop)
+        consensus, convergence = last.consensus.after([report for _, report in blocks], stop)
         return _round(consensus, [piece for piece, _ in blocks])._replace(convergence=convergence)
 
     return tuple(map(after, rounds, zip(*updates, strict=True)))
@@ -227,7 +227,7 @@ def _update(
             return state
         own, agreed = problem if loss is None else problem._replace(loss=loss), now.consensus
         given = RoundInput(
-            agreed.coefficients, agreed.shift, agreed.mixing, agreed.theta, agreed.mean_schur,
+            agreed.coefficients, agreed.shift, agreed.mixing, agreed.mean_schur,
             Penalty(penalty.lam, penalty.alpha / len(agreed.duals)), tol, chunks,
         )  # fmt: skip
         if now.halo is None:
@@ -240,10 +240,11 @@ def _update(
 
 
 def _first_states(problem: Problem, *starts: np.ndarray | None) -> tuple[BlockState, ...]:
-    offsets = (problem.zero_offsets() if given is None else given for given in starts)
-    return tuple(BlockState(start, delta=start) for start in offsets)
+    zeros = problem.zero_offsets()
+    cold = BlockState(zeros, delta=np.zeros(zeros.shape, np.float32))
+    return tuple(cold if start is None else BlockState(start, delta=start) for start in starts)
 
 
 def _rebuild(saved: list[Any]) -> tuple[BlockState]:
     state = BlockState(*saved)
-    return (state._replace(memory=AndersonMemory(*state.memory), report=None),)
+    return (state._replace(history=History.restored(state.history), report=None),)

@@ -1,48 +1,58 @@
 """Anderson acceleration of a fixed-point map whose state is spread over the blocks and the consensus.
 
-Every holder of a piece of the state keeps a `AndersonMemory` of it. Only inner products travel.
+Every holder of a piece of the state keeps a `History` of it. Only inner products travel.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from sdcm_dask.kernels.newton.mixing import inner_product, subtract_scaled
 
 DEPTH = 5
 
 
-class AndersonMemory(NamedTuple):
-    """The map's latest output, the differences between its earlier outputs, and its residuals.
+class History(NamedTuple):
+    """The latest changes of the map's outputs, each a tuple with an array for every output, and its residuals.
 
-    The last two shrink as the iteration converges, so single precision holds them well enough.
+    Both shrink as the iteration converges, so single precision holds them well enough. No array changes once it is
+    here, so a worker that is short of memory writes each to disk at most once.
     """
 
-    output: np.ndarray | None = None
-    differences: tuple[np.ndarray, ...] = ()
+    changes: tuple[tuple[np.ndarray, ...], ...] = ()
     residuals: tuple[np.ndarray, ...] = ()
 
-    def mixed(self, output: np.ndarray, weights: np.ndarray) -> tuple["AndersonMemory", np.ndarray]:
-        """Remember a new output, and combine the last ones: `weights` multiply the last differences."""
-        differences = list(self.differences)
-        if self.output is not None:
-            differences.append((output - self.output).astype(np.float32))
-        differences = differences[len(differences) - len(weights) :]
-        correction = np.zeros(output.shape, np.float32)
-        for weight, difference in zip(weights.astype(np.float32), differences, strict=True):
-            correction += weight * difference
-        kept = tuple(differences[-(DEPTH - 1) :])
-        return AndersonMemory(
-            output, kept, tuple(self.residuals[-len(weights) - 1 :][-DEPTH:])
-        ), output - correction
+    @classmethod
+    def restored(cls, saved: Any) -> "History":
+        """From a checkpoint, in which tuples have become lists."""
+        changes, residuals = saved
+        return cls(tuple(map(tuple, changes)), tuple(residuals))
 
-    def compared(self, residual: np.ndarray) -> tuple["AndersonMemory", np.ndarray]:
-        """Remember a new residual, and give its inner product with each remembered one, itself last."""
-        residuals = (*self.residuals, residual.astype(np.float32).ravel())
-        newest = residuals[-1].astype(np.float64)
-        return self._replace(residuals=residuals), np.array([newest @ older for older in residuals])
+    def changed(self, *changes: np.ndarray) -> "History":
+        newest = tuple(change.astype(np.float32, copy=False) for change in changes)
+        return self._replace(changes=(*self.changes, newest))
+
+    def mixed(self, weights: np.ndarray, *outputs: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Take the last changes, times the `weights`, from the latest `outputs`, in place."""
+        outputs = tuple(map(np.ascontiguousarray, outputs))
+        for weight, changes in zip(weights, self.changes[len(self.changes) - len(weights) :], strict=True):
+            for output, change in zip(outputs, changes, strict=True):
+                subtract_scaled(output.ravel(), weight, change.ravel())
+        return outputs
+
+    def compared(self, residual: np.ndarray, used: int) -> tuple["History", np.ndarray]:
+        """Remember a residual, and give its inner product with the earlier ones and, last, with itself.
+
+        The latest mixing `used` so many changes. What came before those is forgotten.
+        """
+        residuals = (*self.residuals[-used - 1 :], residual.astype(np.float32, copy=False).ravel())
+        products = np.array([inner_product(residuals[-1], older) for older in residuals])
+        changes = self.changes[len(self.changes) - min(used, DEPTH - 1) :]
+        return History(changes, residuals[-DEPTH:]), products
 
 
 def mixing_weights(gram: np.ndarray, products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals' Gram matrix grown by the newest one's `products`, and the weights for `AndersonMemory.mixed`.
+    """The residuals' Gram matrix grown by the newest one's `products`, and the weights for `History.mixed`.
 
     The history starts afresh when the residual has doubled.
     """

@@ -1,13 +1,11 @@
 """What one block does in a round of consensus ADMM.
 
-A cut edge has a copy of each end's offset, held by the penalty theta lam a_ij. With L the cut edges'
-Laplacian, the copies and their duals collapse exactly into one vector y on the nodes. For k = 2/(theta+4)
-and d the cut edges' row sums, a round starts from (W, b, y) and the block's dual u, and takes a Newton step on
+A round starts from (W, b) and the block's dual u. With the offsets in other blocks held where they are, the block
+takes a Newton step in its own offsets b' and its own copy W' on
 
-    block's objective without cut edges + theta lam sum_i d_i (b'_i - b_i)^2 / 2
-      + theta lam (2k L b - (1 - 4k) y) . b'  +  u . W'  +  |W' - W|^2_R / 2
+    the objective's terms that involve the block  +  u . W'  +  |W' - W|^2_R / 2
 
-and then y' = k (L b + 2 y). At the optimum y = 2 L b / theta.
+Those other offsets enter only through L b, where L is the Laplacian of the cut edges.
 """
 
 from typing import NamedTuple
@@ -18,13 +16,13 @@ from sdcm_dask.kernels.choices.expansion import ChoiceExpansion
 from sdcm_dask.kernels.choices.problem import AnyProblem
 from sdcm_dask.kernels.newton.expansion import Expansion, damped
 from sdcm_dask.kernels.newton.lanes import Lane
+from sdcm_dask.kernels.newton.mixing import finish_step
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.kernels.threads import Chunks
-from sdcm_dask.solvers.admm.anderson import AndersonMemory
+from sdcm_dask.solvers.admm.anderson import History
 
 PENALTY_FLOOR = 0.1  # The share of the blocks' mean curvature in W that is added to each block's own.
 _FORCING = 0.1  # What conjugate gradients leave of the residual, at most.
-_DUAL_EMPHASIS = 1.5  # The weight of y against b, in the norm that Anderson acceleration minimises.
 _NO_DELTA = np.empty(0, np.float32)
 
 
@@ -35,7 +33,6 @@ class RoundInput(NamedTuple):
     shift: float | np.ndarray
     """What was moved from every offset into the intercept."""
     mixing: np.ndarray
-    theta: float
     mean_schur: np.ndarray
     penalty: Penalty
     tol: float
@@ -49,8 +46,6 @@ class BlockReport(NamedTuple):
     offset_step: float
     gradient: np.ndarray
     schur: np.ndarray
-    node_curvature: float
-    cut_weight: float
     gamma: float
     move: np.ndarray
     moment: float | np.ndarray
@@ -59,19 +54,24 @@ class BlockReport(NamedTuple):
 
 
 class BlockState(NamedTuple):
-    """`measured` is the b that `report` describes; `offsets` and `duals` are b and y after the step.
+    """`offsets` is b after a `step` from the point that `report` describes.
 
-    `laplacian` is L b before the step. Other blocks get only `delta`, the change in b since then. A change
-    needs only single precision, which halves the traffic, and b is rounded so that `delta` is exact.
+    Other blocks get only `delta`, the change in b since the last round, and `laplacian` is L b without that change.
+    A change needs only single precision, which halves the traffic, and b is rounded so that `delta` is exact.
     """
 
     offsets: np.ndarray
-    measured: np.ndarray | None = None
+    step: np.ndarray | float = 0.0
     delta: np.ndarray = _NO_DELTA
     laplacian: np.ndarray | float = 0.0
-    duals: np.ndarray | None = None
-    memory: AndersonMemory = AndersonMemory()
+    history: History = History()
+    """Of b and of L b."""
     report: BlockReport | None = None
+
+    @property
+    def measured(self) -> np.ndarray:
+        """The b that `report` describes."""
+        return self.offsets - self.step
 
 
 def consensus_penalty(schur: np.ndarray, mean_schur: np.ndarray) -> np.ndarray:
@@ -97,8 +97,6 @@ def _report(problem: AnyProblem, at: Expansion | ChoiceExpansion) -> BlockReport
         at.largest_offset_step(),
         at.reduced_gradient,
         at.schur,
-        float(at.node_curvature),
-        float(problem.edges.cut_degree.sum()),
         float(problem.gamma.sum()) if problem.shifts else 0.0,
         np.zeros(len(at.schur)),
         0.0,
@@ -110,65 +108,46 @@ def solve_alone(problem: AnyProblem, state: BlockState, given: RoundInput) -> La
     """With one block there is nothing to agree on, and a round is a Newton step on the whole problem."""
     offsets = state.offsets - given.shift
     no_cut = np.zeros(offsets.shape)
-    at = yield from _expansion(problem, given.chunks).at(
-        given.penalty, given.coefficients, offsets, no_cut, 0.0
-    )
+    at = yield from _expansion(problem, given.chunks).at(given.penalty, given.coefficients, offsets, no_cut)
     report = _report(problem, at)
     distance = max(report.offset_step, coefficient_step(report.gradient, report.schur))
     if distance <= given.tol:
-        return BlockState(offsets, offsets, report=report)
-    move, change = yield from at.step(min(_FORCING, max(distance, 0.2 * given.tol / distance)))
-    change += offsets
-    return BlockState(change, offsets, report=report._replace(move=move, moment=problem.gamma @ change))
+        return BlockState(offsets, report=report)
+    move, step = yield from at.step(min(_FORCING, max(distance, 0.2 * given.tol / distance)))
+    offsets += step
+    return BlockState(offsets, step, report=report._replace(move=move, moment=problem.gamma @ offsets))
 
 
 def survey_block(
     problem: AnyProblem, state: BlockState, halo: np.ndarray, given: RoundInput
 ) -> Lane[BlockState]:
-    """BlockReport on the starting point, from which the penalties and duals are set."""
+    """Report on the starting point, from which the penalties and duals are set."""
     laplacian = problem.cut_laplacian(state.delta, halo)
-    rho = given.theta * given.penalty.lam
     at = yield from _expansion(problem, given.chunks).at(
-        given.penalty, given.coefficients, state.offsets, laplacian, rho
+        given.penalty, given.coefficients, state.offsets, laplacian
     )
-    return BlockState(
-        state.offsets,
-        state.offsets,
-        np.zeros(laplacian.shape, np.float32),
-        laplacian,
-        report=_report(problem, at),
-    )
+    return BlockState(state.offsets, laplacian=laplacian, report=_report(problem, at))
 
 
 def update_block(
     problem: AnyProblem, state: BlockState, dual: np.ndarray, halo: np.ndarray, given: RoundInput
 ) -> Lane[BlockState]:
     """One round. L is linear, so L b of the accelerated point is mixed from earlier ones with no exchange."""
-    lam, theta, cut_degree = given.penalty.lam, given.theta, problem.edges.cut_degree
-    k, rho = 2 / (theta + 4), theta * lam
-    current = state.laplacian + problem.cut_laplacian(state.delta, halo)
-    output = np.stack([state.offsets, 2 / theta * current if state.duals is None else state.duals, current])
-    memory, (offsets, duals, laplacian) = state.memory.mixed(output, given.mixing)
-    offsets = offsets - given.shift
+    history, current = state.history, state.laplacian
+    if len(state.delta):
+        change = problem.cut_laplacian(state.delta, halo)
+        history, current = history.changed(state.delta, change), current + change
+    offsets, laplacian = history.mixed(given.mixing, state.offsets - given.shift, np.array(current))
 
     at = yield from _expansion(problem, given.chunks).at(
-        given.penalty, given.coefficients, offsets, laplacian, rho
+        given.penalty, given.coefficients, offsets, laplacian
     )
     report = _report(problem, at)
-    dual_change = k * laplacian + (2 * k - 1) * duals
-    at.gradient += (2 * k * rho - 2 * lam) * laplacian - (1 - 4 * k) * rho * duals
     at.coefficient_gradient += dual
     at.schur = at.schur + consensus_penalty(at.schur, given.mean_schur)
     move, change = yield from at.step(_FORCING)
 
-    residual = np.stack(
-        [
-            change * np.sqrt(at.diagonal),
-            (_DUAL_EMPHASIS * dual_change.T * np.sqrt(rho / (cut_degree + 1e-30))).T,
-        ]
-    )
-    memory, products = memory.compared(residual)
-    delta = (offsets - state.offsets + change).astype(np.float32)
-    stepped = state.offsets + delta
+    stepped, step, delta, residual = finish_step(state.offsets, offsets, change, at.diagonal)
+    history, products = history.compared(residual, len(given.mixing))
     report = report._replace(move=move, moment=problem.gamma @ stepped, products=products)
-    return BlockState(stepped, offsets, delta, current, duals + dual_change, memory, report)
+    return BlockState(stepped, step, delta, current, history, report)

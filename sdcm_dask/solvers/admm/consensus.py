@@ -9,8 +9,10 @@ import numpy as np
 
 from sdcm_dask.kernels.newton.expansion import damped
 from sdcm_dask.kernels.newton.passes import DAMPING
-from sdcm_dask.solvers.admm.anderson import AndersonMemory, mixing_weights
+from sdcm_dask.solvers.admm.anderson import History, mixing_weights
 from sdcm_dask.solvers.admm.block_update import PENALTY_FLOOR, BlockReport, coefficient_step
+
+_RELAXATION = 1.6  # A block's penalty R halves its step in W, and over-relaxation makes up for most of that.
 
 
 class Stop(NamedTuple):
@@ -58,12 +60,13 @@ class Consensus:
     coefficients: np.ndarray
     duals: np.ndarray
     mean_schur: np.ndarray
-    theta: float = 2.0
     shift: float | np.ndarray = 0.0
     """What was last moved from every offset into the intercept."""
     mixing: np.ndarray = field(default_factory=lambda: np.empty(0))
     gram: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-    memory: Any = field(default_factory=AndersonMemory)
+    output: np.ndarray | None = None
+    """What the last round gave, before it was accelerated."""
+    history: Any = field(default_factory=History)
     rounds: int = 0
     surveyed: bool = False
 
@@ -72,7 +75,7 @@ class Consensus:
         terms = len(coefficients)
         return cls(coefficients, np.zeros((blocks, terms)), np.zeros((terms, terms)), surveyed=blocks == 1)
 
-    def after(self, reports: list[BlockReport], lam: float, stop: Stop) -> tuple["Consensus", Convergence]:
+    def after(self, reports: list[BlockReport], stop: Stop) -> tuple["Consensus", Convergence]:
         """The consensus for the next round, and the convergence of this one."""
         gradient, schur = _total(r.gradient for r in reports), _total(r.schur for r in reports)
         row = {
@@ -87,36 +90,34 @@ class Consensus:
         if finished:
             return self, convergence
         if not self.surveyed:
-            return self._begun(reports, schur, lam), convergence._replace(row=None)
+            return self._begun(reports, schur), convergence._replace(row=None)
         if len(reports) > 1:
             return self._agreed(reports, schur), convergence
         return self._moved(self.coefficients + reports[0].move, reports[0].moment, reports), convergence
 
-    def _begun(self, reports: list[BlockReport], schur: np.ndarray, lam: float) -> "Consensus":
-        """Choose duals that keep an optimal start in place, and a smaller theta if cut edges are stiff."""
-        mean_schur, theta = schur / len(reports), self.theta
+    def _begun(self, reports: list[BlockReport], schur: np.ndarray) -> "Consensus":
+        """Choose duals that keep an optimal start in place."""
+        mean_schur = schur / len(reports)
         penalties = _Penalties(reports, schur, mean_schur)
         gradients = np.array([report.gradient for report in reports])
         common = np.linalg.solve(penalties.total, gradients.sum(0))
         duals = penalties.times(np.broadcast_to(common, gradients.shape)) - gradients
-        if stiffness := lam * sum(report.cut_weight for report in reports):
-            ratio = sum(report.node_curvature for report in reports) / stiffness
-            theta = float(np.clip(20 * np.sqrt(ratio), 0.02, theta))
-        return replace(self, duals=duals, mean_schur=mean_schur, theta=theta, surveyed=True)
+        return replace(self, duals=duals, mean_schur=mean_schur, surveyed=True)
 
     def _agreed(self, reports: list[BlockReport], schur: np.ndarray) -> "Consensus":
         """Average the blocks' copies of W, update their duals, and accelerate."""
-        moves = np.array([report.move for report in reports])
+        moves = _RELAXATION * np.array([report.move for report in reports])
         penalties = _Penalties(reports, schur, self.mean_schur)
         move = np.linalg.solve(penalties.total, penalties.times(moves).sum(0) + self.duals.sum(0))
         dual_moves = penalties.times(moves - move)
         root = np.linalg.cholesky(penalties.total)
         residual = np.append(move @ root, np.sqrt(len(reports)) * np.linalg.solve(root, dual_moves.T))
-        memory, products = AndersonMemory(*self.memory).compared(residual)
+        history, products = History.restored(self.history).compared(residual, len(self.mixing))
         gram, mixing = mixing_weights(self.gram, products + sum(report.products for report in reports))
         moment = np.atleast_1d(sum(report.moment for report in reports))
         output = np.concatenate([moment, self.coefficients + move, (self.duals + dual_moves).ravel()])
-        memory, mixed = memory.mixed(output, mixing)
+        history = history if self.output is None else history.changed(output - self.output)
+        [mixed] = history.mixed(mixing, output.copy())
         moment, coefficients, duals = np.split(mixed, [len(moment), len(moment) + len(move)])
         return replace(
             self._moved(coefficients, moment, reports),
@@ -124,7 +125,8 @@ class Consensus:
             mean_schur=schur / len(reports),
             mixing=mixing,
             gram=gram,
-            memory=memory,
+            output=output,
+            history=history,
         )
 
     def _moved(

@@ -1,0 +1,182 @@
+"""Keep a worker within its memory by writing the large arrays of its results to disk, each at most once.
+
+Dask spills a whole result, and writes it again whenever it has been read back. Here the arrays that were used least
+recently go to files and stay there. A task maps those that it is given, and reads only the pages that it touches.
+A result that passes an array on refers to the same file.
+"""
+
+import os
+import threading
+import uuid
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import dask
+import numpy as np
+import pyarrow as pa
+from dask.utils import parse_bytes
+
+WORKER_BASE = 350e6
+"""Bytes that a worker holds before any data: Python, the libraries and compiled kernels."""
+
+_SHARE = (
+    0.4  # Of a worker's limit beyond its base. With a running task's share, that stays below Dask's spilling.
+)
+_SMALLEST = 1 << 17  # Bytes. Smaller arrays are left to Dask.
+
+
+def spill_room(memory_limit: float) -> float:
+    """The bytes of results that a worker keeps in memory."""
+    if (given := dask.config.get("sdcm.results-memory", None)) is not None:
+        return float(parse_bytes(given))
+    return _SHARE * max(memory_limit - WORKER_BASE, 0)
+
+
+class _Mapping:
+    """A file's bytes, for NumPy. Arrow's mapping, unlike Python's, does not keep the file open."""
+
+    def __init__(self, path: str) -> None:
+        with pa.memory_map(path, "r+") as file:
+            self._buffer = buffer = file.read_buffer()
+        self.__array_interface__ = {
+            "data": (buffer.address, False),
+            "shape": (buffer.size,),
+            "typestr": "|u1",
+            "version": 3,
+        }
+
+
+class _Memory:
+    """The bytes of one array: in memory at first, and after `spill` in a file that lasts as long as this does."""
+
+    def __init__(self, owner: np.ndarray) -> None:
+        self._place: np.ndarray | str = owner.reshape(-1, order="A").view(np.uint8)
+        self.size = owner.nbytes
+
+    def open(self) -> np.ndarray:
+        place = self._place
+        return np.asarray(_Mapping(place)) if isinstance(place, str) else place
+
+    def spill(self, folder: str) -> None:
+        os.makedirs(folder, exist_ok=True)
+        weakref.finalize(self, _remove, path := os.path.join(folder, uuid.uuid4().hex))
+        with open(path, "wb") as file:
+            file.write(self.open().data)
+        self._place = path
+
+
+def _remove(path: str) -> None:
+    with suppress(OSError):  # Dask removes the worker's folder in the end.
+        os.remove(path)
+
+
+class Spillable:
+    """Stands for an array in a result. It travels to other processes as the array itself."""
+
+    def __init__(self, memory: _Memory, array: np.ndarray, offset: int) -> None:
+        self.memory, self._writeable = memory, array.flags.writeable
+        self._layout = {
+            "shape": array.shape,
+            "dtype": array.dtype,
+            "strides": array.strides,
+            "offset": offset,
+        }
+
+    def open(self) -> np.ndarray:
+        array: np.ndarray = np.ndarray(buffer=self.memory.open(), **self._layout)  # type: ignore[arg-type]
+        array.flags.writeable = self._writeable
+        return array
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.open().__reduce_ex__(protocol)
+
+
+class _Shelf:
+    """A worker's arrays that are still in memory, the least recently used first."""
+
+    def __init__(self) -> None:
+        self._arrays: OrderedDict[weakref.ref[_Memory], int] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def use(self, memory: _Memory, new: bool = False) -> None:
+        with self._lock:
+            if new:
+                self._arrays[weakref.ref(memory)] = memory.size
+            elif (key := weakref.ref(memory)) in self._arrays:
+                self._arrays.move_to_end(key)
+
+    def shrink(self, room: float, folder: str) -> None:
+        with self._lock:
+            self._arrays = OrderedDict((key, size) for key, size in self._arrays.items() if key())
+            excess, leaving = sum(self._arrays.values()) - room, []
+            while excess > 0 and self._arrays:
+                key, size = self._arrays.popitem(last=False)
+                excess -= size
+                leaving.append(key)
+        for key in leaving:
+            if memory := key():
+                memory.spill(folder)
+
+
+_shelves: weakref.WeakKeyDictionary[Any, _Shelf] = weakref.WeakKeyDictionary()
+
+
+class TaskArrays:
+    """Opens the arrays of one task's arguments on `worker`, and takes charge of those in its results."""
+
+    def __init__(self, worker: Any = None) -> None:
+        self._worker, self._shelf = worker, _shelves.setdefault(worker, _Shelf()) if worker else _Shelf()
+        self._known: dict[int, tuple[_Memory, np.ndarray]] = {}
+
+    def opened(self, value: Any) -> Any:
+        """`value` with arrays in place of each `Spillable` in its tuples and lists."""
+        return _replaced(value, Spillable, self._open)
+
+    def kept(self, value: Any) -> Any:
+        """`value` with a `Spillable` in place of each large array, if the worker's memory has a limit."""
+        worker = self._worker
+        if not worker or not (limit := worker.memory_manager.memory_limit):
+            return value
+        value = _replaced(value, np.ndarray, self._keep)
+        # What Dask holds itself, such as arrays from other workers, takes from the same room.
+        self._shelf.shrink(
+            spill_room(limit) - worker.state.nbytes, os.path.join(worker.local_directory, "arrays")
+        )
+        return value
+
+    def _open(self, spillable: Spillable) -> np.ndarray:
+        self._shelf.use(spillable.memory)
+        owner = _owner(array := spillable.open())
+        self._known[id(owner)] = spillable.memory, owner
+        return array
+
+    def _keep(self, array: np.ndarray) -> np.ndarray | Spillable:
+        owner = _owner(array)
+        if id(owner) not in self._known:
+            plain = type(array) is np.ndarray and not owner.dtype.hasobject and owner.flags.forc
+            if not plain or owner.nbytes < _SMALLEST:
+                return array
+            self._known[id(owner)] = _Memory(owner), owner
+            self._shelf.use(self._known[id(owner)][0], new=True)
+        offset = array.ctypes.data - owner.ctypes.data
+        return Spillable(self._known[id(owner)][0], array, offset) if array.size else array.copy()
+
+
+def _owner(array: np.ndarray) -> np.ndarray:
+    """The array of which this one is a view."""
+    while isinstance(array.base, np.ndarray):
+        array = array.base
+    return array
+
+
+def _replaced(value: Any, kind: type, change: Callable[[Any], Any]) -> Any:
+    if isinstance(value, kind):
+        return change(value)
+    if type(value) in (list, tuple):
+        return type(value)(_replaced(item, kind, change) for item in value)
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return value._make(_replaced(item, kind, change) for item in value)
+    return value
