@@ -25,6 +25,8 @@ from sdcm_dask.solvers.choice_problems import load_choice_problem, predict_choic
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.problems import held_bytes, lanes_that_fit, load_problems, mean_outcome
 
+_FEWEST_BLOCKS_EACH = 3  # In a task. It works on one at a time, and the others' arrays can spill meanwhile.
+
 
 class Predictions(NamedTuple):
     """Held-out observations and their predictions, in the order that `Family.metrics` takes them."""
@@ -136,7 +138,7 @@ def open_training(graph: Graph, hide: Any = None, copies: float = 1) -> Iterator
         checked_store(graph, tasks)
         require_memory(tasks, largest, here if tasks.client is None else on_worker)
         tasks = Tasks(
-            rows_each=max(1, int(block_budget(tasks) // largest.task_bytes)),
+            rows_each=max(_FEWEST_BLOCKS_EACH, int(block_budget(tasks) // largest.task_bytes)),
             at_once=tasks_that_fit(largest.task_bytes, held + here.task_bytes),
             lanes=lanes_that_fit(tasks, store, largest.task_bytes, held),
         )

@@ -11,13 +11,16 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.kernels.communities import merge_repeats
+from sdcm_dask.kernels.partition.groups import gather
+from sdcm_dask.kernels.partition.moves import strongest_rows
+from sdcm_dask.kernels.partition.rows import distinct_rows, merge_repeats, spread_ends
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.arrays import load_arrays, save_arrays
-from sdcm_dask.runtime.shuffle import read_bucket, write_sorted_buckets
+from sdcm_dask.runtime.shuffle import bucket_pieces, write_sorted_buckets
 from sdcm_dask.runtime.tasks import Handle, Tasks
 
 SHARD_ENDS = 4_000_000
+_EVEN, _FEWEST = 8, 1
 
 
 class Shard(NamedTuple):
@@ -54,92 +57,106 @@ def read_shard(path: str) -> Shard:
     return Shard(*load_arrays(path))
 
 
-def build_adjacency(tasks: Tasks, sources: list[str], bounds: np.ndarray, folder: str) -> Adjacency:
-    """Make the edges in the Parquet files `sources` undirected, and merge their repeats."""
-    spread = [f"{folder}/spread/{k}" for k in range(len(sources))]
-    weighted = tasks.run("spread-edges", _spread_edges, sources, spread, bounds=bounds)
-    return _collect(tasks, spread, bounds, any(weighted), folder)
+class Sharding(NamedTuple):
+    """So many nodes in `count` shards, of which all but the last have `width` rows."""
+
+    nodes: int
+    width: int
+    count: int
+
+    @classmethod
+    def of(cls, nodes: int, ends: int) -> "Sharding":
+        """Shards come in multiples of the waves in which nodes move, so that two workers share each wave evenly."""
+        count = math.ceil(ends / SHARD_ENDS / _EVEN) * _EVEN if ends > SHARD_ENDS / _EVEN else _FEWEST
+        width = math.ceil(nodes / count)
+        return cls(nodes, width, math.ceil(nodes / width))
+
+    def rows(self, shard: int) -> tuple[int, int]:
+        """A shard's first row, and how many it has."""
+        return shard * self.width, min(self.width, self.nodes - shard * self.width)
+
+    def paths(self, folder: str) -> list[str]:
+        return [f"{folder}/shard-{k}" for k in range(self.count)]
 
 
-def contract(tasks: Tasks, adjacency: Adjacency, group: Handle, groups: int, folder: str) -> Adjacency:
-    """The graph between groups, in which parallel edges add up. Nodes of group -1 are left out."""
-    bounds = shard_bounds(groups, adjacency.ends)
-    spread = [f"{folder}/spread/{k}" for k in range(len(adjacency.shards))]
-    tasks.run("contract", _spread_contracted, adjacency.shards, spread, group=group, bounds=bounds)
-    return _collect(tasks, spread, bounds, True, folder)
-
-
-def shard_bounds(nodes: int, ends: int) -> np.ndarray:
-    """The first node of each shard, and the number of nodes."""
-    shards = min(nodes, max(1, math.ceil(ends / SHARD_ENDS)))
-    return np.arange(shards + 1) * nodes // shards
-
-
-def _collect(tasks: Tasks, spread: list[str], bounds: np.ndarray, weighted: bool, folder: str) -> Adjacency:
-    shards = [f"{folder}/shard-{k}" for k in range(len(bounds) - 1)]
+def build_adjacency(tasks: Tasks, sources: list[str], sharding: Sharding, folder: str) -> Adjacency:
+    """Make the edges in the Parquet files `sources` undirected, and merge their repeats. The files are used up."""
+    spread, shards = [f"{folder}/spread/{k}" for k in range(len(sources))], sharding.paths(folder)
+    weighted = tasks.run("spread-edges", _spread_edges, sources, spread, sharding=sharding)
+    files.remove_soon(*sources)
     ends = tasks.run(
-        "build-adjacency", _build_shard, range(len(shards)), shards, spread=spread, bounds=bounds
+        "build-adjacency", _build_shard, range(len(shards)), shards, spread=spread, sharding=sharding
     )
-    files.remove(f"{folder}/spread")
-    return Adjacency(int(bounds[-1]), sum(ends), weighted, shards)
+    files.remove_soon(f"{folder}/spread")
+    return Adjacency(sharding.nodes, sum(ends), any(weighted), shards)
 
 
-def _keys(rows: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
-    keys = rows.astype(np.int64)
-    keys <<= 32
-    keys |= neighbors
-    return keys
+def contract(
+    tasks: Tasks, adjacency: Adjacency, group: Handle, groups: int, volumes: Handle, most: int, folder: str
+) -> Adjacency:
+    """The graph between groups, in which parallel edges add up. Nodes of group -1 are left out.
+
+    A row keeps only the `most` ends that are strongest beside the groups' `volumes`, and is not sorted.
+    """
+    sharding = Sharding.of(groups, adjacency.ends // 2)
+    spread, shards = [f"{folder}/spread/{k}" for k in range(len(adjacency.shards))], sharding.paths(folder)
+    tasks.run("contract", _spread_contracted, adjacency.shards, spread, group=group, sharding=sharding)
+    shared = {"spread": spread, "sharding": sharding, "volumes": volumes, "most": most}
+    ends = tasks.run("build-contracted", _build_contracted, range(len(shards)), shards, **shared)
+    files.remove_soon(f"{folder}/spread")
+    return Adjacency(groups, sum(ends), True, shards)
 
 
-def _sort(keys: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
-    if weights is None:
-        return np.sort(keys), None
-    order = np.argsort(keys)
-    return keys[order], weights[order]
+def _write_spread(
+    rows: np.ndarray, neighbors: np.ndarray, weights: np.ndarray, sharding: Sharding, path: str
+) -> None:
+    keys, moved, counts = spread_ends(rows, neighbors, weights, sharding.width, sharding.count)
+    write_sorted_buckets(
+        pa.table({"key": keys, "weight": moved} if len(weights) else {"key": keys}), counts, path
+    )
 
 
-def _write_spread(keys: np.ndarray, weights: np.ndarray | None, bounds: np.ndarray, path: str) -> None:
-    table = pa.table({"key": keys} if weights is None else {"key": keys, "weight": weights})
-    write_sorted_buckets(table, np.diff(np.searchsorted(keys, bounds << 32)), path)
+def _read_spread(spread: list[str], shard: int) -> tuple[np.ndarray, np.ndarray]:
+    pieces = list(bucket_pieces(spread, shard))
+    keys, weights = (
+        np.concatenate([none, *(piece[name].to_numpy() for piece in pieces if name in piece.schema.names)])
+        for name, none in (("key", np.empty(0, np.int64)), ("weight", np.empty(0)))
+    )
+    return keys, weights
 
 
-def _spread_edges(source: str, path: str, bounds: np.ndarray) -> bool:
+def _spread_edges(source: str, path: str, sharding: Sharding) -> bool:
     edges = files.read_parquet(source)
-    src, dst = edges["src"].to_numpy(), edges["dst"].to_numpy()
-    weights = None
+    src, dst, weights = edges["src"].to_numpy(), edges["dst"].to_numpy(), np.empty(0)
     if "weight" in edges.column_names:  # The sign tells the two directions apart.
-        weights = np.concatenate([edges["weight"].to_numpy(), -edges["weight"].to_numpy()])
-    _write_spread(
-        *_sort(_keys(np.concatenate([src, dst]), np.concatenate([dst, src])), weights), bounds, path
-    )
-    return weights is not None
+        weights = np.concatenate([edges["weight"].to_numpy(), -edges["weight"].to_numpy()], dtype=np.float64)
+    ends = (np.concatenate(both, dtype=np.int32) for both in ([src, dst], [dst, src]))
+    _write_spread(*ends, weights, sharding, path)
+    return "weight" in edges.column_names
 
 
-def _spread_contracted(shard: str, path: str, group: np.ndarray, bounds: np.ndarray) -> None:
-    rows = read_shard(shard)
-    mine, theirs = group[rows.sources()], group[rows.indices]
-    between = mine != theirs
-    keys, weights = _sort(
-        _keys(mine[between], theirs[between]), rows.weights[between] if len(rows.weights) else None
-    )
-    keys, weights = merge_repeats(keys, np.ones(len(keys)) if weights is None else weights)
-    _write_spread(keys, weights, bounds, path)
+def _spread_contracted(shard: str, path: str, group: np.ndarray, sharding: Sharding) -> None:
+    start, indptr, indices, weights = read_shard(shard)
+    mine = np.repeat(group[start : start + len(indptr) - 1], np.diff(indptr))
+    _write_spread(mine, gather(group, indices), weights, sharding, path)
 
 
-def _build_shard(shard: int, path: str, spread: list[str], bounds: np.ndarray) -> int:
-    keys, weights = np.empty(0, np.int64), None
-    if spread:
-        ends = read_bucket(spread, shard)
-        keys, weights = _sort(
-            ends["key"].to_numpy(), ends["weight"].to_numpy() if "weight" in ends.column_names else None
-        )
-        del ends
-    if weights is None:
-        distinct = np.ones(len(keys), bool)
-        np.not_equal(keys[1:], keys[:-1], out=distinct[1:])
-        keys, weights = keys[distinct], np.empty(0)
+def _build_shard(shard: int, path: str, spread: list[str], sharding: Sharding) -> int:
+    (keys, weights), (start, rows) = _read_spread(spread, shard), sharding.rows(shard)
+    if len(weights):
+        order = np.argsort(keys)
+        keys, weights = merge_repeats(keys[order], weights[order])
     else:
-        keys, weights = merge_repeats(keys, weights)
-    indptr = np.searchsorted(keys, np.arange(bounds[shard], bounds[shard + 1] + 1) << 32)
-    save_arrays(Shard(int(bounds[shard]), indptr, keys.astype(np.int32), weights), path)
-    return len(keys)
+        keys.sort()
+    indptr, indices = distinct_rows(keys, start, rows)
+    save_arrays(Shard(start, indptr, indices, weights), path)
+    return len(indices)
+
+
+def _build_contracted(
+    shard: int, path: str, spread: list[str], sharding: Sharding, volumes: tuple[np.ndarray, float], most: int
+) -> int:
+    start, rows = sharding.rows(shard)
+    found = Shard(start, *strongest_rows(*_read_spread(spread, shard), start, rows, *volumes, most))
+    save_arrays(found, path)
+    return len(found.indices)

@@ -35,9 +35,9 @@ def load_all_edges(tasks: Tasks, store: Store) -> list[Handle]:
     return tasks.map("load-edges", load_edges, store.numbers, store=store)
 
 
-def exchange(tasks: Tasks, pieces: list[Handle]) -> Handle:
+def exchange(tasks: Tasks, pieces: list[Handle], dtype: type | None = None) -> Handle:
     """Join the blocks' per-node arrays into one for the whole graph, which cut edges index by position.
 
     One task gathers and every block reads it, so an exchange costs O(blocks) tasks.
     """
-    return tasks.one("halo-exchange", np.concatenate, pieces, axis=-1)
+    return tasks.one("halo-exchange", np.concatenate, pieces, axis=-1, dtype=dtype)

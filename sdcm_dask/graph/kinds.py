@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.adjacency import Adjacency, Shard, build_adjacency, read_shard, shard_bounds
+from sdcm_dask.graph.adjacency import Adjacency, Shard, Sharding, build_adjacency, read_shard
 from sdcm_dask.graph.store import PLAIN_KIND, Kind
 from sdcm_dask.linking.value_nodes import LinkTable, read_value_nodes
 from sdcm_dask.runtime import files
@@ -73,16 +73,13 @@ def read_kinds(
 
 def join_kinds(tasks: Tasks, linked: Linked, folder: str) -> tuple[Adjacency, tuple[Kind, ...]]:
     """Merge the repeats within each kind. Two nodes that several kinds link keep an edge for each."""
-    bounds = shard_bounds(linked.size, 2 * linked.rows)
+    sharding = Sharding.of(linked.size, 2 * linked.rows)
     each = [
-        build_adjacency(tasks, kind.paths, bounds, f"{folder}/{k}") for k, kind in enumerate(linked.kinds)
+        build_adjacency(tasks, kind.paths, sharding, f"{folder}/{k}") for k, kind in enumerate(linked.kinds)
     ]
     if not linked.named:
         return each[0], ()
-    weighted, shards = (
-        any(one.weighted for one in each),
-        [f"{folder}/shard-{k}" for k in range(len(bounds) - 1)],
-    )
+    weighted, shards = (any(one.weighted for one in each), sharding.paths(folder))
     sources = list(zip(*(one.shards for one in each), strict=True))
     weights = np.sum(tasks.run("join-kinds", _join_shards, sources, shards, weighted=weighted), axis=0)
     for k in range(len(each)):

@@ -1,39 +1,14 @@
-"""Size the blocks by the memory that they need, and pack communities into blocks of equal work."""
+"""Size the blocks by the memory that they need."""
 
 import math
-from typing import NamedTuple
 
-import numpy as np
-
-from sdcm_dask.graph.communities import Connectivity
-from sdcm_dask.kernels.communities import pack
 from sdcm_dask.runtime.memory import Demand, block_budget
 from sdcm_dask.runtime.tasks import Tasks
 
-_SLACK = 1.08  # A community stays whole if its block then has at most this times the mean work.
-_NODE_WORK = 8  # A node's own vectors, in edge ends.
-_STEP_MATRICES = (
-    10  # Of terms by terms, in a Newton step or a consensus step: sums, inverses and their copies.
-)
-_CHUNK_CELLS, _MOST_CHUNKS = (
-    1_250_000,
-    32,
-)  # As `kernels.threads` splits a block. Each chunk has such a matrix.
+_STEP_MATRICES = 10  # Of terms by terms, in a Newton or a consensus step: sums, inverses and their copies.
+_CHUNK_CELLS, _MOST_CHUNKS = 1_250_000, 32  # As `kernels.threads` splits a block. Each has such a matrix.
 _HISTORY_BYTES = 120  # For each block and term: its dual, its report, and Anderson's history of them.
 _FEWER_TERMS = "fewer terms (--features, --neighbor-hops, --splines)"
-
-
-class Placement(NamedTuple):
-    """Where nodes go. Block j holds the positions from `starts[j]` up to `starts[j + 1]`."""
-
-    starts: np.ndarray
-    position: np.ndarray
-    community: np.ndarray
-
-    def block_of(self, position: np.ndarray) -> np.ndarray:
-        """The block that holds each position."""
-        block = np.searchsorted(self.starts, position, side="right") - 1
-        return block.astype(np.min_scalar_type(len(self.starts)))
 
 
 def task_bytes(nodes: int, ends: int, terms: int, weighted: bool, choices: float = 0) -> float:
@@ -90,50 +65,3 @@ def plan_blocks(tasks: Tasks, nodes: int, ends: int, terms: int, weighted: bool,
         return 1
     even = math.ceil(size / block_budget(tasks) / tasks.slots) * tasks.slots
     return max(fewest, min(even, int(alone // matrix_bytes(terms))))
-
-
-def place_nodes(
-    connectivity: Connectivity, community: np.ndarray, piece: np.ndarray, blocks: int, terms: int, nodes: int
-) -> Placement:
-    """Number the communities from the largest down, and give every node a position in a block.
-
-    Those after the first `nodes` are shared values. They come last in a block, and never have a block or a
-    community to themselves.
-    """
-    community = _with_a_node(community, nodes)
-    work = connectivity.neighbors + np.int32(terms + _NODE_WORK)
-    rank = np.empty(community.max() + 1, np.int32)
-    rank[np.argsort(-np.bincount(community, work), kind="stable")] = np.arange(len(rank))
-    community = rank[community]
-    order = _order(community, piece + 1)
-    block = np.empty_like(community)
-    block[order] = pack(community[order], work[order], blocks, _SLACK)
-    del order, work
-    block = _with_a_node(block, nodes)
-    # Within a community, rows of equal length in a run let the processor predict each row's end.
-    order = _order(community, connectivity.neighbors)
-    order = np.concatenate([order[order < nodes], order[order >= nodes]]) if nodes < len(order) else order
-    order = order[np.argsort(block.astype(np.min_scalar_type(blocks))[order], kind="stable")]
-    position = np.empty_like(community)
-    position[order] = np.arange(len(order), dtype=np.int32)
-    return Placement(np.unique(np.append(0, np.cumsum(np.bincount(block)))), position, community)
-
-
-def _with_a_node(group: np.ndarray, nodes: int) -> np.ndarray:
-    """Move the shared values of groups that have none of the first `nodes` into the largest group."""
-    if nodes == len(group):
-        return group
-    sizes = np.bincount(group[:nodes], minlength=group.max() + 1)
-    return np.where(sizes[group] > 0, group, group.dtype.type(sizes.argmax()))
-
-
-def _order(major: np.ndarray, minor: np.ndarray) -> np.ndarray:
-    """The stable order by two non-negative 32-bit keys, as two quick sorts of key and index together."""
-    order = np.arange(len(major), dtype=np.int32)
-    for key in (minor, major):
-        packed = key[order].astype(np.int64)
-        packed <<= 32
-        packed |= np.arange(len(major), dtype=np.int32)
-        packed.sort()
-        order = order[packed.astype(np.int32)]
-    return order

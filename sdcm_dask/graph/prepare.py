@@ -11,24 +11,26 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.graph.blocks import write_blocks, write_value_index
 from sdcm_dask.graph.choices.checking import check_with_choices, require_few_coefficients, with_choices
 from sdcm_dask.graph.choices.routing import number_choosers, write_choices
-from sdcm_dask.graph.communities import (
-    LEIDEN_BYTES_PER_EDGE,
-    LEIDEN_EDGES,
-    carry_communities,
-    find_communities,
-    find_components,
-)
 from sdcm_dask.graph.graph import Graph, new_graph
 from sdcm_dask.graph.kinds import Linked, join_kinds, read_kinds
 from sdcm_dask.graph.limits import TermCount, check_before_edges, count_terms, require_few_blocks
 from sdcm_dask.graph.neighbor_features import add_neighbor_features, neighbor_columns
-from sdcm_dask.graph.packing import Placement, block_demand, consensus_demand, place_nodes, plan_blocks
-from sdcm_dask.graph.saved_communities import earlier_communities, saved_scores
+from sdcm_dask.graph.packing import block_demand, consensus_demand, plan_blocks
+from sdcm_dask.graph.partition.communities import (
+    LEIDEN_BYTES_PER_EDGE,
+    LEIDEN_EDGES,
+    carry_communities,
+    find_communities,
+)
+from sdcm_dask.graph.partition.components import find_components
+from sdcm_dask.graph.partition.placement import place_nodes
+from sdcm_dask.graph.partition.saved_communities import earlier_communities, saved_scores
 from sdcm_dask.graph.store import Recipe, Store, choice_bytes, fingerprint
+from sdcm_dask.kernels.partition.groups import group_count
 from sdcm_dask.linking.value_nodes import LinkTable, link_tables
 from sdcm_dask.rules import whole
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.memory import Demand, require_disk, require_memory, tasks_that_fit
+from sdcm_dask.runtime.memory import Demand, require_disk, require_memory, require_node_room, tasks_that_fit
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Audit, Findings
@@ -47,8 +49,6 @@ from sdcm_dask.tables.options import (
 )
 from sdcm_dask.tables.read.in_memory import as_frame
 from sdcm_dask.tables.terms.encoding import Encoding, fit_encoding, fit_splines
-
-_WHOLE_GRAPH_BYTES_PER_NODE = 64  # Components, local moves and packing hold a few numbers for each.
 
 
 @dataclass(frozen=True)
@@ -204,23 +204,24 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         require_memory(tasks, *demands)
 
         progress.step("finding communities")
-        connectivity = tasks.one("components", find_components, adjacency)
+        connectivity = find_components(tasks, adjacency)
         earlier = earlier_communities(tasks, plan.earlier_scores, checked, linked.size)
         if carried := earlier is not None:
             community = piece = carry_communities(tasks, adjacency, connectivity, earlier)
         else:
             community, piece = find_communities(tasks, adjacency, connectivity, plan.seed, scratch)
-        placement = tasks.one(
-            "pack-blocks", place_nodes, connectivity, community, piece, blocks, terms, checked.n_nodes
+        placement, community = place_nodes(
+            tasks, connectivity.neighbors, community, piece, blocks, terms, checked.n_nodes
         )
-        communities = tasks.run_one("count-communities", _count_communities, placement)
-        del earlier, community, piece
+        connectivity = connectivity._replace(volumes=None)
+        del earlier, piece
+        communities = tasks.run_one("count-communities", group_count, community)
 
         progress.step("writing blocks")
         tasks = Tasks(at_once=tasks_that_fit(demands[0].task_bytes))
         values = linked.values if plan.links else None
         infos, weight, digests = write_blocks(
-            tasks, checked.node_parts, values, adjacency, connectivity, placement, folder
+            tasks, checked.node_parts, values, adjacency, connectivity, community, placement, folder
         )
         if plan.links:
             digests += write_value_index(tasks, linked.keys, placement, len(infos), folder)
@@ -229,7 +230,7 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
             infos, more = write_choices(tasks, choices, checked, numbers, placement, infos, folder, later)
             later.warn()
             digests, findings.audit = digests + more, findings.audit + later.audit
-        del connectivity, placement
+        del connectivity, community, placement
         repeats = linked.rows - adjacency.ends // 2
         store = Store(
             path=folder,
@@ -319,12 +320,8 @@ def _count_terms(checked: CheckedTables, plan: Plan) -> TermCount:
     return TermCount(*(terms + more for terms in count_terms(checked.encoding, plan.store)))
 
 
-def _count_communities(placement: Placement) -> int:
-    return int(placement.community.max()) + 1
-
-
 def _require_room(tasks: Tasks, checked: CheckedTables, linked: Linked, terms: int, folder: str) -> None:
     rows = linked.rows
-    leiden = LEIDEN_BYTES_PER_EDGE * min(rows, LEIDEN_EDGES)
-    require_memory(tasks, Demand(max(_WHOLE_GRAPH_BYTES_PER_NODE * linked.size, leiden)))
+    require_node_room(tasks, linked.size)
+    require_memory(tasks, Demand(LEIDEN_BYTES_PER_EDGE * min(rows, LEIDEN_EDGES)))
     require_disk(folder, rows * (88 if checked.options.weight else 40) + checked.n_nodes * (90 + 16 * terms))

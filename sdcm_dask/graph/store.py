@@ -272,9 +272,7 @@ def part_path(folder: str, table: str, block: int) -> str:
 def write_part(table: pa.Table, folder: str, kind: str, block: int) -> str:
     """Write a block's file, and return its digest. Every fit reads it, so it is not compressed."""
     path = part_path(folder, kind, block)
-    if kind not in ("features", "choices"):  # Columns that cannot be null decode twice as fast.
-        table = table.cast(pa.schema(field.with_nullable(False) for field in table.schema))
-    files.write_parquet(table.replace_schema_metadata(), path, compression="none", write_statistics=False)
+    files.write_plain(table.replace_schema_metadata(), path, nullable=kind in ("features", "choices"))
     with files.reading(path) as file:
         return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[call-overload, arg-type]
 

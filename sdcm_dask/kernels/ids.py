@@ -9,10 +9,12 @@ import numpy as np
 
 from sdcm_dask.kernels.jit import kernel
 from sdcm_dask.kernels.splitmix import mix
+from sdcm_dask.kernels.vectors import prefetch
 
 _OTHER_SEED = np.uint64(0xD1B54A32D192ED03)
 _INT64_MAX = np.uint64(2**63 - 1)
 _MINUS, _ZERO = 45, 48
+_AHEAD, _WINDOW = 16, 8  # Keys to ask the cache for early, and rows to compare at once.
 
 
 @kernel
@@ -77,48 +79,48 @@ def text_keys(offsets: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 @kernel
-def find_keys(
-    shard_high: np.ndarray,
-    shard_low: np.ndarray,
-    start: int,
-    high: np.ndarray,
-    low: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Where key i is row r of the sorted shard, set `out[i] = start + r`. Empty low words stand for zeros."""
-    size = shard_high.size
-    least, span = shard_high[0], shard_high[size - 1] - shard_high[0]
-    shift = np.uint64(0)
-    while (span >> shift) > np.uint64(size):
-        shift += np.uint64(1)
-    directory = np.zeros(np.int64(span >> shift) + 2, np.int32)
-    for row in range(size):
-        directory[np.int64((shard_high[row] - least) >> shift) + 1] += 1
+def key_directory(high: np.ndarray) -> tuple[np.ndarray, int]:
+    """For each value of the sorted keys' leading bits, the first row that has at least it; and the shift to those."""
+    shift = 63
+    while 4 << (64 - shift) <= high.size:
+        shift -= 1
+    directory = np.zeros((1 << (64 - shift)) + 1, np.int32)
+    for word in high:
+        directory[np.int64(word >> np.uint64(shift)) + 1] += 1
     for slot in range(1, directory.size):
         directory[slot] += directory[slot - 1]
+    return directory, shift
 
-    # Short loops over a chunk let the processor overlap the cache misses of many keys.
-    chunk = 1024
-    inside = np.empty(chunk, np.int64)
-    rows = np.empty(chunk, np.int64)
-    found = np.empty(chunk, np.uint64)
-    for base in range(0, high.size, chunk):
-        count = 0
-        for i in range(base, min(base + chunk, high.size)):
-            inside[count] = i
-            count += high[i] - least <= span
-        for j in range(count):
-            rows[j] = directory[np.int64((high[inside[j]] - least) >> shift)]
-        for j in range(count):
-            found[j] = shard_high[rows[j]]
-        for j in range(count):
-            i, row, word = inside[j], rows[j], found[j]
-            while word < high[i]:
-                row += 1
-                word = shard_high[row]
-            wanted = low[i] if low.size else np.uint64(0)
-            while row < size and shard_high[row] == high[i]:
-                if (shard_low[row] if shard_low.size else np.uint64(0)) == wanted:
-                    out[i] = start + row
-                    break
-                row += 1
+
+@kernel
+def find_keys(
+    sorted_high: np.ndarray,
+    sorted_low: np.ndarray,
+    directory: np.ndarray,
+    shift: int,
+    high: np.ndarray,
+    low: np.ndarray,
+) -> np.ndarray:
+    """The row of each key among the sorted ones, or -1. Empty low words stand for zeros."""
+    out, last, bits = np.full(high.size, -1, np.int32), high.size - 1, np.uint64(shift)
+    for i in range(high.size):
+        prefetch(directory, high[min(i + 2 * _AHEAD, last)] >> bits)
+        early = directory[high[min(i + _AHEAD, last)] >> bits]
+        prefetch(sorted_high, early)
+        prefetch(sorted_high, early + _WINDOW - 1)
+        if sorted_low.size:
+            prefetch(sorted_low, early + _WINDOW // 2)
+        row = first = np.int64(directory[high[i] >> bits])
+        if first + _WINDOW <= sorted_high.size:  # Counting has no branch to mispredict.
+            for step in range(_WINDOW):
+                row += sorted_high[np.uint64(first + step)] < high[i]
+        wanted = low[i] if low.size else np.uint64(0)
+        while row < sorted_high.size and sorted_high[row] <= high[i]:
+            if (
+                sorted_high[row] == high[i]
+                and (sorted_low[row] if sorted_low.size else np.uint64(0)) == wanted
+            ):
+                out[i] = row
+                break
+            row += 1
+    return out

@@ -19,5 +19,8 @@ def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
 # The exceptions are `splitmix` and `vectors`, whose functions never change their meaning.
 kernel = _compile
 
+# For a helper that is called once a row, where a call would count the references to its arrays.
+inlined_kernel = partial(_compile, inline="always")
+
 # For floating-point sums that may be reordered to use vector instructions.
 vector_kernel = partial(_compile, fastmath={"reassoc", "contract", "nsz"})

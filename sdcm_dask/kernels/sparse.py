@@ -28,6 +28,8 @@ class Sparse(NamedTuple):
 
     def __matmul__(self, values: np.ndarray) -> np.ndarray:
         """The product in double precision. Single-precision values are not copied if there are weights."""
+        if not len(self.indices):
+            return np.zeros(len(self.indptr) - 1)
         kept = len(self.weights) and values.dtype == np.float32
         return _product(*self, np.ascontiguousarray(values, np.float32 if kept else np.float64), 1)[0]
 

@@ -22,7 +22,7 @@ from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings, run_reading
 from sdcm_dask.tables.check import CheckedTables
 from sdcm_dask.tables.columns import counted, listed
-from sdcm_dask.tables.node_index import NodeIndex
+from sdcm_dask.tables.node_index import KeyTable
 from sdcm_dask.tables.node_numbering import NodePart
 from sdcm_dask.tables.options import MissingWords, option
 from sdcm_dask.tables.parse import cells
@@ -115,7 +115,7 @@ def read_value_nodes(
         "title": source.title,
         "columns": columns,
         "reading": reading,
-        "index": checked.index,
+        "index": checked.index.shared(tasks),
         "buckets": buckets,
     }
     scattered = run_reading(tasks, "spread-values", _scatter, partitions, prefixes, **shared)
@@ -173,7 +173,7 @@ def _scatter(
     title: str,
     columns: tuple[str, str],
     reading: LinkReading,
-    index: NodeIndex,
+    index: KeyTable,
     buckets: int,
 ) -> tuple[list[str], Counter[str], list[str]]:
     """Write (value, node) rows into buckets by folded value. Returns the files, counts, and some unknown accounts."""

@@ -108,7 +108,7 @@ def _write_part(
         tables[scores] = {id: ids} | _by_alternative(coding, probabilities) | of_nodes
     for name, columns in tables.items():
         path = f"{folder}/{name}/{files.part_name(block)}"
-        files.write_parquet(pa.table(columns), path, compression="none", write_statistics=False)
+        files.write_plain(pa.table(columns), path)
     terms = [term[seen].astype(np.float64) for term in situations.problem.features.T[int(coding.constants) :]]
     return int(labeled.sum()), np.array([[len(term), term.sum(), term @ term] for term in terms]).reshape(
         -1, 3

@@ -144,7 +144,7 @@ def _write_part(
         held_out[left_out.rows] = left_out.probability
     if latent:
         table |= dict(zip(fit_columns(len(coefficients)), [*fit.membership, *fit.offsets], strict=True))
-    files.write_parquet(pa.table(table), path, compression="none", write_statistics=False)
+    files.write_plain(pa.table(table), path)
     return nodes, labeled
 
 

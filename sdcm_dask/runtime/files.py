@@ -6,10 +6,12 @@ import json
 import os
 import re
 import shutil
+import threading
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import IO, Any
+from weakref import WeakKeyDictionary
 
 import fsspec
 import pyarrow as pa
@@ -19,6 +21,7 @@ PathLike = str | os.PathLike[str]
 
 _OBJECT_STORES = {"s3", "s3a", "gs", "gcs", "memory"}
 """These have no directories, and hold a file back until it is committed. Nothing is assumed of other systems."""
+_removing: WeakKeyDictionary[threading.Thread, tuple[str, ...]] = WeakKeyDictionary()
 
 
 def resolve(path: PathLike) -> str:
@@ -125,6 +128,29 @@ def stamp(path: str) -> list[str]:
 
 def remove(path: str) -> None:
     """Delete a file or a folder, if it is there. The path is never a pattern."""
+    for thread, paths in list(_removing.items()):
+        if any(f"{one}/".startswith(f"{path}/") for one in paths):
+            thread.join()
+    _remove(path)
+
+
+def remove_soon(*paths: str) -> None:
+    """Delete working files while other work goes on, since that waits on the disk.
+
+    `remove` on a folder above them waits for this, and reports whatever fails.
+    """
+
+    def work() -> None:
+        with suppress(Exception):
+            for path in paths:
+                _remove(path)
+
+    thread = threading.Thread(target=work, name="sdcm-remove")
+    thread.start()
+    _removing[thread] = paths
+
+
+def _remove(path: str) -> None:
     with suppress(FileNotFoundError):
         if not is_local(path):
             _remove_remote(path)
@@ -263,6 +289,13 @@ def write_parquet(table: pa.Table, path: str, **options: Any) -> None:
     text = [f.name for f in table.schema if pa.types.is_string(f.type) or pa.types.is_large_string(f.type)]
     with writing(path) as file:
         pq.write_table(table, file, **{"use_dictionary": text, **options})
+
+
+def write_plain(table: pa.Table, path: str, nullable: bool = True) -> None:
+    """Write a table that we read again and again. Columns that cannot be null are twice as fast, both ways."""
+    if not nullable:
+        table = table.cast(pa.schema(field.with_nullable(False) for field in table.schema))
+    write_parquet(table, path, compression="none", write_statistics=False, write_batch_size=1 << 14)
 
 
 def read_parquet(path: str, columns: Sequence[str] | None = None) -> pa.Table:

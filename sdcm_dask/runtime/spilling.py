@@ -16,15 +16,15 @@ from typing import Any
 
 import dask
 import numpy as np
+import psutil
 import pyarrow as pa
 from dask.utils import parse_bytes
 
 WORKER_BASE = 350e6
 """Bytes that a worker holds before any data: Python, the libraries and compiled kernels."""
 
-_SHARE = (
-    0.4  # Of a worker's limit beyond its base. With a running task's share, that stays below Dask's spilling.
-)
+_SHARE = 0.4  # Of a worker's limit beyond its base, for results.
+_RESIDENT = 0.6  # Of its limit, for the whole process between tasks. Dask itself starts to spill at 0.7.
 _SMALLEST = 1 << 17  # Bytes. Smaller arrays are left to Dask.
 
 
@@ -108,10 +108,11 @@ class _Shelf:
             elif (key := weakref.ref(memory)) in self._arrays:
                 self._arrays.move_to_end(key)
 
-    def shrink(self, room: float, folder: str) -> None:
+    def shrink(self, room: float, beyond: float, folder: str) -> None:
+        """Spill until the arrays fit the `room`, and at least the bytes by which the process is `beyond` its share."""
         with self._lock:
             self._arrays = OrderedDict((key, size) for key, size in self._arrays.items() if key())
-            excess, leaving = sum(self._arrays.values()) - room, []
+            excess, leaving = max(sum(self._arrays.values()) - room, beyond), []
             while excess > 0 and self._arrays:
                 key, size = self._arrays.popitem(last=False)
                 excess -= size
@@ -119,6 +120,8 @@ class _Shelf:
         for key in leaving:
             if memory := key():
                 memory.spill(folder)
+        if leaving and beyond > 0:
+            pa.system_memory_pool().release_unused()  # The allocator would keep what was freed.
 
 
 _shelves: weakref.WeakKeyDictionary[Any, _Shelf] = weakref.WeakKeyDictionary()
@@ -141,10 +144,8 @@ class TaskArrays:
         if not worker or not (limit := worker.memory_manager.memory_limit):
             return value
         value = _replaced(value, np.ndarray, self._keep)
-        # What Dask holds itself, such as arrays from other workers, takes from the same room.
-        self._shelf.shrink(
-            spill_room(limit) - worker.state.nbytes, os.path.join(worker.local_directory, "arrays")
-        )
+        beyond = psutil.Process().memory_info().rss - _RESIDENT * limit
+        self._shelf.shrink(spill_room(limit), beyond, os.path.join(worker.local_directory, "arrays"))
         return value
 
     def _open(self, spillable: Spillable) -> np.ndarray:

@@ -254,6 +254,11 @@ class Tasks:
         """How many tasks run at once."""
         return self._at_once if self.client is None else max(1, sum(self._worker_threads().values()))
 
+    @property
+    def processes(self) -> int:
+        """How many processes run tasks."""
+        return 1 if self.client is None else max(1, len(self._worker_threads()))
+
     def threads_each(self, tasks: int) -> int:
         """The threads that each of so many simultaneous tasks may use without crowding its process."""
         if self.client is None:

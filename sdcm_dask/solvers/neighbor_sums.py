@@ -2,6 +2,8 @@
 
 from operator import attrgetter
 
+import numpy as np
+
 from sdcm_dask.graph.block_edges import exchange
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.newton.lanes import neighbor_sums
@@ -18,7 +20,7 @@ class NeighborSums:
 
     def once(self, vectors: list[Handle], squared: bool = False) -> list[Handle]:
         """A times the vectors. With `squared`, each entry of A is squared first."""
-        halo = exchange(self.tasks, vectors) if len(vectors) > 1 else None
+        halo = exchange(self.tasks, vectors, np.float32) if len(vectors) > 1 else None
         edges, threads = self.squared if squared else self.edges, self.tasks.threads_each(len(vectors))
         return self.tasks.map("neighbour-sums", neighbor_sums, edges, vectors, halo=halo, threads=threads)
 

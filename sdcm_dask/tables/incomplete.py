@@ -76,5 +76,5 @@ def _drop(path: str, target: str, names: list[str]) -> tuple[int, int]:
         [cells.mask(cells.flat(table[name]).is_valid()) for name in names], 0
     )
     table = table.set_column(table.column_names.index(LABEL), LABEL, [labels])
-    files.write_parquet(table, target, compression="none", write_statistics=False)
+    files.write_plain(table, target)
     return int((labels < 0).sum()), int((labels > 0).sum())

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.kernels.ids import find_keys
+from sdcm_dask.kernels.ids import find_keys, key_directory
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.memory import require_node_room
+from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.parse import cells
-from sdcm_dask.tables.parse.ids import NO_WORDS, Keys, as_integers, id_keys, plain_ids, read_only
+from sdcm_dask.tables.parse.ids import NO_WORDS, Keys, as_integers, id_keys, plain_ids
 
 
 class KeyShard(NamedTuple):
@@ -28,14 +30,16 @@ def write_keys(keys: Keys, path: str) -> None:
             file.write(keys.low.tobytes())
 
 
-@dataclass(frozen=True)
-class NodeIndex:
-    """An index on disk from ids to node numbers."""
+class KeyTable(NamedTuple):
+    """All the nodes' keys in memory, in which the time to find an id does not depend on their number."""
 
-    shards: tuple[KeyShard, ...]
+    high: np.ndarray
+    low: np.ndarray
+    directory: np.ndarray
+    shift: int
 
     def lookup(self, ids: pa.Array | pa.ChunkedArray) -> np.ndarray:
-        """Return each id's int32 node number, or -1. Each call reads every shard, so pass many ids at once."""
+        """Return each id's int32 node number, or -1."""
         plain = plain_ids(ids)
         numbers = self._find(plain)
         if plain.type == pa.string() and (unknown := np.flatnonzero(numbers < 0)).size:
@@ -45,13 +49,38 @@ class NodeIndex:
         return numbers
 
     def _find(self, plain: pa.Array) -> np.ndarray:
-        high, low = id_keys(plain)
-        numbers = np.full(len(plain), -1, np.int32)
-        for shard in self.shards:
-            with files.reading(shard.path) as file:
-                words = np.frombuffer(file.read(), np.uint64)
-            shard_low = words[shard.rows :] if words.size > shard.rows else read_only(NO_WORDS)
-            find_keys(words[: shard.rows], shard_low, shard.start, high, low, numbers)
+        numbers: np.ndarray = find_keys(*self, *id_keys(plain))
         if plain.null_count:
             numbers[cells.mask(plain.is_null())] = -1
         return numbers
+
+
+@dataclass(frozen=True)
+class NodeIndex:
+    """An index on disk from ids to node numbers. The shards' keys follow each other in order."""
+
+    shards: tuple[KeyShard, ...]
+
+    @property
+    def nodes(self) -> int:
+        return sum(shard.rows for shard in self.shards)
+
+    def shared(self, tasks: Tasks) -> Handle:
+        """The `KeyTable`, for many tasks to look ids up in."""
+        require_node_room(tasks, self.nodes)
+        return tasks.one("load-ids", NodeIndex.load, self)
+
+    def load(self) -> KeyTable:
+        high, low = np.empty(self.nodes, np.uint64), NO_WORDS
+        for path, start, rows in self.shards:
+            with files.reading(path) as file:
+                words = np.frombuffer(file.read(), np.uint64)
+            high[start : start + rows] = words[:rows]
+            if words.size > rows:
+                low = low if low.size else np.zeros(self.nodes, np.uint64)
+                low[start : start + rows] = words[rows:]
+        return KeyTable(high, low, *key_directory(high))
+
+    def lookup(self, ids: pa.Array | pa.ChunkedArray) -> np.ndarray:
+        """As `KeyTable.lookup`. Each call reads all the keys."""
+        return self.load().lookup(ids)

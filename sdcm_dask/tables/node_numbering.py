@@ -116,7 +116,7 @@ def number_nodes(
     paths = tuple(path for group in written for path in group)
     shared = {"paths": paths, "folder": folder, "max_rows": 1.25 * rows / buckets}
     results = tasks.run("number-nodes", _sort_bucket, range(buckets), **shared)
-    files.remove(f"{folder}/shuffle")
+    files.remove_soon(f"{folder}/shuffle")
 
     parts, shards = [], []
     totals: Counter[str] = Counter()
@@ -158,7 +158,7 @@ def _sort_bucket(
         return {}, None
     table, keys = merger.distinct(held)
     write_keys(keys, f"{folder}/keys-{bucket}.bin")
-    files.write_parquet(table, f"{folder}/part-{bucket}.parquet", compression="none", write_statistics=False)
+    files.write_plain(table, f"{folder}/part-{bucket}.parquet")
     labels = table[LABEL].to_numpy()
     counts = {"nodes": table.num_rows, "repeats": merger.repeats, "conflicts": merger.conflicts.size}
     counts |= {"positives": int((labels > 0).sum()), "negatives": int((labels < 0).sum())}

@@ -92,7 +92,7 @@ def test_a_networkx_graph_fits_like_its_tables():
 @pytest.fixture
 def streamed(monkeypatch):
     """Limits so low that a small graph goes through shards and coarsening."""
-    monkeypatch.setattr("sdcm_dask.graph.communities.LEIDEN_EDGES", 30_000)
+    monkeypatch.setattr("sdcm_dask.graph.partition.communities.LEIDEN_EDGES", 30_000)
     monkeypatch.setattr("sdcm_dask.graph.adjacency.SHARD_ENDS", 30_000)
     return lambda data: sdcm.prepare(data.nodes, data.edges, id=data.id, label=data.label, blocks=8)
 

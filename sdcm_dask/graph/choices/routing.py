@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.packing import Placement
+from sdcm_dask.graph.partition.placement import Placement
 from sdcm_dask.graph.store import BlockInfo, column, part_path, write_part
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
@@ -17,7 +17,7 @@ from sdcm_dask.tables.check import CheckedTables
 from sdcm_dask.tables.choices.coding import ALTERNATIVE, COUNT, FIRST, NODE, SITUATION, ChoiceCoding
 from sdcm_dask.tables.choices.reading import CheckedChoices
 from sdcm_dask.tables.columns import CLUSTER, ID, WEIGHT, counted, listed
-from sdcm_dask.tables.node_index import NodeIndex
+from sdcm_dask.tables.node_index import KeyTable, NodeIndex
 from sdcm_dask.tables.options import option
 from sdcm_dask.tables.parse import cells
 
@@ -25,7 +25,7 @@ from sdcm_dask.tables.parse import cells
 def number_choosers(tasks: Tasks, choices: CheckedChoices, index: NodeIndex) -> list[Handle]:
     """The node number of each row of each part. Raises `InputError` if a chooser is no node."""
     paths = [part.path for part in choices.parts]
-    numbers = tasks.map("number-choosers", _numbers, paths, index=index)
+    numbers = tasks.map("number-choosers", _numbers, paths, index=index.shared(tasks))
     unknown = tasks.run("unknown-choosers", _unknown, paths, numbers)
     if count := sum(count for count, _ in unknown):
         raise InputError(
@@ -70,7 +70,7 @@ def write_choices(
     return [replace(info, labeled=count) for info, count in zip(infos, labeled, strict=True)], list(digests)
 
 
-def _numbers(path: str, index: NodeIndex) -> np.ndarray:
+def _numbers(path: str, index: KeyTable) -> np.ndarray:
     ids = pc.dictionary_encode(cells.flat(files.read_parquet(path, [ID])[ID]))
     return index.lookup(ids.dictionary)[ids.indices.to_numpy()]
 

@@ -76,7 +76,9 @@ def products(matrix: Sparse, vectors: np.ndarray, threads: int) -> np.ndarray:
 def neighbor_sums(edges: Edges, vectors: np.ndarray, halo: np.ndarray | None, threads: int = 1) -> np.ndarray:
     """sum_j a_ij v_j for each row v of `vectors`. `halo` has them on the whole graph, unless that is this block."""
     sums = edges.scale * products(edges.inner, np.multiply(vectors, edges.scale, dtype=np.float32), threads)
-    return sums if halo is None else sums + products(edges.cut, halo.astype(np.float32), threads)
+    for row, far in zip(sums, () if halo is None else halo, strict=False):  # Lanes would copy the whole halo.
+        row += edges.cut @ far
+    return sums
 
 
 def _multiply(inner: Sparse, chunks: Chunks, values: np.ndarray, asked: list[Product]) -> list[list[Any]]:

@@ -15,7 +15,7 @@ from sdcm_dask.tables.audit import run_reading
 from sdcm_dask.tables.columns import ID
 from sdcm_dask.tables.infer.feature_types import FeatureRule
 from sdcm_dask.tables.infer.profiles import Profile
-from sdcm_dask.tables.node_index import NodeIndex
+from sdcm_dask.tables.node_index import KeyTable, NodeIndex
 from sdcm_dask.tables.options import MissingWords
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.parse.ids import as_integers, inexact_ids, plain_ids
@@ -67,7 +67,7 @@ def match_edges(
     """
     prefixes = [f"{folder}/part-{i}" for i in range(len(partitions))]
     total = MatchedEdges()
-    shared = {"rules": rules, "index": index, "keep_unknown": keep_unknown}
+    shared = {"rules": rules, "index": index.shared(tasks), "keep_unknown": keep_unknown}
     for result in run_reading(tasks, "map-edges", _match_partition, partitions, prefixes, **shared):
         total.parts += result.parts
         total.unknown_ids += result.unknown_ids
@@ -76,7 +76,7 @@ def match_edges(
 
 
 def _match_partition(
-    partition: Partition, prefix: str, rules: EdgeRules, index: NodeIndex, keep_unknown: bool
+    partition: Partition, prefix: str, rules: EdgeRules, index: KeyTable, keep_unknown: bool
 ) -> MatchedEdges:
     result = MatchedEdges()
     counts = result.stats.counts
@@ -121,7 +121,7 @@ def _match_partition(
         if rows := int(np.count_nonzero(keep)):
             kept = pa.table(columns) if rows == keep.size else pa.table(columns).filter(keep)
             result.parts.append(EdgePart(f"{prefix}-{number}.parquet", rows))
-            files.write_parquet(kept, result.parts[-1].path, compression="none", write_statistics=False)
+            files.write_plain(kept, result.parts[-1].path, nullable=bool(rules.kind))
     return result
 
 

@@ -14,7 +14,7 @@ from sdcm_dask.tables.columns import counted, listed, match
 from sdcm_dask.tables.edges import header_words
 from sdcm_dask.tables.edges.pairs import PAIR_ENDS, staged_pairs
 from sdcm_dask.tables.edges.sample import MISSING_CODE, ColumnSample, id_text
-from sdcm_dask.tables.node_index import NodeIndex
+from sdcm_dask.tables.node_index import KeyTable, NodeIndex
 from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.read.partitions import Fragment, Partition, write_fragment
@@ -126,7 +126,7 @@ def stack_nominations(
             f"column in {option('dst')}."
         )
     prefixes = [f"{prefix}-{i}" for i in range(len(partitions))]
-    shared = {"columns": tuple(columns), "missing": tuple(options.na_values), "index": index}
+    shared = {"columns": tuple(columns), "missing": tuple(options.na_values), "index": index.shared(tasks)}
     results = run_reading(tasks, "stack-nominations", _stack, partitions, prefixes, **shared)
     codes = sum((codes for _, codes, _ in results), Counter[str]())
     if codes:
@@ -143,7 +143,7 @@ def stack_nominations(
 
 
 def _stack(
-    partition: Partition, prefix: str, columns: Sequence[str], missing: Sequence[str], index: NodeIndex
+    partition: Partition, prefix: str, columns: Sequence[str], missing: Sequence[str], index: KeyTable
 ) -> tuple[list[Fragment], Counter[str], set[str]]:
     """Return the files of pairs, the codes that were skipped, and the ids that look like codes."""
     fragments: list[Fragment] = []

@@ -8,7 +8,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.check import CheckedTables
-from sdcm_dask.tables.node_index import NodeIndex
+from sdcm_dask.tables.node_index import KeyTable
 
 _ENOUGH_KNOWN = 0.8
 
@@ -31,7 +31,7 @@ def earlier_communities(
     """
     if not scores:
         return None
-    found = tasks.map("match-communities", _match, scores, index=checked.index)
+    found = tasks.map("match-communities", _match, scores, index=checked.index.shared(tasks))
     community = tasks.one("collect-communities", _collect, found, size)
     return (
         community
@@ -40,7 +40,7 @@ def earlier_communities(
     )
 
 
-def _match(part: str, index: NodeIndex) -> tuple[np.ndarray, np.ndarray]:
+def _match(part: str, index: KeyTable) -> tuple[np.ndarray, np.ndarray]:
     table = files.read_parquet(part, [files.parquet_schema(part).names[0], "community"])
     number = index.lookup(table[0].combine_chunks())
     return number[number >= 0], table["community"].to_numpy()[number >= 0]

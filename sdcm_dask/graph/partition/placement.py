@@ -1,0 +1,76 @@
+"""Pack communities into blocks of equal work, and give every node a position."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sdcm_dask.kernels.partition import groups
+from sdcm_dask.runtime.tasks import Handle, Tasks
+
+_SLACK = 1.08  # A community stays whole if its block then has at most this times the mean work.
+_NODE_WORK = 8  # A node's own vectors, in edge ends.
+
+
+class Placement(NamedTuple):
+    """Where nodes go. Block j holds the positions from `starts[j]` up to `starts[j + 1]`."""
+
+    starts: np.ndarray
+    position: np.ndarray
+
+    def block_of(self, position: np.ndarray) -> np.ndarray:
+        """The block that holds each position."""
+        block = np.searchsorted(self.starts, position, side="right") - 1
+        return block.astype(np.min_scalar_type(len(self.starts)))
+
+
+def place_nodes(
+    tasks: Tasks, neighbors: Handle, community: Handle, piece: Handle, blocks: int, terms: int, nodes: int
+) -> tuple[Handle, Handle]:
+    """The `Placement`, and the communities numbered from the largest down. One that is too large splits by `piece`.
+
+    Those after the first `nodes` are shared values. They come last in a block, and never have a block or a
+    community to themselves.
+    """
+    community = tasks.one("rank-communities", _ranked, community, neighbors, terms, nodes)
+    block = tasks.one("pack-blocks", _blocks, community, piece, neighbors, blocks, terms, nodes)
+    # Within a community, rows of equal length in a run let the processor predict each row's end.
+    order = tasks.shifted(1).one("order-nodes", groups.stable_order, community, neighbors)
+    return tasks.one("place-nodes", _placement, order, block, nodes), community
+
+
+def _ranked(community: np.ndarray, neighbors: np.ndarray, terms: int, nodes: int) -> np.ndarray:
+    community = _with_a_node(community, nodes)
+    count = groups.group_count(community)
+    work = groups.sums(community, neighbors, count)
+    work += float(terms + _NODE_WORK) * groups.sizes(community, count)
+    rank = np.empty(count, np.int32)
+    rank[np.argsort(np.negative(work, out=work), kind="stable")] = np.arange(count, dtype=np.int32)
+    return groups.gather(rank, community)
+
+
+def _blocks(
+    community: np.ndarray, piece: np.ndarray, neighbors: np.ndarray, blocks: int, terms: int, nodes: int
+) -> np.ndarray:
+    if blocks == 1:
+        return np.zeros_like(community)
+    order, counts = (
+        groups.stable_order(community, piece),
+        groups.sizes(community, groups.group_count(community)),
+    )
+    return _with_a_node(groups.pack(order, counts, neighbors, terms + _NODE_WORK, blocks, _SLACK), nodes)
+
+
+def _placement(order: np.ndarray, block: np.ndarray, nodes: int) -> Placement:
+    count = groups.group_count(block)
+    own, values = (groups.sizes(part, count).astype(np.int64) for part in (block[:nodes], block[nodes:]))
+    starts = np.append(0, np.cumsum(own + values))
+    cursor = np.stack([starts[:-1], starts[:-1] + own])
+    return Placement(np.unique(starts), groups.positions(order, block, nodes, cursor))
+
+
+def _with_a_node(group: np.ndarray, nodes: int) -> np.ndarray:
+    """Move the shared values of groups that have none of the first `nodes` into the largest group."""
+    if nodes == len(group):
+        return group
+    sizes = groups.sizes(group[:nodes], groups.group_count(group))
+    return groups.gather(np.where(sizes > 0, np.arange(len(sizes)), sizes.argmax()).astype(np.int32), group)
