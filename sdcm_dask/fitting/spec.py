@@ -13,7 +13,7 @@ from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.results.manifest import MODEL_NAMES
 from sdcm_dask.rules import FLAG, POSITIVE, SHARE, Rule, number, one_of, whole
-from sdcm_dask.solvers.admm.consensus import Stop
+from sdcm_dask.solvers.admm.stop import Stop
 from sdcm_dask.solvers.problems import Prior
 from sdcm_dask.tables.columns import listed
 from sdcm_dask.tables.options import option

@@ -140,7 +140,7 @@ def open_training(graph: Graph, hide: Any = None, copies: float = 1) -> Iterator
         tasks = Tasks(
             rows_each=max(_FEWEST_BLOCKS_EACH, int(block_budget(tasks) // largest.task_bytes)),
             at_once=tasks_that_fit(largest.task_bytes, held + here.task_bytes),
-            lanes=lanes_that_fit(tasks, store, largest.task_bytes, held),
+            lanes=lanes_that_fit(tasks, store, held),
         )
         if hide is None:
             yield Training(tasks, graph, store)

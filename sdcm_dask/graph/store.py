@@ -215,6 +215,10 @@ class Store:
         values = self.arrays("values", block, **dtypes)
         return {name: np.concatenate([nodes[name], values[name]]) for name in dtypes}
 
+    def community_numbers(self, block: int) -> np.ndarray:
+        """Of the block's nodes and then its shared values."""
+        return self.graph_arrays(block, community=np.int32)["community"]
+
     def observations(self, block: int) -> Observations:
         """The block's labels, as outcomes of 1 for yes and 0 for no."""
         labels, weights = self.arrays("nodes", block, label=np.int8, weight=np.float64).values()

@@ -9,7 +9,8 @@ class. Arrays here are nodes by classes.
 """
 
 from collections.abc import Iterable
-from itertools import product
+from functools import partial
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from sdcm_dask.kernels.jit import kernel
 from sdcm_dask.kernels.problem import Edges
 from sdcm_dask.kernels.sparse import Sparse, inverse_root
 from sdcm_dask.kernels.splitmix import STEP, mix
+from sdcm_dask.kernels.threads import in_threads
+from sdcm_dask.kernels.vectors import prefetch
 
 Array = np.ndarray
 
@@ -25,17 +28,21 @@ CLASS = np.uint16
 WORD = 64
 ONE_COMMUNITY = np.empty(0, np.int32)
 NO_LIKELIHOOD = np.empty((0, 0), np.float32)
+_RUN_ENDS, _MOST_RUNS = 2_000_000, 16
+_TWO = np.uint64(2)
+_AHEAD = 32
 
 
 class Potentials(NamedTuple):
-    """The arrays that give the potentials of a block's inner edges. An edge between `communities` has none."""
+    """What gives the potentials of a block's inner edges. An edge between `communities` has none.
+
+    A row of `nodes` has all that is needed of a neighbour: its scale, its scale times u, and its offsets.
+    """
 
     indptr: Array
     indices: Array
     weights: Array
-    scale: Array
-    rescale: Array
-    offsets: Array
+    nodes: Array
     communities: Array
     coupling: float
     lam: float
@@ -44,26 +51,40 @@ class Potentials(NamedTuple):
     def of(
         cls, edges: Edges, offsets: Array, communities: Array, coupling: float, lam: float
     ) -> "Potentials":
-        return cls(
-            *edges.inner, edges.scale, rescale(edges), offsets, communities, float(coupling), float(lam)
-        )
+        nodes = np.empty((len(offsets), 2 + offsets.shape[1]), np.float32)
+        nodes[:, 0], nodes[:, 1], nodes[:, 2:] = edges.scale, edges.scale * rescale(edges), offsets
+        return cls(*edges.inner, nodes, communities, float(coupling), float(lam))
 
 
 def rescale(edges: Edges) -> Array:
     return inverse_root(edges.inner.counts() + edges.cut.counts()) / edges.scale
 
 
+def run_count(ends: int) -> int:
+    return int(min(_MOST_RUNS, 2 ** int(np.log2(max(ends / _RUN_ENDS, 1)))))
+
+
+def runs_of(inner: Sparse) -> list[tuple[int, int]]:
+    """The first and the last node of each run that one thread samples. They depend on the edges alone."""
+    runs = run_count(len(inner.indices))
+    marks = np.searchsorted(
+        inner.indptr, np.linspace(0, len(inner.indices), runs + 1)[1:-1].astype(np.uint32)
+    )
+    return list(pairwise([0, *marks.tolist(), len(inner.indptr) - 1]))
+
+
 @kernel
-def add_inner(field: Array, classes: Array, on: Potentials) -> None:
-    """Add to each node's field the potentials of its inner edges, given the classes of their far ends."""
-    for i in range(len(classes)):
-        t = classes[i]
-        for end in range(on.indptr[i], on.indptr[i + 1]):
-            j = on.indices[end]
-            if len(on.communities) == 0 or on.communities[i] == on.communities[j]:
-                weight = on.scale[i] * on.scale[j] * (on.weights[end] if len(on.weights) else 1.0)
-                gap = on.offsets[i, t] - on.offsets[j, t]
-                field[j, t] += weight * (on.coupling * (on.rescale[i] * on.rescale[j]) - on.lam * gap * gap)
+def add_inner(first: int, last: int, field: Array, classes: Array, on: Potentials) -> None:
+    """Add to a run's field the potentials of its inner edges, given the classes of their far ends."""
+    indptr, indices, weights, nodes, communities, coupling, lam = on
+    for i in range(np.uint64(first), np.uint64(last)):
+        attraction, repulsion = coupling * nodes[i, 1], lam * nodes[i, 0]
+        for end in range(indptr[i], indptr[i + np.uint64(1)]):
+            j = indices[end]
+            if len(communities) == 0 or communities[i] == communities[j]:
+                t = np.uint64(classes[j])
+                gap, weight = nodes[i, t + _TWO] - nodes[j, t + _TWO], weights[end] if len(weights) else 1.0
+                field[i, t] += weight * (attraction * nodes[j, 1] - repulsion * nodes[j, 0] * gap * gap)
 
 
 @kernel
@@ -76,69 +97,87 @@ def add_halo(
     far_rescale: Array,
     on: Potentials,
 ) -> None:
-    """Add the cut edges' potentials. `halo` holds every node's class, and its offset in that class."""
+    """Add the cut edges' potentials. `halo` has each node's class and its offset in that class, in turn."""
+    nodes, coupling, lam = on.nodes, on.coupling, on.lam
     for i in range(len(field)):
+        attraction = coupling * nodes[i, 1] / nodes[i, 0]
         for end in range(indptr[i], indptr[i + 1]):
-            j = indices[end]
-            t = int(halo[0, j])
-            gap = on.offsets[i, t] - halo[1, j]
-            field[i, t] += weights[end] * (
-                on.coupling * (on.rescale[i] * far_rescale[j]) - on.lam * gap * gap
-            )
+            early, j = indices[min(end + _AHEAD, len(indices) - 1)], indices[end]
+            prefetch(far_rescale, early)
+            prefetch(halo, 2 * early)
+            t = int(halo[2 * j])
+            gap = nodes[i, 2 + t] - halo[2 * j + 1]
+            field[i, t] += weights[end] * (attraction * far_rescale[j] - lam * gap * gap)
 
 
 @kernel
 def sweep(
-    field: Array, classes: Array, sums: Array, bits: Array, slots: Array, seed: np.uint64, on: Potentials
+    first: int,
+    last: int,
+    seed: np.uint64,
+    field: Array,
+    classes: Array,
+    sums: Array,
+    bits: Array,
+    slots: Array,
+    on: Potentials,
 ) -> None:
-    """Sweep once for each of `slots`, updating `classes` and their `field` in place.
+    """Sweep a run once for each of `slots`, updating its `classes` and their `field` in place.
 
-    A sweep with a negative slot is burn-in. Any other adds each node's conditional probabilities to `sums`,
-    and, if `bits` has a bit of that number, sets it for the class that the node drew.
+    Nodes outside the run stay as `field` saw them. A sweep with a negative slot is burn-in. Any other adds each
+    node's conditional probabilities to `sums`, and, if `bits` has a bit of that number, sets it for the class drawn.
     """
-    indptr, indices, weights, scale, rescale, offsets, communities, coupling, lam = on
-    count = field.shape[1]
+    indptr, indices, weights, nodes, communities, coupling, lam = on
+    count, size, low = np.uint64(field.shape[1]), np.uint32(last - first), np.uint32(first)
     odds, state = np.empty(count), np.uint64(seed)
     for slot in slots:
-        for i in range(len(classes)):
-            top, total = field[i, 0], 0.0
-            for t in range(1, count):
-                top = max(top, field[i, t])
-            for t in range(count):
-                odds[t] = np.exp(np.float32(field[i, t] - top))
-                total += odds[t]
+        kept, word, bit = 0 <= slot < WORD * bits.shape[2], np.uint64(slot // WORD), np.uint64(slot % WORD)
+        for i in range(np.uint64(first), np.uint64(last)):
             uniform, state = np.int64(mix(state) >> np.uint64(11)) * 2.0**-53, state + STEP
-            left, old, new = uniform * total, classes[i], np.uint64(0)
-            for t in range(count - 1):
-                left -= odds[t]
-                new += np.uint64(left >= 0)
-            if slot >= 0:
+            if count == 2:  # One exponential is enough.
+                second = 1 / (1 + np.exp(np.float32(min(field[i, 0] - field[i, 1], 80.0))))
+                new = np.uint64(uniform < second)
+                if slot >= 0:
+                    sums[i, 0] += 1 - second
+                    sums[i, 1] += second
+            else:
+                top, total, passed = field[i, 0], 0.0, 0
                 for t in range(count):
-                    sums[i, t] += odds[t] / total
-            if new == old:
+                    top = max(top, field[i, t])
+                for t in range(count):
+                    odds[t] = np.exp(np.float32(field[i, t] - top))
+                    total += odds[t]
+                left, share = uniform * total, (slot >= 0) / total
+                for t in range(count):
+                    left -= odds[t]
+                    passed += left >= 0
+                    sums[i, t] += odds[t] * share
+                new = np.uint64(min(passed, len(odds) - 1))
+            if kept:
+                bits[i, new, word] |= np.uint64(1) << bit
+            old = np.uint64(classes[i])
+            if old == new:
                 continue
-            classes[i] = new
-            own_scale, own_rescale, left_at, joined_at = (
-                scale[i],
-                rescale[i],
-                offsets[i, old],
-                offsets[i, new],
-            )
-            for end in range(indptr[i], indptr[i + 1]):
+            classes[i], left_at, joined_at = new, nodes[i, old + _TWO], nodes[i, new + _TWO]
+            attraction, repulsion = coupling * nodes[i, 1], lam * nodes[i, 0]
+            for end in range(indptr[i], indptr[i + np.uint64(1)]):
                 j = indices[end]
-                if len(communities) == 0 or communities[i] == communities[j]:
-                    weight = own_scale * scale[j] * (weights[end] if len(weights) else 1.0)
-                    attraction = coupling * (own_rescale * rescale[j])
-                    before, after = left_at - offsets[j, old], joined_at - offsets[j, new]
-                    field[j, old] -= weight * (attraction - lam * before * before)
-                    field[j, new] += weight * (attraction - lam * after * after)
-        if 0 <= slot < WORD * bits.shape[2]:
-            for i in range(len(classes)):
-                bits[i, classes[i], slot // WORD] |= np.uint64(1) << np.uint64(slot % WORD)
+                if np.uint32(j - low) < size and (len(communities) == 0 or communities[i] == communities[j]):
+                    weight = weights[end] if len(weights) else 1.0
+                    pull, push = weight * attraction * nodes[j, 1], weight * repulsion * nodes[j, 0]
+                    before, after = left_at - nodes[j, old + _TWO], joined_at - nodes[j, new + _TWO]
+                    field[j, old] -= pull - push * before * before
+                    field[j, new] += pull - push * after * after
 
 
 def same_class(
-    inner: Sparse, marginals: Array, bits: Array, likelihood: Array, communities: Array, t: int
+    inner: Sparse,
+    marginals: Array,
+    bits: Array,
+    likelihood: Array,
+    communities: Array,
+    t: int,
+    threads: int = 1,
 ) -> Array:
     """q(z_i = z_j = t) for each inner edge end, the same from both ends.
 
@@ -158,16 +197,17 @@ def same_class(
     def weigh(pairs: Iterable[tuple[int, ...]]) -> Array:
         total = np.zeros(len(inner.indices), np.float32)
         for m, q in pairs:
-            lower = side(m)
-            _add_pair(
+            near = side(m)
+            given = (
                 total,
                 inner.indptr,
                 inner.indices,
-                *lower,
-                *(lower if m == q else side(q)),
+                *near,
+                *(near if m == q else side(q)),
                 draws,
                 communities,
             )
+            in_threads([partial(_add_pair, *run, *given) for run in runs_of(inner)], threads)
         return total
 
     both = weigh([(t, t)])
@@ -179,34 +219,36 @@ def same_class(
 
 @kernel
 def _add_pair(
+    first: int,
+    last: int,
     total: Array,
     indptr: Array,
     indices: Array,
-    lower: Array,
-    lower_bits: Array,
-    upper: Array,
-    upper_bits: Array,
+    near: Array,
+    near_bits: Array,
+    far: Array,
+    far_bits: Array,
     draws: int,
     communities: Array,
 ) -> None:
-    """Add P(an edge's lower end has one class and its upper end another), times their likelihoods.
+    """Add P(a run's node has one class and its neighbour another), times their likelihoods.
 
-    For its class, `lower` or `upper` has each node's marginal, share of the draws, and likelihood.
+    For its class, `near` or `far` has each node's marginal, share of the draws, and likelihood.
     """
-    each = 1 / draws
-    for row in range(len(lower)):
-        for end in range(indptr[row], indptr[row + 1]):
-            far = indices[end]
-            i, j = (row, int(far)) if row < far else (int(far), row)
-            mine, theirs = lower[i, 0], upper[j, 0]
+    each, words = 1 / draws, np.uint64(near_bits.shape[1])
+    for i in range(np.uint64(first), np.uint64(last)):
+        mine, share, likelihood = np.float64(near[i, 0]), np.float64(near[i, 1]), np.float64(near[i, 2])
+        for end in range(indptr[i], indptr[i + np.uint64(1)]):
+            j = indices[end]
+            theirs = np.float64(far[j, 0])
             pair = mine * theirs
-            if len(communities) == 0 or communities[i] == communities[j]:
-                together = 0
-                for word in range(lower_bits.shape[1]):
-                    together += _ones(lower_bits[i, word] & upper_bits[j, word])
-                pair += each * together - lower[i, 1] * upper[j, 1]
+            if words and (len(communities) == 0 or communities[i] == communities[j]):
+                together = _ones(near_bits[i, 0] & far_bits[j, 0])
+                for word in range(np.uint64(1), words):
+                    together += _ones(near_bits[i, word] & far_bits[j, word])
+                pair += each * together - share * far[j, 1]
                 pair = min(max(pair, mine + theirs - 1, 0.0), mine, theirs)
-            total[end] += pair * lower[i, 2] * upper[j, 2]
+            total[end] += pair * (likelihood * far[j, 2])
 
 
 @kernel

@@ -87,6 +87,11 @@ class Problem(NamedTuple):
         return predictor(self.columns, coefficients, offsets, self.rows)
 
     @property
+    def has_offsets(self) -> bool:
+        """Whether any offset may move."""
+        return not len(self.free) or bool(self.free.any())
+
+    @property
     def shifts(self) -> bool:
         """Whether the offsets' mean may be moved into the intercept."""
         return not len(self.free)

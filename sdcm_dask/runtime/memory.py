@@ -37,14 +37,21 @@ def block_budget(tasks: Tasks, *, alone: bool = False) -> float:
         if worker := enclosing_worker():
             budget /= worker.state.nthreads
         return budget if alone else budget / tasks.slots
-    workers = tasks.workers()
-    limits = _machine_shares(tasks, workers) | {
-        address: worker["memory_limit"] for address, worker in workers.items() if worker["memory_limit"]
-    }
+    limits = _limits(tasks, workers := tasks.workers())
     return _BLOCK_SHARE * min(
         max(limits[address] - WORKER_BASE, _SMALLEST_TASK) / worker["nthreads"]
         for address, worker in workers.items()
     )
+
+
+def results_room(tasks: Tasks) -> float:
+    """The bytes of results that a cluster's workers hold together without spilling."""
+    return sum(map(spill_room, _limits(tasks, tasks.workers()).values()))
+
+
+def _limits(tasks: Tasks, workers: dict[str, dict]) -> dict[str, float]:
+    given = {address: worker["memory_limit"] for address, worker in workers.items() if worker["memory_limit"]}
+    return _machine_shares(tasks, workers) | given
 
 
 def _machine_shares(tasks: Tasks, workers: dict[str, dict]) -> dict[str, float]:

@@ -23,8 +23,7 @@ from sdcm_dask.kernels.splitmix import STEP
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm.algorithm import Point, Solution, solve
-from sdcm_dask.solvers.admm.block_update import coefficient_step
-from sdcm_dask.solvers.admm.consensus import Stop
+from sdcm_dask.solvers.admm.stop import Stop, coefficient_step
 from sdcm_dask.solvers.linear import solve_linear
 from sdcm_dask.solvers.problems import sum_over_blocks
 
@@ -89,7 +88,7 @@ class BiasCorrection:
     def _solve(
         self, curvatures: list[Handle], sides: Iterable[list[Handle]], tol: float
     ) -> Iterator[Solution]:
-        stop = self.stop._replace(tol=tol)
+        stop = self.stop._replace(tol=tol, summed=True)
         for solution in solve_linear(self.tasks, self.problems, curvatures, sides, self.penalty.lam, stop):
             self.converged &= solution.converged
             yield solution
@@ -99,8 +98,9 @@ class BiasCorrection:
         tasks, exact, loose = (
             self.tasks,
             self.problems,
-            self.stop._replace(tol=max(self.stop.tol, _SETTLED / 10)),
+            self.stop._replace(tol=max(self.stop.tol, _SETTLED / 10), summed=True),
         )
+        rough = loose._replace(tol=max(loose.tol, _PROBE_TOL))  # Only the probes start from the first pass.
         losses: list[Handle] = [None] * len(exact)
         inflations: list[Handle] = [1.0] * len(exact)
         for number in range(_MOST_PASSES):
@@ -111,7 +111,7 @@ class BiasCorrection:
             )
             losses = tasks.map("offset-variances", _noisy_loss, exact, losses, inflations, offsets, **shared)
             self.problems = tasks.map("noisy-loss", _with_loss, exact, losses)
-            solution = solve(tasks, self.problems, self.penalty, self.point, loose)
+            solution = solve(tasks, self.problems, self.penalty, self.point, loose if number else rough)
             move, self.point = solution.coefficients - self.point.coefficients, solution.point
             if number == 0:  # Later passes hardly change the inflation.
                 inflations = self._inflations()

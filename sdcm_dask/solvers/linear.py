@@ -8,7 +8,7 @@ from sdcm_dask.kernels.family import Quadratic
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm.algorithm import Point, Solution, Variant, solve_variants
-from sdcm_dask.solvers.admm.consensus import Stop
+from sdcm_dask.solvers.admm.stop import Stop
 
 
 def solve_linear(

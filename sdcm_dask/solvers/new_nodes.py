@@ -8,7 +8,7 @@ from sdcm_dask.kernels.family import Quadratic
 from sdcm_dask.kernels.problem import Edges, Penalty, Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm.algorithm import Point, solve
-from sdcm_dask.solvers.admm.consensus import Stop
+from sdcm_dask.solvers.admm.stop import Stop
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
 from sdcm_dask.solvers.problems import Prior, load_penalties
 

@@ -7,7 +7,7 @@ from sdcm_dask.kernels.family import Loss
 from sdcm_dask.kernels.problem import Edges, Penalty, Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm.algorithm import Point, Solution, solve
-from sdcm_dask.solvers.admm.consensus import Stop
+from sdcm_dask.solvers.admm.stop import Stop
 
 _MOST_ROUNDS = 200
 

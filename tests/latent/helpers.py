@@ -7,7 +7,7 @@ import sdcm_dask as sdcm
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.solvers.admm.consensus import Stop
+from sdcm_dask.solvers.admm.stop import Stop
 from sdcm_dask.solvers.em.algorithm import fit_classes
 from sdcm_dask.solvers.em.e_step import load_mixture
 from sdcm_dask.solvers.em.state import Classes

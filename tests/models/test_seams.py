@@ -11,7 +11,7 @@ from sdcm_dask.kernels.family import Family
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.solvers.admm.consensus import Stop
+from sdcm_dask.solvers.admm.stop import Stop
 from sdcm_dask.solvers.linear import solve_linear
 from sdcm_dask.solvers.problems import Prior, load_problems
 from tests.helpers import adjacency, offset_penalty, small_tables

@@ -18,7 +18,7 @@ from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm.algorithm import Point, Solution, Variant, solve_variants
-from sdcm_dask.solvers.admm.consensus import Stop
+from sdcm_dask.solvers.admm.stop import Stop
 from sdcm_dask.solvers.problems import mean_outcome, start_at_mean
 
 FOLDS = 8
@@ -92,7 +92,7 @@ def fold_problems(spec: Spec, training: Training, folds: int, draw: int) -> Fold
 
 def fold_stop(spec: Spec) -> Stop:
     """Under a large lam the offsets are small, and the calibration stretches them, so they need more digits."""
-    return Stop(max(spec.tol, FOLD_TOL / max(spec.penalty.lam, 1)), spec.max_rounds)
+    return Stop(max(spec.tol, FOLD_TOL / max(spec.penalty.lam, 1)), spec.max_rounds, summed=True)
 
 
 def cross_fit(spec: Spec, folded: FoldedProblems, title: str | None = None) -> CrossFit:

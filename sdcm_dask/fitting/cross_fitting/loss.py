@@ -19,7 +19,7 @@ from sdcm_dask.kernels.kinds import KindEdges
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.admm.algorithm import Point, Variant, solve_variants
-from sdcm_dask.solvers.admm.consensus import Stop
+from sdcm_dask.solvers.admm.stop import Stop
 
 _MOST_ROUNDS = 100
 

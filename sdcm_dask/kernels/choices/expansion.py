@@ -185,9 +185,10 @@ class ChoiceExpansion:
             )
         return whole
 
-    def largest_offset_step(self) -> float:
+    def offset_steps(self) -> tuple[float, float]:
+        """The squares are not summed here, so that the largest step alone counts."""
         if not self.problem.has_offsets:
-            return 0.0
+            return 0.0, 0.0
         stiffest = STIFFNESS * max(self.node_curvature / len(self.gradient), 1e-3)
 
         def largest(nodes: slice, _: slice) -> float:
@@ -196,7 +197,7 @@ class ChoiceExpansion:
                 passes.largest_step(self.gradient[nodes], part.diagonal, part.choosers, part.held, stiffest)
             )
 
-        return max(self.chunks.map(largest))
+        return max(self.chunks.map(largest)), np.inf
 
     def step(self, forcing: float) -> Lane[tuple[Array, Array]]:
         yield from ()

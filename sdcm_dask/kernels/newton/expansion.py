@@ -87,19 +87,18 @@ class Expansion:
         self.schur = schur + np.diag(ridge)
         return self
 
-    def largest_offset_step(self) -> float:
-        """The furthest that an offset would move on its own.
+    def offset_steps(self) -> tuple[float, float]:
+        """The furthest that an offset would move on its own, and the sum of all those steps' squares.
 
         Stiff edges would hide an error that neighbours share, so the diagonal counts for at most
         `STIFFNESS` times the mean curvature that does not come from edges.
         """
         stiffest = STIFFNESS * max(self.node_curvature / len(self.gradient), 1e-3)
         free = self.problem.free
-        return max(
-            self.chunks.map(
-                lambda n, _: passes.largest_step(self.gradient[n], self.diagonal[n], free[n], stiffest)
-            )
+        parts = self.chunks.map(
+            lambda n, _: passes.own_steps(self.gradient[n], self.diagonal[n], free[n], stiffest)
         )
+        return max(largest for largest, _ in parts), sum(squares for _, squares in parts)
 
     def step(self, forcing: float) -> Lane[tuple[np.ndarray, np.ndarray]]:
         """The change of W and of b, solved until the residual has shrunk by `forcing`.

@@ -80,14 +80,14 @@ def add_loss(
 
 
 @vector_kernel
-def largest_step(gradient: Array, diagonal: Array, free: Array, stiffest: float) -> float:
-    """max |gradient| / diagonal over the free offsets, with the diagonal kept between 1e-6 and `stiffest`."""
-    largest = 0.0
+def own_steps(gradient: Array, diagonal: Array, free: Array, stiffest: float) -> tuple[float, float]:
+    """The largest |gradient| / diagonal of a free offset, and the sum of squares, with diagonals up to `stiffest`."""
+    largest = squares = 0.0
     for i in range(len(gradient)):
         step = abs(gradient[i]) / min(diagonal[i] + 1e-6, stiffest)
-        if step > largest and (len(free) == 0 or free[i]):
-            largest = step
-    return largest
+        if len(free) == 0 or free[i]:
+            largest, squares = max(largest, step), squares + step * step
+    return largest, squares
 
 
 @vector_kernel

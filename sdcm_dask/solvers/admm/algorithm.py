@@ -24,7 +24,8 @@ from sdcm_dask.solvers.admm.block_update import (
     survey_block,
     update_block,
 )
-from sdcm_dask.solvers.admm.consensus import Consensus, Convergence, Stop
+from sdcm_dask.solvers.admm.consensus import Consensus, Convergence
+from sdcm_dask.solvers.admm.stop import Stop
 from sdcm_dask.solvers.checkpoints import Checkpoints
 
 
@@ -118,7 +119,7 @@ def _solve(
             "admm-start", _first_states, problems, *(at.offsets or [None] * blocks for at in starts)
         )
     began = time.perf_counter() - (histories[0][-1]["seconds"] if histories[0] else 0)
-    fixed = {"penalty": penalty, "tol": stop.tol, "threads": tasks.threads_each(blocks)}
+    fixed = {"penalty": penalty, "stop": stop, "threads": tasks.threads_each(blocks)}
     current, checks, ended = _resume(tasks, agreed, states), deque[Handle](), dict[int, Convergence]()
     left = stop.max_rounds + 1 - agreed[0].rounds + (not agreed[0].surveyed)
     while True:
@@ -217,7 +218,7 @@ def _update(
     block: int,
     at: tuple[_Round, ...],
     penalty: Penalty,
-    tol: float,
+    stop: Stop,
     threads: int,
 ) -> tuple[BlockState, ...]:
     chunks = chunks_of(problem, threads)
@@ -228,7 +229,7 @@ def _update(
         own, agreed = problem if loss is None else problem._replace(loss=loss), now.consensus
         given = RoundInput(
             agreed.coefficients, agreed.shift, agreed.mixing, agreed.mean_schur,
-            Penalty(penalty.lam, penalty.alpha / len(agreed.duals)), tol, chunks,
+            Penalty(penalty.lam, penalty.alpha / len(agreed.duals)), stop, agreed.rounds >= stop.max_rounds, chunks,
         )  # fmt: skip
         if now.halo is None:
             return (yield from solve_alone(own, state, given))

@@ -14,15 +14,18 @@ import numpy as np
 
 from sdcm_dask.kernels.choices.expansion import ChoiceExpansion
 from sdcm_dask.kernels.choices.problem import AnyProblem
+from sdcm_dask.kernels.family import Quadratic
 from sdcm_dask.kernels.newton.expansion import Expansion, damped
 from sdcm_dask.kernels.newton.lanes import Lane
 from sdcm_dask.kernels.newton.mixing import finish_step
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.kernels.threads import Chunks
 from sdcm_dask.solvers.admm.anderson import History
+from sdcm_dask.solvers.admm.stop import OffsetSteps, Stop, coefficient_step
 
 PENALTY_FLOOR = 0.1  # The share of the blocks' mean curvature in W that is added to each block's own.
 _FORCING = 0.1  # What conjugate gradients leave of the residual, at most.
+_SINGLE_PRECISION = 1e-4  # What they leave at least.
 _NO_DELTA = np.empty(0, np.float32)
 
 
@@ -35,7 +38,9 @@ class RoundInput(NamedTuple):
     mixing: np.ndarray
     mean_schur: np.ndarray
     penalty: Penalty
-    tol: float
+    stop: Stop
+    last: bool
+    """Whether no round will follow, so that a step would be wasted."""
     chunks: Chunks
 
 
@@ -43,7 +48,8 @@ class BlockReport(NamedTuple):
     """A block's measures of the point that it was given and, from `move` on, of its own step."""
 
     objective: float
-    offset_step: float
+    offset_steps: OffsetSteps
+    has_offsets: bool
     gradient: np.ndarray
     schur: np.ndarray
     gamma: float
@@ -79,14 +85,6 @@ def consensus_penalty(schur: np.ndarray, mean_schur: np.ndarray) -> np.ndarray:
     return damped(schur + PENALTY_FLOOR * mean_schur)
 
 
-def coefficient_step(gradient: np.ndarray, schur: np.ndarray) -> float:
-    """How far W's own Newton step would move the log-odds, as a root mean square."""
-    if not len(gradient):
-        return 0.0
-    matrix = damped(schur)
-    return float(np.sqrt(max(gradient @ np.linalg.solve(matrix, gradient), 0) / (matrix[0, 0] + 1e-6)))
-
-
 def _expansion(problem: AnyProblem, chunks: Chunks) -> Expansion | ChoiceExpansion:
     return Expansion(problem, chunks) if isinstance(problem, Problem) else ChoiceExpansion(problem, chunks)
 
@@ -94,7 +92,8 @@ def _expansion(problem: AnyProblem, chunks: Chunks) -> Expansion | ChoiceExpansi
 def _report(problem: AnyProblem, at: Expansion | ChoiceExpansion) -> BlockReport:
     return BlockReport(
         at.value,
-        at.largest_offset_step(),
+        OffsetSteps(*at.offset_steps(), len(problem.gamma)),
+        problem.has_offsets,
         at.reduced_gradient,
         at.schur,
         float(problem.gamma.sum()) if problem.shifts else 0.0,
@@ -110,10 +109,14 @@ def solve_alone(problem: AnyProblem, state: BlockState, given: RoundInput) -> La
     no_cut = np.zeros(offsets.shape)
     at = yield from _expansion(problem, given.chunks).at(given.penalty, given.coefficients, offsets, no_cut)
     report = _report(problem, at)
-    distance = max(report.offset_step, coefficient_step(report.gradient, report.schur))
-    if distance <= given.tol:
+    distance = max(
+        given.stop.offset_residual(report.offset_steps), coefficient_step(report.gradient, report.schur)
+    )
+    if distance <= given.stop.tol or given.last:
         return BlockState(offsets, report=report)
-    move, step = yield from at.step(min(_FORCING, max(distance, 0.2 * given.tol / distance)))
+    # Beyond the accuracy of the quadratic model, or of the tolerance, a more exact step gains nothing.
+    model = _SINGLE_PRECISION if isinstance(problem.loss, Quadratic) else distance
+    move, step = yield from at.step(min(_FORCING, max(model, 0.2 * given.stop.tol / distance)))
     offsets += step
     return BlockState(offsets, step, report=report._replace(move=move, moment=problem.gamma @ offsets))
 
@@ -121,8 +124,8 @@ def solve_alone(problem: AnyProblem, state: BlockState, given: RoundInput) -> La
 def survey_block(
     problem: AnyProblem, state: BlockState, halo: np.ndarray, given: RoundInput
 ) -> Lane[BlockState]:
-    """Report on the starting point, from which the penalties and duals are set."""
-    laplacian = problem.cut_laplacian(state.delta, halo)
+    """Report on a point without a step. The penalties and duals are set from that."""
+    laplacian = problem.cut_laplacian(state.delta, halo) if len(state.delta) else np.asarray(state.laplacian)
     at = yield from _expansion(problem, given.chunks).at(
         given.penalty, given.coefficients, state.offsets, laplacian
     )
@@ -143,6 +146,8 @@ def update_block(
         given.penalty, given.coefficients, offsets, laplacian
     )
     report = _report(problem, at)
+    if given.last:
+        return BlockState(offsets, report=report)
     at.coefficient_gradient += dual
     at.schur = at.schur + consensus_penalty(at.schur, given.mean_schur)
     move, change = yield from at.step(_FORCING)

@@ -10,16 +10,12 @@ import numpy as np
 from sdcm_dask.kernels.newton.expansion import damped
 from sdcm_dask.kernels.newton.passes import DAMPING
 from sdcm_dask.solvers.admm.anderson import History, mixing_weights
-from sdcm_dask.solvers.admm.block_update import PENALTY_FLOOR, BlockReport, coefficient_step
+from sdcm_dask.solvers.admm.block_update import PENALTY_FLOOR, BlockReport
+from sdcm_dask.solvers.admm.stop import OffsetSteps, Stop, coefficient_step
 
 _RELAXATION = 1.6  # A block's penalty R halves its step in W, and over-relaxation makes up for most of that.
-
-
-class Stop(NamedTuple):
-    """Stop when no offset, nor the coefficients, would move the log-odds by more than `tol` on their own."""
-
-    tol: float
-    max_rounds: int
+_NEWTON_REACH = 1.0  # In log-odds, as a root mean square.
+_ROUNDING = 1e-12
 
 
 class Convergence(NamedTuple):
@@ -69,6 +65,8 @@ class Consensus:
     history: Any = field(default_factory=History)
     rounds: int = 0
     surveyed: bool = False
+    retreat: Any = None
+    """The objective and W before a Newton step of the consensus itself, or () once such a step has failed."""
 
     @classmethod
     def at(cls, coefficients: np.ndarray, blocks: int) -> "Consensus":
@@ -81,19 +79,32 @@ class Consensus:
         row = {
             "round": self.rounds,
             "objective": sum(report.objective for report in reports),
-            "offset_residual": max(report.offset_step for report in reports),
+            "offset_residual": stop.offset_residual(OffsetSteps.joined([r.offset_steps for r in reports])),
             "coefficient_residual": coefficient_step(gradient, schur),
         }
         distance = max(row["offset_residual"], row["coefficient_residual"])
         finished = not distance > stop.tol or self.rounds >= stop.max_rounds
         convergence = Convergence(row, distance, finished, self.coefficients, damped(schur))
+        if self.retreat and not row["objective"] <= self.retreat[0] + _ROUNDING * abs(self.retreat[0]):
+            back = replace(self, coefficients=self.retreat[1], retreat=())
+            return back, convergence._replace(row=None, finished=False)
         if finished:
             return self, convergence
         if not self.surveyed:
+            near = distance < _NEWTON_REACH and (self.retreat is None or len(self.retreat))
+            if near and not any(report.has_offsets for report in reports):
+                return self._stepped(row["objective"], gradient, convergence.schur), convergence
             return self._begun(reports, schur), convergence._replace(row=None)
         if len(reports) > 1:
             return self._agreed(reports, schur), convergence
         return self._moved(self.coefficients + reports[0].move, reports[0].moment, reports), convergence
+
+    def _stepped(self, objective: float, gradient: np.ndarray, schur: np.ndarray) -> "Consensus":
+        """Without offsets the reports hold the whole curvature, and near the optimum no block needs a copy of W."""
+        moved = self.coefficients - np.linalg.solve(schur, gradient)
+        return replace(
+            self, coefficients=moved, retreat=(objective, self.coefficients), rounds=self.rounds + 1
+        )
 
     def _begun(self, reports: list[BlockReport], schur: np.ndarray) -> "Consensus":
         """Choose duals that keep an optimal start in place."""
@@ -102,7 +113,7 @@ class Consensus:
         gradients = np.array([report.gradient for report in reports])
         common = np.linalg.solve(penalties.total, gradients.sum(0))
         duals = penalties.times(np.broadcast_to(common, gradients.shape)) - gradients
-        return replace(self, duals=duals, mean_schur=mean_schur, surveyed=True)
+        return replace(self, duals=duals, mean_schur=mean_schur, surveyed=True, retreat=())
 
     def _agreed(self, reports: list[BlockReport], schur: np.ndarray) -> "Consensus":
         """Average the blocks' copies of W, update their duals, and accelerate."""

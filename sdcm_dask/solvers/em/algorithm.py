@@ -10,7 +10,7 @@ from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.admm.algorithm import Point
-from sdcm_dask.solvers.admm.consensus import Stop
+from sdcm_dask.solvers.admm.stop import Stop
 from sdcm_dask.solvers.checkpoints import Checkpoints
 from sdcm_dask.solvers.em.e_step import Sampling, e_step
 from sdcm_dask.solvers.em.m_step import m_step
@@ -18,6 +18,7 @@ from sdcm_dask.solvers.em.notices import redundant_classes
 from sdcm_dask.solvers.em.starts import Starts, warm_start
 from sdcm_dask.solvers.em.state import BlockClasses, Mixture, Parameters, Posterior
 from sdcm_dask.solvers.em.stopping import EMRun
+from sdcm_dask.solvers.em.trials import trial_mixture
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
 
 _TRIAL_ITERATIONS = 6
@@ -58,8 +59,24 @@ class _Search:
             del parameters, posteriors, maximum
             self._checkpoint()
 
+    def sample_longer(self, sampling: Sampling) -> list[Handle]:
+        """One more E-step on the latest run, and its posteriors."""
+        mixture, run = self.mixture, self.runs[-1]
+        posteriors, sums = e_step(mixture, run.parameters(), sampling, key=(run.start, len(run.history)))
+        run.blocks = mixture.tasks.extract("class-state", attrgetter("state"), posteriors)
+        run.shares = sums.mass / sums.mass.sum()
+        return posteriors
+
     def choose(self, starts: Starts, iterations: int) -> None:
         """Leave in `runs` only the start under which the labels are likeliest after a short run."""
+        if not self.runs and (found := trial_mixture(self.mixture)):
+            trials = _Search(found[0], self.progress, None)
+            trials._try_each(starts.on(*found), iterations)
+            best, self.begun = trials.runs[0].start, trials.begun
+            self.runs = [EMRun(best, *starts[best])]
+        self._try_each(starts, iterations)
+
+    def _try_each(self, starts: Starts, iterations: int) -> None:
         while len(self.runs) > 1 or self.begun <= self.mixture.classes.restarts:
             latest = self.runs[-1] if self.runs else None
             if latest is None or latest.settled or len(latest.history) >= iterations:
@@ -114,6 +131,9 @@ def fit_classes(
     elif not search.runs:
         search.begin(warm_start(mixture, start))
     posteriors = search.iterate(stop.max_rounds)
+    if sampling := Sampling.last(mixture, len(search.runs[-1].history) - 1):
+        del posteriors
+        posteriors = search.sample_longer(sampling)
     return _finish(search, posteriors, stop.tol, by_share=start is None)
 
 

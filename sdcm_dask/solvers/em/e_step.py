@@ -1,5 +1,6 @@
 """The E-step: parallel block MCMC on the graph, or Bayes' rule where the classes are independent."""
 
+from functools import partial, reduce
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -9,9 +10,11 @@ from sdcm_dask.graph.block_edges import exchange
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels import gibbs
 from sdcm_dask.kernels.problem import Penalty, Problem
+from sdcm_dask.kernels.threads import in_threads
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.em.few_labels import (
     chance_pulls,
+    count_labeled,
     has_few_labels,
     outward_weights,
     with_neighbors_offsets,
@@ -28,9 +31,12 @@ from sdcm_dask.solvers.em.state import (
 
 _STRONGEST_EVIDENCE = 30.0  # In log-odds between classes, so that an edge's odds fit single precision.
 _LAST_GROWTH = 30
-_NODE_UPDATES = (
-    20_000  # A small graph takes more sweeps, up to this many updates, which cost less than a task.
-)
+_NODE_UPDATES = 20_000  # A small graph takes more sweeps, up to so many updates, which cost less than a task.
+_MOST_UPDATES, _FEWEST_SWEEPS = (
+    16_000_000,
+    16,
+)  # On a large graph, the noise in W averages out over the nodes.
+_LAST_SWEEPS = 64
 
 
 class Sampling(NamedTuple):
@@ -44,7 +50,21 @@ class Sampling(NamedTuple):
     def growing(cls, mixture: Mixture, iteration: int) -> "Sampling":
         growth = 2 + min(iteration, _LAST_GROWTH)
         sweeps = growth * int(np.clip(_NODE_UPDATES // mixture.nodes, 8, 64))
-        exchanges = 2 if mixture.rescale is None else 2 * min(2 + iteration // 4, 8)
+        sweeps = min(sweeps, max(_MOST_UPDATES // mixture.nodes, _FEWEST_SWEEPS))
+        return cls._of(mixture, sweeps, min(2 + iteration // 4, 8, sweeps // 8))
+
+    @classmethod
+    def last(cls, mixture: Mixture, iteration: int) -> "Sampling | None":
+        """For one more E-step, if the size of the graph kept this iteration's too short for each node's own result."""
+        before = cls.growing(mixture, iteration)
+        short = (
+            _MOST_UPDATES // mixture.nodes < _LAST_SWEEPS and before.exchanges * before.sweeps < _LAST_SWEEPS
+        )
+        return cls._of(mixture, _LAST_SWEEPS, 4) if short and not mixture.independent else None
+
+    @classmethod
+    def _of(cls, mixture: Mixture, sweeps: int, pairs: int) -> "Sampling":
+        exchanges = 2 * pairs if mixture.holds_neighbors else 2
         return cls(exchanges, -(-sweeps // exchanges))
 
     @property
@@ -81,7 +101,7 @@ class Chain(NamedTuple):
     peak: float
     """The sum of those largest values."""
     communities: np.ndarray
-    halves: np.ndarray
+    halves: tuple[np.ndarray, np.ndarray]
     """Sums of conditional probabilities over the first and the second half of the sweeps."""
     bits: np.ndarray
 
@@ -94,13 +114,16 @@ def load_mixture(
     )
     has_halo = not independent and classes.cut_edges == "halo" and store.cut_edges > 0
     rescale = exchange(tasks, tasks.map("gibbs-rescale", _rescale, problems)) if has_halo else None
-    sparse = not independent and classes.e_step == "joint" and has_few_labels(tasks, problems, store.nodes)
+    labels = count_labeled(tasks, problems)
+    sparse = not independent and classes.e_step == "joint" and has_few_labels(labels, store.nodes)
     coupled = sparse and classes.cut_edges == "halo" and classes.coupling > 0
     outward = outward_weights(tasks, problems, communities, rescale) if coupled else None
     return Mixture(
         tasks,
+        store,
         problems,
         store.size,
+        labels,
         classes,
         penalty,
         independent,
@@ -108,11 +131,12 @@ def load_mixture(
         rescale,
         outward,
         sparse and not store.recipe.choices,
+        has_halo or any(gibbs.run_count(block.inner_ends) > 1 for block in store.blocks),
     )
 
 
 def _communities(block: int, store: Store) -> np.ndarray:
-    return store.graph_arrays(block, community=np.int32)["community"]
+    return store.community_numbers(block)
 
 
 def _rescale(problem: Problem) -> np.ndarray:
@@ -157,7 +181,7 @@ def _block_mcmc(
         chains = tasks.map(
             "gibbs-sample", sample_block, problems, chains, each, mixture.outward or [None] * len(problems),
             halo=halo, far_rescale=mixture.rescale, classes=classes, lam=mixture.penalty.lam,
-            sampling=sampling, number=number, pulls=pulls,
+            sampling=sampling, number=number, pulls=pulls, threads=tasks.threads_each(len(problems)),
         )  # fmt: skip
     return tasks.map("class-posterior", _sampled_posterior, parameters.blocks, chains, e_step=classes.e_step)
 
@@ -184,14 +208,14 @@ def start_chain(
         evidence,
         float(peaks.sum()),
         gibbs.ONE_COMMUNITY if communities is None else communities,
-        np.zeros((2, *evidence.shape)),
+        (np.zeros_like(evidence),) * 2,
         np.zeros((*evidence.shape, sampling.words), np.uint64),
     )
 
 
 def _halo_part(chain: Chain) -> np.ndarray:
     offsets = np.take_along_axis(chain.offsets, chain.classes[:, None], 1)[:, 0]
-    return np.stack([chain.classes, offsets], dtype=np.float32)
+    return np.stack([chain.classes, offsets], axis=1, dtype=np.float32).ravel()
 
 
 def sample_block(
@@ -206,29 +230,38 @@ def sample_block(
     sampling: Sampling,
     number: int,
     pulls: np.ndarray | None,
+    threads: int,
 ) -> Chain:
-    """The sweeps after exchange `number`, with the neighbours in other blocks held at `halo`."""
+    """The sweeps after exchange `number`. Neighbours in other blocks, at `halo`, and in other runs are held."""
     potentials = gibbs.Potentials.of(problem.edges, chain.offsets, chain.communities, classes.coupling, lam)
     field = chain.evidence.astype(np.float64) if classes.e_step == "joint" else np.zeros(chain.evidence.shape)
-    if outward is not None and pulls is not None:
-        field -= np.outer(outward, pulls)
-    gibbs.add_inner(field, chain.classes, potentials)
+    for which, pull in enumerate(() if outward is None or pulls is None else pulls):
+        field[:, which] -= pull * outward
     if halo is not None:
         gibbs.add_halo(field, *problem.edges.cut, halo, far_rescale, potentials)
-    drawn, halves, bits = chain.classes.copy(), chain.halves.copy(), chain.bits.copy()
-    sums = halves[2 * number // sampling.exchanges]
-    gibbs.sweep(field, drawn, sums, bits, sampling.slots(number), np.uint64(seed), potentials)
-    return chain._replace(classes=drawn, halves=halves, bits=bits)
+    drawn, sums, bits = chain.classes.copy(), np.zeros(field.shape), chain.bits.copy()
+
+    def sample(run: tuple[int, int], own_seed: np.uint64) -> None:
+        gibbs.add_inner(*run, field, chain.classes, potentials)
+        gibbs.sweep(*run, own_seed, field, drawn, sums, bits, sampling.slots(number), potentials)
+
+    runs = gibbs.runs_of(problem.edges.inner)
+    seeds = np.random.SeedSequence(seed).generate_state(len(runs), np.uint64)
+    in_threads([partial(sample, *pair) for pair in zip(runs, seeds, strict=True)], threads)
+    first, second = chain.halves
+    if 2 * number < sampling.exchanges:
+        return chain._replace(classes=drawn, halves=(first + sums.astype(np.float32), second), bits=bits)
+    return chain._replace(classes=drawn, halves=(first, second + sums.astype(np.float32)), bits=bits)
 
 
 def _sampled_posterior(before: BlockClasses, chain: Chain, e_step: str) -> Posterior:
     likelihood = np.exp(chain.evidence)
-    marginals = _normalised(chain.halves.sum(0))
+    marginals = _normalised(chain.halves[0] + chain.halves[1])
     unseen = likelihood if e_step == "paper" else np.float32(1)
     membership = _normalised(marginals * unseen)
     gap = _normalised(chain.halves[0] * unseen) - _normalised(chain.halves[1] * unseen)
     # 1 / P(y_i | the other labels) is the posterior mean of 1 / P(y_i | z_i).
-    score = chain.peak - np.log((membership / likelihood).sum(1)).sum(dtype=np.float64)
+    score = chain.peak - np.log(_row_sums(membership / likelihood)).sum(dtype=np.float64)
     state = BlockClasses(before.offsets, np.ascontiguousarray(membership.T), chain.classes)
     move = _squares(state.membership - before.membership)
     sums = EStepSums(state.membership.sum(1, np.float64), float(score), move, _squares(gap) / 2)
@@ -262,7 +295,12 @@ def _exact_posterior(
 
 
 def _normalised(odds: np.ndarray) -> np.ndarray:
-    return (odds / odds.sum(1, keepdims=True)).astype(np.float32, copy=False)
+    return (odds / _row_sums(odds)[:, None]).astype(np.float32, copy=False)
+
+
+def _row_sums(values: np.ndarray) -> np.ndarray:
+    """Many times as fast as `sum(1)` on so few columns."""
+    return reduce(np.add, values.T)
 
 
 def _squares(values: np.ndarray) -> float:

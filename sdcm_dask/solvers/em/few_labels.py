@@ -16,9 +16,13 @@ from sdcm_dask.solvers.em.state import BlockClasses, Mixture
 _FEW = 0.5
 
 
-def has_few_labels(tasks: Tasks, problems: list[Handle], nodes: int) -> bool:
+def count_labeled(tasks: Tasks, problems: list[Handle]) -> int:
+    return sum(tasks.run("count-labels", _count_rows, problems))
+
+
+def has_few_labels(labeled: int, nodes: int) -> bool:
     """With more, the labels outweigh both faults, and the sampler sees the model as it is."""
-    return sum(tasks.run("count-labels", _count_rows, problems)) < _FEW * nodes
+    return labeled < _FEW * nodes
 
 
 def outward_weights(
@@ -42,7 +46,13 @@ def with_neighbors_offsets(mixture: Mixture, blocks: list[Handle]) -> list[Handl
     tasks = mixture.tasks
     halo = exchange(tasks, tasks.extract("class-halo", _pulls, blocks)) if len(blocks) > 1 else None
     return tasks.map(
-        "neighbours-offsets", _moved, mixture.problems, blocks, halo=halo, lam=mixture.penalty.lam
+        "neighbours-offsets",
+        _moved,
+        mixture.problems,
+        blocks,
+        halo=halo,
+        lam=mixture.penalty.lam,
+        threads=tasks.threads_each(len(blocks)),
     )
 
 
@@ -69,7 +79,9 @@ def _pulls(state: BlockClasses) -> np.ndarray:
     return np.vstack([state.membership * state.offsets, state.membership], dtype=np.float32)
 
 
-def _moved(problem: Problem, state: BlockClasses, halo: np.ndarray | None, lam: float) -> BlockClasses:
-    pulled, held = np.split(neighbor_sums(problem.edges, _pulls(state), halo), 2)
+def _moved(
+    problem: Problem, state: BlockClasses, halo: np.ndarray | None, lam: float, threads: int
+) -> BlockClasses:
+    pulled, held = np.split(neighbor_sums(problem.edges, _pulls(state), halo, threads), 2)
     held = lam * held + problem.gamma
     return state._replace(offsets=np.divide(lam * pulled, held, out=np.zeros(held.shape), where=held > 0))

@@ -10,7 +10,7 @@ from sdcm_dask.kernels.gibbs import same_class
 from sdcm_dask.kernels.problem import Edges, Problem
 from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.admm.algorithm import Point, solve
-from sdcm_dask.solvers.admm.consensus import Stop
+from sdcm_dask.solvers.admm.stop import Stop
 from sdcm_dask.solvers.em.state import BlockClasses, Mixture, Posterior
 
 _LEAST_WEIGHT = np.float32(1e-6)  # Keeps the intercept finite in a class that is empty or has one label.
@@ -52,16 +52,26 @@ def class_problems(mixture: Mixture, posteriors: list[Handle], which: int) -> li
         halo = exchange(
             tasks, tasks.extract("class-halo", partial(_row, name="membership", which=which), posteriors)
         )
-    return tasks.map("class-problem", _weighted, mixture.problems, posteriors, halo=halo, which=which)
+    return tasks.map(
+        "class-problem",
+        _weighted,
+        mixture.problems,
+        posteriors,
+        halo=halo,
+        which=which,
+        threads=tasks.threads_each(len(posteriors)),
+    )
 
 
-def _weighted(problem: Problem, posterior: Posterior, halo: np.ndarray | None, which: int) -> Problem:
+def _weighted(
+    problem: Problem, posterior: Posterior, halo: np.ndarray | None, which: int, threads: int
+) -> Problem:
     membership, loss = posterior.state.membership[which], problem.labels
     loss = loss._replace(weights=loss.weights * np.maximum(membership[problem.rows], _LEAST_WEIGHT))
     inner, scale, cut = problem.edges[:3]
     if not len(inner.indices) and not len(cut.indices):
         return problem._replace(loss=loss)
-    together = same_class(inner, *posterior[2:], which)
+    together = same_class(inner, *posterior[2:], which, threads)
     inner = inner.times(np.maximum(together, _LEAST_WEIGHT, out=together))
     if halo is not None:
         together = cut.spread(membership)

@@ -13,13 +13,14 @@ from sdcm_dask.kernels.gibbs import CLASS
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.admm.algorithm import Point, Solution, solve
-from sdcm_dask.solvers.admm.consensus import Stop
+from sdcm_dask.solvers.admm.stop import Stop
 from sdcm_dask.solvers.em.m_step import m_step
 from sdcm_dask.solvers.em.state import BlockClasses, Mixture, Parameters, Posterior, label_log_likelihood
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
 from sdcm_dask.solvers.regression import regress, without_edges
+from sdcm_dask.solvers.sample import Sample
 
-_ROUGH = Stop(1e-2, 10)
+_ROUGH = Stop(1e-2, 10, summed=True)
 _CONFIDENCE = 0.9
 _MOST_POINTS = 4096
 _COMMUNITY_STEPS = 6
@@ -45,34 +46,56 @@ class Starts:
 
     def __init__(self, mixture: Mixture, cold: Point) -> None:
         self._mixture, self._cold = mixture, cold
+        self._whole: Starts | None = None
 
     @cached_property
     def _pooled(self) -> Solution:
         mixture = self._mixture
         return solve(mixture.tasks, mixture.problems, mixture.penalty, self._cold, _ROUGH)
 
+    @cached_property
+    def _basis(self) -> np.ndarray:
+        """A unit step in these coordinates moves the log-odds by a root mean square of 1."""
+        return np.linalg.inv(np.linalg.cholesky(self._pooled.schur / self._pooled.schur[0, 0]))
+
+    def on(self, mixture: Mixture, sample: Sample) -> "Starts":
+        """The same starts for the `mixture` of a sample."""
+        starts = Starts(mixture, self._cold)
+        starts._whole, starts._pooled = (
+            self,
+            self._pooled._replace(offsets=[sample.of_nodes(self._pooled.offsets)]),
+        )
+        return starts
+
+    def _gradients(self, number: int) -> list[Handle]:
+        mixture, pooled = self._mixture, self._pooled
+        offsets = [None] * len(pooled.offsets) if number == 1 else pooled.offsets
+        return mixture.tasks.map(
+            "community-gradients", _community_gradients, mixture.problems, mixture.communities, offsets,
+            coefficients=pooled.coefficients, basis=self._basis,
+        )  # fmt: skip
+
+    def _centres(self, number: int, gradients: list[Handle], rng: np.random.Generator) -> np.ndarray | None:
+        if self._whole:
+            return self._whole._centres(number, self._whole._gradients(number), rng)
+        count = self._mixture.classes.count
+        most = max(_MOST_POINTS // len(gradients), count)
+        heaviest = self._mixture.tasks.run("community-sample", _heaviest, gradients, most=most)
+        points, weights = (np.concatenate(items) for items in zip(*heaviest, strict=True))
+        return (
+            choose_centres(points, weights, count, rng, refine=number < 2) if len(points) >= count else None
+        )
+
     def __getitem__(self, number: int) -> Parameters:
-        mixture, pooled, count = self._mixture, self._pooled, self._mixture.classes.count
+        mixture, pooled, count, basis = self._mixture, self._pooled, self._mixture.classes.count, self._basis
         tasks, shares = mixture.tasks, np.full(count, 1 / count)
         rng = np.random.default_rng(np.random.SeedSequence(mixture.classes.seed, spawn_key=(number,)))
-        # A unit step in these coordinates moves the log-odds by a root mean square of 1.
-        basis = np.linalg.inv(np.linalg.cholesky(pooled.schur / pooled.schur[0, 0]))
         if mixture.independent:
             steps = rng.standard_normal((count, len(basis))) / np.sqrt(len(basis))
             blocks = tasks.map("class-start", _undecided, pooled.offsets, count=count)
             return Parameters(pooled.coefficients + 2 * (steps - steps.mean(0)) @ basis, shares, blocks)
-        offsets = [None] * len(pooled.offsets) if number == 1 else pooled.offsets
-        gradients = tasks.map(
-            "community-gradients", _community_gradients, mixture.problems, mixture.communities, offsets,
-            coefficients=pooled.coefficients, basis=basis,
-        )  # fmt: skip
-        heaviest = tasks.run(
-            "community-sample", _heaviest, gradients, most=max(_MOST_POINTS // len(gradients), count)
-        )
-        points, weights = (np.concatenate(items) for items in zip(*heaviest, strict=True))
-        centres = (
-            choose_centres(points, weights, count, rng, refine=number < 2) if len(points) >= count else None
-        )
+        gradients = self._gradients(number)
+        centres = self._centres(number, gradients, rng)
         seeds = _seeds(rng, len(gradients))
         posteriors = tasks.map(
             "class-start", _assigned, gradients, pooled.offsets, seeds, centres=centres, count=count

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.gibbs import CLASS, NO_LIKELIHOOD, ONE_COMMUNITY
 from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
@@ -29,8 +30,10 @@ class Mixture:
     """A fit's fixed data. With `independent`, the classes have shares and no graph."""
 
     tasks: Tasks
+    store: Store
     problems: list[Handle]
     nodes: int
+    labels: int
     classes: Classes
     penalty: Penalty
     independent: bool
@@ -42,6 +45,8 @@ class Mixture:
     """Each node's weight of edges to other communities, or None where those do not couple the classes."""
     few_labels: bool = False
     """Whether the corrections for few yes/no labels apply."""
+    holds_neighbors: bool = False
+    """Whether the sampler holds some neighbours fixed between exchanges: those in other blocks or runs."""
 
 
 class BlockClasses(NamedTuple):

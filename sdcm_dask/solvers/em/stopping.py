@@ -11,7 +11,9 @@ from sdcm_dask.solvers.em.state import EStepSums, Mixture, Parameters
 _NOISE_FACTOR = 1.5
 _MEMBERSHIP_TOL = 1e-3
 _COEFFICIENT_TOL = 1e-2
-_PATIENCE = 12  # Sampled iterations without a better score. Groups with few labels never come to rest.
+_PATIENCE = (2, 12)  # Sampled iterations without a better score. Groups with few labels never come to rest.
+_PATIENT_LABELS = 120_000  # Divided by the labels, this gives the patience: many labels make a steady score.
+_LEAST_GAIN = 1e-4  # For each label.
 _EXACT_FACTOR = 0.1  # With an exact E-step, small steps are no noise, and may be a plateau.
 
 
@@ -64,7 +66,7 @@ class EMRun:
                 step <= _COEFFICIENT_TOL or reversed_step
             )
             scores = [*(row["score"] for row in self.history), score]
-            calm = calm or np.argmax(scores) < len(scores) - _PATIENCE
+            calm = calm or _has_stalled(scores, mixture.labels)
         self.calm = self.calm + 1 if calm else 0
         shares = np.maximum(sums.mass / sums.mass.sum(), 1e-100)
         self.change, self.growth = change, np.log(shares) - np.log(np.maximum(self.shares, 1e-100))
@@ -80,3 +82,8 @@ class EMRun:
                 "seconds": seconds,
             }
         )
+
+
+def _has_stalled(scores: list[float], labels: int) -> bool:
+    patience = int(np.clip(_PATIENT_LABELS // labels, *_PATIENCE))
+    return len(scores) > patience and max(scores) - max(scores[:-patience]) <= _LEAST_GAIN * labels

@@ -1,0 +1,48 @@
+"""When the solver stops."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sdcm_dask.kernels.newton.expansion import damped
+
+_MANY_NODES = 100_000  # Among so many, the slowest offset is a hundred times as far off as the typical one.
+_MARGIN = 3
+
+
+class OffsetSteps(NamedTuple):
+    """How far offsets would move on their own: the largest step, and the sum of so many nodes' squares."""
+
+    largest: float
+    squares: float
+    nodes: int
+
+    @classmethod
+    def joined(cls, parts: list["OffsetSteps"]) -> "OffsetSteps":
+        largest, squares, nodes = zip(*parts, strict=True)
+        return cls(max(largest), sum(squares), sum(nodes))
+
+
+class Stop(NamedTuple):
+    """Stop when no offset, nor the coefficients, would move the log-odds by more than `tol` on their own.
+
+    Offsets that only feed sums or regressions are `summed`. On a large graph, a root mean square of a third of `tol`
+    is then enough.
+    """
+
+    tol: float
+    max_rounds: int
+    summed: bool = False
+
+    def offset_residual(self, steps: OffsetSteps) -> float:
+        if not self.summed or steps.nodes < _MANY_NODES:
+            return steps.largest
+        return min(steps.largest, _MARGIN * float(np.sqrt(steps.squares / steps.nodes)))
+
+
+def coefficient_step(gradient: np.ndarray, schur: np.ndarray) -> float:
+    """How far W's own Newton step would move the log-odds, as a root mean square."""
+    if not len(gradient):
+        return 0.0
+    matrix = damped(schur)
+    return float(np.sqrt(max(gradient @ np.linalg.solve(matrix, gradient), 0) / (matrix[0, 0] + 1e-6)))
