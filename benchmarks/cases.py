@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import sdcm_dask as sdcm
 from benchmarks import public_data, shapes
 
-FOLDER = Path(os.environ.get("SDCM_BENCH", "out/bench"))
+FOLDER = Path(os.environ.get("SDCM_BENCH", "out/bench")).resolve()
 _SYNTHETIC: dict[str, Callable[[Path], Any]] = {
     "binomial": shapes.binomial,
     "100k/1M": partial(sdcm.datasets.account_graph, nodes=100_000, edges=1_000_000),
     "1M/10M": partial(sdcm.datasets.account_graph, nodes=1_000_000, edges=10_000_000),
     "3M/30M": partial(sdcm.datasets.account_graph, nodes=3_000_000, edges=30_000_000),
     "10M/100M": partial(sdcm.datasets.account_graph, nodes=10_000_000, edges=100_000_000),
+    "60M/500M": partial(sdcm.datasets.account_graph, nodes=60_000_000, edges=500_000_000),
     "star": partial(shapes.star, leaves=5_000_000),
     "pairs": partial(shapes.pairs, pairs=3_000_000),
     "no-communities": partial(shapes.binomial, nodes=3_000_000, edges=30_000_000),
@@ -29,7 +30,7 @@ class Case(NamedTuple):
     label: str
     features: list[str] | None = None
 
-    def prepare(self, blocks: int) -> sdcm.Graph:
+    def prepare(self, blocks: int | None) -> sdcm.Graph:
         return sdcm.prepare(
             self.nodes, self.edges, id=self.id, label=self.label, features=self.features, blocks=blocks
         )

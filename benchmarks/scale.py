@@ -1,10 +1,12 @@
 """Run `sdcm fit` from Parquet to scores under a memory limit, and sample every process's resident memory.
 
-`python -m benchmarks.scale [RUN ...]`. All the runs together need about 30 GB of disk.
+`python -m benchmarks.scale [RUN ...]`. A name that starts with `release:` runs the first release. The largest run needs
+about 55 GB of disk.
 """
 
 import json
 import os
+import resource
 import shutil
 import subprocess
 import sys
@@ -17,12 +19,15 @@ import pandas as pd
 import psutil
 
 from benchmarks.cases import FOLDER, Case, synthetic
+from benchmarks.release import HERE, release_folder
 
+RELEASE = "release:"
 LIMITED = "--workers 2 --memory-limit 1.5GB"
 RUNS = {
     "1M/10M": ("1M/10M", LIMITED),
     "3M/30M": ("3M/30M", LIMITED),
     "10M/100M": ("10M/100M", LIMITED),
+    "60M/500M": ("60M/500M", "--workers 2 --memory-limit 3GB"),
     "one-block": ("3M/30M", "--blocks 1"),
     "lcgr": ("3M/30M", f"{LIMITED} --model lcgr --classes 2"),
     "boosted": ("3M/30M", f"{LIMITED} --model boosted"),
@@ -32,6 +37,8 @@ RUNS = {
     "pairs": ("pairs", LIMITED),
     "no-communities": ("no-communities", LIMITED),
 }
+COMPARED = ["10M/100M", "lcgr", "intervals"]
+_RATIOS = ["total s", "prepare s", "fit s", "written MB"]
 
 
 def file_sizes(folder: Path) -> dict[str, int]:
@@ -53,7 +60,9 @@ def watch(driver: psutil.Popen, folder: Path) -> dict[str, float]:
             if tick % 10 == 0:
                 workers |= {p.pid: p for p in driver.children() if "--multiprocessing-fork" in p.cmdline()}
                 sizes = file_sizes(folder)
-                spilled = max(spilled, sum(size for path, size in sizes.items() if "/storage/" in path))
+                spilled = max(
+                    spilled, sum(size for path, size in sizes.items() if "/dask-scratch-space/" in path)
+                )
                 disk = max(disk, sum(sizes.values()))
         for process in (driver, *workers.values()):
             with suppress(psutil.Error):
@@ -78,19 +87,25 @@ def one_value(data: Case) -> Path:
 
 
 def run(name: str) -> dict[str, object]:
-    graph, flags = RUNS[name]
-    data = synthetic(graph)
+    graph, flags = RUNS[name.removeprefix(RELEASE)]
+    data, code = synthetic(graph), release_folder() if name.startswith(RELEASE) else HERE
     last = f"device={one_value(data)}" if flags.endswith("--links") else data.edges
-    return measure([data.nodes, "--id", data.id, "--label", data.label, *flags.split(), last])
+    return measure([data.nodes, "--id", data.id, "--label", data.label, *flags.split(), last], code)
 
 
-def measure(arguments: list) -> dict[str, object]:
-    """The times and the peaks of `sdcm fit` with these arguments."""
+def bytes_written() -> int:
+    """By the child processes that have ended, and by theirs. Files that never left the cache count too."""
+    return 512 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_oublock
+
+
+def measure(arguments: list, code: Path = HERE) -> dict[str, object]:
+    """The times and the peaks of `sdcm fit` with these arguments, from the package in the folder `code`."""
     shutil.rmtree(folder := FOLDER / "run", ignore_errors=True)
     command = [sys.executable, "-m", "sdcm_dask", "fit", "--out", folder / "out", *arguments]
     environment = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(folder.resolve() / "temporary")}
-    began = time.time()
-    driver = psutil.Popen(command, env=environment, stdout=subprocess.DEVNULL)
+    os.sync()  # Or this run would pay for what the last one wrote.
+    began, written = time.time(), bytes_written()
+    driver = psutil.Popen(command, cwd=code, env=environment, stdout=subprocess.DEVNULL)
     peaks, total = watch(driver, folder), time.time() - began
     if driver.returncode not in (0, 3):
         return {"exit status": driver.returncode, **peaks}
@@ -104,6 +119,7 @@ def measure(arguments: list) -> dict[str, object]:
         "total s": round(total, 1),
         "us per edge": round(1e6 * total / fit["edges"], 2),
         **peaks,
+        "written MB": round((bytes_written() - written) / 1e6),
         "output MB": round(sum(file_sizes(folder / "out").values()) / 1e6),
         "report MB": round(reported.st_size / 1e6, 2),
     }
@@ -112,19 +128,25 @@ def measure(arguments: list) -> dict[str, object]:
 
 
 def main(names: list[str]) -> None:
+    for side in {RELEASE if name.startswith(RELEASE) else "" for name in names}:  # This compiles the kernels.
+        run(f"{side}1M/10M")
     rows = {}
     for name in names:
         rows[name] = run(name)
         print(name, rows[name], file=sys.stderr, flush=True)
     table = pd.DataFrame(rows)
     print(table.to_string())
-    if {"3M/30M", "10M/100M"} <= set(rows):
-        per_edge = table.loc["us per edge"]
-        print(f"Time per edge, 10M/100M over 3M/30M: {per_edge['10M/100M'] / per_edge['3M/30M']:.2f}")
+    for name in (name for name in rows if RELEASE + name in rows):
+        ratios = [f"{key} {table[RELEASE + name][key] / table[name][key]:.2f}" for key in _RATIOS]
+        print(f"{name}, the release over this: {', '.join(ratios)}")
+    for larger, smaller in (("10M/100M", "3M/30M"), ("60M/500M", "10M/100M")):
+        if {larger, smaller} <= set(rows):
+            per_edge = table.loc["us per edge"]
+            print(f"Time per edge, {larger} over {smaller}: {per_edge[larger] / per_edge[smaller]:.2f}")
     if {"3M/30M", "one-block"} <= set(rows):
         gap = float(table["3M/30M"]["objective"]) / float(table["one-block"]["objective"]) - 1
         print(f"Objective at 3M/30M, limited over one block: {gap:+.1e}")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(RUNS))
+    main(sys.argv[1:] or [*RUNS, *(RELEASE + name for name in COMPARED)])

@@ -15,6 +15,7 @@ from dask.system import CPU_COUNT
 import sdcm_dask as sdcm
 from benchmarks import parallel, peers
 from benchmarks.cases import Case, case, synthetic
+from benchmarks.stages import overlap, release, stages
 from benchmarks.timing import best_of, in_turns, seconds, timed
 from sdcm_dask.fitting.cross_fitting.calibration import cross_fit_training
 from sdcm_dask.fitting.network_test import network_test
@@ -163,7 +164,20 @@ def startup() -> None:
 
 
 PARTS = {
-    part.__name__: part for part in (scipy, cvxpy, bandwidth, cross_fitting, prepare, admm, mcmc, startup)
+    part.__name__: part
+    for part in (
+        scipy,
+        release,
+        stages,
+        cvxpy,
+        bandwidth,
+        cross_fitting,
+        prepare,
+        overlap,
+        admm,
+        mcmc,
+        startup,
+    )
 }
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from sdcm_dask.runtime.shuffle import bucket_pieces, write_sorted_buckets
 from sdcm_dask.runtime.tasks import Handle, Tasks
 
 SHARD_ENDS = 4_000_000
-_EVEN, _FEWEST = 8, 1
+_EVEN = 8
 
 
 class Shard(NamedTuple):
@@ -46,6 +46,8 @@ class Adjacency:
     ends: int
     weighted: bool
     shards: list[str]
+    folder: str
+    """It holds the shards, and only other working files."""
     has_kinds: bool = False
     """Whether each shard has a file beside it, ending in `.kinds`, with the kind of each end."""
 
@@ -58,16 +60,16 @@ def read_shard(path: str) -> Shard:
 
 
 class Sharding(NamedTuple):
-    """So many nodes in `count` shards, of which all but the last have `width` rows."""
+    """So many nodes in so many shards, of which all but the last have `width` rows."""
 
     nodes: int
     width: int
-    count: int
+    shards: int
 
     @classmethod
     def of(cls, nodes: int, ends: int) -> "Sharding":
         """Shards come in multiples of the waves in which nodes move, so that two workers share each wave evenly."""
-        count = math.ceil(ends / SHARD_ENDS / _EVEN) * _EVEN if ends > SHARD_ENDS / _EVEN else _FEWEST
+        count = math.ceil(ends / SHARD_ENDS / _EVEN) * _EVEN if ends > SHARD_ENDS / _EVEN else 1
         width = math.ceil(nodes / count)
         return cls(nodes, width, math.ceil(nodes / width))
 
@@ -76,7 +78,7 @@ class Sharding(NamedTuple):
         return shard * self.width, min(self.width, self.nodes - shard * self.width)
 
     def paths(self, folder: str) -> list[str]:
-        return [f"{folder}/shard-{k}" for k in range(self.count)]
+        return [f"{folder}/shard-{k}" for k in range(self.shards)]
 
 
 def build_adjacency(tasks: Tasks, sources: list[str], sharding: Sharding, folder: str) -> Adjacency:
@@ -88,7 +90,7 @@ def build_adjacency(tasks: Tasks, sources: list[str], sharding: Sharding, folder
         "build-adjacency", _build_shard, range(len(shards)), shards, spread=spread, sharding=sharding
     )
     files.remove_soon(f"{folder}/spread")
-    return Adjacency(sharding.nodes, sum(ends), any(weighted), shards)
+    return Adjacency(sharding.nodes, sum(ends), any(weighted), shards, folder)
 
 
 def contract(
@@ -104,13 +106,13 @@ def contract(
     shared = {"spread": spread, "sharding": sharding, "volumes": volumes, "most": most}
     ends = tasks.run("build-contracted", _build_contracted, range(len(shards)), shards, **shared)
     files.remove_soon(f"{folder}/spread")
-    return Adjacency(groups, sum(ends), True, shards)
+    return Adjacency(groups, sum(ends), True, shards, folder)
 
 
 def _write_spread(
     rows: np.ndarray, neighbors: np.ndarray, weights: np.ndarray, sharding: Sharding, path: str
 ) -> None:
-    keys, moved, counts = spread_ends(rows, neighbors, weights, sharding.width, sharding.count)
+    keys, moved, counts = spread_ends(rows, neighbors, weights, sharding.width, sharding.shards)
     write_sorted_buckets(
         pa.table({"key": keys, "weight": moved} if len(weights) else {"key": keys}), counts, path
     )
@@ -130,8 +132,8 @@ def _spread_edges(source: str, path: str, sharding: Sharding) -> bool:
     src, dst, weights = edges["src"].to_numpy(), edges["dst"].to_numpy(), np.empty(0)
     if "weight" in edges.column_names:  # The sign tells the two directions apart.
         weights = np.concatenate([edges["weight"].to_numpy(), -edges["weight"].to_numpy()], dtype=np.float64)
-    ends = (np.concatenate(both, dtype=np.int32) for both in ([src, dst], [dst, src]))
-    _write_spread(*ends, weights, sharding, path)
+    rows, neighbors = (np.concatenate(both, dtype=np.int32) for both in ([src, dst], [dst, src]))
+    _write_spread(rows, neighbors, weights, sharding, path)
     return "weight" in edges.column_names
 
 

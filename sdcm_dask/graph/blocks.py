@@ -14,7 +14,7 @@ from sdcm_dask.kernels.partition.groups import gather
 from sdcm_dask.kernels.partition.rows import count_ends, place_ends, reordered_rows
 from sdcm_dask.kernels.threads import in_threads
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.arrays import load_arrays
+from sdcm_dask.runtime.arrays import load_arrays, save_arrays
 from sdcm_dask.runtime.shuffle import bucket_pieces, read_bucket, write_buckets, write_sorted_buckets
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.columns import ID, LABEL, WEIGHT
@@ -41,20 +41,23 @@ def write_blocks(
 ) -> tuple[list[BlockInfo], float, list[str]]:
     """Write every block. Returns their sizes, the sum of weights over edge ends, and the files' digests.
 
-    The parts are used up. `value_parts` is None in a graph without link tables.
+    The parts and the adjacency are used up. `value_parts` is None in a graph without link tables.
     """
     parts = [*node_parts, *(value_parts or [])]
     part_files = [f"{store}/scratch/nodes-by-block/{k}" for k in range(len(parts))]
     end_files = [f"{store}/scratch/ends-by-block/{k}" for k in range(len(adjacency.shards))]
-    neighbors = tasks.one("order-degrees", _neighbors_by_position, connectivity.neighbors, placement)
+    degrees = f"{store}/scratch/degrees"
+    routed = [
+        tasks.shifted(1).one("order-degrees", _save_degrees, connectivity.neighbors, placement, degrees)
+    ]
     facts = [community, connectivity.component, connectivity.component_size]
-    routed = tasks.map("route-nodes", _route_nodes, parts, part_files, facts=facts, placement=placement)
+    routed += tasks.map("route-nodes", _route_nodes, parts, part_files, facts=facts, placement=placement)
     layout = {"weighted": adjacency.weighted, "has_kinds": adjacency.has_kinds}
     routed += tasks.map(
         "route-edges", _route_ends, adjacency.shards, end_files, placement=placement, **layout
     )
     tasks.gather(routed)
-    files.remove_soon(*(part.path for part in parts))
+    files.remove_soon(adjacency.folder, *(part.path for part in parts))
     [starts] = tasks.gather(tasks.extract("block-starts", attrgetter("starts"), [placement]))
     written = tasks.run(
         "write-block",
@@ -64,7 +67,7 @@ def write_blocks(
         node_files=part_files[: len(node_parts)],
         value_files=None if value_parts is None else part_files[len(node_parts) :],
         end_files=end_files,
-        neighbors=neighbors,
+        neighbors=tasks.one("load-degrees", load_arrays, degrees),
         store=store,
         threads=tasks.threads_each(len(starts) - 1),
     )
@@ -96,11 +99,12 @@ def _write_index(block: int, routed: list[str], store: str) -> str:
     return write_part(table.take(np.argsort(table["key"].to_numpy())), store, "index", block)
 
 
-def _neighbors_by_position(neighbors: np.ndarray, placement: Placement) -> np.ndarray:
+def _save_degrees(neighbors: np.ndarray, placement: Placement, path: str) -> None:
+    """By position."""
     placed = np.empty_like(neighbors)
     for first in range(0, len(placed), _RUN):
         placed[placement.position[first : first + _RUN]] = neighbors[first : first + _RUN]
-    return placed
+    save_arrays(placed, path)
 
 
 def _route_nodes(part: NodePart, path: str, facts: list[np.ndarray], placement: Placement) -> None:

@@ -89,7 +89,12 @@ def join_kinds(tasks: Tasks, linked: Linked, folder: str) -> tuple[Adjacency, tu
         for kind, one, weight in zip(linked.kinds, each, weights, strict=True)
     )
     joined = replace(
-        each[0], ends=sum(one.ends for one in each), weighted=weighted, shards=shards, has_kinds=len(each) > 1
+        each[0],
+        ends=sum(one.ends for one in each),
+        weighted=weighted,
+        shards=shards,
+        folder=folder,
+        has_kinds=len(each) > 1,
     )
     return joined, kinds
 

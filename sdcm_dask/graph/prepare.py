@@ -23,7 +23,7 @@ from sdcm_dask.graph.partition.communities import (
     find_communities,
 )
 from sdcm_dask.graph.partition.components import find_components
-from sdcm_dask.graph.partition.placement import place_nodes
+from sdcm_dask.graph.partition.placement import place_nodes, saved_placement
 from sdcm_dask.graph.partition.saved_communities import earlier_communities, saved_scores
 from sdcm_dask.graph.store import Recipe, Store, choice_bytes, fingerprint
 from sdcm_dask.kernels.partition.groups import group_count
@@ -49,6 +49,10 @@ from sdcm_dask.tables.options import (
 )
 from sdcm_dask.tables.read.in_memory import as_frame
 from sdcm_dask.tables.terms.encoding import Encoding, fit_encoding, fit_splines
+
+_ROWS_EACH = (
+    8  # Parts, shards or blocks that a task works through. A worker idles some milliseconds between tasks.
+)
 
 
 @dataclass(frozen=True)
@@ -160,7 +164,7 @@ def prepare_planned(nodes: Any, edges: Any, plan: Plan, path: files.PathLike | N
         raise InputError(
             f"With a formula, leave out {option('splines')}, and write bs(age, df=5) for a spline."
         )
-    tasks = Tasks()
+    tasks = Tasks(rows_each=_ROWS_EACH)
     require_memory(tasks, Demand(0))
     return new_graph(tasks, path, lambda folder: _write_store(tasks, nodes, edges, plan, folder))
 
@@ -209,7 +213,7 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         if carried := earlier is not None:
             community = piece = carry_communities(tasks, adjacency, connectivity, earlier)
         else:
-            community, piece = find_communities(tasks, adjacency, connectivity, plan.seed, scratch)
+            community, piece = find_communities(tasks, adjacency, connectivity, plan.seed)
         placement, community = place_nodes(
             tasks, connectivity.neighbors, community, piece, blocks, terms, checked.n_nodes
         )
@@ -218,8 +222,9 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         communities = tasks.run_one("count-communities", group_count, community)
 
         progress.step("writing blocks")
-        tasks = Tasks(at_once=tasks_that_fit(demands[0].task_bytes))
+        tasks = Tasks(rows_each=_ROWS_EACH, at_once=tasks_that_fit(demands[0].task_bytes))
         values = linked.values if plan.links else None
+        placement = saved_placement(tasks, placement, f"{scratch}/placement")
         infos, weight, digests = write_blocks(
             tasks, checked.node_parts, values, adjacency, connectivity, community, placement, folder
         )

@@ -241,13 +241,13 @@ def _add_pair(
         for end in range(indptr[i], indptr[i + np.uint64(1)]):
             j = indices[end]
             theirs = np.float64(far[j, 0])
-            pair = mine * theirs
+            pair = float(mine * theirs)
             if words and (len(communities) == 0 or communities[i] == communities[j]):
                 together = _ones(near_bits[i, 0] & far_bits[j, 0])
                 for word in range(np.uint64(1), words):
                     together += _ones(near_bits[i, word] & far_bits[j, word])
                 pair += each * together - share * far[j, 1]
-                pair = min(max(pair, mine + theirs - 1, 0.0), mine, theirs)
+                pair = float(min(max(pair, mine + theirs - 1, 0.0), mine, theirs))
             total[end] += pair * (likelihood * far[j, 2])
 
 

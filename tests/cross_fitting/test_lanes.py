@@ -53,5 +53,4 @@ def test_lanes_on_a_cluster(client):
 def test_lanes_give_way_when_memory_is_short():
     with open_training(sdcm.prepare(*small_tables(), id="id", label="y")) as training:
         assert training.tasks.lanes == 8
-        assert lanes_that_fit(training.tasks, training.store, 1e15, 0) == 1
-        assert lanes_that_fit(training.tasks, training.store, 0, 1e15) == 1
+        assert lanes_that_fit(training.tasks, training.store, 1e15) == 1

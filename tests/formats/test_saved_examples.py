@@ -49,8 +49,9 @@ def test_a_saved_model_summarises_scores_explains_and_saves(folder, tmp_path):
 @pytest.mark.parametrize("manifest", [path for path in EXAMPLES if path.parent.name == "llgr"])
 def test_a_saved_graph_fits_to_the_saved_model(manifest):
     saved, graph = sdcm.load_model(manifest.parent), sdcm.open_graph(manifest.parent / "graph")
+    assert sdcm.LLGR(**saved.get_params()).fit(graph).lam_ == pytest.approx(saved.lam_, rel=1e-3)
     for start in (None, saved):
-        refit = sdcm.LLGR(**saved.get_params()).fit(graph, warm_start=start)
+        refit = sdcm.LLGR(**saved.get_params() | saved._result.manifest.chosen).fit(graph, warm_start=start)
         assert refit.objective_ == pytest.approx(saved.objective_, rel=1e-6)
 
 

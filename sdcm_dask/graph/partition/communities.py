@@ -23,13 +23,12 @@ _COARSE_SHARE = (
     0.25  # Of `LEIDEN_EDGES`, for a coarsened graph: Leiden runs on one core, while the others wait.
 )
 _GROUP_CAP = 1 / 2000  # Of the graph's volume.
-_EDGES_PER_GROUP = 16  # The fewest strongest edges that stand for a group.
-_SHRINKAGE = 8  # A coarser graph keeps at most one in so many ends, or `_EDGES_PER_GROUP`.
+_EDGES_PER_GROUP = 32  # The fewest strongest edges that stand for a group before Leiden.
 _IGRAPH_RANDOM = threading.Lock()  # igraph has one generator for the whole process.
 
 
 def find_communities(
-    tasks: Tasks, adjacency: Adjacency, connectivity: Connectivity, seed: int, folder: str
+    tasks: Tasks, adjacency: Adjacency, connectivity: Connectivity, seed: int
 ) -> tuple[Handle, Handle]:
     """Each node's community, and the coarse group that it was in, along which a community splits best."""
     level, volumes, groupings = adjacency, connectivity.volumes, list[Handle]()
@@ -40,9 +39,11 @@ def find_communities(
             break
         volumes = tasks.one("group-volumes", _group_volumes, group, volumes)
         done = groups * _EDGES_PER_GROUP <= budget or groups > 0.95 * level.nodes
-        each = budget // groups if done else max(_EDGES_PER_GROUP, level.ends // (_SHRINKAGE * groups))
+        each = (
+            max(min(max(_EDGES_PER_GROUP, budget // groups), LEIDEN_EDGES // groups), 1) if done else groups
+        )
         level = contract(
-            tasks, level, group, groups, volumes, max(each, 1), f"{folder}/level-{len(groupings)}"
+            tasks, level, group, groups, volumes, each, f"{adjacency.folder}/level-{len(groupings)}"
         )
         groupings, done = [*groupings, group], done or level.ends <= budget
     coarse = tasks.one("leiden", _leiden, level, volumes, seed)

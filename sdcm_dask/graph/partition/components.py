@@ -38,7 +38,7 @@ def find_components(tasks: Tasks, adjacency: Adjacency) -> Connectivity:
     forests = tasks.map("components", _forest, runs, nodes=adjacency.nodes)
     degrees = tasks.map("degrees", _degrees, adjacency.shards)
     while (pairs := len(forests) // 2) > 0:
-        joined = tasks.map("join-components", merged, forests[:pairs], forests[pairs : 2 * pairs])
+        joined = tasks.map("join-components", _merged, forests[:pairs], forests[pairs : 2 * pairs])
         forests = joined + forests[2 * pairs :]
     neighbors = tasks.shifted(1).one("join-degrees", _neighbors, degrees)
     size = tasks.one("component-sizes", _component_sizes, forests[0])
@@ -53,6 +53,11 @@ def _forest(shards: tuple[str, ...], nodes: int) -> np.ndarray:
         unite(start, indptr, indices, parent)
     flatten(parent)
     return parent
+
+
+def _merged(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """A kernel that was a task by itself would be compiled anew on the worker."""
+    return merged(one, other)
 
 
 def _degrees(path: str) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from sdcm_dask.kernels.partition.moves import apply_moves, best_groups
 from sdcm_dask.runtime.tasks import Handle, Tasks
 
 _PASSES, _WAVES = 3, 4
-_SETTLED = 0.01  # A pass that moves a smaller share of the nodes is the last.
+_SETTLED = 0.03  # A pass that moves a smaller share of the nodes is the last.
 
 
 class _Groups(NamedTuple):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdcm_dask.kernels.partition import groups
+from sdcm_dask.runtime.arrays import load_arrays, save_arrays
 from sdcm_dask.runtime.tasks import Handle, Tasks
 
 _SLACK = 1.08  # A community stays whole if its block then has at most this times the mean work.
@@ -36,6 +37,16 @@ def place_nodes(
     # Within a community, rows of equal length in a run let the processor predict each row's end.
     order = tasks.shifted(1).one("order-nodes", groups.stable_order, community, neighbors)
     return tasks.one("place-nodes", _placement, order, block, nodes), community
+
+
+def saved_placement(tasks: Tasks, placement: Handle, path: str) -> Handle:
+    """The same by way of a file, so that a lost worker does not make the search for communities run again."""
+    tasks.run_one("save-placement", save_arrays, placement, path)
+    return tasks.one("load-placement", _loaded, path)
+
+
+def _loaded(path: str) -> Placement:
+    return Placement(*load_arrays(path))
 
 
 def _ranked(community: np.ndarray, neighbors: np.ndarray, terms: int, nodes: int) -> np.ndarray:

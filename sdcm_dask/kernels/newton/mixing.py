@@ -27,7 +27,7 @@ def finish_step(last: Array, start: Array, change: Array, diagonal: Array) -> tu
 
     Returns that point, its differences from `start` and from `last`, and the change in the norm of the `diagonal`.
     """
-    out = np.empty(last.shape), *(np.empty(last.shape, np.float32) for _ in range(3))
+    out = tuple(np.empty(last.shape, dtype) for dtype in ("f8", "f4", "f4", "f4"))
     _finish_step(*(values.ravel() for values in (last, start, change, diagonal, *out)))
     return out
 

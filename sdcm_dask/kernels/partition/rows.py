@@ -84,7 +84,7 @@ def count_ends(rows: Array, indptr: Array, neighbors: Array, start: int, counts:
     for k, row in enumerate(rows):
         leaving = 0
         for end in range(np.uint64(indptr[k]), np.uint64(indptr[k + 1])):
-            leaving += np.uint32(neighbors[end] - start) >= np.uint32(len(counts))
+            leaving += int(np.uint32(neighbors[end] - start) >= np.uint32(len(counts)))
         counts[row - start, 0], counts[row - start, 1] = indptr[k + 1] - indptr[k] - leaving, leaving
 
 
