@@ -50,10 +50,6 @@ from sdcm_dask.tables.options import (
 from sdcm_dask.tables.read.in_memory import as_frame
 from sdcm_dask.tables.terms.encoding import Encoding, fit_encoding, fit_splines
 
-_ROWS_EACH = (
-    8  # Parts, shards or blocks that a task works through. A worker idles some milliseconds between tasks.
-)
-
 
 @dataclass(frozen=True)
 class Plan:
@@ -164,7 +160,7 @@ def prepare_planned(nodes: Any, edges: Any, plan: Plan, path: files.PathLike | N
         raise InputError(
             f"With a formula, leave out {option('splines')}, and write bs(age, df=5) for a spline."
         )
-    tasks = Tasks(rows_each=_ROWS_EACH)
+    tasks = Tasks(balanced=True)
     require_memory(tasks, Demand(0))
     return new_graph(tasks, path, lambda folder: _write_store(tasks, nodes, edges, plan, folder))
 
@@ -222,7 +218,7 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         communities = tasks.run_one("count-communities", group_count, community)
 
         progress.step("writing blocks")
-        tasks = Tasks(rows_each=_ROWS_EACH, at_once=tasks_that_fit(demands[0].task_bytes))
+        tasks = Tasks(at_once=tasks_that_fit(demands[0].task_bytes), balanced=True)
         values = linked.values if plan.links else None
         placement = saved_placement(tasks, placement, f"{scratch}/placement")
         infos, weight, digests = write_blocks(

@@ -7,6 +7,8 @@ from typing import Any
 from sdcm_dask.runtime.host import enclosing_worker
 from sdcm_dask.runtime.spilling import TaskArrays
 
+Key = str | tuple[str, int]
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Part:
@@ -34,7 +36,7 @@ class Bundle:
     Dask sees only the futures that the calls need, so it neither searches nor hashes their arguments.
     """
 
-    def __init__(self, key: str, function: Callable[..., Any], rows: Sequence[tuple], shared: dict) -> None:
+    def __init__(self, key: Key, function: Callable[..., Any], rows: Sequence[tuple], shared: dict) -> None:
         self.key, self.function, self.rows, self.shared = key, function, rows, shared
 
     def _replacing(self, change: Callable[[Part], Any]) -> "Bundle":
@@ -48,7 +50,7 @@ class Bundle:
         bundle = self._replacing(lambda part: Part(numbers.setdefault(part.source, len(numbers)), part.item))
         return bundle, list(numbers)
 
-    def __dask_tokenize__(self) -> str:
+    def __dask_tokenize__(self) -> Key:
         return self.key
 
 

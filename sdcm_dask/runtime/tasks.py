@@ -107,17 +107,24 @@ class Tasks:
     A handle, or a list of handles, passed as an argument arrives as its value.
 
     A task costs the scheduler some milliseconds, so on a cluster up to `rows_each` rows of a `map` share one.
+    Rows that only read and write files can be `balanced`: they go to whichever worker is free.
     With `here`, tasks run in this process even if there is a client. In this process, at most `at_once`
     rows run at a time. `lanes` is how many problems on the same blocks the memory can hold.
     A cluster that has no worker is asked for one, and waited for.
     """
 
     def __init__(
-        self, *, rows_each: int = 1, at_once: int = sys.maxsize, lanes: int = 8, here: bool = False
+        self,
+        *,
+        rows_each: int = 1,
+        at_once: int = sys.maxsize,
+        lanes: int = 8,
+        here: bool = False,
+        balanced: bool = False,
     ) -> None:
         self.client: Any = None if here else current_client()
         self._rows_each, self._first_worker, self._direction = rows_each, 0, 1
-        self.lanes = lanes
+        self.lanes, self._balanced = lanes, balanced
         self._threads: dict[str, int] = {}
         self._listed_at = -float("inf")
         self._own_threads = host_threads()
@@ -149,6 +156,12 @@ class Tasks:
         other._first_worker += workers
         return other
 
+    def pinned(self, rows_each: int) -> "Tasks":
+        """A copy that is not `balanced`."""
+        other = copy.copy(self)
+        other._balanced, other._rows_each = False, rows_each
+        return other
+
     def reversed(self) -> "Tasks":
         """A copy that runs rows in the opposite order. The rows that ran last have not spilled, so they go first."""
         other = copy.copy(self)
@@ -160,7 +173,7 @@ class Tasks:
     ) -> list[Handle]:
         """Start `function(*row, **shared)` for each row of `columns`.
 
-        Row j prefers the same worker in every call, so that a block's data stays where it is.
+        Unless they are balanced, row j prefers the same worker in every call, so that a block's data stays where it is.
         """
         rows, call = list(zip(*columns, strict=True)), uuid.uuid4().hex
         if self.client is None:
@@ -170,10 +183,13 @@ class Tasks:
                 return [function(*row, **shared) for row in rows]
             graph = {f"{name}-{j}-{call}": (partial(function, *row, **shared),) for j, row in enumerate(rows)}
             return list(dask.threaded.get(graph, list(graph), num_workers=self._at_once))
+        if self._balanced and len(rows) > 2 * self.slots:
+            return self._queued(f"{name}-{call}", function, rows, shared)
         workers, slots = deque(sorted(self._worker_threads())), self.slots
         workers.rotate(-self._first_worker)
         count = min(len(rows), math.ceil(len(rows) / (self._rows_each * slots)) * slots)
-        bundles = [Bundle(f"{name}-{j}-{call}", function, rows[j::count], shared) for j in range(count)]
+        keys = [(f"{name}-{call}", j) if self._balanced else f"{name}-{j}-{call}" for j in range(count)]
+        bundles = [Bundle(key, function, rows[j::count], shared) for j, key in enumerate(keys)]
         futures, step = [None] * count, max(len(workers), 1)
         for first in range(min(step, count)):
             preferred = [workers[first]] if workers and _may_prefer_workers(self.client) else None
@@ -181,6 +197,22 @@ class Tasks:
             started = self._submit(own, workers=preferred, allow_other_workers=bool(preferred))
             futures[first::step] = started[:: self._direction]
         return [Part(futures[j % count], j // count) for j in range(len(rows))]
+
+    def _queued(
+        self, group: str, function: Callable[..., Any], rows: list[tuple], shared: dict
+    ) -> list[Handle]:
+        """Ever smaller bundles, so that tasks are few and the workers finish together.
+
+        Dask queues a large group of tasks for the first free worker if it depends on only a few others. A key that is
+        a tuple makes each call a group of its own.
+        """
+        bundles, first = list[Bundle](), 0
+        while first < len(rows):
+            size = math.ceil((len(rows) - first) / (3 * self.slots))
+            bundles.append(Bundle((group, len(bundles)), function, rows[first : first + size], shared))
+            first += size
+        started = zip(self._submit(bundles), bundles, strict=True)
+        return [Part(future, item) for future, bundle in started for item in range(len(bundle.rows))]
 
     def extract(self, name: str, function: Callable[[Any], Any], results: Sequence[Handle]) -> list[Handle]:
         """Take a small part of each large result, where it lies and ahead of other tasks, before it can spill."""

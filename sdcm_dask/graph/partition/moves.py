@@ -32,7 +32,9 @@ def move_nodes(
     tasks: Tasks, adjacency: Adjacency, volumes: Handle, start: Handle | None, cap: float = np.inf
 ) -> Handle:
     """Each node's group, from the groups `start` or from a group for each. `cap` is a share of all the volume."""
-    waves = [wave for k in range(_WAVES) if (wave := adjacency.shards[k::_WAVES])]
+    tasks = tasks.pinned(len(adjacency.shards))
+    count = _WAVES if start is None else _WAVES // 2  # From a good start, few neighbours move at once.
+    waves = [wave for k in range(count) if (wave := adjacency.shards[k::count])]
     copies = min(tasks.processes, len(waves[0]))
     groups, before = tasks.map("start-moves", _begun, [start] * copies, volumes=volumes, cap=cap), 0
     for _ in range(_PASSES):

@@ -34,8 +34,7 @@ def place_nodes(
     """
     community = tasks.one("rank-communities", _ranked, community, neighbors, terms, nodes)
     block = tasks.one("pack-blocks", _blocks, community, piece, neighbors, blocks, terms, nodes)
-    # Within a community, rows of equal length in a run let the processor predict each row's end.
-    order = tasks.shifted(1).one("order-nodes", groups.stable_order, community, neighbors)
+    order = tasks.shifted(1).one("order-nodes", _order, community, neighbors)
     return tasks.one("place-nodes", _placement, order, block, nodes), community
 
 
@@ -49,26 +48,35 @@ def _loaded(path: str) -> Placement:
     return Placement(*load_arrays(path))
 
 
-def _ranked(community: np.ndarray, neighbors: np.ndarray, terms: int, nodes: int) -> np.ndarray:
-    community = _with_a_node(community, nodes)
-    count = groups.group_count(community)
-    work = groups.sums(community, neighbors, count)
+def _work(community: np.ndarray, neighbors: np.ndarray, terms: int) -> np.ndarray:
+    work = groups.sums(community, neighbors, count := groups.group_count(community))
     work += float(terms + _NODE_WORK) * groups.sizes(community, count)
-    rank = np.empty(count, np.int32)
-    rank[np.argsort(np.negative(work, out=work), kind="stable")] = np.arange(count, dtype=np.int32)
+    return work
+
+
+def _ranked(community: np.ndarray, neighbors: np.ndarray, terms: int, nodes: int) -> np.ndarray:
+    order = np.argsort(-_work(community := _with_a_node(community, nodes), neighbors, terms), kind="stable")
+    rank = np.empty(len(order), np.int32)
+    rank[order] = np.arange(len(order), dtype=np.int32)
     return groups.gather(rank, community)
 
 
 def _blocks(
     community: np.ndarray, piece: np.ndarray, neighbors: np.ndarray, blocks: int, terms: int, nodes: int
 ) -> np.ndarray:
+    """The lightest block has at most the mean work, so a community within the slack always fits it."""
     if blocks == 1:
         return np.zeros_like(community)
-    order, counts = (
-        groups.stable_order(community, piece),
-        groups.sizes(community, groups.group_count(community)),
+    work = _work(community, neighbors, terms)
+    order = groups.stable_order(community, piece, int(np.sum(work > (_SLACK - 1) * work.sum() / blocks)))
+    return _with_a_node(
+        groups.pack(community, work, order, neighbors, terms + _NODE_WORK, blocks, _SLACK), nodes
     )
-    return _with_a_node(groups.pack(order, counts, neighbors, terms + _NODE_WORK, blocks, _SLACK), nodes)
+
+
+def _order(community: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
+    """Within a community, rows of equal length in a run let the processor predict each row's end."""
+    return groups.stable_order(community, neighbors, groups.group_count(community))
 
 
 def _placement(order: np.ndarray, block: np.ndarray, nodes: int) -> Placement:

@@ -56,51 +56,60 @@ def fill_from_components(group: Array, component: Array, groups: int) -> None:
             groups += component[node] == node
 
 
-def stable_order(major: Array, minor: Array) -> Array:
-    """The nodes in the order of two keys, neither of which is below -1."""
-    order = _sorted_by(np.arange(len(major), dtype=np.int32), minor, group_count(minor))
-    return _sorted_by(order, major, group_count(major))
+def stable_order(major: Array, minor: Array, groups: int) -> Array:
+    """The nodes whose `major` key is below `groups`, by that key and then by the `minor`, which is at least -1."""
+    order = _sorted_by(_below(major, groups), minor, group_count(minor))
+    return _sorted_by(order, major, groups)
+
+
+@kernel
+def _below(key: Array, limit: int) -> Array:
+    nodes, count = np.empty(len(key) + 1, np.int32), 0
+    for node, own in enumerate(key):
+        nodes[count] = node
+        count += own < limit
+    return nodes[:count]
 
 
 @kernel
 def _sorted_by(order: Array, key: Array, keys: int) -> Array:
-    cursor, out, total = np.zeros(keys + 1, np.int32), np.empty_like(order), 0
-    for own in key:
+    cursor, out, own_keys, total = np.zeros(keys + 1, np.int32), np.empty_like(order), gather(key, order), 0
+    for own in own_keys:
         cursor[own + 1] += 1
     for own in range(keys + 1):
         cursor[own], total = total, total + cursor[own]
-    for first in range(0, len(order), 1024):  # Apart from the writes, so that the cache misses overlap.
-        nodes = order[first : first + 1024]
-        for k, own in enumerate(gather(key, nodes)):
-            out[cursor[own + 1]] = nodes[k]
-            cursor[own + 1] += 1
+    for k, own in enumerate(own_keys):
+        out[cursor[own + 1]] = order[k]
+        cursor[own + 1] += 1
     return out
 
 
 @kernel
-def pack(order: Array, counts: Array, neighbors: Array, own_work: int, blocks: int, slack: float) -> Array:
-    """A block for each node. They stand in `order` by community, so many in each, and the largest come first.
+def pack(
+    community: Array, work: Array, order: Array, neighbors: Array, own_work: int, blocks: int, slack: float
+) -> Array:
+    """A block for each node. Each community, from the most `work` down, goes to the lightest block.
 
-    A node's work is its neighbours and `own_work`. Each community goes to the lightest block, and is split where it
-    would overfill that.
+    The first ones have their nodes in `order`, and are split where they would overfill it. A node's work is its
+    neighbours and `own_work`.
     """
-    block, load, total, done = np.empty(len(order), np.int32), np.zeros(blocks), 0.0, 0
-    for count in neighbors:
-        total += count + own_work
-    for count in counts:
-        nodes, done, k = order[done : done + count], done + count, 0
-        work = gather(neighbors, nodes)
-        left = float(work.sum() + own_work * count)
-        while k < count:
-            target = np.argmin(load)
-            fits = load[target] + left <= slack * (total / blocks)
-            while k < count:
-                block[nodes[k]] = target
-                load[target] += work[k] + own_work
-                left -= work[k] + own_work
-                k += 1
-                if not fits and k < count and load[target] + work[k] + own_work > total / blocks:
+    load, mean, whole = np.zeros(blocks), work.sum() / blocks, np.zeros(len(work), np.int32)
+    split, own, node_work, k = np.empty_like(order), gather(community, order), gather(neighbors, order), 0
+    for number, left in enumerate(work):
+        if k == len(order):
+            whole[number] = np.argmin(load)
+            load[whole[number]] += left
+        while k < len(order) and own[k] == number:
+            target, first = np.argmin(load), k
+            fits = load[target] + left <= slack * mean
+            while k < len(order) and own[k] == number:
+                if not fits and k > first and load[target] + node_work[k] + own_work > mean:
                     break
+                load[target] += node_work[k] + own_work
+                split[k], left, k = target, left - node_work[k] - own_work, k + 1
+    block = gather(whole, community)
+    for k, node in enumerate(order):
+        block[node] = split[k]
     return block
 
 
