@@ -1,7 +1,8 @@
 """Threads within one block. Chunks depend on the data alone, so the thread count never changes a result."""
 
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -51,6 +52,22 @@ def in_threads(jobs: Sequence[Callable[[], Any]], threads: int) -> list[Any]:
         if not helper.cancel():  # One that has not started has nothing left to do.
             helper.result()
     return results
+
+
+def each_in_threads(function: Callable[[Any], Any], items: Iterable[Any], threads: int) -> list[Any]:
+    """`function` of each item, in order. The threads draw the items in turn, so that few exist at a time."""
+    numbered, turn, results = enumerate(items), threading.Lock(), {}
+
+    def work() -> None:
+        while True:
+            with turn:
+                number, item = next(numbered, (None, None))
+            if number is None:
+                return
+            results[number] = function(item)
+
+    in_threads([work] * threads, threads)
+    return [results[number] for number in range(len(results))]
 
 
 class Chunks:

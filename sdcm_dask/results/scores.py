@@ -8,6 +8,7 @@ import pyarrow as pa
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.choices.problem import AnyFamily
 from sdcm_dask.kernels.family import Family
+from sdcm_dask.kernels.threads import each_in_threads, totals
 from sdcm_dask.results.choice_scores import choice_fit, table_parts, write_choice_scores
 from sdcm_dask.results.manifest import Spread
 from sdcm_dask.runtime import files
@@ -101,6 +102,7 @@ def write_scores(
         left_out or [None] * len(paths),
         probabilities or [None] * len(paths),
         paths,
+        threads=tasks.threads_each(len(paths)),
         **shared,
     )
     nodes, labeled = (np.sum(moments, axis=0) for moments in zip(*sums, strict=True))
@@ -120,6 +122,7 @@ def _write_part(
     family: Family,
     coefficients: np.ndarray,
     latent: bool,
+    threads: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Write a block's scores.
 
@@ -129,14 +132,17 @@ def _write_part(
     if latent:
         fit = fit._replace(membership=fit.membership / fit.membership.sum(0, dtype=np.float64))
     probability, offset = np.empty(len(facts.labeled)), (fit.membership * fit.offsets).sum(0)
-    nodes, labeled = np.zeros((3, 3)), np.zeros((3, coefficients.shape[1]))
-    for run, features in feature_batches(store, block):
+
+    def score(batch: tuple[slice, pa.Table]) -> tuple[np.ndarray, np.ndarray]:
+        run, features = batch
         terms = encode_terms(store.recipe.encoding, [(slice(None), features)], len(features))
         eta = fit.log_odds(terms, coefficients, np.arange(run.start, run.stop, dtype=np.uint32))
         probability[run] = fit.probability(family, eta, run) if given is None else given[run]
         linear = (fit.membership[:, run] * (eta - fit.offsets[:, run])).sum(0)
-        nodes += _moments(np.array([linear, offset[run], probability[run]]))
-        labeled += _moments(np.compress(facts.labeled[run], terms.T, axis=1))
+        on_labeled = _moments(np.compress(facts.labeled[run], terms.T, axis=1))
+        return _moments(np.array([linear, offset[run], probability[run]])), on_labeled
+
+    nodes, labeled = totals(each_in_threads(score, feature_batches(store, block), threads))
     table = {str(store.recipe.options.id): store.read("nodes", block, ["id"])["id"]}
     table |= {"probability": probability, "offset": offset, **facts._asdict()}
     if left_out is not None:

@@ -82,10 +82,12 @@ def neighbor_sums(edges: Edges, vectors: np.ndarray, halo: np.ndarray | None, th
 
 
 def _multiply(inner: Sparse, chunks: Chunks, values: np.ndarray, asked: list[Product]) -> list[list[Any]]:
-    """Each part of a product is used at once, while it is in the cache."""
+    """Each part of a product is used at once, while it is in the cache. Cold starts ask for products of zeros."""
+    zeros = not values[:_CACHE_LINE].any() and not values.any()
 
     def on_chunk(nodes: slice, rows: slice) -> list[Any]:
-        parts = inner.rows_times(nodes, values, len(asked))
+        shape = len(asked), nodes.stop - nodes.start
+        parts = np.zeros(shape) if zeros else inner.rows_times(nodes, values, len(asked))
         return [one.use(nodes, rows, part) for one, part in zip(asked, parts, strict=True)]
 
     return [list(by_chunk) for by_chunk in zip(*chunks.map(on_chunk), strict=True)]

@@ -24,8 +24,8 @@ from sdcm_dask.solvers.admm.anderson import History
 from sdcm_dask.solvers.admm.stop import OffsetSteps, Stop, coefficient_step
 
 PENALTY_FLOOR = 0.1  # The share of the blocks' mean curvature in W that is added to each block's own.
-_FORCING = 0.1  # What conjugate gradients leave of the residual, at most.
-_SINGLE_PRECISION = 1e-4  # What they leave at least.
+_FORCING = 0.1  # What conjugate gradients leave of the residual. A lone block may leave twice that.
+_SINGLE_PRECISION = 1e-4  # The least that they can leave.
 _NO_DELTA = np.empty(0, np.float32)
 
 
@@ -116,7 +116,7 @@ def solve_alone(problem: AnyProblem, state: BlockState, given: RoundInput) -> La
         return BlockState(offsets, report=report)
     # Beyond the accuracy of the quadratic model, or of the tolerance, a more exact step gains nothing.
     model = _SINGLE_PRECISION if isinstance(problem.loss, Quadratic) else distance
-    move, step = yield from at.step(min(_FORCING, max(model, 0.2 * given.stop.tol / distance)))
+    move, step = yield from at.step(min(2 * _FORCING, max(model, 0.3 * given.stop.tol / distance)))
     offsets += step
     return BlockState(offsets, step, report=report._replace(move=move, moment=problem.gamma @ offsets))
 
