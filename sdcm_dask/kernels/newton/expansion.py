@@ -3,6 +3,8 @@
 The Hessian is H = M - N, where N = 2 lam A holds the inner edges and M all the rest. M is diagonal on the
 offsets, so its Schur complement on W inverts it exactly, and it is the preconditioner. M p follows from
 the recurrence of p, which leaves one sparse product and two passes over X for each iteration.
+One direction is much flatter than M knows: the intercept up, and every offset down. The preconditioner adds an exact
+step along it.
 The iteration's vectors are of single precision: the step is inexact anyway, and the gradient is of double.
 """
 
@@ -18,6 +20,9 @@ from sdcm_dask.kernels.threads import Chunks, totals
 
 MOST_ITERATIONS = 1000
 STIFFNESS = 100
+_FLATTEST = (
+    1e-3  # Of the curvature on the nodes. Along a flatter direction, single precision gives only noise.
+)
 _SAFE_CHANGE = 0.5  # If no log-odds change by more, no curvature doubles, and the full step descends.
 
 
@@ -84,7 +89,7 @@ class Expansion:
         self.value = float(self.loss + on_offsets + (ridge * coefficients / 2 + loss.tilt) @ coefficients)
         self.coefficient_gradient = raw + ridge * coefficients + loss.tilt
         self.reduced_gradient = reduced + ridge * coefficients + loss.tilt
-        self.schur = schur + np.diag(ridge)
+        self.schur, self._of_loss = schur + np.diag(ridge), schur
         return self
 
     def offset_steps(self) -> tuple[float, float]:
@@ -113,46 +118,55 @@ class Expansion:
     def _conjugate_gradients(self, forcing: float) -> Lane[tuple[np.ndarray, np.ndarray, float]]:
         """The step, and step' H step, which is also minus its product with the gradient."""
         _, rows, _, edges, _, free = self.problem
-        chunks, schur_inverse = self.chunks, np.linalg.inv(damped(self.schur))
-        step, residual, inverse, p, mp, hp = np.zeros((6, len(self.gradient)), np.float32)
+        chunks, schur_inverse = self.chunks, np.linalg.inv(schur := damped(self.schur))
+        step, residual, inverse, p, mp, hp, m_flat = np.zeros((7, len(self.gradient)), np.float32)
         coupling = np.empty(len(rows))
         w_step, w_p, w_mp = np.zeros((3, len(self.columns)))
         w_residual = -self.coefficient_gradient
-        chunks.map(
+        unheld = chunks.map(
             lambda n, r: passes.start_cg(
                 self.gradient[n], self.diagonal[n], edges.scale[n], free[n], residual[n], inverse[n],
-                n.start, rows[r], self.absorbed[r], coupling[r],
-            )
+                n.start, rows[r], self.absorbed[r], coupling[r], m_flat[n],
+            ) - 2 * self.lam * edges.inner_degree[n].sum()
         )  # fmt: skip
+        # The flat direction in W, M times it, and its inverse curvature, which is 0 where it is left to M.
+        w_flat = (np.arange(len(w_p)) == 0).astype(float)
+        w_m_flat = (schur - self._of_loss) @ w_flat
+        flat_curvature = sum(unheld) + w_flat @ w_m_flat
+        usable = len(w_p) and not len(free) and flat_curvature > _FLATTEST * self.node_curvature
+        flat_inverse = 1 / flat_curvature if usable else 0.0
 
         def advance(n: slice, r: slice) -> tuple:
-            norm, taken = passes.advance(
-                length, p[n], hp[n], inverse[n], step[n], residual[n], n.start, rows[r], coupling[r]
-            )
-            return norm, dense.transposed_product(self.columns, r.start, taken)
+            norm, total, taken = passes.advance(
+                length, p[n], hp[n], inverse[n], step[n], residual[n], edges.scale[n], n.start, rows[r], coupling[r]
+            )  # fmt: skip
+            return norm, total, dense.transposed_product(self.columns, r.start, taken)
 
         def redirect(n: slice, r: slice) -> None:
             moved = np.zeros(r.stop - r.start)
             dense.add_product(self.columns, r.start, solved, moved)
             passes.next_direction(
-                beta, residual[n], inverse[n], p[n], mp[n], n.start, rows[r], coupling[r], moved
-            )
+                beta, along_flat, residual[n], inverse[n], edges.scale[n], m_flat[n], p[n], mp[n],
+                n.start, rows[r], coupling[r], moved,
+            )  # fmt: skip
 
         def product(n: slice, _: slice, neighbor_sum: np.ndarray) -> float:
             return float(passes.hessian_product(neighbor_sum, self.lam, p[n], mp[n], hp[n]))
 
         length, descent, last, goal = 0.0, 0.0, np.inf, 0.0
         for _ in range(MOST_ITERATIONS):
-            norm, taken = totals(chunks.map(advance))
+            norm, total, taken = totals(chunks.map(advance))
             w_step, w_residual = w_step + length * w_p, w_residual - length * w_mp
             solved = schur_inverse @ (w_residual - taken)
-            norm += solved @ (w_residual - taken)
+            along_flat = float(flat_inverse * (on_flat := w_flat @ w_residual - total))
+            norm += solved @ (w_residual - taken) + along_flat * on_flat
             goal = goal or forcing**2 * norm
             if norm <= goal:
                 break
             beta, last = float(norm / last), norm
             chunks.map(redirect)
-            w_p, w_mp = solved + beta * w_p, w_residual + beta * w_mp
+            w_p = solved + along_flat * w_flat + beta * w_p
+            w_mp = w_residual + along_flat * w_m_flat + beta * w_mp
             curvature = sum((yield Product(p, product))) + w_p @ w_mp
             if not curvature > 0:  # Rounding, in a singular problem.
                 break

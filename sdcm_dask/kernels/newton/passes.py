@@ -102,15 +102,24 @@ def start_cg(
     rows: Array,
     absorbed: Array,
     coupling: Array,
-) -> None:
-    """Write the residual, the inverse diagonal and `absorbed` in terms of scale * b, so edges need no scaling."""
+    m_flat: Array,
+) -> float:
+    """Write the residual, the inverse diagonal and `absorbed` in terms of scale * b, so edges need no scaling.
+
+    `m_flat` gets the diagonal without the loss's curvature, in those terms, and its plain sum is returned.
+    """
+    total = 0.0
     for i in range(len(gradient)):
+        m_flat[i], total = diagonal[i] / scale[i], total + diagonal[i]
         residual[i] = -gradient[i] / scale[i]
         inverse[i] = np.float64(scale[i]) ** 2 / diagonal[i]
     for i in range(len(free)):
         inverse[i] *= free[i]
     for k in range(len(rows)):
-        coupling[k] = absorbed[k] * scale[np.uint64(rows[k] - first)]
+        i = np.uint64(rows[k] - first)
+        coupling[k], total = absorbed[k] * scale[i], total - absorbed[k] * diagonal[i]
+        m_flat[i] -= absorbed[k] * diagonal[i] / scale[i]
+    return total
 
 
 @vector_kernel
@@ -141,27 +150,32 @@ def advance(
     inverse: Array,
     step: Array,
     residual: Array,
+    scale: Array,
     first: int,
     rows: Array,
     coupling: Array,
-) -> tuple[float, Array]:
-    """Move along p. Returns the residual's diagonal norm, and what each row takes from W's residual."""
-    norm, taken = 0.0, np.empty(len(rows))
+) -> tuple[float, float, Array]:
+    """Move along p. Returns the residual's diagonal norm and its sum, and what each row takes from W's residual."""
+    norm, total, taken = 0.0, 0.0, np.empty(len(rows))
     for i in range(len(p)):
         step[i] += length * p[i]
         left = residual[i] - length * hp[i]
         residual[i] = left
         norm += left * left * inverse[i]
+        total += left * scale[i]
     for k in range(len(rows)):
         taken[k] = coupling[k] * residual[np.uint64(rows[k] - first)]
-    return norm, taken
+    return norm, total, taken
 
 
 @vector_kernel
 def next_direction(
     beta: float,
+    along_flat: float,
     residual: Array,
     inverse: Array,
+    scale: Array,
+    m_flat: Array,
     p: Array,
     mp: Array,
     first: int,
@@ -169,10 +183,13 @@ def next_direction(
     coupling: Array,
     moved: Array,
 ) -> None:
-    """p = M^-1 r + beta p and M p = r + beta M p on the offsets. `moved` is X times W's part of M^-1 r."""
+    """p = M^-1 r + beta p and M p = r + beta M p on the offsets, each with its share of the flat direction.
+
+    `moved` is X times W's part of M^-1 r.
+    """
     for i in range(len(p)):
-        p[i] = inverse[i] * residual[i] + beta * p[i]
-        mp[i] = residual[i] + beta * mp[i]
+        p[i] = inverse[i] * residual[i] + beta * p[i] - along_flat * scale[i]
+        mp[i] = residual[i] + beta * mp[i] - along_flat * m_flat[i]
     for k in range(len(rows)):
         p[np.uint64(rows[k] - first)] -= coupling[k] * moved[k]
 
