@@ -18,7 +18,8 @@ from sdcm_dask.fitting.warm_start import starting_fit
 from sdcm_dask.runtime.cluster import cluster
 from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.runtime.tasks import current_client
-from sdcm_dask.solvers.em.e_step import Sampling, e_step, load_mixture
+from sdcm_dask.solvers.em.e_step import e_step, load_mixture
+from sdcm_dask.solvers.em.sampling import Sampling
 from sdcm_dask.solvers.em.starts import warm_start
 from sdcm_dask.solvers.em.state import Classes
 

@@ -5,6 +5,7 @@ about 55 GB of disk.
 """
 
 import json
+import math
 import os
 import resource
 import shutil
@@ -38,6 +39,7 @@ RUNS = {
     "no-communities": ("no-communities", LIMITED),
 }
 COMPARED = ["10M/100M", "lcgr", "intervals"]
+_PATIENCE = 5.5  # The release is stopped when it has taken so many times as long.
 _RATIOS = ["total s", "prepare s", "fit s", "written MB"]
 
 
@@ -50,12 +52,15 @@ def file_sizes(folder: Path) -> dict[str, int]:
     return sizes
 
 
-def watch(driver: psutil.Popen, folder: Path) -> dict[str, float]:
-    """Peaks, sampled twenty times a second for memory and twice for disk."""
+def watch(driver: psutil.Popen, folder: Path, deadline: float) -> dict[str, float]:
+    """Peaks, sampled twenty times a second for memory and twice for disk. At the `deadline` the run is stopped."""
     memory: dict[int, int] = defaultdict(int)
     workers: dict[int, psutil.Process] = {}
     spilled = disk = tick = 0
     while driver.poll() is None:
+        if time.time() > deadline:
+            driver.terminate()
+            driver.wait()
         with suppress(psutil.Error):
             if tick % 10 == 0:
                 workers |= {p.pid: p for p in driver.children() if "--multiprocessing-fork" in p.cmdline()}
@@ -86,11 +91,11 @@ def one_value(data: Case) -> Path:
     return path
 
 
-def run(name: str) -> dict[str, object]:
+def run(name: str, limit: float = math.inf) -> dict[str, object]:
     graph, flags = RUNS[name.removeprefix(RELEASE)]
     data, code = synthetic(graph), release_folder() if name.startswith(RELEASE) else HERE
     last = f"device={one_value(data)}" if flags.endswith("--links") else data.edges
-    return measure([data.nodes, "--id", data.id, "--label", data.label, *flags.split(), last], code)
+    return measure([data.nodes, "--id", data.id, "--label", data.label, *flags.split(), last], code, limit)
 
 
 def bytes_written() -> int:
@@ -98,7 +103,7 @@ def bytes_written() -> int:
     return 512 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_oublock
 
 
-def measure(arguments: list, code: Path = HERE) -> dict[str, object]:
+def measure(arguments: list, code: Path = HERE, limit: float = math.inf) -> dict[str, object]:
     """The times and the peaks of `sdcm fit` with these arguments, from the package in the folder `code`."""
     shutil.rmtree(folder := FOLDER / "run", ignore_errors=True)
     command = [sys.executable, "-m", "sdcm_dask", "fit", "--out", folder / "out", *arguments]
@@ -106,9 +111,14 @@ def measure(arguments: list, code: Path = HERE) -> dict[str, object]:
     os.sync()  # Or this run would pay for what the last one wrote.
     began, written = time.time(), bytes_written()
     driver = psutil.Popen(command, cwd=code, env=environment, stdout=subprocess.DEVNULL)
-    peaks, total = watch(driver, folder), time.time() - began
+    peaks, total = watch(driver, folder, began + limit), time.time() - began
     if driver.returncode not in (0, 3):
-        return {"exit status": driver.returncode, **peaks}
+        return {
+            "exit status": driver.returncode,
+            "total s": round(total, 1),
+            "stopped": total > limit,
+            **peaks,
+        }
     fit = json.loads((folder / "out" / "fit.json").read_text())
     scored, reported = ((folder / "out" / part).stat() for part in ("scores.parquet", "report.html"))
     row = {
@@ -132,7 +142,8 @@ def main(names: list[str]) -> None:
         run(f"{side}1M/10M")
     rows = {}
     for name in names:
-        rows[name] = run(name)
+        ours = rows.get(name.removeprefix(RELEASE), {})
+        rows[name] = run(name, _PATIENCE * ours.get("total s", math.inf))
         print(name, rows[name], file=sys.stderr, flush=True)
     table = pd.DataFrame(rows)
     print(table.to_string())

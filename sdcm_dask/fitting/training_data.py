@@ -15,7 +15,7 @@ from sdcm_dask.fitting.held_out import hide_positions, load_held_out, pick_held_
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.graph.graph import Graph, checked_store
 from sdcm_dask.graph.lookup import locate
-from sdcm_dask.graph.packing import block_demand, consensus_demand
+from sdcm_dask.graph.sizing import block_demand, consensus_demand, held_bytes, lanes_that_fit
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.choices.problem import AnyFamily
 from sdcm_dask.runtime.cluster import room_for
@@ -23,7 +23,7 @@ from sdcm_dask.runtime.memory import block_budget, require_memory, tasks_that_fi
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.choice_problems import load_choice_problem, predict_choices
 from sdcm_dask.solvers.fitted import Fitted
-from sdcm_dask.solvers.problems import held_bytes, lanes_that_fit, load_problems, mean_outcome
+from sdcm_dask.solvers.problems import load_problems, mean_outcome
 
 _FEWEST_BLOCKS_EACH = 3  # In a task. It works on one at a time, and the others' arrays can spill meanwhile.
 

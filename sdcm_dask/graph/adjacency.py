@@ -11,13 +11,11 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.kernels.partition.groups import gather
-from sdcm_dask.kernels.partition.moves import strongest_rows
 from sdcm_dask.kernels.partition.rows import distinct_rows, merge_repeats, spread_ends
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.arrays import load_arrays, save_arrays
 from sdcm_dask.runtime.shuffle import bucket_pieces, write_sorted_buckets
-from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.runtime.tasks import Tasks
 
 SHARD_ENDS = 4_000_000
 _EVEN = 8
@@ -93,32 +91,18 @@ def build_adjacency(tasks: Tasks, sources: list[str], sharding: Sharding, folder
     return Adjacency(sharding.nodes, sum(ends), any(weighted), shards, folder)
 
 
-def contract(
-    tasks: Tasks, adjacency: Adjacency, group: Handle, groups: int, volumes: Handle, most: int, folder: str
-) -> Adjacency:
-    """The graph between groups, in which parallel edges add up. Nodes of group -1 are left out.
-
-    A row keeps only the `most` ends that are strongest beside the groups' `volumes`, and is not sorted.
-    """
-    sharding = Sharding.of(groups, adjacency.ends // 2)
-    spread, shards = [f"{folder}/spread/{k}" for k in range(len(adjacency.shards))], sharding.paths(folder)
-    tasks.run("contract", _spread_contracted, adjacency.shards, spread, group=group, sharding=sharding)
-    shared = {"spread": spread, "sharding": sharding, "volumes": volumes, "most": most}
-    ends = tasks.run("build-contracted", _build_contracted, range(len(shards)), shards, **shared)
-    files.remove_soon(f"{folder}/spread")
-    return Adjacency(groups, sum(ends), True, shards, folder)
-
-
-def _write_spread(
+def write_spread(
     rows: np.ndarray, neighbors: np.ndarray, weights: np.ndarray, sharding: Sharding, path: str
 ) -> None:
+    """Write edge ends to one file, with a bucket for each shard. Empty `weights` mean none."""
     keys, moved, counts = spread_ends(rows, neighbors, weights, sharding.width, sharding.shards)
     write_sorted_buckets(
         pa.table({"key": keys, "weight": moved} if len(weights) else {"key": keys}), counts, path
     )
 
 
-def _read_spread(spread: list[str], shard: int) -> tuple[np.ndarray, np.ndarray]:
+def read_spread(spread: list[str], shard: int) -> tuple[np.ndarray, np.ndarray]:
+    """One shard's keys and weights from all such files."""
     pieces = list(bucket_pieces(spread, shard))
     keys, weights = (
         np.concatenate([none, *(piece[name].to_numpy() for piece in pieces if name in piece.schema.names)])
@@ -133,18 +117,12 @@ def _spread_edges(source: str, path: str, sharding: Sharding) -> bool:
     if "weight" in edges.column_names:  # The sign tells the two directions apart.
         weights = np.concatenate([edges["weight"].to_numpy(), -edges["weight"].to_numpy()], dtype=np.float64)
     rows, neighbors = (np.concatenate(both, dtype=np.int32) for both in ([src, dst], [dst, src]))
-    _write_spread(rows, neighbors, weights, sharding, path)
+    write_spread(rows, neighbors, weights, sharding, path)
     return "weight" in edges.column_names
 
 
-def _spread_contracted(shard: str, path: str, group: np.ndarray, sharding: Sharding) -> None:
-    start, indptr, indices, weights = read_shard(shard)
-    mine = np.repeat(group[start : start + len(indptr) - 1], np.diff(indptr))
-    _write_spread(mine, gather(group, indices), weights, sharding, path)
-
-
 def _build_shard(shard: int, path: str, spread: list[str], sharding: Sharding) -> int:
-    (keys, weights), (start, rows) = _read_spread(spread, shard), sharding.rows(shard)
+    (keys, weights), (start, rows) = read_spread(spread, shard), sharding.rows(shard)
     if len(weights):
         order = np.argsort(keys)
         keys, weights = merge_repeats(keys[order], weights[order])
@@ -153,12 +131,3 @@ def _build_shard(shard: int, path: str, spread: list[str], sharding: Sharding) -
     indptr, indices = distinct_rows(keys, start, rows)
     save_arrays(Shard(start, indptr, indices, weights), path)
     return len(indices)
-
-
-def _build_contracted(
-    shard: int, path: str, spread: list[str], sharding: Sharding, volumes: tuple[np.ndarray, float], most: int
-) -> int:
-    start, rows = sharding.rows(shard)
-    found = Shard(start, *strongest_rows(*_read_spread(spread, shard), start, rows, *volumes, most))
-    save_arrays(found, path)
-    return len(found.indices)

@@ -1,21 +1,18 @@
 """From users' tables to a block store."""
 
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 from sdcm_dask.annotations import LinkTables, Network, Table
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.blocks import write_blocks, write_value_index
-from sdcm_dask.graph.choices.checking import check_with_choices, require_few_coefficients, with_choices
+from sdcm_dask.graph.choices.checking import check_with_choices, require_few_coefficients
 from sdcm_dask.graph.choices.routing import number_choosers, write_choices
 from sdcm_dask.graph.graph import Graph, new_graph
 from sdcm_dask.graph.kinds import Linked, join_kinds, read_kinds
-from sdcm_dask.graph.limits import TermCount, check_before_edges, count_terms, require_few_blocks
-from sdcm_dask.graph.neighbor_features import add_neighbor_features, neighbor_columns
-from sdcm_dask.graph.packing import block_demand, consensus_demand, plan_blocks
+from sdcm_dask.graph.limits import check_before_edges, require_few_blocks
+from sdcm_dask.graph.neighbor_features import add_neighbor_features
 from sdcm_dask.graph.partition.communities import (
     LEIDEN_BYTES_PER_EDGE,
     LEIDEN_EDGES,
@@ -24,10 +21,13 @@ from sdcm_dask.graph.partition.communities import (
 )
 from sdcm_dask.graph.partition.components import find_components
 from sdcm_dask.graph.partition.placement import place_nodes, saved_placement
+from sdcm_dask.graph.partition.routing import route_to_blocks
 from sdcm_dask.graph.partition.saved_communities import earlier_communities, saved_scores
-from sdcm_dask.graph.store import Recipe, Store, choice_bytes, fingerprint
+from sdcm_dask.graph.plan import Plan, first_recipe, planned_terms, readings_of, with_all_terms
+from sdcm_dask.graph.sizing import block_demand, consensus_demand, plan_blocks
+from sdcm_dask.graph.store import Store, choice_bytes, fingerprint
 from sdcm_dask.kernels.partition.groups import group_count
-from sdcm_dask.linking.value_nodes import LinkTable, link_tables
+from sdcm_dask.linking.value_nodes import link_tables
 from sdcm_dask.rules import whole
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.memory import Demand, require_disk, require_memory, require_node_room, tasks_that_fit
@@ -37,32 +37,14 @@ from sdcm_dask.tables.audit import Audit, Findings
 from sdcm_dask.tables.check import CheckedTables, check_tables
 from sdcm_dask.tables.choices.columns import choice_shape
 from sdcm_dask.tables.choices.reading import CheckedChoices
-from sdcm_dask.tables.columns import MAX_TERMS
 from sdcm_dask.tables.options import (
     OPTIONS,
     OptionValue,
-    StoreOptions,
-    TableOptions,
     option,
     split_options,
     takes_options,
 )
 from sdcm_dask.tables.read.in_memory import as_frame
-from sdcm_dask.tables.terms.encoding import Encoding, fit_encoding, fit_splines
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What to make of the tables. With `recipe`, features are treated exactly as they were for a model."""
-
-    options: TableOptions
-    store: StoreOptions = field(default_factory=StoreOptions)
-    seed: int = 0
-    earlier_scores: Sequence[str] = ()
-    recipe: Recipe | None = None
-    links: dict[str, LinkTable] = field(default_factory=dict)
-    choices: Any = None
-    """The long choice table."""
 
 
 @takes_options(*OPTIONS, required=["label"], excused=("choices", "nodes", "label"))
@@ -173,8 +155,8 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         checked, choices = _check(tasks, nodes, edges, plan, scratch, findings)
         require_few_blocks(plan.store.blocks, checked.n_nodes)
         recipe, (least_terms, terms), extra = (
-            plan.recipe or _recipe(checked, choices, plan),
-            _count_terms(checked, plan),
+            plan.recipe or first_recipe(checked, choices, plan),
+            planned_terms(checked, plan),
             0.0,
         )
         if choices:
@@ -221,9 +203,18 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         tasks = Tasks(at_once=tasks_that_fit(demands[0].task_bytes), balanced=True)
         values = linked.values if plan.links else None
         placement = saved_placement(tasks, placement, f"{scratch}/placement")
-        infos, weight, digests = write_blocks(
-            tasks, checked.node_parts, values, adjacency, connectivity, community, placement, folder
+        routed = route_to_blocks(
+            tasks,
+            checked.node_parts,
+            values,
+            adjacency,
+            connectivity,
+            community,
+            placement,
+            f"{scratch}/routed",
         )
+        del connectivity, community
+        infos, weight, digests = write_blocks(tasks, routed, folder)
         if plan.links:
             digests += write_value_index(tasks, linked.keys, placement, len(infos), folder)
         if choices:
@@ -231,12 +222,15 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
             infos, more = write_choices(tasks, choices, checked, numbers, placement, infos, folder, later)
             later.warn()
             digests, findings.audit = digests + more, findings.audit + later.audit
-        del connectivity, community, placement
+        del placement
         repeats = linked.rows - adjacency.ends // 2
         store = Store(
             path=folder,
             fingerprint=fingerprint(
-                *digests, f"splines={plan.store.splines}", *(kind.name for kind in kinds), *_readings(recipe)
+                *digests,
+                f"splines={plan.store.splines}",
+                *(kind.name for kind in kinds),
+                *readings_of(recipe),
             ),
             blocks=tuple(infos),
             weighted=adjacency.weighted,
@@ -256,7 +250,7 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         if store.recipe.neighbor_hops:
             store = add_neighbor_features(tasks, store)
         if plan.store.neighbor_hops or plan.store.splines:
-            store = _with_all_terms(tasks, store)
+            store = with_all_terms(tasks, store)
             require_few_coefficients(store.recipe)
     return replace(store, seconds=time.perf_counter() - began)
 
@@ -277,48 +271,6 @@ def _check(
             nodes = frame
         check_before_edges(tasks, nodes, options, plan.store, like, f"{scratch}/nodes-alone")
     return check_tables(nodes, edges, options, f"{scratch}/tables", tasks, like=like), None
-
-
-def _recipe(checked: CheckedTables, choices: CheckedChoices | None, plan: Plan) -> Recipe:
-    """Before neighbour features and splines join its terms."""
-    given, readings = checked.encoding, {name: link.reading for name, link in plan.links.items()}
-    terms = Encoding(formula=checked.formula) if checked.formula else given
-    layout = plan.store.neighbor_hops, plan.store.splines
-    recipe = Recipe(
-        checked.options, checked.labels, *layout, given, Encoding(), terms, checked.baseline, readings
-    )
-    return with_choices(recipe, choices) if choices else recipe
-
-
-def _readings(recipe: Recipe) -> list[str]:
-    """What makes other terms of the same stored columns, and so belongs in the fingerprint."""
-    found = [recipe.encoding.formula, recipe.options.missing == "drop", recipe.choices]
-    return [repr(one) for one in found if one]
-
-
-def _with_all_terms(tasks: Tasks, store: Store) -> Store:
-    """Encode the neighbours' means and the splines too. If splines are too many, the furthest means go without."""
-    recipe, parts, findings = store.recipe, store.parts("features"), Findings()
-    means = neighbor_columns(recipe.given, hops := recipe.neighbor_hops)
-    columns, by_hop = [*recipe.given.columns, *means], [means[hop::hops] for hop in range(hops, 0, -1)]
-    if recipe.encoding.formula:
-        encoding = recipe.encoding + fit_encoding(tasks, parts, means)
-    else:
-        splined = partial(fit_splines, spared=by_hop, room=MAX_TERMS, findings=findings)
-        encoding = (splined if recipe.splines else fit_encoding)(tasks, parts, columns)
-        encoding = encoding.unmarked() if recipe.options.missing == "drop" else encoding
-    findings.warn()
-    audit = replace(store.audit, notices=store.audit.notices + findings.audit.notices)
-    return replace(store, recipe=replace(recipe, encoding=encoding), audit=audit)
-
-
-def _count_terms(checked: CheckedTables, plan: Plan) -> TermCount:
-    if plan.recipe:
-        terms = len(plan.recipe.encoding.terms)
-        return TermCount(terms, terms)
-    neighbor_columns(checked.encoding, plan.store.neighbor_hops)  # Refuses a column that has such a name.
-    more = max(len(checked.formula.terms) - len(checked.encoding.terms), 0) if checked.formula else 0
-    return TermCount(*(terms + more for terms in count_terms(checked.encoding, plan.store)))
 
 
 def _require_room(tasks: Tasks, checked: CheckedTables, linked: Linked, terms: int, folder: str) -> None:

@@ -12,7 +12,8 @@ from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning, warn
 from sdcm_dask.fitting.spec import Spec, family_of
 from sdcm_dask.fitting.warm_start import aligned_scores
 from sdcm_dask.graph.join import count_padded
-from sdcm_dask.graph.prepare import Plan, prepare_planned
+from sdcm_dask.graph.plan import Plan
+from sdcm_dask.graph.prepare import prepare_planned
 from sdcm_dask.graph.store import Store
 from sdcm_dask.linking.value_nodes import link_tables
 from sdcm_dask.results.result import Result

@@ -7,23 +7,20 @@ import numpy as np
 import pyarrow as pa
 
 from sdcm_dask.graph.block_edges import load_edges, load_kinds
-from sdcm_dask.graph.packing import consensus_bytes, matrix_bytes
+from sdcm_dask.graph.sizing import held_bytes, matrix_bytes
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.choices.problem import AnyFamily, AnyProblem
 from sdcm_dask.kernels.family import Family, Loss
 from sdcm_dask.kernels.kinds import KindEdges
 from sdcm_dask.kernels.problem import Edges, Problem
 from sdcm_dask.kernels.threads import in_threads
-from sdcm_dask.kernels.vectors import LANES
-from sdcm_dask.runtime.memory import block_budget, require_spill_room, results_room
+from sdcm_dask.runtime.memory import require_spill_room
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm.algorithm import Point
 from sdcm_dask.tables.columns import ID
 from sdcm_dask.tables.terms.encoding import Encoding
 
 _WAVE_BYTES = 32 << 20
-_LANE_BYTES = (40, 90)  # A lane's state for each node: in a lone block, and with Anderson's history.
-_STEP_BYTES = 120  # What a lane adds to that while it takes a step.
 
 
 class Prior(NamedTuple):
@@ -50,32 +47,6 @@ def load_problems(
     masks = hidden or [None] * len(store.blocks)
     shared = {"store": store, "family": family, "prior": prior, "threads": tasks.threads_each(len(masks))}
     return tasks.map("load-block", load or load_problem, store.numbers, masks, **shared)
-
-
-def held_bytes(store: Store) -> float:
-    """Roughly the memory that the blocks and the solver's state take together, apart from curvature matrices."""
-    rows, terms = sum(block.labeled for block in store.blocks), len(store.recipe.encoding.terms)
-    return (
-        store.edges * (18 if store.weighted or store.kinds else 10)
-        + store.size * (130 + store.choice_bytes / 2)
-        + rows * (20 + 4 * terms)
-    )
-
-
-def lanes_that_fit(tasks: Tasks, store: Store, held: float) -> int:
-    """How many lanes can run at once, if the first takes `held` bytes. On a cluster, what never changes can spill."""
-    if store.recipe.choices:  # Their alternatives are the lanes.
-        return 1
-    blocks, terms, budget = len(store.blocks), len(store.recipe.encoding.terms), block_budget(tasks)
-    on_node, matrices = _LANE_BYTES[blocks > 1], consensus_bytes(blocks, terms, on_worker=True)
-    room = budget * tasks.slots if tasks.client is None and blocks == 1 else budget
-    largest = max(block.size for block in store.blocks)
-    in_task = (room - held * largest / store.size) / (largest * (on_node + _STEP_BYTES) + matrices)
-    each = store.size * on_node + matrices
-    in_all = (
-        (2 * budget * tasks.slots - held) / each + 1 if tasks.client is None else results_room(tasks) / each
-    )
-    return int(np.clip(min(1 + in_task, in_all), 1, LANES))
 
 
 def load_problem(

@@ -5,7 +5,7 @@ import dask.sizeof
 import pytest
 
 import sdcm_dask as sdcm
-from sdcm_dask.graph.packing import plan_blocks, task_bytes
+from sdcm_dask.graph.sizing import plan_blocks, task_bytes
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.problems import Prior, load_problem
@@ -21,7 +21,7 @@ def test_blocks_are_planned_from_the_workers_memory(client):
 
 def test_a_block_too_large_for_the_workers_is_refused_with_the_figure(client, monkeypatch):
     graph = sdcm.prepare(*small_tables(), id="id", label="y")
-    monkeypatch.setattr("sdcm_dask.graph.packing.task_bytes", lambda *_: 4e9)
+    monkeypatch.setattr("sdcm_dask.graph.sizing.task_bytes", lambda *_: 4e9)
     with pytest.raises(
         sdcm.InputError, match="limit is 3,000 MB, and this needs at least 5440 MB.*more --blocks"
     ):

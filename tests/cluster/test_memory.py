@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 
 import sdcm_dask as sdcm
 from sdcm_dask.fitting.training_data import open_training
-from sdcm_dask.graph.packing import consensus_bytes, matrix_bytes, plan_blocks, task_bytes
+from sdcm_dask.graph.sizing import consensus_bytes, matrix_bytes, plan_blocks, task_bytes
 from sdcm_dask.runtime import host
 from sdcm_dask.runtime.cluster import cluster, room_for
 from sdcm_dask.runtime.memory import Demand, block_budget, require_memory

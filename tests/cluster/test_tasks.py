@@ -37,3 +37,12 @@ def test_results_keep_their_rows_however_tasks_are_bundled_and_ordered(client, r
     for other in (tasks, tasks.reversed(), tasks.shifted(1).reversed()):
         negated = other.extract("negate", neg, tasks.map("square", mul, range(11), range(11)))
         assert other.run("cube", mul, negated, range(11)) == [-(k**3) for k in range(11)]
+
+
+def test_balanced_rows_keep_their_order_and_reach_every_worker(client):
+    tasks = Tasks(balanced=True)
+    shared = tasks.share(100)
+    with get_task_stream(client) as stream:
+        found = tasks.run("add", lambda k, more: (k + more, os.getpid()), range(60), more=shared)
+    assert [total for total, _ in found] == list(range(100, 160))
+    assert len({process for _, process in found}) == 2 and len(stream.data) < 25

@@ -9,10 +9,10 @@ from scipy import sparse
 import sdcm_dask as sdcm
 from sdcm_dask.fitting.cross_fitting.folded import fold_problems
 from sdcm_dask.fitting.training_data import open_training
+from sdcm_dask.graph.sizing import lanes_that_fit
 from sdcm_dask.kernels.newton.lanes import products
 from sdcm_dask.kernels.sparse import NO_WEIGHTS, Sparse
 from sdcm_dask.solvers.admm.algorithm import solve
-from sdcm_dask.solvers.problems import lanes_that_fit
 from tests.helpers import small_tables
 
 

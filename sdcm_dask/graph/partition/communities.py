@@ -10,8 +10,9 @@ import threading
 
 import numpy as np
 
-from sdcm_dask.graph.adjacency import Adjacency, contract
+from sdcm_dask.graph.adjacency import Adjacency
 from sdcm_dask.graph.partition.components import Connectivity, Volumes
+from sdcm_dask.graph.partition.contraction import contract
 from sdcm_dask.graph.partition.moves import move_nodes
 from sdcm_dask.kernels.partition.groups import fill_from_components, gather, group_count, renumbered, sums
 from sdcm_dask.runtime.tasks import Handle, Tasks

@@ -12,9 +12,10 @@ from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.admm.algorithm import Point
 from sdcm_dask.solvers.admm.stop import Stop
 from sdcm_dask.solvers.checkpoints import Checkpoints
-from sdcm_dask.solvers.em.e_step import Sampling, e_step
+from sdcm_dask.solvers.em.e_step import e_step
 from sdcm_dask.solvers.em.m_step import m_step
 from sdcm_dask.solvers.em.notices import redundant_classes
+from sdcm_dask.solvers.em.sampling import Sampling
 from sdcm_dask.solvers.em.starts import Starts, warm_start
 from sdcm_dask.solvers.em.state import BlockClasses, Mixture, Parameters, Posterior
 from sdcm_dask.solvers.em.stopping import EMRun

@@ -1,13 +1,19 @@
-"""Size the blocks by the memory that they need."""
+"""The memory that blocks and the solver need, and the numbers of blocks and lanes that follow from it."""
 
 import math
 
-from sdcm_dask.runtime.memory import Demand, block_budget
+import numpy as np
+
+from sdcm_dask.graph.store import Store
+from sdcm_dask.kernels.vectors import LANES
+from sdcm_dask.runtime.memory import Demand, block_budget, results_room
 from sdcm_dask.runtime.tasks import Tasks
 
 _STEP_MATRICES = 10  # Of terms by terms, in a Newton or a consensus step: sums, inverses and their copies.
 _CHUNK_CELLS, _MOST_CHUNKS = 1_250_000, 32  # As `kernels.threads` splits a block. Each has such a matrix.
 _HISTORY_BYTES = 120  # For each block and term: its dual, its report, and Anderson's history of them.
+_LANE_BYTES = (40, 90)  # A lane's state for each node: in a lone block, and with Anderson's history.
+_STEP_BYTES = 120  # What a lane adds to that while it takes a step.
 _FEWER_TERMS = "fewer terms (--features, --neighbor-hops, --splines)"
 
 
@@ -65,3 +71,29 @@ def plan_blocks(tasks: Tasks, nodes: int, ends: int, terms: int, weighted: bool,
         return 1
     even = math.ceil(size / block_budget(tasks) / tasks.slots) * tasks.slots
     return max(fewest, min(even, int(alone // matrix_bytes(terms))))
+
+
+def held_bytes(store: Store) -> float:
+    """Roughly the memory that the blocks and the solver's state take together, apart from curvature matrices."""
+    rows, terms = sum(block.labeled for block in store.blocks), len(store.recipe.encoding.terms)
+    return (
+        store.edges * (18 if store.weighted or store.kinds else 10)
+        + store.size * (130 + store.choice_bytes / 2)
+        + rows * (20 + 4 * terms)
+    )
+
+
+def lanes_that_fit(tasks: Tasks, store: Store, held: float) -> int:
+    """How many lanes can run at once, if the first takes `held` bytes. On a cluster, what never changes can spill."""
+    if store.recipe.choices:  # Their alternatives are the lanes.
+        return 1
+    blocks, terms, budget = len(store.blocks), len(store.recipe.encoding.terms), block_budget(tasks)
+    on_node, matrices = _LANE_BYTES[blocks > 1], consensus_bytes(blocks, terms, on_worker=True)
+    room = budget * tasks.slots if tasks.client is None and blocks == 1 else budget
+    largest = max(block.size for block in store.blocks)
+    in_task = (room - held * largest / store.size) / (largest * (on_node + _STEP_BYTES) + matrices)
+    each = store.size * on_node + matrices
+    in_all = (
+        (2 * budget * tasks.slots - held) / each + 1 if tasks.client is None else results_room(tasks) / each
+    )
+    return int(np.clip(min(1 + in_task, in_all), 1, LANES))

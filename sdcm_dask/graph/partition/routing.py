@@ -1,0 +1,98 @@
+"""Sort the nodes' rows and the edge ends by block, through files."""
+
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from sdcm_dask.graph.adjacency import Adjacency, read_shard
+from sdcm_dask.graph.partition.components import Connectivity
+from sdcm_dask.graph.partition.placement import Placement
+from sdcm_dask.kernels.partition.groups import gather
+from sdcm_dask.kernels.partition.rows import reordered_rows
+from sdcm_dask.runtime import files
+from sdcm_dask.runtime.arrays import load_arrays, save_arrays
+from sdcm_dask.runtime.shuffle import write_buckets, write_sorted_buckets
+from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.tables.node_numbering import NodePart
+
+_RUN = 1 << 20  # NumPy widens the indices of so many nodes at a time.
+PLACED = ["position", "community", "component", "component_size"]
+HIDDEN = [f"__{name}__" for name in PLACED]
+
+
+class Routed(NamedTuple):
+    """Files with a bucket for each block, and the file of the degrees by position. Block j starts at `starts[j]`."""
+
+    starts: np.ndarray
+    nodes: list[str]
+    values: list[str] | None
+    ends: list[str]
+    degrees: str
+
+
+def route_to_blocks(
+    tasks: Tasks,
+    node_parts: list[NodePart],
+    value_parts: list[NodePart] | None,
+    adjacency: Adjacency,
+    connectivity: Connectivity,
+    community: Handle,
+    placement: Handle,
+    folder: str,
+) -> Routed:
+    """The parts and the adjacency are used up. `value_parts` is None in a graph without link tables."""
+    parts, degrees = [*node_parts, *(value_parts or [])], f"{folder}/degrees"
+    part_files = [f"{folder}/nodes/{k}" for k in range(len(parts))]
+    end_files = [f"{folder}/ends/{k}" for k in range(len(adjacency.shards))]
+    facts = [community, connectivity.component, connectivity.component_size]
+    layout = {"weighted": adjacency.weighted, "has_kinds": adjacency.has_kinds}
+    starts, *_ = tasks.gather(
+        [
+            *tasks.extract("block-starts", attrgetter("starts"), [placement]),
+            tasks.shifted(1).one("order-degrees", _save_degrees, connectivity.neighbors, placement, degrees),
+            *tasks.map("route-nodes", _route_nodes, parts, part_files, facts=facts, placement=placement),
+            *tasks.map(
+                "route-edges", _route_ends, adjacency.shards, end_files, placement=placement, **layout
+            ),
+        ]
+    )
+    files.remove_soon(adjacency.folder, *(part.path for part in parts))
+    values = None if value_parts is None else part_files[len(node_parts) :]
+    return Routed(starts, part_files[: len(node_parts)], values, end_files, degrees)
+
+
+def _save_degrees(neighbors: np.ndarray, placement: Placement, path: str) -> None:
+    """By position."""
+    placed = np.empty_like(neighbors)
+    for first in range(0, len(placed), _RUN):
+        placed[placement.position[first : first + _RUN]] = neighbors[first : first + _RUN]
+    save_arrays(placed, path)
+
+
+def _route_nodes(part: NodePart, path: str, facts: list[np.ndarray], placement: Placement) -> None:
+    table, mine = files.read_parquet(part.path), slice(part.start, part.start + part.rows)
+    for name, values in zip(HIDDEN, [placement.position, *facts], strict=True):
+        table = table.append_column(name, pa.array(values[mine]))
+    write_buckets(table, placement.block_of(placement.position[mine]), len(placement.starts) - 1, path)
+
+
+def _route_ends(shard: str, path: str, placement: Placement, weighted: bool, has_kinds: bool) -> None:
+    """A node's ends travel together, as lists."""
+    start, indptr, indices, weights = read_shard(shard)
+    position, ends = placement.position[start : start + len(indptr) - 1], {}
+    ends["neighbor"] = gather(placement.position, indices)
+    if weighted:
+        ends["weight"] = weights
+    if has_kinds:
+        ends["kind"] = load_arrays(f"{shard}.kinds")
+    block = placement.block_of(position)
+    order = np.argsort(block, kind="stable")
+    offsets = np.append(0, np.cumsum(np.diff(indptr)[order]))
+    lists = {
+        name: pa.LargeListArray.from_arrays(offsets, reordered_rows(indptr, values, order))
+        for name, values in ends.items()
+    }
+    sizes = np.bincount(block, minlength=len(placement.starts) - 1)
+    write_sorted_buckets(pa.table({"row": position[order], **lists}), sizes, path)

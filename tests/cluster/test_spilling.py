@@ -1,0 +1,92 @@
+"""Workers write the arrays of results to disk once, and read the same values back."""
+
+import gc
+import os
+import time
+from pathlib import Path
+
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+
+import sdcm_dask as sdcm
+from sdcm_dask.runtime import spilling
+from sdcm_dask.runtime.tasks import Tasks
+from tests.helpers import scores_of, small_tables
+
+
+def set_room(room, smallest):
+    dask.config.set({"sdcm.results-memory": room})
+    spilling._SMALLEST = smallest
+
+
+@pytest.fixture
+def room(client):
+    """Sets the workers' room for results, and lets small arrays spill too."""
+    yield lambda size: client.run(set_room, size, 256)
+    client.run(set_room, None, spilling._SMALLEST)
+
+
+def spilled(client):
+    def listed(dask_worker):
+        gc.collect()
+        return [
+            (path.name, os.path.getsize(path)) for path in Path(dask_worker.local_directory).glob("arrays/*")
+        ]
+
+    return {file for found in client.run(listed).values() for file in found}
+
+
+def views(seed):
+    table = np.random.default_rng(seed).random((40, 30))
+    frozen = np.frombuffer(table.astype(np.float32).tobytes(), np.float32)
+    return table, [table[::-3, 5:], table.T, table[:0]], (np.asfortranarray(table > 0.5), frozen, "text")
+
+
+def layout(value):
+    if isinstance(value, np.ndarray):
+        return value.tolist(), value.dtype, value.flags.writeable, value.flags.c_contiguous
+    return [layout(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def test_arrays_are_written_once_and_go_with_their_last_result(client, room):
+    room("0B")
+    tasks = Tasks()
+    results = tasks.map("views", views, range(2))
+    assert tasks.run("layout", layout, results) == [layout(views(seed)) for seed in range(2)]
+    first = spilled(client)
+    assert sorted(size for _, size in first) == [1200, 1200, 4800, 4800, 9600, 9600]
+    results = tasks.map("pass-on", lambda result: result[1], results)
+    assert tasks.run("layout", layout, results) == [layout(views(seed)[1]) for seed in range(2)]
+    assert spilled(client) <= first
+    np.testing.assert_array_equal(
+        tasks.shifted(1).run("sum", lambda parts: parts[0], results)[1], views(1)[1][0]
+    )
+    del results
+    for _ in range(200):
+        if not (left := spilled(client)):
+            break
+        time.sleep(0.05)
+    assert not left
+
+
+def test_what_was_used_least_recently_spills_first(client, room):
+    room("20kB")
+    tasks = Tasks()
+    old, used = (tasks.one("fill", np.ones, size) for size in (1000, 1001))
+    for handle in (used, old, used):
+        tasks.run_one("use", np.sum, handle)
+    new = tasks.one("fill", np.ones, 1002)
+    assert tasks.run_one("use", np.sum, new) == 1002
+    assert [size for _, size in spilled(client)] == [8000]
+
+
+def test_a_fit_that_spills_everything_gives_the_same_scores(client, room):
+    room("0B")
+    graph = sdcm.prepare(*small_tables(600, 2400), id="id", label="y", blocks=3)
+    there = sdcm.LLGR().fit(graph)
+    with dask.config.set(scheduler="threads"), pytest.MonkeyPatch.context() as patch:
+        patch.setattr("sdcm_dask.runtime.tasks.current_client", lambda: None)
+        here = sdcm.LLGR().fit(sdcm.prepare(*small_tables(600, 2400), id="id", label="y", blocks=3))
+    pd.testing.assert_frame_equal(scores_of(there), scores_of(here), check_exact=True)

@@ -1,0 +1,103 @@
+"""The passes over shards, against dense algebra, SciPy and planted communities."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+from sklearn.metrics import adjusted_rand_score
+
+import sdcm_dask as sdcm
+from sdcm_dask.graph.partition.placement import place_nodes
+from sdcm_dask.kernels.partition.moves import best_groups, strongest_rows
+from sdcm_dask.runtime.tasks import Tasks
+
+SEEDS = st.integers(0, 10_000)
+
+
+def stored_nodes(graph):
+    return pd.concat(map(pd.read_parquet, graph._store.parts("nodes"))).sort_values("id")
+
+
+@pytest.fixture
+def streamed(monkeypatch):
+    """Limits so low that a small graph goes through shards and coarsening."""
+    monkeypatch.setattr("sdcm_dask.graph.partition.communities.LEIDEN_EDGES", 20_000)
+    monkeypatch.setattr("sdcm_dask.graph.adjacency.SHARD_ENDS", 10_000)
+
+    def prepare(nodes, src, dst):
+        table = pd.DataFrame({"id": range(nodes), "y": np.arange(nodes) % 2})
+        edges = pd.DataFrame({"src": src, "dst": dst}).query("src != dst")
+        return sdcm.prepare(table, edges, id="id", label="y", blocks=4)
+
+    return prepare
+
+
+@settings(max_examples=30)
+@given(SEEDS, st.booleans())
+def test_a_node_moves_to_the_group_that_raises_modularity_most(seed, weighted):
+    rng = np.random.default_rng(seed)
+    weights = (rng.random((30, 30)) < 0.3) * (rng.random((30, 30)) if weighted else 1.0) * (1 - np.eye(30))
+    rows, volume = csr_array(weights), rng.uniform(1, 5, 30).astype(np.float32)
+    group = (np.arange(30, dtype=np.int32) % 6) * 2048
+    held, cap = np.bincount(group, volume).astype(np.float32), 19.0
+    given_weights = rows.data if weighted else np.empty(0)
+    indptr, seen = rows.indptr.astype(np.int64), group[rows.indices]
+    chosen = best_groups(indptr, seen, given_weights, volume, group, held, 0.01, cap)
+    names = np.unique(group)
+    own, links = group[:, None] == names, weights @ (group[:, None] == names)
+    others = held[names] - own * volume[:, None]
+    allowed = own | ((links > 0) & (others + volume[:, None] <= cap))
+    gains = np.where(allowed, links - 0.01 * volume[:, None] * others, -np.inf)
+    np.testing.assert_allclose(gains[range(30), chosen // 2048], gains.max(1), atol=1e-5)
+
+
+@settings(max_examples=30)
+@given(SEEDS, st.integers(1, 12))
+def test_a_coarse_row_adds_up_repeats_and_keeps_its_strongest(seed, most):
+    rng = np.random.default_rng(seed)
+    rows, far, weights = rng.integers(3, 9, 80), rng.integers(12, size=80), rng.integers(1, 3, 80) * 1.0
+    volume, sums = rng.integers(1, 3, 12).astype(np.float32), np.zeros((12, 12))
+    np.add.at(sums, (rows, far), weights)
+    indptr, indices, totals = strongest_rows(rows << 32 | far, weights, 3, 6, volume, 0.25, most)
+    gains = sums - 0.25 * np.outer(volume, volume)
+    for row, kept, found in zip(
+        range(3, 9), *(np.split(v, indptr[1:-1]) for v in (indices, totals)), strict=True
+    ):
+        assert list(found) == list(sums[row, kept]) and len(set(kept)) == len(kept)
+        assert sorted(gains[row, kept]) == sorted(gains[row, sums[row] > 0])[-most:]
+
+
+@settings(max_examples=30)
+@given(SEEDS, st.integers(1, 9))
+def test_blocks_have_equal_work_and_only_large_communities_are_split(seed, blocks):
+    rng = np.random.default_rng(seed)
+    community = np.unique(rng.zipf(1.3, 2000), return_inverse=True)[1].astype(np.int32)
+    neighbors, piece = rng.integers(20, size=(2, 2000), dtype=np.int32)
+    placement, ranked = place_nodes(Tasks(here=True), neighbors, community, piece, blocks, 2, 2000)
+    assert sorted(placement.position) == list(range(2000)) and adjusted_rand_score(community, ranked) == 1
+    block, work = placement.block_of(placement.position), neighbors + 10
+    assert np.bincount(block, work).max() <= 1.081 * work.sum() / blocks
+    split = pd.Series(block).groupby(ranked).nunique() > 1
+    assert (np.bincount(ranked, work)[split] > 0.08 * work.sum() / blocks).all()
+    assert list(np.lexsort((neighbors, ranked, block))) == list(np.argsort(placement.position))
+
+
+def test_components_from_many_shards_agree_with_scipy(streamed):
+    src, dst = np.random.default_rng(0).integers(40_000, size=(2, 22_000))
+    found = stored_nodes(streamed(40_000, src, dst))
+    component = connected_components(csr_array((np.ones(len(src)), (src, dst)), (40_000, 40_000)))[1]
+    assert adjusted_rand_score(component, found["component"]) == 1
+    assert list(found["component_size"]) == list(np.bincount(component)[component])
+
+
+def test_noisy_communities_are_found_and_workers_change_nothing(streamed, two_workers):
+    rng = np.random.default_rng(0)
+    src, anywhere, near = rng.integers(6000, size=(3, 60_000))
+    dst = np.where(rng.random(60_000) < 0.3, anywhere, src // 600 * 600 + near % 600)
+    graph = streamed(6000, src, dst)
+    assert adjusted_rand_score(np.arange(6000) // 600, stored_nodes(graph)["community"]) > 0.99
+    with two_workers.get_client():
+        assert streamed(6000, src, dst)._store.fingerprint == graph._store.fingerprint
