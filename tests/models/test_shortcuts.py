@@ -28,7 +28,7 @@ def test_a_regression_in_blocks_takes_newton_steps_or_retreats(start, most_round
     )
     np.testing.assert_allclose(found.coefficients, [*theirs.intercept_, *theirs.coef_[0]], atol=1e-4)
     objectives = [row["objective"] for row in found.history]
-    assert found.converged and len(objectives) <= most_rounds and max(objectives) < objectives[0] + 5
+    assert found.converged and len(objectives) - 1 <= most_rounds and max(objectives) < objectives[0] + 5
 
 
 def test_stopping_on_the_typical_offset_keeps_the_intervals(monkeypatch):

@@ -116,9 +116,9 @@ def start_cg(
     for i in range(len(free)):
         inverse[i] *= free[i]
     for k in range(len(rows)):
-        i = np.uint64(rows[k] - first)
-        coupling[k], total = absorbed[k] * scale[i], total - absorbed[k] * diagonal[i]
-        m_flat[i] -= absorbed[k] * diagonal[i] / scale[i]
+        node = np.uint64(rows[k] - first)
+        coupling[k], total = absorbed[k] * scale[node], total - absorbed[k] * diagonal[node]
+        m_flat[node] -= absorbed[k] * diagonal[node] / scale[node]
     return total
 
 
