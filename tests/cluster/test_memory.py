@@ -121,9 +121,10 @@ def test_a_container_too_small_for_workers_starts_none(container):
 @pytest.mark.filterwarnings("ignore::sdcm_dask.ConvergenceWarning")
 @pytest.mark.parametrize(
     "model",
-    [pytest.param(sdcm.LLGR(max_rounds=3), marks=pytest.mark.validate), sdcm.LLGR(alpha=0, max_rounds=3)],
+    [sdcm.LLGR(max_rounds=3), sdcm.LLGR(alpha=0, max_rounds=3)],
     ids=["ridge", "no ridge"],
 )
+@pytest.mark.validate
 def test_the_budget_covers_what_the_curvature_takes(wide_graph, model, monkeypatch):
     monkeypatch.setattr(problems, "_WAVE_BYTES", 4 * matrix_bytes(150))
     with dask.config.set(num_workers=1):

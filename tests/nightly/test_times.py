@@ -47,6 +47,7 @@ def test_no_later_row_changes_a_score_in_any_kind_of_file(run, tmp_path):
     pd.testing.assert_frame_equal(scores_of(night(tmp_path / "out", files)), scores_of(run), check_exact=True)
 
 
+@pytest.mark.validate
 def test_no_later_account_changes_the_weights_of_pairs(tmp_path):
     scores = []
     for name, tables in (("one", history_tables()), ("other", rewritten_future(history_tables()))):

@@ -108,6 +108,7 @@ def test_workers_read_the_same_page(town, saved, client, tmp_path, monkeypatch):
     assert any(client.run(lambda: "sdcm_dask.report.subgraph" in sys.modules).values())
 
 
+@pytest.mark.validate
 def test_tasks_need_no_matplotlib_and_the_users_settings_are_left_alone(saved, tmp_path):
     script = """if True:
         import sys, sdcm_dask as sdcm

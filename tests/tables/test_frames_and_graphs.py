@@ -125,6 +125,7 @@ def test_what_is_no_table():
     refused(NODES[:0], saying=["empty"])
 
 
+@pytest.mark.validate
 def test_on_a_cluster(file):
     edges = file(EDGES.to_csv(index=False) + "c,z,4\n")
     settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
