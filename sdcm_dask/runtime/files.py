@@ -11,7 +11,6 @@ import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import IO, Any
-from weakref import WeakKeyDictionary
 
 import fsspec
 import pyarrow as pa
@@ -21,7 +20,6 @@ PathLike = str | os.PathLike[str]
 
 _OBJECT_STORES = {"s3", "s3a", "gs", "gcs", "memory"}
 """These have no directories, and hold a file back until it is committed. Nothing is assumed of other systems."""
-_removing: WeakKeyDictionary[threading.Thread, tuple[str, ...]] = WeakKeyDictionary()
 
 
 def resolve(path: PathLike) -> str:
@@ -128,8 +126,12 @@ def stamp(path: str) -> list[str]:
 
 def remove(path: str) -> None:
     """Delete a file or a folder, if it is there. The path is never a pattern."""
-    for thread, paths in list(_removing.items()):
-        if any(f"{one}/".startswith(f"{path}/") for one in paths):
+    for thread in threading.enumerate():
+        if (
+            isinstance(thread, _Removal)
+            and thread.is_alive()
+            and any(f"{one}/".startswith(f"{path}/") for one in thread.paths)
+        ):
             thread.join()
     _remove(path)
 
@@ -139,15 +141,18 @@ def remove_soon(*paths: str) -> None:
 
     `remove` on a folder above them waits for this, and reports whatever fails.
     """
+    _Removal(paths).start()
 
-    def work() -> None:
+
+class _Removal(threading.Thread):
+    def __init__(self, paths: Sequence[str]) -> None:
+        super().__init__(name="sdcm-remove")
+        self.paths = paths
+
+    def run(self) -> None:
         with suppress(Exception):
-            for path in paths:
+            for path in self.paths:
                 _remove(path)
-
-    thread = threading.Thread(target=work, name="sdcm-remove")
-    thread.start()
-    _removing[thread] = paths
 
 
 def _remove(path: str) -> None:
