@@ -248,7 +248,7 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
 
         progress.step("encoding features")
         if store.recipe.neighbor_hops:
-            store = add_neighbor_features(tasks, store)
+            store = add_neighbor_features(tasks.pinned(1), store)
         if plan.store.neighbor_hops or plan.store.splines:
             store = with_all_terms(tasks, store)
             require_few_coefficients(store.recipe)

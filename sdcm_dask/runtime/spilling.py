@@ -12,6 +12,7 @@ import weakref
 from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import dask
@@ -74,10 +75,10 @@ def _remove(path: str) -> None:
 
 
 class Spillable:
-    """Stands for an array in a result. It travels to other processes as the array itself."""
+    """Stands for an array in a result. It travels to other processes as the array itself. Dask sees `size`."""
 
-    def __init__(self, memory: _Memory, array: np.ndarray, offset: int) -> None:
-        self.memory, self._writeable = memory, array.flags.writeable
+    def __init__(self, memory: _Memory, array: np.ndarray, offset: int, size: int) -> None:
+        self.memory, self._writeable, self._size = memory, array.flags.writeable, size
         self._layout = {
             "shape": array.shape,
             "dtype": array.dtype,
@@ -90,6 +91,9 @@ class Spillable:
         array.flags.writeable = self._writeable
         return array
 
+    def __sizeof__(self) -> int:
+        return self._size
+
     def __reduce_ex__(self, protocol: Any) -> Any:
         return self.open().__reduce_ex__(protocol)
 
@@ -99,13 +103,21 @@ class _Shelf:
 
     def __init__(self) -> None:
         self._arrays: OrderedDict[weakref.ref[_Memory], int] = OrderedDict()
+        self._declared: weakref.WeakSet[_Memory] = weakref.WeakSet()
         self._lock = threading.Lock()
 
-    def use(self, memory: _Memory, new: bool = False) -> None:
+    def add(self, memory: _Memory, room: float) -> int:
+        """Returns the size to tell Dask, which then knows what moving it costs, but never hears enough to spill."""
         with self._lock:
-            if new:
-                self._arrays[weakref.ref(memory)] = memory.size
-            elif (key := weakref.ref(memory)) in self._arrays:
+            self._arrays[weakref.ref(memory)] = memory.size
+            if sum(one.size for one in self._declared) + memory.size > room / 2:
+                return 0
+            self._declared.add(memory)
+            return memory.size
+
+    def use(self, memory: _Memory) -> None:
+        with self._lock:
+            if (key := weakref.ref(memory)) in self._arrays:
                 self._arrays.move_to_end(key)
 
     def shrink(self, room: float, beyond: float, folder: str) -> None:
@@ -143,9 +155,10 @@ class TaskArrays:
         worker = self._worker
         if not worker or not (limit := worker.memory_manager.memory_limit):
             return value
-        value = _replaced(value, np.ndarray, self._keep)
+        room = spill_room(limit)
+        value = _replaced(value, np.ndarray, partial(self._keep, room=room))
         beyond = psutil.Process().memory_info().rss - _RESIDENT * limit
-        self._shelf.shrink(spill_room(limit), beyond, os.path.join(worker.local_directory, "arrays"))
+        self._shelf.shrink(room, beyond, os.path.join(worker.local_directory, "arrays"))
         return value
 
     def _open(self, spillable: Spillable) -> np.ndarray:
@@ -154,16 +167,16 @@ class TaskArrays:
         self._known[id(owner)] = spillable.memory, owner
         return array
 
-    def _keep(self, array: np.ndarray) -> np.ndarray | Spillable:
-        owner = _owner(array)
+    def _keep(self, array: np.ndarray, room: float) -> np.ndarray | Spillable:
+        owner, size = _owner(array), 0
         if id(owner) not in self._known:
             plain = type(array) is np.ndarray and not owner.dtype.hasobject and owner.flags.forc
             if not plain or owner.nbytes < _SMALLEST:
                 return array
             self._known[id(owner)] = _Memory(owner), owner
-            self._shelf.use(self._known[id(owner)][0], new=True)
+            size = self._shelf.add(self._known[id(owner)][0], room)
         offset = array.ctypes.data - owner.ctypes.data
-        return Spillable(self._known[id(owner)][0], array, offset) if array.size else array.copy()
+        return Spillable(self._known[id(owner)][0], array, offset, size) if array.size else array.copy()
 
 
 def _owner(array: np.ndarray) -> np.ndarray:

@@ -82,6 +82,15 @@ def test_what_was_used_least_recently_spills_first(client, room):
     assert [size for _, size in spilled(client)] == [8000]
 
 
+def test_dask_hears_of_sizes_only_while_that_cannot_make_it_spill(client, room):
+    room("20kB")
+    tasks = Tasks()
+    first, second = (tasks.one("fill", np.ones, 1000) for _ in range(2))
+    tasks.gather([first, second])
+    sizes = client.nbytes([first.source.key, second.source.key], summary=False)
+    assert sorted(size // 1000 for size in sizes.values()) == [0, 8]
+
+
 def test_a_fit_that_spills_everything_gives_the_same_scores(client, room):
     room("0B")
     graph = sdcm.prepare(*small_tables(600, 2400), id="id", label="y", blocks=3)

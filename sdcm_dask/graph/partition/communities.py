@@ -20,9 +20,7 @@ from sdcm_dask.runtime.tasks import Handle, Tasks
 LEIDEN_EDGES = 1_000_000
 LEIDEN_BYTES_PER_EDGE = 300
 
-_COARSE_SHARE = (
-    0.25  # Of `LEIDEN_EDGES`, for a coarsened graph: Leiden runs on one core, while the others wait.
-)
+_COARSE_SHARE = 0.25  # Of `LEIDEN_EDGES`, for a coarsened graph, since the other cores wait for Leiden.
 _GROUP_CAP = 1 / 2000  # Of the graph's volume.
 _EDGES_PER_GROUP = 32  # The fewest strongest edges that stand for a group before Leiden.
 _IGRAPH_RANDOM = threading.Lock()  # igraph has one generator for the whole process.
@@ -40,12 +38,9 @@ def find_communities(
             break
         volumes = tasks.one("group-volumes", _group_volumes, group, volumes)
         done = groups * _EDGES_PER_GROUP <= budget or groups > 0.95 * level.nodes
-        each = (
-            max(min(max(_EDGES_PER_GROUP, budget // groups), LEIDEN_EDGES // groups), 1) if done else groups
-        )
-        level = contract(
-            tasks, level, group, groups, volumes, each, f"{adjacency.folder}/level-{len(groupings)}"
-        )
+        for_leiden = min(max(_EDGES_PER_GROUP, budget // groups), LEIDEN_EDGES // groups) or 1
+        folder = f"{adjacency.folder}/level-{len(groupings)}"
+        level = contract(tasks, level, group, groups, volumes, for_leiden if done else groups, folder)
         groupings, done = [*groupings, group], done or level.ends <= budget
     coarse = tasks.one("leiden", _leiden, level, volumes, seed)
     if not groupings:
