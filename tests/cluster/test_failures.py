@@ -51,6 +51,7 @@ def mortal_workers():
     ("task", "runs", "model"),
     [
         pytest.param("write-block", 1, "llgr", marks=pytest.mark.validate),
+        pytest.param("load-degrees", 1, "llgr", marks=pytest.mark.validate),
         ("admm-update", 14, "llgr"),
         pytest.param("gibbs-sample", 6, "lcgr", marks=pytest.mark.validate),
     ],
@@ -62,7 +63,7 @@ def test_a_killed_worker_changes_nothing(mortal_workers, tmp_path, task, runs, m
         started = 0
 
         def transition(self, key, start, finish, **_):
-            self.started += finish == "executing" and str(key).startswith(task)
+            self.started += finish == "executing" and task in str(key)
             if self.started == runs and not died.exists():
                 died.touch()
                 os.kill(os.getpid(), signal.SIGKILL)
