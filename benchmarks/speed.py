@@ -120,7 +120,7 @@ def cross_fitting() -> None:
     plain = fit - test
     print(
         f"1M/10M: a plain fit takes {plain:.2f} s. In plain fits: the network test {test / plain:.2f}, "
-        f'eight folds {folds / plain:.1f}, all of lam="auto" {auto / plain:.1f}'
+        f'the folds {folds / plain:.1f}, all of lam="auto" {auto / plain:.1f}'
     )
 
 

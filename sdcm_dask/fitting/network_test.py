@@ -8,6 +8,8 @@ differ in any coefficient, so there e_i e_j is multiplied by the product of the 
 cases the sum under the root is estimated with random signs.
 """
 
+from functools import partial
+from itertools import product
 from operator import itemgetter
 from statistics import NormalDist
 
@@ -60,7 +62,7 @@ def network_test(spec: Spec, training: Training, start: np.ndarray) -> NetworkTe
         signed = tasks.map("probe-signs", _signed, store.numbers, deviations, store=store, probes=probes)
         variance = 2 * sum(tasks.run("test-variance", _probed_squares, deviations, spread(signed))) / probes
     else:
-        squares = tasks.map("square-deviations", np.square, deviations)
+        squares = tasks.map("square-deviations", partial(np.square, dtype=float), deviations)
         variance = 2 * sum(tasks.run("test-variance", np.vdot, squares, spread.once(squares, squared=True)))
     z = float(statistic / np.sqrt(variance)) if variance > 1e-20 else 0.0
     return NetworkTest(z, NormalDist().cdf(-z), 2 if two_steps else 1)
@@ -96,17 +98,14 @@ def _vectors(
     deviations = np.sqrt(_OBSERVED * residuals**2 + (1 - _OBSERVED) * expected)
     fitted = [np.sqrt(expected * curvatures) * problem.log_odds(direction) for direction in whiten.T]
     factors = [1.0] if basis is None else [problem.log_odds(direction) for direction in basis.T]
-    return tuple(
-        np.array(
-            [
-                np.bincount(problem.rows, row * factor, len(problem.gamma))
-                for row in rows
-                for factor in factors
-            ],
-            float,
-        )
-        for rows in ([residuals], fitted, [deviations])
-    )
+
+    def on_nodes(rows: list[np.ndarray]) -> np.ndarray:
+        out = np.empty((len(rows) * len(factors), len(problem.gamma)), np.float32)
+        for vector, (row, factor) in zip(out, product(rows, factors), strict=True):
+            vector[:] = np.bincount(problem.rows, row * factor, len(vector))
+        return out
+
+    return on_nodes([residuals]), on_nodes(fitted), on_nodes([deviations])
 
 
 def _returning(squared: Edges) -> np.ndarray:

@@ -14,7 +14,7 @@ from sdcm_dask.boosting.fit import predict_tested
 from sdcm_dask.errors import ConvergenceWarning, InputError, warn
 from sdcm_dask.fitting.class_count import choose_settings
 from sdcm_dask.fitting.cross_fitting.calibration import as_predictor
-from sdcm_dask.fitting.cross_fitting.folded import FEWEST_FOLDS, FOLDS
+from sdcm_dask.fitting.cross_fitting.folded import FEWEST_FOLDS, fold_count
 from sdcm_dask.fitting.cross_fitting.search import Tuning
 from sdcm_dask.fitting.fit import record
 from sdcm_dask.fitting.solve import solve_spec
@@ -329,7 +329,9 @@ def held_out_log_likelihood(result: Result) -> float | None:
     spec = Spec.of(fit.model, fit.settings | fit.chosen, family_of(fit.recipe))
     with open_training(Graph(store), None, spec.copies) as training:
         training.hidden = training.tasks.map("hide-labels", _unseen, result.score_parts())
-        folds = fold_trainings(training, FOLDS, spec.seed, draw=(1,), fewest=FEWEST_FOLDS)
+        folds = fold_trainings(
+            training, fold_count(training.store), spec.seed, draw=(1,), fewest=FEWEST_FOLDS
+        )
         found = side_by_side(lambda fold: predict_fold(spec, fold).predictions, folds, "Cross-validating")
     return float(sum(one.weight @ one.log_likelihoods() for one in found))
 

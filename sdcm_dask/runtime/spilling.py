@@ -26,6 +26,7 @@ WORKER_BASE = 350e6
 
 _SHARE = 0.4  # Of a worker's limit beyond its base, for results.
 _RESIDENT = 0.6  # Of its limit, for the whole process between tasks. Dask itself starts to spill at 0.7.
+_CEILING, _COPIES = 0.68, 2.5  # Below that, room for copies of a task's largest array, such as the next halo.
 _SMALLEST = 1 << 17  # Bytes. Smaller arrays are left to Dask.
 
 
@@ -144,11 +145,12 @@ class TaskArrays:
 
     def __init__(self, worker: Any = None) -> None:
         self._worker, self._shelf = worker, _shelves.setdefault(worker, _Shelf()) if worker else _Shelf()
+        self._largest = 0
         self._known: dict[int, tuple[_Memory, np.ndarray]] = {}
 
     def opened(self, value: Any) -> Any:
         """`value` with arrays in place of each `Spillable` in its tuples and lists."""
-        return _replaced(value, Spillable, self._open)
+        return _replaced(value, Spillable | np.ndarray, self._open)
 
     def kept(self, value: Any) -> Any:
         """`value` with a `Spillable` in place of each large array, if the worker's memory has a limit."""
@@ -157,14 +159,17 @@ class TaskArrays:
             return value
         room = spill_room(limit)
         value = _replaced(value, np.ndarray, partial(self._keep, room=room))
-        beyond = psutil.Process().memory_info().rss - _RESIDENT * limit
+        resident = min(_RESIDENT * limit, _CEILING * limit - _COPIES * self._largest)
+        beyond = psutil.Process().memory_info().rss - resident
         self._shelf.shrink(room, beyond, os.path.join(worker.local_directory, "arrays"))
         return value
 
-    def _open(self, spillable: Spillable) -> np.ndarray:
-        self._shelf.use(spillable.memory)
-        owner = _owner(array := spillable.open())
-        self._known[id(owner)] = spillable.memory, owner
+    def _open(self, given: Spillable | np.ndarray) -> np.ndarray:
+        array = given.open() if isinstance(given, Spillable) else given
+        if isinstance(given, Spillable):
+            self._shelf.use(given.memory)
+            self._known[id(_owner(array))] = given.memory, _owner(array)
+        self._largest = max(self._largest, array.nbytes)
         return array
 
     def _keep(self, array: np.ndarray, room: float) -> np.ndarray | Spillable:
@@ -186,7 +191,7 @@ def _owner(array: np.ndarray) -> np.ndarray:
     return array
 
 
-def _replaced(value: Any, kind: type, change: Callable[[Any], Any]) -> Any:
+def _replaced(value: Any, kind: Any, change: Callable[[Any], Any]) -> Any:
     if isinstance(value, kind):
         return change(value)
     if type(value) in (list, tuple):

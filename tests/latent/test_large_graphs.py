@@ -15,7 +15,8 @@ def large(monkeypatch):
     monkeypatch.setattr("sdcm_dask.solvers.em.trials._COMMUNITIES_EACH", 4)
     monkeypatch.setattr("sdcm_dask.solvers.em.sampling._MOST_UPDATES", 0)
     monkeypatch.setattr("sdcm_dask.solvers.em.stopping._PATIENT_LABELS", 0)
-    monkeypatch.setattr("sdcm_dask.solvers.admm.stop._MANY_NODES", 0)
+    monkeypatch.setattr("sdcm_dask.solvers.admm.stop.MANY_NODES", 0)
+    monkeypatch.setattr(algorithm, "MANY_NODES", 0)
 
 
 @pytest.mark.parametrize(

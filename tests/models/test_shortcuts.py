@@ -34,7 +34,7 @@ def test_a_regression_in_blocks_takes_newton_steps_or_retreats(start, most_round
 def test_stopping_on_the_typical_offset_keeps_the_intervals(monkeypatch):
     graph = sdcm.prepare(*small_tables(2000, 8000), id="id", label="y", blocks=3)
     exact = sdcm.LLGR(intervals=True).fit(graph)
-    monkeypatch.setattr("sdcm_dask.solvers.admm.stop._MANY_NODES", 0)
+    monkeypatch.setattr("sdcm_dask.solvers.admm.stop.MANY_NODES", 0)
     quick = sdcm.LLGR(intervals=True).fit(graph)
     assert not quick.coefficients_.equals(exact.coefficients_)
     for table, estimate in (("coefficients_", "corrected"), ("effects_", "effect")):

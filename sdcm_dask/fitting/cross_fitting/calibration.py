@@ -11,10 +11,10 @@ import numpy as np
 
 from sdcm_dask.fitting.cross_fitting.folded import (
     FEWEST_FOLDS,
-    FOLDS,
     CrossFit,
     FoldedProblems,
     cross_fit,
+    fold_count,
     fold_problems,
     in_fold,
 )
@@ -130,7 +130,7 @@ def can_cross_fit(spec: Spec, training: Training) -> bool:
 
 
 def cross_fit_training(spec: Spec, training: Training, title: str | None = None) -> CrossFit:
-    return cross_fit(spec, fold_problems(spec, training, FOLDS, draw=1), title)
+    return cross_fit(spec, fold_problems(spec, training, fold_count(training.store), draw=1), title)
 
 
 def calibrated(fitted: Fitted, cross: CrossFit, calibration: Calibration) -> Fitted:

@@ -12,6 +12,7 @@ import numpy as np
 from sdcm_dask.fitting.folds import assign_folds
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
+from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.choices.problem import AnyFamily
 from sdcm_dask.kernels.family import Loss
 from sdcm_dask.kernels.problem import Penalty, Problem
@@ -23,6 +24,7 @@ from sdcm_dask.solvers.problems import mean_outcome, start_at_mean
 
 FOLDS = 8
 FEWEST_FOLDS = 3
+_MANY_LABELS, _FOLDS_OF_MANY = 100_000, 5  # With so many labels, hiding a fifth loses little.
 FOLD_TOL = 1e-3
 """The folds' offsets only feed a regression, so they need fewer digits than the fit's own."""
 
@@ -88,6 +90,10 @@ def fold_problems(spec: Spec, training: Training, folds: int, draw: int) -> Fold
     by_node, count = assign_folds(tasks, store, training.hidden, folds, (spec.seed, 0, draw), FEWEST_FOLDS)
     by_row = tasks.map("fold-rows", _on_rows, problems, by_node)
     return FoldedProblems(tasks, spec.family, problems, by_row, count, store.recipe.coefficients)
+
+
+def fold_count(store: Store) -> int:
+    return _FOLDS_OF_MANY if sum(block.labeled for block in store.blocks) >= _MANY_LABELS else FOLDS
 
 
 def fold_stop(spec: Spec) -> Stop:

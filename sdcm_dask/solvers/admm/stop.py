@@ -6,8 +6,7 @@ import numpy as np
 
 from sdcm_dask.kernels.newton.expansion import damped
 
-_MANY_NODES = 100_000  # Among so many, the slowest offset is a hundred times as far off as the typical one.
-_MARGIN = 3
+MANY_NODES = 100_000  # Among so many, the slowest offset is a hundred times as far off as the typical one.
 
 
 class OffsetSteps(NamedTuple):
@@ -26,8 +25,8 @@ class OffsetSteps(NamedTuple):
 class Stop(NamedTuple):
     """Stop when no offset, nor the coefficients, would move the log-odds by more than `tol` on their own.
 
-    Offsets that only feed sums or regressions are `summed`. On a large graph, a root mean square of a third of `tol`
-    is then enough.
+    Offsets that only feed sums or regressions, or are noisy anyway, are `summed`. On a large graph their steps then
+    count by their root mean square.
     """
 
     tol: float
@@ -35,9 +34,9 @@ class Stop(NamedTuple):
     summed: bool = False
 
     def offset_residual(self, steps: OffsetSteps) -> float:
-        if not self.summed or steps.nodes < _MANY_NODES:
+        if not self.summed or steps.nodes < MANY_NODES:
             return steps.largest
-        return min(steps.largest, _MARGIN * float(np.sqrt(steps.squares / steps.nodes)))
+        return min(steps.largest, float(np.sqrt(steps.squares / steps.nodes)))
 
 
 def coefficient_step(gradient: np.ndarray, schur: np.ndarray) -> float:

@@ -10,7 +10,7 @@ from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.admm.algorithm import Point
-from sdcm_dask.solvers.admm.stop import Stop
+from sdcm_dask.solvers.admm.stop import MANY_NODES, Stop
 from sdcm_dask.solvers.checkpoints import Checkpoints
 from sdcm_dask.solvers.em.e_step import e_step
 from sdcm_dask.solvers.em.m_step import m_step
@@ -143,7 +143,7 @@ def _inexact(mixture: Mixture) -> Stop:
     one_block = len(mixture.problems) == 1
     if mixture.independent:
         return Stop(1e-6, 1 if one_block else 4)
-    return Stop(1e-3, 2 if one_block else 3)
+    return Stop(1e-3, 2 if one_block or mixture.nodes >= MANY_NODES else 3)
 
 
 def _finish(search: _Search, posteriors: list[Handle], tol: float, by_share: bool) -> Fitted:
@@ -151,7 +151,7 @@ def _finish(search: _Search, posteriors: list[Handle], tol: float, by_share: boo
     mixture, run = search.mixture, search.runs[-1]
     tasks, count = mixture.tasks, mixture.classes.count
     posteriors = tasks.map("class-posterior", _moved_to, posteriors, run.blocks)
-    last = m_step(mixture, posteriors, run.coefficients, Stop(tol, _LAST_ROUNDS))
+    last = m_step(mixture, posteriors, run.coefficients, Stop(tol, _LAST_ROUNDS, summed=True))
     run.history[-1] |= {"objective": last.objective, "seconds": time.perf_counter() - search.began}
     order = np.argsort(-run.shares, kind="stable") if by_share else np.arange(count)
     shares = run.shares[order]

@@ -27,8 +27,8 @@ class Sampling(NamedTuple):
     def growing(cls, mixture: Mixture, iteration: int) -> "Sampling":
         growth = 2 + min(iteration, _LAST_GROWTH)
         sweeps = growth * int(np.clip(_NODE_UPDATES // mixture.nodes, 8, 64))
-        sweeps = min(sweeps, max(_MOST_UPDATES // mixture.nodes, _FEWEST_SWEEPS))
-        return cls._of(mixture, sweeps, min(2 + iteration // 4, 8, sweeps // 8))
+        most = max(_MOST_UPDATES // mixture.nodes, _FEWEST_SWEEPS)
+        return cls._of(mixture, min(sweeps, most), min(2 + iteration // 4, 8, most // _FEWEST_SWEEPS))
 
     @classmethod
     def last(cls, mixture: Mixture, iteration: int) -> "Sampling | None":
