@@ -2,7 +2,7 @@
 
 Dask spills a whole result, and writes it again whenever it has been read back. Here the arrays that were used least
 recently go to files and stay there. A task maps those that it is given, and reads only the pages that it touches.
-A result that passes an array on refers to the same file.
+A result that passes an array on refers to the same file. An array that Dask sent or spilled joins the others on arrival.
 """
 
 import os
@@ -12,7 +12,6 @@ import weakref
 from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import dask
@@ -76,15 +75,15 @@ def _remove(path: str) -> None:
 
 
 class Spillable:
-    """Stands for an array in a result. It travels to other processes as the array itself. Dask sees `size`."""
+    """Stands for an array in a result. Only the array's own elements travel. Dask sees `size`."""
 
-    def __init__(self, memory: _Memory, array: np.ndarray, offset: int, size: int) -> None:
+    def __init__(self, memory: _Memory, array: np.ndarray, size: int) -> None:
         self.memory, self._writeable, self._size = memory, array.flags.writeable, size
         self._layout = {
             "shape": array.shape,
             "dtype": array.dtype,
             "strides": array.strides,
-            "offset": offset,
+            "offset": array.ctypes.data - _owner(array).ctypes.data,
         }
 
     def open(self) -> np.ndarray:
@@ -95,23 +94,24 @@ class Spillable:
     def __sizeof__(self) -> int:
         return self._size
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return self.open().__reduce_ex__(protocol)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _arrived, (self.open(),)
 
 
 class _Shelf:
-    """A worker's arrays that are still in memory, the least recently used first."""
+    """A process's arrays that are still in memory, the least recently used first."""
 
     def __init__(self) -> None:
+        self.room = 0.0
         self._arrays: OrderedDict[weakref.ref[_Memory], int] = OrderedDict()
         self._declared: weakref.WeakSet[_Memory] = weakref.WeakSet()
         self._lock = threading.Lock()
 
-    def add(self, memory: _Memory, room: float) -> int:
+    def add(self, memory: _Memory) -> int:
         """Returns the size to tell Dask, which then knows what moving it costs, but never hears enough to spill."""
         with self._lock:
             self._arrays[weakref.ref(memory)] = memory.size
-            if sum(one.size for one in self._declared) + memory.size > room / 2:
+            if sum(one.size for one in self._declared) + memory.size > self.room / 2:
                 return 0
             self._declared.add(memory)
             return memory.size
@@ -121,11 +121,11 @@ class _Shelf:
             if (key := weakref.ref(memory)) in self._arrays:
                 self._arrays.move_to_end(key)
 
-    def shrink(self, room: float, beyond: float, folder: str) -> None:
+    def shrink(self, beyond: float, folder: str) -> None:
         """Spill until the arrays fit the `room`, and at least the bytes by which the process is `beyond` its share."""
         with self._lock:
             self._arrays = OrderedDict((key, size) for key, size in self._arrays.items() if key())
-            excess, leaving = max(sum(self._arrays.values()) - room, beyond), []
+            excess, leaving = max(sum(self._arrays.values()) - self.room, beyond), []
             while excess > 0 and self._arrays:
                 key, size = self._arrays.popitem(last=False)
                 excess -= size
@@ -137,15 +137,19 @@ class _Shelf:
             pa.system_memory_pool().release_unused()  # The allocator would keep what was freed.
 
 
-_shelves: weakref.WeakKeyDictionary[Any, _Shelf] = weakref.WeakKeyDictionary()
+_shelf = _Shelf()
+
+
+def _arrived(array: np.ndarray) -> np.ndarray | Spillable:
+    """Left plain, an array would be Dask's to spill, again and again."""
+    return TaskArrays().keep(array)
 
 
 class TaskArrays:
     """Opens the arrays of one task's arguments on `worker`, and takes charge of those in its results."""
 
     def __init__(self, worker: Any = None) -> None:
-        self._worker, self._shelf = worker, _shelves.setdefault(worker, _Shelf()) if worker else _Shelf()
-        self._largest = 0
+        self._worker, self._largest = worker, 0
         self._known: dict[int, tuple[_Memory, np.ndarray]] = {}
 
     def opened(self, value: Any) -> Any:
@@ -157,31 +161,31 @@ class TaskArrays:
         worker = self._worker
         if not worker or not (limit := worker.memory_manager.memory_limit):
             return value
-        room = spill_room(limit)
-        value = _replaced(value, np.ndarray, partial(self._keep, room=room))
+        _shelf.room = spill_room(limit)
+        value = _replaced(value, np.ndarray, self.keep)
         resident = min(_RESIDENT * limit, _CEILING * limit - _COPIES * self._largest)
         beyond = psutil.Process().memory_info().rss - resident
-        self._shelf.shrink(room, beyond, os.path.join(worker.local_directory, "arrays"))
+        _shelf.shrink(beyond, os.path.join(worker.local_directory, "arrays"))
         return value
 
     def _open(self, given: Spillable | np.ndarray) -> np.ndarray:
         array = given.open() if isinstance(given, Spillable) else given
         if isinstance(given, Spillable):
-            self._shelf.use(given.memory)
+            _shelf.use(given.memory)
             self._known[id(_owner(array))] = given.memory, _owner(array)
         self._largest = max(self._largest, array.nbytes)
         return array
 
-    def _keep(self, array: np.ndarray, room: float) -> np.ndarray | Spillable:
+    def keep(self, array: np.ndarray) -> np.ndarray | Spillable:
+        """Put an array on the shelf, unless it is small, or a view of one that is there."""
         owner, size = _owner(array), 0
         if id(owner) not in self._known:
             plain = type(array) is np.ndarray and not owner.dtype.hasobject and owner.flags.forc
             if not plain or owner.nbytes < _SMALLEST:
                 return array
             self._known[id(owner)] = _Memory(owner), owner
-            size = self._shelf.add(self._known[id(owner)][0], room)
-        offset = array.ctypes.data - owner.ctypes.data
-        return Spillable(self._known[id(owner)][0], array, offset, size) if array.size else array.copy()
+            size = _shelf.add(self._known[id(owner)][0])
+        return Spillable(self._known[id(owner)][0], array, size) if array.size else array.copy()
 
 
 def _owner(array: np.ndarray) -> np.ndarray:
