@@ -60,8 +60,11 @@ def run_bundle(bundle: Bundle, sources: list[list[Any]]) -> list[Any]:
 
 
 def _call(bundle: Bundle, row: tuple, sources: list[list[Any]]) -> Any:
-    arrays = TaskArrays(enclosing_worker())
+    arrays, worker = TaskArrays(), enclosing_worker()
     call = Bundle(bundle.key, bundle.function, [row], bundle.shared)._replacing(
         lambda part: arrays.opened(sources[part.source][part.item])
     )
-    return arrays.kept(call.function(*call.rows[0], **call.shared))
+    if limited := worker and worker.memory_manager.memory_limit:
+        arrays.make_room(worker)
+    result = call.function(*call.rows[0], **call.shared)
+    return arrays.kept(result) if limited else result

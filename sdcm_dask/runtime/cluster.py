@@ -6,7 +6,7 @@ import multiprocessing
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.machinery import ModuleSpec
 from typing import Any
 
@@ -18,7 +18,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.host import enclosing_worker, host_memory
 from sdcm_dask.runtime.memory import Demand, least_limit, require_here, require_limit
 from sdcm_dask.runtime.progress import log
-from sdcm_dask.runtime.spilling import WORKER_BASE
+from sdcm_dask.runtime.spilling import WORKER_BASE, finish_removing
 from sdcm_dask.runtime.tasks import current_client
 
 _LOCAL_CONFIG = {
@@ -118,7 +118,7 @@ def _script_hidden() -> Iterator[None]:
 
 
 def _start(stack: ExitStack, workers: int | None, memory_limit: str | int | None) -> Any:
-    from distributed import Client, LocalCluster
+    from distributed import LocalCluster
 
     if multiprocessing.current_process().daemon:
         raise InputError(
@@ -150,7 +150,21 @@ def _start(stack: ExitStack, workers: int | None, memory_limit: str | int | None
         silence_logs=logging.CRITICAL,
         preload=[__name__],
     )
-    return stack.enter_context(Client(stack.enter_context(local)))
+    return stack.enter_context(_connected(local))
+
+
+@contextmanager
+def _connected(local: Any) -> Iterator[Any]:
+    """A client that closes the cluster after it. Dask gives a worker five seconds to end, then kills it and raises."""
+    from distributed import Client
+
+    try:
+        with Client(local) as client:
+            yield client
+            client.run(finish_removing, on_error="ignore")
+    finally:
+        with suppress(TimeoutError):
+            local.close()
 
 
 def dask_setup(_worker: object) -> None:

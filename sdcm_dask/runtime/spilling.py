@@ -2,16 +2,18 @@
 
 Dask spills a whole result, and writes it again whenever it has been read back. Here the arrays that were used least
 recently go to files and stay there. A task maps those that it is given, and reads only the pages that it touches.
-A result that passes an array on refers to the same file. An array that Dask sent or spilled joins the others on arrival.
+A result that passes an array on refers to the same file. Arrays that Dask sent or spilled join the others.
 """
 
 import os
+import queue
 import threading
 import uuid
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import dask
@@ -24,7 +26,7 @@ WORKER_BASE = 350e6
 """Bytes that a worker holds before any data: Python, the libraries and compiled kernels."""
 
 _SHARE = 0.4  # Of a worker's limit beyond its base, for results.
-_RESIDENT = 0.6  # Of its limit, for the whole process between tasks. Dask itself starts to spill at 0.7.
+_RESIDENT = 0.6  # Of its limit, for the whole process as a task starts. Dask itself starts to spill at 0.7.
 _CEILING, _COPIES = 0.68, 2.5  # Below that, room for copies of a task's largest array, such as the next halo.
 _SMALLEST = 1 << 17  # Bytes. Smaller arrays are left to Dask.
 
@@ -63,15 +65,33 @@ class _Memory:
 
     def spill(self, folder: str) -> None:
         os.makedirs(folder, exist_ok=True)
-        weakref.finalize(self, _remove, path := os.path.join(folder, uuid.uuid4().hex))
+        weakref.finalize(self, _unused_files().put, path := os.path.join(folder, uuid.uuid4().hex))
         with open(path, "wb") as file:
             file.write(self.open().data)
         self._place = path
 
 
-def _remove(path: str) -> None:
-    with suppress(OSError):  # Dask removes the worker's folder in the end.
-        os.remove(path)
+@cache
+def _unused_files() -> queue.SimpleQueue[str | threading.Event]:
+    """A thread deletes these. Results are released in the worker's event loop, which must not wait on the disk."""
+    unused = queue.SimpleQueue[str | threading.Event]()
+    threading.Thread(target=_remove_each, args=[unused], name="sdcm-remove-arrays", daemon=True).start()
+    return unused
+
+
+def _remove_each(unused: queue.SimpleQueue[str | threading.Event]) -> None:
+    while True:
+        if isinstance(item := unused.get(), threading.Event):
+            item.set()
+        else:
+            with suppress(OSError):  # Dask removes the worker's folder in the end.
+                os.remove(item)
+
+
+def finish_removing() -> None:
+    """Wait until the files of released arrays are gone."""
+    _unused_files().put(done := threading.Event())
+    done.wait()
 
 
 class Spillable:
@@ -121,15 +141,18 @@ class _Shelf:
             if (key := weakref.ref(memory)) in self._arrays:
                 self._arrays.move_to_end(key)
 
-    def shrink(self, beyond: float, folder: str) -> None:
-        """Spill until the arrays fit the `room`, and at least the bytes by which the process is `beyond` its share."""
+    def shrink(self, beyond: float, folder: str, needed: set[_Memory]) -> None:
+        """Spill until the arrays fit the `room`, and at least the bytes by which the process is `beyond` its share.
+
+        The `needed` ones stay.
+        """
         with self._lock:
             self._arrays = OrderedDict((key, size) for key, size in self._arrays.items() if key())
             excess, leaving = max(sum(self._arrays.values()) - self.room, beyond), []
-            while excess > 0 and self._arrays:
-                key, size = self._arrays.popitem(last=False)
-                excess -= size
-                leaving.append(key)
+            for key in list(self._arrays):
+                if excess > 0 and key() not in needed:
+                    excess -= self._arrays.pop(key)
+                    leaving.append(key)
         for key in leaving:
             if memory := key():
                 memory.spill(folder)
@@ -140,33 +163,36 @@ class _Shelf:
 _shelf = _Shelf()
 
 
-def _arrived(array: np.ndarray) -> np.ndarray | Spillable:
+def _arrived(array: np.ndarray) -> Any:
     """Left plain, an array would be Dask's to spill, again and again."""
-    return TaskArrays().keep(array)
+    return TaskArrays().kept(array)
 
 
 class TaskArrays:
-    """Opens the arrays of one task's arguments on `worker`, and takes charge of those in its results."""
+    """Opens the arrays of one task's arguments, and takes charge of those in its results."""
 
-    def __init__(self, worker: Any = None) -> None:
-        self._worker, self._largest = worker, 0
+    def __init__(self) -> None:
+        self._largest = 0
         self._known: dict[int, tuple[_Memory, np.ndarray]] = {}
 
     def opened(self, value: Any) -> Any:
         """`value` with arrays in place of each `Spillable` in its tuples and lists."""
         return _replaced(value, Spillable | np.ndarray, self._open)
 
-    def kept(self, value: Any) -> Any:
-        """`value` with a `Spillable` in place of each large array, if the worker's memory has a limit."""
-        worker = self._worker
-        if not worker or not (limit := worker.memory_manager.memory_limit):
-            return value
+    def make_room(self, worker: Any) -> None:
+        """Spill other arrays before the task runs. After it, its arguments would spill just before their release."""
+        limit = worker.memory_manager.memory_limit
         _shelf.room = spill_room(limit)
-        value = _replaced(value, np.ndarray, self.keep)
         resident = min(_RESIDENT * limit, _CEILING * limit - _COPIES * self._largest)
-        beyond = psutil.Process().memory_info().rss - resident
-        _shelf.shrink(beyond, os.path.join(worker.local_directory, "arrays"))
-        return value
+        _shelf.shrink(
+            psutil.Process().memory_info().rss - resident,
+            os.path.join(worker.local_directory, "arrays"),
+            {memory for memory, _ in self._known.values()},
+        )
+
+    def kept(self, value: Any) -> Any:
+        """`value` with a `Spillable` in place of each large array."""
+        return _replaced(value, np.ndarray, self._keep)
 
     def _open(self, given: Spillable | np.ndarray) -> np.ndarray:
         array = given.open() if isinstance(given, Spillable) else given
@@ -176,7 +202,7 @@ class TaskArrays:
         self._largest = max(self._largest, array.nbytes)
         return array
 
-    def keep(self, array: np.ndarray) -> np.ndarray | Spillable:
+    def _keep(self, array: np.ndarray) -> np.ndarray | Spillable:
         """Put an array on the shelf, unless it is small, or a view of one that is there."""
         owner, size = _owner(array), 0
         if id(owner) not in self._known:

@@ -54,8 +54,10 @@ def test_arrays_are_written_once_and_go_with_their_last_result(client, room):
     room("0B")
     tasks = Tasks()
     results = tasks.map("views", views, range(2))
-    assert tasks.run("layout", layout, results) == [layout(views(seed)) for seed in range(2)]
+    tasks.gather(results)
+    assert tasks.run("other", abs, range(2)) == [0, 1]
     first = spilled(client)
+    assert tasks.run("layout", layout, results) == [layout(views(seed)) for seed in range(2)]
     assert sorted(size for _, size in first) == [1200, 1200, 4800, 4800, 9600, 9600]
     results = tasks.map("pass-on", lambda result: result[1], results)
     assert tasks.run("layout", layout, results) == [layout(views(seed)[1]) for seed in range(2)]
@@ -80,6 +82,34 @@ def test_what_was_used_least_recently_spills_first(client, room):
     new = tasks.one("fill", np.ones, 1002)
     assert tasks.run_one("use", np.sum, new) == 1002
     assert [size for _, size in spilled(client)] == [8000]
+
+
+def test_a_task_spills_others_arrays_and_not_its_own(client, room):
+    room("0B")
+    tasks = Tasks()
+    tasks.gather([other := tasks.one("fill", np.ones, 1000)])
+    given = tasks.one("fill", np.ones, 1001)
+    assert tasks.run_one("use", np.sum, given) == 1001
+    assert [size for _, size in spilled(client)] == [8000]
+    assert tasks.run_one("use", np.sum, other) == 1000
+
+
+def test_arrays_that_dask_spilled_or_sent_are_not_left_to_it(client, room):
+    def evict(dask_worker):
+        while dask_worker.data.fast:
+            dask_worker.data.evict()
+
+    def seen_by_dask(dask_worker):
+        return dask_worker.data.fast.total_weight + dask_worker.data.spilled_total.memory
+
+    room("0B")
+    tasks = Tasks()
+    tasks.gather([result := tasks.one("fill", np.arange, 1e6)])
+    client.run(evict)
+    assert tasks.run("use", np.sum, [result] * 2) == [np.arange(1e6).sum()] * 2
+    assert max(client.run(seen_by_dask).values()) < 1e5
+    tasks.run("other", abs, range(2))
+    assert [size for _, size in spilled(client)] == [8_000_000] * 2
 
 
 def test_dask_hears_of_sizes_only_while_that_cannot_make_it_spill(client, room):
