@@ -84,3 +84,7 @@ def sdcm_process(*arguments, **options):
 
 def folder_bytes(folder):
     return {path.relative_to(folder): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def stored_nodes(graph):
+    return pd.concat(map(pd.read_parquet, graph._store.parts("nodes")), ignore_index=True)

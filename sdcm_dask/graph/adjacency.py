@@ -19,6 +19,8 @@ from sdcm_dask.runtime.tasks import Tasks
 
 SHARD_ENDS = 4_000_000
 _EVEN = 8
+_SOURCES_EACH = 4  # In a task. Every shard reads a piece of every spread file, so those must be few.
+_SPREAD_BYTES = 28 << 20
 
 
 class Shard(NamedTuple):
@@ -81,14 +83,17 @@ class Sharding(NamedTuple):
 
 def build_adjacency(tasks: Tasks, sources: list[str], sharding: Sharding, folder: str) -> Adjacency:
     """Make the edges in the Parquet files `sources` undirected, and merge their repeats. The files are used up."""
-    spread, shards = [f"{folder}/spread/{k}" for k in range(len(sources))], sharding.paths(folder)
-    weighted = tasks.run("spread-edges", _spread_edges, sources, spread, sharding=sharding)
+    count, shards = math.ceil(len(sources) / _SOURCES_EACH), sharding.paths(folder)
+    count = min(math.ceil(count / tasks.slots) * tasks.slots, len(sources))
+    runs, prefixes = [sources[k::count] for k in range(count)], [f"{folder}/spread/{k}" for k in range(count)]
+    written = tasks.run("spread-edges", _spread_edges, runs, prefixes, sharding=sharding)
+    spread = [path for paths, _ in written for path in paths]
     files.remove_soon(*sources)
     ends = tasks.run(
         "build-adjacency", _build_shard, range(len(shards)), shards, spread=spread, sharding=sharding
     )
     files.remove_soon(f"{folder}/spread")
-    return Adjacency(sharding.nodes, sum(ends), any(weighted), shards, folder)
+    return Adjacency(sharding.nodes, sum(ends), any(weighted for _, weighted in written), shards, folder)
 
 
 def write_spread(
@@ -111,14 +116,27 @@ def read_spread(spread: list[str], shard: int) -> tuple[np.ndarray, np.ndarray]:
     return keys, weights
 
 
-def _spread_edges(source: str, path: str, sharding: Sharding) -> bool:
-    edges = files.read_parquet(source)
-    src, dst, weights = edges["src"].to_numpy(), edges["dst"].to_numpy(), np.empty(0)
-    if "weight" in edges.column_names:  # The sign tells the two directions apart.
-        weights = np.concatenate([edges["weight"].to_numpy(), -edges["weight"].to_numpy()], dtype=np.float64)
-    rows, neighbors = (np.concatenate(both, dtype=np.int32) for both in ([src, dst], [dst, src]))
-    write_spread(rows, neighbors, weights, sharding, path)
-    return "weight" in edges.column_names
+def _spread_edges(sources: list[str], prefix: str, sharding: Sharding) -> tuple[list[str], bool]:
+    """Returns the files that it wrote, and whether the edges have weights."""
+    paths, held, weighted = list[str](), list[pa.Table](), False
+    for source in sources:
+        held.append(files.read_parquet(source))
+        weighted = "weight" in held[0].column_names
+        if source == sources[-1] or sum(edges.nbytes for edges in held) >= _SPREAD_BYTES:
+            paths.append(f"{prefix}-{len(paths)}")
+            write_spread(*_both_ends(pa.concat_tables(held), weighted), sharding, paths[-1])
+            held.clear()
+    return paths, weighted
+
+
+def _both_ends(edges: pa.Table, weighted: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each end's row, neighbour and weight. The weight's sign tells the two directions apart."""
+    src, dst = ([chunk.to_numpy() for chunk in edges[name].chunks] for name in ("src", "dst"))
+    rows, neighbors = (
+        np.concatenate(both or [[]], dtype=np.int32, casting="unsafe") for both in (src + dst, dst + src)
+    )
+    weights = edges["weight"].to_numpy() if weighted else np.empty(0)
+    return rows, neighbors, np.concatenate([weights, -weights], dtype=np.float64)
 
 
 def _build_shard(shard: int, path: str, spread: list[str], sharding: Sharding) -> int:

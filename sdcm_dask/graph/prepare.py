@@ -20,7 +20,7 @@ from sdcm_dask.graph.partition.communities import (
     find_communities,
 )
 from sdcm_dask.graph.partition.components import find_components
-from sdcm_dask.graph.partition.placement import place_nodes, saved_placement
+from sdcm_dask.graph.partition.placement import find_followers, place_nodes, saved_placement
 from sdcm_dask.graph.partition.routing import route_to_blocks
 from sdcm_dask.graph.partition.saved_communities import earlier_communities, saved_scores
 from sdcm_dask.graph.plan import Plan, first_recipe, planned_terms, readings_of, with_all_terms
@@ -192,11 +192,12 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
             community = piece = carry_communities(tasks, adjacency, connectivity, earlier)
         else:
             community, piece = find_communities(tasks, adjacency, connectivity, plan.seed)
+        followers = find_followers(tasks, adjacency, connectivity.neighbors, blocks)
         placement, community = place_nodes(
-            tasks, connectivity.neighbors, community, piece, blocks, terms, checked.n_nodes
+            tasks, connectivity.neighbors, community, piece, followers, blocks, terms, checked.n_nodes
         )
         connectivity = connectivity._replace(volumes=None)
-        del earlier, piece
+        del earlier, piece, followers
         communities = tasks.run_one("count-communities", group_count, community)
 
         progress.step("writing blocks")

@@ -8,7 +8,7 @@ import re
 import shutil
 import threading
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import IO, Any
 
@@ -20,6 +20,7 @@ PathLike = str | os.PathLike[str]
 
 _OBJECT_STORES = {"s3", "s3a", "gs", "gcs", "memory"}
 """These have no directories, and hold a file back until it is committed. Nothing is assumed of other systems."""
+_NARROWED = {b"read as": b"double"}
 
 
 def resolve(path: PathLike) -> str:
@@ -303,21 +304,35 @@ def write_plain(table: pa.Table, path: str, nullable: bool = True) -> None:
     write_parquet(table, path, compression="none", write_statistics=False, write_batch_size=1 << 14)
 
 
-def read_parquet(path: str, columns: Sequence[str] | None = None) -> pa.Table:
+def narrowed(table: pa.Table, columns: Collection[str]) -> pa.Table:
+    """Hold these columns of doubles, which lose nothing by it, in single precision. They are read as doubles again."""
+    fields = (
+        pa.field(f.name, pa.float32(), metadata=_NARROWED) if f.name in columns else f for f in table.schema
+    )
+    return table.cast(pa.schema(fields)) if columns else table
+
+
+def _widened(schema: pa.Schema) -> pa.Schema:
+    fields = (pa.field(f.name, pa.float64()) if f.metadata == _NARROWED else f for f in schema)
+    return pa.schema(fields, schema.metadata)
+
+
+def read_parquet(path: str, columns: Sequence[str] | None = None, *, as_stored: bool = False) -> pa.Table:
     with pa.OSFile(path) if is_local(path) else reading(path) as file:
-        return pq.ParquetFile(file).read(columns, use_threads=False)
+        table = pq.ParquetFile(file).read(columns, use_threads=False)
+    return table if as_stored or (schema := _widened(table.schema)) == table.schema else table.cast(schema)
 
 
 def parquet_batches(path: str, columns: Sequence[str], rows: int) -> Iterator[tuple[int, pa.RecordBatch]]:
     """Yield (first row number, batch) pairs. Small batches reuse memory, which is much faster than one read."""
     with pa.OSFile(path) if is_local(path) else reading(path) as file:
         reader = pq.ParquetFile(file, buffer_size=1 << 18 if is_local(path) else 0, pre_buffer=False)
-        start = 0
+        start, narrow = 0, any(field.metadata == _NARROWED for field in reader.schema_arrow)
         for batch in reader.iter_batches(rows, columns=columns, use_threads=False):
-            yield start, batch
+            yield start, batch.cast(_widened(batch.schema)) if narrow else batch
             start += len(batch)
 
 
 def parquet_schema(path: str) -> pa.Schema:
     with reading(path) as file:
-        return pq.read_schema(file)
+        return _widened(pq.read_schema(file))

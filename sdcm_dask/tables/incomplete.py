@@ -71,7 +71,7 @@ def _id_without_cluster(path: str) -> object:
 
 
 def _drop(path: str, target: str, names: list[str]) -> tuple[int, int]:
-    table = files.read_parquet(path)
+    table = files.read_parquet(path, as_stored=True)
     labels = table[LABEL].to_numpy() * np.all(
         [cells.mask(cells.flat(table[name]).is_valid()) for name in names], 0
     )

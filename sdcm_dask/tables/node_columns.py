@@ -209,8 +209,10 @@ def node_rules(
     row_bytes = 17 + 8 * len(kept) + sum(profiles[name].counts["bytes"] for name in text) / rows
     integer_ids = pa.types.is_signed_integer(type)
     cluster = FeatureRule(options.cluster, CLUSTER, Spelling("category")) if options.cluster else None
+    numbers = (rule for rule in kept if rule.spelling.kind == "number" and not rule.no_yes)
+    single = frozenset(rule.name for rule in numbers if profiles[rule.column].types == {pa.float32()})
     return NodeRules(
-        options.id, type, integer_ids, label, weight, kept, options.missing_words, row_bytes, cluster
+        options.id, type, integer_ids, label, weight, kept, options.missing_words, row_bytes, cluster, single
     )
 
 

@@ -48,6 +48,8 @@ class NodeRules:
     missing: MissingWords
     row_bytes: float
     cluster: FeatureRule | None = None
+    single: frozenset[str] = frozenset()
+    """The numbers that came in single precision, and are stored so."""
 
     @property
     def columns(self) -> list[str]:
@@ -139,6 +141,7 @@ def _scatter_rows(
         for start in range(0, batch.num_rows, step):
             rows = batch.slice(start, step)
             table = rules.blank_rows(rows[ID]) if blank else rules.apply(rows)
+            table = files.narrowed(table, rules.single)
             paths.append(f"{prefix}-{len(paths)}.arrow")
             shuffle.write_buckets(table, id_buckets(table[ID], buckets), buckets, paths[-1])
     return paths

@@ -11,14 +11,12 @@ from sklearn.metrics import adjusted_rand_score
 
 import sdcm_dask as sdcm
 from sdcm_dask.graph.partition.placement import place_nodes
+from sdcm_dask.kernels.partition.followers import find_leaders
 from sdcm_dask.kernels.partition.moves import best_groups, strongest_rows
 from sdcm_dask.runtime.tasks import Tasks
+from tests.helpers import scores_of, stored_nodes
 
 SEEDS = st.integers(0, 10_000)
-
-
-def stored_nodes(graph):
-    return pd.concat(map(pd.read_parquet, graph._store.parts("nodes"))).sort_values("id")
 
 
 @pytest.fixture
@@ -76,7 +74,7 @@ def test_blocks_have_equal_work_and_only_large_communities_are_split(seed, block
     rng = np.random.default_rng(seed)
     community = np.unique(rng.zipf(1.3, 2000), return_inverse=True)[1].astype(np.int32)
     neighbors, piece = rng.integers(20, size=(2, 2000), dtype=np.int32)
-    placement, ranked = place_nodes(Tasks(here=True), neighbors, community, piece, blocks, 2, 2000)
+    placement, ranked = place_nodes(Tasks(here=True), neighbors, community, piece, [], blocks, 2, 2000)
     assert sorted(placement.position) == list(range(2000)) and adjusted_rand_score(community, ranked) == 1
     block, work = placement.block_of(placement.position), neighbors + 10
     assert np.bincount(block, work).max() <= 1.081 * work.sum() / blocks
@@ -85,9 +83,38 @@ def test_blocks_have_equal_work_and_only_large_communities_are_split(seed, block
     assert list(np.lexsort((neighbors, ranked, block))) == list(np.argsort(placement.position))
 
 
+@settings(max_examples=30)
+@given(SEEDS, st.booleans())
+def test_a_node_of_few_edges_follows_a_neighbour_with_over_a_third_of_its_weight(seed, weighted):
+    rng = np.random.default_rng(seed)
+    linked = rng.random((60, 60)) < rng.random(60) ** 4
+    weights = np.triu(linked * (rng.random((60, 60)) if weighted else 1.0), 1)
+    rows = csr_array(weights := weights + weights.T)
+    degree = np.diff(rows.indptr).astype(np.int32)
+    given_weights = rows.data if weighted else np.empty(0)
+    pairs = find_leaders(0, rows.indptr.astype(np.int64), rows.indices, given_weights, degree)
+    pulls = weights / np.sqrt(np.maximum(degree, 1))
+    leader = pulls.argmax(1)
+    follows = (pulls.max(1) > 0.34 * pulls.sum(1)) & (degree <= 8) & np.isin(degree[leader], range(2, 33))
+    assert pairs.tolist() == [[node, leader[node]] for node in np.flatnonzero(follows)]
+
+
+def test_followers_save_rounds_and_change_neither_scores_nor_communities(tmp_path, monkeypatch):
+    data = sdcm.datasets.account_graph(tmp_path, nodes=40_000, edges=100_000, features=1)
+
+    def fitted():
+        return sdcm.LLGR().fit(sdcm.prepare(data.nodes, data.edges, id=data.id, label=data.label, blocks=4))
+
+    led = fitted()
+    monkeypatch.setattr("sdcm_dask.graph.partition.placement._FOLLOWING_NODES", np.inf)
+    plain = fitted()
+    assert led.rounds_ < plain.rounds_
+    pd.testing.assert_frame_equal(scores_of(led), scores_of(plain), atol=1e-3)
+
+
 def test_components_from_many_shards_agree_with_scipy(streamed):
     src, dst = np.random.default_rng(0).integers(40_000, size=(2, 22_000))
-    found = stored_nodes(streamed(40_000, src, dst))
+    found = stored_nodes(streamed(40_000, src, dst)).sort_values("id")
     component = connected_components(csr_array((np.ones(len(src)), (src, dst)), (40_000, 40_000)))[1]
     assert adjusted_rand_score(component, found["component"]) == 1
     assert list(found["component_size"]) == list(np.bincount(component)[component])
@@ -98,6 +125,8 @@ def test_noisy_communities_are_found_and_workers_change_nothing(streamed, two_wo
     src, anywhere, near = rng.integers(6000, size=(3, 60_000))
     dst = np.where(rng.random(60_000) < 0.3, anywhere, src // 600 * 600 + near % 600)
     graph = streamed(6000, src, dst)
-    assert adjusted_rand_score(np.arange(6000) // 600, stored_nodes(graph)["community"]) > 0.99
+    assert (
+        adjusted_rand_score(np.arange(6000) // 600, stored_nodes(graph).sort_values("id")["community"]) > 0.99
+    )
     with two_workers.get_client():
         assert streamed(6000, src, dst)._store.fingerprint == graph._store.fingerprint

@@ -12,13 +12,9 @@ from benchmarks import shapes
 from benchmarks.accuracy import by_id
 from benchmarks.peers import time_leiden
 from sdcm_dask.graph.lookup import edges_of
-from tests.helpers import adjacency, scores_of, small_tables
+from tests.helpers import adjacency, scores_of, small_tables, stored_nodes
 
 NODES, LINKS = small_tables(300, 1200)
-
-
-def stored_nodes(graph):
-    return pd.concat(map(pd.read_parquet, graph._store.parts("nodes")), ignore_index=True)
 
 
 def stored_edges(graph):
@@ -137,3 +133,20 @@ def test_a_graph_gives_its_labels(id):
     labels = by_id(sdcm.prepare(nodes, edges, id=id, label="vote", positive="red", blocks=2).labels())
     assert labels.index.name == id
     np.testing.assert_array_equal(labels["vote"], [1, np.nan, 0, 1])
+
+
+@pytest.mark.filterwarnings("ignore::sdcm_dask.InputWarning")
+@pytest.mark.parametrize("options", [{"unknown": "add"}, {"missing": "drop", "formula": "exp(a) + b"}])
+def test_single_precision_takes_less_disk_and_changes_no_number(options):
+    values = np.random.default_rng(0).normal(size=(2, 295)).astype(np.float32)
+    values[1, ::9] = np.nan
+    single = NODES[["id", "y"]][:295].assign(a=values[0], b=values[1])
+    graphs = [
+        sdcm.prepare(nodes, LINKS, id="id", label="y", blocks=2, **options)
+        for nodes in (single, single.astype({"a": float, "b": float}))
+    ]
+    assert [pd.read_parquet(graph._store.parts("features")[0])["a"].dtype for graph in graphs] == ["f4", "f8"]
+    pd.testing.assert_frame_equal(*(graph.features().compute() for graph in graphs), check_exact=True)
+    models = [sdcm.Logit(intervals=True).fit(graph) for graph in graphs]
+    pd.testing.assert_frame_equal(*map(scores_of, models), check_exact=True)
+    pd.testing.assert_frame_equal(*(model.effects_ for model in models), check_exact=True)

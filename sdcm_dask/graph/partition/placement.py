@@ -4,12 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdcm_dask.graph.adjacency import Adjacency, read_shard
 from sdcm_dask.kernels.partition import groups
+from sdcm_dask.kernels.partition.followers import find_leaders, follow
 from sdcm_dask.runtime.arrays import load_arrays, save_arrays
 from sdcm_dask.runtime.tasks import Handle, Tasks
 
 _SLACK = 1.08  # A community stays whole if its block then has at most this times the mean work.
 _NODE_WORK = 8  # A node's own vectors, in edge ends.
+_FOLLOWING_NODES = 10_000  # The least mean size of blocks that followers leave in balance.
 
 
 class Placement(NamedTuple):
@@ -24,16 +27,38 @@ class Placement(NamedTuple):
         return block.astype(np.min_scalar_type(len(self.starts)))
 
 
+def find_followers(tasks: Tasks, adjacency: Adjacency, neighbors: Handle, blocks: int) -> list[Handle]:
+    """Pairs of a node and the neighbour that it mostly hangs on.
+
+    Such a pair's offsets move as one. If a cut parts them, each waits for the other, and the worst pair of a large
+    graph sets the number of the solver's rounds.
+    """
+    if blocks == 1 or adjacency.nodes < _FOLLOWING_NODES * blocks:
+        return []
+    return tasks.map("find-followers", _followers, adjacency.shards, neighbors=neighbors)
+
+
+def _followers(shard: str, neighbors: np.ndarray) -> np.ndarray:
+    return find_leaders(*read_shard(shard), neighbors)
+
+
 def place_nodes(
-    tasks: Tasks, neighbors: Handle, community: Handle, piece: Handle, blocks: int, terms: int, nodes: int
+    tasks: Tasks,
+    neighbors: Handle,
+    community: Handle,
+    piece: Handle,
+    followers: list[Handle],
+    blocks: int,
+    terms: int,
+    nodes: int,
 ) -> tuple[Handle, Handle]:
     """The `Placement`, and the communities numbered from the largest down. One that is too large splits by `piece`.
 
-    Those after the first `nodes` are shared values. They come last in a block, and never have a block or a
-    community to themselves.
+    `followers` keep their community, but go to their leaders' blocks. Those after the first `nodes` are shared values.
+    They come last in a block, and never have a block or a community to themselves.
     """
     community = tasks.one("rank-communities", _ranked, community, neighbors, terms, nodes)
-    block = tasks.one("pack-blocks", _blocks, community, piece, neighbors, blocks, terms, nodes)
+    block = tasks.one("pack-blocks", _blocks, community, piece, neighbors, followers, blocks, terms, nodes)
     order = tasks.shifted(1).one("order-nodes", _order, community, neighbors)
     return tasks.one("place-nodes", _placement, order, block, nodes), community
 
@@ -62,16 +87,23 @@ def _ranked(community: np.ndarray, neighbors: np.ndarray, terms: int, nodes: int
 
 
 def _blocks(
-    community: np.ndarray, piece: np.ndarray, neighbors: np.ndarray, blocks: int, terms: int, nodes: int
+    community: np.ndarray,
+    piece: np.ndarray,
+    neighbors: np.ndarray,
+    followers: list[np.ndarray],
+    blocks: int,
+    terms: int,
+    nodes: int,
 ) -> np.ndarray:
     """The lightest block has at most the mean work, so a community within the slack always fits it."""
     if blocks == 1:
         return np.zeros_like(community)
     work = _work(community, neighbors, terms)
     order = groups.stable_order(community, piece, int(np.sum(work > (_SLACK - 1) * work.sum() / blocks)))
-    return _with_a_node(
-        groups.pack(community, work, order, neighbors, terms + _NODE_WORK, blocks, _SLACK), nodes
-    )
+    block = groups.pack(community, work, order, neighbors, terms + _NODE_WORK, blocks, _SLACK)
+    if followers:
+        follow(block, np.concatenate(followers))
+    return _with_a_node(block, nodes)
 
 
 def _order(community: np.ndarray, neighbors: np.ndarray) -> np.ndarray:

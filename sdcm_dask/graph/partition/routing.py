@@ -72,7 +72,7 @@ def _save_degrees(neighbors: np.ndarray, placement: Placement, path: str) -> Non
 
 
 def _route_nodes(part: NodePart, path: str, facts: list[np.ndarray], placement: Placement) -> None:
-    table, mine = files.read_parquet(part.path), slice(part.start, part.start + part.rows)
+    table, mine = files.read_parquet(part.path, as_stored=True), slice(part.start, part.start + part.rows)
     for name, values in zip(HIDDEN, [placement.position, *facts], strict=True):
         table = table.append_column(name, pa.array(values[mine]))
     write_buckets(table, placement.block_of(placement.position[mine]), len(placement.starts) - 1, path)
