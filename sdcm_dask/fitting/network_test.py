@@ -24,6 +24,7 @@ from sdcm_dask.kernels.splitmix import STEP
 from sdcm_dask.results.manifest import NetworkTest
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.neighbor_sums import NeighborSums
+from sdcm_dask.solvers.problems import count_labeled
 from sdcm_dask.solvers.regression import regress, without_edges
 
 _TOL = 1e-3
@@ -52,7 +53,7 @@ def network_test(spec: Spec, training: Training, start: np.ndarray) -> NetworkTe
         tasks.extract("take-residuals", itemgetter(k), vectors) for k in range(3)
     )
 
-    labeled = sum(tasks.run("count-labels", _count_rows, problems))
+    labeled = count_labeled(tasks, problems)
     two_steps = store.size > store.nodes or 2 * store.edges * labeled < _ENOUGH_NEIGHBORS * store.nodes**2
     spread = _Spreader(tasks, store, problems, two_steps)
     statistic = sum(
@@ -80,10 +81,6 @@ class _Spreader(NeighborSums):
         if self.returning is None:
             return first
         return self.tasks.map("two-steps", _two_steps, vectors, first, self.once(first), self.returning)
-
-
-def _count_rows(problem: Problem) -> int:
-    return len(problem.rows)
 
 
 def _vectors(

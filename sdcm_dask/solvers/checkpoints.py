@@ -20,6 +20,10 @@ from sdcm_dask.runtime.tasks import Handle, Tasks
 LATEST = "checkpoint"
 _PREFIX = "blocks-"
 _VERSION = 2
+_SECONDS = 120
+_PAUSE = (
+    40  # Times the writing of the last one. Reading it back costs as much, so checkpoints take 5% of a fit.
+)
 
 
 def has_checkpoint(folder: str) -> bool:
@@ -32,8 +36,8 @@ class Checkpoints:
     def __init__(self, tasks: Tasks, folder: str, signature: dict[str, Any]) -> None:
         self._tasks, self._folder = tasks, folder
         self._signature = {"checkpoint format": _VERSION, **signature}
-        self._seconds = float(dask.config.get("sdcm.checkpoint-seconds", 120))
-        self._saved_at = time.monotonic()
+        self._given_seconds = dask.config.get("sdcm.checkpoint-seconds", None)
+        self._saved_at, self._writing_took = time.monotonic(), 0.0
         self._found = load_arrays(f"{folder}/{LATEST}") if has_checkpoint(folder) else {}
         self.notes: dict[str, Any] = self._found["notes"] if self._found else {}
         """Small results of finished stages, which every checkpoint carries along."""
@@ -53,17 +57,20 @@ class Checkpoints:
         return self._found["driver"], self._load(self._found["blocks"], self._found["count"], rebuild)
 
     def due(self) -> bool:
-        return time.monotonic() - self._saved_at >= self._seconds
+        usual = max(_SECONDS, _PAUSE * self._writing_took)
+        return time.monotonic() - self._saved_at >= float(
+            usual if self._given_seconds is None else self._given_seconds
+        )
 
     def save(self, driver: Any, states: list[Handle], rebuild: Callable[[Any], Any]) -> list[Handle]:
         """Write a checkpoint, and return the blocks' states as read from it."""
-        name = _PREFIX + uuid.uuid4().hex[:8]
+        name, began = _PREFIX + uuid.uuid4().hex[:8], time.monotonic()
         require_shared(self._tasks, f"{self._folder}/{name}")
         self._tasks.run("write-checkpoint", save_arrays, states, self._paths(name, len(states)))
         saved = {"signature": self._signature, "notes": self.notes, "driver": driver}
         save_arrays(saved | {"blocks": name, "count": len(states)}, f"{self._folder}/{LATEST}")
         self._remove_blocks(keep=name)
-        self._saved_at = time.monotonic()
+        self._saved_at, self._writing_took = time.monotonic(), time.monotonic() - began
         return self._load(name, len(states), rebuild)
 
     def clear(self) -> None:

@@ -151,6 +151,14 @@ def _outcome_sums(problem: AnyProblem) -> tuple[Any, Any]:
     return problem.labels.outcome_sums()
 
 
+def count_labeled(tasks: Tasks, problems: list[Handle]) -> int:
+    return sum(tasks.run("count-labels", _count_choosers, problems))
+
+
+def _count_choosers(problem: AnyProblem) -> int:
+    return len(problem.choosers()[0])
+
+
 def cold_start(store: Store, family: AnyFamily, mean: Any) -> Point:
     return start_at_mean(store.recipe.coefficients, family, mean)
 

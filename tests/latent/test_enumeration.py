@@ -148,7 +148,7 @@ def test_ignore_drops_the_edges_between_communities(e_step, monkeypatch):
     # `prepare` leaves a component this small as one community.
     community = np.minimum(np.arange(10, dtype=np.int32) // 3, 2)
     monkeypatch.setattr(
-        "sdcm_dask.solvers.em.e_step._communities", lambda *_, store: community[stored(ring(1, False), "id")]
+        "sdcm_dask.graph.store.Store.community_numbers", lambda *_: community[stored(ring(1, False), "id")]
     )
     case, kept = Case(2, e_step), community[EDGES[:, 0]] == community[EDGES[:, 1]]
     nodes, edges = errors(case.sampled(1, "ignore", LONG), case.exact(kept))

@@ -3,8 +3,11 @@
 import numpy as np
 
 from sdcm_dask.kernels.jit import kernel
+from sdcm_dask.kernels.vectors import prefetch
 
 Array = np.ndarray
+
+_AHEAD = 64
 
 
 @kernel
@@ -12,6 +15,7 @@ def gather(values: Array, places: Array) -> Array:
     """`values[places]`, in which -1 stands for the last value."""
     out = np.empty(len(places), values.dtype)
     for k in range(len(places)):
+        prefetch(values, places[min(k + _AHEAD, len(places) - 1)])
         out[k] = values[places[k]]
     return out
 

@@ -3,7 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
@@ -112,7 +112,7 @@ def _solve(
     blocks, histories = len(problems), [list[dict[str, float]]() for _ in starts]
     if restored := checkpoints and checkpoints.restore(_rebuild):
         saved, states = restored
-        agreed, histories = [Consensus(**saved["consensus"])], [saved["history"]]
+        agreed, histories = [Consensus.restored(saved["consensus"])], [saved["history"]]
     else:
         agreed = [Consensus.at(start.coefficients, blocks) for start in starts]
         states = tasks.map(
@@ -241,9 +241,11 @@ def _update(
 
 
 def _first_states(problem: Problem, *starts: np.ndarray | None) -> tuple[BlockState, ...]:
-    zeros = problem.zero_offsets()
-    cold = BlockState(zeros, delta=np.zeros(zeros.shape, np.float32))
-    return tuple(cold if start is None else BlockState(start, delta=start) for start in starts)
+    @cache
+    def cold() -> BlockState:
+        return BlockState(zeros := problem.zero_offsets(), delta=np.zeros(zeros.shape, np.float32))
+
+    return tuple(cold() if start is None else BlockState(start, delta=start) for start in starts)
 
 
 def _rebuild(saved: list[Any]) -> tuple[BlockState]:

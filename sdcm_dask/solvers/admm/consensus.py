@@ -62,7 +62,7 @@ class Consensus:
     gram: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     output: np.ndarray | None = None
     """What the last round gave, before it was accelerated."""
-    history: Any = field(default_factory=History)
+    history: History = field(default_factory=History)
     rounds: int = 0
     surveyed: bool = False
     retreat: Any = None
@@ -72,6 +72,11 @@ class Consensus:
     def at(cls, coefficients: np.ndarray, blocks: int) -> "Consensus":
         terms = len(coefficients)
         return cls(coefficients, np.zeros((blocks, terms)), np.zeros((terms, terms)), surveyed=blocks == 1)
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "Consensus":
+        """From a checkpoint."""
+        return cls(**saved | {"history": History.restored(saved["history"])})
 
     def after(self, reports: list[BlockReport], stop: Stop) -> tuple["Consensus", Convergence]:
         """The consensus for the next round, and the convergence of this one."""
@@ -123,7 +128,7 @@ class Consensus:
         dual_moves = penalties.times(moves - move)
         root = np.linalg.cholesky(penalties.total)
         residual = np.append(move @ root, np.sqrt(len(reports)) * np.linalg.solve(root, dual_moves.T))
-        history, products = History.restored(self.history).compared(residual, len(self.mixing))
+        history, products = self.history.compared(residual, len(self.mixing))
         gram, mixing = mixing_weights(self.gram, products + sum(report.products for report in reports))
         moment = np.atleast_1d(sum(report.moment for report in reports))
         output = np.concatenate([moment, self.coefficients + move, (self.duals + dual_moves).ravel()])

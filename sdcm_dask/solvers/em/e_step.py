@@ -14,7 +14,6 @@ from sdcm_dask.kernels.threads import in_threads
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.em.few_labels import (
     chance_pulls,
-    count_labeled,
     has_few_labels,
     outward_weights,
     with_neighbors_offsets,
@@ -29,6 +28,7 @@ from sdcm_dask.solvers.em.state import (
     Posterior,
     label_log_likelihood,
 )
+from sdcm_dask.solvers.problems import count_labeled
 
 _STRONGEST_EVIDENCE = 30.0  # In log-odds between classes, so that an edge's odds fit single precision.
 
@@ -51,9 +51,7 @@ class Chain(NamedTuple):
 def load_mixture(
     tasks: Tasks, store: Store, problems: list[Handle], classes: Classes, penalty: Penalty, independent: bool
 ) -> Mixture:
-    communities = (
-        [] if independent else tasks.map("load-communities", _communities, store.numbers, store=store)
-    )
+    communities = [] if independent else tasks.map("load-communities", store.community_numbers, store.numbers)
     has_halo = not independent and classes.cut_edges == "halo" and store.cut_edges > 0
     rescale = exchange(tasks, tasks.map("gibbs-rescale", _rescale, problems)) if has_halo else None
     labels = count_labeled(tasks, problems)
@@ -75,10 +73,6 @@ def load_mixture(
         sparse and not store.recipe.choices,
         has_halo or any(gibbs.run_count(block.inner_ends) > 1 for block in store.blocks),
     )
-
-
-def _communities(block: int, store: Store) -> np.ndarray:
-    return store.community_numbers(block)
 
 
 def _rescale(problem: Problem) -> np.ndarray:

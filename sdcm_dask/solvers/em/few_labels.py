@@ -16,10 +16,6 @@ from sdcm_dask.solvers.em.state import BlockClasses, Mixture
 _FEW = 0.5
 
 
-def count_labeled(tasks: Tasks, problems: list[Handle]) -> int:
-    return sum(tasks.run("count-labels", _count_rows, problems))
-
-
 def has_few_labels(labeled: int, nodes: int) -> bool:
     """With more, the labels outweigh both faults, and the sampler sees the model as it is."""
     return labeled < _FEW * nodes
@@ -54,10 +50,6 @@ def with_neighbors_offsets(mixture: Mixture, blocks: list[Handle]) -> list[Handl
         lam=mixture.penalty.lam,
         threads=tasks.threads_each(len(blocks)),
     )
-
-
-def _count_rows(problem: Problem) -> int:
-    return len(problem.choosers()[0])
 
 
 def _outward(

@@ -9,11 +9,8 @@ from sdcm_dask.solvers.em.state import Mixture
 
 _LAST_GROWTH = 30
 _NODE_UPDATES = 20_000  # A small graph takes more sweeps, up to so many updates, which cost less than a task.
-_MOST_UPDATES, _FEWEST_SWEEPS = (
-    16_000_000,
-    16,
-)  # On a large graph, the noise in W averages out over the nodes.
-_LAST_SWEEPS = 64
+_MOST_UPDATES = 16_000_000  # On a large graph, the noise in W averages out over the nodes.
+_FEWEST_SWEEPS, _LAST_SWEEPS = 16, 64
 
 
 class Sampling(NamedTuple):
