@@ -18,9 +18,7 @@ class _PartReader:
         self, rename: dict[str, str], nullable: bool, witness: Witness, owner: Scratch | None
     ) -> None:
         self.rename, self.nullable, self.witness = rename, nullable, witness
-        self.loan = (
-            Loan(owner, self) if owner else None
-        )  # Keeps a temporary folder for as long as the frame lives.
+        self.loan = Loan(owner, self) if owner else None  # Keeps a temporary folder while the frame lives.
         self.key = uuid.uuid4().hex  # The files may be written again, so no two frames share results.
 
     def __call__(self, path: str) -> pd.DataFrame:

@@ -76,7 +76,7 @@ class Consensus:
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "Consensus":
         """From a checkpoint."""
-        return cls(**saved | {"history": History.restored(saved["history"])})
+        return replace(cls(**saved), history=History.restored(saved["history"]))
 
     def after(self, reports: list[BlockReport], stop: Stop) -> tuple["Consensus", Convergence]:
         """The consensus for the next round, and the convergence of this one."""
