@@ -11,9 +11,11 @@ if TYPE_CHECKING:
     from sdcm_dask.graph.graph import Graph, open_graph
     from sdcm_dask.graph.prepare import prepare
     from sdcm_dask.linking.accounts import link_accounts
+    from sdcm_dask.models.comparison import compare
+    from sdcm_dask.models.cross_validation import cross_validate
     from sdcm_dask.models.estimators import LCGR, LLGR, Boosted, LatentClassLogit, Logit, load_model
     from sdcm_dask.models.journal import regression_table
-    from sdcm_dask.models.selection import compare, cross_validate, lam_path
+    from sdcm_dask.models.lam_path import lam_path
     from sdcm_dask.nightly.backtest import backtest
     from sdcm_dask.nightly.job import run_nightly
     from sdcm_dask.serving.scorer import open_scorer
@@ -47,7 +49,9 @@ _HOMES = {
     "graph.prepare": ("prepare",),
     "models.estimators": ("Boosted", "LCGR", "LLGR", "LatentClassLogit", "Logit", "load_model"),
     "models.journal": ("regression_table",),
-    "models.selection": ("compare", "cross_validate", "lam_path"),
+    "models.comparison": ("compare",),
+    "models.cross_validation": ("cross_validate",),
+    "models.lam_path": ("lam_path",),
     "nightly.backtest": ("backtest",),
     "serving.scorer": ("open_scorer",),
     "nightly.job": ("run_nightly",),

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from sdcm_dask.annotations import Id
 from sdcm_dask.errors import InputError
 from sdcm_dask.models.base import Model, as_result
-from sdcm_dask.models.selection import LamPath
+from sdcm_dask.models.lam_path import LamPath
 from sdcm_dask.report.draw import fit as draw_fit
 from sdcm_dask.report.draw import held_out as draw_held_out
 from sdcm_dask.report.draw import network as draw_network

@@ -9,8 +9,9 @@ import pytest
 from matplotlib import pyplot
 
 import sdcm_dask as sdcm
+from sdcm_dask.models.comparison import Comparison
 from sdcm_dask.models.explanation import Explanation
-from sdcm_dask.models.selection import Comparison, LamPath
+from sdcm_dask.models.lam_path import LamPath
 from sdcm_dask.nightly.job import NightlyResult
 from sdcm_dask.report.summary import Summary
 from sdcm_dask.serving.scorer import Scorer

@@ -8,12 +8,12 @@ import numpy as np
 
 from sdcm_dask.boosting.layout import ColumnLayout
 from sdcm_dask.boosting.neighbors import Neighbors
+from sdcm_dask.graph.block_terms import encode_terms, feature_batches
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import predictor
 from sdcm_dask.runtime.memory import Demand, require_memory
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.solvers.problems import encode_terms, feature_batches
 from sdcm_dask.tables.terms.encoding import Encoding
 
 Array = np.ndarray

@@ -32,7 +32,8 @@ from sdcm_dask.fitting.cross_fitting.calibration import Calibration, Calibrator,
 from sdcm_dask.fitting.cross_fitting.folded import CrossFit, cross_fit, fold_problems, fold_stop
 from sdcm_dask.fitting.cross_fitting.quality import judge_cross_fit
 from sdcm_dask.fitting.cross_fitting.search import Tuning
-from sdcm_dask.fitting.fit import describe, with_stop_notice
+from sdcm_dask.fitting.describe import describe
+from sdcm_dask.fitting.fit import with_stop_notice
 from sdcm_dask.fitting.outcome import Outcome
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Predictions, Training

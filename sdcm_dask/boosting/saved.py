@@ -14,6 +14,7 @@ from sdcm_dask.graph.store import Store
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.trees import TREE_FORMAT, TREES, column_parts, tree_name
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import write_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.columns import ID
 
@@ -62,7 +63,7 @@ def _write_columns(
         *(np.ascontiguousarray(row) for batch in batches for row in batch),
     ]
     table = pa.table(columns, names=[ID, *KNOWN_COLUMNS, *names])
-    files.write_parquet(table, path, compression="zstd", write_statistics=False, row_group_size=1 << 16)
+    write_parquet(table, path, compression="zstd", write_statistics=False, row_group_size=1 << 16)
 
 
 def columns_and_pulls(table: pa.Table, layout: ColumnLayout) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ import pyarrow as pa
 from sdcm_dask.boosting.columns import NO_FOLD, Known, rounded
 from sdcm_dask.boosting.layout import FAR_LABELS, NEAR_LABELS, ColumnLayout
 from sdcm_dask.boosting.trees import Forest, Grown, Labels, grow
+from sdcm_dask.graph.block_terms import feature_batches
 from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.logistic import LOGISTIC
@@ -23,7 +24,6 @@ from sdcm_dask.kernels.threads import in_threads
 from sdcm_dask.results.trees import FEATURE_TREES, GRAPH_TREES
 from sdcm_dask.runtime.memory import block_budget
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.solvers.problems import feature_batches
 
 Array = np.ndarray
 

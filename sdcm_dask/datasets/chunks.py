@@ -17,6 +17,7 @@ from sdcm_dask.datasets.sampling import draw_labels, ends, intercept_for, scramb
 from sdcm_dask.errors import InputError
 from sdcm_dask.rules import SHARE, whole
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import write_parquet
 from sdcm_dask.runtime.tasks import Tasks
 
 ID = "account_id"
@@ -102,7 +103,7 @@ def _write_chunk(
         return range(total * chunk // chunks, total * (chunk + 1) // chunks)
 
     def write(table: str, columns: dict[str, object]) -> None:
-        files.write_parquet(pa.table(columns), f"{folder}/{table}/synthetic-{chunk:05}.parquet")
+        write_parquet(pa.table(columns), f"{folder}/{table}/synthetic-{chunk:05}.parquet")
 
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[chunk]))
     rows = share(shape.nodes)

@@ -11,7 +11,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Observations, Store
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.tables.columns import counted
+from sdcm_dask.wording import counted
 
 
 class Draws(NamedTuple):

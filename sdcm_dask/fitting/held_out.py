@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from sdcm_dask.graph.block_terms import load_terms
 from sdcm_dask.graph.store import Observations, Store
 from sdcm_dask.kernels.family import Family
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import BlockFit
-from sdcm_dask.solvers.problems import load_terms
 
 
 def hide_positions(tasks: Tasks, store: Store, positions: np.ndarray) -> list[Handle]:

@@ -17,7 +17,7 @@ from sdcm_dask.results.manifest import (
     NetworkTest,
 )
 from sdcm_dask.results.scores import LeftOut
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import Fitted
 
@@ -80,7 +80,7 @@ def _log_odds(probability: np.ndarray) -> np.ndarray:
 
 
 def _read_log_odds(path: str) -> np.ndarray:
-    return _log_odds(column(files.read_parquet(path, ["probability"]), "probability"))
+    return _log_odds(column(read_parquet(path, ["probability"]), "probability"))
 
 
 def _expected(log_odds: np.ndarray, shift: float) -> float:

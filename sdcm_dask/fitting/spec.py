@@ -15,8 +15,8 @@ from sdcm_dask.results.manifest import MODEL_NAMES
 from sdcm_dask.rules import FLAG, POSITIVE, SHARE, Rule, number, one_of, whole
 from sdcm_dask.solvers.admm.stop import Stop
 from sdcm_dask.solvers.problems import Prior
-from sdcm_dask.tables.columns import listed
 from sdcm_dask.tables.options import option
+from sdcm_dask.wording import listed
 
 MAX_CLASSES = 32
 _PLANNED_CLASSES = 4

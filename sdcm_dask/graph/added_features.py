@@ -11,17 +11,18 @@ from msgspec import structs
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.join import FOUND, align, count_padded
 from sdcm_dask.graph.store import Store, fingerprint, write_part
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import parquet_schema, part_name, write_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.check import CheckedTables, check_tables
-from sdcm_dask.tables.columns import ID, LABEL, MAX_TERMS, counted, match
+from sdcm_dask.tables.columns import ID, LABEL, MAX_TERMS, match
 from sdcm_dask.tables.incomplete import count_blanks
 from sdcm_dask.tables.infer.baseline import Baseline
 from sdcm_dask.tables.options import TableOptions
 from sdcm_dask.tables.terms.diagnostics import find_collinear, find_separating
 from sdcm_dask.tables.terms.encoding import encoding_of, fit_splines
 from sdcm_dask.tables.terms.statistics import summarise
+from sdcm_dask.wording import counted
 
 
 def add_table(tasks: Tasks, store: Store, frame: Any, given: dict[str, Any], folder: str) -> Store:
@@ -62,7 +63,7 @@ def add_table(tasks: Tasks, store: Store, frame: Any, given: dict[str, Any], fol
         added, fitted = added.unmarked(), fitted.unmarked()
     encoding = recipe.encoding + fitted
 
-    labeled = [f"{scratch}/labeled/{files.part_name(block)}" for block in store.numbers]
+    labeled = [f"{scratch}/labeled/{part_name(block)}" for block in store.numbers]
     tasks.run("label-added-columns", _write_with_labels, store.numbers, tables, labeled, store=store)
     if recipe.options.missing == "drop":
         _require_complete(tasks, labeled, added.columns)
@@ -106,7 +107,7 @@ def _new_columns(store: Store, checked: CheckedTables, findings: Findings) -> li
         if checked.options.features is not None or not columns:
             raise InputError(f"{problem}. Leave it out or, if it is something else, rename it.")
         findings.notice(f"{problem}, so it was left out. If it is something else, rename it.")
-    if taken := set(columns) & set(files.parquet_schema(store.parts("features")[0]).names):
+    if taken := set(columns) & set(parquet_schema(store.parts("features")[0]).names):
         raise InputError(f"The graph already has a feature {min(taken)!r}. Rename the new column.")
     return columns
 
@@ -124,7 +125,7 @@ def _require_complete(tasks: Tasks, labeled: list[str], columns: list[str]) -> N
 
 def _write_with_labels(block: int, table: pa.Table, path: str, store: Store) -> None:
     signs = np.nan_to_num(2 * store.outcomes(block) - 1).astype(np.int8)
-    files.write_parquet(table.append_column(LABEL, [signs]), path)
+    write_parquet(table.append_column(LABEL, [signs]), path)
 
 
 def append_columns(tasks: Tasks, store: Store, tables: list[Handle], folder: str) -> Store:

@@ -14,6 +14,7 @@ import pyarrow as pa
 from sdcm_dask.kernels.partition.rows import distinct_rows, merge_repeats, spread_ends
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.arrays import load_arrays, save_arrays
+from sdcm_dask.runtime.parquet import read_parquet
 from sdcm_dask.runtime.shuffle import bucket_pieces, write_sorted_buckets
 from sdcm_dask.runtime.tasks import Tasks
 
@@ -120,7 +121,7 @@ def _spread_edges(sources: list[str], prefix: str, sharding: Sharding) -> tuple[
     """Returns the files that it wrote, and whether the edges have weights."""
     paths, held, weighted = list[str](), list[pa.Table](), False
     for source in sources:
-        held.append(files.read_parquet(source))
+        held.append(read_parquet(source))
         weighted = "weight" in held[0].column_names
         if source == sources[-1] or sum(edges.nbytes for edges in held) >= _SPREAD_BYTES:
             paths.append(f"{prefix}-{len(paths)}")

@@ -1,4 +1,4 @@
-"""A block's edges in memory, and the halo exchange that lets a block see its neighbours' values."""
+"""A block's edges in memory."""
 
 import numpy as np
 
@@ -33,11 +33,3 @@ def load_kinds(block: int, store: Store) -> tuple[np.ndarray, np.ndarray]:
 
 def load_all_edges(tasks: Tasks, store: Store) -> list[Handle]:
     return tasks.map("load-edges", load_edges, store.numbers, store=store)
-
-
-def exchange(tasks: Tasks, pieces: list[Handle], dtype: type | None = None) -> Handle:
-    """Join the blocks' per-node arrays into one for the whole graph, which cut edges index by position.
-
-    One task gathers and every block reads it, so an exchange costs O(blocks) tasks.
-    """
-    return tasks.one("halo-exchange", np.concatenate, pieces, axis=-1, dtype=dtype)

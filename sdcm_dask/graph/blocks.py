@@ -11,8 +11,8 @@ from sdcm_dask.graph.store import BlockInfo, write_part
 from sdcm_dask.kernels.partition.groups import gather
 from sdcm_dask.kernels.partition.rows import count_ends, place_ends
 from sdcm_dask.kernels.threads import in_threads
-from sdcm_dask.runtime import files
 from sdcm_dask.runtime.arrays import load_arrays
+from sdcm_dask.runtime.parquet import read_parquet
 from sdcm_dask.runtime.shuffle import bucket_pieces, read_bucket, write_buckets
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.columns import ID, LABEL, WEIGHT
@@ -47,7 +47,7 @@ def write_value_index(
 
 
 def _route_index(part: NodePart, path: str, placement: Placement) -> None:
-    key, number, shared = (column.to_numpy() for column in files.read_parquet(part.path).columns)
+    key, number, shared = (column.to_numpy() for column in read_parquet(part.path).columns)
     position = placement.position[number + part.start * shared]
     table = pa.table([key, position], schema=_NO_INDEX.schema)
     write_buckets(table, placement.block_of(position), len(placement.starts) - 1, path)

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.graph.store import Store
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import parquet_schema, read_parquet
 from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.columns import ID
@@ -52,13 +52,13 @@ def align(
 
 def count_padded(tasks: Tasks, store: Store, parts: list[str], id: str, found: int, folder: str) -> int:
     """How many more nodes than the `found` ones would have a row if leading zeros did not count."""
-    if pa.string() not in (store.id_type(), files.parquet_schema(parts[0]).field(id).type):
+    if pa.string() not in (store.id_type(), parquet_schema(parts[0]).field(id).type):
         return 0
     return align(tasks, store, parts, id, [], f"{folder}/unpadded", unpadded_ids)[1] - found
 
 
 def _spread_rows(source: str, path: str, id: str, columns: list[str], key: Key, buckets: int) -> None:
-    table = files.read_parquet(source, [id, *columns])
+    table = read_parquet(source, [id, *columns])
     ids = key(table[id].combine_chunks())
     table = pa.table({ID: ids, **{name: table[name] for name in columns}}).filter(ids.is_valid())
     write_buckets(table, id_buckets(table[ID].combine_chunks(), buckets), buckets, path)

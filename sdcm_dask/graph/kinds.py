@@ -9,15 +9,18 @@ import pyarrow.compute as pc
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.adjacency import Adjacency, Shard, Sharding, build_adjacency, read_shard
 from sdcm_dask.graph.store import PLAIN_KIND, Kind
-from sdcm_dask.linking.value_nodes import LinkTable, read_value_nodes
+from sdcm_dask.linking.link_tables import LinkTable
+from sdcm_dask.linking.value_nodes import read_value_nodes
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.arrays import save_arrays
+from sdcm_dask.runtime.parquet import read_parquet, write_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.check import CheckedTables
-from sdcm_dask.tables.columns import MAX_NODES, listed
+from sdcm_dask.tables.columns import MAX_NODES
 from sdcm_dask.tables.node_numbering import NodePart
 from sdcm_dask.tables.options import option
+from sdcm_dask.wording import listed
 
 MAX_KINDS = 32
 
@@ -111,15 +114,15 @@ def _split_by_kind(tasks: Tasks, paths: list[str], column: str) -> list[KindFile
 
 
 def _kinds_in(path: str) -> list[str]:
-    return list(pc.unique(files.read_parquet(path, ["kind"])[0]).slice(0, MAX_KINDS + 1).to_pylist())
+    return list(pc.unique(read_parquet(path, ["kind"])[0]).slice(0, MAX_KINDS + 1).to_pylist())
 
 
 def _split(path: str, names: list[str]) -> dict[str, str]:
-    edges, written = files.read_parquet(path), {}
+    edges, written = read_parquet(path), {}
     for number, name in enumerate(names):
         if len(own := edges.filter(pc.equal(edges["kind"], name)).drop_columns("kind")):
             written[name] = f"{path}.kind-{number}"
-            files.write_parquet(own, written[name])
+            write_parquet(own, written[name])
     return written
 
 

@@ -10,10 +10,10 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.graph.block_edges import load_edges, load_kinds
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.ids import mix_words
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.columns import counted, listed
 from sdcm_dask.tables.parse.ids import arrow_ids, conform_ids, id_keys, plain_ids, read_only
+from sdcm_dask.wording import counted, listed
 
 
 def locate(tasks: Tasks, store: Store, ids: Any, argument: str) -> np.ndarray:
@@ -71,7 +71,7 @@ def take(
 
 
 def _take(path: str, rows: np.ndarray, columns: list[str] | None) -> pa.Table:
-    return files.read_parquet(path, columns).take(rows)
+    return read_parquet(path, columns).take(rows)
 
 
 class NodeEdges(NamedTuple):

@@ -9,7 +9,7 @@ from sdcm_dask.graph.choices.checking import with_choices
 from sdcm_dask.graph.limits import TermCount, count_terms
 from sdcm_dask.graph.neighbor_features import neighbor_columns
 from sdcm_dask.graph.store import Recipe, Store
-from sdcm_dask.linking.value_nodes import LinkTable
+from sdcm_dask.linking.link_tables import LinkTable
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.check import CheckedTables

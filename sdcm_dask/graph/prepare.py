@@ -27,7 +27,7 @@ from sdcm_dask.graph.plan import Plan, first_recipe, planned_terms, readings_of,
 from sdcm_dask.graph.sizing import block_demand, consensus_demand, plan_blocks
 from sdcm_dask.graph.store import Store, choice_bytes, fingerprint
 from sdcm_dask.kernels.partition.groups import group_count
-from sdcm_dask.linking.value_nodes import link_tables
+from sdcm_dask.linking.link_tables import link_tables
 from sdcm_dask.rules import whole
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.memory import Demand, require_disk, require_memory, require_node_room, tasks_that_fit

@@ -1,4 +1,4 @@
-"""The block store's format: `graph.json` and, for each block, a Parquet file in each of four folders."""
+"""The block store's format: `graph.json` and, for each block, a Parquet file in each of its `FOLDERS`."""
 
 import hashlib
 from collections.abc import Iterator
@@ -11,9 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.linking.value_nodes import LinkReading
+from sdcm_dask.linking.link_tables import LinkReading
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.manifests import Format
+from sdcm_dask.runtime.parquet import parquet_batches, parquet_schema, part_name, read_parquet, write_plain
 from sdcm_dask.runtime.storage.contents import Contents
 from sdcm_dask.runtime.storage.witness import Witness
 from sdcm_dask.tables.audit import Audit
@@ -187,12 +188,12 @@ class Store:
 
     def read(self, kind: str, block: int, columns: list[str] | None = None) -> pa.Table:
         with self._checked_read():
-            return files.read_parquet(part_path(self.path, kind, block), columns)
+            return read_parquet(part_path(self.path, kind, block), columns)
 
     def batches(self, kind: str, block: int, columns: list[str]) -> Iterator[tuple[int, pa.RecordBatch]]:
-        """As `files.parquet_batches`, in pieces that fit the processor's cache."""
+        """As `parquet_batches`, in pieces that fit the processor's cache."""
         rows = max(_BATCH_CELLS // len(columns), 4096)
-        batches = files.parquet_batches(part_path(self.path, kind, block), columns, rows)
+        batches = parquet_batches(part_path(self.path, kind, block), columns, rows)
         with self._checked_read():  # The first batch opens the file, which then stays the same.
             first = list(islice(batches, 1))
         return chain(first, batches)
@@ -232,7 +233,7 @@ class Store:
         return outcomes
 
     def id_type(self) -> pa.DataType:
-        return files.parquet_schema(part_path(self.path, "nodes", 0)).field("id").type
+        return parquet_schema(part_path(self.path, "nodes", 0)).field("id").type
 
     def write_manifest(self) -> None:
         saved = {name: value for name, value in vars(self).items() if name not in ("path", "published_at")}
@@ -270,13 +271,13 @@ def read_store(path: str) -> Store:
 
 
 def part_path(folder: str, table: str, block: int) -> str:
-    return f"{folder}/{table}/{files.part_name(block)}"
+    return f"{folder}/{table}/{part_name(block)}"
 
 
 def write_part(table: pa.Table, folder: str, kind: str, block: int) -> str:
     """Write a block's file, and return its digest. Every fit reads it, so it is not compressed."""
     path = part_path(folder, kind, block)
-    files.write_plain(table.replace_schema_metadata(), path, nullable=kind in ("features", "choices"))
+    write_plain(table.replace_schema_metadata(), path, nullable=kind in ("features", "choices"))
     with files.reading(path) as file:
         return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[call-overload, arg-type]
 

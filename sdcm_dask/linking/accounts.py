@@ -14,6 +14,7 @@ from sdcm_dask.linking.shared_values import LinkKind, SharedValues, read_shared_
 from sdcm_dask.rules import LIST, TEXT, Rule, number, whole
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.manifests import Format
+from sdcm_dask.runtime.parquet import find_parts
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.scratch import Scratch, require_shared
 from sdcm_dask.runtime.storage.contents import Contents
@@ -173,5 +174,5 @@ def _write_links(
         edges = write_edges(tasks, kinds, [shared.groups for shared in found], id_type, scratch, folder)
     files.remove(scratch)
     report = {kind.name: shared.report() for kind, shared in zip(kinds, found, strict=True)}
-    _FORMAT.write(folder, {"edges": edges, "blocks": len(files.find_parts(folder)), "kinds": report})
+    _FORMAT.write(folder, {"edges": edges, "blocks": len(find_parts(folder)), "kinds": report})
     return edges, report

@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.linking.shared_values import GroupFile, LinkKind
-from sdcm_dask.runtime import files
 from sdcm_dask.runtime.memory import require_disk
+from sdcm_dask.runtime.parquet import part_name, read_parquet, write_parquet
 from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.parse import cells
@@ -37,7 +37,7 @@ def write_edges(
     ]
     if not jobs:
         schema = pa.schema({"src": id_type, "dst": id_type, "weight": pa.float64(), "kinds": pa.string()})
-        files.write_parquet(schema.empty_table(), f"{folder}/{files.part_name(0)}")
+        write_parquet(schema.empty_table(), f"{folder}/{part_name(0)}")
         return 0
     pairs = sum(part.pairs for part, _, _ in jobs)
     require_disk(folder, pairs * _DISK_BYTES_PER_PAIR)
@@ -46,7 +46,7 @@ def write_edges(
     shared = {"id_type": id_type, "buckets": buckets, "batch": BATCH_PAIRS}
     written = tasks.run("expand-pairs", _expand, *zip(*jobs, strict=True), prefixes, **shared)
     shuffle_paths = [path for paths in written for path in paths]
-    targets = [f"{folder}/{files.part_name(k)}" for k in range(buckets)]
+    targets = [f"{folder}/{part_name(k)}" for k in range(buckets)]
     names = tuple(kind.name for kind in kinds)
     return sum(
         tasks.run("merge-pairs", _merge, range(buckets), targets, shuffle_paths=shuffle_paths, names=names)
@@ -57,7 +57,7 @@ def _expand(
     groups: GroupFile, kind: int, weight: float, prefix: str, id_type: pa.DataType, buckets: int, batch: int
 ) -> list[str]:
     """Pair each account with the later ones of its group, about `batch` pairs at a time."""
-    table = files.read_parquet(groups.path)
+    table = read_parquet(groups.path)
     account, size = cells.flat(table["account"]).cast(id_type), table["size"].to_numpy()
     key, rank = id_keys(account).high, pc.rank(account, tiebreaker="dense").to_numpy()
     later = _later_in_group(size)
@@ -101,5 +101,5 @@ def _merge(bucket: int, path: str, shuffle_paths: list[str], names: tuple[str, .
     edges = pairs.select(["src", "dst"]).take(order[starts])
     edges = edges.append_column("weight", pa.array(np.add.reduceat(weight[order], starts)))
     edges = edges.append_column("kinds", pa.array(words, pa.string()).take(which))
-    files.write_parquet(edges, path, use_dictionary=["kinds"])
+    write_parquet(edges, path, use_dictionary=["kinds"])
     return len(edges)

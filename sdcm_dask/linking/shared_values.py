@@ -16,16 +16,18 @@ import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import write_parquet
 from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings, run_reading
-from sdcm_dask.tables.columns import counted, is_unnamed, listed, match
+from sdcm_dask.tables.columns import is_unnamed, match
 from sdcm_dask.tables.node_columns import find_column
 from sdcm_dask.tables.options import MissingWords
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.parse.ids import as_integers, canonical_text, id_buckets, inexact_ids, plain_ids
 from sdcm_dask.tables.read.partitions import Partition
 from sdcm_dask.tables.read.sources import Source, open_source
+from sdcm_dask.wording import counted, listed
 
 BUCKET_ROWS = 500_000
 _SHOWN = 10
@@ -207,7 +209,7 @@ def _group(bucket: int, path: str, shuffle_paths: list[str], cap: int) -> Shared
     )
     if links.any():
         table = pa.table({"account": uses["account"].filter(links), "size": size[links].astype(np.int32)})
-        files.write_parquet(table, path, use_dictionary=False, compression="lz4")
+        write_parquet(table, path, use_dictionary=False, compression="lz4")
         shared.groups.append(GroupFile(path, int((size - 1).sum()) // 2))
     return shared
 

@@ -5,49 +5,35 @@ Edges then number as the rows of the link table do, however many accounts share 
 
 import math
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sdcm_dask.errors import InputError
+from sdcm_dask.linking.link_tables import (
+    LinkReading,
+    LinkTable,
+    cleaned_values,
+    folded_text,
+    value_keys,
+)
 from sdcm_dask.linking.shared_values import BUCKET_ROWS, LinkKind, column_text, link_columns
-from sdcm_dask.rules import FLAG, LIST, TEXT
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import read_parquet, write_parquet
 from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings, run_reading
 from sdcm_dask.tables.check import CheckedTables
-from sdcm_dask.tables.columns import counted, listed
 from sdcm_dask.tables.node_index import KeyTable
 from sdcm_dask.tables.node_numbering import NodePart
-from sdcm_dask.tables.options import MissingWords, option
 from sdcm_dask.tables.parse import cells
-from sdcm_dask.tables.parse.ids import id_buckets, id_keys
+from sdcm_dask.tables.parse.ids import id_buckets
 from sdcm_dask.tables.read.partitions import Partition
 from sdcm_dask.tables.read.sources import open_source
-from sdcm_dask.tables.settings import TABLE, read_settings
+from sdcm_dask.wording import counted, listed
 
-_KEYS = {"table": TABLE.as_required(), "id": TEXT, "value": TEXT, "ignore": LIST, "fold": FLAG}
 _CROWDED_SHARE, _CROWDED_ACCOUNTS = 0.2, 100
-
-
-@dataclass(frozen=True)
-class LinkReading:
-    """How a link table is read: its columns, the values that link nobody, and whether case and spaces are folded."""
-
-    id: str | None = None
-    value: str | None = None
-    ignore: tuple[str, ...] = ()
-    fold: bool = False
-
-
-class LinkTable(NamedTuple):
-    table: Any
-    reading: LinkReading
 
 
 class ValueNodes(NamedTuple):
@@ -69,29 +55,6 @@ class _Grouped(NamedTuple):
     foldable: int
     alike: list[str]
     largest: tuple[int, str]
-
-
-def link_tables(links: Any, earlier: Mapping[str, LinkReading]) -> dict[str, LinkTable]:
-    """Check the user's `links`, sorted by name. Settings that are not given are the `earlier` ones."""
-    if links is None:
-        return {}
-    if not isinstance(links, Mapping) or not all(isinstance(name, str) and name.strip() for name in links):
-        raise InputError(
-            f"{option('links')} names each kind of link with its table: {{'device': 'devices.csv'}}."
-        )
-    findings, found = Findings(), {}
-    for name in sorted(links):
-        section = links[name] if isinstance(links[name], Mapping) else {"table": links[name]}
-        settings = read_settings(section, _KEYS, f"The link {name!r}", findings)
-        table, given = (
-            settings.pop("table"),
-            {key: value for key, value in settings.items() if value is not None},
-        )
-        reading = earlier.get(name, LinkReading())
-        given["ignore"] = tuple(dict.fromkeys([*reading.ignore, *map(str, given.get("ignore", ()))]))
-        found[name] = LinkTable(table, replace(reading, **given))
-    findings.stop_if_refused()
-    return found
 
 
 def read_value_nodes(
@@ -149,24 +112,6 @@ def read_value_nodes(
     return ValueNodes(parts, edges, sum(group.edges for group in groups), index)
 
 
-def cleaned_values(text: pa.Array, reading: LinkReading) -> tuple[pa.Array, pa.Array]:
-    """The values with null for those that link nobody, and their forms without case and spaces."""
-    value = cells.to_nfc(cells.present_text(text, MissingWords(reading.ignore)))
-    folded = _folded(value)
-    if reading.fold and reading.ignore:
-        value = cells.blank_out(value, pc.is_in(folded, _folded(pa.array(reading.ignore))))
-    return value, folded
-
-
-def value_keys(kind: str, values: pa.Array, fold: bool) -> np.ndarray:
-    """A 64-bit hash of each cleaned value together with its kind."""
-    return id_keys(pc.binary_join_element_wise(kind, _folded(values) if fold else values, "\x1f")).high
-
-
-def _folded(text: pa.Array) -> pa.Array:
-    return pc.replace_substring_regex(pc.utf8_lower(text), r"[\s\p{Z}]+", "")
-
-
 def _scatter(
     partition: Partition,
     prefix: str,
@@ -208,7 +153,7 @@ def _group(bucket: int, place: str, spread: list[str], name: str, fold: bool) ->
     coded = pc.dictionary_encode(cells.flat(uses["value"]))
     order = pc.sort_indices(coded.dictionary).to_numpy()
     spellings, code = coded.dictionary.take(order), np.argsort(order)[coded.indices.to_numpy()]
-    same = pc.dictionary_encode(_folded(spellings)).indices.to_numpy()
+    same = pc.dictionary_encode(folded_text(spellings)).indices.to_numpy()
     _, firsts, variants = np.unique(same, return_index=True, return_counts=True)
     if fold:  # A value takes the first of its spellings.
         code = firsts[same][code]
@@ -219,15 +164,13 @@ def _group(bucket: int, place: str, spread: list[str], name: str, fold: bool) ->
     number, kept = np.cumsum(shared, dtype=np.int32) - 1, shared[value]
     number[value[~kept]] = node[~kept]
     index = pa.table({"key": value_keys(name, spellings, fold), "number": number, "shared": shared})
-    files.write_parquet(index.filter(accounts > 0), f"{place}/index")
+    write_parquet(index.filter(accounts > 0), f"{place}/index")
     if shared.any():
-        files.write_parquet(
+        write_parquet(
             pa.table({"kind": pa.repeat(name, int(shared.sum())), "value": spellings.filter(shared)}),
             f"{place}/values",
         )
-        files.write_parquet(
-            pa.table({"src": node[kept], "dst": number[value[kept]]}), f"{place}/values-edges"
-        )
+        write_parquet(pa.table({"src": node[kept], "dst": number[value[kept]]}), f"{place}/values-edges")
     alike = spellings.filter(same == variants.argmax()).to_pylist()[:3]
     largest = int(accounts.max()), spellings[int(accounts.argmax())].as_py()
     return _Grouped(int(shared.sum()), int(accounts[shared].sum()), int((variants > 1).sum()), alike, largest)
@@ -235,9 +178,9 @@ def _group(bucket: int, place: str, spread: list[str], name: str, fold: bool) ->
 
 def _number(part: NodePart) -> str:
     """Write a part's edges again, with the values' numbers in the whole graph."""
-    edges = files.read_parquet(f"{part.path}-edges")
+    edges = read_parquet(f"{part.path}-edges")
     numbered = edges.set_column(1, "dst", [edges["dst"].to_numpy() + np.int32(part.start)])
-    files.write_parquet(numbered, path := f"{part.path}-numbered")
+    write_parquet(numbered, path := f"{part.path}-numbered")
     return path
 
 

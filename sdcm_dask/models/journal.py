@@ -8,7 +8,7 @@ import pandas as pd
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.models.base import Model, as_result
-from sdcm_dask.models.selection import held_out_log_likelihood
+from sdcm_dask.models.cross_validation import held_out_log_likelihood
 from sdcm_dask.report.estimates import errors_fact, predicted_event, term_names
 from sdcm_dask.report.regression_table import BENEATH, SCALES, TableStyle, lay_out
 from sdcm_dask.report.typeset import TextTable
@@ -18,7 +18,7 @@ from sdcm_dask.results.units import with_tests
 from sdcm_dask.rules import FLAG, one_of, whole
 from sdcm_dask.runtime.files import PathLike
 from sdcm_dask.runtime.html import without_maths
-from sdcm_dask.tables.columns import listed
+from sdcm_dask.wording import listed
 
 _COLUMNS = ["model", "term", "estimate", "std_error", "lower", "upper", "z", "p_value"]
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sdcm_dask.graph.block_edges import exchange
+from sdcm_dask.graph.halo import exchange
 from sdcm_dask.graph.lookup import NodeEdges, by_block, edges_of, is_value, take, value_names
 from sdcm_dask.graph.store import Store, column
 from sdcm_dask.results.result import Result
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
 
 _UNSEEN = -1
@@ -106,7 +106,7 @@ def _around(
 
 
 def _seen_labels(block: int, scores: str, store: Store) -> np.ndarray:
-    seen = column(files.read_parquet(scores, ["labeled"]), "labeled")
+    seen = column(read_parquet(scores, ["labeled"]), "labeled")
     outcomes = np.where(seen, store.outcomes(block), _UNSEEN).astype(np.int8)
     return np.pad(outcomes, (0, store.blocks[block].values), constant_values=_UNSEEN)
 

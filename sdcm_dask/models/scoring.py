@@ -15,16 +15,16 @@ from sdcm_dask.graph.join import count_padded
 from sdcm_dask.graph.plan import Plan
 from sdcm_dask.graph.prepare import prepare_planned
 from sdcm_dask.graph.store import Store
-from sdcm_dask.linking.value_nodes import link_tables
+from sdcm_dask.linking.link_tables import link_tables
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.scores import HELD_OUT, LeftOut, NodeFacts, block_fits, write_scores
 from sdcm_dask.runtime.scratch import Scratch, require_visible
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.new_nodes import extend
-from sdcm_dask.tables.columns import counted, listed
 from sdcm_dask.tables.options import StoreOptions, TableOptions, option, split_options
 from sdcm_dask.tables.read.in_memory import GRAPH_ENDS, is_graph
+from sdcm_dask.wording import counted, listed
 
 
 def score_tables(

@@ -20,9 +20,10 @@ from sdcm_dask.nightly.review import PRESUMED, REVIEW_COLUMNS, SHARED, ReviewSet
 from sdcm_dask.rules import CELL, FLAG, SHARE, TEXT, Rule, number, one_of, whole
 from sdcm_dask.runtime import files
 from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import fold, listed
+from sdcm_dask.tables.columns import fold
 from sdcm_dask.tables.options import OPTIONS, REQUIRED
 from sdcm_dask.tables.settings import PATH, SECTION, TABLE, is_path, read_settings
+from sdcm_dask.wording import listed
 
 TOP_KEYS = {
     "out": PATH.as_required(),

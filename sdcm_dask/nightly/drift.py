@@ -7,12 +7,12 @@ import pandas as pd
 import pyarrow as pa
 
 from sdcm_dask.fitting.warm_start import aligned_scores
+from sdcm_dask.graph.block_terms import feature_batches
 from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store, column
 from sdcm_dask.results.result import Result
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.solvers.problems import feature_batches
 from sdcm_dask.tables.columns import ID, LABEL, WEIGHT
 
 GROUPS = {0: "unlabelled", -1: "negative", 1: "positive"}
@@ -146,7 +146,7 @@ def score_shift(tasks: Tasks, store: Store, result: Result, last: Result, scratc
 
 
 def _moves(path: str, earlier: pa.Table) -> list[float]:
-    scores = files.read_parquet(path, ["probability", "labeled"])
+    scores = read_parquet(path, ["probability", "labeled"])
     both = ~column(scores, "labeled") & ~earlier["labeled"].fill_null(True).to_numpy()
     now, before = (table["probability"].to_numpy()[both] for table in (scores, earlier))
     return [both.sum(), np.abs(now - before).sum(), now.sum(), before.sum()]

@@ -14,15 +14,13 @@ from sdcm_dask.fitting.tuning import fold_trainings, side_by_side
 from sdcm_dask.graph.graph import Graph
 from sdcm_dask.graph.store import Store
 from sdcm_dask.models.base import Model
-from sdcm_dask.models.selection import predict_fold
+from sdcm_dask.models.cross_validation import predict_fold
 from sdcm_dask.report.reasons import as_date
 from sdcm_dask.runtime.tasks import Handle
 
 _ENOUGH_HELD_OUT = 200  # Of the rarer label in one fold, which then gives ROC-AUC to about 0.02.
-_ENOUGH_RECENT, _FEWEST = (
-    50,
-    3,
-)  # Of the rarer label: among the recent accounts, and on either side of the cut.
+_ENOUGH_RECENT = 50  # Of the rarer label, among the recent accounts.
+_FEWEST = 3  # Of the rarer label, on either side of the cut.
 _BUDGETS = (0.25, 0.5, 1, 2, 4)  # Times the size of the review list.
 
 

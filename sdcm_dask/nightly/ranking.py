@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from sdcm_dask.graph.store import Store
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.scores import HELD_OUT
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import parquet_schema, read_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.parse.ids import id_buckets
 
@@ -67,10 +67,8 @@ def _sample(block: int, store: Store, size: int) -> pa.Array:
 
 
 def _standing(block: int, path: str, facts: pa.Table | None, store: Store) -> pa.Table:
-    names, label = files.parquet_schema(path).names, store.outcomes(block)
-    scores = files.read_parquet(
-        path, [names[0], HELD_OUT if HELD_OUT in names else "probability", "community"]
-    )
+    names, label = parquet_schema(path).names, store.outcomes(block)
+    scores = read_parquet(path, [names[0], HELD_OUT if HELD_OUT in names else "probability", "community"])
     presumed, later_fraud = (
         np.zeros(len(label), bool) if facts is None else facts[name].fill_null(False).to_numpy()
         for name in ("presumed", "later_fraud")

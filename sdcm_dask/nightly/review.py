@@ -14,7 +14,7 @@ from sdcm_dask.models.explanation import Explanation, explain
 from sdcm_dask.nightly.ranking import Ranking, sample_accounts
 from sdcm_dask.report.reasons import Reasons, idle_kinds, masked, shared_value
 from sdcm_dask.results.result import Result
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import find_parts, read_parquet, write_parquet
 from sdcm_dask.runtime.spreadsheet import write_csv
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.parse.ids import canonical_text, conform_ids, plain_ids
@@ -110,14 +110,14 @@ def _kinds(tasks: Tasks, links: Links | None, ids: pa.Array, neighbors: pa.Array
     if links is not None and len(others := neighbors.flatten()):
         rows = pc.list_parent_indices(neighbors)
         pairs = pa.table({"row": rows, "one": ids.take(rows), "other": others})
-        for found in tasks.run("name-links", _find_edges, files.find_parts(links.path), pairs=pairs):
+        for found in tasks.run("name-links", _find_edges, find_parts(links.path), pairs=pairs):
             for row, words in zip(found["row"].to_pylist(), found["kinds"].to_pylist(), strict=True):
                 kinds[row].update(words.split("+"))
     return [sorted(kinds[row]) for row in range(len(ids))]
 
 
 def _find_edges(path: str, pairs: pa.Table) -> pa.Table:
-    edges = files.read_parquet(path, ["src", "dst", "kinds"])
+    edges = read_parquet(path, ["src", "dst", "kinds"])
     pairs = pairs.take(np.arange(len(pairs)))  # A copy: a join complains of the network's unaligned buffers.
     one, other = (
         conform_ids(canonical_text(plain_ids(pairs[end])), edges["src"].type) for end in ("one", "other")
@@ -128,7 +128,7 @@ def _find_edges(path: str, pairs: pa.Table) -> pa.Table:
 
 def _write_ranked(table: pa.Table, stem: str) -> pa.Table:
     table = table.add_column(0, "rank", pa.array(np.arange(1, len(table) + 1)))
-    files.write_parquet(table, f"{stem}.parquet")
+    write_parquet(table, f"{stem}.parquet")
     cells = [
         pc.binary_join(column.cast(pa.list_(pa.string())), " | ") if pa.types.is_list(column.type) else column
         for column in table.columns

@@ -10,7 +10,7 @@ from sdcm_dask.report.effects import clearest_effects, has_effects, largest_effe
 from sdcm_dask.report.summary import cleaned, cross_fit_facts, held_out_fact, kinds_fact, network_fact
 from sdcm_dask.results.manifest import Manifest
 from sdcm_dask.results.result import Result
-from sdcm_dask.tables.columns import counted
+from sdcm_dask.wording import counted
 
 
 class Answer(NamedTuple):

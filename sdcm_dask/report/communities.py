@@ -7,7 +7,7 @@ import pandas as pd
 
 from sdcm_dask.graph.store import Store, column
 from sdcm_dask.results.result import Result
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 
 _BINS = 41
@@ -59,7 +59,7 @@ def survey_offsets(tasks: Tasks, result: Result, store: Store | None, most: int)
 def _sums(
     block: int, scores: str, store: Store | None, communities: np.ndarray, names: list[str]
 ) -> np.ndarray:
-    table = files.read_parquet(scores, ["community", "labeled", *names])
+    table = read_parquet(scores, ["community", "labeled", *names])
     community, labeled = column(table, "community"), column(table, "labeled")
     first, stop = (np.searchsorted(community, communities, side) for side in ("left", "right"))
 
@@ -74,7 +74,7 @@ def _sums(
 
 def _extremes(scores: str, most: int) -> tuple[float, np.ndarray]:
     """The largest offset's size, and the communities that stand out in this block."""
-    table = files.read_parquet(scores, ["community", "offset"])
+    table = read_parquet(scores, ["community", "offset"])
     community, offset = column(table, "community"), column(table, "offset")
     first = np.flatnonzero(np.diff(community, prepend=-1))
     strength = np.add.reduceat(offset, first) ** 2 / np.diff(first, append=len(offset))
@@ -83,4 +83,4 @@ def _extremes(scores: str, most: int) -> tuple[float, np.ndarray]:
 
 
 def _histogram(scores: str, extent: float) -> np.ndarray:
-    return np.histogram(column(files.read_parquet(scores, ["offset"]), "offset"), _BINS, (-extent, extent))[0]
+    return np.histogram(column(read_parquet(scores, ["offset"]), "offset"), _BINS, (-extent, extent))[0]

@@ -9,7 +9,7 @@ from sdcm_dask.graph.store import Store, column
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.scores import HELD_OUT
 from sdcm_dask.results.units import Z95
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 
 _CURVE_POINTS = 1000
@@ -61,12 +61,12 @@ def read_held_out(tasks: Tasks, result: Result, store: Store) -> HeldOut:
 
 
 def _held_out(block: int, scores: str, store: Store) -> tuple[np.ndarray, ...]:
-    scored = files.read_parquet(scores, ["probability", "labeled"])
+    scored = read_parquet(scores, ["probability", "labeled"])
     held = store.observations(block).without(column(scored, "labeled"))
     return column(scored, "probability")[held.node], held.outcome == 1, held.weight
 
 
 def _left_out(block: int, scores: str, store: Store) -> tuple[np.ndarray, ...]:
-    scored = files.read_parquet(scores, [HELD_OUT, "labeled"])
+    scored = read_parquet(scores, [HELD_OUT, "labeled"])
     seen = store.observations(block).without(~column(scored, "labeled"))
     return column(scored, HELD_OUT)[seen.node], seen.outcome == 1, seen.weight

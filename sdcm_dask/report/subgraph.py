@@ -11,9 +11,9 @@ from sdcm_dask.graph.lookup import by_block, edges_of, is_value, locate, take
 from sdcm_dask.graph.store import OUTCOMES, Store, column, part_path
 from sdcm_dask.report.communities import community_means, score_columns
 from sdcm_dask.results.result import Result
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import parquet_batches
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.columns import counted
+from sdcm_dask.wording import counted
 
 _MOST_COMMUNITIES = 200
 _LINKS_EACH = 3
@@ -174,7 +174,7 @@ def _linked_pairs(block: int, store: Store, starts: np.ndarray, step: int) -> np
 def _sample_neighbors(path: str, step: int, count: int) -> np.ndarray:
     """The first `count` of every `step`-th far end."""
     found = []
-    for row, batch in files.parquet_batches(path, ["neighbor"], 1 << 14):
+    for row, batch in parquet_batches(path, ["neighbor"], 1 << 14):
         if row >= count * step:
             break
         found.append(batch[0].to_numpy()[-row % step :: step].astype(np.int64))

@@ -9,7 +9,7 @@ from sdcm_dask.results.manifest import MODEL_NAMES, Boosting, ChoiceFacts, Manif
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.trees import FEATURE_TREES, GRAPH_TREES
 from sdcm_dask.runtime.html import facts_html, without_maths
-from sdcm_dask.tables.columns import counted
+from sdcm_dask.wording import counted
 
 _WIDTH = 100
 _SHOWN_SETTINGS = (

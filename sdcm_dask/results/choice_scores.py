@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from sdcm_dask.graph.store import Store, column
 from sdcm_dask.results.manifest import Spread
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import part_name, write_plain
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.choice_problems import Situations, load_situations
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
@@ -23,7 +23,7 @@ def table_names(coding: ChoiceCoding | None) -> tuple[str, str]:
 
 
 def table_parts(folder: str, name: str, blocks: int) -> list[str]:
-    return [f"{folder}/{name}/{files.part_name(block)}" for block in range(blocks)]
+    return [f"{folder}/{name}/{part_name(block)}" for block in range(blocks)]
 
 
 def choice_fit_columns(coding: ChoiceCoding, classes: int | None, has_offsets: bool) -> list[str]:
@@ -107,8 +107,8 @@ def _write_part(
     else:
         tables[scores] = {id: ids} | _by_alternative(coding, probabilities) | of_nodes
     for name, columns in tables.items():
-        path = f"{folder}/{name}/{files.part_name(block)}"
-        files.write_plain(pa.table(columns), path)
+        path = f"{folder}/{name}/{part_name(block)}"
+        write_plain(pa.table(columns), path)
     terms = [term[seen].astype(np.float64) for term in situations.problem.features.T[int(coding.constants) :]]
     return int(labeled.sum()), np.array([[len(term), term.sum(), term @ term] for term in terms]).reshape(
         -1, 3

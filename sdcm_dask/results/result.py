@@ -22,7 +22,7 @@ from sdcm_dask.runtime.scratch import PROBE, Scratch
 from sdcm_dask.runtime.spreadsheet import write_csv
 from sdcm_dask.runtime.storage.contents import Contents
 from sdcm_dask.runtime.storage.witness import Witness
-from sdcm_dask.tables.columns import listed
+from sdcm_dask.wording import listed
 
 if TYPE_CHECKING:  # It loads Dask's data frames, which a scorer does without.
     from sdcm_dask.graph.graph import Graph

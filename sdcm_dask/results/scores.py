@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from sdcm_dask.graph.block_terms import encode_terms, feature_batches
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.choices.problem import AnyFamily
 from sdcm_dask.kernels.family import Family
 from sdcm_dask.kernels.threads import each_in_threads, totals
 from sdcm_dask.results.choice_scores import choice_fit, table_parts, write_choice_scores
 from sdcm_dask.results.manifest import Spread
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import write_plain
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
-from sdcm_dask.solvers.problems import encode_terms, feature_batches
 
 SCORES = "scores.parquet"
 HELD_OUT = "held_out_probability"
@@ -150,7 +150,7 @@ def _write_part(
         held_out[left_out.rows] = left_out.probability
     if latent:
         table |= dict(zip(fit_columns(len(coefficients)), [*fit.membership, *fit.offsets], strict=True))
-    files.write_plain(pa.table(table), path)
+    write_plain(pa.table(table), path)
     return nodes, labeled
 
 

@@ -1,8 +1,8 @@
 """Where a `Boosted` model keeps its trees, and the graph's columns that explain its scores."""
 
 from sdcm_dask.results.manifest import Manifest
-from sdcm_dask.runtime import files
 from sdcm_dask.runtime.manifests import Format
+from sdcm_dask.runtime.parquet import part_name
 from sdcm_dask.runtime.storage.contents import Contents
 
 TREES = "trees"
@@ -24,7 +24,7 @@ TREE_CONTENTS = Contents(
 
 
 def column_parts(folder: str, blocks: int) -> list[str]:
-    return [f"{folder}/{TREES}/{_COLUMNS}/{files.part_name(block)}" for block in range(blocks)]
+    return [f"{folder}/{TREES}/{_COLUMNS}/{part_name(block)}" for block in range(blocks)]
 
 
 def tree_files(folder: str, fit: Manifest) -> list[str]:

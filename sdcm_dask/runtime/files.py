@@ -4,23 +4,19 @@ import glob
 import hashlib
 import json
 import os
-import re
 import shutil
 import threading
 import uuid
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import IO, Any
 
 import fsspec
-import pyarrow as pa
-import pyarrow.parquet as pq
 
 PathLike = str | os.PathLike[str]
 
 _OBJECT_STORES = {"s3", "s3a", "gs", "gcs", "memory"}
 """These have no directories, and hold a file back until it is committed. Nothing is assumed of other systems."""
-_NARROWED = {b"read as": b"double"}
 
 
 def resolve(path: PathLike) -> str:
@@ -106,16 +102,6 @@ def entries(folder: str) -> dict[str, bool]:
 def names(folder: str) -> list[str]:
     """List the names in a folder, sorted. A missing folder gives an empty list."""
     return sorted(entries(folder))
-
-
-def part_name(number: int) -> str:
-    """The name of one file of a table that is stored in several."""
-    return f"part-{number:05d}.parquet"
-
-
-def find_parts(folder: str) -> list[str]:
-    """The paths of a folder's files that `part_name` named, in order."""
-    return [f"{folder}/{name}" for name in names(folder) if re.fullmatch(r"part-\d+\.parquet", name)]
 
 
 def stamp(path: str) -> list[str]:
@@ -288,51 +274,3 @@ def write_json(value: Any, path: str) -> None:
 def read_json(path: str) -> Any:
     with reading(path) as file:
         return json.load(file)
-
-
-def write_parquet(table: pa.Table, path: str, **options: Any) -> None:
-    """Write a table; only text is dictionary-encoded, since numbers here seldom repeat."""
-    text = [f.name for f in table.schema if pa.types.is_string(f.type) or pa.types.is_large_string(f.type)]
-    with writing(path) as file:
-        pq.write_table(table, file, **{"use_dictionary": text, **options})
-
-
-def write_plain(table: pa.Table, path: str, nullable: bool = True) -> None:
-    """Write a table that we read again and again. Columns that cannot be null are twice as fast, both ways."""
-    if not nullable:
-        table = table.cast(pa.schema(field.with_nullable(False) for field in table.schema))
-    write_parquet(table, path, compression="none", write_statistics=False, write_batch_size=1 << 14)
-
-
-def narrowed(table: pa.Table, columns: Collection[str]) -> pa.Table:
-    """Hold these columns of doubles, which lose nothing by it, in single precision. They are read as doubles again."""
-    fields = (
-        pa.field(f.name, pa.float32(), metadata=_NARROWED) if f.name in columns else f for f in table.schema
-    )
-    return table.cast(pa.schema(fields)) if columns else table
-
-
-def _widened(schema: pa.Schema) -> pa.Schema:
-    fields = (pa.field(f.name, pa.float64()) if f.metadata == _NARROWED else f for f in schema)
-    return pa.schema(fields, schema.metadata)
-
-
-def read_parquet(path: str, columns: Sequence[str] | None = None, *, as_stored: bool = False) -> pa.Table:
-    with pa.OSFile(path) if is_local(path) else reading(path) as file:
-        table = pq.ParquetFile(file).read(columns, use_threads=False)
-    return table if as_stored or (schema := _widened(table.schema)) == table.schema else table.cast(schema)
-
-
-def parquet_batches(path: str, columns: Sequence[str], rows: int) -> Iterator[tuple[int, pa.RecordBatch]]:
-    """Yield (first row number, batch) pairs. Small batches reuse memory, which is much faster than one read."""
-    with pa.OSFile(path) if is_local(path) else reading(path) as file:
-        reader = pq.ParquetFile(file, buffer_size=1 << 18 if is_local(path) else 0, pre_buffer=False)
-        start, narrow = 0, any(field.metadata == _NARROWED for field in reader.schema_arrow)
-        for batch in reader.iter_batches(rows, columns=columns, use_threads=False):
-            yield start, batch.cast(_widened(batch.schema)) if narrow else batch
-            start += len(batch)
-
-
-def parquet_schema(path: str) -> pa.Schema:
-    with reading(path) as file:
-        return _widened(pq.read_schema(file))

@@ -7,7 +7,7 @@ from typing import Any, Self
 import pandas as pd
 import pyarrow as pa
 
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import parquet_schema, read_parquet
 from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.runtime.storage.loans import Loan
 from sdcm_dask.runtime.storage.witness import Witness
@@ -23,7 +23,7 @@ class _PartReader:
 
     def __call__(self, path: str) -> pd.DataFrame:
         with self.witness.watching():
-            return self.convert(files.read_parquet(path))
+            return self.convert(read_parquet(path))
 
     def __dask_tokenize__(self) -> str:
         return self.key
@@ -58,5 +58,5 @@ def parts_frame(
 
     reader = _PartReader(rename or {}, nullable, witness, owner)
     with witness.watching():
-        meta = reader.convert(files.parquet_schema(paths[0]).empty_table())
+        meta = reader.convert(parquet_schema(paths[0]).empty_table())
     return dd.from_map(reader, list(paths), meta=meta, label="read-part", enforce_metadata=False)

@@ -9,7 +9,6 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import dask.threaded
 
@@ -18,6 +17,7 @@ from sdcm_dask.runtime.bundles import Bundle, Part, run_bundle
 from sdcm_dask.runtime.host import enclosing_worker, host_threads
 from sdcm_dask.runtime.progress import log
 from sdcm_dask.runtime.spilling import TaskArrays
+from sdcm_dask.runtime.stranded import can_release, may_prefer_workers, try_to_release
 
 Handle = Any
 """A task's result wherever it lives: a `Part` on a cluster, the value itself in process."""
@@ -26,8 +26,6 @@ _WORKER_LIST_SECONDS = 2.0
 _PATIENCE_SECONDS = 5.0
 _REMINDER_SECONDS = 60.0
 _IDLE_CHECKS = 12  # So many in a row that find the workers idle mean that a task will never start.
-
-_can_release: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()
 
 
 def current_client() -> Any:
@@ -73,31 +71,6 @@ def _finished(futures: list[Any], seconds: float) -> bool:
     except TimeoutError:
         return False
     return True
-
-
-def _release_stranded(dask_scheduler: Any) -> None:
-    """A task that found no worker running waits for the one that it prefers, even if that one is dead."""
-    stranded = {task.key: "processing" for task in dask_scheduler.unrunnable if task.loose_restrictions}
-    dask_scheduler.transitions(stranded, "sdcm-release-stranded")
-
-
-def _try_to_release(client: Any) -> None:
-    """Run `_release_stranded`, which has no public counterpart, and record whether the scheduler allows it."""
-    try:
-        client.run_on_scheduler(_release_stranded)
-    except Exception as error:
-        if _can_release.get(client, True):
-            log.info("Dask will place the blocks, since the scheduler refused a call (%r).", error)
-        _can_release[client] = False
-    else:
-        _can_release[client] = True
-
-
-def _may_prefer_workers(client: Any) -> bool:
-    """A task that prefers no worker is never stranded, so tasks prefer one only if they can be released."""
-    if client not in _can_release:
-        _try_to_release(client)
-    return _can_release[client]
 
 
 class Tasks:
@@ -192,7 +165,7 @@ class Tasks:
         bundles = [Bundle(key, function, rows[j::count], shared) for j, key in enumerate(keys)]
         futures, step = [None] * count, max(len(workers), 1)
         for first in range(min(step, count)):
-            preferred = [workers[first]] if workers and _may_prefer_workers(self.client) else None
+            preferred = [workers[first]] if workers and may_prefer_workers(self.client) else None
             own = bundles[first::step][:: self._direction]
             started = self._submit(own, workers=preferred, allow_other_workers=bool(preferred))
             futures[first::step] = started[:: self._direction]
@@ -249,8 +222,8 @@ class Tasks:
             return list(handles)
         futures, idle = list(dict.fromkeys(handle.source for handle in handles)), 0
         while not _finished(futures, _PATIENCE_SECONDS):
-            if _can_release.get(self.client):
-                _try_to_release(self.client)
+            if can_release.get(self.client):
+                try_to_release(self.client)
             idle = idle + 1 if self._is_idle() else 0
             if idle >= _IDLE_CHECKS:
                 raise TimeoutError(

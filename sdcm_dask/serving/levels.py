@@ -6,13 +6,13 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
+from sdcm_dask.graph.block_terms import feature_batches
 from sdcm_dask.graph.neighbor_features import neighbor_columns
 from sdcm_dask.kernels import walks
 from sdcm_dask.kernels.threads import in_threads
 from sdcm_dask.kernels.walks import NewEdges, Rows
 from sdcm_dask.runtime.host import host_threads
 from sdcm_dask.serving.network import LoadedGraph
-from sdcm_dask.solvers.problems import feature_batches
 
 Array = np.ndarray
 

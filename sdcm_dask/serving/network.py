@@ -10,8 +10,8 @@ from sdcm_dask.graph.block_edges import load_kinds
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.threads import in_threads
 from sdcm_dask.kernels.walks import Rows
-from sdcm_dask.runtime import files
 from sdcm_dask.runtime.host import host_threads
+from sdcm_dask.runtime.parquet import read_parquet
 from sdcm_dask.tables.parse.ids import id_keys, plain_ids
 
 Array = np.ndarray
@@ -85,7 +85,7 @@ class LoadedGraph:
         )
 
     def read_column(self, parts: list[str], name: str) -> Array:
-        return self.by_position([files.read_parquet(path, [name])[0].to_numpy() for path in parts])
+        return self.by_position([read_parquet(path, [name])[0].to_numpy() for path in parts])
 
     def members(self, value: int) -> Array:
         return self.rows.targets[self.rows.indptr[value] : self.rows.indptr[value + 1]]

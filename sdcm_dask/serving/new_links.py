@@ -9,12 +9,12 @@ import pyarrow as pa
 
 from sdcm_dask.errors import InputError, InputWarning, warn
 from sdcm_dask.kernels.walks import NewEdges
+from sdcm_dask.linking.link_tables import cleaned_values, value_keys
 from sdcm_dask.linking.shared_values import column_text
-from sdcm_dask.linking.value_nodes import cleaned_values, value_keys
 from sdcm_dask.serving.network import LoadedGraph
-from sdcm_dask.tables.columns import listed
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.parse.ids import arrow_ids, id_keys
+from sdcm_dask.wording import listed
 
 
 class NewLinks(NamedTuple):

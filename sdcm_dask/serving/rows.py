@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from sdcm_dask.errors import InputError, InputWarning, warn
 from sdcm_dask.graph.store import Recipe
-from sdcm_dask.tables.columns import fold, listed, match
+from sdcm_dask.tables.columns import fold, match
 from sdcm_dask.tables.infer.baseline import Spelling
 from sdcm_dask.tables.infer.feature_types import FeatureRule
 from sdcm_dask.tables.options import MissingWords
@@ -19,6 +19,7 @@ from sdcm_dask.tables.parse.dates import parse_dates
 from sdcm_dask.tables.parse.numbers import NO_NUMBER
 from sdcm_dask.tables.parse.truths import NO, YES
 from sdcm_dask.tables.terms.codings import CategoryCoding, Coding
+from sdcm_dask.wording import listed
 
 _FAR = 3  # In widths of the training range, beyond its ends.
 _TRUTHS = dict.fromkeys(NO, False) | dict.fromkeys(YES, True)

@@ -10,6 +10,7 @@ import pyarrow as pa
 from sdcm_dask.boosting.saved import read_ensemble
 from sdcm_dask.errors import InputError
 from sdcm_dask.fitting.spec import Spec
+from sdcm_dask.graph.block_terms import encode_terms, load_terms
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.report.reasons import Reasons, idle_kinds, masked, shared_value
 from sdcm_dask.results.manifest import MODEL_NAMES
@@ -23,9 +24,8 @@ from sdcm_dask.serving.new_links import NewLinks, as_text, find_links
 from sdcm_dask.serving.offset import OffsetSolver
 from sdcm_dask.serving.rows import RowReader, cell_of
 from sdcm_dask.serving.surroundings import Surroundings
-from sdcm_dask.solvers.problems import encode_terms, load_terms
-from sdcm_dask.tables.columns import listed
 from sdcm_dask.tables.parse.ids import id_keys
+from sdcm_dask.wording import listed
 
 Array = np.ndarray
 Row = Mapping[str, object]

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from sdcm_dask.graph.block_terms import encode_terms, load_terms
 from sdcm_dask.graph.store import Store, column
 from sdcm_dask.kernels.choices.problem import ChoiceLoss, ChoiceProblem, Multinomial
 from sdcm_dask.kernels.problem import Edges
 from sdcm_dask.kernels.threads import in_threads
 from sdcm_dask.solvers.fitted import BlockFit
-from sdcm_dask.solvers.problems import Prior, encode_terms, load_penalties, load_terms
+from sdcm_dask.solvers.problems import Prior, load_penalties
 from sdcm_dask.tables.choices.coding import ALTERNATIVE, COUNT, FIRST, NODE
 from sdcm_dask.tables.columns import WEIGHT
 

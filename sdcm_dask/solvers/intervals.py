@@ -24,8 +24,8 @@ from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm.algorithm import Point, Solution, solve
 from sdcm_dask.solvers.admm.stop import Stop, coefficient_step
+from sdcm_dask.solvers.block_sums import sum_over_blocks
 from sdcm_dask.solvers.linear import solve_linear
-from sdcm_dask.solvers.problems import sum_over_blocks
 
 _MOST_PASSES = 30
 _SETTLED = 1e-3  # A pass that moves the log-odds less, as a root mean square, is the last.

@@ -1,12 +1,12 @@
 """From a store's blocks to the solver's problems."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from sdcm_dask.graph.block_edges import load_edges, load_kinds
+from sdcm_dask.graph.block_terms import load_terms
 from sdcm_dask.graph.sizing import held_bytes, matrix_bytes
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.choices.problem import AnyFamily, AnyProblem
@@ -17,10 +17,6 @@ from sdcm_dask.kernels.threads import in_threads
 from sdcm_dask.runtime.memory import require_spill_room
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm.algorithm import Point
-from sdcm_dask.tables.columns import ID
-from sdcm_dask.tables.terms.encoding import Encoding
-
-_WAVE_BYTES = 32 << 20
 
 
 class Prior(NamedTuple):
@@ -88,56 +84,6 @@ def kind_weights(store: Store, given: Mapping[str, float] | None) -> np.ndarray:
 def load_kind_edges(block: int, problem: Problem, store: Store) -> KindEdges:
     """The edges of a problem that was loaded with every kind at weight 1."""
     return KindEdges(problem.edges, *load_kinds(block, store), np.empty((0, 0)))
-
-
-def feature_batches(
-    store: Store, block: int, rows: np.ndarray | None = None, columns: list[str] | None = None
-) -> Iterator[tuple[slice, pa.Table]]:
-    """The features of the sorted `rows` or of all, a run of them at a time. The `columns` default to the terms'."""
-    for start, batch in store.batches("features", block, columns or store.recipe.encoding.columns or [ID]):
-        first, last = start, start + len(batch)
-        if rows is not None:
-            first, last = np.searchsorted(rows, np.array([first, last], rows.dtype))
-            if not np.array_equal(wanted := rows[first:last] - start, np.arange(len(batch))):
-                batch = batch.take(wanted)
-        yield slice(first, last), pa.Table.from_batches([batch])
-
-
-def encode_terms(encoding: Encoding, runs: Iterable[tuple[slice, pa.Table]], rows: int) -> np.ndarray:
-    """X for so many rows of features: a column of ones, then the standardised terms, stored term by term."""
-    terms = np.empty((rows, 1 + len(encoding.terms)), np.float32, order="F")
-    terms[:, 0] = 1
-    for run, features in runs:
-        encoding.transform(features, terms[run, 1:])
-    return terms
-
-
-def load_terms(store: Store, block: int, rows: np.ndarray) -> np.ndarray:
-    """X for a block's sorted `rows`."""
-    return encode_terms(store.recipe.encoding, feature_batches(store, block, rows), len(rows))
-
-
-def sum_over_blocks(
-    tasks: Tasks,
-    name: str,
-    function: Callable[..., Sequence],
-    terms: int,
-    /,
-    *columns: Sequence[Any],
-    **shared: Any,
-) -> list[Any]:
-    """Add up, item by item, the matrices of `terms` by `terms` that `function` returns for each block.
-
-    Blocks go in waves, so that this process never holds them all. The order of the sum is always the same.
-    """
-    wave, totals = max(tasks.slots, _WAVE_BYTES // matrix_bytes(terms)), list[Any]()
-    for first in range(0, len(columns[0]), wave):
-        rows = (column[first : first + wave] for column in columns)
-        for items in tasks.shifted(first).run(name, function, *rows, **shared):
-            totals = (
-                [total + item for total, item in zip(totals, items, strict=True)] if totals else list(items)
-            )
-    return totals
 
 
 def mean_outcome(tasks: Tasks, problems: list[Handle]) -> Any:

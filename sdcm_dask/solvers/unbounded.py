@@ -6,9 +6,9 @@ from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.choices.problem import ChoiceProblem
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.solvers.block_sums import sum_over_blocks
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
-from sdcm_dask.solvers.problems import sum_over_blocks
-from sdcm_dask.tables.columns import counted
+from sdcm_dask.wording import counted
 
 _NEGATIVE, _POSITIVE = 1, 2
 _FLAT = 1e-6  # A mean curvature below this means fitted probabilities within 1e-6 of the labels.

@@ -8,7 +8,6 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Audit, Findings
-from sdcm_dask.tables.columns import listed
 from sdcm_dask.tables.edges.file_start import file_start
 from sdcm_dask.tables.edges.matching import EdgePart
 from sdcm_dask.tables.edges.network_files import network_nodes
@@ -25,6 +24,7 @@ from sdcm_dask.tables.read import in_memory
 from sdcm_dask.tables.read.parquet import is_row_index
 from sdcm_dask.tables.terms.encoding import Encoding
 from sdcm_dask.tables.terms.formula import Formula
+from sdcm_dask.wording import listed
 
 
 @dataclass(frozen=True)

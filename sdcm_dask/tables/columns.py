@@ -1,9 +1,11 @@
-"""The reserved column names, matching of a user's names to headers, and wording helpers for messages."""
+"""The reserved column names, and the matching of a user's names to headers."""
 
 import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+
+from sdcm_dask.wording import listed
 
 ID = "__id__"
 LABEL = "__label__"
@@ -55,15 +57,3 @@ def no_such_column(name: str, headers: Sequence[str], table: str, purpose: str) 
     close = difflib.get_close_matches(name, headers, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     return f"{table} has no column {name!r}, named by {purpose}.{hint} Its columns are {listed(headers, 20)}."
-
-
-def listed(values: Iterable[object], limit: int = 5) -> str:
-    """Quote and join the first `limit` values, for a message."""
-    shown = [repr(value) for value in values]
-    shown = [text if len(text) <= 60 else text[:56] + "..." + text[-1] for text in shown]
-    return ", ".join(shown[:limit]) + (", ..." if len(shown) > limit else "")
-
-
-def counted(number: int, noun: str) -> str:
-    """Write a number with its noun, such as `1 row` or `1,200 rows`."""
-    return f"{number:,} {noun}" + ("" if number == 1 else "s")

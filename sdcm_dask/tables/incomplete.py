@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import read_parquet, write_plain
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import CLUSTER, ID, LABEL, counted
+from sdcm_dask.tables.columns import CLUSTER, ID, LABEL
 from sdcm_dask.tables.node_table import NodeTable
 from sdcm_dask.tables.options import option
 from sdcm_dask.tables.parse import cells
+from sdcm_dask.wording import counted
 
 
 def without_incomplete_labels(nodes: NodeTable, tasks: Tasks, findings: Findings) -> NodeTable:
@@ -59,22 +60,22 @@ def without_incomplete_labels(nodes: NodeTable, tasks: Tasks, findings: Findings
 
 def count_blanks(path: str, names: list[str]) -> tuple[Counter[str], Counter[str]]:
     """By column: the labelled nodes with a blank, and all nodes with a value."""
-    table = files.read_parquet(path, [LABEL, *names])
+    table = read_parquet(path, [LABEL, *names])
     labeled = table.filter(table[LABEL].to_numpy() != 0)
     blanks = Counter({name: labeled[name].null_count for name in names})
     return blanks, Counter({name: len(table) - table[name].null_count for name in names})
 
 
 def _id_without_cluster(path: str) -> object:
-    table = files.read_parquet(path, [ID, LABEL, CLUSTER])
+    table = read_parquet(path, [ID, LABEL, CLUSTER])
     return table[ID].filter((table[LABEL].to_numpy() != 0) & table[CLUSTER].is_null().to_numpy())[0].as_py()
 
 
 def _drop(path: str, target: str, names: list[str]) -> tuple[int, int]:
-    table = files.read_parquet(path, as_stored=True)
+    table = read_parquet(path, as_stored=True)
     labels = table[LABEL].to_numpy() * np.all(
         [cells.mask(cells.flat(table[name]).is_valid()) for name in names], 0
     )
     table = table.set_column(table.column_names.index(LABEL), LABEL, [labels])
-    files.write_plain(table, target)
+    write_plain(table, target)
     return int((labels < 0).sum()), int((labels > 0).sum())

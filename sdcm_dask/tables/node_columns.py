@@ -9,7 +9,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables import columns
 from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import CLUSTER, ID, LABEL, MAX_TERMS, WEIGHT, counted, listed
+from sdcm_dask.tables.columns import CLUSTER, ID, LABEL, MAX_TERMS, WEIGHT
 from sdcm_dask.tables.infer.baseline import Spelling, Trained
 from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
 from sdcm_dask.tables.infer.feature_types import FeatureRule, feature_rule
@@ -22,6 +22,7 @@ from sdcm_dask.tables.read.partitions import Partition
 from sdcm_dask.tables.read.sources import Source
 from sdcm_dask.tables.terms.encoding import Encoding
 from sdcm_dask.tables.terms.formula_text import WrittenFormula, read_formula
+from sdcm_dask.wording import counted, listed
 
 
 def find_column(source: Source, name: str | None, purpose: str, findings: Findings) -> str | None:

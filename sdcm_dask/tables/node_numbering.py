@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.runtime import files, shuffle
+from sdcm_dask.runtime.parquet import narrowed, write_plain
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import run_reading
 from sdcm_dask.tables.columns import ID, LABEL, WEIGHT
@@ -141,7 +142,7 @@ def _scatter_rows(
         for start in range(0, batch.num_rows, step):
             rows = batch.slice(start, step)
             table = rules.blank_rows(rows[ID]) if blank else rules.apply(rows)
-            table = files.narrowed(table, rules.single)
+            table = narrowed(table, rules.single)
             paths.append(f"{prefix}-{len(paths)}.arrow")
             shuffle.write_buckets(table, id_buckets(table[ID], buckets), buckets, paths[-1])
     return paths
@@ -161,7 +162,7 @@ def _sort_bucket(
         return {}, None
     table, keys = merger.distinct(held)
     write_keys(keys, f"{folder}/keys-{bucket}.bin")
-    files.write_plain(table, f"{folder}/part-{bucket}.parquet")
+    write_plain(table, f"{folder}/part-{bucket}.parquet")
     labels = table[LABEL].to_numpy()
     counts = {"nodes": table.num_rows, "repeats": merger.repeats, "conflicts": merger.conflicts.size}
     counts |= {"positives": int((labels > 0).sum()), "negatives": int((labels < 0).sum())}

@@ -9,7 +9,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables import node_columns
 from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import MAX_TERMS, counted
+from sdcm_dask.tables.columns import MAX_TERMS
 from sdcm_dask.tables.infer.baseline import Trained, measure_baseline
 from sdcm_dask.tables.infer.drift import find_drift
 from sdcm_dask.tables.node_numbering import NodeRules, Numbering, number_nodes
@@ -22,6 +22,7 @@ from sdcm_dask.tables.terms.encoding import Encoding, encoding_of
 from sdcm_dask.tables.terms.formula_fitting import check_values, fit_formula
 from sdcm_dask.tables.terms.formula_text import WrittenFormula
 from sdcm_dask.tables.terms.statistics import LevelSummary, summarise
+from sdcm_dask.wording import counted
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from sdcm_dask.runtime import host
 from sdcm_dask.runtime.cluster import cluster, room_for
 from sdcm_dask.runtime.memory import Demand, block_budget, require_memory
 from sdcm_dask.runtime.tasks import Tasks, current_client
-from sdcm_dask.solvers import problems
+from sdcm_dask.solvers import block_sums
 from tests.helpers import small_tables
 
 MB = 10**6
@@ -126,7 +126,7 @@ def test_a_container_too_small_for_workers_starts_none(container):
 )
 @pytest.mark.validate
 def test_the_budget_covers_what_the_curvature_takes(wide_graph, model, monkeypatch):
-    monkeypatch.setattr(problems, "_WAVE_BYTES", 4 * matrix_bytes(150))
+    monkeypatch.setattr(block_sums, "_WAVE_BYTES", 4 * matrix_bytes(150))
     with dask.config.set(num_workers=1):
         model.fit(wide_graph)  # Loads the kernels.
         tracemalloc.start()

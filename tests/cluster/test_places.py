@@ -12,6 +12,7 @@ import pytest
 from distributed import Client, LocalCluster, get_client, get_task_stream, worker_client
 
 import sdcm_dask as sdcm
+from sdcm_dask.runtime import stranded
 from sdcm_dask.runtime import tasks as tasks_module
 from sdcm_dask.runtime.memory import block_budget
 from sdcm_dask.runtime.tasks import Tasks
@@ -130,7 +131,7 @@ def test_tasks_outlive_all_workers_whatever_the_scheduler_allows(monkeypatch, fa
     monkeypatch.setattr(tasks_module, "_PATIENCE_SECONDS", 0.05)
     monkeypatch.setattr(tasks_module, "_WORKER_LIST_SECONDS", 1e6)
     if fault == "changed":
-        monkeypatch.setattr(tasks_module, "_release_stranded", _changed)
+        monkeypatch.setattr(stranded, "_release_stranded", _changed)
     blocked = {"blocked_handlers": ["run_function"] * (fault == "forbidden")}
     with LocalCluster(n_workers=1, scheduler_kwargs=blocked, **THREADS) as local, Client(local):
         tasks = Tasks()
@@ -141,7 +142,7 @@ def test_tasks_outlive_all_workers_whatever_the_scheduler_allows(monkeypatch, fa
 def test_tasks_that_will_never_start_are_an_error(monkeypatch):
     monkeypatch.setattr(tasks_module, "_PATIENCE_SECONDS", 0.02)
     monkeypatch.setattr(tasks_module, "_WORKER_LIST_SECONDS", 1e6)
-    monkeypatch.setattr(tasks_module, "_release_stranded", lambda: None)
+    monkeypatch.setattr(stranded, "_release_stranded", lambda: None)
     with LocalCluster(n_workers=1, **THREADS) as local, Client(local):
         tasks = Tasks()
         with pytest.raises(TimeoutError, match="workers are idle"):

@@ -4,6 +4,7 @@ import numpy as np
 from sklearn.metrics import adjusted_rand_score
 
 import sdcm_dask as sdcm
+from sdcm_dask.graph.block_terms import load_terms
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.runtime.tasks import Tasks
@@ -12,7 +13,7 @@ from sdcm_dask.solvers.em.algorithm import fit_classes
 from sdcm_dask.solvers.em.e_step import load_mixture
 from sdcm_dask.solvers.em.state import Classes
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
-from sdcm_dask.solvers.problems import Prior, cold_start, load_problems, load_terms, mean_outcome
+from sdcm_dask.solvers.problems import Prior, cold_start, load_problems, mean_outcome
 
 
 def prepared(data, blocks=1, **options):

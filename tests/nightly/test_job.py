@@ -19,6 +19,7 @@ from sdcm_dask.nightly import inputs
 from sdcm_dask.nightly.job import run_nightly
 from sdcm_dask.nightly.runs import latest_run
 from sdcm_dask.runtime import files, scratch
+from sdcm_dask.runtime.parquet import read_parquet
 from sdcm_dask.runtime.tasks import current_client
 from tests.nightly.nights import ID, KINDS, LABEL, ROOT, config_of, record_of, scores_of, tables_of
 
@@ -132,7 +133,7 @@ def test_frames_in_and_an_object_store_out(tmp_path):
     latest = latest_run(out)
     assert first.passed and latest.path == second.path and latest.record["fit"]["warm_start"]
     assert latest.record["config"]["links"]["card"] == "<DataFrame>"
-    assert len(files.read_parquet(f"{latest.path}/review.parquet")) == 200
+    assert len(read_parquet(f"{latest.path}/review.parquet")) == 200
     files.remove(out)
 
 

@@ -20,9 +20,9 @@ from sdcm_dask.kernels.choices.problem import ChoiceProblem, first_rows, group_s
 from sdcm_dask.kernels.threads import in_threads, totals
 from sdcm_dask.results.manifest import ChoiceErrors, ChoiceFacts, Likelihood
 from sdcm_dask.results.units import choice_rows, choice_units, std_errors
+from sdcm_dask.solvers.block_sums import sum_over_blocks
 from sdcm_dask.solvers.choice_problems import load_situations
 from sdcm_dask.solvers.fitted import Fitted
-from sdcm_dask.solvers.problems import sum_over_blocks
 from sdcm_dask.solvers.regression import regress, without_edges
 from sdcm_dask.tables.columns import CLUSTER
 from sdcm_dask.tables.parse import cells

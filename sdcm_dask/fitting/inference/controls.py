@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdcm_dask.graph.block_terms import feature_batches
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.kernels.vectors import LANES
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.neighbor_sums import NeighborSums
-from sdcm_dask.solvers.problems import feature_batches
 from sdcm_dask.solvers.regression import regression
-from sdcm_dask.tables.columns import listed
 from sdcm_dask.tables.terms.encoding import Encoding
+from sdcm_dask.wording import listed
 
 MOST_TERMS = 100
 _SHARED = 0.05

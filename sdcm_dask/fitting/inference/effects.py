@@ -16,15 +16,16 @@ from sdcm_dask.fitting.inference.controls import with_controls
 from sdcm_dask.fitting.inference.sandwich import Sandwich, sandwich
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
+from sdcm_dask.graph.block_terms import feature_batches
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.results.manifest import Effect, Effects
 from sdcm_dask.results.units import std_errors
 from sdcm_dask.runtime.tasks import Handle
-from sdcm_dask.solvers.problems import feature_batches, sum_over_blocks
-from sdcm_dask.tables.columns import listed
+from sdcm_dask.solvers.block_sums import sum_over_blocks
 from sdcm_dask.tables.terms.contrasts import Change, Slope, contrasts
+from sdcm_dask.wording import listed
 
 _ENOUGH_CLUSTERS = 30
 _ENOUGH_LABELS = 5  # Of the rarer class, for each coefficient.

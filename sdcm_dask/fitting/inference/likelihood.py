@@ -7,8 +7,8 @@ from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.results.manifest import Likelihood
+from sdcm_dask.solvers.block_sums import sum_over_blocks
 from sdcm_dask.solvers.fitted import Fitted
-from sdcm_dask.solvers.problems import sum_over_blocks
 
 
 def likelihood(spec: Spec, training: Training, fitted: Fitted) -> Likelihood:

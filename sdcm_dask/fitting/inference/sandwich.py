@@ -13,7 +13,7 @@ from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime import shuffle
 from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.solvers.problems import sum_over_blocks
+from sdcm_dask.solvers.block_sums import sum_over_blocks
 from sdcm_dask.tables.columns import CLUSTER
 from sdcm_dask.tables.options import option
 from sdcm_dask.tables.parse import cells

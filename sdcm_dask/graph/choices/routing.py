@@ -9,17 +9,18 @@ import pyarrow.compute as pc
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.partition.placement import Placement
 from sdcm_dask.graph.store import BlockInfo, column, part_path, write_part
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import read_parquet
 from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.check import CheckedTables
 from sdcm_dask.tables.choices.coding import ALTERNATIVE, COUNT, FIRST, NODE, SITUATION, ChoiceCoding
 from sdcm_dask.tables.choices.reading import CheckedChoices
-from sdcm_dask.tables.columns import CLUSTER, ID, WEIGHT, counted, listed
+from sdcm_dask.tables.columns import CLUSTER, ID, WEIGHT
 from sdcm_dask.tables.node_index import KeyTable, NodeIndex
 from sdcm_dask.tables.options import option
 from sdcm_dask.tables.parse import cells
+from sdcm_dask.wording import counted, listed
 
 
 def number_choosers(tasks: Tasks, choices: CheckedChoices, index: NodeIndex) -> list[Handle]:
@@ -71,22 +72,18 @@ def write_choices(
 
 
 def _numbers(path: str, index: KeyTable) -> np.ndarray:
-    ids = pc.dictionary_encode(cells.flat(files.read_parquet(path, [ID])[ID]))
+    ids = pc.dictionary_encode(cells.flat(read_parquet(path, [ID])[ID]))
     return index.lookup(ids.dictionary)[ids.indices.to_numpy()]
 
 
 def _unknown(path: str, numbers: np.ndarray) -> tuple[int, list]:
-    ids = (
-        pc.unique(files.read_parquet(path, [ID])[ID].filter(numbers < 0))
-        if (numbers < 0).any()
-        else pa.nulls(0)
-    )
+    ids = pc.unique(read_parquet(path, [ID])[ID].filter(numbers < 0)) if (numbers < 0).any() else pa.nulls(0)
     return len(ids), ids[:3].to_pylist()
 
 
 def _route(source: str, numbers: np.ndarray, path: str, placement: Placement) -> None:
     position = placement.position[numbers]
-    table = files.read_parquet(source).drop_columns([ID]).append_column(NODE, [position])
+    table = read_parquet(source).drop_columns([ID]).append_column(NODE, [position])
     write_buckets(table, placement.block_of(position), len(placement.starts) - 1, path)
 
 
@@ -94,7 +91,7 @@ def _write_block(
     block: int, info: BlockInfo, routed: list[str], coding: ChoiceCoding, needed: list[str], folder: str
 ) -> tuple[int, tuple[int, list], str]:
     """Situations that lack a `needed` value lose their choice. Returns the choosers, those situations, the digest."""
-    rows, nodes = read_bucket(routed, block), files.read_parquet(part_path(folder, "nodes", block))
+    rows, nodes = read_bucket(routed, block), read_parquet(part_path(folder, "nodes", block))
     node = column(rows, NODE, np.int64) - info.start
     if coding.shape == "label":  # A node that only the edges name has a choice to make too.
         alternative = np.full(info.nodes, -1, np.int8)
@@ -111,7 +108,7 @@ def _write_block(
         node, columns = node[order], dict(zip(rows.column_names, rows.take(order).columns, strict=True))
     of_nodes = {}
     if not coding.own_features:
-        stored = files.read_parquet(part_path(folder, "features", block), needed)
+        stored = read_parquet(part_path(folder, "features", block), needed)
         of_nodes = {name: stored[name].take(node) for name in needed}
         columns |= {WEIGHT: nodes["weight"].take(node)} | (
             {CLUSTER: of_nodes[CLUSTER]} if CLUSTER in needed else {}

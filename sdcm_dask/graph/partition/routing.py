@@ -13,6 +13,7 @@ from sdcm_dask.kernels.partition.groups import gather
 from sdcm_dask.kernels.partition.rows import reordered_rows
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.arrays import load_arrays, save_arrays
+from sdcm_dask.runtime.parquet import read_parquet
 from sdcm_dask.runtime.shuffle import write_buckets, write_sorted_buckets
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.node_numbering import NodePart
@@ -72,7 +73,7 @@ def _save_degrees(neighbors: np.ndarray, placement: Placement, path: str) -> Non
 
 
 def _route_nodes(part: NodePart, path: str, facts: list[np.ndarray], placement: Placement) -> None:
-    table, mine = files.read_parquet(part.path, as_stored=True), slice(part.start, part.start + part.rows)
+    table, mine = read_parquet(part.path, as_stored=True), slice(part.start, part.start + part.rows)
     for name, values in zip(HIDDEN, [placement.position, *facts], strict=True):
         table = table.append_column(name, pa.array(values[mine]))
     write_buckets(table, placement.block_of(placement.position[mine]), len(placement.starts) - 1, path)

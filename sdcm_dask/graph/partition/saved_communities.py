@@ -6,6 +6,7 @@ import numpy as np
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import find_parts, parquet_schema, read_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.check import CheckedTables
 from sdcm_dask.tables.node_index import KeyTable
@@ -17,7 +18,7 @@ def saved_scores(model: files.PathLike | None) -> list[str]:
     """The files of a saved model's scores."""
     if model is None:
         return []
-    if not (parts := files.find_parts(f"{files.resolve(model)}/scores.parquet")):
+    if not (parts := find_parts(f"{files.resolve(model)}/scores.parquet")):
         raise InputError(f"{model} has no scores.parquet to start from. Give the folder of a saved model.")
     return parts
 
@@ -41,7 +42,7 @@ def earlier_communities(
 
 
 def _match(part: str, index: KeyTable) -> tuple[np.ndarray, np.ndarray]:
-    table = files.read_parquet(part, [files.parquet_schema(part).names[0], "community"])
+    table = read_parquet(part, [parquet_schema(part).names[0], "community"])
     number = index.lookup(table[0].combine_chunks())
     return number[number >= 0], table["community"].to_numpy()[number >= 0]
 

@@ -10,7 +10,7 @@ from sdcm_dask.graph.store import Store, column
 from sdcm_dask.models.choices.shares import stored_fit
 from sdcm_dask.models.explanation import Explanation
 from sdcm_dask.results.result import Result
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.choice_problems import Situations, load_situations
 from sdcm_dask.solvers.fitted import BlockFit
@@ -131,7 +131,7 @@ def _neighbors(tasks: Tasks, store: Store, parts: list[str], edges: pd.DataFrame
 
 
 def _favourites(block: int, rows: np.ndarray, scores: str, store: Store) -> pd.DataFrame:
-    seen = rows[column(files.read_parquet(scores, ["labeled"]), "labeled", bool)[rows]]
+    seen = rows[column(read_parquet(scores, ["labeled"]), "labeled", bool)[rows]]
     table = store.read("choices", block, [NODE, ALTERNATIVE, COUNT]).to_pandas()
     counts = (
         table[table[NODE].isin(seen) & (table[COUNT] > 0)].groupby([NODE, ALTERNATIVE], as_index=False).sum()

@@ -16,18 +16,19 @@ from sdcm_dask.graph.store import Store, column
 from sdcm_dask.results.choice_scores import choice_fit
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.units import std_errors, with_tests
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.choice_problems import load_situations
 from sdcm_dask.solvers.fitted import BlockFit
 from sdcm_dask.tables.choices.alternatives import place_of
 from sdcm_dask.tables.choices.coding import ALTERNATIVE, ChoiceCoding
-from sdcm_dask.tables.columns import listed, match
+from sdcm_dask.tables.columns import match
 from sdcm_dask.tables.terms.codings import NumberCoding
+from sdcm_dask.wording import listed
 
 
 def stored_fit(scores: str, columns: list[str], shares: np.ndarray) -> BlockFit:
-    return choice_fit(files.read_parquet(scores, [*columns, "labeled"]), shares)
+    return choice_fit(read_parquet(scores, [*columns, "labeled"]), shares)
 
 
 def predicted_shares(

@@ -11,10 +11,10 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.linking.shared_values import column_text
 from sdcm_dask.nightly.as_of.times import Times, time_rules
 from sdcm_dask.report.reasons import as_date
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import write_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings, run_reading
-from sdcm_dask.tables.columns import ID, counted
+from sdcm_dask.tables.columns import ID
 from sdcm_dask.tables.infer.feature_types import FeatureRule
 from sdcm_dask.tables.infer.labels import LabelRule, add_negative_class, label_rule
 from sdcm_dask.tables.infer.profiles import Profile, add_labels
@@ -23,6 +23,7 @@ from sdcm_dask.tables.options import MissingWords, TableOptions
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.read.partitions import Fragment, Partition, group_fragments, write_fragment
 from sdcm_dask.tables.read.sources import Source, open_source
+from sdcm_dask.wording import counted
 
 FACTS = ["created", "mature", "presumed", "later_fraud"]
 """For each account: when it was made, whether it has reached `good_after`, whether its label is only presumed, and
@@ -169,7 +170,7 @@ def _rewrite(partition: Partition, prefix: str, reading: _Reading, rule: LabelRu
         facts = dict(zip(FACTS, [created, mature, presumed, later & (given > 0)], strict=True))
         part.facts.append(f"{prefix}-{number}-facts.parquet")
         ids = column_text(table, reading.id, reading.title)
-        files.write_parquet(pa.table({ID: ids, "exists": exists, **facts}), part.facts[-1])
+        write_parquet(pa.table({ID: ids, "exists": exists, **facts}), part.facts[-1])
         if exists.any():
             labels = _values(rule).take(pa.array((signs > 0).astype(np.int8), mask=signs == 0))
             rows = table.select(kept).set_column(kept.index(reading.label), reading.label, labels)

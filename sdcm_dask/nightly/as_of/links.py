@@ -10,16 +10,17 @@ import pyarrow as pa
 
 from sdcm_dask.linking.shared_values import column_text
 from sdcm_dask.nightly.as_of.times import time_rules
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.audit import Findings, run_reading
-from sdcm_dask.tables.columns import ID, counted, listed
+from sdcm_dask.tables.columns import ID
 from sdcm_dask.tables.infer.feature_types import FeatureRule
 from sdcm_dask.tables.options import MissingWords, TableOptions
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.parse.ids import id_keys
 from sdcm_dask.tables.read.partitions import Fragment, Partition, group_fragments, write_fragment
 from sdcm_dask.tables.read.sources import Source
+from sdcm_dask.wording import counted, listed
 
 
 class AccountKeys(NamedTuple):
@@ -30,7 +31,7 @@ class AccountKeys(NamedTuple):
 
 
 def account_keys(facts: list[str]) -> AccountKeys:
-    tables = (files.read_parquet(path, [ID, "exists"]) for path in facts)
+    tables = (read_parquet(path, [ID, "exists"]) for path in facts)
     pieces = [(id_keys(cells.flat(table[ID])).high, table["exists"].to_numpy()) for table in tables]
     keys, exists = map(np.concatenate, zip(*pieces, strict=True))
     return AccountKeys(np.sort(keys[exists]), np.sort(keys[~exists]))

@@ -19,7 +19,7 @@ from sdcm_dask.report.draw.network_layout import Layout, lay_out
 from sdcm_dask.report.draw.style import BLUE, GREY, PALE, VERMILION, outcome, plain, series
 from sdcm_dask.report.subgraph import Subgraph
 from sdcm_dask.results.result import Result
-from sdcm_dask.tables.columns import listed
+from sdcm_dask.wording import listed
 
 
 class Scale(NamedTuple):

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import part_name
 
 MARKER = ".sdcm-unfinished"
 _DISPOSABLE = re.compile(
@@ -82,6 +83,6 @@ def _count_parts(manifest: dict[str, Any] | None) -> int | None:
 
 def _is_part(name: str, count: int | None) -> bool:
     match = re.fullmatch(r"part-(\d+)\.parquet", name)
-    if match is None or name != files.part_name(int(match[1])):
+    if match is None or name != part_name(int(match[1])):
         return False
     return count is None or int(match[1]) < count

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.tables.choices.coding import MAX_ALTERNATIVES
-from sdcm_dask.tables.columns import listed
 from sdcm_dask.tables.infer.labels import LabelRule, label_key, label_rule, user_value
 from sdcm_dask.tables.infer.profiles import Profile
 from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.parse import cells
+from sdcm_dask.wording import listed
 
 
 class Alternatives(NamedTuple):

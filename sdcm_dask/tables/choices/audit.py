@@ -3,8 +3,9 @@
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.choices.columns import ChoiceColumns
 from sdcm_dask.tables.choices.situations import Fault, Survey
-from sdcm_dask.tables.columns import CLUSTER, WEIGHT, counted, listed
+from sdcm_dask.tables.columns import CLUSTER, WEIGHT
 from sdcm_dask.tables.options import option
+from sdcm_dask.wording import counted, listed
 
 
 def audit_situations(

@@ -13,7 +13,7 @@ from sdcm_dask.tables import node_columns
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.choices.alternatives import Alternatives, find_alternatives, yes_or_no
 from sdcm_dask.tables.choices.coding import ALTERNATIVE, AVAILABLE, COUNT, SITUATION, ChoiceCoding
-from sdcm_dask.tables.columns import ID, LABEL, counted, is_output_name, listed
+from sdcm_dask.tables.columns import ID, LABEL, is_output_name
 from sdcm_dask.tables.infer.baseline import Trained
 from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
 from sdcm_dask.tables.infer.profiles import Profile, profile_columns
@@ -26,6 +26,7 @@ from sdcm_dask.tables.parse.truths import truth_values
 from sdcm_dask.tables.read.partitions import Partition
 from sdcm_dask.tables.read.sources import Source
 from sdcm_dask.tables.terms.formula_text import WrittenFormula
+from sdcm_dask.wording import counted, listed
 
 OF_LONG_TABLES = ("situation", "alternative", "chosen", "available", "attributes")
 

@@ -12,13 +12,14 @@ from sdcm_dask.tables.choices.audit import audit_situations
 from sdcm_dask.tables.choices.coding import ChoiceCoding
 from sdcm_dask.tables.choices.columns import OF_LONG_TABLES, SavedChoices, resolve_columns, row_rules
 from sdcm_dask.tables.choices.situations import gather_situations
-from sdcm_dask.tables.columns import listed, match
+from sdcm_dask.tables.columns import match
 from sdcm_dask.tables.infer.baseline import Trained
 from sdcm_dask.tables.node_index import NodeIndex
 from sdcm_dask.tables.node_numbering import NodePart, Numbering
 from sdcm_dask.tables.node_table import NodeTable, encode_features
 from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.read.sources import open_source
+from sdcm_dask.wording import listed
 
 
 @dataclass(frozen=True)

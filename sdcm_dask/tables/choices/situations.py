@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.runtime import files, shuffle
+from sdcm_dask.runtime.parquet import write_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import run_reading
 from sdcm_dask.tables.choices.coding import ALTERNATIVE, AVAILABLE, COUNT, FIRST, SITUATION
@@ -95,7 +96,7 @@ def _check_bucket(bucket: int, paths: Sequence[str], shape: str, folder: str, id
         return survey
     table = table.sort_by([(name, "ascending") for name in (ID, SITUATION, ALTERNATIVE)])
     new_chooser = _changes(table, ID)
-    files.write_parquet(pa.table({id: table[ID].filter(new_chooser)}), f"{folder}/ids/{bucket}.parquet")
+    write_parquet(pa.table({id: table[ID].filter(new_chooser)}), f"{folder}/ids/{bucket}.parquet")
     first = new_chooser | _changes(table, SITUATION)
     table, first = (_long_rows if shape == "table" else _single_rows)(table, first, survey)
     counts, alternative = table[COUNT].to_numpy(), table[ALTERNATIVE].to_numpy()
@@ -103,9 +104,7 @@ def _check_bucket(bucket: int, paths: Sequence[str], shape: str, folder: str, id
     survey.chosen.update(
         dict(enumerate(np.bincount(alternative[(counts > 0) & (alternative >= 0)]).tolist()))
     )
-    files.write_parquet(
-        table.append_column(FIRST, [first]), f"{folder}/rows/{bucket}.parquet", compression="none"
-    )
+    write_parquet(table.append_column(FIRST, [first]), f"{folder}/rows/{bucket}.parquet", compression="none")
     return survey
 
 

@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings, run_reading
-from sdcm_dask.tables.columns import listed
 from sdcm_dask.tables.edges.file_start import FileStart, text_encoding
 from sdcm_dask.tables.edges.header_words import numbered_families
 from sdcm_dask.tables.edges.pairs import PAIR_ENDS, staged_pairs
@@ -19,6 +18,7 @@ from sdcm_dask.tables.node_index import NodeIndex
 from sdcm_dask.tables.read.charsets import open_text
 from sdcm_dask.tables.read.partitions import BATCH_ROWS, Fragment, write_fragment
 from sdcm_dask.tables.read.sources import Source
+from sdcm_dask.wording import listed
 
 _FIRST_NODE = re.compile(r'^([^\s:;,|"]+)(:\s|:$|[\t;,|])')  # Another mark may follow it than the neighbours.
 _NETWORKX_COMMENTS = re.compile(r"#.*\n# GMT .*\n#")

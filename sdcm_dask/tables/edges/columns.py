@@ -8,7 +8,7 @@ import pyarrow as pa
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import is_unnamed, listed, match
+from sdcm_dask.tables.columns import is_unnamed, match
 from sdcm_dask.tables.edges import header_words
 from sdcm_dask.tables.edges.dyads import report_dyads
 from sdcm_dask.tables.edges.ends import NAME_THE_ENDS, EndChooser
@@ -26,6 +26,7 @@ from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.read import headers
 from sdcm_dask.tables.read.partitions import Partition
 from sdcm_dask.tables.read.sources import Source
+from sdcm_dask.wording import listed
 
 _SAMPLED_COLUMNS = 60
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import listed
 from sdcm_dask.tables.edges import header_words
 from sdcm_dask.tables.edges.sample import ColumnSample
 from sdcm_dask.tables.options import option
+from sdcm_dask.wording import listed
 
 NAME_THE_ENDS = f"ends with {option('src')} and {option('dst')}"
 

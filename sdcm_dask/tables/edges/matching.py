@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import write_plain
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import run_reading
 from sdcm_dask.tables.columns import ID
@@ -121,7 +121,7 @@ def _match_partition(
         if rows := int(np.count_nonzero(keep)):
             kept = pa.table(columns) if rows == keep.size else pa.table(columns).filter(keep)
             result.parts.append(EdgePart(f"{prefix}-{number}.parquet", rows))
-            files.write_plain(kept, result.parts[-1].path, nullable=bool(rules.kind))
+            write_plain(kept, result.parts[-1].path, nullable=bool(rules.kind))
     return result
 
 

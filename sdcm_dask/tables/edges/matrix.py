@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import counted, is_unnamed, listed
+from sdcm_dask.tables.columns import is_unnamed
 from sdcm_dask.tables.edges.pairs import PAIR_ENDS, ids_in_row_order
 from sdcm_dask.tables.edges.sample import ColumnSample, are_nodes, id_text
 from sdcm_dask.tables.node_table import NodeTable
@@ -20,6 +20,7 @@ from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.read.parquet import is_row_index
 from sdcm_dask.tables.read.partitions import Partition
 from sdcm_dask.tables.read.sources import Source
+from sdcm_dask.wording import counted, listed
 
 _NUMBER = r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?"
 _ZERO = r"[+-]?[0.,]*([eE][+-]?\d+)?|(?i:false)"

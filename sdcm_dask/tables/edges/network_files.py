@@ -9,7 +9,7 @@ import pyarrow as pa
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import listed, match
+from sdcm_dask.tables.columns import match
 from sdcm_dask.tables.edges.network_formats import NetworkFile
 from sdcm_dask.tables.edges.pairs import PAIR_ENDS, ids_in_row_order
 from sdcm_dask.tables.edges.sample import are_nodes, id_text
@@ -18,6 +18,7 @@ from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.parse.ids import arrow_ids, as_integers
 from sdcm_dask.tables.read.in_memory import cell_array
 from sdcm_dask.tables.read.sources import Source
+from sdcm_dask.wording import listed
 
 
 def network_nodes(path: Any, network: NetworkFile, options: TableOptions) -> tuple[pa.Table, TableOptions]:

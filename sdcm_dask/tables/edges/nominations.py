@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings, run_reading
-from sdcm_dask.tables.columns import counted, listed, match
+from sdcm_dask.tables.columns import match
 from sdcm_dask.tables.edges import header_words
 from sdcm_dask.tables.edges.pairs import PAIR_ENDS, staged_pairs
 from sdcm_dask.tables.edges.sample import MISSING_CODE, ColumnSample, id_text
@@ -19,6 +19,7 @@ from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.read.partitions import Fragment, Partition, write_fragment
 from sdcm_dask.tables.read.sources import Source
+from sdcm_dask.wording import counted, listed
 
 
 def find_nominations(

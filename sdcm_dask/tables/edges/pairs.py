@@ -8,13 +8,13 @@ import pyarrow as pa
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings, run_reading
-from sdcm_dask.tables.columns import listed
 from sdcm_dask.tables.edges.sample import id_text
 from sdcm_dask.tables.node_table import NodeTable
 from sdcm_dask.tables.parse.ids import as_integers
 from sdcm_dask.tables.read.parquet import ParquetLayout
 from sdcm_dask.tables.read.partitions import Fragment, Partition
 from sdcm_dask.tables.read.sources import Source
+from sdcm_dask.wording import listed
 
 PAIR_ENDS = ("src", "dst")
 

@@ -13,7 +13,6 @@ from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables import node_columns
 from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import counted
 from sdcm_dask.tables.edges import columns
 from sdcm_dask.tables.edges.adjacency_list import read_adjacency_list
 from sdcm_dask.tables.edges.file_start import file_start
@@ -30,6 +29,7 @@ from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.read.headers import READ_AS_EDGE
 from sdcm_dask.tables.read.partitions import Partition, group_fragments
 from sdcm_dask.tables.read.sources import Source, open_source
+from sdcm_dask.wording import counted
 
 
 @dataclass

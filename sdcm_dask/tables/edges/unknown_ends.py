@@ -9,7 +9,6 @@ import pyarrow.compute as pc
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import run_reading
-from sdcm_dask.tables.columns import counted, listed
 from sdcm_dask.tables.edges.sample import id_text
 from sdcm_dask.tables.infer.profiles import Profile
 from sdcm_dask.tables.node_columns import inexact_ids_message
@@ -18,6 +17,7 @@ from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.read.partitions import Partition
 from sdcm_dask.tables.read.sources import Source
+from sdcm_dask.wording import counted, listed
 
 _SAMPLE_EDGES = 2000
 

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from msgspec.structs import replace
 
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import parquet_batches
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.options import MissingWords
 from sdcm_dask.tables.terms.encoding import Encoding
@@ -110,7 +110,7 @@ def measure_baseline(
 def sample_numbers(path: str, columns: Sequence[str]) -> dict[str, np.ndarray]:
     """The known values of the first nodes, which are a random sample since nodes are in hash order."""
     rows = min(_SAMPLE_ROWS, 200 * _SAMPLE_ROWS // len(columns))
-    _, batch = next(files.parquet_batches(path, columns, rows))
+    _, batch = next(parquet_batches(path, columns, rows))
     return {name: batch[name].drop_null().cast(pa.float64()).to_numpy() for name in columns}
 
 

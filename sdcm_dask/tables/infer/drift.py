@@ -12,12 +12,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.columns import counted, listed
 from sdcm_dask.tables.infer.baseline import SHARES, ColumnBaseline, Distribution, Trained, sample_numbers
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.terms.codings import BooleanCoding, CategoryCoding, Coding, NumberCoding
+from sdcm_dask.wording import counted, listed
 
 LARGE_SHIFT = 0.25
 """The share of the rows that must have moved. Dates move by themselves, and must do so twice as much."""
@@ -205,7 +205,7 @@ def _levels(
 
 
 def _tally_part(path: str, trained: Trained) -> list[_Tally]:
-    table = files.read_parquet(path, trained.encoding.columns)
+    table = read_parquet(path, trained.encoding.columns)
     return [
         _tally(cells.flat(table[coding.column]), coding, trained.baseline.columns.get(coding.column))
         for coding in trained.encoding.codings

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.tables.columns import counted, is_unnamed, listed
+from sdcm_dask.tables.columns import is_unnamed
 from sdcm_dask.tables.infer.baseline import Spelling
 from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
 from sdcm_dask.tables.infer.profiles import NUMBER_KINDS, Profile
@@ -17,6 +17,7 @@ from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.parse.dates import parse_dates
 from sdcm_dask.tables.parse.numbers import as_floats
 from sdcm_dask.tables.parse.truths import truth_values
+from sdcm_dask.wording import counted, listed
 
 MIN_ROWS_PER_LEVEL = 5
 FEW_LEVELS = 10

@@ -10,12 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.tables.columns import fold, listed
+from sdcm_dask.tables.columns import fold
 from sdcm_dask.tables.infer.profiles import MAX_LABEL_VALUES, Profile
 from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.parse.numbers import NO_NUMBER
 from sdcm_dask.tables.parse.truths import NO, YES
+from sdcm_dask.wording import listed
 
 _NO = NO | {"-1"}
 _NO_VALUE = set(map(fold, NO_NUMBER.to_pylist()))

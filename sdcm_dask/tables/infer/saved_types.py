@@ -5,7 +5,7 @@ from functools import partial
 from pyarrow.types import is_floating
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.tables.columns import fold, listed
+from sdcm_dask.tables.columns import fold
 from sdcm_dask.tables.infer.baseline import Baseline, ColumnBaseline, Spelling
 from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
 from sdcm_dask.tables.infer.feature_types import FeatureRule, checked_spelling, infer_kind
@@ -13,6 +13,7 @@ from sdcm_dask.tables.infer.profiles import Profile
 from sdcm_dask.tables.options import MissingWords
 from sdcm_dask.tables.parse.truths import NO, YES
 from sdcm_dask.tables.terms.codings import CategoryCoding, Coding
+from sdcm_dask.wording import listed
 
 _TEN_YEARS = 3653
 

@@ -16,8 +16,8 @@ import pyarrow as pa
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
-from sdcm_dask.tables.columns import listed
 from sdcm_dask.tables.read.partitions import corrupt_file, explain_open_errors
+from sdcm_dask.wording import listed
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -11,13 +11,13 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.tables.columns import counted, listed
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.read import headers, quotes
 from sdcm_dask.tables.read.charsets import guess_code_page, open_text
 from sdcm_dask.tables.read.csv_dialect import LONGEST_RECORD, NETWORKX_EDGE, TextLayout, records
 from sdcm_dask.tables.read.partitions import corrupt_file
 from sdcm_dask.tables.read.staging import StagedFile
+from sdcm_dask.wording import counted, listed
 
 _CHUNK_CHARACTERS = 1 << 21
 

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.tables.columns import header_names, listed
+from sdcm_dask.tables.columns import header_names
 from sdcm_dask.tables.read import headers, quotes
 from sdcm_dask.tables.read.charsets import guess_code_page, open_text, sniff_encoding
 from sdcm_dask.tables.read.formats import refuse_other_text
+from sdcm_dask.wording import listed
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE_CHARACTERS = 1 << 18

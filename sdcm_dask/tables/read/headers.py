@@ -5,8 +5,9 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 
-from sdcm_dask.tables.columns import counted, listed, match
+from sdcm_dask.tables.columns import match
 from sdcm_dask.tables.parse.cells import means_missing
+from sdcm_dask.wording import counted, listed
 
 READ_AS_EDGE = "read as an edge"
 """In each notice that a first row was taken for no header. They do not apply to a matrix."""

@@ -10,11 +10,12 @@ import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import header_names, listed, match
+from sdcm_dask.tables.columns import header_names, match
 from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.parse.ids import arrow_ids, plain_ids
 from sdcm_dask.tables.read.parquet import UNNAMED_INDEX, with_index
 from sdcm_dask.tables.read.partitions import Fragment, partition_rows, write_fragment
+from sdcm_dask.wording import listed
 
 GRAPH_ENDS = ("__src__", "__dst__")
 

@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import write_parquet
 from sdcm_dask.tables.parse import cells
 
 BATCH_ROWS = 1_000_000
@@ -168,7 +169,7 @@ def group_fragments(fragments: Iterable[Fragment], columns: int) -> list[Partiti
 
 def write_fragment(table: pa.Table, path: str) -> Fragment:
     """Write a table to a scratch Parquet file, and return the fragment that reads it back."""
-    files.write_parquet(table, path, use_dictionary=False, write_statistics=False, compression="lz4")
+    write_parquet(table, path, use_dictionary=False, write_statistics=False, compression="lz4")
     return Fragment(path, table.num_rows, {name: name for name in table.column_names})
 
 

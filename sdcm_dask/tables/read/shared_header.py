@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.tables.columns import counted, listed
 from sdcm_dask.tables.read import headers
 from sdcm_dask.tables.read.csv_dialect import TextLayout
+from sdcm_dask.wording import counted, listed
 
 HEADER_FILE = re.compile(r"(?i)([^/]*[_.-])?(headers?|col(umn)?_?(s|names))(\.\w+)*$")
 

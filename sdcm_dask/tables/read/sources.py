@@ -1,8 +1,6 @@
 """Open any user table as column names and partitions that tasks can read."""
 
-import glob
 import os
-import re
 import uuid
 from collections import Counter
 from collections.abc import Sequence
@@ -14,24 +12,23 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings, run_reading
-from sdcm_dask.tables.columns import listed, match
+from sdcm_dask.tables.columns import match
 from sdcm_dask.tables.read import in_memory
 from sdcm_dask.tables.read.csv import stage_text
 from sdcm_dask.tables.read.csv_dialect import TextLayout, text_layout
 from sdcm_dask.tables.read.excel import SheetLayout, sheet_layout, stage_sheet
 from sdcm_dask.tables.read.formats import file_format
 from sdcm_dask.tables.read.labelled.reader import READERS, LabelledLayout, labelled_layout, stage_labelled
+from sdcm_dask.tables.read.listing import PARQUET_SUFFIXES, data_files
 from sdcm_dask.tables.read.parquet import ParquetLayout, hive_values, is_row_index, parquet_layout
 from sdcm_dask.tables.read.partitions import Partition, corrupt_file, group_fragments
-from sdcm_dask.tables.read.shared_header import HEADER_FILE, require_header, share_header
+from sdcm_dask.tables.read.shared_header import require_header, share_header
 from sdcm_dask.tables.read.staging import StagedFile
+from sdcm_dask.wording import listed
 
 FileLayout = ParquetLayout | TextLayout | SheetLayout | LabelledLayout
 
-_PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
-_SIDE_SUFFIXES = (".crc", ".json", ".md", ".log", ".tmp", "$folder$")
 _FILES_PER_TASK = 32
-_TABLE_LOGS = {"Delta": r"_delta_log/", "Iceberg": r"metadata/.*metadata\.json", "Hudi": r"\.hoodie/"}
 
 
 @dataclass(frozen=True)
@@ -121,7 +118,7 @@ def open_source(
     paths = data if isinstance(data, list | tuple) else [data]
     if paths and all(isinstance(path, str | os.PathLike) for path in paths):
         roots = [files.resolve(path) for path in paths]
-        found = [path for root in roots for path in _data_files(root, role)]
+        found = [path for root in roots for path in data_files(root, role)]
         title = f"The {role} {os.fspath(paths[0])}" + (", ..." if len(paths) > 1 else "")
         root = _common_folder([*roots, *found])
         groups = [found[i : i + _FILES_PER_TASK] for i in range(0, len(found), _FILES_PER_TASK)]
@@ -155,55 +152,6 @@ def _common_folder(paths: Sequence[str]) -> str:
     return "".join(f"{names[0]}/" for names in takewhile(lambda names: len(set(names)) == 1, levels))
 
 
-def _data_files(root: str, role: str) -> list[str]:
-    """List a table's files, leaving out those that Spark, Hadoop and editors put beside them."""
-    try:
-        system = files.filesystem(root)
-        if system.isfile(root):
-            return [root]
-        if system.isdir(root):
-            base = system._strip_protocol(root).rstrip("/")
-            inside = [name[len(base) + 1 :] for name in system.find(root)]
-            found = [f"{root}/{name}" for name in inside if name and not _is_side_file(name)]
-            if found and not any(path.lower().endswith(_PARQUET_SUFFIXES) for path in found):
-                found += [f"{root}/{name}" for name in inside if _is_hidden_header(name)]
-        elif glob.has_magic(root) and (matched := system.glob(root)):
-            paths = [name if files.is_local(root) else system.unstrip_protocol(name) for name in matched]
-            return [
-                path
-                for name in paths
-                if not _is_side_file(name.rpartition("/")[2])
-                for path in _data_files(name, role)
-            ]
-        else:
-            raise InputError(f"The {role} {root} does not exist. Check the path.")
-    except InputError:
-        raise
-    except (ImportError, OSError, ValueError) as error:
-        raise InputError(f"The {role} {root} cannot be opened: {error}") from None
-    for kind, log in _TABLE_LOGS.items():
-        if any(re.match(log, name) for name in inside):
-            raise InputError(
-                f"The {role} {root} is in the {kind} format, whose files include deleted rows. Export it to "
-                "Parquet."
-            )
-    if not found:
-        raise InputError(f"The {role} {root} is a folder with no data files. Check the path.")
-    if any(path.lower().endswith(_PARQUET_SUFFIXES) for path in found):
-        found = [path for path in found if not path.lower().endswith(".txt")]
-    return sorted(found)
-
-
-def _is_side_file(name: str) -> bool:
-    hidden = any(part.startswith(("_", ".", "~$")) and "=" not in part for part in name.split("/"))
-    return hidden or name.lower().endswith(_SIDE_SUFFIXES) or name.rpartition("/")[2].startswith("README")
-
-
-def _is_hidden_header(name: str) -> bool:
-    """Whether a file such as `_header.csv` or `.pig_header` may hold the header of a folder's parts."""
-    return name.startswith(("_", ".")) and bool(HEADER_FILE.match(name)) and not _is_side_file(name[1:])
-
-
 def _layouts(
     paths: Sequence[str], root: str, expected: Sequence[str], optional: bool
 ) -> list[FileLayout | None]:
@@ -213,7 +161,7 @@ def _layouts(
 def _layout(path: str, root: str, expected: Sequence[str], header_optional: bool) -> FileLayout | None:
     """Find one file's format and layout, mainly from its content. Returns None if it is empty."""
     format = file_format(path)
-    named_parquet = path.lower().endswith(_PARQUET_SUFFIXES)
+    named_parquet = path.lower().endswith(PARQUET_SUFFIXES)
     if format is None:
         if named_parquet and path.removeprefix(root).count("/") == 0:
             raise corrupt_file(path, "it has no bytes")

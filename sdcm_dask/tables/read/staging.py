@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
-from sdcm_dask.tables.columns import listed
 from sdcm_dask.tables.read.partitions import Fragment, batched, write_fragment
+from sdcm_dask.wording import listed
 
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 

@@ -6,15 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import LABEL, counted, fold, listed
+from sdcm_dask.tables.columns import LABEL, fold
 from sdcm_dask.tables.options import option
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.terms.codings import OTHER, CategoryCoding
 from sdcm_dask.tables.terms.encoding import Encoding
 from sdcm_dask.tables.terms.statistics import LevelSummary, NumberSummary
+from sdcm_dask.wording import counted, listed
 
 HUGE = 1e9
 COLLINEAR = 1e-9
@@ -98,7 +99,7 @@ def find_separating(tasks: Tasks, paths: Sequence[str], encoding: Encoding, find
 
 def _collinear_groups(path: str, encoding: Encoding) -> list[list[str]]:
     rows = min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(encoding.terms))
-    sample = encoding.transform(files.read_parquet(path, encoding.columns).slice(0, rows)).astype(np.float64)
+    sample = encoding.transform(read_parquet(path, encoding.columns).slice(0, rows)).astype(np.float64)
     sample -= sample.mean(axis=0)
     gram = sample.T @ sample
     sizes = np.sqrt(np.diag(gram))
@@ -120,7 +121,7 @@ def _collinear_groups(path: str, encoding: Encoding) -> list[list[str]]:
 
 def _class_extents(path: str, encoding: Encoding) -> list[np.ndarray]:
     """Summarise each column by class: the count of each level for a category, or else its `_extent`."""
-    table = files.read_parquet(path, [LABEL, *encoding.columns])
+    table = read_parquet(path, [LABEL, *encoding.columns])
     labels = table[LABEL].to_numpy()
     classes = [np.flatnonzero(labels == sign) for sign in (-1, 1)]
     extents = []

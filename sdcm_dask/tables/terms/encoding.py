@@ -11,12 +11,13 @@ import pyarrow as pa
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import MAX_TERMS, counted, listed
+from sdcm_dask.tables.columns import MAX_TERMS
 from sdcm_dask.tables.options import option
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.terms.codings import BooleanCoding, CategoryCoding, Coding, NumberCoding, coding_terms
 from sdcm_dask.tables.terms.formula import Formula
 from sdcm_dask.tables.terms.statistics import LevelSummary, NumberSummary, summarise
+from sdcm_dask.wording import counted, listed
 
 _KNOTS = 5
 

@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.tables.columns import counted
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.terms.codings import CategoryCoding
 from sdcm_dask.tables.terms.expressions import Evaluation, column_name, parse
+from sdcm_dask.wording import counted
 
 TRUTHS = ("False", "True")
 

@@ -10,10 +10,10 @@ import pyarrow as pa
 from msgspec.structs import replace
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import parquet_batches, read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import run_reading
-from sdcm_dask.tables.columns import MAX_TERMS, fold, listed
+from sdcm_dask.tables.columns import MAX_TERMS, fold
 from sdcm_dask.tables.options import option
 from sdcm_dask.tables.terms.codings import CategoryCoding
 from sdcm_dask.tables.terms.encoding import Encoding
@@ -21,6 +21,7 @@ from sdcm_dask.tables.terms.expressions import as_level, as_truth, compared_leve
 from sdcm_dask.tables.terms.formula import TRUTHS, Factor, Formula
 from sdcm_dask.tables.terms.formula_text import WrittenFactor, WrittenFormula
 from sdcm_dask.tables.terms.statistics import LevelSummary, NumberSummary, summarise
+from sdcm_dask.wording import listed
 
 _BATCH_CELLS = 1 << 21
 
@@ -70,7 +71,7 @@ def check_values(tasks: Tasks, paths: Sequence[str], factors: Sequence[Factor]) 
 def _problem(path: str, factors: Sequence[Factor]) -> str | None:
     try:
         for factor in factors:
-            factor.evaluate(files.read_parquet(path, list(factor.columns)))
+            factor.evaluate(read_parquet(path, list(factor.columns)))
     except InputError as error:
         return str(error)
     return None
@@ -94,7 +95,7 @@ def _learn(path: str, written: list[WrittenFactor]) -> list[tuple[Factor, bool]]
     found = []
     for one in written:
         factor = replace(one.factor, learned=[])
-        values, known = factor.evaluate(files.read_parquet(path, list(factor.columns)))
+        values, known = factor.evaluate(read_parquet(path, list(factor.columns)))
         if not known.any():
             raise InputError(
                 f"Hardly any row has all the columns of {factor.name}. Leave it out of the formula."
@@ -111,7 +112,7 @@ def _factor_columns(path: str, names: list[str], factors: list[Factor], discrete
     """A column for each part of each factor, with nulls where it is missing."""
     columns: dict[str, Any] = {}
     for k, (factor, is_discrete) in enumerate(zip(factors, discrete, strict=True)):
-        table, unfilled = files.read_parquet(path, list(factor.columns)), (np.nan,) * len(factor.means)
+        table, unfilled = read_parquet(path, list(factor.columns)), (np.nan,) * len(factor.means)
         parts = [factor.as_text(table)] if is_discrete else replace(factor, means=unfilled).parts(table)
         columns |= {f"{k}.{part}": values for part, values in enumerate(parts)}
     return pa.table(columns).select(names)
@@ -172,7 +173,7 @@ def _standardised(tasks: Tasks, paths: Sequence[str], formula: Formula) -> Formu
 
 def _term_summaries(path: str, formula: Formula) -> list[NumberSummary]:
     totals = [NumberSummary(0, boolean=False) for _ in formula.terms]
-    for _, batch in files.parquet_batches(path, formula.columns, _BATCH_CELLS // len(totals)):
+    for _, batch in parquet_batches(path, formula.columns, _BATCH_CELLS // len(totals)):
         terms = np.empty((len(totals), len(batch)))
         with np.errstate(all="ignore"):
             formula.fill(pa.Table.from_batches([batch]), terms)

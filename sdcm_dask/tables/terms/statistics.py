@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sdcm_dask.runtime import files
+from sdcm_dask.runtime.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.parse import cells
 
@@ -155,7 +155,7 @@ def summarise(
     columns: Sequence[str],
     *,
     quantiles: bool = False,
-    read: Reader = files.read_parquet,
+    read: Reader = read_parquet,
 ) -> dict[str, NumberSummary | LevelSummary]:
     """Summarise columns of Parquet files. Those with very many levels take a second pass, for exact counts."""
     totals = _gather(tasks, paths, columns, quantiles, {}, read)

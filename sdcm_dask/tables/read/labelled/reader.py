@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
-from sdcm_dask.tables.columns import listed, match
+from sdcm_dask.tables.columns import match
 from sdcm_dask.tables.options import option
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.read.charsets import open_bytes
@@ -23,6 +23,7 @@ from sdcm_dask.tables.read.labelled.date_formats import with_dates
 from sdcm_dask.tables.read.labelled.value_labels import LabelledColumn, coded_apart
 from sdcm_dask.tables.read.partitions import corrupt_file, partition_rows, write_fragment
 from sdcm_dask.tables.read.staging import StagedFile
+from sdcm_dask.wording import listed
 
 READERS = {
     "Stata": "read_dta",

@@ -1,0 +1,164 @@
+"""Cross-validation, which hides labels and keeps the graph."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sdcm_dask.annotations import Ids
+from sdcm_dask.boosting.fit import predict_tested
+from sdcm_dask.errors import ConvergenceWarning, warn
+from sdcm_dask.fitting.class_count import choose_settings
+from sdcm_dask.fitting.cross_fitting.calibration import as_predictor
+from sdcm_dask.fitting.cross_fitting.folded import FEWEST_FOLDS, fold_count
+from sdcm_dask.fitting.solve import solve_spec
+from sdcm_dask.fitting.spec import Spec, checked, family_of
+from sdcm_dask.fitting.training_data import Predictions, Training, open_training
+from sdcm_dask.fitting.tuning import fold_trainings, side_by_side
+from sdcm_dask.graph.graph import Graph, checked_store
+from sdcm_dask.graph.store import column
+from sdcm_dask.kernels.choices.problem import AnyProblem, Multinomial
+from sdcm_dask.kernels.logistic import LOGISTIC
+from sdcm_dask.models.base import Model
+from sdcm_dask.results.result import Result
+from sdcm_dask.runtime.parquet import read_parquet
+from sdcm_dask.solvers.fitted import BlockFit, Fitted
+from sdcm_dask.solvers.problems import cold_start
+
+MAJORITY = "Majority class"
+
+
+def metric_columns(table: pd.DataFrame) -> list[str]:
+    """Those that a table has, which depend on the kind of outcome."""
+    return [
+        name for name in dict.fromkeys([*LOGISTIC.metric_names, *Multinomial.metric_names]) if name in table
+    ]
+
+
+def with_spread(table: pd.DataFrame) -> pd.DataFrame:
+    text = table.map("{:.3f}".format)
+    return pd.DataFrame({name: text[name] + " +/- " + text[f"{name}_std"] for name in metric_columns(table)})
+
+
+def cross_validate(
+    model: Model, graph: Graph, *, folds: int = 5, repeats: int = 1, seed: int = 0, hide: Ids | None = None
+) -> pd.DataFrame:
+    """Measure a model on held-out labels. Each fold hides labels, and keeps every node and edge.
+
+    Parameters
+    ----------
+    model
+        The model to measure, which is left as it is. With lam="auto", each fold chooses from its own labels.
+    graph
+        From `prepare` or `open_graph`.
+    folds
+        The number of stratified folds of the labels.
+    repeats
+        How many times to draw the folds anew.
+    seed
+        Seeds the folds.
+    hide
+        Ids whose labels take no part, in fitting or in judging.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each fold: `repeat`, `fold`, `accuracy`, `roc_auc`, `average_precision`, `log_loss` and
+        `converged`. Choices have `accuracy`, `log_loss` and `rho_squared`.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="label")
+    >>> sdcm.cross_validate(sdcm.LLGR(), graph, folds=3)["fold"].tolist()
+    [0, 1, 2]
+    """
+    table = judge_on_folds({"": model}, graph, folds, repeats, seed, hide)
+    return table[table["model"] == ""].drop(columns="model").reset_index(drop=True)
+
+
+def judge_on_folds(
+    models: Mapping[str, Model], graph: Graph, folds: int, repeats: int, seed: int, hide: Ids | None
+) -> pd.DataFrame:
+    checked(folds=folds, repeats=repeats, seed=seed)
+    specs = {name: model._spec(checked_store(graph).recipe) for name, model in models.items()}
+    with open_training(graph, hide, max(spec.copies for spec in specs.values())) as training:
+        trainings = [
+            fold for repeat in range(repeats) for fold in fold_trainings(training, folds, seed, repeat)
+        ]
+        results = side_by_side(lambda fold: _judge_all(specs, fold), trainings, "Cross-validating")
+    table = pd.DataFrame(
+        {"model": name, "repeat": number // folds, "fold": number % folds, **result[name]}
+        for name in results[0]
+        for number, result in enumerate(results)
+    )
+    for name, failures in table[~table["converged"]].groupby("model", sort=False).size().items():
+        message = f"{name or 'The model'} did not converge in {failures} of {len(results)} folds."
+        warn(f"{message} Fit it once to see why.", ConvergenceWarning)
+    return table
+
+
+def held_out_log_likelihood(result: Result) -> float | None:
+    """From the fit's own cross-fit, or else from the same folds now. None if the graph is gone."""
+    fit = result.manifest
+    if fit.held_out_log_likelihood is not None or (store := result.find_store()) is None:
+        return fit.held_out_log_likelihood
+    spec = Spec.of(fit.model, fit.settings | fit.chosen, family_of(fit.recipe))
+    with open_training(Graph(store), None, spec.copies) as training:
+        training.hidden = training.tasks.map("hide-labels", _unseen, result.score_parts())
+        folds = fold_trainings(
+            training, fold_count(training.store), spec.seed, draw=(1,), fewest=FEWEST_FOLDS
+        )
+        found = side_by_side(lambda fold: predict_fold(spec, fold).predictions, folds, "Cross-validating")
+    return float(sum(one.weight @ one.log_likelihoods() for one in found))
+
+
+def _unseen(scores: str) -> np.ndarray:
+    return ~column(read_parquet(scores, ["labeled"]), "labeled")
+
+
+class Judged(NamedTuple):
+    """A fold's predictions, whether the fit converged, and the share of positives that it learned from."""
+
+    predictions: Predictions
+    converged: bool
+    rate: float
+
+
+def predict_fold(spec: Spec, fold: Training) -> Judged:
+    """Tune and fit from a cold start without the fold's hidden labels, and predict those that it tests."""
+    spec = spec.changed(**choose_settings(spec, fold, shown=False).chosen)
+    fitted, rate = solve_spec(spec, fold), fold.problems(spec)[1]
+    if spec.model == "boosted":
+        return Judged(*predict_tested(spec, fold, fitted), rate)
+    fitted = as_predictor(spec, fold, fitted)
+    return Judged(fold.predictions(spec.family, fitted), fitted.converged, rate)
+
+
+def _judge_all(specs: Mapping[str, Spec], fold: Training) -> dict[str, dict[str, Any]]:
+    """Each model's metrics on a fold, after those of always answering with the training labels' rate."""
+    rows: dict[str, dict[str, Any]] = {}
+    for name, spec in specs.items():
+        predictions, converged, rate = predict_fold(spec, fold)
+        if not rows:
+            rows[MAJORITY] = {
+                **spec.family.metrics(*_at_rate(spec, fold, predictions, rate)),
+                "converged": True,
+            }
+        rows[name] = {**spec.family.metrics(*predictions), "converged": converged}
+    return rows
+
+
+def _at_rate(spec: Spec, fold: Training, like: Predictions, rate: Any) -> Predictions:
+    """Choices get the constants that follow from each alternative's share, or equal shares without constants."""
+    if not fold.store.recipe.choices:
+        return like._replace(probability=np.full(len(like.outcome), rate))
+    blocks = fold.tasks.map("no-offsets", _no_offsets, fold.problems(spec)[0])
+    start = cold_start(fold.store, spec.family, rate).coefficients
+    return fold.predictions(spec.family, Fitted(start[None], blocks, np.ones(1)))
+
+
+def _no_offsets(problem: AnyProblem) -> BlockFit:
+    return BlockFit(problem.zero_offsets()[None], np.ones((1, len(problem.gamma))))
