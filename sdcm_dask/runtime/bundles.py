@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from dask.utils import funcname
+
 from sdcm_dask.runtime.host import enclosing_worker
 from sdcm_dask.runtime.spilling import TaskArrays
 
@@ -64,7 +66,7 @@ def _call(bundle: Bundle, row: tuple, sources: list[list[Any]]) -> Any:
     call = Bundle(bundle.key, bundle.function, [row], bundle.shared)._replacing(
         lambda part: arrays.opened(sources[part.source][part.item])
     )
-    if limited := worker and worker.memory_manager.memory_limit:
-        arrays.make_room(worker)
-    result = call.function(*call.rows[0], **call.shared)
-    return arrays.kept(result) if limited else result
+    if not worker or not worker.memory_manager.memory_limit:
+        return call.function(*call.rows[0], **call.shared)
+    with arrays.room_made(worker, funcname(call.function)):
+        return arrays.kept(call.function(*call.rows[0], **call.shared))

@@ -29,6 +29,9 @@ _LOCAL_CONFIG = {
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 16 << 20,
     # Dask reads a spilled block into fresh memory, which huge pages fault in seven times as fast.
     "distributed.nanny.pre-spawn-environ.GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
+    # Mapped files count against these too, although the system can take their memory back.
+    "distributed.worker.memory.spill": 0.8,
+    "distributed.worker.memory.pause": 0.87,
     "distributed.worker.multiprocessing-method": "spawn",
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,

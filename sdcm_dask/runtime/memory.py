@@ -14,7 +14,7 @@ from sdcm_dask.runtime.tasks import Tasks
 
 _SMALLEST_TASK = 100e6
 _BYTES_PER_NODE = 32  # Matching ids, components, local moves and packing each take less.
-_USABLE = 0.8  # Dask pauses a worker at this share of its limit.
+_USABLE = 0.8  # By default, Dask pauses a worker at this share of its limit.
 _BLOCK_SHARE = 0.3  # Of a worker's free memory, for running tasks; the rest holds results until they spill.
 
 

@@ -11,8 +11,8 @@ import threading
 import uuid
 import weakref
 from collections import OrderedDict
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -28,6 +28,7 @@ WORKER_BASE = 350e6
 _SHARE = 0.4  # Of a worker's limit beyond its base, for results.
 _RESIDENT = 0.6  # Of its limit, for the whole process as a task starts. Dask itself starts to spill at 0.7.
 _CEILING, _COPIES = 0.68, 2.5  # Below that, room for copies of a task's largest array, such as the next halo.
+_SAFETY, _FADING = 1.2, 0.95  # Factors on the memory that a function took: for its peak, and with each call.
 _SMALLEST = 1 << 17  # Bytes. Smaller arrays are left to Dask.
 
 
@@ -161,6 +162,12 @@ class _Shelf:
 
 
 _shelf = _Shelf()
+_growth: dict[str, float] = {}
+_process = cache(psutil.Process)
+
+
+def _resident() -> int:
+    return int(_process(os.getpid()).memory_info().rss)
 
 
 def _arrived(array: np.ndarray) -> Any:
@@ -179,16 +186,22 @@ class TaskArrays:
         """`value` with arrays in place of each `Spillable` in its tuples and lists."""
         return _replaced(value, Spillable | np.ndarray, self._open)
 
-    def make_room(self, worker: Any) -> None:
-        """Spill other arrays before the task runs. After it, its arguments would spill just before their release."""
-        limit = worker.memory_manager.memory_limit
-        _shelf.room = spill_room(limit)
-        resident = min(_RESIDENT * limit, _CEILING * limit - _COPIES * self._largest)
-        _shelf.shrink(
-            psutil.Process().memory_info().rss - resident,
-            os.path.join(worker.local_directory, "arrays"),
-            {memory for memory, _ in self._known.values()},
+    @contextmanager
+    def room_made(self, worker: Any, name: str) -> Iterator[None]:
+        """Spill other arrays before the function `name` runs. After it, arguments would spill on their way out.
+
+        Room is left for what the function took last time, since Dask's own spilling writes every result again.
+        """
+        limit, by_dask = worker.memory_manager.memory_limit, worker.memory_manager.memory_spill_fraction or 1
+        _shelf.room, growth = spill_room(limit), _growth.get(name, 0.0)
+        resident = min(
+            _RESIDENT * limit, _CEILING * limit - _COPIES * self._largest, by_dask * limit - _SAFETY * growth
         )
+        needed = {memory for memory, _ in self._known.values()}
+        _shelf.shrink(_resident() - resident, os.path.join(worker.local_directory, "arrays"), needed)
+        before = _resident()
+        yield
+        _growth[name] = max(_resident() - before, _FADING * growth)
 
     def kept(self, value: Any) -> Any:
         """`value` with a `Spillable` in place of each large array."""

@@ -9,10 +9,12 @@ import dask
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import LocalCluster
 
 import sdcm_dask as sdcm
 from sdcm_dask.runtime import spilling
-from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.runtime.cluster import cluster
+from sdcm_dask.runtime.tasks import Tasks, current_client
 from tests.helpers import scores_of, small_tables
 
 
@@ -129,3 +131,17 @@ def test_a_fit_that_spills_everything_gives_the_same_scores(client, room):
         patch.setattr("sdcm_dask.runtime.tasks.current_client", lambda: None)
         here = sdcm.LLGR().fit(sdcm.prepare(*small_tables(600, 2400), id="id", label="y", blocks=3))
     pd.testing.assert_frame_equal(scores_of(there), scores_of(here), check_exact=True)
+
+
+def test_a_worker_that_is_slow_to_end_fails_no_run(monkeypatch):
+    close = LocalCluster.close
+
+    def slow(self):
+        close(self)
+        raise TimeoutError
+
+    with monkeypatch.context() as patch:
+        patch.setattr(LocalCluster, "close", slow)
+        with cluster(1, "1GB"):
+            assert Tasks().run_one("work", abs, -1) == 1
+    assert current_client() is None

@@ -227,9 +227,10 @@ def _update(
         if now.finished:
             return state
         own, agreed = problem if loss is None else problem._replace(loss=loss), now.consensus
+        last = agreed.checking or agreed.rounds >= stop.max_rounds
         given = RoundInput(
             agreed.coefficients, agreed.shift, agreed.mixing, agreed.mean_schur,
-            Penalty(penalty.lam, penalty.alpha / len(agreed.duals)), stop, agreed.rounds >= stop.max_rounds, chunks,
+            Penalty(penalty.lam, penalty.alpha / len(agreed.duals)), stop, last, chunks,
         )  # fmt: skip
         if now.halo is None:
             return (yield from solve_alone(own, state, given))
@@ -243,7 +244,7 @@ def _update(
 def _first_states(problem: Problem, *starts: np.ndarray | None) -> tuple[BlockState, ...]:
     @cache
     def cold() -> BlockState:
-        return BlockState(zeros := problem.zero_offsets(), delta=np.zeros(zeros.shape, np.float32))
+        return BlockState(zeros := problem.zero_offsets(), laplacian=zeros)
 
     return tuple(cold() if start is None else BlockState(start, delta=start) for start in starts)
 

@@ -40,7 +40,7 @@ class RoundInput(NamedTuple):
     penalty: Penalty
     stop: Stop
     last: bool
-    """Whether no round will follow, so that a step would be wasted."""
+    """Whether no round may follow, so that a step could be wasted."""
     chunks: Chunks
 
 
@@ -146,8 +146,8 @@ def update_block(
         given.penalty, given.coefficients, offsets, laplacian
     )
     report = _report(problem, at)
-    if given.last:
-        return BlockState(offsets, report=report)
+    if given.last:  # If the solve goes on after all, this round runs again.
+        return state._replace(step=state.offsets - offsets, report=report)
     at.coefficient_gradient += dual
     at.schur = at.schur + consensus_penalty(at.schur, given.mean_schur)
     move, change = yield from at.step(_FORCING)

@@ -16,6 +16,8 @@ from sdcm_dask.solvers.admm.stop import OffsetSteps, Stop, coefficient_step
 _RELAXATION = 1.6  # A block's penalty R halves its step in W, and over-relaxation makes up for most of that.
 _NEWTON_REACH = 1.0  # In log-odds, as a root mean square.
 _ROUNDING = 1e-12
+_FIRST_RATE = 0.2  # About what a first round leaves of the distance.
+_HOPE = 1.3  # A check saves twice as much when it ends the solve as it costs when it does not.
 
 
 class Convergence(NamedTuple):
@@ -67,11 +69,16 @@ class Consensus:
     surveyed: bool = False
     retreat: Any = None
     """The objective and W before a Newton step of the consensus itself, or () once such a step has failed."""
+    distance: float = 0.0
+    """From the optimum, in the last round."""
+    checking: bool = False
+    """Whether the next point is likely the last, so that blocks measure it before they spend a step on it."""
 
     @classmethod
     def at(cls, coefficients: np.ndarray, blocks: int) -> "Consensus":
         terms = len(coefficients)
-        return cls(coefficients, np.zeros((blocks, terms)), np.zeros((terms, terms)), surveyed=blocks == 1)
+        duals, surveyed = np.zeros((blocks, terms)), blocks == 1 or not terms
+        return cls(coefficients, duals, np.zeros((terms, terms)), surveyed=surveyed)
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "Consensus":
@@ -95,13 +102,19 @@ class Consensus:
             return back, convergence._replace(row=None, finished=False)
         if finished:
             return self, convergence
+        if self.checking:
+            return replace(self, checking=False), convergence._replace(row=None)
         if not self.surveyed:
             near = distance < _NEWTON_REACH and (self.retreat is None or len(self.retreat))
             if near and not any(report.has_offsets for report in reports):
                 return self._stepped(row["objective"], gradient, convergence.schur), convergence
             return self._begun(reports, schur), convergence._replace(row=None)
         if len(reports) > 1:
-            return self._agreed(reports, schur), convergence
+            expected = distance * (distance / self.distance if self.distance else _FIRST_RATE)
+            agreed = replace(
+                self._agreed(reports, schur), distance=distance, checking=expected <= _HOPE * stop.tol
+            )
+            return agreed, convergence
         return self._moved(self.coefficients + reports[0].move, reports[0].moment, reports), convergence
 
     def _stepped(self, objective: float, gradient: np.ndarray, schur: np.ndarray) -> "Consensus":
