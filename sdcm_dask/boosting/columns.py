@@ -8,7 +8,7 @@ import numpy as np
 
 from sdcm_dask.boosting.layout import ColumnLayout
 from sdcm_dask.boosting.neighbors import Neighbors
-from sdcm_dask.graph.block_terms import encode_terms, feature_batches
+from sdcm_dask.graph.loading.terms import encode_terms, feature_batches
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import predictor

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from sdcm_dask.boosting.layout import FEATURE, ColumnLayout, NamedPart
 from sdcm_dask.boosting.trees import Forest, Labels
-from sdcm_dask.graph.block_terms import encode_terms
+from sdcm_dask.graph.loading.terms import encode_terms
 from sdcm_dask.kernels.logistic import LOGISTIC
 
 Array = np.ndarray

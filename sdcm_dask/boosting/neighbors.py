@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sdcm_dask.graph.block_edges import load_edges, load_kinds
-from sdcm_dask.graph.halo import exchange
+from sdcm_dask.graph.loading.edges import load_edges, load_kinds
+from sdcm_dask.graph.loading.halo import exchange
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.extremes import raise_to_largest_other, raise_to_top_two
 from sdcm_dask.kernels.sparse import NO_WEIGHTS, Sparse

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sdcm_dask.graph.block_edges import load_kinds
-from sdcm_dask.graph.halo import exchange
+from sdcm_dask.graph.loading.edges import load_kinds
+from sdcm_dask.graph.loading.halo import exchange
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from sdcm_dask.boosting.columns import ColumnMaker, Known, keep_fold, rounded
 from sdcm_dask.boosting.ensemble import Ensemble
-from sdcm_dask.graph.block_terms import feature_batches
+from sdcm_dask.graph.loading.terms import feature_batches
 from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.logistic import LOGISTIC

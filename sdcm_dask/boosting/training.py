@@ -15,7 +15,7 @@ import pyarrow as pa
 from sdcm_dask.boosting.columns import NO_FOLD, Known, rounded
 from sdcm_dask.boosting.layout import FAR_LABELS, NEAR_LABELS, ColumnLayout
 from sdcm_dask.boosting.trees import Forest, Grown, Labels, grow
-from sdcm_dask.graph.block_terms import feature_batches
+from sdcm_dask.graph.loading.terms import feature_batches
 from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.logistic import LOGISTIC

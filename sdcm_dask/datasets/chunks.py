@@ -17,7 +17,7 @@ from sdcm_dask.datasets.sampling import draw_labels, ends, intercept_for, scramb
 from sdcm_dask.errors import InputError
 from sdcm_dask.rules import SHARE, whole
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.parquet import write_parquet
+from sdcm_dask.runtime.formats.parquet import write_parquet
 from sdcm_dask.runtime.tasks import Tasks
 
 ID = "account_id"

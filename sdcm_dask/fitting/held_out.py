@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdcm_dask.graph.block_terms import load_terms
+from sdcm_dask.graph.loading.terms import load_terms
 from sdcm_dask.graph.store import Observations, Store
 from sdcm_dask.kernels.family import Family
 from sdcm_dask.runtime.tasks import Handle, Tasks

@@ -17,7 +17,7 @@ from sdcm_dask.results.manifest import (
     NetworkTest,
 )
 from sdcm_dask.results.scores import LeftOut
-from sdcm_dask.runtime.parquet import read_parquet
+from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import Fitted
 

@@ -9,7 +9,7 @@ from sdcm_dask.graph.store import BlockInfo, Store
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.scores import block_fits
 from sdcm_dask.results.units import to_user_units
-from sdcm_dask.runtime.parquet import read_parquet
+from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.scratch import require_visible
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import BlockFit, Fitted

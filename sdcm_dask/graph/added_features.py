@@ -11,7 +11,7 @@ from msgspec import structs
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.join import FOUND, align, count_padded
 from sdcm_dask.graph.store import Store, fingerprint, write_part
-from sdcm_dask.runtime.parquet import parquet_schema, part_name, write_parquet
+from sdcm_dask.runtime.formats.parquet import parquet_schema, part_name, write_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.check import CheckedTables, check_tables

@@ -13,8 +13,8 @@ import pyarrow as pa
 
 from sdcm_dask.kernels.partition.rows import distinct_rows, merge_repeats, spread_ends
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.arrays import load_arrays, save_arrays
-from sdcm_dask.runtime.parquet import read_parquet
+from sdcm_dask.runtime.formats.arrays import load_arrays, save_arrays
+from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.shuffle import bucket_pieces, write_sorted_buckets
 from sdcm_dask.runtime.tasks import Tasks
 

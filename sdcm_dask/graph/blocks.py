@@ -11,8 +11,8 @@ from sdcm_dask.graph.store import BlockInfo, write_part
 from sdcm_dask.kernels.partition.groups import gather
 from sdcm_dask.kernels.partition.rows import count_ends, place_ends
 from sdcm_dask.kernels.threads import in_threads
-from sdcm_dask.runtime.arrays import load_arrays
-from sdcm_dask.runtime.parquet import read_parquet
+from sdcm_dask.runtime.formats.arrays import load_arrays
+from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.shuffle import bucket_pieces, read_bucket, write_buckets
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.columns import ID, LABEL, WEIGHT

@@ -10,8 +10,8 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.graph.added_features import add_table
 from sdcm_dask.graph.store import GRAPH_CONTENTS, MANIFEST, OUTCOMES, Store, read_store
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.formats.html import facts_html
 from sdcm_dask.runtime.frames import parts_frame
-from sdcm_dask.runtime.html import facts_html
 from sdcm_dask.runtime.scratch import Scratch, require_shared, require_visible
 from sdcm_dask.runtime.storage.publish import publishing
 from sdcm_dask.runtime.tasks import Tasks

@@ -12,8 +12,8 @@ from sdcm_dask.graph.store import PLAIN_KIND, Kind
 from sdcm_dask.linking.link_tables import LinkTable
 from sdcm_dask.linking.value_nodes import read_value_nodes
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.arrays import save_arrays
-from sdcm_dask.runtime.parquet import read_parquet, write_parquet
+from sdcm_dask.runtime.formats.arrays import save_arrays
+from sdcm_dask.runtime.formats.parquet import read_parquet, write_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.check import CheckedTables

@@ -7,8 +7,8 @@ import pyarrow as pa
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.added_features import append_columns
-from sdcm_dask.graph.block_edges import load_all_edges
-from sdcm_dask.graph.halo import exchange
+from sdcm_dask.graph.loading.edges import load_all_edges
+from sdcm_dask.graph.loading.halo import exchange
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.sparse import BlockEdges
 from sdcm_dask.runtime import files

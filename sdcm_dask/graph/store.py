@@ -13,8 +13,14 @@ import pyarrow as pa
 from sdcm_dask.errors import InputError
 from sdcm_dask.linking.link_tables import LinkReading
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.manifests import Format
-from sdcm_dask.runtime.parquet import parquet_batches, parquet_schema, part_name, read_parquet, write_plain
+from sdcm_dask.runtime.formats.manifests import Format
+from sdcm_dask.runtime.formats.parquet import (
+    parquet_batches,
+    parquet_schema,
+    part_name,
+    read_parquet,
+    write_plain,
+)
 from sdcm_dask.runtime.storage.contents import Contents
 from sdcm_dask.runtime.storage.witness import Witness
 from sdcm_dask.tables.audit import Audit

@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.linking.shared_values import GroupFile, LinkKind
+from sdcm_dask.runtime.formats.parquet import part_name, read_parquet, write_parquet
 from sdcm_dask.runtime.memory import require_disk
-from sdcm_dask.runtime.parquet import part_name, read_parquet, write_parquet
 from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.parse import cells

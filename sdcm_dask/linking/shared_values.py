@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.parquet import write_parquet
+from sdcm_dask.runtime.formats.parquet import write_parquet
 from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings, run_reading

@@ -20,7 +20,7 @@ from sdcm_dask.linking.link_tables import (
 )
 from sdcm_dask.linking.shared_values import BUCKET_ROWS, LinkKind, column_text, link_columns
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.parquet import read_parquet, write_parquet
+from sdcm_dask.runtime.formats.parquet import read_parquet, write_parquet
 from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings, run_reading

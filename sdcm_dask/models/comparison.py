@@ -18,7 +18,7 @@ from sdcm_dask.models.cross_validation import (
 )
 from sdcm_dask.models.estimators import COMPARED, Logit
 from sdcm_dask.results.manifest import MODEL_NAMES
-from sdcm_dask.runtime.html import without_maths
+from sdcm_dask.runtime.formats.html import without_maths
 
 _GAPS_CAPTION = "Difference from Logit on the same folds: mean +/- standard error"
 

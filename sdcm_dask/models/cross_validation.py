@@ -22,7 +22,7 @@ from sdcm_dask.kernels.choices.problem import AnyProblem, Multinomial
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.models.base import Model
 from sdcm_dask.results.result import Result
-from sdcm_dask.runtime.parquet import read_parquet
+from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
 from sdcm_dask.solvers.problems import cold_start
 

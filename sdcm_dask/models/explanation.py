@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from sdcm_dask.boosting.explaining import tree_parts
 from sdcm_dask.boosting.saved import read_ensemble
-from sdcm_dask.graph.block_terms import encode_terms
+from sdcm_dask.graph.loading.terms import encode_terms
 from sdcm_dask.graph.lookup import locate, take
 from sdcm_dask.graph.store import Store, column
 from sdcm_dask.kernels.logistic import LOGISTIC
@@ -19,7 +19,7 @@ from sdcm_dask.report.estimates import figure
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.scores import block_fit
 from sdcm_dask.results.trees import column_parts
-from sdcm_dask.runtime.html import without_maths
+from sdcm_dask.runtime.formats.html import without_maths
 from sdcm_dask.runtime.tasks import Tasks
 
 

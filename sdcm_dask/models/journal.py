@@ -17,7 +17,7 @@ from sdcm_dask.results.result import Result
 from sdcm_dask.results.units import with_tests
 from sdcm_dask.rules import FLAG, one_of, whole
 from sdcm_dask.runtime.files import PathLike
-from sdcm_dask.runtime.html import without_maths
+from sdcm_dask.runtime.formats.html import without_maths
 from sdcm_dask.wording import listed
 
 _COLUMNS = ["model", "term", "estimate", "std_error", "lower", "upper", "z", "p_value"]

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sdcm_dask.graph.halo import exchange
+from sdcm_dask.graph.loading.halo import exchange
 from sdcm_dask.graph.lookup import NodeEdges, by_block, edges_of, is_value, take, value_names
 from sdcm_dask.graph.store import Store, column
 from sdcm_dask.results.result import Result
-from sdcm_dask.runtime.parquet import read_parquet
+from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
 
 _UNSEEN = -1

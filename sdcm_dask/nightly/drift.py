@@ -7,11 +7,11 @@ import pandas as pd
 import pyarrow as pa
 
 from sdcm_dask.fitting.warm_start import aligned_scores
-from sdcm_dask.graph.block_terms import feature_batches
+from sdcm_dask.graph.loading.terms import feature_batches
 from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store, column
 from sdcm_dask.results.result import Result
-from sdcm_dask.runtime.parquet import read_parquet
+from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.columns import ID, LABEL, WEIGHT
 

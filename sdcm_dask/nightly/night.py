@@ -28,7 +28,7 @@ from sdcm_dask.nightly.review import write_review
 from sdcm_dask.report.reasons import as_date, idle_kinds
 from sdcm_dask.report.summary import network_fact
 from sdcm_dask.results.result import Result
-from sdcm_dask.runtime.parquet import parquet_schema
+from sdcm_dask.runtime.formats.parquet import parquet_schema
 from sdcm_dask.runtime.progress import log
 from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.runtime.tasks import Tasks

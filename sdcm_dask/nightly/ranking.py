@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from sdcm_dask.graph.store import Store
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.scores import HELD_OUT
-from sdcm_dask.runtime.parquet import parquet_schema, read_parquet
+from sdcm_dask.runtime.formats.parquet import parquet_schema, read_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.parse.ids import id_buckets
 

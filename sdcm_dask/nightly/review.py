@@ -14,8 +14,8 @@ from sdcm_dask.models.explanation import Explanation, explain
 from sdcm_dask.nightly.ranking import Ranking, sample_accounts
 from sdcm_dask.report.reasons import Reasons, idle_kinds, masked, shared_value
 from sdcm_dask.results.result import Result
-from sdcm_dask.runtime.parquet import find_parts, read_parquet, write_parquet
-from sdcm_dask.runtime.spreadsheet import write_csv
+from sdcm_dask.runtime.formats.parquet import find_parts, read_parquet, write_parquet
+from sdcm_dask.runtime.formats.spreadsheet import write_csv
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.parse.ids import canonical_text, conform_ids, plain_ids
 

@@ -9,7 +9,7 @@ from sdcm_dask.graph.store import Store, column
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.scores import HELD_OUT
 from sdcm_dask.results.units import Z95
-from sdcm_dask.runtime.parquet import read_parquet
+from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 
 _CURVE_POINTS = 1000

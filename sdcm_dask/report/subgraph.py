@@ -11,7 +11,7 @@ from sdcm_dask.graph.lookup import by_block, edges_of, is_value, locate, take
 from sdcm_dask.graph.store import OUTCOMES, Store, column, part_path
 from sdcm_dask.report.communities import community_means, score_columns
 from sdcm_dask.results.result import Result
-from sdcm_dask.runtime.parquet import parquet_batches
+from sdcm_dask.runtime.formats.parquet import parquet_batches
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.wording import counted
 

@@ -8,7 +8,7 @@ from sdcm_dask.report.estimates import estimates, predicted_event, shown_tables
 from sdcm_dask.results.manifest import MODEL_NAMES, Boosting, ChoiceFacts, Manifest, Numbers
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.trees import FEATURE_TREES, GRAPH_TREES
-from sdcm_dask.runtime.html import facts_html, without_maths
+from sdcm_dask.runtime.formats.html import facts_html, without_maths
 from sdcm_dask.wording import counted
 
 _WIDTH = 100

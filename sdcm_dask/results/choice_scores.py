@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from sdcm_dask.graph.store import Store, column
 from sdcm_dask.results.manifest import Spread
-from sdcm_dask.runtime.parquet import part_name, write_plain
+from sdcm_dask.runtime.formats.parquet import part_name, write_plain
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.choice_problems import Situations, load_situations
 from sdcm_dask.solvers.fitted import BlockFit, Fitted

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.graph.block_terms import encode_terms, feature_batches
+from sdcm_dask.graph.loading.terms import encode_terms, feature_batches
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.choices.problem import AnyFamily
 from sdcm_dask.kernels.family import Family
 from sdcm_dask.kernels.threads import each_in_threads, totals
 from sdcm_dask.results.choice_scores import choice_fit, table_parts, write_choice_scores
 from sdcm_dask.results.manifest import Spread
-from sdcm_dask.runtime.parquet import write_plain
+from sdcm_dask.runtime.formats.parquet import write_plain
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
 

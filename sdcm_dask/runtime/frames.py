@@ -7,7 +7,7 @@ from typing import Any, Self
 import pandas as pd
 import pyarrow as pa
 
-from sdcm_dask.runtime.parquet import parquet_schema, read_parquet
+from sdcm_dask.runtime.formats.parquet import parquet_schema, read_parquet
 from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.runtime.storage.loans import Loan
 from sdcm_dask.runtime.storage.witness import Witness

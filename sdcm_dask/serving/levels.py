@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.graph.block_terms import feature_batches
+from sdcm_dask.graph.loading.terms import feature_batches
 from sdcm_dask.graph.neighbor_features import neighbor_columns
 from sdcm_dask.kernels import walks
 from sdcm_dask.kernels.threads import in_threads

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.graph.block_edges import load_kinds
+from sdcm_dask.graph.loading.edges import load_kinds
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.threads import in_threads
 from sdcm_dask.kernels.walks import Rows
+from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.host import host_threads
-from sdcm_dask.runtime.parquet import read_parquet
 from sdcm_dask.tables.parse.ids import id_keys, plain_ids
 
 Array = np.ndarray

@@ -10,7 +10,7 @@ import pyarrow as pa
 from sdcm_dask.boosting.saved import read_ensemble
 from sdcm_dask.errors import InputError
 from sdcm_dask.fitting.spec import Spec
-from sdcm_dask.graph.block_terms import encode_terms, load_terms
+from sdcm_dask.graph.loading.terms import encode_terms, load_terms
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.report.reasons import Reasons, idle_kinds, masked, shared_value
 from sdcm_dask.results.manifest import MODEL_NAMES

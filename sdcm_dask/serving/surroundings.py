@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from sdcm_dask.boosting.columns import evidence_of, far_statistics, rounded
 from sdcm_dask.boosting.layout import ColumnLayout
-from sdcm_dask.graph.block_terms import encode_terms, feature_batches
+from sdcm_dask.graph.loading.terms import encode_terms, feature_batches
 from sdcm_dask.kernels import walks
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.walks import NewEdges

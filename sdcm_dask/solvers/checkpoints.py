@@ -12,7 +12,7 @@ import dask
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.arrays import load_arrays, save_arrays
+from sdcm_dask.runtime.formats.arrays import load_arrays, save_arrays
 from sdcm_dask.runtime.progress import log
 from sdcm_dask.runtime.scratch import require_shared
 from sdcm_dask.runtime.tasks import Handle, Tasks

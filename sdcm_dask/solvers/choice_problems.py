@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.graph.block_terms import encode_terms, load_terms
+from sdcm_dask.graph.loading.terms import encode_terms, load_terms
 from sdcm_dask.graph.store import Store, column
 from sdcm_dask.kernels.choices.problem import ChoiceLoss, ChoiceProblem, Multinomial
 from sdcm_dask.kernels.problem import Edges

@@ -4,7 +4,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from sdcm_dask.graph.halo import exchange
+from sdcm_dask.graph.loading.halo import exchange
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.newton.lanes import neighbor_sums
 from sdcm_dask.kernels.problem import Edges

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdcm_dask.graph.halo import exchange
+from sdcm_dask.graph.loading.halo import exchange
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.family import Quadratic
 from sdcm_dask.kernels.problem import Edges, Penalty, Problem

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sdcm_dask.graph.block_edges import load_edges, load_kinds
-from sdcm_dask.graph.block_terms import load_terms
+from sdcm_dask.graph.loading.edges import load_edges, load_kinds
+from sdcm_dask.graph.loading.terms import load_terms
 from sdcm_dask.graph.sizing import held_bytes, matrix_bytes
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.choices.problem import AnyFamily, AnyProblem

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.runtime.parquet import read_parquet, write_plain
+from sdcm_dask.runtime.formats.parquet import read_parquet, write_plain
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.columns import CLUSTER, ID, LABEL

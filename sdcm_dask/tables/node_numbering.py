@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.runtime import files, shuffle
-from sdcm_dask.runtime.parquet import narrowed, write_plain
+from sdcm_dask.runtime.formats.parquet import narrowed, write_plain
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import run_reading
 from sdcm_dask.tables.columns import ID, LABEL, WEIGHT

@@ -4,7 +4,7 @@ import numpy as np
 from sklearn.metrics import adjusted_rand_score
 
 import sdcm_dask as sdcm
-from sdcm_dask.graph.block_terms import load_terms
+from sdcm_dask.graph.loading.terms import load_terms
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.runtime.tasks import Tasks

@@ -19,7 +19,7 @@ from sdcm_dask.nightly import inputs
 from sdcm_dask.nightly.job import run_nightly
 from sdcm_dask.nightly.runs import latest_run
 from sdcm_dask.runtime import files, scratch
-from sdcm_dask.runtime.parquet import read_parquet
+from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import current_client
 from tests.nightly.nights import ID, KINDS, LABEL, ROOT, config_of, record_of, scores_of, tables_of
 

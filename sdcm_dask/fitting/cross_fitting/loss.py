@@ -13,7 +13,7 @@ import numpy as np
 
 from sdcm_dask.fitting.cross_fitting.calibration import Calibration, Calibrator
 from sdcm_dask.fitting.cross_fitting.folded import FoldedProblems
-from sdcm_dask.graph.halo import exchange
+from sdcm_dask.graph.loading.halo import exchange
 from sdcm_dask.kernels.family import Quadratic
 from sdcm_dask.kernels.kinds import KindEdges
 from sdcm_dask.kernels.problem import Penalty, Problem

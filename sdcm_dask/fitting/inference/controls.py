@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.graph.block_terms import feature_batches
+from sdcm_dask.graph.loading.terms import feature_batches
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.kernels.vectors import LANES

@@ -16,7 +16,7 @@ from sdcm_dask.fitting.inference.controls import with_controls
 from sdcm_dask.fitting.inference.sandwich import Sandwich, sandwich
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
-from sdcm_dask.graph.block_terms import feature_batches
+from sdcm_dask.graph.loading.terms import feature_batches
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Problem

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.partition.placement import Placement
 from sdcm_dask.graph.store import BlockInfo, column, part_path, write_part
-from sdcm_dask.runtime.parquet import read_parquet
+from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.audit import Findings

@@ -7,7 +7,7 @@ from sdcm_dask.graph.partition.components import Volumes
 from sdcm_dask.kernels.partition.groups import gather
 from sdcm_dask.kernels.partition.moves import strongest_rows
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.arrays import save_arrays
+from sdcm_dask.runtime.formats.arrays import save_arrays
 from sdcm_dask.runtime.tasks import Handle, Tasks
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from sdcm_dask.graph.adjacency import Adjacency, read_shard
 from sdcm_dask.kernels.partition import groups
 from sdcm_dask.kernels.partition.followers import find_leaders, follow
-from sdcm_dask.runtime.arrays import load_arrays, save_arrays
+from sdcm_dask.runtime.formats.arrays import load_arrays, save_arrays
 from sdcm_dask.runtime.tasks import Handle, Tasks
 
 _SLACK = 1.08  # A community stays whole if its block then has at most this times the mean work.

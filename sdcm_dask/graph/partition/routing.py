@@ -12,8 +12,8 @@ from sdcm_dask.graph.partition.placement import Placement
 from sdcm_dask.kernels.partition.groups import gather
 from sdcm_dask.kernels.partition.rows import reordered_rows
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.arrays import load_arrays, save_arrays
-from sdcm_dask.runtime.parquet import read_parquet
+from sdcm_dask.runtime.formats.arrays import load_arrays, save_arrays
+from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.shuffle import write_buckets, write_sorted_buckets
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.node_numbering import NodePart

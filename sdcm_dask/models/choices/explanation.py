@@ -10,7 +10,7 @@ from sdcm_dask.graph.store import Store, column
 from sdcm_dask.models.choices.shares import stored_fit
 from sdcm_dask.models.explanation import Explanation
 from sdcm_dask.results.result import Result
-from sdcm_dask.runtime.parquet import read_parquet
+from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.choice_problems import Situations, load_situations
 from sdcm_dask.solvers.fitted import BlockFit

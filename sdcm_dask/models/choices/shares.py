@@ -16,7 +16,7 @@ from sdcm_dask.graph.store import Store, column
 from sdcm_dask.results.choice_scores import choice_fit
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.units import std_errors, with_tests
-from sdcm_dask.runtime.parquet import read_parquet
+from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.choice_problems import load_situations
 from sdcm_dask.solvers.fitted import BlockFit

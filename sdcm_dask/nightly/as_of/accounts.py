@@ -11,7 +11,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.linking.shared_values import column_text
 from sdcm_dask.nightly.as_of.times import Times, time_rules
 from sdcm_dask.report.reasons import as_date
-from sdcm_dask.runtime.parquet import write_parquet
+from sdcm_dask.runtime.formats.parquet import write_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings, run_reading
 from sdcm_dask.tables.columns import ID

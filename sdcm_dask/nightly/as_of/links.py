@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from sdcm_dask.linking.shared_values import column_text
 from sdcm_dask.nightly.as_of.times import time_rules
-from sdcm_dask.runtime.parquet import read_parquet
+from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.audit import Findings, run_reading
 from sdcm_dask.tables.columns import ID

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.parquet import part_name
+from sdcm_dask.runtime.formats.parquet import part_name
 
 MARKER = ".sdcm-unfinished"
 _DISPOSABLE = re.compile(

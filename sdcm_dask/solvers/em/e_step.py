@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.graph.halo import exchange
+from sdcm_dask.graph.loading.halo import exchange
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels import gibbs
 from sdcm_dask.kernels.problem import Penalty, Problem

@@ -6,7 +6,7 @@ And a node's offsets have absorbed its label in every class, so that the label h
 
 import numpy as np
 
-from sdcm_dask.graph.halo import exchange
+from sdcm_dask.graph.loading.halo import exchange
 from sdcm_dask.kernels import gibbs
 from sdcm_dask.kernels.newton.lanes import neighbor_sums
 from sdcm_dask.kernels.problem import Problem

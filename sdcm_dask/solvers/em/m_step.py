@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.graph.halo import exchange
+from sdcm_dask.graph.loading.halo import exchange
 from sdcm_dask.kernels.gibbs import same_class
 from sdcm_dask.kernels.problem import Edges, Problem
 from sdcm_dask.runtime.tasks import Handle

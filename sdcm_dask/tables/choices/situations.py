@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.runtime import files, shuffle
-from sdcm_dask.runtime.parquet import write_parquet
+from sdcm_dask.runtime.formats.parquet import write_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import run_reading
 from sdcm_dask.tables.choices.coding import ALTERNATIVE, AVAILABLE, COUNT, FIRST, SITUATION

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from msgspec.structs import replace
 
-from sdcm_dask.runtime.parquet import parquet_batches
+from sdcm_dask.runtime.formats.parquet import parquet_batches
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.options import MissingWords
 from sdcm_dask.tables.terms.encoding import Encoding

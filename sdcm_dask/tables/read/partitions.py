@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.parquet import write_parquet
+from sdcm_dask.runtime.formats.parquet import write_parquet
 from sdcm_dask.tables.parse import cells
 
 BATCH_ROWS = 1_000_000

@@ -10,7 +10,7 @@ import pyarrow as pa
 from msgspec.structs import replace
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.runtime.parquet import parquet_batches, read_parquet
+from sdcm_dask.runtime.formats.parquet import parquet_batches, read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import run_reading
 from sdcm_dask.tables.columns import MAX_TERMS, fold

@@ -1,0 +1,1 @@
+"""A stored block in memory: its edges, its terms, and its neighbours' values."""

@@ -1,0 +1,1 @@
+"""How arrays, tables and manifests are written and read."""
