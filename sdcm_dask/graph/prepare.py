@@ -18,6 +18,7 @@ from sdcm_dask.graph.partition.communities import (
     LEIDEN_EDGES,
     carry_communities,
     find_communities,
+    finish_communities,
 )
 from sdcm_dask.graph.partition.components import find_components
 from sdcm_dask.graph.partition.placement import find_followers, place_nodes, saved_placement
@@ -189,15 +190,16 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         connectivity = find_components(tasks, adjacency)
         earlier = earlier_communities(tasks, plan.earlier_scores, checked, linked.size)
         if carried := earlier is not None:
-            community = piece = carry_communities(tasks, adjacency, connectivity, earlier)
+            draft = carry_communities(tasks, connectivity, earlier)
         else:
-            community, piece = find_communities(tasks, adjacency, connectivity, plan.seed)
+            draft = find_communities(tasks, adjacency, connectivity, plan.seed)
         followers = find_followers(tasks, adjacency, connectivity.neighbors, blocks)
+        community = finish_communities(tasks, adjacency, connectivity, draft)
         placement, community = place_nodes(
-            tasks, connectivity.neighbors, community, piece, followers, blocks, terms, checked.n_nodes
+            tasks, connectivity.neighbors, community, draft.piece, followers, blocks, terms, checked.n_nodes
         )
         connectivity = connectivity._replace(volumes=None)
-        del earlier, piece, followers
+        del earlier, draft, followers
         communities = tasks.run_one("count-communities", group_count, community)
 
         progress.step("writing blocks")

@@ -7,6 +7,7 @@ original graph repair what the coarse view got wrong.
 
 import random
 import threading
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,10 +27,19 @@ _EDGES_PER_GROUP = 32  # The fewest strongest edges that stand for a group befor
 _IGRAPH_RANDOM = threading.Lock()  # igraph has one generator for the whole process.
 
 
-def find_communities(
-    tasks: Tasks, adjacency: Adjacency, connectivity: Connectivity, seed: int
-) -> tuple[Handle, Handle]:
-    """Each node's community, and the coarse group that it was in, along which a community splits best."""
+class Draft(NamedTuple):
+    """Each node's first community, which local moves improve unless it is `final`.
+
+    `piece` is the coarse group that the node was in, along which a community splits best.
+    """
+
+    community: Handle
+    piece: Handle
+    final: bool = False
+
+
+def find_communities(tasks: Tasks, adjacency: Adjacency, connectivity: Connectivity, seed: int) -> Draft:
+    """Coarsen the graph, and start Leiden on it. This returns while Leiden runs, so other tasks can run beside it."""
     level, volumes, groupings = adjacency, connectivity.volumes, list[Handle]()
     budget, done = int(_COARSE_SHARE * LEIDEN_EDGES), adjacency.ends <= 2 * LEIDEN_EDGES
     while not done:
@@ -44,23 +54,25 @@ def find_communities(
         groupings, done = [*groupings, group], done or level.ends <= budget
     coarse = tasks.one("leiden", _leiden, level, volumes, seed)
     if not groupings:
-        return tasks.one("name-communities", _with_small_components, coarse, connectivity.component), coarse
+        return Draft(coarse, coarse, final=True)
     piece = tasks.shifted(1).one("project", _project, groupings)
-    start = tasks.one("project", _project, [piece, coarse])
-    del groupings, group
-    return _refined(tasks, adjacency, connectivity, start), piece
+    return Draft(tasks.one("project", _project, [piece, coarse]), piece)
 
 
-def carry_communities(
-    tasks: Tasks, adjacency: Adjacency, connectivity: Connectivity, earlier: Handle
+def carry_communities(tasks: Tasks, connectivity: Connectivity, earlier: Handle) -> Draft:
+    """From `earlier` communities, in which a new node has -1."""
+    return Draft(tasks.one("add-new-nodes", _with_new_nodes, earlier, connectivity.volumes), earlier)
+
+
+def finish_communities(
+    tasks: Tasks, adjacency: Adjacency, connectivity: Connectivity, draft: Draft
 ) -> Handle:
-    """Communities by local moves from `earlier` ones, in which a new node has -1."""
-    start = tasks.one("add-new-nodes", _with_new_nodes, earlier, connectivity.volumes)
-    return _refined(tasks, adjacency, connectivity, start)
-
-
-def _refined(tasks: Tasks, adjacency: Adjacency, connectivity: Connectivity, start: Handle) -> Handle:
-    community = move_nodes(tasks, adjacency, connectivity.volumes, start)
+    """Each node's community. A small component is one."""
+    community = (
+        draft.community
+        if draft.final
+        else move_nodes(tasks, adjacency, connectivity.volumes, draft.community)
+    )
     return tasks.one("name-communities", _with_small_components, community, connectivity.component)
 
 
