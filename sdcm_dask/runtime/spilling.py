@@ -26,7 +26,7 @@ WORKER_BASE = 350e6
 """Bytes that a worker holds before any data: Python, the libraries and compiled kernels."""
 
 _SHARE = 0.4  # Of a worker's limit beyond its base, for results.
-_RESIDENT = 0.6  # Of its limit, for the whole process as a task starts. Dask itself starts to spill at 0.7.
+_RESIDENT = 0.6  # Of its limit, for the whole process as a task starts. By default Dask spills at 0.7.
 _CEILING, _COPIES = 0.68, 2.5  # Below that, room for copies of a task's largest array, such as the next halo.
 _SAFETY, _FADING = 1.2, 0.95  # Factors on the memory that a function took: for its peak, and with each call.
 _SMALLEST = 1 << 17  # Bytes. Smaller arrays are left to Dask.

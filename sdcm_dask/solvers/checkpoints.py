@@ -21,9 +21,7 @@ LATEST = "checkpoint"
 _PREFIX = "blocks-"
 _VERSION = 2
 _SECONDS = 120
-_PAUSE = (
-    40  # Times the writing of the last one. Reading it back costs as much, so checkpoints take 5% of a fit.
-)
+_PAUSE = 40  # Times the last one's writing. Reading it back costs as much, which makes 5% of a fit.
 
 
 def has_checkpoint(folder: str) -> bool:
@@ -57,10 +55,9 @@ class Checkpoints:
         return self._found["driver"], self._load(self._found["blocks"], self._found["count"], rebuild)
 
     def due(self) -> bool:
-        usual = max(_SECONDS, _PAUSE * self._writing_took)
-        return time.monotonic() - self._saved_at >= float(
-            usual if self._given_seconds is None else self._given_seconds
-        )
+        if (seconds := self._given_seconds) is None:
+            seconds = max(_SECONDS, _PAUSE * self._writing_took)
+        return time.monotonic() - self._saved_at >= float(seconds)
 
     def save(self, driver: Any, states: list[Handle], rebuild: Callable[[Any], Any]) -> list[Handle]:
         """Write a checkpoint, and return the blocks' states as read from it."""
