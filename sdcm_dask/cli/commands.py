@@ -20,9 +20,9 @@ from sdcm_dask.results.manifest import MODEL_NAMES
 from sdcm_dask.results.result import CHECKPOINTS, CONTENTS, GRAPH, REPORT
 from sdcm_dask.results.scores import SCORES
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.formats.manifests import Format
 from sdcm_dask.runtime.progress import log
 from sdcm_dask.runtime.storage.contents import MARKER, Contents
+from sdcm_dask.runtime.storage.manifests import Format
 from sdcm_dask.runtime.storage.publish import publishing
 from sdcm_dask.solvers.checkpoints import has_checkpoint
 from sdcm_dask.tables.options import REQUIRED, flag

@@ -13,7 +13,6 @@ import pyarrow as pa
 from sdcm_dask.errors import InputError
 from sdcm_dask.linking.link_tables import LinkReading
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.formats.manifests import Format
 from sdcm_dask.runtime.formats.parquet import (
     parquet_batches,
     parquet_schema,
@@ -22,6 +21,7 @@ from sdcm_dask.runtime.formats.parquet import (
     write_plain,
 )
 from sdcm_dask.runtime.storage.contents import Contents
+from sdcm_dask.runtime.storage.manifests import Format
 from sdcm_dask.runtime.storage.witness import Witness
 from sdcm_dask.tables.audit import Audit
 from sdcm_dask.tables.choices.coding import ChoiceCoding

@@ -13,11 +13,11 @@ from sdcm_dask.linking.pairs import MOST_KINDS, write_edges
 from sdcm_dask.linking.shared_values import LinkKind, SharedValues, read_shared_values
 from sdcm_dask.rules import LIST, TEXT, Rule, number, whole
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.formats.manifests import Format
 from sdcm_dask.runtime.formats.parquet import find_parts
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.scratch import Scratch, require_shared
 from sdcm_dask.runtime.storage.contents import Contents
+from sdcm_dask.runtime.storage.manifests import Format
 from sdcm_dask.runtime.storage.publish import publishing
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings

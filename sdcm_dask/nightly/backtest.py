@@ -20,11 +20,11 @@ from sdcm_dask.nightly.ranking import Ranking
 from sdcm_dask.report.reasons import as_date
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.cluster import cluster
-from sdcm_dask.runtime.formats.manifests import Format
 from sdcm_dask.runtime.formats.spreadsheet import write_csv
 from sdcm_dask.runtime.progress import log
 from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.runtime.storage.contents import Contents
+from sdcm_dask.runtime.storage.manifests import Format
 from sdcm_dask.runtime.storage.publish import publishing
 from sdcm_dask.runtime.tasks import Tasks
 

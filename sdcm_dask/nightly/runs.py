@@ -19,9 +19,9 @@ from sdcm_dask.linking.accounts import LINKS_CONTENTS
 from sdcm_dask.results.result import CONTENTS as MODEL_CONTENTS
 from sdcm_dask.results.result import REPORT
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.formats.manifests import Format
 from sdcm_dask.runtime.progress import log
 from sdcm_dask.runtime.storage.contents import Contents
+from sdcm_dask.runtime.storage.manifests import Format
 from sdcm_dask.runtime.storage.publish import note_published, uninterrupted
 
 FORMAT_VERSION = 1

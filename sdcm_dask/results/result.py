@@ -17,10 +17,10 @@ from sdcm_dask.results.scores import SCORES, fit_columns
 from sdcm_dask.results.trees import TREE_CONTENTS, TREES
 from sdcm_dask.results.units import choice_rows, choice_units, to_user_units, with_tests
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.formats.manifests import Format
 from sdcm_dask.runtime.formats.spreadsheet import write_csv
 from sdcm_dask.runtime.scratch import PROBE, Scratch
 from sdcm_dask.runtime.storage.contents import Contents
+from sdcm_dask.runtime.storage.manifests import Format
 from sdcm_dask.runtime.storage.witness import Witness
 from sdcm_dask.wording import listed
 

@@ -1,9 +1,9 @@
 """Where a `Boosted` model keeps its trees, and the graph's columns that explain its scores."""
 
 from sdcm_dask.results.manifest import Manifest
-from sdcm_dask.runtime.formats.manifests import Format
 from sdcm_dask.runtime.formats.parquet import part_name
 from sdcm_dask.runtime.storage.contents import Contents
+from sdcm_dask.runtime.storage.manifests import Format
 
 TREES = "trees"
 FOLDS = 5

@@ -3,7 +3,7 @@ from dataclasses import dataclass
 import pytest
 
 from sdcm_dask import InputError
-from sdcm_dask.runtime.formats.manifests import Format
+from sdcm_dask.runtime.storage.manifests import Format
 
 STEPS = {1: lambda saved: saved | {"sizes": [saved["size"]]}, 2: lambda saved: saved | {"unit": "m"}}
 

@@ -1,1 +1,1 @@
-"""How arrays, tables and manifests are written and read."""
+"""How arrays and tables are written and read."""
