@@ -37,9 +37,9 @@ def plain(value):
 class Answers:
     """When recording, the first use of a name sets its answer, and later uses are checked against that."""
 
-    def __init__(self, recording):
-        self.recording = recording
-        self.known = {} if recording else json.loads(PATH.read_text())
+    def __init__(self, recording, path=PATH):
+        self.recording, self.path = recording, path
+        self.known = {} if recording else json.loads(path.read_text())
 
     def recall(self, name, found):
         if self.recording:
@@ -58,4 +58,4 @@ class Answers:
         lines = (
             f'"{name}":{json.dumps(self.known[name], separators=(",", ":"))}' for name in sorted(self.known)
         )
-        PATH.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        self.path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
