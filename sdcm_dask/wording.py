@@ -1,10 +1,72 @@
-"""Lists and counts, as messages give them."""
+"""Lists and counts as messages give them, and what the reader of a message may not see."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
+
+_SHOWN_CHARACTERS = 4
+
+
+class Audience(NamedTuple):
+    """Who reads the messages that are being written."""
+
+    masked_kinds: frozenset[str] = frozenset()
+    """The kinds of link whose values no message may quote."""
+    in_masked_table: bool = False
+    """Whether the table that is being read holds such values."""
+
+
+_audience: ContextVar[Audience | None] = ContextVar("audience", default=None)
+
+
+def current_audience() -> Audience:
+    return _audience.get() or Audience()
+
+
+@contextmanager
+def addressing(audience: Audience) -> Iterator[None]:
+    """Write the block's messages for this audience."""
+    token = _audience.set(audience)
+    try:
+        yield
+    finally:
+        _audience.reset(token)
+
+
+def reading_kind(kind: str) -> AbstractContextManager[None]:
+    """Mask the cells that the block's messages quote, if this kind of link is masked."""
+    audience = current_audience()
+    return addressing(audience._replace(in_masked_table=kind in audience.masked_kinds))
+
+
+def masked(value: str) -> str:
+    """The last four characters, or the last half of a shorter value."""
+    return "…" + value[len(value) - min(_SHOWN_CHARACTERS, len(value) // 2) :]
 
 
 def listed(values: Iterable[object], limit: int = 5) -> str:
     """Quote and join the first `limit` values, for a message."""
+    if current_audience().in_masked_table:
+        values = [masked(str(value)) for value in values]
+    return _joined(values, limit)
+
+
+def listed_text(pieces: Iterable[str], limit: int = 5) -> str:
+    """As `listed`, for text that was not split into columns. Any table's line may hold a masked value."""
+    return _joined(map(masked, pieces) if current_audience().masked_kinds else pieces, limit)
+
+
+def listed_headers(headers: Iterable[str], limit: int = 20) -> str:
+    """As `listed`, for a table's column names. A table that lacks its header has values in their place."""
+    if current_audience().masked_kinds:
+        headers = [
+            name if name.replace("_", "").replace(" ", "").isalpha() else masked(name) for name in headers
+        ]
+    return _joined(headers, limit)
+
+
+def _joined(values: Iterable[object], limit: int) -> str:
     shown = [repr(value) for value in values]
     shown = [text if len(text) <= 60 else text[:56] + "..." + text[-1] for text in shown]
     return ", ".join(shown[:limit]) + (", ..." if len(shown) > limit else "")

@@ -4,6 +4,7 @@ import glob
 import hashlib
 import json
 import os
+import re
 import shutil
 import threading
 import uuid
@@ -13,15 +14,29 @@ from typing import IO, Any
 
 import fsspec
 
+from sdcm_dask.errors import InputError
+
 PathLike = str | os.PathLike[str]
 
 _OBJECT_STORES = {"s3", "s3a", "gs", "gcs", "memory"}
 """These have no directories, and hold a file back until it is committed. Nothing is assumed of other systems."""
+_DATABASE = re.compile(
+    r"(?i)(jdbc:\w+:|(sqlite3?|duckdb|postgres(ql)?|mysql|mariadb|mssql|oracle|snowflake|bigquery|redshift|clickhouse"
+    r"|trino|presto|hive|databricks|mongodb)(\+\w+)?://)"
+)
+READ_DATABASE = (
+    "Export the table to Parquet or CSV, or pass the result of pandas.read_sql: "
+    "databases are read through a frame."
+)
 
 
 def resolve(path: PathLike) -> str:
     """Convert a user's path to an absolute path or URL, which means the same in every process."""
     text = os.fspath(path).removeprefix("file://")
+    if database := _DATABASE.match(text):  # The rest of the address may hold a password.
+        raise InputError(
+            f"{database[0]}... is a database, which is not read from its address. {READ_DATABASE}"
+        )
     return os.path.abspath(os.path.expanduser(text)) if is_local(text) else text.rstrip("/")
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from sdcm_dask.errors import InputError, InputWarning, warn
 from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.wording import Audience, addressing, current_audience
 
 
 @dataclass
@@ -69,7 +70,7 @@ def run_reading(
 
     A task's `InputError` is returned to this process and raised here, so that workers do not log it.
     """
-    results = tasks.run(name, partial(_caught, function), *columns, **shared)
+    results = tasks.run(name, partial(_caught, current_audience(), function), *columns, **shared)
     errors = list(dict.fromkeys(str(result) for result in results if isinstance(result, InputError)))
     if errors:
         more = [f"{len(errors) - 3} more files could not be read."] if len(errors) > 3 else []
@@ -77,8 +78,9 @@ def run_reading(
     return results
 
 
-def _caught(function: Callable[..., Any], /, *args: Any, **shared: Any) -> Any:
+def _caught(audience: Audience, function: Callable[..., Any], /, *args: Any, **shared: Any) -> Any:
     try:
-        return function(*args, **shared)
+        with addressing(audience):
+            return function(*args, **shared)
     except InputError as error:
         return InputError(str(error))

@@ -3,14 +3,17 @@
 import difflib
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from sdcm_dask.wording import listed
+from sdcm_dask.wording import listed_headers
 
 ID = "__id__"
 LABEL = "__label__"
 WEIGHT = "__weight__"
 CLUSTER = "__cluster__"
+YOUNG = "__young__"
+"""Marks a label that is evidence about the node's neighbours, but is too recent to train on."""
 
 MAX_NODES = 2**31 - 1
 MAX_TERMS = 1000
@@ -41,6 +44,19 @@ def fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
+def bare_level(level: str) -> str:
+    """A level without what tells only its spellings apart: case, marks at its end, and what parts its words."""
+    return re.sub(r"(?<=[^\W\d])[ _.-]+(?=[^\W\d])", "", fold(level).rstrip(" .,;:!").strip("'\"")) or level
+
+
+def spelled_alike(levels: Iterable[str]) -> list[str]:
+    """The levels that may be other spellings of one another, side by side."""
+    groups = defaultdict(list)
+    for level in levels:
+        groups[bare_level(level)].append(level)
+    return [level for group in groups.values() if len(group) > 1 for level in group]
+
+
 def match(name: str, headers: Sequence[str]) -> str | None:
     """Return the header that equals `name`, or else the only one that differs just in case or separators."""
     if name in headers:
@@ -55,5 +71,5 @@ def match(name: str, headers: Sequence[str]) -> str | None:
 def no_such_column(name: str, headers: Sequence[str], table: str, purpose: str) -> str:
     """Write the message for a missing column, with the closest header as a suggestion."""
     close = difflib.get_close_matches(name, headers, n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
-    return f"{table} has no column {name!r}, named by {purpose}.{hint} Its columns are {listed(headers, 20)}."
+    hint = f" Did you mean {listed_headers(close)}?" if close else ""
+    return f"{table} has no column {name!r}, named by {purpose}.{hint} Its columns are {listed_headers(headers)}."

@@ -9,7 +9,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables import columns
 from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import CLUSTER, ID, LABEL, MAX_TERMS, WEIGHT
+from sdcm_dask.tables.columns import CLUSTER, ID, LABEL, MAX_TERMS, WEIGHT, YOUNG
 from sdcm_dask.tables.infer.baseline import Spelling, Trained
 from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
 from sdcm_dask.tables.infer.feature_types import FeatureRule, feature_rule
@@ -56,10 +56,11 @@ def node_formula(
         for name in (options.id, options.label, options.sample_weight, options.cluster)
         if name
     ]
+    outcomes = [name for name in (options.label, options.chosen, options.alternative) if name]
     others = [
         name for name in among or source.visible_columns if name not in roles and not columns.is_unnamed(name)
     ]
-    return read_formula(options.formula, str(options.label), others, header)
+    return read_formula(options.formula, outcomes, others, header)
 
 
 def resolve_node_columns(
@@ -136,6 +137,7 @@ def node_rules(
     partitions: Sequence[Partition],
     options: TableOptions,
     features: dict[str, str],
+    formula: WrittenFormula | None,
     like: Trained | None,
     tasks: Tasks,
     findings: Findings,
@@ -166,7 +168,10 @@ def node_rules(
         for column, then in known.items()
         if (mark := then.spelling.decimal)
     )
-    table = ProfiledTable(source, partitions, profiles, [options.id], options, tasks, findings, respelled)
+    computed = formula.computed if formula else frozenset()
+    table = ProfiledTable(
+        source, partitions, profiles, [options.id], options, tasks, findings, respelled, computed
+    )
 
     ids = profiles[options.id]
     if ids.counts["missing"]:
@@ -213,7 +218,17 @@ def node_rules(
     numbers = (rule for rule in kept if rule.spelling.kind == "number" and not rule.no_yes)
     single = frozenset(rule.name for rule in numbers if profiles[rule.column].types == {pa.float32()})
     return NodeRules(
-        options.id, type, integer_ids, label, weight, kept, options.missing_words, row_bytes, cluster, single
+        options.id,
+        type,
+        integer_ids,
+        label,
+        weight,
+        kept,
+        options.missing_words,
+        row_bytes,
+        cluster,
+        single,
+        YOUNG in source.columns,
     )
 
 

@@ -14,7 +14,7 @@ from sdcm_dask.runtime import files, shuffle
 from sdcm_dask.runtime.formats.parquet import narrowed, write_plain
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import run_reading
-from sdcm_dask.tables.columns import ID, LABEL, WEIGHT
+from sdcm_dask.tables.columns import ID, LABEL, WEIGHT, YOUNG
 from sdcm_dask.tables.infer.feature_types import FeatureRule
 from sdcm_dask.tables.infer.labels import LabelRule
 from sdcm_dask.tables.node_index import KeyShard, NodeIndex, write_keys
@@ -51,11 +51,18 @@ class NodeRules:
     cluster: FeatureRule | None = None
     single: frozenset[str] = frozenset()
     """The numbers that came in single precision, and are stored so."""
+    marks_young: bool = False
+    """Whether the table has the column `YOUNG`."""
 
     @property
     def columns(self) -> list[str]:
         rules = [rule.column for rule in (self.weight, *self.features, self.cluster) if rule]
-        return [self.id, *([self.label.name] if self.label else []), *rules]
+        return [
+            self.id,
+            *([self.label.name] if self.label else []),
+            *rules,
+            *([YOUNG] if self.marks_young else []),
+        ]
 
     def apply(self, table: pa.Table) -> pa.Table:
         """Convert a batch of the user's rows, and drop those without an id."""
@@ -68,6 +75,8 @@ class NodeRules:
             else np.zeros(rows, np.int8),
             WEIGHT: np.ones(rows),
         }
+        if self.marks_young:
+            columns[YOUNG] = table[YOUNG]
         for rule in filter(None, (self.weight, *self.features, self.cluster)):
             columns[rule.name] = rule.apply(cells.flat(table[rule.column]), self.missing)
         cleaned = pa.table(columns)
@@ -77,6 +86,8 @@ class NodeRules:
         """Make rows for the given ids, with no label and every feature missing."""
         rows = len(ids)
         columns = {ID: conform_ids(ids, self.id_type), LABEL: np.zeros(rows, np.int8), WEIGHT: np.ones(rows)}
+        if self.marks_young:
+            columns[YOUNG] = np.zeros(rows, bool)
         rules = filter(None, (*self.features, self.cluster))
         return pa.table(columns | {rule.name: pa.nulls(rows, rule.type) for rule in rules})
 
@@ -169,6 +180,16 @@ def _sort_bucket(
     return counts, merger.example
 
 
+def _with_shared_labels(table: pa.Table, order: np.ndarray, repeated: np.ndarray) -> pa.Table:
+    """Give a node's rows without a label that of its other rows, as a join with chargebacks leaves them."""
+    labels, node = table[LABEL].to_numpy().copy(), np.append(0, np.cumsum(~repeated))
+    given = np.zeros(node[-1] + 1, np.int8)
+    ordered = labels[order]
+    given[node[ordered != 0]] = ordered[ordered != 0]
+    labels[order] = np.where(ordered == 0, given[node], ordered)
+    return table.set_column(table.column_names.index(LABEL), LABEL, [labels])
+
+
 class _Merger:
     """Keeps one row for each id, and remembers the ids whose rows differ."""
 
@@ -193,6 +214,7 @@ class _Merger:
             repeated &= low[1:] == low[:-1]
         if (pairs := np.flatnonzero(repeated)).size:
             self.repeats += pairs.size
+            table = _with_shared_labels(table, order, repeated)
             differing = self._differing(table, order[pairs], order[pairs + 1])
             self.conflicts = np.union1d(self.conflicts, high[pairs[differing]])
         first = np.append(True, ~repeated)

@@ -14,7 +14,6 @@ from sdcm_dask.tables.infer.baseline import Trained, measure_baseline
 from sdcm_dask.tables.infer.drift import find_drift
 from sdcm_dask.tables.node_numbering import NodeRules, Numbering, number_nodes
 from sdcm_dask.tables.options import TableOptions
-from sdcm_dask.tables.read.level_order import level_order
 from sdcm_dask.tables.read.partitions import Partition
 from sdcm_dask.tables.read.sources import Source, open_source
 from sdcm_dask.tables.terms import diagnostics
@@ -52,7 +51,7 @@ def read_nodes(
     if given.label and not options.label and given.features is None and not formula:
         features = {}  # The label was not found, so it would be checked as one of the features.
     partitions = source.partitions(f"{folder}/staging", tasks, findings)
-    rules = node_columns.node_rules(source, partitions, options, features, like, tasks, findings)
+    rules = node_columns.node_rules(source, partitions, options, features, formula, like, tasks, findings)
     numbering = number_nodes(tasks, partitions, rules, f"{folder}/nodes")
     node_columns.report_conflicts(numbering, source, options, findings)
     findings.count("node_rows", sum(partition.rows for partition in partitions))
@@ -82,9 +81,8 @@ def encode_features(nodes: NodeTable, like: Trained | None, tasks: Tasks, findin
     diagnostics.describe_columns(summaries, given, findings)
     terms = given
     if nodes.formula:
-        orders = {name: level_order(nodes.source, name) for name in nodes.formula.columns}
         with _naming(nodes.source):
-            terms = Encoding(formula=fit_formula(tasks, paths, nodes.formula, given, orders))
+            terms = Encoding(formula=fit_formula(tasks, paths, nodes.formula, given, nodes.source.categories))
     diagnostics.find_collinear(tasks, paths[0], terms, findings)
     if nodes.rules.label:
         diagnostics.find_separating(tasks, paths, given, findings)

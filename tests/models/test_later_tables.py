@@ -121,14 +121,21 @@ def test_yes_and_no_may_be_spelled_in_another_way(model, no_yes):
     [
         lambda days: (days - pd.Timestamp("1899-12-30")).dt.days,
         lambda days: (days - pd.Timestamp("1960-01-01")).dt.days.astype(float),
-        lambda days: days.dt.strftime("%Y%m%d"),
-        lambda days: (days - pd.Timestamp(0)).dt.total_seconds(),
     ],
-    ids=["spreadsheet", "stata", "yyyymmdd", "unix"],
+    ids=["spreadsheet", "stata"],
 )
 def test_dates_that_became_numbers_are_refused(model, numbers):
     with pytest.raises(sdcm.InputError, match="'opened', held dates in training"):
         model.predict_proba(NODES.assign(opened=numbers(NODES["opened"])), LINKS)
+
+
+@pytest.mark.parametrize(
+    "numbers",
+    [lambda days: days.dt.strftime("%Y%m%d"), lambda days: (days - pd.Timestamp(0)).dt.total_seconds()],
+    ids=["yyyymmdd", "unix"],
+)
+def test_numbers_that_can_only_be_dates_are_read_as_such(model, numbers):
+    assert_scores_as_fitted(model, NODES.assign(opened=numbers(NODES["opened"])), LINKS)
 
 
 def test_numbers_that_became_dates_are_refused(model):

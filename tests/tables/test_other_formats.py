@@ -9,7 +9,6 @@ import zipfile
 
 import duckdb
 import numpy as np
-import pyarrow.orc
 import pyarrow.parquet as pq
 import pytest
 import scipy.io
@@ -40,7 +39,6 @@ SOUND = [
     (".npy", written(lambda out: np.save(out, np.eye(2)))),
     (".npz", written(lambda out: np.savez(out, a=np.eye(2), b=np.eye(2)))),
     ("MATLAB", written(lambda out: scipy.io.savemat(out, {"a": np.eye(2)}))),
-    ("ORC", written(lambda out: pyarrow.orc.write_table(nodes_with(2), out))),
     ("compressed Parquet", gzip.compress(written(lambda out: pq.write_table(nodes_with(2), out)))),
     ("HDF5", b"\x89HDF\r\n\x1a\n" + bytes(40)),
     ("PDF", b"%PDF-1.7\n%\xe2\xe3\xcf\xd3\n"),

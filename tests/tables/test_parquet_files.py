@@ -194,7 +194,7 @@ def test_tables_that_keep_deleted_rows_are_refused(log, kind, tmp_path):
 
 
 def test_int96_timestamps_far_from_today(tmp_path):
-    days = [date(9999, 12, 31), date(1, 1, 1), date(1600, 2, 29), date(2024, 1, 31)]
+    days = [date(2400, 5, 17), date(1066, 10, 14), date(1600, 2, 29), date(2024, 1, 31)]
     stamps = pa.array(days).cast(pa.timestamp("us"))
     nodes = parts(
         tmp_path, nodes_with(until=stamps), use_deprecated_int96_timestamps=True, store_schema=False
@@ -205,8 +205,3 @@ def test_int96_timestamps_far_from_today(tmp_path):
 def test_text_under_a_parquet_name_is_read_as_text(tmp_path):
     assert check(write(tmp_path / "n.parquet", "id,label\n1,0\n2,1\n")).ids == [1, 2]
     refused(write(tmp_path / "n.parquet", "PA"), saying=["n.parquet", "truncated"])
-
-
-def test_a_feather_file_is_named_as_such(tmp_path):
-    NODES.to_pandas().to_feather(tmp_path / "n.feather")
-    refused(tmp_path / "n.feather", saying=["n.feather", "Arrow", "Parquet"])

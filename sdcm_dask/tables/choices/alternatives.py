@@ -1,12 +1,21 @@
 """Which values of a column are the alternatives, and which of them is the reference."""
 
 from collections import Counter, defaultdict
+from collections.abc import Collection
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.tables.choices.coding import MAX_ALTERNATIVES
-from sdcm_dask.tables.infer.labels import LabelRule, label_key, label_rule, user_value
+from sdcm_dask.tables.choices.coding import MAX_ALTERNATIVES, UNNAMED, ChoiceCoding
+from sdcm_dask.tables.infer.labels import (
+    LabelRule,
+    keys_apart,
+    label_key,
+    label_rule,
+    literal_key,
+    user_value,
+)
 from sdcm_dask.tables.infer.profiles import Profile
 from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.parse import cells
@@ -40,15 +49,19 @@ def find_alternatives(
             f"{where} has values of type {listed(map(str, profile.types))}. Alternatives are numbers or words."
         )
     blank = {label_key(value) for value in (options.unlabeled, *options.na_values) if value is not None}
-    spellings: dict[str, Counter] = defaultdict(Counter)
-    for value, count in profile.values.items():
-        if label_key(value) not in blank and (
-            value in options.not_missing or not cells.means_missing(str(value))
-        ):
-            spellings[label_key(value)][value] += count
-    found = {key: user_value(spelled, key, untyped) for key, spelled in spellings.items()}
+    present = {
+        value: count
+        for value, count in profile.values.items()
+        if label_key(value) not in blank
+        and (value in options.not_missing or not cells.means_missing(str(value)))
+    }
     named = known or (() if tuple(options.alternatives) == ("all",) else options.alternatives)
-    if others := [value for key, value in found.items() if named and key not in map(label_key, named)]:
+    key_of = label_key if keys_apart(present) and keys_apart(named) else literal_key
+    spellings: dict[str, Counter] = defaultdict(Counter)
+    for value, count in present.items():
+        spellings[key_of(value)][value] += count
+    found = {key: user_value(spelled, key, untyped) for key, spelled in spellings.items()}
+    if others := [value for key, value in found.items() if named and key not in map(key_of, named)]:
         remedy = (
             "The model knows only those."
             if known
@@ -57,7 +70,7 @@ def find_alternatives(
         raise InputError(
             f"{where} has {listed(others)}, and the alternatives are {listed(named, 20)}. {remedy}"
         )
-    if not known and (absent := [value for value in named if label_key(value) not in found]):
+    if not known and (absent := [value for value in named if key_of(value) not in found]):
         raise InputError(f"{where} never has {listed(absent)}. Leave that out of {option('alternatives')}.")
     values = known or _in_order(list(found.values()))
     if not 2 <= len(values) <= MAX_ALTERNATIVES:
@@ -67,24 +80,39 @@ def find_alternatives(
             "column, or merge rare alternatives."
         )
     return Alternatives(
-        values, LabelRule(column, None, None, {label_key(one): k for k, one in enumerate(values, 1)})
+        values, LabelRule(column, None, None, {key_of(one): k for k, one in enumerate(values, 1)}, key_of)
     )
+
+
+def numbered_alternatives(places: Collection[int], known: ChoiceCoding | None, title: str) -> Alternatives:
+    """1, 2 and so on, for a table that names none, and whose situations have rows at these `places`."""
+    count, most = max(places, default=0) + 1, len(known.alternatives) if known else MAX_ALTERNATIVES
+    if count > most or (count < 2 and not known):
+        size = f"a situation of more than {most} rows" if count > most else "only one row in each situation"
+        raise InputError(
+            f"{title} has {size}, and each row is one of 2 to {most} alternatives. Name the column that tells "
+            f"situations apart in {option('situation')}."
+        )
+    return Alternatives(tuple(range(1, count + 1)), LabelRule(UNNAMED, None, None, {}))
 
 
 def _in_order(values: list[Any]) -> tuple[Any, ...]:
     """Whole numbers stay numbers if all are. Numbers sort as numbers, and anything else as text."""
     values = [int(value) if isinstance(value, float) and value.is_integer() else value for value in values]
-    values = values if {type(value) for value in values} in ({int}, {bool}) else list(map(str, values))
-    with suppress(ValueError):
-        return tuple(sorted(values, key=float))
+    if {type(value) for value in values} in ({int}, {bool}) and max(values) < 2**63:
+        return tuple(sorted(values))
+    values = list(map(str, values))
+    with suppress(ArithmeticError):
+        return tuple(sorted(values, key=lambda value: (Decimal(value), value)))
     return tuple(sorted(values))
 
 
 def place_of(value: Any, alternatives: tuple[Any, ...], argument: str) -> int:
     """The place of the alternative that a user gave as `argument`."""
-    keys = list(map(label_key, alternatives))
-    if label_key(value) not in keys:
+    key_of = label_key if keys_apart(alternatives) else literal_key
+    keys = list(map(key_of, alternatives))
+    if key_of(value) not in keys:
         raise InputError(
             f"{argument} is {value!r}. Name one of the alternatives: {listed(alternatives, 20)}."
         )
-    return keys.index(label_key(value))
+    return keys.index(key_of(value))

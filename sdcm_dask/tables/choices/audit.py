@@ -28,7 +28,7 @@ def audit_situations(
             f"{where} has {what} in {counted(survey.counts[fault], 'situation')}, such as that of {example}."
         )
 
-    flag = option("situation" if options.alternative else "period")
+    flag = option("period" if options.label or options.period else "situation")
     apart = f"If they are different situations, name their column in {flag}"
     refusals = {
         "conflict": (None, "rows that differ", f"Keep one row for each. {apart}."),

@@ -1,15 +1,26 @@
 """How a graph's choices are coded, and the reserved columns of their rows."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from sdcm_dask.tables.infer.baseline import Baseline, Trained
 from sdcm_dask.tables.terms.encoding import Encoding
 
 NODE, SITUATION, FIRST = "__node__", "__situation__", "__first__"
 ALTERNATIVE, COUNT, AVAILABLE = "__alternative__", "__count__", "__available__"
+ROW = "__row__"
+UNNAMED = "alternative"
+"""What the scores call the alternatives of a table that has no column for them."""
 MAX_ALTERNATIVES = 64
 MAX_COEFFICIENTS = 3000
+
+
+class Filling(NamedTuple):
+    """An attribute that the alternative at a `place` does not have, and the `value` that stands for it."""
+
+    attribute: str
+    place: int
+    value: Any
 
 
 @dataclass(frozen=True)
@@ -34,6 +45,7 @@ class ChoiceCoding:
     baseline: Baseline = field(default_factory=Baseline)
     situations: int = 0
     rows: int = 0
+    fillings: tuple[Filling, ...] = ()
 
     @property
     def is_long(self) -> bool:

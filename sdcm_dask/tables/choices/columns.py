@@ -12,10 +12,11 @@ from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables import node_columns
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.choices.alternatives import Alternatives, find_alternatives, yes_or_no
-from sdcm_dask.tables.choices.coding import ALTERNATIVE, AVAILABLE, COUNT, SITUATION, ChoiceCoding
+from sdcm_dask.tables.choices.coding import ALTERNATIVE, AVAILABLE, COUNT, SITUATION, ChoiceCoding, Filling
 from sdcm_dask.tables.columns import ID, LABEL, is_output_name
 from sdcm_dask.tables.infer.baseline import Trained
 from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
+from sdcm_dask.tables.infer.labels import LabelRule
 from sdcm_dask.tables.infer.profiles import Profile, profile_columns
 from sdcm_dask.tables.node_numbering import NodeRules
 from sdcm_dask.tables.options import TableOptions, option
@@ -66,6 +67,13 @@ def choice_shape(options: TableOptions, has_table: bool) -> str | None:
     return "period" if options.period else "label" if options.alternatives else None
 
 
+class ChosenValues(NamedTuple):
+    """The `rule` numbers a column's values from 1. `counts` has what each stands for, in a row of each alternative."""
+
+    rule: LabelRule
+    counts: np.ndarray
+
+
 @dataclass(frozen=True)
 class RowRules:
     """How to clean the rows. `node` reads the id, weight, cluster, features and attributes."""
@@ -75,10 +83,16 @@ class RowRules:
     alternatives: Alternatives | None
     amounts: dict[str, tuple[str, str]]
     """For the counts and the availability, the user's column and its decimal mark."""
+    chosen: ChosenValues | None = None
+    """In place of the counts' column, if its values are no counts."""
+    numbered: bool = False
+    """Whether the table names no alternatives, so that they are numbered by their order within each situation."""
+    fillings: tuple[Filling, ...] = ()
 
     @property
     def columns(self) -> list[str]:
         named = [self.situation and self.situation[0], self.alternatives and self.alternatives.rule.name]
+        named.append(self.chosen and self.chosen.rule.name)
         return [*self.node.columns, *filter(None, named), *(name for name, _ in self.amounts.values())]  # type: ignore[list-item]
 
     def apply(self, table: pa.Table) -> pa.Table:
@@ -96,6 +110,9 @@ class RowRules:
         more |= {
             name: self._numbers(cells.flat(table[one]), mark) for name, (one, mark) in self.amounts.items()
         }
+        if self.chosen:
+            codes = self.chosen.rule.apply(cells.flat(table[self.chosen.rule.name]))
+            more[COUNT] = self.chosen.counts[codes, more[ALTERNATIVE]]
         return pa.table(dict(zip(cleaned.column_names, cleaned.columns, strict=True)) | more)
 
     def _numbers(self, values: pa.Array, decimal: str) -> np.ndarray:
@@ -119,6 +136,10 @@ class ChoiceColumns(NamedTuple):
     formula: WrittenFormula | None
 
 
+def needed_rows(shape: str) -> str:
+    return "a row for each situation and alternative" if shape == "table" else "a row for each node"
+
+
 def resolve_columns(
     source: Source,
     options: TableOptions,
@@ -128,9 +149,14 @@ def resolve_columns(
     findings: Findings,
 ) -> ChoiceColumns:
     """Without `own_features`, the weight, the cluster and the features are the node table's."""
-    needed = {"table": ["id", "alternative", *["chosen"] * (not saved)]}.get(
-        shape, ["id", *["label"] * (not saved)]
-    )
+    if not source.columns:
+        raise InputError(f"{source.title} is empty. It needs a header, and {needed_rows(shape)}.")
+    needed = ["id"] if saved else ["id", "chosen" if shape == "table" else "label"]
+    if shape == "table" and options.alternative is None and options.constants:
+        findings.refuse(
+            f"{source.title} needs {option('alternative')}: name one of {listed(source.visible_columns, 20)}. If its "
+            "alternatives have no names, pass --no-constants (constants=False), and each row is one."
+        )
     for name in (name for name in needed if getattr(options, name) is None):
         findings.refuse(
             f"{source.title} needs {option(name)}: name one of {listed(source.visible_columns, 20)}."
@@ -193,11 +219,12 @@ def row_rules(
     source: Source,
     partitions: list[Partition],
     columns: ChoiceColumns,
+    shape: str,
     own_features: bool,
     saved: SavedChoices | None,
     tasks: Tasks,
     findings: Findings,
-) -> RowRules:
+) -> tuple[RowRules, ProfiledTable]:
     options = columns.options
     named = options.features is not None or options.attributes is not None or bool(columns.formula)
     reading = replace(
@@ -208,7 +235,14 @@ def row_rules(
         saved.features.encoding + saved.coding.attributes, saved.features.baseline + saved.coding.baseline
     )
     node = node_columns.node_rules(
-        source, partitions, reading, columns.features | columns.attributes, like, tasks, findings
+        source,
+        partitions,
+        reading,
+        columns.features | columns.attributes,
+        columns.formula,
+        like,
+        tasks,
+        findings,
     )
 
     situation, choice = options.period or options.situation, options.alternative or options.label
@@ -217,7 +251,7 @@ def row_rules(
         profile_columns(
             tasks, partitions, list(amounts.values()), options.missing_words, id=situation, label=choice
         )
-        if situation or choice
+        if situation or choice or amounts
         else {}
     )
     table = ProfiledTable(
@@ -239,8 +273,8 @@ def row_rules(
                 if plain
                 else find_alternatives(choice, *known, saved.coding.alternatives if saved else None)
             )
-    for name, one in amounts.items():
-        _check_amounts(profiles[one], table.where(one), name == COUNT, findings)
+    if options.available:
+        check_amounts(profiles[options.available], table.where(options.available), False, findings)
     if situation and (blanks := profiles[situation].counts["missing"]):
         findings.refuse(
             f"{table.where(situation)} is blank in {counted(blanks, 'row')} (the first is row "
@@ -250,9 +284,9 @@ def row_rules(
     typed = (
         (situation, _situation_type(profiles[situation], source.is_untyped(situation))) if situation else None
     )
-    return RowRules(
-        node, typed, alternatives, {name: (one, table.decimal(one) or ".") for name, one in amounts.items()}
-    )
+    marks = {name: (one, table.decimal(one) or ".") for name, one in amounts.items()}
+    fillings = saved.coding.fillings if saved else ()
+    return RowRules(node, typed, alternatives, marks, None, shape == "table" and not choice, fillings), table
 
 
 def _situation_type(profile: Profile, untyped: bool) -> pa.DataType:
@@ -262,7 +296,7 @@ def _situation_type(profile: Profile, untyped: bool) -> pa.DataType:
     return node_columns.id_type(profile, untyped)
 
 
-def _check_amounts(profile: Profile, where: str, is_count: bool, findings: Findings) -> None:
+def check_amounts(profile: Profile, where: str, is_count: bool, findings: Findings) -> None:
     counts = profile.counts
     words = counts["present"] - profile.numbers - counts["boolean"] - counts["yes_no"] - counts["none"]
     beyond = (

@@ -1,18 +1,24 @@
 """Check a table of choices, and say what the check of the node table is left to do."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.choices.alternatives import place_of
+from sdcm_dask.tables.choices.alternatives import numbered_alternatives, place_of
 from sdcm_dask.tables.choices.audit import audit_situations
+from sdcm_dask.tables.choices.chosen import with_chosen_rule
 from sdcm_dask.tables.choices.coding import ChoiceCoding
-from sdcm_dask.tables.choices.columns import OF_LONG_TABLES, SavedChoices, resolve_columns, row_rules
+from sdcm_dask.tables.choices.columns import (
+    OF_LONG_TABLES,
+    SavedChoices,
+    needed_rows,
+    resolve_columns,
+    row_rules,
+)
 from sdcm_dask.tables.choices.situations import gather_situations
-from sdcm_dask.tables.columns import match
+from sdcm_dask.tables.columns import match, spelled_alike
 from sdcm_dask.tables.infer.baseline import Trained
 from sdcm_dask.tables.node_index import NodeIndex
 from sdcm_dask.tables.node_numbering import NodePart, Numbering
@@ -38,7 +44,7 @@ class CheckedChoices:
     def node_options(self, given: TableOptions) -> TableOptions:
         """Those of the `given` options that are about the node table and the edges."""
         left = [name for name in given.categorical if not self._has(name)]
-        of_rows: dict[str, Any] = dict.fromkeys(("period", *OF_LONG_TABLES))
+        of_rows: dict[str, Any] = dict.fromkeys(("period", "situation", "available", "attributes"))
         options = replace(given, categorical=left, **of_rows)
         if not self.coding.own_features:
             return options
@@ -71,9 +77,21 @@ def check_choices(
     source = open_source(data, role, tasks, expected=[name for name in named if name])
     columns = resolve_columns(source, given, shape, own_features, saved, findings)
     options, partitions = columns.options, source.partitions(f"{folder}/staging", tasks, findings)
-    rules = row_rules(source, partitions, columns, own_features, saved, tasks, findings)
+    if not any(partition.rows for partition in partitions):
+        raise InputError(f"{source.title} is empty: it has no rows. It needs {needed_rows(shape)}.")
+    rules, profiled = row_rules(source, partitions, columns, shape, own_features, saved, tasks, findings)
+    if options.chosen:
+        rules = with_chosen_rule(rules, profiled, folder)
     parts, survey = gather_situations(tasks, partitions, rules, shape, folder)
-    read = [rule.name for rule in rules.node.features if rule.name in columns.attributes.values()]
+    of_attributes = [rule for rule in rules.node.features if rule.name in columns.attributes.values()]
+    if not saved and (fillings := survey.fillings(of_attributes)):
+        rules = replace(rules, fillings=fillings)
+        parts, survey = gather_situations(tasks, partitions, rules, shape, folder)
+    if rules.numbered:
+        rules = replace(
+            rules, alternatives=numbered_alternatives(survey.offered, saved and saved.coding, source.title)
+        )
+    read = [rule.name for rule in of_attributes]
     attributes = audit_situations(source.title, survey, columns, read, bool(saved), findings)
     findings.stop_if_refused()
     findings.count("situations", survey.situations)
@@ -92,6 +110,12 @@ def check_choices(
         )
     assert rules.alternatives is not None
     values, name = rules.alternatives.values, rules.alternatives.rule.name
+    for place in sorted({filling.place for filling in rules.fillings}):
+        lacking = [filling for filling in rules.fillings if filling.place == place]
+        findings.notice(
+            f"{source.title} has no {listed((one.attribute for one in lacking), 10)} in any row of the alternative "
+            f"{values[place]!r}. That counts as {listed(dict.fromkeys(one.value or 0 for one in lacking))} there."
+        )
     if not +survey.chosen:
         raise InputError(
             f"{source.title}, column {options.chosen!r}, is blank in every row. A fit needs choices."
@@ -101,8 +125,7 @@ def check_choices(
             f"{source.title}, column {name!r}, has {listed(unchosen)}, which nobody chose. Its constant is as low as "
             "the fit takes it, and means nothing."
         )
-    bare = [re.sub(r"[\W_]", "", value.casefold()) if isinstance(value, str) else value for value in values]
-    if alike := [value for value, key in zip(values, bare, strict=True) if key and bare.count(key) > 1]:
+    if alike := spelled_alike(map(str, values)):
         findings.notice(
             f"{source.title}, column {name!r}, has alternatives that differ only in spaces or punctuation, and were "
             f"kept apart: {listed(alike)}. If they are one, write it one way."
@@ -119,6 +142,7 @@ def check_choices(
         own_features,
         found.encoding,
         found.baseline,
+        fillings=rules.fillings,
         **sizes,
     )
     return CheckedChoices(source.title, coding, options, parts, features, f"{folder}/ids")

@@ -14,9 +14,19 @@ from sdcm_dask.runtime import files, shuffle
 from sdcm_dask.runtime.formats.parquet import write_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import run_reading
-from sdcm_dask.tables.choices.coding import ALTERNATIVE, AVAILABLE, COUNT, FIRST, SITUATION
+from sdcm_dask.tables.choices.coding import (
+    ALTERNATIVE,
+    AVAILABLE,
+    COUNT,
+    FIRST,
+    MAX_ALTERNATIVES,
+    ROW,
+    SITUATION,
+    Filling,
+)
 from sdcm_dask.tables.choices.columns import RowRules
 from sdcm_dask.tables.columns import CLUSTER, ID, WEIGHT
+from sdcm_dask.tables.infer.feature_types import FeatureRule
 from sdcm_dask.tables.node_numbering import PART_BYTES, PART_ROWS, NodePart
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.parse.ids import id_buckets
@@ -37,6 +47,11 @@ class Survey:
     has_counts: bool = False
     """Whether `chosen` is anything but 0 or 1."""
     chosen: Counter[int] = field(default_factory=Counter)
+    offered: Counter[int] = field(default_factory=Counter)
+    """The rows of each alternative, by its place."""
+    filled: Counter[tuple[str, int]] = field(default_factory=Counter)
+    """Those of them with a value, by column."""
+    first_levels: dict[str, str] = field(default_factory=dict)
 
     def record(self, fault: Fault, table: pa.Table, situation: np.ndarray, flags: np.ndarray) -> None:
         """`situation` and `flags` have a value for each row."""
@@ -49,19 +64,28 @@ class Survey:
         self.examples = other.examples | self.examples
         self.rows, self.situations = self.rows + other.rows, self.situations + other.situations
         self.has_counts |= other.has_counts
+        self.offered, self.filled = self.offered + other.offered, self.filled + other.filled
+        for name, level in other.first_levels.items():
+            self.first_levels[name] = min(level, self.first_levels.get(name, level))
+
+    def fillings(self, rules: Sequence[FeatureRule]) -> tuple[Filling, ...]:
+        """For each attribute that an alternative, such as "neither", has in none of its rows: 0, or the first level."""
+        nothing = {"number": 0.0, "date": 0.0, "boolean": False}
+        return tuple(
+            Filling(rule.name, place, self.first_levels.get(rule.name, nothing.get(rule.spelling.kind)))
+            for rule in rules
+            if any(self.filled[rule.name, place] for place in self.offered)
+            for place, rows in sorted(self.offered.items())
+            if rows > 1 and not self.filled[rule.name, place]
+        )
 
 
 def gather_situations(
     tasks: Tasks, partitions: Sequence[Partition], rules: RowRules, shape: str, folder: str
 ) -> tuple[list[NodePart], Survey]:
     """Write the available rows, sorted by chooser, situation and alternative, and in `folder`/ids the choosers."""
-    rows = sum(partition.rows for partition in partitions)
-    buckets = max(math.ceil(rows / PART_ROWS), math.ceil(rows * rules.node.row_bytes / PART_BYTES), 1)
-    prefixes = [f"{folder}/shuffle/{k}" for k in range(len(partitions))]
-    written = run_reading(
-        tasks, "clean-choices", _scatter, partitions, prefixes, rules=rules, buckets=buckets
-    )
-    shared = {"paths": tuple(path for group in written for path in group), "shape": shape, "folder": folder}
+    paths, buckets = scatter_choosers(tasks, partitions, rules, f"{folder}/shuffle")
+    shared = {"paths": paths, "shape": shape, "folder": folder, "fillings": rules.fillings}
     total, parts = Survey(), []
     for bucket, survey in enumerate(
         tasks.run("check-situations", _check_bucket, range(buckets), id=rules.node.id, **shared)
@@ -72,13 +96,46 @@ def gather_situations(
     return parts, total
 
 
-def _scatter(partition: Partition, prefix: str, rules: RowRules, buckets: int) -> list[str]:
+def scatter_choosers(
+    tasks: Tasks, partitions: Sequence[Partition], rules: RowRules, folder: str
+) -> tuple[tuple[str, ...], int]:
+    """Clean the rows, and shuffle them into buckets by chooser. Returns the files, and the number of buckets."""
+    *starts, rows = np.cumsum([0, *(partition.rows for partition in partitions)]).tolist()
+    buckets = max(math.ceil(rows / PART_ROWS), math.ceil(rows * rules.node.row_bytes / PART_BYTES), 1)
+    prefixes = [f"{folder}/{k}" for k in range(len(partitions))]
+    written = run_reading(
+        tasks, "clean-choices", _scatter, partitions, starts, prefixes, rules=rules, buckets=buckets
+    )
+    return tuple(path for group in written for path in group), buckets
+
+
+def _scatter(partition: Partition, start: int, prefix: str, rules: RowRules, buckets: int) -> list[str]:
     paths: list[str] = []
     for batch in partition.read(rules.columns):
         table = rules.apply(batch)
+        if rules.numbered:
+            table = table.append_column(ROW, [np.arange(start, start + len(table))])
+        start += len(table)
         paths.append(f"{prefix}-{len(paths)}.arrow")
         shuffle.write_buckets(table, id_buckets(table[ID], buckets), buckets, paths[-1])
     return paths
+
+
+def in_situations(bucket: int, paths: Sequence[str]) -> tuple[pa.Table, np.ndarray]:
+    """A bucket's rows by chooser, situation and alternative, and which of them begin a situation."""
+    table = shuffle.read_bucket(paths, bucket).combine_chunks()
+    if not len(table):
+        return table, np.zeros(0, bool)
+    numbered = ROW in table.column_names
+    table = table.sort_by([(name, "ascending") for name in (ID, SITUATION, ROW if numbered else ALTERNATIVE)])
+    first = _changes(table, ID) | _changes(table, SITUATION)
+    if numbered:
+        places = np.arange(len(table)) - np.flatnonzero(first)[np.cumsum(first) - 1]
+        places = np.minimum(places, MAX_ALTERNATIVES).astype(np.int8)
+        table = table.set_column(table.column_names.index(ALTERNATIVE), ALTERNATIVE, [places]).drop_columns(
+            [ROW]
+        )
+    return table, first
 
 
 def _changes(table: pa.Table, name: str) -> np.ndarray:
@@ -90,20 +147,24 @@ def _changes(table: pa.Table, name: str) -> np.ndarray:
     )
 
 
-def _check_bucket(bucket: int, paths: Sequence[str], shape: str, folder: str, id: str) -> Survey:
-    table, survey = shuffle.read_bucket(paths, bucket).combine_chunks(), Survey()
+def _check_bucket(
+    bucket: int, paths: Sequence[str], shape: str, folder: str, id: str, fillings: Sequence[Filling]
+) -> Survey:
+    table, first = in_situations(bucket, paths)
+    survey = Survey()
     if not len(table):
         return survey
-    table = table.sort_by([(name, "ascending") for name in (ID, SITUATION, ALTERNATIVE)])
-    new_chooser = _changes(table, ID)
-    write_parquet(pa.table({id: table[ID].filter(new_chooser)}), f"{folder}/ids/{bucket}.parquet")
-    first = new_chooser | _changes(table, SITUATION)
+    write_parquet(pa.table({id: table[ID].filter(_changes(table, ID))}), f"{folder}/ids/{bucket}.parquet")
+    for name, place, value in fillings:
+        if name in table.column_names:
+            absent = pc.and_(pc.equal(table[ALTERNATIVE], place), table[name].is_null())
+            table = table.set_column(
+                table.column_names.index(name), name, pc.if_else(absent, value, table[name])
+            )
     table, first = (_long_rows if shape == "table" else _single_rows)(table, first, survey)
     counts, alternative = table[COUNT].to_numpy(), table[ALTERNATIVE].to_numpy()
     survey.rows, survey.situations = len(table), int(first.sum())
-    survey.chosen.update(
-        dict(enumerate(np.bincount(alternative[(counts > 0) & (alternative >= 0)]).tolist()))
-    )
+    survey.chosen.update(_by_place(alternative[counts > 0]))
     write_parquet(table.append_column(FIRST, [first]), f"{folder}/rows/{bucket}.parquet", compression="none")
     return survey
 
@@ -143,10 +204,18 @@ def _long_rows(table: pa.Table, first: np.ndarray, survey: Survey) -> tuple[pa.T
         survey.record((name, ""), table, situation, flags)
     table, situation = table.filter(available), situation[available]
     first = np.diff(situation, prepend=-1) > 0
-    for name in (
-        name for name in table.column_names if not name.startswith("__") or name in (WEIGHT, CLUSTER)
-    ):
-        if len(table):
+    places = table[ALTERNATIVE].to_numpy()
+    survey.offered.update(_by_place(places))
+    for name in table.column_names if len(table) else ():
+        if not name.startswith("__") or name in (WEIGHT, CLUSTER):
+            blank = cells.mask(cells.flat(table[name]).is_null())
             survey.record(("varies", name), table, situation, _changes(table, name) & ~first)
-            survey.record(("blank", name), table, situation, cells.mask(cells.flat(table[name]).is_null()))
+            survey.record(("blank", name), table, situation, blank)
+            survey.filled.update({(name, place): rows for place, rows in _by_place(places[~blank]).items()})
+            if table[name].type == pa.string() and not blank.all():
+                survey.first_levels[name] = pc.min(table[name]).as_py()
     return table.drop_columns([AVAILABLE] if AVAILABLE in table.column_names else []), first
+
+
+def _by_place(places: np.ndarray) -> dict[int, int]:
+    return {place: rows for place, rows in enumerate(np.bincount(places[places >= 0]).tolist()) if rows}

@@ -1,5 +1,6 @@
 """Decide which columns of an edge table hold the ends and the weight."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -29,6 +30,10 @@ from sdcm_dask.tables.read.sources import Source
 from sdcm_dask.wording import listed
 
 _SAMPLED_COLUMNS = 60
+_PERIOD_NAME = re.compile(
+    r"(?i)wave|period|(^|[ _.-])(round|sweep|phase|year|semester|quarter|month|week|snapshot|time ?point)([ _.-]|$)"
+    r"|^(t|time)$"
+)
 
 
 class EdgeColumns(NamedTuple):
@@ -132,6 +137,9 @@ def choose_columns(
     if samples and not options.weight and len(dst) == 1:
         report_dyads(source.title, samples, [src, *dst], rows, findings)
     _report_unused_nominees(source, samples, src, dst, findings)
+    _report_pooled_periods(
+        source, partitions, [name for name in free if name not in (src, *dst)], options, tasks, findings
+    )
     return EdgeColumns(src, dst, weight, kind)
 
 
@@ -192,6 +200,26 @@ def _report_unused_nominees(
             findings.notice(
                 f"{source.title} has ids of nodes in {listed(unused)} too, which were not read. To read them, list "
                 f"the columns in {option('dst')}: {','.join([*dst, *unused])}."
+            )
+
+
+def _report_pooled_periods(
+    source: Source,
+    partitions: Sequence[Partition],
+    unused: list[str],
+    options: TableOptions,
+    tasks: Tasks,
+    findings: Findings,
+) -> None:
+    """Edges of several waves make one network, in which later ties explain earlier choices."""
+    names = [name for name in unused if _PERIOD_NAME.search(name) or match(name, [options.period or ""])]
+    profiles = profile_columns(tasks, partitions, names, options.missing_words) if names else {}
+    for name, profile in profiles.items():
+        if profile.distinct > 1 or profile.least < profile.most:
+            findings.notice(
+                f"{source.title} has several values in {name!r}, and its edges were pooled over them into one network. "
+                f"To use one period's network, keep only its rows; to weigh each period apart, name the column in "
+                f"{option('kind')}."
             )
 
 

@@ -32,6 +32,10 @@ class Spelling(msgspec.Struct, frozen=True, omit_defaults=True):
     month_first: bool | None = None
     units: tuple[str, ...] = ()
     """Currency and percent signs."""
+    year_first: bool = False
+    """Whether a date's year of two digits comes before its month and day."""
+    elapsed: bool = False
+    """Whether the dates are durations or times of day."""
 
 
 class Distribution(msgspec.Struct, frozen=True, omit_defaults=True):

@@ -30,6 +30,13 @@ class ProfiledTable:
     findings: Findings
     respelled: bool = False
     """Whether some feature now shows another decimal mark than in training, so that training's marks do not hold."""
+    computed: frozenset[str] = frozenset()
+    """The columns that a formula computes with."""
+
+    @cached_property
+    def declared_categories(self) -> set[str]:
+        """The columns whose type says that they are categories. A formula that computes with one needs its numbers."""
+        return set(self.source.categories) - self.computed
 
     def where(self, name: str) -> str:
         """Name the table and a column, as the start of a message."""

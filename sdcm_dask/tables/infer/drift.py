@@ -5,7 +5,6 @@ A change counts if it is both large and more than two samples of these sizes wou
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import date, timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,10 @@ import pyarrow.compute as pc
 
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.columns import bare_level, spelled_alike
 from sdcm_dask.tables.infer.baseline import SHARES, ColumnBaseline, Distribution, Trained, sample_numbers
 from sdcm_dask.tables.parse import cells
+from sdcm_dask.tables.parse.dates import as_date
 from sdcm_dask.tables.terms.codings import BooleanCoding, CategoryCoding, Coding, NumberCoding
 from sdcm_dask.wording import counted, listed
 
@@ -26,7 +27,7 @@ _FAR, _ABSURD = 3, 100  # In widths of the training range, beyond its ends.
 
 
 class Drift(NamedTuple):
-    """One change in one column. `kind` is "blanks", "scale", "outliers", "unseen" or "shares"."""
+    """One change in one column. `kind` is "blanks", "scale", "outliers", "unseen", "respelled" or "shares"."""
 
     column: str
     kind: str
@@ -162,7 +163,7 @@ def _shift(then: Distribution, values: np.ndarray) -> float:
 
 
 def _as_date(days: float) -> str:
-    return str(date(1970, 1, 1) + timedelta(float(np.clip(days, -719_162, 2_932_896))))
+    return as_date(np.floor(days))
 
 
 def _levels(
@@ -179,10 +180,21 @@ def _levels(
         )
     shares, rest = today.counts / today.known, int(today.counts[-1])
     sizes = then.rows * (1 - then.missing) if then else today.known, today.known
+    grew = pooled and _is_large(shares[-1] - before[-1], min(0.15, (1 - before[-1]) / 2), *sizes)
+    respelled = [one for one in today.examples if one in spelled_alike([*levels, one])]
+    if pooled and respelled and not grew:
+        said = (
+            f"has {listed(respelled)}, which differs from a known level only in case, spaces or punctuation"
+        )
+        yield (
+            "respelled",
+            rest,
+            f"{said}. It gets the pooled effect. If they are one level, write it one way.",
+        )
     if rest and not pooled:
         said = f"has levels that the model never saw ({listed(today.examples)}) in {counted(rest, 'row')}"
         yield "unseen", rest, f"{said}. They get the average effect of the known levels."
-    elif pooled and _is_large(shares[-1] - before[-1], min(0.15, (1 - before[-1]) / 2), *sizes):
+    elif grew:
         said = f"has levels that were rare or unseen in training ({listed(today.examples)})"
         said += f" in {shares[-1]:.0%} of its rows"
         advice = "They all get the pooled effect. Check whether its codes have changed."
@@ -217,7 +229,11 @@ def _tally(values: pa.Array, coding: Coding, then: ColumnBaseline | None) -> _Ta
     known, examples = values.drop_null(), []
     if isinstance(coding, CategoryCoding):
         codes, bins = coding.codes(known), len(coding.levels) + 1
-        examples = cells.examples(known.filter(codes == bins - 1))
+        others, bare = (
+            pc.unique(known.filter(codes == bins - 1))[:10_000].to_pylist(),
+            set(map(bare_level, coding.levels)),
+        )
+        examples = sorted(others, key=lambda level: bare_level(level) not in bare)[:5]
     elif isinstance(coding, BooleanCoding):
         codes, bins = pc.cast(known, pa.int8()).to_numpy(), 3
     else:

@@ -1,7 +1,7 @@
 """Infer each feature column's type, and convert its cells to that type."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -10,13 +10,15 @@ import pyarrow.compute as pc
 from sdcm_dask.errors import InputError
 from sdcm_dask.tables.columns import is_unnamed
 from sdcm_dask.tables.infer.baseline import Spelling
+from sdcm_dask.tables.infer.date_rules import DateRule, infer_dates
 from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
+from sdcm_dask.tables.infer.labels import label_key
 from sdcm_dask.tables.infer.profiles import NUMBER_KINDS, Profile
 from sdcm_dask.tables.options import MissingWords, option
 from sdcm_dask.tables.parse import cells
-from sdcm_dask.tables.parse.dates import parse_dates
 from sdcm_dask.tables.parse.numbers import as_floats
 from sdcm_dask.tables.parse.truths import truth_values
+from sdcm_dask.tables.terms.codings import CategoryCoding
 from sdcm_dask.wording import counted, listed
 
 MIN_ROWS_PER_LEVEL = 5
@@ -38,6 +40,9 @@ class FeatureRule:
     """What the words for no and for yes become, in a column that training knew in another spelling."""
     own_words: MissingWords = field(default_factory=MissingWords)
     """Words for missing values in this column alone."""
+    dates: DateRule = field(default_factory=DateRule)
+    known_levels: CategoryCoding | None = None
+    """Those of training. A level that now comes in another type, as 2100 for "02100", is spelled as it was then."""
 
     @property
     def type(self) -> pa.DataType:
@@ -57,14 +62,37 @@ class FeatureRule:
             text = cells.to_nfc(cells.present_text(values, missing))
             if pc.ends_with(text, ".0").true_count:  # Codes that pandas wrote as floats.
                 text = pc.replace_substring_regex(text, r"^(-?\d+)\.0$", r"\1")
-            return text
-        if kind == "date" and values.type == pa.string():
-            coded = pc.dictionary_encode(cells.present_text(values, missing))
-            levels = parse_dates(coded.dictionary)[bool(self.spelling.month_first)]
-            return pa.array(levels, from_pandas=True).take(coded.indices)
-        floats = as_floats(values, self.spelling.decimal or ".", missing)
+            return (
+                _as_known(text, self.known_levels, values.type == pa.string()) if self.known_levels else text
+            )
+        if kind == "date":
+            floats = self.dates.days(values, missing)
+        else:
+            floats = as_floats(values, self.spelling.decimal or ".", missing)
         absent = np.isnan(floats)
         return pa.array(floats + 0.0, mask=absent if absent.any() else None)
+
+
+def _as_known(text: pa.Array, coding: CategoryCoding, is_text: bool) -> pa.Array:
+    """Respell each unknown level that is the same number, truth or day as just one of the known ones.
+
+    Text stays as it is among pooled levels, since it may be one of the rare ones of training.
+    """
+    unknown = pc.unique(
+        text.filter(pc.invert(pc.is_in(text, pa.array(coding.levels, pa.string()))))
+    ).drop_null()
+    if not len(unknown) or (is_text and coding.pooled):
+        return text
+    keys = [_value_key(level) for level in coding.levels]
+    known = {key: level for key, level in zip(keys, coding.levels, strict=True) if keys.count(key) == 1}
+    respelled = pa.array([known.get(_value_key(level)) for level in unknown.to_pylist()], pa.string())
+    return pc.coalesce(respelled.take(pc.index_in(text, unknown)), text)
+
+
+def _value_key(level: str) -> str:
+    if level.lower() in ("true", "false") or re.fullmatch(r"[-+\d.,e]+", level):
+        return label_key(level)
+    return re.sub(r"[T ]00:00:00(\.0+)?$", "", level)
 
 
 def feature_rule(column: str, table: ProfiledTable) -> FeatureRule | None:
@@ -88,6 +116,14 @@ def feature_rule(column: str, table: ProfiledTable) -> FeatureRule | None:
             skip(f"it has no header, like a row number. To use it, list it in {option('features')}")
         return None
     kind = "category" if column in options.categorical else infer_kind(profile)
+    if kind == "number" and column in table.declared_categories:
+        if counts["fraction"]:
+            table.findings.notice(
+                f"{where} is stored as categories, but was read as numbers, because it has fractions. If they are "
+                f"levels, list it in {option('categorical')}."
+            )
+        else:
+            kind = "category"
     if kind == "category" and not chosen and _mostly_unique(profile):
         skip(
             f"it is text with about {profile.distinct:,} levels in {counts['present']:,} rows, like a name. "
@@ -99,6 +135,9 @@ def feature_rule(column: str, table: ProfiledTable) -> FeatureRule | None:
         f"{option('features')}"
     )
     rule = FeatureRule(column, column, checked_spelling(column, Spelling(kind), table, remedy))
+    if kind == "date":
+        spelling, date_rule = infer_dates(column, table, None)
+        return replace(rule, spelling=spelling, dates=date_rule)
     if (
         kind == "category"
         and counts["missing_word"]
@@ -131,7 +170,7 @@ def infer_kind(profile: Profile) -> str:
         return "category" if counts["none"] else "number"
     if truths == present:
         return "boolean"
-    if 2 * dates > present:
+    if dates and 2 * (dates + counts["no_date"]) > present:
         return "date"
     words_mean_missing = len(profile.examples["word"]) <= 2 and (
         counts["fraction"] or profile.distinct > FEW_LEVELS
@@ -142,7 +181,7 @@ def infer_kind(profile: Profile) -> str:
 
 
 def checked_spelling(column: str, expected: Spelling, table: ProfiledTable, remedy: str = "") -> Spelling:
-    """Return how a column of the `expected` kind is written. `expected` settles what its cells leave open.
+    """Return how a column of the `expected` kind is written. `expected` settles its decimal mark.
 
     Raises `InputError`, with `remedy` among the ways out, if some cells are not of that kind.
     """
@@ -153,24 +192,24 @@ def checked_spelling(column: str, expected: Spelling, table: ProfiledTable, reme
     zero_one = profile.least >= 0 and profile.most <= 1 and not counts["fraction"]
     accepted = {
         "number": (*NUMBER_KINDS, "boolean"),
-        "date": ("date", "text_date"),
+        "date": ("date", "text_date", "no_date"),
         "boolean": ("boolean", "truth", *(("typed_number", "integer", ".") if zero_one else ())),
     }[kind]
     if invalid := counts["present"] - counts["none"] - sum(counts[cell] for cell in accepted):
-        text_kinds = ("word", "truth", "text_date", "integer", ".", ",", "either")
+        text_kinds = ("word", "truth", "text_date", "no_date", "integer", ".", ",", "either")
         examples = [value for cell in text_kinds if cell not in accepted for value in profile.examples[cell]]
         shown = listed(examples or map(str, profile.types))
         raise InputError(
             f"{where} holds {kind}s, but also {counted(invalid, 'other value')}: {shown}. If they mean a "
             f"missing value, list them in {option('na_values')}{remedy}."
         )
+    if kind == "date":
+        return Spelling(kind)
     if counts["infinite"]:
         raise InputError(
             f"{where} has {counted(counts['infinite'], 'infinite value')}. Mend them, or count them as "
             f"missing with {option('na_values')} inf,-inf."
         )
-    if kind == "date":
-        return Spelling(kind, month_first=_month_first(profile, where, expected.month_first))
     if 0 < counts["percent"] < profile.numbers:
         table.findings.notice(
             f"{where} has a percent sign in only some cells; the signs were ignored, so 7% is 7."
@@ -182,17 +221,6 @@ def checked_spelling(column: str, expected: Spelling, table: ProfiledTable, reme
         )
     units = (*sorted(signs), *["%"] * bool(counts["percent"]))
     return Spelling(kind, table.decimal(column, expected.decimal) if kind == "number" else None, units=units)
-
-
-def _month_first(profile: Profile, where: str, earlier: bool | None) -> bool | None:
-    orders = [order for order in ("day_first", "month_first") if profile.counts[order]]
-    if len(orders) == 2 or (not orders and profile.counts["either_order"] and earlier is None):
-        shown = listed(profile.examples[order][0] for order in orders or ["either_order"])
-        raise InputError(
-            f"{where} has dates such as {shown}, and is ambiguous about whether the day or the month comes "
-            "first. Write them as 2024-01-31."
-        )
-    return orders == ["month_first"] if orders else earlier
 
 
 def _may_be_a_level(profile: Profile, untyped: bool) -> bool:

@@ -2,7 +2,9 @@
 
 import re
 from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,26 @@ _RECIPE = (
 _OPPOSITES = {"1": "0", "true": "false", "yes": "no", "y": "n", "t": "f"}
 
 
+def label_key(value: Any) -> str:
+    """Normalise a label, so that 1, 1.0 and '+1' give the same text, as do True and 'TRUE'. No digit is lost."""
+    text = fold(str(value)).replace("\u2212", "-")
+    if not re.fullmatch(r"[+-]?\d+([.,]\d*)?(e[+-]?\d{1,2})?", text):
+        return text
+    number = Decimal(text.replace(",", "."))
+    return str(int(number)) if number == int(number) else f"{number:f}".rstrip("0")
+
+
+def literal_key(value: Any) -> str:
+    """As `label_key`, for names such as '1.1' and '1.10', which are the same number and yet two names."""
+    return re.sub(r"^(-?\d+)\.0$", r"\1", fold(str(value)))
+
+
+def keys_apart(values: Iterable[Any]) -> bool:
+    """Whether `label_key` tells all these names apart."""
+    names = set(map(literal_key, values))
+    return len(set(map(label_key, names))) == len(names)
+
+
 @dataclass(frozen=True)
 class LabelCoding:
     """The label column, its two values as the user writes them, and how many nodes have each."""
@@ -46,24 +68,17 @@ class LabelRule:
     negative: Any
     positive: Any
     signs: dict[str, int]
-    """1 or -1 for the `label_key` of each class."""
+    """1 or -1 for the `key` of each class."""
+    key: Callable[[Any], str] = label_key
 
     def apply(self, values: pa.Array) -> np.ndarray:
         """Return 1 for each positive cell, -1 for each negative one and 0 for each unlabelled one."""
         if values.null_count == len(values):
             return np.zeros(len(values), np.int8)
         levels = pc.unique(values).drop_null()
-        keys = [label_key(text) for text in cells.as_text(levels).to_pylist()]
+        keys = [self.key(text) for text in cells.as_text(levels).to_pylist()]
         signs = np.array([*(self.signs.get(key, 0) for key in keys), 0], np.int8)
         return signs[pc.index_in(values, levels).fill_null(len(levels)).to_numpy()]
-
-
-def label_key(value: Any) -> str:
-    """Normalise a label, so that 1, 1.0 and '+1' give the same text, as do True and 'TRUE'."""
-    text = fold(str(value)).replace("\u2212", "-")
-    if re.fullmatch(r"[+-]?\d+([.,]\d*)?(e[+-]?\d+)?", text):
-        return f"{float(text.replace(',', '.')) + 0.0:.15g}"
-    return text
 
 
 def label_rule(profile: Profile, options: TableOptions, where: str, *, untyped: bool) -> LabelRule:
@@ -167,6 +182,6 @@ def user_value(spellings: Counter, key: str, untyped: bool) -> Any:
     """Return a class as the user writes it most often; in a text file, digits and true/false get a type."""
     if untyped and key in ("true", "false"):
         return key == "true"
-    if untyped and re.fullmatch(r"-?\d+", key):
+    if untyped and re.fullmatch(r"0|-?[1-9]\d*", key) and abs(int(key)) < 2**63:
         return int(key)
     return min(spellings, key=lambda value: (-spellings[value], str(value)))

@@ -1,10 +1,11 @@
 """Count the kinds of cell in each column. Profiles of batches can be merged in any order."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -13,9 +14,10 @@ from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import run_reading
 from sdcm_dask.tables.options import MissingWords
 from sdcm_dask.tables.parse import cells, numbers
-from sdcm_dask.tables.parse.dates import parse_dates
+from sdcm_dask.tables.parse.dates import NO_DATE, is_elapsed, is_placeholder, parse_dates, years_of
 from sdcm_dask.tables.parse.ids import as_integers, id_keys, inexact_ids, plain_ids, read_only
 from sdcm_dask.tables.parse.truths import truth_values
+from sdcm_dask.tables.parse.zones import AMBIGUOUS_ZONES
 from sdcm_dask.tables.read.partitions import Partition
 
 MAX_LABEL_VALUES = 20
@@ -25,13 +27,42 @@ _EXAMPLES = 5
 
 
 @dataclass
+class DateTally:
+    """The years of a column's dates, from which its century and its placeholders are told."""
+
+    years: set[int] = field(default_factory=set)
+    """Of the dates that are written in full, and are no placeholders."""
+    placeholders: Counter[int] = field(default_factory=Counter)
+    """The rows on each day that may stand for "never"."""
+    leading: set[int] = field(default_factory=set)
+    trailing: set[int] = field(default_factory=set)
+    """The years of two digits, if the first number of each date is its year, and if the last is."""
+
+    def add_days(self, days: np.ndarray) -> None:
+        doubtful = is_placeholder(days)
+        whole_days, rows = np.unique(np.rint(days[doubtful]).astype(np.int64), return_counts=True)
+        self.placeholders.update(dict(zip(whole_days.tolist(), rows.tolist(), strict=True)))
+        self.years.update(years_of(pd.unique(np.floor(days[~doubtful]))).tolist())
+
+    def add_short_years(self, year_first: np.ndarray, year_last: np.ndarray) -> None:
+        for years, days in ((self.leading, year_first), (self.trailing, year_last)):
+            years.update(np.unique(years_of(days[~np.isnan(days)]) % 100).tolist())
+
+    def add(self, other: "DateTally") -> None:
+        self.years |= other.years
+        self.placeholders += other.placeholders
+        self.leading |= other.leading
+        self.trailing |= other.trailing
+
+
+@dataclass
 class Profile:
     """What one column holds. `counts` and `examples` are keyed by the kind of cell:
 
     - `boolean`, `date`, `other`, `typed_number`: by the file's own type;
     - `integer`, `.`, `,`, `either`: text that is a number, by the decimal mark that it shows;
-    - `truth`, `text_date` (`day_first`, `month_first`, `either_order`), `none`, `word`: other text,
-      of which `yes_no` is any word for yes or no;
+    - `truth`, `text_date`, `no_date`, `none`, `word`: other text, of which `yes_no` is any word for yes or no;
+    - `day_first`, `month_first`, `either_order`, `year_first`, `year_last`: text dates, by the order that they show;
     - `present`: all of these. `blank` and `missing_word` are the other text cells.
 
     Ids count `missing` (with row numbers for examples), `inexact`, `integer`, `printed_float` and `negative`.
@@ -46,6 +77,7 @@ class Profile:
     """The smallest hashes of the values, from which `distinct` is estimated."""
     least: float = np.inf
     most: float = -np.inf
+    dates: DateTally = field(default_factory=DateTally)
 
     @property
     def numbers(self) -> int:
@@ -75,6 +107,7 @@ class Profile:
         self.counts += other.counts
         self.types |= other.types
         self.values += other.values
+        self.dates.add(other.dates)
         for kind, values in other.examples.items():
             self._keep_examples(kind, values)
         self.add_hashes(other.sketch)
@@ -173,6 +206,8 @@ def _add_cells(profile: Profile, values: pa.Array, missing: MissingWords) -> Non
         profile.counts["typed_number" if kind == "number" else kind] += floats.size
         profile.counts["present"] += floats.size
         _add_floats(profile, floats, missing=MissingWords())
+        if kind == "date" and not is_elapsed(values.type):
+            profile.dates.add_days(floats)
 
 
 def _add_missing_words(profile: Profile, text: pa.Array, missing: MissingWords) -> None:
@@ -235,16 +270,36 @@ def _add_text(profile: Profile, text: pa.Array, missing: MissingWords) -> None:
     profile.add_hashes(id_keys(levels.filter(~number)).high)
     truth = cells.mask(pc.is_in(pc.ascii_lower(levels), pa.array(["true", "false"])))
     none = cells.mask(pc.is_in(levels, numbers.NO_NUMBER))
-    day_first, month_first = parse_dates(levels)
-    by_day, by_month = ~np.isnan(day_first) & ~number, ~np.isnan(month_first) & ~number
+    no_date = cells.mask(cells.matches(levels, NO_DATE))
+    dated = _add_text_dates(profile, levels, codes, rows)
     profile.record("truth", rows(truth))
     profile.record("yes_no", rows(cells.mask(truth_values(levels).is_valid()) & ~number))
     profile.record("none", rows(none))
-    profile.record("text_date", rows(by_day | by_month))
+    profile.record("no_date", rows(no_date))
+    profile.record("word", rows(~(number | truth | none | no_date | dated)))
+
+
+def _add_text_dates(
+    profile: Profile, levels: pa.Array, codes: np.ndarray, rows: Callable[[np.ndarray], pa.Array]
+) -> np.ndarray:
+    """Count the dates by the order of their numbers, and return which of the `levels` are dates."""
+    day_first, month_first, year_first, short_year = parse_dates(levels)
+    by_day, by_month, by_year = ~np.isnan([day_first, month_first, year_first])
+    if not (dated := by_day | by_month | by_year).any():
+        return dated
+    profile.record("text_date", rows(dated))
     profile.record("day_first", rows(by_day & ~by_month))
     profile.record("month_first", rows(by_month & ~by_day))
     profile.record("either_order", rows(by_day & by_month & (day_first != month_first)))
-    profile.record("word", rows(~(number | truth | none | by_day | by_month)))
+    profile.record("year_first", rows(by_year & ~by_day & ~by_month))
+    profile.record("year_last", rows(dated & ~by_year))
+    profile.record("short_year", rows(dated & short_year))
+    doubtful_zone = cells.matches(levels, rf"[^+]*[ (](?:{'|'.join(AMBIGUOUS_ZONES)})\b.*")
+    profile.record("ambiguous_zone", rows(dated & cells.mask(doubtful_zone)))
+    year_last = np.fmin(day_first, month_first)
+    profile.dates.add_days(year_last[codes[(dated & ~short_year)[codes]]])
+    profile.dates.add_short_years(year_first[short_year], year_last[short_year])
+    return dated
 
 
 def _add_integers(profile: Profile, text: pa.Array) -> None:

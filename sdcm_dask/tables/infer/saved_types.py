@@ -1,16 +1,20 @@
 """Read the feature columns of later tables as training read them."""
 
 from functools import partial
+from math import inf
 
+import numpy as np
 from pyarrow.types import is_floating
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.tables.columns import fold
 from sdcm_dask.tables.infer.baseline import Baseline, ColumnBaseline, Spelling
+from sdcm_dask.tables.infer.date_rules import infer_dates, trained_date_rule
 from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
 from sdcm_dask.tables.infer.feature_types import FeatureRule, checked_spelling, infer_kind
 from sdcm_dask.tables.infer.profiles import Profile
 from sdcm_dask.tables.options import MissingWords
+from sdcm_dask.tables.parse.dates import FIRST_YEAR, numbers_as_days
 from sdcm_dask.tables.parse.truths import NO, YES
 from sdcm_dask.tables.terms.codings import CategoryCoding, Coding
 from sdcm_dask.wording import listed
@@ -37,6 +41,8 @@ def saved_feature_rule(column: str, coding: Coding, baseline: Baseline, table: P
     if (kind, found) == ("date", "number") and profile.numbers:
         if then and _are_days(profile, then):
             return rule(Spelling("number"))
+        if then and _are_unix_times(profile, then):
+            return rule(Spelling(kind), dates=trained_date_rule(then))
         raise InputError(
             f"{where} held dates in training, and now holds numbers, such as {profile.most:.10g}. A spreadsheet or a "
             "database may have turned them into numbers: export them as dates, such as 2024-01-31."
@@ -50,13 +56,18 @@ def saved_feature_rule(column: str, coding: Coding, baseline: Baseline, table: P
     expected = then.spelling if then else Spelling(kind)
     # A column of whole numbers showed no mark of its own, and takes that of the others.
     decimal = expected.decimal or (min(marks) if len(marks) == 1 else None)
-    spelling = checked_spelling(column, Spelling(kind, decimal, expected.month_first), table)
+    spelling = checked_spelling(column, Spelling(kind, decimal), table)
+    if kind == "date":
+        spelling, date_rule = infer_dates(column, table, then)
+        return rule(
+            spelling, dates=date_rule if then else date_rule._replace(first_year=FIRST_YEAR, real=(-inf, inf))
+        )
     if spelling.units and expected.units and not set(spelling.units) & set(expected.units):
         table.findings.notice(
             f"{where} is in {listed(spelling.units)}, and was in {listed(expected.units)} in training. Nothing was "
             "converted: if these are different units, convert the column."
         )
-    return rule(spelling)
+    return rule(spelling, known_levels=coding if isinstance(coding, CategoryCoding) else None)
 
 
 def _is_yes_or_no(profile: Profile) -> bool:
@@ -84,3 +95,10 @@ def _are_days(profile: Profile, then: ColumnBaseline) -> bool:
     """Whether the cells are days since 1970 from about training's period, as `Graph.features` gives dates."""
     near = then.least - _TEN_YEARS < profile.least and profile.most < then.most + _TEN_YEARS
     return near and all(map(is_floating, profile.types))
+
+
+def _are_unix_times(profile: Profile, then: ColumnBaseline) -> bool:
+    """Whether the cells are Unix times, in any unit, from about training's period."""
+    first, last = numbers_as_days(np.array([profile.least, profile.most]))
+    near = then.least - _TEN_YEARS < first and last < then.most + _TEN_YEARS
+    return bool(near and profile.numbers == profile.counts["present"] and not then.spelling.elapsed)

@@ -1,6 +1,8 @@
 """Helpers for Arrow arrays of cells: convert them to text, and find missing values."""
 
+import re
 import unicodedata
+from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +16,11 @@ _MISSING = sorted(
     - {"nat", "NAT"}
 )
 _PADDING = " \t\r\n\x0b\x0c\u00a0\u2007\u2009\u202f\u3000\u200b\ufeff"
+_NUMBERS = {
+    ".": r"[+-]?(?:(?:0|[1-9]\d*)(?:\.\d*|,\d{1,2}|,\d{4,})?|\.\d+)(?:[eE][+-]?\d{1,3})?",
+    ",": r"[+-]?(?:(?:0|[1-9]\d*)(?:,\d*|\.\d{1,2}|\.\d{4,})?|,\d+)(?:[eE][+-]?\d{1,3})?",
+}
+"""By decimal mark, the spellings of a number in which no mark can group thousands. `007` is a code, and no number."""
 NO_TEXT = pa.scalar(None, pa.string())
 
 
@@ -78,10 +85,25 @@ def means_missing(text: str) -> bool:
     return text in _MISSING
 
 
-def present_text(values: pa.Array, missing: MissingWords) -> pa.Array:
-    """Convert cells to text, with null for blanks and for the words that mean a missing value."""
-    text, words = as_text(values), {*_MISSING} - {*missing.kept} | {"", *map(str.strip, missing.added)}
-    return blank_out(text, pc.is_in(text, pa.array(sorted(words))))
+def present_text(values: pa.Array, missing: MissingWords, decimal: str = ".") -> pa.Array:
+    """Convert cells to text, with null for blanks and for the words that mean a missing value.
+
+    A number among the user's own words matches however it is spelled.
+    """
+    text, added = as_text(values), [word.strip() for word in missing.added]
+    words = {*_MISSING} - {*missing.kept} | {"", *added}
+    text = blank_out(text, pc.is_in(text, pa.array(sorted(words))))
+    if numbers := named_numbers(added):
+        spelled = blank_out(text, pc.invert(matches(text, _NUMBERS[decimal])))
+        floats = pc.replace_substring(pc.utf8_ltrim(spelled, "+"), ",", ".").cast(pa.float64())
+        text = blank_out(text, pa.array(np.isin(floats.to_numpy(zero_copy_only=False), numbers)))
+    return text
+
+
+def named_numbers(words: Iterable[str]) -> list[float]:
+    """The numbers among a user's words, apart from those too long to be told from their neighbours as floats."""
+    numbers = [float(word.replace(",", ".")) for word in words if re.fullmatch(_NUMBERS["."], word.strip())]
+    return [number for number in numbers if abs(number) < 2**53]
 
 
 def blank_out(values: pa.Array, where: pa.Array) -> pa.Array:

@@ -20,10 +20,11 @@ NO_WORDS = np.empty(0, np.uint64)
 # 12.000 and 12,000 are not among them: they may be twelve thousand.
 _PRINTED_FLOAT = (
     r"-?(?:(?:0|[1-9]\d*)[.,](?:00?|0{4,})|(?:0|[1-9]\d{3,})[.,]000"
-    r"|\d(?:\.\d{1,9})?e\+\d\d|\d\.\d{18}e\+\d\d)"
+    r"|\d(?:\.\d{1,18})?e\+\d\d)"
 )
 # What is left of a long id that went through a spreadsheet or a float.
-_ROUNDED = r"-?(?:\d(?:[.,]\d+)?E\+\d\d|\d\.\d+e\+(?:1[6-9]|[2-9]\d)|[1-9]\d{16,}\.0+|9[0-9]{15}\.0+)"
+_ROUNDED = r"-?(?:\d(?:[.,]\d+)?E\+\d\d|[1-9]\d{16,}\.0+|9[0-9]{15}\.0+)"
+_SCIENTIFIC = r"^-?[1-9](?:[.,](?P<decimals>\d+)[eE]\+?|[eE]\+)(?P<power>\d{1,3})$"
 
 
 class Keys(NamedTuple):
@@ -59,8 +60,22 @@ def inexact_ids(values: pa.Array, plain: pa.Array) -> pa.Array:
     if pa.types.is_floating(values.type):
         return values.filter(pc.and_(plain.is_null(), pc.invert(values.is_null(nan_is_null=True))))
     if plain.type == pa.string() and _may_hold_floats(plain):
-        return plain.filter(cells.matches(plain, _ROUNDED))
+        return plain.filter(cells.mask(cells.matches(plain, _ROUNDED)) | _lost_digits(plain))
     return values.slice(0, 0)
+
+
+def _lost_digits(text: pa.Array) -> np.ndarray:
+    """Which cells are long numbers in scientific notation, with fewer digits than they once had.
+
+    R writes a round number such as 1.2e+07 so too, but that is short. Six digits are what C and awk round to.
+    """
+    found = pc.extract_regex(text, _SCIENTIFIC)
+    if found.null_count == len(found):
+        return np.zeros(len(text), bool)
+    decimals, power = found.flatten()
+    shown = pc.binary_length(decimals).fill_null(0).to_numpy()
+    digits = power.cast(pa.int32()).fill_null(0).to_numpy()
+    return (digits > 15) | ((shown < digits) & ((digits >= 10) | (shown == 5)))
 
 
 def as_integers(plain: pa.Array) -> pa.Array:
@@ -150,6 +165,8 @@ def _id_text(value: Any) -> str | None:
         if number != number:
             return None
         return str(int(number)) if number.is_integer() and abs(number) < 2**53 else repr(number)
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
     return None if value is None or type(value).__name__ in ("NAType", "NaTType") else str(value)
 
 

@@ -75,15 +75,18 @@ def parse_numbers(text: pa.Array, decimal: str) -> pa.Array:
 
 def as_floats(values: pa.Array, decimal: str, missing: MissingWords) -> np.ndarray:
     """Convert a column of any type to float64, with NaN where missing. Dates become days since 1970."""
-    kind = cells.kind_of(values.type)
+    kind, named = cells.kind_of(values.type), cells.named_numbers(missing.added)
     if kind == "date":
         return days(values)
-    if kind == "text":
-        values = parse_numbers(cells.present_text(values, missing), decimal)
-    elif pa.types.is_decimal(values.type):
-        values = values.cast(pa.string())  # Arrow's direct cast is off by a rounding.
-    floats = values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
     for word in missing.added:
         with suppress(ValueError):
-            floats = np.where(floats == float(word), np.nan, floats)
-    return floats
+            named.append(float(word))
+    if kind == "text":
+        values = parse_numbers(cells.present_text(values, missing, decimal), decimal)
+    elif pa.types.is_decimal(values.type):
+        values = values.cast(pa.string())  # Arrow's direct cast is off by a rounding.
+    elif values.type == pa.float32():
+        with np.errstate(over="ignore"):
+            named = np.array(named, np.float32).tolist()
+    floats = values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    return np.where(np.isin(floats, named), np.nan, floats) if named else floats

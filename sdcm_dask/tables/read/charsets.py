@@ -17,7 +17,7 @@ import pyarrow as pa
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
 from sdcm_dask.tables.read.partitions import corrupt_file, explain_open_errors
-from sdcm_dask.wording import listed
+from sdcm_dask.wording import listed_text
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -97,7 +97,7 @@ def guess_code_page(path: str, failed: str) -> str:
     if 2 * as_utf8.count("\ufffd") <= len(re.findall(r"[^\x00-\x7f]", as_utf8)):
         near = re.findall(r".{0,20}\ufffd.{0,20}", as_utf8)
         raise InputError(
-            f"{path} mixes UTF-8 with another encoding ({listed(near, 1)}). Save all of it as UTF-8."
+            f"{path} mixes UTF-8 with another encoding ({listed_text(near, 1)}). Save all of it as UTF-8."
         )
     # On a few accented letters statistics do worse than assuming Western Europe.
     western = sample.decode("cp1252", "replace")

@@ -17,7 +17,7 @@ from sdcm_dask.tables.read.charsets import guess_code_page, open_text
 from sdcm_dask.tables.read.csv_dialect import LONGEST_RECORD, NETWORKX_EDGE, TextLayout, records
 from sdcm_dask.tables.read.partitions import corrupt_file
 from sdcm_dask.tables.read.staging import StagedFile
-from sdcm_dask.wording import counted, listed
+from sdcm_dask.wording import counted, listed_text
 
 _CHUNK_CHARACTERS = 1 << 21
 
@@ -48,7 +48,7 @@ def _stage(layout: TextLayout, prefix: str) -> StagedFile:
     if commented:
         staged.notices.append(
             f"{layout.path} has {counted(len(commented), 'line')} skipped as a comment that could be a row "
-            f"({listed(commented[:3], 2)}). To keep such a row, remove its leading mark."
+            f"({listed_text(commented[:3], 2)}). To keep such a row, remove its leading mark."
         )
     if not layout.encoding.startswith("utf"):
         staged.notices.append(
@@ -105,7 +105,7 @@ def _chunks(layout: TextLayout) -> Iterator[tuple[int, str]]:
                 line += text.count("\n")
     if rest:
         raise InputError(
-            f"{layout.path}, line {line:,}, has a quote that is never closed: {listed(rest.splitlines()[:1])}. "
+            f"{layout.path}, line {line:,}, has a quote that is never closed: {listed_text(rest.splitlines()[:1])}. "
             "Mend that line or export the file again."
         )
 
@@ -169,7 +169,7 @@ def _parse_irregular(
                 cause = "Its rows differ in length: give each a cell for every column, blank ones too"
             raise InputError(
                 f"{layout.path}, line {line + start:,}, has {counted(len(row), 'cell')} where the table has "
-                f"{counted(width, 'column')}: {listed([layout.delimiter.join(row)])}. {cause}."
+                f"{counted(width, 'column')}: {listed_text([layout.delimiter.join(row)])}. {cause}."
             )
     return pa.table(
         [pa.array([row[i] for row in kept], pa.string()) for i in range(width)], names=layout.columns

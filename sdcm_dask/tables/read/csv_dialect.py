@@ -11,7 +11,7 @@ from sdcm_dask.tables.columns import header_names
 from sdcm_dask.tables.read import headers, quotes
 from sdcm_dask.tables.read.charsets import guess_code_page, open_text, sniff_encoding
 from sdcm_dask.tables.read.formats import refuse_other_text
-from sdcm_dask.wording import listed
+from sdcm_dask.wording import listed_text
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE_CHARACTERS = 1 << 18
@@ -132,7 +132,7 @@ def _has_row_names(path: str, lines: Sequence[str], rows: Sequence[Sequence[str]
         return len(set(names)) == len(names)
     if len(header) > 1 and names != header and names == [str(i + 1) for i in range(len(names))]:
         raise InputError(
-            f"{path} starts with {listed(header)}, which is one cell fewer than its rows have, and the rows "
+            f"{path} starts with {listed_text(header)}, which is one cell fewer than its rows have, and the rows "
             "start with 1, 2, ..., which may be row numbers. Give every column a header."
         )
     return False

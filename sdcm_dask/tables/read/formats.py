@@ -1,15 +1,20 @@
 """Tell a file's format from its first bytes, and refuse by name the formats that are not read."""
 
+import json
 import re
 import zipfile
+from functools import partial
+from itertools import islice
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
-from sdcm_dask.tables.read.charsets import open_bytes, zip_members
+from sdcm_dask.tables.read.charsets import open_bytes, open_text, zip_members
 from sdcm_dask.tables.read.partitions import corrupt_file, explain_open_errors
 
 _START_BYTES = 1024
+_LONGEST_LINE = 1 << 24
 _EXPORT = "Export the table to Parquet or CSV."
+_JSON_LINES = "Export the table as JSON lines, with one object on each line, or to Parquet or CSV."
 _FROM_R = "In R, save the table with arrow::write_parquet or write.csv."
 _FROM_PYTHON = "Load it in Python, and save the table with pandas' to_parquet or to_csv."
 _UNPACK = "Unpack it, and name the table or its folder."
@@ -17,6 +22,8 @@ _DECRYPT = "Save a copy without encryption."
 
 _READ = {
     "Parquet": rb"PAR1(?![,;|])",
+    "Feather": rb"ARROW1\x00|FEA1[^ -~\t\r\n]|\xff{4}..\x00\x00",
+    "ORC": rb"ORC[\x00-\x08\x11]|ORC.{0,8}\x00",
     "workbook": rb"\xd0\xcf\x11\xe0",
     "zip": rb"PK\x03\x04",
     "Stata": rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00",
@@ -34,12 +41,10 @@ _NOT_READ = {
     "a MATLAB file": (rb"MATLAB \d\.\d MAT-file", "In MATLAB, save the table with writetable."),
     "an HDF5 file": (rb"(.{512})?\x89HDF\r\n", _EXPORT),
     "a NetCDF file": (rb"CDF[\x01\x02\x05]", _EXPORT),
-    "an Arrow (Feather) file": (rb"ARROW1\x00|FEA1[^ -~\t\r\n]|\xff{4}..\x00\x00", _EXPORT),
     "an Avro file": (rb"Obj\x01", _EXPORT),
-    "an ORC file": (rb"ORC[\x00-\x08\x11]|ORC.{0,8}\x00", _EXPORT),
     "a Hadoop sequence file": (rb"SEQ[\x04-\x06]", _EXPORT),
-    "a SQLite database": (rb"SQLite format", _EXPORT),
-    "a DuckDB database": (rb".{8}DUCK..\x00", _EXPORT),
+    "a SQLite database": (rb"SQLite format", files.READ_DATABASE),
+    "a DuckDB database": (rb".{8}DUCK..\x00", files.READ_DATABASE),
     "an Access database": (rb"\x00\x01\x00\x00Standard (Jet|ACE)", _EXPORT),
     "a dBase file": (rb"[\x03\x30\x83\x8b\xf5].[\x01-\x0c][\x01-\x1f].{8}\x00\x00", _EXPORT),
     "a PostgreSQL dump": (rb"PGDMP\x01|PGCOPY\n\xff", _EXPORT),
@@ -76,7 +81,7 @@ _TEXT_NOT_READ = {
 
 
 def file_format(path: str) -> str | None:
-    """Return `text`, `Parquet`, `workbook` or a statistics program's format; None for a file with no bytes.
+    """Return `text`, `workbook` or the name of a format with types; None for a file with no bytes.
 
     Raises `InputError` for a format that is known but not read.
     """
@@ -104,20 +109,36 @@ def file_format(path: str) -> str | None:
     with open_bytes(path) as file:
         start = file.read(_START_BYTES)
     inner = _readable(start)
-    if inner in ("Parquet", "workbook", "zip"):
-        held = {"Parquet": "Parquet file", "workbook": "workbook", "zip": "workbook or zip archive"}[inner]
+    if inner in ("Parquet", "Feather", "ORC", "workbook", "zip"):
+        held = {"workbook": "workbook", "zip": "workbook or zip archive"}.get(inner, f"{inner} file")
         raise InputError(f"{path} is a compressed {held}, which is not read. {_UNPACK}")
     for name, (signature, remedy) in _NOT_READ.items():
         if not inner and re.match(signature, start, re.DOTALL):
             raise InputError(f"{path} is {name}, which is not read. {remedy}")
-    return inner or "text"
+    return inner or ("JSON lines" if _is_json_lines(path, start) else "text")
+
+
+def _is_json_lines(path: str, start: bytes) -> bool:
+    """Whether the first line is a whole object, and not a whole document such as a network or a frame by columns."""
+    if not re.match(rb"(\xef\xbb\xbf)?\s*\{", start):
+        return False
+    with open_text(path, "utf-8-sig") as file:
+        file.reconfigure(errors="replace")
+        lines = list(islice(filter(str.strip, iter(partial(file.readline, _LONGEST_LINE), "")), 2))
+    try:
+        first = json.loads(lines[0])
+    except ValueError:
+        return False
+    is_row = "nodes" not in first and any(not isinstance(value, dict | list) for value in first.values())
+    return len(lines) > 1 or is_row
 
 
 def refuse_other_text(path: str, sample: str) -> None:
     """Raise `InputError` if the start of a text file is in a format other than delimited text."""
     for name, pattern in _TEXT_NOT_READ.items():
         if re.match(pattern, sample, re.IGNORECASE | re.DOTALL):
-            raise InputError(f"{path} holds {name}, which is not read. {_EXPORT}")
+            remedy = _JSON_LINES if name == "JSON" else _EXPORT
+            raise InputError(f"{path} holds {name}, which is not read. {remedy}")
     if control := re.search(r"[\x00-\x08]", sample):
         line = sample.count("\n", 0, control.start()) + 1
         cause = (

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from sdcm_dask.tables.columns import match
 from sdcm_dask.tables.parse.cells import means_missing
-from sdcm_dask.wording import counted, listed
+from sdcm_dask.wording import counted, listed_text
 
 READ_AS_EDGE = "read as an edge"
 """In each notice that a first row was taken for no header. They do not apply to a matrix."""
@@ -126,7 +126,7 @@ def title_notices(
         row for row in rows[:position] if count_filled(row) == width and not row[0].startswith(("#", "%"))
     ]
     return [
-        f"{path} has {listed(row)} above its table, which was skipped as a title. If it is data, put a "
+        f"{path} has {listed_text(row)} above its table, which was skipped as a title. If it is data, put a "
         "header in the first line."
         for row in full[-1:]
     ]
@@ -170,7 +170,7 @@ def count_descriptions(rows: Sequence[Sequence[str]], position: int) -> int:
 def descriptions_notice(path: str, first: Sequence[str], count: int) -> str:
     return (
         f"{path} has {counted(count, 'more header row')} below its column names, as Qualtrics writes them, "
-        f"which {'was' if count == 1 else 'were'} skipped: {listed(first, 3)}. If that is data, move it "
+        f"which {'was' if count == 1 else 'were'} skipped: {listed_text(first, 3)}. If that is data, move it "
         "further down."
     )
 

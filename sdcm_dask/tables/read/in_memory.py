@@ -14,7 +14,7 @@ from sdcm_dask.tables.columns import header_names, match
 from sdcm_dask.tables.options import TableOptions, option
 from sdcm_dask.tables.parse.ids import arrow_ids, plain_ids
 from sdcm_dask.tables.read.parquet import UNNAMED_INDEX, with_index
-from sdcm_dask.tables.read.partitions import Fragment, partition_rows, write_fragment
+from sdcm_dask.tables.read.partitions import Fragment, partition_rows, without_dictionaries, write_fragment
 from sdcm_dask.wording import listed
 
 GRAPH_ENDS = ("__src__", "__dst__")
@@ -116,7 +116,7 @@ def _write(frame: Any, prefix: str, names: Sequence[str]) -> list[Fragment]:
     step = partition_rows(len(names))
     for start in range(0, len(frame), step):
         if isinstance(frame, pa.Table):
-            table = frame.slice(start, step).rename_columns(names).replace_schema_metadata()
+            table = without_dictionaries(frame.slice(start, step).rename_columns(names))
         else:
             table = pa.table(
                 {name: cell_array(values) for name, values in _columns(frame.iloc[start : start + step])}

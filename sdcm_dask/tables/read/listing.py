@@ -22,6 +22,7 @@ def data_files(root: str, role: str) -> list[str]:
             base = system._strip_protocol(root).rstrip("/")
             inside = [name[len(base) + 1 :] for name in system.find(root)]
             found = [f"{root}/{name}" for name in inside if name and not _is_side_file(name)]
+            found = found or [f"{root}/{name}" for name in inside if _is_json_part(name)]
             if found and not any(path.lower().endswith(PARQUET_SUFFIXES) for path in found):
                 found += [f"{root}/{name}" for name in inside if _is_hidden_header(name)]
         elif glob.has_magic(root) and (matched := system.glob(root)):
@@ -30,6 +31,7 @@ def data_files(root: str, role: str) -> list[str]:
                 path
                 for name in paths
                 if not _is_side_file(name.rpartition("/")[2])
+                or (root.lower().endswith(".json") and _is_json_part(name.rpartition("/")[2]))
                 for path in data_files(name, role)
             ]
         else:
@@ -54,6 +56,11 @@ def data_files(root: str, role: str) -> list[str]:
 def _is_side_file(name: str) -> bool:
     hidden = any(part.startswith(("_", ".", "~$")) and "=" not in part for part in name.split("/"))
     return hidden or name.lower().endswith(_SIDE_SUFFIXES) or name.rpartition("/")[2].startswith("README")
+
+
+def _is_json_part(name: str) -> bool:
+    """A JSON file is data only where no other file is, as in a folder that Spark wrote as JSON lines."""
+    return name.lower().endswith(".json") and not _is_side_file(name[:-1])
 
 
 def _is_hidden_header(name: str) -> bool:

@@ -1,10 +1,15 @@
 """The layout of users' Parquet files: columns, hive partitions and pandas indexes."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import islice
 from urllib.parse import unquote
 
+import pyarrow as pa
+import pyarrow.parquet as pq
+
 from sdcm_dask.tables.columns import header_names
+from sdcm_dask.tables.read.categories import Categories, arrow_categories
 from sdcm_dask.tables.read.headers import has_end_names
 from sdcm_dask.tables.read.partitions import Fragment, open_parquet, partition_rows
 
@@ -18,6 +23,7 @@ class ParquetLayout:
 
     columns: list[str]
     fragments: list[Fragment]
+    categories: Categories = field(default_factory=dict)
 
 
 def is_row_index(name: str) -> bool:
@@ -42,6 +48,7 @@ def parquet_layout(path: str, root: str) -> ParquetLayout:
     with open_parquet(path) as file:
         schema = file.schema_arrow
         sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
+        categories = _categories(file)
     names = header_names(schema.names)
     stored = dict(zip(names, schema.names, strict=True))
     constants = {name: value for name, value in hive_values(path, root).items() if name not in stored}
@@ -65,4 +72,13 @@ def parquet_layout(path: str, root: str) -> ParquetLayout:
             if rows:
                 fragments.append(Fragment(path, rows, stored, tuple(range(first, stop)), constants, shifted))
             first, done, rows = stop, done + rows, 0
-    return ParquetLayout([*names, *constants], fragments)
+    return ParquetLayout([*names, *constants], fragments, categories)
+
+
+def _categories(file: pq.ParquetFile) -> Categories:
+    """The order of a category's levels is not in the schema, so one row of such columns is read."""
+    schema = file.schema_arrow
+    ordered = [one.name for one in schema if pa.types.is_dictionary(one.type) and one.type.ordered]
+    first = list(islice(file.iter_batches(1, columns=ordered), 1)) if ordered else []
+    found = arrow_categories(pa.Table.from_batches([], schema))
+    return found | (arrow_categories(pa.Table.from_batches(first)) if first else {})

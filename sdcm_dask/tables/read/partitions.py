@@ -17,6 +17,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.parquet import write_parquet
 from sdcm_dask.tables.parse import cells
+from sdcm_dask.wording import current_audience
 
 BATCH_ROWS = 1_000_000
 BATCH_BYTES = 32 << 20
@@ -167,6 +168,17 @@ def group_fragments(fragments: Iterable[Fragment], columns: int) -> list[Partiti
     return [Partition(tuple(group)) for group in groups]
 
 
+def without_dictionaries(table: pa.Table) -> pa.Table:
+    """The table with each category as its plain values. Parquet cannot hold those that Polars gives."""
+    columns = [
+        pa.chunked_array([cells.flat(chunk) for chunk in column.chunks])
+        if pa.types.is_dictionary(column.type) and column.num_chunks
+        else column
+        for column in table.columns
+    ]
+    return pa.table(columns, names=table.column_names)
+
+
 def write_fragment(table: pa.Table, path: str) -> Fragment:
     """Write a table to a scratch Parquet file, and return the fragment that reads it back."""
     write_parquet(table, path, use_dictionary=False, write_statistics=False, compression="lz4")
@@ -206,4 +218,6 @@ def explain_open_errors(path: str) -> Iterator[None]:
 def corrupt_file(path: str, cause: object) -> InputError:
     """Build the error for a file that is truncated or corrupt."""
     reason = " ".join(str(cause).split()).rstrip(".")[:200]
+    if isinstance(cause, Exception) and current_audience().masked_kinds:  # A library may quote what it read.
+        reason = type(cause).__name__
     return InputError(f"{path} is truncated or corrupt ({reason}). Export or copy it again.")

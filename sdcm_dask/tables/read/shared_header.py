@@ -7,7 +7,7 @@ from dataclasses import replace
 from sdcm_dask.errors import InputError
 from sdcm_dask.tables.read import headers
 from sdcm_dask.tables.read.csv_dialect import TextLayout
-from sdcm_dask.wording import counted, listed
+from sdcm_dask.wording import counted, listed_text
 
 HEADER_FILE = re.compile(r"(?i)([^/]*[_.-])?(headers?|col(umn)?_?(s|names))(\.\w+)*$")
 
@@ -39,7 +39,7 @@ def require_header(parts: Sequence[TextLayout], expected: Sequence[str], title: 
     first = parts[0].header or []
     if 2 * headers.count_numbers(first) >= headers.count_filled(first):
         raise InputError(
-            f"{title} seems to have no header: it starts with {listed(first)}, and has no column "
+            f"{title} seems to have no header: it starts with {listed_text(first)}, and has no column "
             f"{expected[0]!r}. Put the column names in the first line, or in a file header.csv in the folder "
             "of its parts."
         )

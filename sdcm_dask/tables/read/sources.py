@@ -12,8 +12,10 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings, run_reading
-from sdcm_dask.tables.columns import match
+from sdcm_dask.tables.columns import YOUNG, match
 from sdcm_dask.tables.read import in_memory
+from sdcm_dask.tables.read.arrow_files import ARROW_READERS, ArrowLayout, arrow_layout, stage_arrow
+from sdcm_dask.tables.read.categories import Categories, frame_categories
 from sdcm_dask.tables.read.csv import stage_text
 from sdcm_dask.tables.read.csv_dialect import TextLayout, text_layout
 from sdcm_dask.tables.read.excel import SheetLayout, sheet_layout, stage_sheet
@@ -24,9 +26,9 @@ from sdcm_dask.tables.read.parquet import ParquetLayout, hive_values, is_row_ind
 from sdcm_dask.tables.read.partitions import Partition, corrupt_file, group_fragments
 from sdcm_dask.tables.read.shared_header import require_header, share_header
 from sdcm_dask.tables.read.staging import StagedFile
-from sdcm_dask.wording import listed
+from sdcm_dask.wording import listed_headers
 
-FileLayout = ParquetLayout | TextLayout | SheetLayout | LabelledLayout
+FileLayout = ParquetLayout | TextLayout | SheetLayout | LabelledLayout | ArrowLayout
 
 _FILES_PER_TASK = 32
 
@@ -49,9 +51,16 @@ class Source:
         return any(
             any(column in fragment.constants for fragment in layout.fragments)
             if isinstance(layout, ParquetLayout)
-            else not isinstance(layout, LabelledLayout) or column in _constants(layout, self.root)
+            else isinstance(layout, TextLayout | SheetLayout) or column in _constants(layout, self.root)
             for layout in self.layouts
         )
+
+    @property
+    def categories(self) -> Categories:
+        if self.frame is not None:
+            return frame_categories(self.frame)
+        typed = [one for one in self.layouts if isinstance(one, ParquetLayout | ArrowLayout)]
+        return {name: levels for layout in reversed(typed) for name, levels in layout.categories.items()}
 
     @property
     def delimiter(self) -> str | None:
@@ -59,7 +68,7 @@ class Source:
 
     @property
     def visible_columns(self) -> list[str]:
-        return [name for name in self.columns if not is_row_index(name)]
+        return [name for name in self.columns if not is_row_index(name) and name != YOUNG]
 
     def find(self, name: str) -> str | None:
         """Return the column that matches a user's name, or None. `index` matches an unnamed pandas index."""
@@ -100,7 +109,7 @@ class Source:
             absent |= set(self.visible_columns) - set(names.values())
         if absent:
             findings.notice(
-                f"{self.title} has files without {listed(sorted(absent))}; those cells count as missing."
+                f"{self.title} has files without {listed_headers(sorted(absent), 5)}; those cells count as missing."
             )
         return group_fragments(renamed, len(self.columns))
 
@@ -142,7 +151,9 @@ def open_source(
         )
     for names in headers:
         if twice := [name for name, count in Counter(names).items() if count > 1]:
-            raise InputError(f"{source.title} has more than one column named {listed(twice)}. Rename them.")
+            raise InputError(
+                f"{source.title} has more than one column named {listed_headers(twice)}. Rename them."
+            )
     return source
 
 
@@ -168,6 +179,8 @@ def _layout(path: str, root: str, expected: Sequence[str], header_optional: bool
         return None
     if format in READERS:
         return labelled_layout(path, format, expected, header_optional)
+    if format in ARROW_READERS:
+        return arrow_layout(path, format)
     if format == "workbook":
         return sheet_layout(path, expected, header_optional)
     if format == "Parquet":
@@ -196,7 +209,9 @@ def _all_columns(layouts: Sequence[FileLayout], root: str) -> list[str]:
     return columns
 
 
-def _stage(layout: TextLayout | SheetLayout | LabelledLayout, prefix: str) -> StagedFile:
+def _stage(layout: TextLayout | SheetLayout | LabelledLayout | ArrowLayout, prefix: str) -> StagedFile:
+    if isinstance(layout, ArrowLayout):
+        return stage_arrow(layout, prefix)
     if isinstance(layout, LabelledLayout):
         return stage_labelled(layout, prefix)
     return stage_text(layout, prefix) if isinstance(layout, TextLayout) else stage_sheet(layout, prefix)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 from sdcm_dask.tables.read.partitions import Fragment, batched, write_fragment
-from sdcm_dask.wording import listed
+from sdcm_dask.wording import listed_text
 
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 
@@ -42,7 +42,7 @@ class StagedFile:
             and all(re.search(r"\d", cell) for cell in filled[1:])
         ):
             self.notices.append(
-                f"{self.path} ends with a row of totals, which was skipped: {listed(filled)}."
+                f"{self.path} ends with a row of totals, which was skipped: {listed_text(filled)}."
             )
             last = last.slice(0, last.num_rows - 1)
         yield last

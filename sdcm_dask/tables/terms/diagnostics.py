@@ -1,6 +1,5 @@
 """Warn about features that do not stop a fit, but that the user should know about."""
 
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +8,7 @@ import pyarrow as pa
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import LABEL, fold
+from sdcm_dask.tables.columns import LABEL, spelled_alike
 from sdcm_dask.tables.options import option
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.terms.codings import OTHER, CategoryCoding
@@ -49,11 +48,10 @@ def describe_columns(
                     f"The feature {name!r} has many levels: {len(coding.levels)} were kept, and the rare "
                     f"ones ({counted(rows, 'row')}) were pooled as {name}={OTHER}."
                 )
-            spellings = Counter(map(fold, coding.levels))
-            if alike := [level for level in coding.levels if spellings[fold(level)] > 1]:
+            if isinstance(summary, LevelSummary) and (alike := spelled_alike(sorted(summary.counts))):
                 findings.notice(
-                    f"The feature {name!r} has levels that differ only in case, and were kept apart: "
-                    f"{listed(alike)}."
+                    f"The feature {name!r} has levels that differ only in case, spaces or punctuation, and were "
+                    f"kept apart: {listed(alike, 6)}. If they are one level, write it one way."
                 )
         elif isinstance(summary, NumberSummary) and summary.largest >= HUGE:
             findings.notice(

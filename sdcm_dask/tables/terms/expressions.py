@@ -5,8 +5,10 @@ meaning. So a saved formula can compute nothing else.
 """
 
 import ast
+import copy
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache, reduce
 from typing import Any
@@ -21,6 +23,7 @@ from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.parse.truths import NO, YES
 
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
+_LOGIC_SIGNS = re.compile(r"""("[^"]*"|'[^']*'|`[^`]*`)|([&|])\2?""")
 _OPERATORS: dict[type, np.ufunc] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -58,6 +61,30 @@ def parse(expression: str) -> ast.expr:
         return ast.parse(text.strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError):
         raise unsupported(expression) from None
+
+
+def comparisons_first(arguments: str) -> str:
+    """A call's arguments, with the brackets that make `a > 1 & b > 0` mean what it does in R and in pandas' query.
+
+    Python's & and | bind more tightly than a comparison. Text that means the same either way comes back as it is.
+    """
+    words = {"&": " and ", "|": " or "}
+    spelled = _LOGIC_SIGNS.sub(lambda found: found[1] or words[found[2]], arguments)
+    if spelled == arguments:
+        return arguments
+    meant = ast.unparse(_AsSigns().visit(copy.deepcopy(parse(f"f({spelled})"))))
+    with suppress(InputError):
+        if meant == ast.unparse(_AsSigns().visit(copy.deepcopy(parse(f"f({arguments})")))):
+            return arguments
+    return re.sub(r"\bQ\('([^'`\\]*)'\)", r"`\1`", meant[2:-1])
+
+
+class _AsSigns(ast.NodeTransformer):
+    """Writes `and` and `or` as & and |."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return reduce(lambda left, right: ast.BinOp(left, sign, right), map(self.visit, node.values))
 
 
 def unsupported(text: str) -> InputError:
@@ -234,11 +261,16 @@ def _transform(name: str, values: np.ndarray, arguments: list, options: dict, le
 
     if name == "bs":  # Later values beyond the training range count as its ends.
         options = {"extrapolation": "clip"} | options
+    first = 0
+    if name == "cr":  # Its full basis adds up to 1, as the intercept does.
+        first = 0 if options.pop("include_intercept", True) else 1
     state = {key: dict(enumerate(one)) if name == "poly" else one for key, one in learned.items()}
+    if state.get("constraints") is not None:
+        state["constraints"] = np.array(state["constraints"])
     found = TRANSFORMS[name](values, *arguments, **options, _state=state)
     if not learned:
         for key, one in state.items():
             learned[key] = np.asarray(
                 [one[k] for k in sorted(one)] if isinstance(one, dict) else one
             ).tolist()
-    return np.column_stack(list(found.values())) if isinstance(found, dict) else np.array(found)
+    return np.column_stack(list(found.values())[first:]) if isinstance(found, dict) else np.array(found)

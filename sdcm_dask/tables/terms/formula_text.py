@@ -1,6 +1,7 @@
 """Read the text of a formula, with formulaic: its factors, the columns behind them, and their products."""
 
 import ast
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,8 +12,11 @@ from sdcm_dask.tables.columns import match
 from sdcm_dask.tables.options import option
 from sdcm_dask.tables.terms import expressions
 from sdcm_dask.tables.terms.formula import Factor, Use
+from sdcm_dask.wording import listed
 
 _TREATMENT = ("contr.treatment", "Treatment")
+_MARKS = re.compile(r""""[^"]*"|'[^']*'|`[^`]*`|(?P<opens>\w*\(|\{)|(?P<closes>[)}])""")
+"""What opens and closes a call or a group, and the quoted text in which those marks mean nothing."""
 
 
 class WrittenFactor(NamedTuple):
@@ -40,6 +44,13 @@ class WrittenFormula(NamedTuple):
         others = [one.factor for one in self.factors if not (one.categorical and one.factor.is_column)]
         return [name for name in self.columns if not any(name in factor.columns for factor in others)]
 
+    @property
+    def computed(self) -> frozenset[str]:
+        """The columns that occur inside an expression."""
+        return frozenset(
+            name for one in self.factors if not one.factor.is_column for name in one.factor.columns
+        )
+
     def products(self, categorical: Sequence[bool]) -> tuple[tuple[Use, ...], ...]:
         """The products that span the terms, with reference levels left out where formulaic leaves them out."""
         from formulaic import model_matrix
@@ -61,14 +72,19 @@ class WrittenFormula(NamedTuple):
 
 
 def read_formula(
-    text: str, label: str, others: Sequence[str], header: Callable[[str], str]
+    text: str, outcomes: Sequence[str], others: Sequence[str], header: Callable[[str], str]
 ) -> WrittenFormula:
-    """Parse a formula without evaluating it. A dot stands for the `others`, and `header` finds a named column."""
+    """Parse a formula without evaluating it. A dot stands for the `others`, and `header` finds a named column.
+
+    One of the `outcomes` may stand before a ~.
+    """
     from formulaic import Formula, SimpleFormula
     from formulaic.errors import FormulaicError
 
     try:
-        parsed: Any = Formula.from_spec(text, context={"__formulaic_variables_available__": list(others)})
+        parsed: Any = Formula.from_spec(
+            _with_brackets(text), context={"__formulaic_variables_available__": list(others)}
+        )
     except (FormulaicError, SyntaxError, KeyError, IndexError) as error:
         reason = str(error).splitlines()[0].rstrip(".")
         raise InputError(
@@ -76,10 +92,10 @@ def read_formula(
             "backticks around a name that has spaces."
         ) from None
     if not isinstance(parsed, SimpleFormula) and hasattr(parsed, "lhs"):
-        if not match(str(parsed.lhs), [label]):
+        if not match(str(parsed.lhs).strip("`"), outcomes):
             raise InputError(
-                f"{option('formula')} has {str(parsed.lhs)!r} before its ~, and the label is {label!r}. Name the same "
-                "column, or start the formula after the ~."
+                f"{option('formula')} has {str(parsed.lhs)!r} before its ~, and the label is {listed(outcomes[:1])}. "
+                "Name the same column, or start the formula after the ~."
             )
         parsed = parsed.rhs
     if not isinstance(parsed, SimpleFormula):
@@ -103,6 +119,24 @@ def read_formula(
     return WrittenFormula(list(factors.values()), terms)
 
 
+def _with_brackets(text: str) -> str:
+    """The formula with brackets wherever & or | would otherwise bind more tightly than a comparison."""
+
+    pieces, start, depth = [], 0, 0
+    for mark in _MARKS.finditer(text):
+        if mark["opens"] and (depth or mark["opens"] != "("):
+            if not depth:
+                pieces.append(text[start : mark.end()])
+                start = mark.end()
+            depth += 1
+        elif mark["closes"] and depth:
+            depth -= 1
+            if not depth:
+                pieces.append(expressions.comparisons_first(text[start : mark.start()]))
+                start = mark.start()
+    return "".join([*pieces, text[start:]])
+
+
 def _read_factor(text: str, is_name: bool, header: Callable[[str], str]) -> WrittenFactor:
     node: Any = ast.Name(text) if is_name else expressions.parse(text)
     settings, columns = dict[str, Any](), list[str]()
@@ -114,6 +148,10 @@ def _read_factor(text: str, is_name: bool, header: Callable[[str], str]) -> Writ
         return columns[-1]
 
     node = expressions.with_columns(node, found)
+    if expressions.function_name(node) == "cr" and not {"constraints", "include_intercept"} & {
+        one.arg for one in node.keywords
+    }:
+        node.keywords = [*node.keywords, ast.keyword("include_intercept", ast.Constant(False))]
     if not columns:
         raise InputError(
             f"{option('formula')} has {text!r}, which names no column. Put arithmetic inside I()."

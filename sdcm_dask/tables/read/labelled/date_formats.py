@@ -8,13 +8,22 @@ import pyarrow as pa
 _SECOND, _DAY = 1000, 86_400_000
 _SPSS_EPOCH, _EPOCH = np.datetime64("1582-10-14", "ms"), np.datetime64("1960-01-01", "ms")
 _PERIODS_IN_A_YEAR = {"w": 52, "m": 12, "q": 4, "h": 2}
+_SAS_DATES = (
+    r"DATE|NLDATE(MN|W|WN|YM|YQ|YR|YW|L|M|S|MD)?|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|MONYY|YYMON|JULIAN"
+    r"|(WEEK|WORD)DAT[EX]|([BE]|IS)8601DA"
+)
+_WIDTH = r"\d*(\.\d*)?$"  # Nothing else may follow: users name their own formats DATEGRP. or TIMEPT.
 _FORMATS: dict[str, list[tuple[str, np.datetime64 | None, int]]] = {
     "Stata": [(r"%-?t?d", _EPOCH, _DAY), (r"%-?t[cC]", _EPOCH, 1)],
     "SPSS": [(r"[AEJS]?DATE|YMDHMS|QYR|MOYR|WKYR", _SPSS_EPOCH, _SECOND), (r"[DM]?TIME", None, _SECOND)],
     "SAS": [
-        (r"DATETIME|DATEAMPM|MDYAMPM|DTDATE|NLDATM|([BE]|IS)8601D[TNZ]", _EPOCH, _SECOND),
-        (r"(NL)?DATE|DDMMYY|MMDDYY|MMYY|MONYY|YYM|YYQ|JULIAN|(WEEK|WORD)DAT|([BE]|IS)8601DA", _EPOCH, _DAY),
-        (r"TIME|HHMM|MMSS|TOD|([BE]|IS)8601TM", None, _SECOND),
+        (
+            rf"(DATETIME|DATEAMPM|MDYAMPM|DTDATE|NLDATM[A-Z]{{0,3}}|([BE]|IS)8601D[TNXZ]){_WIDTH}",
+            _EPOCH,
+            _SECOND,
+        ),
+        (rf"({_SAS_DATES}){_WIDTH}", _EPOCH, _DAY),
+        (rf"(TIME|TIMEAMPM|HHMM|MMSS|TOD|([BE]|IS)8601TM){_WIDTH}", None, _SECOND),
     ],
 }
 """Each program's display formats, their epoch (None for a duration) and their unit in milliseconds."""
