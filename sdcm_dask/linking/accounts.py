@@ -9,9 +9,10 @@ import pyarrow as pa
 
 from sdcm_dask.annotations import Table
 from sdcm_dask.errors import InputError
+from sdcm_dask.linking.link_tables import READING_KEYS, LinkReading, LinkTable
 from sdcm_dask.linking.pairs import MOST_KINDS, write_edges
 from sdcm_dask.linking.shared_values import LinkKind, SharedValues, read_shared_values
-from sdcm_dask.rules import LIST, TEXT, Rule, number, whole
+from sdcm_dask.rules import Rule, number, whole
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.parquet import find_parts
 from sdcm_dask.runtime.progress import Progress
@@ -22,17 +23,16 @@ from sdcm_dask.runtime.storage.publish import publishing
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.settings import TABLE, read_settings
+from sdcm_dask.wording import reading_kind
 
 _FORMAT = Format("edge table", "_links.json", 1)  # Parquet readers skip names that start with an underscore.
 LINKS_CONTENTS = Contents(_FORMAT.manifest, tables=("",), working=("_scratch",))
 
 KIND_KEYS = {
     "table": TABLE.as_required(),
-    "id": TEXT,
-    "value": TEXT,
+    **READING_KEYS,
     "weight": number(0).with_default(1.0),
     "cap": whole(2).with_default(50),
-    "ignore": LIST.with_default(()),
 }
 
 
@@ -91,7 +91,8 @@ def link_accounts(
     links
         For each kind of value, such as "device", a table of accounts and the values that they used: a file,
         a folder or a frame. Or a dict with the `table` and any of `id` and `value` (its columns), `weight`
-        (default 1), `cap` (default 50) and `ignore` (values to treat as blank).
+        (default 1), `cap` (default 50), `ignore` (values to treat as blank), `keep` (values that only look like
+        placeholders) and `separator` (what parts several values in a cell).
     id
         The column that names the account, in each table that does not set its own.
     path
@@ -116,7 +117,12 @@ def link_accounts(
     1    3    4     2.0         card
     """
     findings = Findings()
-    kinds = [LinkKind(name, **settings) for name, settings in read_kinds(links, id, findings).items()]
+    kinds = [
+        LinkKind(
+            name, LinkTable(given["table"], LinkReading().with_settings(given)), given["weight"], given["cap"]
+        )
+        for name, given in read_kinds(links, id, findings).items()
+    ]
     findings.stop_if_refused()
     tasks = Tasks()
     owner = Scratch(tasks) if path is None else None
@@ -166,7 +172,7 @@ def _write_links(
     with Progress("Linking", total=len(kinds) + 1, every_step=True) as progress:
         for k, kind in enumerate(kinds):
             progress.step(f"reading the {kind.name} table")
-            with findings.collecting():
+            with findings.collecting(), reading_kind(kind.name):
                 found.append(read_shared_values(tasks, kind, f"{scratch}/{k}", findings))
         findings.stop_if_refused()
         progress.step("writing edges")

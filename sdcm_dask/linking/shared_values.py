@@ -6,7 +6,6 @@ with no account. So a bucket gets at most `cap` rows of a value from each batch,
 
 import math
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,19 +13,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sdcm_dask.errors import InputError
+from sdcm_dask.linking.link_source import LinkColumns, Placeholders, open_link_table, report_placeholders
+from sdcm_dask.linking.link_tables import LinkReading, LinkTable
+from sdcm_dask.linking.link_values import find_placeholders
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.parquet import write_parquet
 from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings, run_reading
-from sdcm_dask.tables.columns import is_unnamed, match
-from sdcm_dask.tables.node_columns import find_column
-from sdcm_dask.tables.options import MissingWords
 from sdcm_dask.tables.parse import cells
-from sdcm_dask.tables.parse.ids import as_integers, canonical_text, id_buckets, inexact_ids, plain_ids
+from sdcm_dask.tables.parse.ids import as_integers, id_buckets
 from sdcm_dask.tables.read.partitions import Partition
-from sdcm_dask.tables.read.sources import Source, open_source
 from sdcm_dask.wording import counted, listed
 
 BUCKET_ROWS = 500_000
@@ -37,12 +34,9 @@ class LinkKind(NamedTuple):
     """One link table's settings."""
 
     name: str
-    table: Any
-    id: str
-    value: str | None
+    link: LinkTable
     weight: float
     cap: int
-    ignore: Sequence[Any]
 
 
 class GroupFile(NamedTuple):
@@ -60,9 +54,11 @@ class SharedValues:
     counts: Counter[str] = field(default_factory=Counter)
     over_cap: list[tuple[str, int]] = field(default_factory=list)
     """The values over the cap that have most rows, with their rows."""
+    placeholders: list[Placeholders] = field(default_factory=list)
 
     def add(self, other: "SharedValues") -> None:
         self.groups += other.groups
+        self.placeholders += other.placeholders
         self.counts.update(other.counts)
         self.over_cap = sorted(self.over_cap + other.over_cap, key=lambda one: (-one[1], one[0]))[:_SHOWN]
 
@@ -73,92 +69,57 @@ class SharedValues:
 
 def read_shared_values(tasks: Tasks, kind: LinkKind, folder: str, findings: Findings) -> SharedValues:
     """Group a link table by value, in files under `folder`. What is skipped goes into `findings`."""
-    named = [name for name in (kind.id, kind.value) if name]
-    source = open_source(kind.table, f"{kind.name} table", tasks, expected=named)
     shared = SharedValues()
-    if (columns := link_columns(source, kind, findings)) is None:
+    if not (opened := open_link_table(tasks, kind.name, kind.link, "", f"{folder}/staging", findings)):
         return shared
-    partitions = source.partitions(f"{folder}/staging", tasks, findings)
+    columns, partitions = opened
     buckets = max(1, math.ceil(sum(partition.rows for partition in partitions) / BUCKET_ROWS))
     prefixes = [f"{folder}/spread/{k}" for k in range(len(partitions))]
-    settings = {"title": source.title, "columns": columns, "cap": kind.cap, "buckets": buckets}
-    ignore = [str(value) for value in kind.ignore]
+    settings = {"columns": columns, "cap": kind.cap, "buckets": buckets}
     shuffle_paths = []
     for paths, counts in run_reading(
-        tasks, "spread-values", _scatter_values, partitions, prefixes, ignore=ignore, **settings
+        tasks, "spread-values", _scatter_values, partitions, prefixes, **settings
     ):
         shuffle_paths += paths
         shared.counts.update(counts)
     if shuffle_paths:
         targets = [f"{folder}/groups-{k}.parquet" for k in range(buckets)]
         for part in tasks.run(
-            "group-values", _group, range(buckets), targets, shuffle_paths=shuffle_paths, cap=kind.cap
+            "group-values",
+            _group,
+            range(buckets),
+            targets,
+            shuffle_paths=shuffle_paths,
+            cap=kind.cap,
+            reading=columns.reading,
         ):
             shared.add(part)
     files.remove(f"{folder}/staging")
     files.remove(f"{folder}/spread")
-    _report_skipped(shared, source.title, columns, kind.cap, findings)
+    report_placeholders(shared.placeholders, kind.name, columns, findings)
+    _report_skipped(shared, columns, kind.cap, findings)
     return shared
-
-
-def link_columns(source: Source, kind: LinkKind, findings: Findings) -> tuple[str, str] | None:
-    """The columns of the account and the value. Of several others, the one named as the kind is the value."""
-    if not source.columns:
-        raise InputError(f"{source.title} is empty. It needs a header, and a row for each account and value.")
-    id = find_column(source, kind.id, "the key 'id'", findings)
-    value = find_column(source, kind.value, "the key 'value'", findings)
-    if id is None or (kind.value and value is None):
-        return None
-    if id == value:
-        raise InputError(f"{source.title} has {id!r} as both 'id' and 'value'. Name two different columns.")
-    others = [name for name in source.visible_columns if name != id and not is_unnamed(name)]
-    value = value or match(kind.name, others)
-    if value is None and len(others) != 1:
-        raise InputError(
-            f"{source.title} has the columns {listed(source.visible_columns, 20)}. Name the one that "
-            "accounts share with the key 'value', or name the kind after it."
-        )
-    return id, value or others[0]
-
-
-def column_text(table: pa.Table, column: str, title: str) -> pa.Array:
-    values = cells.flat(table[column])
-    try:
-        plain = plain_ids(values)
-    except InputError:
-        raise InputError(
-            f"{title}, column {column!r}, has the type {values.type}. Store it as integers or text."
-        ) from None
-    if len(rounded := inexact_ids(values, plain)):
-        raise InputError(
-            f"{title}, column {column!r}, has floats that are not whole, or too large to be exact "
-            f"({listed(cells.examples(rounded), 3)}). Rounding would link strangers: export the column again "
-            "as integers or text."
-        )
-    return canonical_text(plain)
 
 
 def _scatter_values(
     partition: Partition,
     prefix: str,
-    title: str,
-    columns: tuple[str, str],
-    ignore: list[str],
+    columns: LinkColumns,
     cap: int,
     buckets: int,
 ) -> tuple[list[str], Counter[str]]:
     """Write a partition's (value, account) rows into buckets by value. Return the files and the counts."""
     paths: list[str] = []
     counts: Counter[str] = Counter()
-    for table in partition.read(columns):
-        account, value = (column_text(table, column, title) for column in columns)
-        value = cells.present_text(value, MissingWords(tuple(ignore)))
-        counts["rows"] += len(table)
+    for batch in columns.read(partition):
+        account = batch.accounts
+        counts["rows"] += len(account)
         counts["rows_without_id"] += account.null_count
         counts["text_ids"] += as_integers(account).null_count - account.null_count
-        counts["blank_rows"] += pc.and_(account.is_valid(), value.is_null()).true_count
+        counts["blank_rows"] += int((cells.mask(account.is_valid()) & ~batch.has_value).sum())
+        ones = np.ones(len(batch.rows), np.int64)
         uses = pa.table(
-            {"value": value, "account": account, "rows": np.ones(len(table), np.int64)}
+            {"value": batch.values, "account": account.take(batch.rows), "rows": ones}
         ).drop_null()
         if len(uses):
             uses, _, over_cap = _split_at_cap(uses, cap)
@@ -193,7 +154,7 @@ def _split_at_cap(uses: pa.Table, cap: int) -> tuple[pa.Table, np.ndarray, pa.Ta
     return kept, sizes[value[first[within]]], pa.table(over_cap)
 
 
-def _group(bucket: int, path: str, shuffle_paths: list[str], cap: int) -> SharedValues:
+def _group(bucket: int, path: str, shuffle_paths: list[str], cap: int, reading: LinkReading) -> SharedValues:
     """Write the groups of 2 to `cap` accounts in one bucket to `path`, and count the values over the cap."""
     shared = SharedValues()
     if not len(uses := read_bucket(shuffle_paths, bucket)):
@@ -201,7 +162,12 @@ def _group(bucket: int, path: str, shuffle_paths: list[str], cap: int) -> Shared
     uses, size, over_cap = _split_at_cap(uses, cap)
     largest = over_cap.sort_by([("rows", "descending"), ("value", "ascending")]).slice(0, _SHOWN)
     shared.over_cap = list(zip(largest["value"].to_pylist(), largest["rows"].to_pylist(), strict=True))
-    links = size > 1
+    values = pc.dictionary_encode(cells.flat(uses["value"]))
+    which = values.indices.to_numpy()
+    accounts = np.bincount(which, minlength=len(values.dictionary))
+    certain, doubtful = find_placeholders(values.dictionary, accounts, reading)
+    shared.placeholders.append(Placeholders.of(values.dictionary, accounts, certain, doubtful))
+    links = (size > 1) & ~certain[which]
     shared.counts.update(
         capped_values=len(over_cap),
         capped_rows=int(over_cap["rows"].to_numpy().sum()),
@@ -214,10 +180,8 @@ def _group(bucket: int, path: str, shuffle_paths: list[str], cap: int) -> Shared
     return shared
 
 
-def _report_skipped(
-    shared: SharedValues, title: str, columns: tuple[str, str], cap: int, findings: Findings
-) -> None:
-    counts, (id, value) = shared.counts, columns
+def _report_skipped(shared: SharedValues, columns: LinkColumns, cap: int, findings: Findings) -> None:
+    counts, (title, id, value, _) = shared.counts, columns
     skipped = []
     if counts["capped_values"]:
         largest = ", ".join(

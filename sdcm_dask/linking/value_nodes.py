@@ -11,14 +11,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sdcm_dask.linking.link_tables import (
-    LinkReading,
-    LinkTable,
-    cleaned_values,
-    folded_text,
-    value_keys,
-)
-from sdcm_dask.linking.shared_values import BUCKET_ROWS, LinkKind, column_text, link_columns
+from sdcm_dask.linking.link_source import LinkColumns, Placeholders, open_link_table, report_placeholders
+from sdcm_dask.linking.link_tables import LinkReading, LinkTable
+from sdcm_dask.linking.link_values import find_placeholders, folded_text, value_keys
+from sdcm_dask.linking.shared_values import BUCKET_ROWS
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.parquet import read_parquet, write_parquet
 from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
@@ -30,7 +26,6 @@ from sdcm_dask.tables.node_numbering import NodePart
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.parse.ids import id_buckets
 from sdcm_dask.tables.read.partitions import Partition
-from sdcm_dask.tables.read.sources import open_source
 from sdcm_dask.wording import counted, listed
 
 _CROWDED_SHARE, _CROWDED_ACCOUNTS = 0.2, 100
@@ -45,6 +40,8 @@ class ValueNodes(NamedTuple):
     """The number of edges."""
     keys: list[NodePart]
     """Files with every value's `key`, and the `number` of its one account or, if `shared`, its own in the part."""
+    reading: LinkReading
+    """With what the table itself showed."""
 
 
 class _Grouped(NamedTuple):
@@ -55,6 +52,7 @@ class _Grouped(NamedTuple):
     foldable: int
     alike: list[str]
     largest: tuple[int, str]
+    placeholders: Placeholders
 
 
 def read_value_nodes(
@@ -67,24 +65,19 @@ def read_value_nodes(
     findings: Findings,
 ) -> ValueNodes:
     """Number one kind's shared values from `first` on, in files under `folder`, and report what is skipped."""
-    reading, id = link.reading, link.reading.id or str(checked.options.id)
-    source = open_source(link.table, f"{name} table", tasks, expected=[id, *filter(None, [reading.value])])
-    if (columns := link_columns(source, LinkKind(name, None, id, reading.value, 1, 0, ()), findings)) is None:
-        return ValueNodes([], [], 0, [])
-    partitions = source.partitions(f"{folder}/staging", tasks, findings)
+    link = link._replace(reading=link.reading.ignoring(checked.options.na_values))
+    if not (
+        opened := open_link_table(tasks, name, link, str(checked.options.id), f"{folder}/staging", findings)
+    ):
+        return ValueNodes([], [], 0, [], link.reading)
+    columns, partitions = opened
     buckets = max(1, math.ceil(sum(partition.rows for partition in partitions) / BUCKET_ROWS))
     prefixes = [f"{folder}/spread/{k}" for k in range(len(partitions))]
-    shared = {
-        "title": source.title,
-        "columns": columns,
-        "reading": reading,
-        "index": checked.index.shared(tasks),
-        "buckets": buckets,
-    }
+    shared = {"columns": columns, "index": checked.index.shared(tasks), "buckets": buckets}
     scattered = run_reading(tasks, "spread-values", _scatter, partitions, prefixes, **shared)
     counts = sum((counts for _, counts, _ in scattered), Counter[str]())
     strangers = [account for _, _, accounts in scattered for account in accounts]
-    _report_skipped(counts, strangers, source.title, columns, checked.options.unknown, findings)
+    _report_skipped(counts, strangers, columns, checked.options.unknown, findings)
 
     for count in ("rows", "without_id", "blank"):
         findings.count(f"links.{name}.{count}", counts[count])
@@ -92,9 +85,10 @@ def read_value_nodes(
     spread = [path for paths, _, _ in scattered for path in paths]
     places = [f"{folder}/{k}" for k in range(buckets if spread else 0)]
     groups = tasks.run(
-        "group-values", _group, range(len(places)), places, spread=spread, name=name, fold=reading.fold
+        "group-values", _group, range(len(places)), places, spread=spread, name=name, reading=columns.reading
     )
-    _report_values(groups, name, source.title, columns[1], reading, checked.n_nodes, findings)
+    report_placeholders([group.placeholders for group in groups], name, columns, findings)
+    _report_values(groups, name, columns, checked.n_nodes, findings)
     starts = first + np.cumsum([0, *(group.values for group in groups)])
     parts = [
         NodePart(f"{place}/values", int(start), group.values)
@@ -109,15 +103,13 @@ def read_value_nodes(
         for place, start, group in zip(places, starts, groups, strict=False)
         if group.largest[0]
     ]
-    return ValueNodes(parts, edges, sum(group.edges for group in groups), index)
+    return ValueNodes(parts, edges, sum(group.edges for group in groups), index, columns.reading)
 
 
 def _scatter(
     partition: Partition,
     prefix: str,
-    title: str,
-    columns: tuple[str, str],
-    reading: LinkReading,
+    columns: LinkColumns,
     index: KeyTable,
     buckets: int,
 ) -> tuple[list[str], Counter[str], list[str]]:
@@ -125,45 +117,47 @@ def _scatter(
     paths: list[str] = []
     counts: Counter[str] = Counter()
     strangers: list[str] = []
-    for table in partition.read(columns):
-        account, value = (column_text(table, column, title) for column in columns)
-        value, folded = cleaned_values(value, reading)
-        node, named = index.lookup(account), cells.mask(account.is_valid())
-        used = (node >= 0) & cells.mask(value.is_valid())
+    for uses in columns.read(partition):
+        node, named = index.lookup(uses.accounts), cells.mask(uses.accounts.is_valid())
         unknown = named & (node < 0)
         counts.update(
-            rows=len(table),
+            rows=len(node),
             without_id=int((~named).sum()),
             unknown=int(unknown.sum()),
-            blank=int((node >= 0).sum() - used.sum()),
+            blank=int(((node >= 0) & ~uses.has_value).sum()),
         )
-        strangers = strangers or cells.examples(account.filter(unknown))
-        if used.any():
+        strangers = strangers or cells.examples(uses.accounts.filter(unknown))
+        if (used := node[uses.rows] >= 0).any():
             paths.append(f"{prefix}-{len(paths)}")
-            uses = pa.table({"value": value, "node": node}).filter(used)
-            write_buckets(uses, id_buckets(folded.filter(used), buckets), buckets, paths[-1])
+            table = pa.table({"value": uses.values, "node": node[uses.rows]}).filter(used)
+            write_buckets(
+                table, id_buckets(folded_text(uses.values.filter(used)), buckets), buckets, paths[-1]
+            )
     return paths, counts, strangers
 
 
-def _group(bucket: int, place: str, spread: list[str], name: str, fold: bool) -> _Grouped:
+def _group(bucket: int, place: str, spread: list[str], name: str, reading: LinkReading) -> _Grouped:
     """Write the bucket's values that have two or more accounts, in sort order, and the edges to them."""
     uses = read_bucket(spread, bucket)
     if not len(uses):
-        return _Grouped(0, 0, 0, [], (0, ""))
+        return _Grouped(0, 0, 0, [], (0, ""), Placeholders({}, {}))
     coded = pc.dictionary_encode(cells.flat(uses["value"]))
     order = pc.sort_indices(coded.dictionary).to_numpy()
     spellings, code = coded.dictionary.take(order), np.argsort(order)[coded.indices.to_numpy()]
     same = pc.dictionary_encode(folded_text(spellings)).indices.to_numpy()
     _, firsts, variants = np.unique(same, return_index=True, return_counts=True)
-    if fold:  # A value takes the first of its spellings.
+    if reading.fold:  # A value takes the first of its spellings.
         code = firsts[same][code]
     pairs = np.unique(code.astype(np.int64) << 32 | uses["node"].to_numpy())
     value, node = pairs >> 32, pairs.astype(np.int32)
     accounts = np.bincount(value, minlength=len(spellings))
+    certain, doubtful = find_placeholders(spellings, accounts, reading)
+    placeholders = Placeholders.of(spellings, accounts, certain, doubtful)
+    accounts[certain] = 0
     shared = accounts > 1
     number, kept = np.cumsum(shared, dtype=np.int32) - 1, shared[value]
     number[value[~kept]] = node[~kept]
-    index = pa.table({"key": value_keys(name, spellings, fold), "number": number, "shared": shared})
+    index = pa.table({"key": value_keys(name, spellings, reading.fold), "number": number, "shared": shared})
     write_parquet(index.filter(accounts > 0), f"{place}/index")
     if shared.any():
         write_parquet(
@@ -173,7 +167,14 @@ def _group(bucket: int, place: str, spread: list[str], name: str, fold: bool) ->
         write_parquet(pa.table({"src": node[kept], "dst": number[value[kept]]}), f"{place}/values-edges")
     alike = spellings.filter(same == variants.argmax()).to_pylist()[:3]
     largest = int(accounts.max()), spellings[int(accounts.argmax())].as_py()
-    return _Grouped(int(shared.sum()), int(accounts[shared].sum()), int((variants > 1).sum()), alike, largest)
+    return _Grouped(
+        int(shared.sum()),
+        int(accounts[shared].sum()),
+        int((variants > 1).sum()),
+        alike,
+        largest,
+        placeholders,
+    )
 
 
 def _number(part: NodePart) -> str:
@@ -187,12 +188,11 @@ def _number(part: NodePart) -> str:
 def _report_skipped(
     counts: Counter[str],
     strangers: list[str],
-    title: str,
-    columns: tuple[str, str],
+    columns: LinkColumns,
     unknown: str,
     findings: Findings,
 ) -> None:
-    id, value = columns
+    title, id, value, _ = columns
     absent = (
         f"{counted(counts['unknown'], 'row')} whose {id!r} is not in the node table ({listed(strangers, 3)})"
     )
@@ -216,12 +216,11 @@ def _report_skipped(
 def _report_values(
     groups: list[_Grouped],
     name: str,
-    title: str,
-    column: str,
-    reading: LinkReading,
+    columns: LinkColumns,
     nodes: int,
     findings: Findings,
 ) -> None:
+    title, _, column, reading = columns
     if not any(group.values for group in groups):
         findings.notice(f"{title} links no accounts: no {column!r} is shared by two of them.")
     if not reading.fold and (foldable := sum(group.foldable for group in groups)):

@@ -46,8 +46,9 @@ class LoadedGraph:
         in_threads(
             [partial(self._read_edges, is_value), partial(self._read_indexes, is_value)], host_threads()
         )
-        self.seen = self.read_column(score_parts, "labeled")
-        self.positive = self.seen & self.by_position([store.outcomes(block) == 1 for block in store.numbers])
+        outcomes = self.by_position([store.weighed_outcomes(block) for block in store.numbers], np.nan)
+        self.seen = self.read_column(score_parts, "labeled") & ~np.isnan(outcomes)
+        self.positive = self.seen & (outcomes == 1)
 
     def _read_edges(self, is_value: Array) -> None:
         store = self.store

@@ -9,12 +9,13 @@ import pyarrow as pa
 
 from sdcm_dask.errors import InputError, InputWarning, warn
 from sdcm_dask.kernels.walks import NewEdges
-from sdcm_dask.linking.link_tables import cleaned_values, value_keys
-from sdcm_dask.linking.shared_values import column_text
+from sdcm_dask.linking.link_tables import LinkReading
+from sdcm_dask.linking.link_values import column_text, shared_values, value_keys
 from sdcm_dask.serving.network import LoadedGraph
+from sdcm_dask.serving.rows import cell_of, plain_cell
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.parse.ids import arrow_ids, id_keys
-from sdcm_dask.wording import listed
+from sdcm_dask.wording import listed, reading_kind
 
 
 class NewLinks(NamedTuple):
@@ -26,10 +27,10 @@ class NewLinks(NamedTuple):
 
 def as_text(values: Iterable[Any], what: str) -> pa.Array:
     """Ids or values as a table's reader would spell them."""
-    return column_text(pa.table({what: arrow_ids(list(values))}), what, "The new account")
+    return column_text(pa.table({what: arrow_ids(list(map(plain_cell, values)))}), what, "The new account")
 
 
-def find_links(network: LoadedGraph, links: Any, edges: Any) -> NewLinks:
+def find_links(network: LoadedGraph, links: Mapping[str, list], edges: Any) -> NewLinks:
     """Values that no other account has link nobody, and are left out."""
     found = sorted([*_through_values(network, links), *_direct(network, edges)], key=lambda link: link[0])
     targets, kinds, weights, names = zip(*found, strict=True) if found else [()] * 4
@@ -39,21 +40,35 @@ def find_links(network: LoadedGraph, links: Any, edges: Any) -> NewLinks:
     )
 
 
-def _listed(given: Any) -> list:
-    return (
-        []
-        if given is None
-        else [given]
-        if isinstance(given, str) or not isinstance(given, Iterable)
-        else list(given)
-    )
-
-
-def _through_values(network: LoadedGraph, links: Any) -> Iterable[tuple[int, int, float, str | None]]:
-    readings = network.store.recipe.links
+def with_own_values(
+    links: Any, account: Mapping[Any, Any], readings: Mapping[str, LinkReading]
+) -> dict[str, list]:
+    """The values in `links` by kind, and those among the account's own fields, under a kind's name or its column's."""
     if links is not None and not isinstance(links, Mapping):
         raise InputError("`links` names each kind with the account's values: {'device': ['d17']}.")
-    for kind, given in (links or {}).items():
+    found = {kind: _listed(given) for kind, given in (links or {}).items()}
+    for kind, reading in readings.items():
+        for name in dict.fromkeys(filter(None, (kind, reading.header or reading.value))):
+            is_shared = (
+                name != kind and sum(name == (one.header or one.value) for one in readings.values()) > 1
+            )
+            if (cell := cell_of(account, name)[1]) is not None and not is_shared:
+                found[kind] = [*found.get(kind, ()), *_listed(cell)]
+    return found
+
+
+def _listed(given: Any) -> list:
+    if given is None:
+        return []
+    is_one = isinstance(given, str | bytes | bytearray | memoryview) or not isinstance(given, Iterable)
+    return [given] if is_one or getattr(given, "ndim", 1) == 0 else list(given)
+
+
+def _through_values(
+    network: LoadedGraph, links: Mapping[str, list]
+) -> Iterable[tuple[int, int, float, str | None]]:
+    readings = network.store.recipe.links
+    for kind, given in links.items():
         if kind not in readings:
             raise InputError(
                 f"`links` has the kind {kind!r}, and the model's kinds of shared value are {listed(readings, 20)}. "
@@ -62,9 +77,11 @@ def _through_values(network: LoadedGraph, links: Any) -> Iterable[tuple[int, int
                 else "The model has no shared values. Give the linked accounts as `edges`, or fit it with `links=` (at "
                 'night, linking = "values").'
             )
-        if not (given := _listed(given)):
+        if not given:
             continue
-        values = cleaned_values(as_text(given, kind), readings[kind])[0].drop_null()
+        column = arrow_ids(list(map(plain_cell, given)))
+        with reading_kind(kind):
+            _, values = shared_values(column, readings[kind], f"The new account's {kind!r}")
         keys = value_keys(kind, values, readings[kind].fold)
         named = dict(
             zip(

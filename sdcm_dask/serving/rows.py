@@ -1,49 +1,85 @@
 """Read one account's features as training read that column."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from enum import Enum
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from msgspec import structs
 
 from sdcm_dask.errors import InputError, InputWarning, warn
 from sdcm_dask.graph.store import Recipe
-from sdcm_dask.tables.columns import fold, match
+from sdcm_dask.tables.columns import bare_level, fold, match
 from sdcm_dask.tables.infer.baseline import Spelling
+from sdcm_dask.tables.infer.date_rules import trained_date_rule
 from sdcm_dask.tables.infer.feature_types import FeatureRule
+from sdcm_dask.tables.infer.labels import label_key
 from sdcm_dask.tables.options import MissingWords
 from sdcm_dask.tables.parse import cells
-from sdcm_dask.tables.parse.dates import parse_dates
+from sdcm_dask.tables.parse.dates import NO_DATE, is_elapsed, parse_dates
 from sdcm_dask.tables.parse.numbers import NO_NUMBER
 from sdcm_dask.tables.parse.truths import NO, YES
+from sdcm_dask.tables.read.in_memory import cell_array
 from sdcm_dask.tables.terms.codings import CategoryCoding, Coding
 from sdcm_dask.wording import listed
 
 _FAR = 3  # In widths of the training range, beyond its ends.
+_TEN_YEARS = 3653
 _TRUTHS = dict.fromkeys(NO, False) | dict.fromkeys(YES, True)
 
 
 def cell_of(row: Mapping[Any, Any], column: str) -> tuple[bool, Any]:
     """Whether the row has the column, under any spelling that a table's header might have, and its cell."""
-    name = column if column in row else match(column, [key for key in row if isinstance(key, str)])
-    return (False, None) if name is None else (True, row[name])
+    if column in row:
+        return True, row[column]
+    keys = {name: key for key in row if isinstance(name := plain_cell(key), str)}
+    found = match(column, list(keys))
+    return (False, None) if found is None else (True, row[keys[found]])
+
+
+def plain_cell(cell: Any) -> Any:
+    """A cell as Python's own text, number, date or duration, whichever client or library it came from."""
+    if isinstance(cell, np.ndarray) and not cell.ndim:
+        cell = cell[()]
+    if isinstance(cell, pa.Scalar):
+        cell = cell.as_py()
+    if isinstance(cell, bytes | bytearray | memoryview):
+        try:
+            return bytes(cell).decode()
+        except UnicodeDecodeError:
+            return bytes(cell)
+    if isinstance(cell, np.datetime64 | np.timedelta64):
+        return cell.astype(f"{cell.dtype.kind}8[us]").item()
+    if isinstance(cell, np.float32 | np.float16):
+        return float(str(cell))
+    if isinstance(cell, Enum):
+        return cell.value
+    return cell.item() if isinstance(cell, np.generic) else cell
 
 
 class RowReader:
     def __init__(self, recipe: Recipe) -> None:
         self.codings, self.baselines = recipe.trained.encoding.codings, recipe.baseline.columns
-        self.missing, marks = recipe.options.missing_words, recipe.baseline.decimal_marks
-        self.rules = []
-        for coding in self.codings:
-            then = self.baselines.get(coding.column)
-            spelling = then.spelling if then else Spelling(coding.kind)
-            spelling = Spelling(
-                spelling.kind, spelling.decimal or min(marks, default=None), spelling.month_first
-            )
-            words = then.own_words if then else MissingWords()
-            self.rules.append(FeatureRule(coding.column, coding.column, spelling, own_words=words))
+        self.missing = recipe.options.missing_words
+        self.rules = [
+            self._rule(coding, min(recipe.baseline.decimal_marks, default=None)) for coding in self.codings
+        ]
+
+    def _rule(self, coding: Coding, usual_decimal: str | None) -> FeatureRule:
+        rule = FeatureRule(coding.column, coding.column, Spelling(coding.kind, usual_decimal))
+        if isinstance(coding, CategoryCoding):
+            rule = replace(rule, known_levels=coding)
+        if (then := self.baselines.get(coding.column)) is None:
+            return rule
+        spelling = structs.replace(then.spelling, decimal=then.spelling.decimal or usual_decimal)
+        rule = replace(rule, spelling=spelling, own_words=then.own_words)
+        return replace(rule, dates=trained_date_rule(then)) if spelling.kind == "date" else rule
 
     def read(self, row: Mapping[Any, Any]) -> tuple[pa.Table, dict[str, Any]]:
         """The cleaned features, as a table of one row and by name."""
@@ -61,18 +97,22 @@ class RowReader:
         return pa.table(columns or {"": pa.nulls(1)}), values
 
     def _cleaned(self, rule: FeatureRule, coding: Coding, cell: Any) -> Any:
-        kind, cell = rule.spelling.kind, cell.item() if isinstance(cell, np.number | np.bool_) else cell
-        if not pd.api.types.is_scalar(cell):
+        kind, cell = rule.spelling.kind, plain_cell(cell)
+        if isinstance(cell, Collection) and not isinstance(cell, str):
             raise InputError(f"The account's {rule.name!r} is {cell!r:.40}. Give one value.")
         if pd.isna(cell):
             return None
         if isinstance(coding, CategoryCoding):
             return self._level(rule, coding, cell)
+        if kind == "number" and rule.name not in self.baselines and _is_date(cell):
+            kind = "date"  # The first release saved dates as numbers, so there the cell decides.
         if kind == "number" and isinstance(cell, Real) and not (self.missing.added or rule.own_words.added):
-            value = float(cell)
+            value: Any = float(cell)
         elif kind == "boolean" and isinstance(cell, bool):
             return cell
-        elif (value := self._parsed(rule, cell)) is None or kind == "boolean":
+        elif (value := self._date(rule, cell) if kind == "date" else self._parsed(rule, cell)) is None:
+            return None
+        elif kind == "boolean":
             return value
         if not np.isfinite(value):
             raise InputError(f"The account's {rule.name!r} is {cell!r}. Give a finite number, or None.")
@@ -85,33 +125,67 @@ class RowReader:
             )
         return value
 
+    def _text(self, rule: FeatureRule, given: pa.Array) -> str | None:
+        """The cell as text, or None if it is a word for a missing value."""
+        text = cells.present_text(
+            given, self.missing.with_those_of(rule.own_words), rule.spelling.decimal or "."
+        )
+        return None if (word := text[0].as_py()) in NO_NUMBER.to_pylist() else word
+
     def _parsed(self, rule: FeatureRule, cell: Any) -> Any:
-        kind, given = rule.spelling.kind, cells.flat(pa.array([cell]))
-        text = cells.present_text(given, self.missing.with_those_of(rule.own_words))[0].as_py()
-        if text is None or text in NO_NUMBER.to_pylist():
+        kind, given = rule.spelling.kind, _as_array(cell)
+        if (text := self._text(rule, given)) is None:
             return None
-        value: Any = _TRUTHS.get(fold(text)) if kind != "date" else None
-        # The first release saved dates as numbers, so there the cell decides.
-        if kind == "date" or (kind == "number" and rule.name not in self.baselines):
-            day_first, month_first = (days[0] for days in parse_dates(pa.array([text])))
-            both = {float(days) for days in (day_first, month_first) if days == days}
-            if rule.spelling.month_first is not None:
-                both &= {month_first if rule.spelling.month_first else day_first}
-            value = both.pop() if len(both) == 1 else value
-        if kind == "number" and value is None and cells.kind_of(given.type) != "date":
+        if cells.kind_of(given.type) == "date":
+            raise _unexpected(rule, kind, cell)
+        value: Any = _TRUTHS.get(label_key(text))
+        if kind == "number" and (value is None or isinstance(cell, Real)):
             value = rule.apply(given, self.missing)[0].as_py()
         if value is None:
-            example = {"number": "12.5", "date": "2026-03-01", "boolean": "True"}[kind]
-            raise InputError(
-                f"The account's {rule.name!r} is {cell!r}, and the model expects a {kind}, such as {example}."
-            )
+            raise _unexpected(rule, kind, cell)
         return value if kind == "boolean" else float(value)
+
+    def _date(self, rule: FeatureRule, cell: Any) -> float | None:
+        """Days since 1970, or a duration in days. A number is a Unix time, if that falls near training's dates."""
+        then, given = self.baselines.get(rule.name), _as_array(cell)
+        if (text := self._text(rule, given)) is None or re.fullmatch(NO_DATE, text):
+            return None
+        if rule.spelling.elapsed and isinstance(cell, str):
+            with suppress(ValueError):
+                given = _as_array(pd.Timedelta(cell))
+        # Earlier releases did not record durations, but no dates lie as near to 1970 as those do.
+        may_be_elapsed = rule.spelling.elapsed or then is None or abs(then.most) < _TEN_YEARS
+        if (not may_be_elapsed) if is_elapsed(given.type) else rule.spelling.elapsed:
+            raise _unexpected(rule, "duration" if rule.spelling.elapsed else "date", cell)
+        dates, words = rule.dates, self.missing.with_those_of(rule.own_words)
+        if given.type == pa.string() and rule.spelling.month_first is None and not rule.spelling.year_first:
+            readings = parse_dates(given, dates.first_year)
+            if readings.day_first[0] != readings.month_first[0] and not np.isnan(readings.month_first[0]):
+                if not np.isnan(readings.day_first[0]):
+                    raise _unexpected(rule, "date", cell)
+                dates = dates._replace(order="month_first")
+        written, days = dates.as_written(given, MissingWords())[0], dates.days(given, words)[0]
+        if np.isnan(written):
+            raise _unexpected(rule, "date", cell)
+        if np.isnan(days):
+            return None
+        if isinstance(cell, Real) and not (then and then.least - _TEN_YEARS < days < then.most + _TEN_YEARS):
+            raise _unexpected(rule, "date", cell)
+        return float(days)
 
     def _level(self, rule: FeatureRule, coding: CategoryCoding, cell: Any) -> str | None:
         if isinstance(cell, str) and cell in coding.levels:
             return cell
-        level = rule.apply(cells.flat(pa.array([cell])), self.missing)[0].as_py()
-        if level is not None and level not in coding.levels and not coding.pooled:
+        level = rule.apply(_as_array(cell), self.missing)[0].as_py()
+        if level is None or level in coding.levels:
+            return level
+        if twin := next((one for one in coding.levels if bare_level(one) == bare_level(level)), None):
+            warn(
+                f"The account's {rule.name!r} is {cell!r}, which the model never saw, though it knows {twin!r}. Write "
+                "it so if they are one level.",
+                InputWarning,
+            )
+        elif not coding.pooled:
             truth = _TRUTHS.get(fold(level))
             alike = [one for one in coding.levels if truth is not None and _TRUTHS.get(fold(one)) == truth]
             if len(coding.levels) == 2 and len(alike) == 1:
@@ -121,3 +195,23 @@ class RowReader:
                 InputWarning,
             )
         return level
+
+
+def _as_array(cell: Any) -> pa.Array:
+    return cells.flat(cell_array([cell]))
+
+
+def _is_date(cell: Any) -> bool:
+    given = _as_array(cell)
+    if given.type == pa.string():
+        return not np.isnan(parse_dates(given)[:2]).all()
+    return cells.kind_of(given.type) == "date"
+
+
+def _unexpected(rule: FeatureRule, kind: str, cell: Any) -> InputError:
+    example = {"number": "12.5", "date": "2026-03-01", "boolean": "True", "duration": "timedelta(hours=3)"}[
+        kind
+    ]
+    return InputError(
+        f"The account's {rule.name!r} is {cell!r}, and the model expects a {kind}, such as {example}."
+    )

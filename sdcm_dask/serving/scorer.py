@@ -12,7 +12,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.graph.loading.terms import encode_terms, load_terms
 from sdcm_dask.kernels.logistic import LOGISTIC
-from sdcm_dask.report.reasons import Reasons, idle_kinds, masked, shared_value
+from sdcm_dask.report.reasons import Reasons, idle_kinds, shared_value
 from sdcm_dask.results.manifest import MODEL_NAMES
 from sdcm_dask.results.result import Result, read_result
 from sdcm_dask.results.trees import column_parts
@@ -20,12 +20,12 @@ from sdcm_dask.rules import whole
 from sdcm_dask.runtime.files import PathLike
 from sdcm_dask.serving.levels import NeighborFeatures
 from sdcm_dask.serving.network import LoadedGraph
-from sdcm_dask.serving.new_links import NewLinks, as_text, find_links
+from sdcm_dask.serving.new_links import NewLinks, as_text, find_links, with_own_values
 from sdcm_dask.serving.offset import OffsetSolver
-from sdcm_dask.serving.rows import RowReader, cell_of
+from sdcm_dask.serving.rows import RowReader, cell_of, plain_cell
 from sdcm_dask.serving.surroundings import Surroundings
 from sdcm_dask.tables.parse.ids import id_keys
-from sdcm_dask.wording import listed
+from sdcm_dask.wording import Audience, addressing, listed, masked
 
 Array = np.ndarray
 Row = Mapping[str, object]
@@ -138,6 +138,7 @@ class Scorer:
             One account's id and features, as a dict. Or several: a list of dicts, or a pandas frame.
         links
             The account's values by kind, such as {"device": ["d17"]}. For several accounts, a list with one for each.
+            A field of the account that is named as a kind, or as that kind's column, counts too.
         edges
             The ids of the known accounts that it has edges to, or a dict of each one's weight; if edges have
             kinds, a dict of those by kind. For several accounts, a list with one for each.
@@ -178,7 +179,7 @@ class Scorer:
         return pd.DataFrame({self.id: ids, **columns})
 
     def _new_ids(self, rows: list[dict]) -> list[Any]:
-        ids = [cell_of(row, self.id)[1] for row in rows]
+        ids = [plain_cell(cell_of(row, self.id)[1]) for row in rows]
         if (text := as_text(ids, self.id)).null_count:
             raise InputError(f"An account has no {self.id!r}. Give each its id.")
         if (known := self._network.ids.find(id_keys(text).high) >= 0).any():
@@ -191,14 +192,23 @@ class Scorer:
     def _explained(
         self, row: Mapping[str, Any], links: Any, edges: Any
     ) -> tuple[float, list[str], list[str]]:
-        (features, values), new = self._rows.read(row), find_links(self._network, links, edges)
+        features, values = self._rows.read(row)
+        with addressing(Audience(frozenset(self._masked))):
+            new = find_links(
+                self._network, with_own_values(links, row, self._network.store.recipe.links), edges
+            )
         for name, mean in (self._hops.of(features, new.edges) if self._hops else {}).items():
             features, values[name] = features.append_column(name, [[mean]]), mean
         pulls = self._solver.pulls(new) if self._solver else np.zeros(1)
         log_odds, contributions = self._model.explained(features, new, pulls)
         shown = [values[name] if kind == "feature" else None for kind, name, _ in self._model.parts]
         probability = float(LOGISTIC.probability(np.array(log_odds)))
-        return probability, self._reasons.of(contributions, shown, self._most), self._shared_values(new)
+        linked = {self._network.kinds[number] for number in new.edges.kinds}
+        return (
+            probability,
+            self._reasons.of(contributions, shown, linked, self._most),
+            self._shared_values(new),
+        )
 
     def _shared_values(self, new: NewLinks) -> list[str]:
         network, found = self._network, []
