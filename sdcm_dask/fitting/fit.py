@@ -14,7 +14,7 @@ from sdcm_dask.fitting.cross_fitting.calibration import (
     can_cross_fit,
     cross_fit_training,
 )
-from sdcm_dask.fitting.cross_fitting.quality import judge_cross_fit
+from sdcm_dask.fitting.cross_fitting.quality import judge_cross_fit, left_out_spread, with_young_left_out
 from sdcm_dask.fitting.cross_fitting.search import Tuning
 from sdcm_dask.fitting.describe import describe
 from sdcm_dask.fitting.inference.choices import describe_choices
@@ -111,6 +111,10 @@ def record(spec: Spec, training: Training, fitted: Fitted, began: float, tuning:
         calibrator = calibrator.shrunk() if used.calibrate else calibrator
         calibration = calibrator.fit()
         left_out, quality = judge_cross_fit(calibrator, calibration, calibrator.held_out(calibration))
+        if not choices:
+            left_out = with_young_left_out(training.store, cross, calibration, left_out)
+            spread = left_out_spread(training.store, cross, calibration.slope, fitted)
+            quality = msgspec.structs.replace(quality, offset_spread=spread)
         fitted = calibrated(fitted, cross, calibration) if used.calibrate else fitted
         del cross, calibrator
     if spec.prior and not choices:

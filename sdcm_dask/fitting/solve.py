@@ -31,7 +31,16 @@ def solve_spec(
     else:
         point = start.point(tasks) if start else cold
         fitted = Fitted.of(
-            tasks, solve(tasks, problems, spec.penalty, point, spec.stop, progress, checkpoints)
+            tasks,
+            solve(
+                tasks,
+                training.evidence(spec) or problems,
+                spec.penalty,
+                point,
+                spec.stop,
+                progress,
+                checkpoints,
+            ),
         )
     if spec.prior and spec.gamma == spec.kappa == 0:
         fitted = anchor_offsets(tasks, store, problems, fitted)

@@ -23,7 +23,8 @@ from sdcm_dask.runtime.memory import block_budget, require_memory, tasks_that_fi
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.choice_problems import load_choice_problem, predict_choices
 from sdcm_dask.solvers.fitted import Fitted
-from sdcm_dask.solvers.problems import load_problems, mean_outcome
+from sdcm_dask.solvers.problems import cold_start, load_problems, mean_outcome
+from sdcm_dask.solvers.young_labels import with_young_labels
 
 _FEWEST_BLOCKS_EACH = 3  # In a task. It works on one at a time, and the others' arrays can spill meanwhile.
 
@@ -78,10 +79,18 @@ class Training:
                 labels = self.store.recipe.outcome
                 raise InputError(
                     f"No node with {labels.name} = {labels.positive if mean == 0 else labels.negative!r} is "
-                    "left to learn from: all are hidden or have weight 0. Keep labels of both classes."
+                    "left to learn from: all are hidden, too young or have weight 0. Keep labels of both classes."
                 )
             self._loaded[key] = problems, mean
         return self._loaded[key]
+
+    def evidence(self, spec: Spec) -> list[Handle] | None:
+        """The problems with the young labels too, from which the offsets come. None if those would add nothing."""
+        problems, mean = self.problems(spec)
+        if not self.store.young or spec.prior is None or spec.class_count > 1:
+            return None
+        start = cold_start(self.store, spec.family, mean).coefficients
+        return with_young_labels(self.tasks, self.store, problems, self.hidden, spec.alpha, start)
 
     @cached_property
     def _held_out(self) -> list[Handle]:

@@ -15,7 +15,7 @@ from sdcm_dask.runtime.formats.arrays import load_arrays
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.shuffle import bucket_pieces, read_bucket, write_buckets
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.tables.columns import ID, LABEL, WEIGHT
+from sdcm_dask.tables.columns import ID, LABEL, WEIGHT, YOUNG
 from sdcm_dask.tables.node_numbering import NodePart
 
 _NO_VALUES = pa.schema(
@@ -67,13 +67,20 @@ def _write_block(
     features = partial(_write_features, block, start, node_files, store)
     (inner, cut, weight, digests), (table, digest) = in_threads([edges, features], threads)
     count, nodes = len(table), {"id": table[ID], "label": table[LABEL], "weight": table[WEIGHT]}
+    young = table[YOUNG].to_numpy().sum() if YOUNG in table.column_names else 0
+    if young:
+        nodes["young"] = table[YOUNG].cast(pa.int8())
     digests += [write_part(_placed(nodes, table, inner[:count], cut[:count]), store, "nodes", block), digest]
     labeled = int(np.count_nonzero(table[LABEL].to_numpy()))
     if value_files is not None:
         table = _in_order(read_bucket(value_files, block), start + count) if value_files else _NO_VALUES
         values = {"kind": table["kind"], "value": table["value"]}
         digests.append(write_part(_placed(values, table, inner[count:], cut[count:]), store, "values", block))
-    return BlockInfo(start, count, labeled, int(inner.sum()), int(cut.sum()), size - count), weight, digests
+    return (
+        BlockInfo(start, count, labeled, int(inner.sum()), int(cut.sum()), size - count, int(young)),
+        weight,
+        digests,
+    )
 
 
 def _write_edges(
@@ -105,6 +112,8 @@ def _write_edges(
 def _write_features(block: int, start: int, node_files: list[str], store: str) -> tuple[pa.Table, str]:
     """Returns the nodes' other columns, and the file's digest."""
     table, others = _in_order(read_bucket(node_files, block), start), [LABEL, WEIGHT, *HIDDEN]
+    if YOUNG in table.column_names:
+        others.append(YOUNG)
     return table.select([ID, *others]), write_part(table.drop_columns(others), store, "features", block)
 
 

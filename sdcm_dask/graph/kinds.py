@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.adjacency import Adjacency, Shard, Sharding, build_adjacency, read_shard
 from sdcm_dask.graph.store import PLAIN_KIND, Kind
-from sdcm_dask.linking.link_tables import LinkTable
+from sdcm_dask.linking.link_tables import LinkReading, LinkTable
 from sdcm_dask.linking.value_nodes import read_value_nodes
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.arrays import save_arrays
@@ -17,10 +17,10 @@ from sdcm_dask.runtime.formats.parquet import read_parquet, write_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.check import CheckedTables
-from sdcm_dask.tables.columns import MAX_NODES
+from sdcm_dask.tables.columns import MAX_NODES, spelled_alike
 from sdcm_dask.tables.node_numbering import NodePart
 from sdcm_dask.tables.options import option
-from sdcm_dask.wording import listed
+from sdcm_dask.wording import listed, reading_kind
 
 MAX_KINDS = 32
 
@@ -44,6 +44,7 @@ class Linked(NamedTuple):
     """Whether the user gave kinds or links."""
     keys: list[NodePart]
     """As in `ValueNodes`."""
+    readings: dict[str, LinkReading]
 
 
 def read_kinds(
@@ -54,24 +55,31 @@ def read_kinds(
     kinds = [KindFiles(PLAIN_KIND, paths)] if paths or not links else []
     if checked.options.kind and paths:
         kinds = _split_by_kind(tasks, paths, checked.options.kind)
+        if alike := spelled_alike(kind.name for kind in kinds):
+            findings.notice(
+                f"The edge table, column {checked.options.kind!r}, has kinds that differ only in case, spaces or "
+                f"punctuation, and were kept apart: {listed(alike, 6)}. If they are one kind, write it one way."
+            )
     names = [*(kind.name for kind in kinds), *links]
     if len(set(names)) < len(names) or len(names) > MAX_KINDS:
         raise InputError(
             f"The kinds of link are {listed(names, 40)}. Give at most {MAX_KINDS}, each with its own name."
         )
     values, index, size = list[NodePart](), list[NodePart](), checked.n_nodes
+    readings = {}
     for number, (name, link) in enumerate(links.items()):
-        with findings.collecting():
+        with findings.collecting(), reading_kind(name):
             found = read_value_nodes(tasks, name, link, checked, size, f"{folder}/{number}", findings)
             kinds.append(KindFiles(name, found.edges, sum(part.rows for part in found.values)))
             index += found.keys
+            readings[name] = found.reading
             values, size, rows = values + found.values, size + kinds[-1].values, rows + found.rows
     findings.stop_if_refused()
     if size > MAX_NODES:
         raise InputError(
             f"Nodes and shared values number {size:,}, and the limit is {MAX_NODES:,}. Split the graph."
         )
-    return Linked(kinds, values, size, rows, bool(links or checked.options.kind), index)
+    return Linked(kinds, values, size, rows, bool(links or checked.options.kind), index, readings)
 
 
 def join_kinds(tasks: Tasks, linked: Linked, folder: str) -> tuple[Adjacency, tuple[Kind, ...]]:

@@ -38,12 +38,10 @@ class Plan:
 
 def first_recipe(checked: CheckedTables, choices: CheckedChoices | None, plan: Plan) -> Recipe:
     """Before neighbour features and splines join its terms."""
-    given, readings = checked.encoding, {name: link.reading for name, link in plan.links.items()}
+    given = checked.encoding
     terms = Encoding(formula=checked.formula) if checked.formula else given
     layout = plan.store.neighbor_hops, plan.store.splines
-    recipe = Recipe(
-        checked.options, checked.labels, *layout, given, Encoding(), terms, checked.baseline, readings
-    )
+    recipe = Recipe(checked.options, checked.labels, *layout, given, Encoding(), terms, checked.baseline)
     return with_choices(recipe, choices) if choices else recipe
 
 

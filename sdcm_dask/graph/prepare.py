@@ -171,6 +171,7 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
             )
         linked = read_kinds(tasks, checked, plan.links, f"{scratch}/links", findings)
         findings.warn()
+        recipe = plan.recipe or replace(recipe, links=linked.readings)
         _require_room(tasks, checked, linked, terms, folder)
 
         progress.step("merging edges")

@@ -30,16 +30,16 @@ from sdcm_dask.tables.infer.labels import LabelCoding
 from sdcm_dask.tables.options import TableOptions
 from sdcm_dask.tables.terms.encoding import Encoding
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "graph.json"
 FOLDERS = ("nodes", "features", "inner", "cut", "values", "index", "choices")
 """Of per-block files. Copying, replacing and pruning a store all go by this list. The last three are optional."""
 GRAPH_CONTENTS = Contents(MANIFEST, tables=FOLDERS, working=("scratch",))
 PLAIN_KIND = "edges"
 """The kind of an edge table's rows, unless a column gives them kinds."""
-# Version 2 only adds fields, whose defaults describe a graph of version 1.
+# Each version only adds fields, whose defaults describe a graph of the version before.
 _FORMAT = Format(
-    "graph store", MANIFEST, FORMAT_VERSION, "Make one with `sdcm prepare NODES EDGES`.", {1: dict}
+    "graph store", MANIFEST, FORMAT_VERSION, "Make one with `sdcm prepare NODES EDGES`.", {1: dict, 2: dict}
 )
 OUTCOMES = {-1: 0.0, 1: 1.0}
 """The outcome for each value of the stored `label` column, in which 0 means unlabelled."""
@@ -70,6 +70,8 @@ class BlockInfo:
     cut_ends: int
     values: int = 0
     """Shared values are nodes of the graph too. They follow the `nodes`, and have no id, label or features."""
+    young: int = 0
+    """How many of the `labeled` nodes are too young to train on."""
 
     @property
     def size(self) -> int:
@@ -173,6 +175,10 @@ class Store:
         return sum(block.nodes for block in self.blocks)
 
     @property
+    def young(self) -> int:
+        return sum(block.young for block in self.blocks)
+
+    @property
     def edges(self) -> int:
         return sum(block.inner_ends + block.cut_ends for block in self.blocks) // 2
 
@@ -226,17 +232,29 @@ class Store:
         """Of the block's nodes and then its shared values."""
         return self.graph_arrays(block, community=np.int32)["community"]
 
-    def observations(self, block: int) -> Observations:
-        """The block's labels, as outcomes of 1 for yes and 0 for no."""
+    def observations(self, block: int, young: bool = False) -> Observations:
+        """The block's labels that train and judge a model, or else its `young` ones. Yes is 1, and no is 0."""
         labels, weights = self.arrays("nodes", block, label=np.int8, weight=np.float64).values()
-        node = np.flatnonzero(labels != 0)
+        node = np.flatnonzero((labels != 0) & (self.is_young(block) == young))
         return Observations(node.astype(np.uint32), (labels[node] > 0).view(np.int8), weights[node])
+
+    def is_young(self, block: int) -> np.ndarray:
+        if not self.blocks[block].young:
+            return np.zeros(self.blocks[block].nodes, bool)
+        return self.arrays("nodes", block, young=bool)["young"]
 
     def outcomes(self, block: int) -> np.ndarray:
         """One outcome for each node, for display. It is NaN for a node without any."""
-        observed, outcomes = self.observations(block), np.full(self.blocks[block].nodes, np.nan, np.float32)
-        outcomes[observed.node] = observed.outcome
+        outcomes = np.full(self.blocks[block].nodes, np.nan, np.float32)
+        for observed in [self.observations(block), *([self.observations(block, True)] if self.young else [])]:
+            outcomes[observed.node] = observed.outcome
         return outcomes
+
+    def weighed_outcomes(self, block: int) -> np.ndarray:
+        """As `outcomes`, without the labels of weight 0, which are evidence of nothing."""
+        return np.where(
+            self.arrays("nodes", block, weight=np.float64)["weight"] > 0, self.outcomes(block), np.nan
+        )
 
     def id_type(self) -> pa.DataType:
         return parquet_schema(part_path(self.path, "nodes", 0)).field("id").type

@@ -49,6 +49,8 @@ class Loss(NamedTuple):
     outcomes: np.ndarray
     weights: np.ndarray
     spread: np.ndarray | None = None
+    fixed: np.ndarray | None = None
+    """Added to each row's `eta`."""
 
     @property
     def step_cap(self) -> float:
@@ -76,6 +78,8 @@ class Loss(NamedTuple):
 
     def derivatives(self, eta: np.ndarray, rows: slice = slice(None)) -> Derivatives:
         outcomes, weights = self.outcomes[rows], self.weights[rows]
+        if self.fixed is not None:
+            eta = eta + self.fixed[rows]
         if self.spread is None:
             return self.family.derivatives(outcomes, weights, eta)
         value, slope, curvature = 0.0, np.zeros(len(eta)), np.zeros(len(eta))

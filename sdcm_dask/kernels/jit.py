@@ -1,18 +1,33 @@
 """The one way that kernels are compiled."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
+
+
+class _RepairingCache(FunctionCache):
+    """Compiles a kernel again if its cached files were cut short or damaged, as by a full disk or a kill."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # A damaged pickle can raise nearly anything.
+            try:
+                self.flush()
+            except OSError:
+                self.disable()
+            return None
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    options |= {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder can hold the cache: compile in every process.
-        return numba.njit(**options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    with suppress(RuntimeError):  # No folder can hold the cache: compile in every process.
+        compiled._cache = _RepairingCache(function)
+    return compiled
 
 
 # numba's cache misses edits to a callee in another file, so a kernel calls only kernels of its own file.

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning, warn
 from sdcm_dask.models.estimators import MODELS
 from sdcm_dask.nightly.config import KEY_LOCATIONS
-from sdcm_dask.report.reasons import masked
+from sdcm_dask.wording import Audience, addressing
 
 _LOCATIONS = {key: "in [model]" for model in MODELS.values() for key in model().get_params()} | KEY_LOCATIONS
 
@@ -28,30 +28,18 @@ def with_config_keys(message: str) -> str:
     return re.sub(r"(?<![\w'-])--([a-z]+(?:-[a-z]+)*)(?: \(\w+=\))?", key_for, message)
 
 
-def _masking(message: str, kinds: Collection[str]) -> str:
-    """In each line about the table of one of these kinds, mask what is quoted, apart from a column's name."""
-
-    def hide(line: str) -> str:
-        if not any(f"The {kind} table" in line for kind in kinds):
-            return line
-        quoted = r"""(column |whose |no )?(?<!\w)(['"])(.*?)\2(?!\w)"""
-        return re.sub(quoted, lambda found: found[0] if found[1] else repr(masked(found[3])), line)
-
-    return "\n".join(map(hide, message.split("\n")))
-
-
 @contextmanager
 def advising_config_keys(notices: list[str], masked_kinds: Collection[str] = ()) -> Iterator[None]:
     """Reword the block's errors and warnings, and add the warnings about input to `notices`."""
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        with addressing(Audience(frozenset(masked_kinds))), warnings.catch_warnings(record=True) as caught:
             for category in (InputWarning, ConvergenceWarning):
                 warnings.simplefilter("always", category)
             yield
     except InputError as error:
-        raise InputError(_masking(with_config_keys(str(error)), masked_kinds)) from None
+        raise InputError(with_config_keys(str(error))) from None
     finally:
         for one in caught:
-            warn(message := _masking(with_config_keys(str(one.message)), masked_kinds), one.category)
+            warn(message := with_config_keys(str(one.message)), one.category)
             if one.category is InputWarning:
                 notices.append(message)

@@ -17,7 +17,6 @@ from sdcm_dask.nightly.as_of.times import DURATION, Moment, duration_days, momen
 from sdcm_dask.nightly.config import Config, read_config
 from sdcm_dask.nightly.inputs import Inputs, inputs_as_of
 from sdcm_dask.nightly.ranking import Ranking
-from sdcm_dask.report.reasons import as_date
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.cluster import cluster
 from sdcm_dask.runtime.formats.spreadsheet import write_csv
@@ -27,6 +26,7 @@ from sdcm_dask.runtime.storage.contents import Contents
 from sdcm_dask.runtime.storage.manifests import Format
 from sdcm_dask.runtime.storage.publish import publishing
 from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.parse.dates import as_date
 
 TABLE, _LISTS = "backtest.csv", "lists.parquet"
 _FORMAT = Format("backtest", "backtest.json", 1)
@@ -155,7 +155,8 @@ def _replay(config: Config, moment: float, notices: list[str]) -> tuple[dict[str
     except InputError as error:
         log.warning("As of %s: %s", date, error)
         return {"as_of": date, "problem": str(error)}, []
-    return row | {"complete": inputs.last_label > moment + (config.times.good_after or 0)}, lists
+    labels_until = min(inputs.last_label, moment_days(None, "now"))
+    return row | {"complete": labels_until > moment + (config.times.good_after or 0)}, lists
 
 
 def _review_list(

@@ -12,6 +12,7 @@ import numpy as np
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.linking.accounts import KIND_KEYS, read_kinds
+from sdcm_dask.linking.link_tables import READING_KEYS
 from sdcm_dask.models.base import Model
 from sdcm_dask.models.estimators import MODELS
 from sdcm_dask.nightly.as_of.times import DURATION, RowTimes, Times, duration_days
@@ -171,6 +172,8 @@ def _check(given: Mapping[str, Any], base: str) -> Config:
         findings.refuse(f'[links.{folded[0]}] has `fold`, which needs linking = "values" at the top.')
     findings.stop_if_refused()
 
+    for kind in kinds.values():
+        kind["ignore"] = [*(kind["ignore"] or ()), *accounts.get("na_values", ())]
     if kinds and not pairs:
         kinds = _as_values(kinds, top["links"], model, findings)
         findings.stop_if_refused()
@@ -248,8 +251,7 @@ def _as_values(
     elif weights:
         model.set_params(kind_weights=weights)
     return {
-        name: {key: kind[key] for key in ("table", "id", "value", "ignore")}
-        | {"fold": sections[name].get("fold")}
+        name: {key: kind[key] for key in ("table", *READING_KEYS)} | {"fold": sections[name].get("fold")}
         for name, kind in kinds.items()
     }
 

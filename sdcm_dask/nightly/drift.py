@@ -40,20 +40,30 @@ def _sample(block: int, store: Store, rates: np.ndarray) -> pa.Table:
     return table.append_column(LABEL, [label[rows]]).append_column(WEIGHT, [1 / rates[label[rows]]])
 
 
-def describe_columns(tasks: Tasks, store: Store, last: Store | None) -> list[dict[str, Any]]:
-    """A record for each feature of either night. `docs/nightly.md` describes its fields."""
-    now, before = sample_features(tasks, store), sample_features(tasks, last) if last else pd.DataFrame()
-    columns = store.recipe.given.columns
+def describe_columns(
+    tasks: Tasks, store: Store, before: pd.DataFrame | None, recorded: list[dict[str, Any]]
+) -> list[dict[str, Any]]:
+    """A record for each feature of either night. `docs/nightly.md` describes its fields.
+
+    `before` is a sample of the last good run's features. Without one, its `recorded` columns tell which are lost.
+    """
+    now, columns = sample_features(tasks, store), store.recipe.given.columns
+    if before is None:
+        before, earlier = pd.DataFrame(), [record["column"] for record in recorded if "blank" in record]
+    else:
+        earlier = [
+            name
+            for name in before.columns.difference([ID, LABEL, WEIGHT], sort=False)
+            if before[name].value_counts(normalize=True, dropna=False).max() < _NEARLY_CONSTANT
+        ]
     records = [
         _describe(name, store.recipe.baseline.columns[name].spelling.kind, now, before) for name in columns
     ]
-    for name in last.recipe.given.columns if last else ():
-        if (
-            name not in columns
-            and before[name].value_counts(normalize=True, dropna=False).max() < _NEARLY_CONSTANT
-        ):
-            records.append({"column": name, "lost": "is gone, or has one value in every row"})
-    return records
+    return records + [
+        {"column": name, "lost": "is gone, or has one value in every row"}
+        for name in earlier
+        if name not in columns
+    ]
 
 
 def _describe(name: str, kind: str, now: pd.DataFrame, before: pd.DataFrame) -> dict[str, Any]:

@@ -15,8 +15,8 @@ from sdcm_dask.graph.graph import Graph
 from sdcm_dask.graph.store import Store
 from sdcm_dask.models.base import Model
 from sdcm_dask.models.cross_validation import predict_fold
-from sdcm_dask.report.reasons import as_date
 from sdcm_dask.runtime.tasks import Handle
+from sdcm_dask.tables.parse.dates import as_date
 
 _ENOUGH_HELD_OUT = 200  # Of the rarer label in one fold, which then gives ROC-AUC to about 0.02.
 _ENOUGH_RECENT = 50  # Of the rarer label, among the recent accounts.

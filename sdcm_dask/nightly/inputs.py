@@ -10,7 +10,7 @@ from sdcm_dask.graph.join import align
 from sdcm_dask.graph.prepare import prepare
 from sdcm_dask.graph.store import Store
 from sdcm_dask.linking.accounts import Links, link_accounts
-from sdcm_dask.linking.shared_values import LinkKind, link_columns
+from sdcm_dask.linking.link_source import link_columns
 from sdcm_dask.nightly.as_of.accounts import FACTS, accounts_as_of
 from sdcm_dask.nightly.as_of.links import Window, account_keys, rows_as_of
 from sdcm_dask.nightly.as_of.times import RowTimes
@@ -22,6 +22,7 @@ from sdcm_dask.tables.columns import ID
 from sdcm_dask.tables.node_columns import find_column
 from sdcm_dask.tables.options import OPTIONS, split_options
 from sdcm_dask.tables.read.sources import Source, open_source
+from sdcm_dask.wording import reading_kind
 
 
 @dataclass(frozen=True)
@@ -65,8 +66,8 @@ def inputs_as_of(tasks: Tasks, config: Config, moment: float, folder: str) -> In
     """The tables are rewritten in `folder`, which must stay while they are in use."""
     times, findings, inputs, accounts = config.times, Findings(), Inputs(config), None
     require_shared(tasks, folder)
+    options = split_options(config.options)[0]
     if times.created or times.label_time:
-        options = split_options(config.options)[0]
         found = accounts_as_of(tasks, config.accounts, options, times, moment, f"{folder}/accounts", findings)
         config = replace(config, accounts=found.source, options=config.options | {"positive": found.positive})
         inputs = Inputs(config, found.facts, {"accounts": dict(found.counts)}, found.last_label)
@@ -79,28 +80,29 @@ def inputs_as_of(tasks: Tasks, config: Config, moment: float, folder: str) -> In
             time, -np.inf if rows is None or rows.max_age is None else moment - rows.max_age, moment
         )
         place = f"{folder}/{len(inputs.counts)}"
-        source, counts = rows_as_of(tasks, source, ids, window, accounts, place, findings)
+        source, counts = rows_as_of(tasks, source, ids, window, options, accounts, place, findings)
         inputs.counts[name] = dict(counts)
         return source
 
+    def link_as_of(name: str, kind: dict[str, Any], rows: RowTimes | None) -> dict[str, Any]:
+        source, time = open_source(kind["table"], f"{name} table", tasks, expected=[kind["id"]]), None
+        if rows and source.columns:
+            time = find_column(source, rows.column, f"`time` in [links.{name}]", findings)
+        findings.stop_if_refused()
+        others = replace(source, columns=[column for column in source.columns if column != time])
+        columns = link_columns(others, name, kind["id"], kind["value"], findings)
+        findings.stop_if_refused()
+        assert columns is not None
+        return kind | {
+            "table": wound_back(f"links.{name}", source, [columns[0]], time, rows),
+            "value": columns[1],
+        }
+
     links: dict[str, dict[str, Any]] = dict(config.links)
     for name, kind in config.links.items():
-        if (rows := times.links.get(name)) or times.created:
-            source = open_source(kind["table"], f"{name} table", tasks, expected=[kind["id"]])
-            time = (
-                find_column(source, rows and rows.column, f"`time` in [links.{name}]", findings)
-                if source.columns
-                else None
-            )
-            findings.stop_if_refused()
-            others = replace(source, columns=[column for column in source.columns if column != time])
-            columns = link_columns(
-                others, LinkKind(name, None, kind["id"], kind["value"], 1, 0, ()), findings
-            )
-            findings.stop_if_refused()
-            assert columns is not None
-            table = wound_back(f"links.{name}", source, [columns[0]], time, rows)
-            links[name] = kind | {"table": table, "value": columns[1]}
+        if name in times.links or times.created:
+            with reading_kind(name):
+                links[name] = link_as_of(name, kind, times.links.get(name))
     edges = config.edges
     if edges is not None and (times.edges or times.created):
         named = {end: config.options[end] for end in ("src", "dst")} | {

@@ -15,6 +15,8 @@ from sdcm_dask.runtime import files
 from sdcm_dask.runtime.cluster import cluster
 from sdcm_dask.tables.options import option
 
+_A_SECOND = 1 / 86_400
+
 
 @dataclass(frozen=True)
 class NightlyResult:
@@ -27,7 +29,9 @@ class NightlyResult:
     reasons
         Why the gate failed. There are none if it passed.
     passed
-        Whether the run was published.
+        Whether it passed the gate. It is then published, unless it is a backfill.
+    backfill
+        Whether it is as of an earlier date than the run in `latest`, which then stays where it is.
 
     Examples
     --------
@@ -41,16 +45,18 @@ class NightlyResult:
 
     path: str
     reasons: tuple[str, ...]
+    backfill: bool = False
 
     @property
     def passed(self) -> bool:
-        """Whether the run was published."""
+        """Whether the run passed the gate."""
         return not self.reasons
 
     def __str__(self) -> str:
         if self.passed:
+            fate = "`latest` stays at a later date" if self.backfill else "the run is published"
             return (
-                f"The gate passed, and the run is published. The report is {self.path}/{REPORT}\n"
+                f"The gate passed, and {fate}. The report is {self.path}/{REPORT}\n"
                 f"The review list is {self.path}/review.csv"
             )
         lines = ["  - " + reason.replace("\n", "\n    ") for reason in self.reasons]
@@ -99,13 +105,23 @@ def run_nightly(
         )
     with runs.claimed(settings.out):
         last = runs.latest_run(settings.out)
+        backfill = as_of is not None and last is not None and _as_of(last) > moment + _A_SECOND
+        if backfill:
+            earlier = [run for run in runs.kept_runs(settings.out) if _as_of(run) <= moment + _A_SECOND]
+            last = max((run for run in earlier if run.record["status"] == "passed"), key=_as_of, default=None)
         with ExitStack() as stack:
             with advising_config_keys([]):
                 stack.enter_context(cluster(**settings.cluster))
             runs.prune(settings.out, settings.keep)  # What a killed run left may fill the disk.
             run = runs.start_run(settings.out)
+            run.record["backfill"] = backfill
             reasons = Night(settings, run, last, moment).play()
-        if not reasons:
+        if not reasons and not backfill:
             runs.point_latest(settings.out, run)
         runs.prune(settings.out, settings.keep)
-    return NightlyResult(run.path, tuple(reasons))
+    return NightlyResult(run.path, tuple(reasons), backfill)
+
+
+def _as_of(run: runs.Run) -> float:
+    """A run without times saw the tables as they were when it started."""
+    return moment_days(run.record.get("as_of") or run.record["started"], "as_of")

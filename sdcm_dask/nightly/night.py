@@ -6,6 +6,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from importlib.metadata import version
 
+import pandas as pd
+import pyarrow as pa
 from msgspec import structs
 
 from sdcm_dask.errors import InputError, InputWarning, warn
@@ -16,23 +18,24 @@ from sdcm_dask.models.estimators import load_model
 from sdcm_dask.models.saving import finish_result
 from sdcm_dask.nightly import runs
 from sdcm_dask.nightly.advice import advising_config_keys
-from sdcm_dask.nightly.as_of.times import moment_days
 from sdcm_dask.nightly.config import Config
-from sdcm_dask.nightly.drift import describe_columns, score_shift
+from sdcm_dask.nightly.drift import describe_columns, sample_features, score_shift
 from sdcm_dask.nightly.holdout import hold_out
 from sdcm_dask.nightly.inputs import Inputs, inputs_as_of, value_counts
 from sdcm_dask.nightly.page.page import Review, write_night_report
 from sdcm_dask.nightly.page.rings import find_rings
 from sdcm_dask.nightly.ranking import Ranking
 from sdcm_dask.nightly.review import write_review
-from sdcm_dask.report.reasons import as_date, idle_kinds
+from sdcm_dask.report.reasons import idle_kinds
 from sdcm_dask.report.summary import network_fact
 from sdcm_dask.results.result import Result
-from sdcm_dask.runtime.formats.parquet import parquet_schema
+from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.progress import log
 from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.columns import fold
+from sdcm_dask.tables.columns import fold, match
+from sdcm_dask.tables.parse.dates import as_date
+from sdcm_dask.tables.terms.formula_text import read_formula
 
 _PLAUSIBLE_SHARE = 0.2  # Of fraud among the labels, if most accounts have none.
 
@@ -52,30 +55,48 @@ class Night:
         self.record |= {"as_of": as_date(moment) if config.times else None, "config": config.given}
         for notice in config.notices:
             self._note(notice)
-        self.last_fit = self._if_usable(f"{last.path}/model") if last else None
+        self.last_model = self._if_readable(f"{last.path}/model") if last else None
+        self.last_fit = self._as_start(self.last_model) if self.last_model else None
         self.warm_start = self.last_fit.folder if self.last_fit else None
 
     def _note(self, notice: str) -> None:
         self.record["notices"].append(notice)
         log.warning(notice)
 
-    def _if_usable(self, path: str) -> Result | None:
+    def _if_readable(self, path: str) -> Model | None:
         """A start that cannot be used must not fail every night from now on."""
         try:
             earlier = load_model(path)
-            for part in earlier._result.score_parts():
-                parquet_schema(part)
+            if damage := next(
+                filter(None, Tasks().run("check-scores", _damage, earlier._result.score_parts())), None
+            ):
+                raise ValueError(damage)
         except (OSError, ValueError) as error:
-            cause = f"cannot be read ({error})"
-        else:
-            if self.last.get("as_of") and moment_days(self.last["as_of"], "as_of") > self.moment + 1e-4:
-                cause = "is of a later date"
-            elif getattr(earlier, "classes", 1) == getattr(self.config.model, "classes", 1):
-                return earlier._result
-            else:
-                cause = "has another number of classes"
-        self._note(f"The last run's model {cause}, so this fit starts cold.")
+            self._note(
+                f"The last run's model cannot be read ({error}), so this fit starts cold, and its features and scores "
+                "are not compared with that run's."
+            )
+            return None
+        return earlier
+
+    def _as_start(self, earlier: Model) -> Result | None:
+        if getattr(earlier, "classes", 1) == getattr(self.config.model, "classes", 1):
+            return earlier._result
+        self._note("The last run's model has another number of classes, so this fit starts cold.")
         return None
+
+    def _last_features(self, tasks: Tasks) -> pd.DataFrame | None:
+        """A sample of the last good run's features, or None if its graph cannot be read."""
+        if self.last_model is None:
+            return None
+        try:
+            return sample_features(tasks, self.last_model._result.store("Comparing the features"))
+        except (OSError, ValueError, KeyError, pa.ArrowException):
+            self._note(
+                f"The last run's graph in {self.last_model._result.folder} is damaged, so tonight's features were not "
+                "checked for drift against it, but only for lost columns."
+            )
+            return None
 
     def play(self) -> list[str]:
         """The reasons not to publish."""
@@ -87,8 +108,9 @@ class Night:
         except InputError as error:
             reasons = [str(error)]
         except Exception as error:
+            cause = type(error).__name__ + ("" if self.config.review.masked else f": {error}")
             with suppress(Exception):  # Such as a full disk, which must not hide the first error.
-                self._finish("crashed", [f"{type(error).__name__}: {error}"], began)
+                self._finish("crashed", [cause], began)
             raise
         self._finish("failed" if reasons else "passed", reasons, began)
         return reasons
@@ -190,11 +212,14 @@ class Night:
 
     def _last_counts(self) -> dict[str, int]:
         counts = {name: count for name, count in self.last.get("counts", {}).items() if name != "edges"}
+        if not self.last.get("skips_placeholders"):  # Then its edges include those of placeholders.
+            return counts
         return counts | self._last_if_linked_alike("counts")
 
     def _describe_input(self, tasks: Tasks, store: Store) -> None:
         config, record, labels = self.config, self.record, store.recipe.outcome
         record["links"] |= value_counts(store)
+        record["skips_placeholders"] = True
         record["counts"] = {
             "accounts": store.nodes,
             "labeled": (labeled := labels.positives + labels.negatives),
@@ -202,7 +227,7 @@ class Night:
             "edges": store.edges,
             **{f"links.{name}": kind["rows"] for name, kind in record["links"].items()},
         }
-        columns = describe_columns(tasks, store, self.last_fit.find_store() if self.last_fit else None)
+        columns = describe_columns(tasks, store, self._last_features(tasks), self.last.get("columns", []))
         record["columns"] = [
             column for column in columns if "blank" in column or self._is_wanted(column["column"])
         ]
@@ -222,7 +247,8 @@ class Night:
         if fold(column) in [fold(name) for name in (times.created, times.label_time) if name]:
             return False
         if formula := self.config.options.get("formula"):
-            return fold(column) in fold(formula) or "." in formula.split()
+            written = read_formula(formula, [str(self.config.options["label"])], [column], lambda name: name)
+            return any(match(name, [column]) for name in written.columns)
         return listed is None or fold(column) in map(
             fold, [listed] if isinstance(listed, str) else map(str, listed)
         )
@@ -253,3 +279,11 @@ class Night:
             for kind in ([] if kinds is None else kinds.to_dict("records"))
         ]
         return load_model(folder)
+
+
+def _damage(path: str) -> str | None:
+    try:
+        read_parquet(path)
+    except (OSError, ValueError, pa.ArrowException) as error:
+        return f"{path}: {error}"
+    return None

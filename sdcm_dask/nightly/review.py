@@ -8,16 +8,19 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sdcm_dask.graph.lookup import locate
 from sdcm_dask.graph.store import Store
 from sdcm_dask.linking.accounts import Links
 from sdcm_dask.models.explanation import Explanation, explain
+from sdcm_dask.models.neighbors import linked_kinds
 from sdcm_dask.nightly.ranking import Ranking, sample_accounts
-from sdcm_dask.report.reasons import Reasons, idle_kinds, masked, shared_value
+from sdcm_dask.report.reasons import Reasons, idle_kinds, shared_value
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.parquet import find_parts, read_parquet, write_parquet
 from sdcm_dask.runtime.formats.spreadsheet import write_csv
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.parse.ids import canonical_text, conform_ids, plain_ids
+from sdcm_dask.wording import masked
 
 REVIEW_COLUMNS = ("rank", "reasons", "linked_fraud", "linked_fraud_accounts", "linked_by")
 PRESUMED, SHARED = "presumed_good", "shared_values"
@@ -101,7 +104,8 @@ def _reasons(tasks: Tasks, store: Store, result: Result, why: Explanation, most:
     contributions, values = (
         parts[name].to_numpy().reshape(accounts, -1) for name in ("contribution", "value")
     )
-    return [reasons.of(*row, most) for row in zip(contributions, values, strict=True)]
+    linked = linked_kinds(tasks, store, locate(tasks, store, why.scores.index, "ids"))
+    return [reasons.of(*row, most) for row in zip(contributions, values, linked, strict=True)]
 
 
 def _kinds(tasks: Tasks, links: Links | None, ids: pa.Array, neighbors: pa.Array) -> list[list[str]]:

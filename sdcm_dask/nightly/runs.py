@@ -144,14 +144,16 @@ def point_latest(out: str, run: Run) -> None:
 
 
 def prune(out: str, keep: int) -> None:
-    """Delete all but the newest `keep` runs of each outcome, so that failures never push out good runs."""
+    """Keep the newest `keep` runs of each outcome, so that no failure or backfill pushes out a good run."""
     current = _latest_name(out)
     recent = (datetime.now(UTC) - _LONGEST_RUN).strftime(_NAME_FORMAT)
-    room = {"passed": keep, "failed": keep, "crashed": keep, "unfinished": 0}
+    room = {"passed": keep, "backfill": keep, "failed": keep, "crashed": keep, "unfinished": 0}
     for name in reversed(files.names(f"{out}/runs")):
         path = f"{out}/runs/{name}"
         if not _NAME.fullmatch(name) or (status := _status_if_ours(path, name)) not in room:
             continue
+        if status == "passed" and open_run(path).record.get("backfill"):
+            status = "backfill"
         room[status] -= 1
         if room[status] < 0 and name != current and (files.is_local(out) or name < recent):
             try:

@@ -1,13 +1,20 @@
 """Temporary folders, and the check that workers share a path."""
 
+import json
+import math
 import os
+import re
+import socket
 import tempfile
+import time
 import uuid
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Self
 
 import dask
+import psutil
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime import files
@@ -16,7 +23,11 @@ from sdcm_dask.runtime.tasks import Tasks
 _REMEDY = "Use a path that every worker shares, such as a network mount or s3://bucket/folder."
 PROBE = ".probe"
 
+_NAME = re.compile(r"(^|\.)sdcm-[\da-f]{12}$")
+_SWEEP_SECONDS = 1.0
+
 _kept: set["Scratch"] = set()
+_swept: dict[str, float] = {}
 
 
 def _blind_workers(tasks: Tasks, path: str) -> list[str]:
@@ -50,11 +61,34 @@ def _remove_if_owner(path: str, process: int) -> None:
         files.remove(path)
 
 
+def _machine() -> str:
+    """Tells apart the machines and containers that may share a folder, each of which numbers its own processes."""
+    with suppress(OSError):
+        return f"{socket.gethostname()} {os.readlink('/proc/self/ns/pid')}"
+    return socket.gethostname()
+
+
+def _owner() -> str:
+    return json.dumps({"machine": _machine(), "process": os.getpid()})
+
+
+def _remove_abandoned(parent: str) -> None:
+    """Delete the temporary folders in `parent` whose process, on this machine, was killed before it could."""
+    with suppress(OSError):
+        for entry in os.scandir(parent):
+            if _NAME.search(entry.name):
+                with suppress(OSError, ValueError, KeyError, TypeError):
+                    owner = files.read_json(f"{entry.path}/{PROBE}")
+                    if owner["machine"] == _machine() and not psutil.pid_exists(owner["process"]):
+                        files.remove(entry.path)
+
+
 class Scratch:
     """A folder that every worker sees, deleted when the last reference to this object goes.
 
     It lies in Dask's `temporary-directory` or the system's, or beside `near` if workers cannot see those.
     A deep copy is this very object. Once pickled, the folder stays until the process that made it ends.
+    If that process is killed, the next one to make such a folder in the same place deletes it.
     """
 
     def __init__(self, tasks: Tasks, near: str | None = None) -> None:
@@ -64,8 +98,12 @@ class Scratch:
             self.path = path
             self.close: Callable[[], object] = weakref.finalize(self, _remove_if_owner, path, os.getpid())
             if files.is_local(path):
+                parent = os.path.dirname(path)
+                if time.monotonic() > _swept.get(parent, -math.inf) + _SWEEP_SECONDS:
+                    _swept[parent] = time.monotonic()
+                    _remove_abandoned(parent)
                 os.makedirs(path, mode=0o700 if path.startswith(local) else 0o777)
-            files.write_text("", f"{path}/{PROBE}")
+            files.write_text(_owner(), f"{path}/{PROBE}")
             if not (blind := _blind_workers(tasks, f"{path}/{PROBE}")):
                 return
             self.close()

@@ -2,7 +2,9 @@
 
 import copy
 import math
+import os
 import sys
+import threading
 import time
 import uuid
 from collections import defaultdict, deque
@@ -26,6 +28,20 @@ _WORKER_LIST_SECONDS = 2.0
 _PATIENCE_SECONDS = 5.0
 _REMINDER_SECONDS = 60.0
 _IDLE_CHECKS = 12  # So many in a row that find the workers idle mean that a task will never start.
+
+
+def _forget_inherited_schedulers() -> None:
+    """A forked process has its parent's thread pools and clients without their threads, and would wait for ever."""
+    dask.threaded.default_pool, dask.threaded.pools_lock = None, threading.Lock()
+    dask.threaded.pools.clear()
+    if (module := sys.modules.get("distributed.client")) and module._get_global_client():
+        module._global_clients.clear()
+        module._current_client.set(None)
+        dask.config.set(scheduler=None)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_inherited_schedulers)
 
 
 def current_client() -> Any:

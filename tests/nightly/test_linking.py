@@ -41,7 +41,7 @@ def plain_edges(links):
     weights, kinds = defaultdict(float), defaultdict(set)
     for name, kind in links.items():
         for value, accounts in kind["table"].groupby("value")["account_id"].unique().items():
-            if value and len(accounts) <= kind["cap"]:
+            if value not in ("", "unknown") and len(accounts) <= kind["cap"]:
                 for pair in itertools.combinations(sorted(accounts), 2):
                     weights[pair] += kind["weight"] / math.log2(len(accounts))
                     kinds[pair].add(name)
@@ -175,7 +175,7 @@ def test_temporary_edges_go_with_their_result():
         (table((1, "x")).assign(seen=1), "'seen'. Name the one"),
         (table((1, "4.11111E+15")), r"column 'value'.*4.11111E\+15.*export the column again"),
         (table((1.5, "x")), "column 'id'.*1.5"),
-        (table((1, [1, 2])), "column 'value', has the type"),
+        (table((1, {"a": 2})), "column 'value', has the type"),
         ("absent.csv", "device table .*absent.csv does not exist"),
     ],
 )

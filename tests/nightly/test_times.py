@@ -65,9 +65,13 @@ def test_it_equals_a_fit_on_tables_that_were_wound_back_by_hand(tmp_path):
     )
     config["edges"] = {"table": edges, "src": "account_id_x", "dst": "account_id_y", "time": "seen_at_x"}
     config["links"] = {"device": config["links"]["device"] | {"max_age": "20w", "weight": 2}}
+    accounts = tables["accounts"]
+    young = (accounts["signup_date"] > THEN - pd.Timedelta(days=60)) & (accounts["chargeback_date"] <= THEN)
+    accounts.loc[young, "chargeback_date"] = THEN + pd.Timedelta(days=1)  # A plain fit has no young labels.
+    config["accounts"]["table"] = accounts
     found = scores_of(sdcm.run_nightly(config, as_of=THEN.date()).path)
 
-    accounts = tables["accounts"].query("signup_date <= @THEN")
+    accounts = accounts.query("signup_date <= @THEN")
     old = accounts["signup_date"] <= THEN - pd.Timedelta(days=60)
     accounts = accounts.assign(
         **{LABEL: np.where(accounts["chargeback_date"] <= THEN, 1, np.where(old, 0, np.nan))}

@@ -17,6 +17,7 @@ from sdcm_dask.fitting.cross_fitting.folded import (
     fold_count,
     fold_problems,
     in_fold,
+    with_young_folds,
 )
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
@@ -130,7 +131,8 @@ def can_cross_fit(spec: Spec, training: Training) -> bool:
 
 
 def cross_fit_training(spec: Spec, training: Training, title: str | None = None) -> CrossFit:
-    return cross_fit(spec, fold_problems(spec, training, fold_count(training.store), draw=1), title)
+    folded = fold_problems(spec, training, fold_count(training.store), draw=1)
+    return cross_fit(spec, with_young_folds(spec, training, folded), title)
 
 
 def calibrated(fitted: Fitted, cross: CrossFit, calibration: Calibration) -> Fitted:

@@ -4,7 +4,7 @@ A node's own offset has absorbed its label, so nothing that is judged by it can 
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import starmap
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from sdcm_dask.fitting.folds import assign_folds
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
+from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.choices.problem import AnyFamily
 from sdcm_dask.kernels.family import Loss
@@ -40,6 +41,13 @@ class FoldedProblems:
     count: int
     terms: int
     """The number of coefficients."""
+    with_young: "FoldedProblems | None" = None
+    """The same with the young labels, which give the offsets evidence, and train nothing."""
+
+    @property
+    def seen(self) -> "FoldedProblems":
+        """With every label that a fit sees."""
+        return self.with_young or self
 
     def hiding(self, *hidden: int) -> list[Handle]:
         """The problems without these folds' labels."""
@@ -61,11 +69,13 @@ class FoldedProblems:
         """
 
         def variant(lane: int, folds: tuple[int, ...]) -> Variant:
-            losses = self.tasks.map("hide-fold", _loss_without, self.problems, self.folds, hidden=folds)
+            losses = self.tasks.map(
+                "hide-fold", _loss_without, self.seen.problems, self.seen.folds, hidden=folds
+            )
             return Variant(losses, starts[lane] if starts else self.cold_start(self.hiding(*folds)))
 
         variants = starmap(variant, enumerate(hidden or [(fold,) for fold in range(self.count)]))
-        return solve_variants(self.tasks, self.problems, variants, penalty, stop)
+        return solve_variants(self.tasks, self.seen.problems, variants, penalty, stop)
 
     def keep_left_out(self, kept: list[Handle] | None, fold: int, offsets: list[Handle]) -> list[Handle]:
         """Add one fold's left-out offsets to those `kept` so far, which have a value for each row."""
@@ -82,6 +92,8 @@ class CrossFit:
     folded: FoldedProblems
     left_out: list[Handle]
     converged: bool
+    of_seen: list[Handle]
+    """Likewise for the rows of `folded.seen`."""
 
 
 def fold_problems(spec: Spec, training: Training, folds: int, draw: int) -> FoldedProblems:
@@ -90,6 +102,16 @@ def fold_problems(spec: Spec, training: Training, folds: int, draw: int) -> Fold
     by_node, count = assign_folds(tasks, store, training.hidden, folds, (spec.seed, 0, draw), FEWEST_FOLDS)
     by_row = tasks.map("fold-rows", _on_rows, problems, by_node)
     return FoldedProblems(tasks, spec.family, problems, by_row, count, store.recipe.coefficients)
+
+
+def with_young_folds(spec: Spec, training: Training, folded: FoldedProblems) -> FoldedProblems:
+    """Add the graph's young labels, each in a random fold."""
+    if (problems := training.evidence(spec)) is None:
+        return folded
+    store, shared = training.store, {"count": folded.count, "salt": np.uint64(spec.seed)}
+    given = store.numbers, folded.problems, folded.folds, problems
+    folds = folded.tasks.map("fold-rows", _young_folds, *given, store=store, **shared)
+    return replace(folded, with_young=replace(folded, problems=problems, folds=folds))
 
 
 def fold_count(store: Store) -> int:
@@ -102,15 +124,25 @@ def fold_stop(spec: Spec) -> Stop:
 
 
 def cross_fit(spec: Spec, folded: FoldedProblems, title: str | None = None) -> CrossFit:
-    left_out, converged = None, True
+    left_out = of_seen = None
+    converged = True
     with Progress(title, folded.count) as progress:
         for fold, solution in enumerate(folded.fits(spec.penalty, fold_stop(spec))):
-            left_out, converged = (
-                folded.keep_left_out(left_out, fold, solution.offsets),
-                converged and solution.converged,
+            left_out = folded.keep_left_out(left_out, fold, solution.offsets)
+            of_seen = (
+                folded.seen.keep_left_out(of_seen, fold, solution.offsets) if folded.with_young else left_out
             )
+            converged = converged and solution.converged
             progress.step(f"{fold + 1} of {folded.count} folds done")
-    return CrossFit(folded, left_out or [], converged)
+    return CrossFit(folded, left_out or [], converged, of_seen or [])
+
+
+def _young_folds(
+    block: int, mature: Problem, folds: np.ndarray, seen: Problem, store: Store, count: int, salt: np.uint64
+) -> np.ndarray:
+    by_node = (random_by_id(block, store, salt) % np.uint64(count)).astype(folds.dtype)
+    by_node[mature.rows] = folds
+    return by_node[seen.rows]
 
 
 def _on_rows(problem: Problem, values: np.ndarray) -> np.ndarray:

@@ -8,25 +8,26 @@ import numpy as np
 import pyarrow as pa
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.linking.shared_values import column_text
-from sdcm_dask.nightly.as_of.times import Times, time_rules
-from sdcm_dask.report.reasons import as_date
+from sdcm_dask.linking.link_values import column_text
+from sdcm_dask.nightly.as_of.labels import LabelRows, Verdicts, decide_labels
+from sdcm_dask.nightly.as_of.times import TimeColumn, Times, time_columns
 from sdcm_dask.runtime.formats.parquet import write_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.audit import Findings, run_reading
-from sdcm_dask.tables.columns import ID
-from sdcm_dask.tables.infer.feature_types import FeatureRule
+from sdcm_dask.tables.columns import ID, YOUNG
 from sdcm_dask.tables.infer.labels import LabelRule, add_negative_class, label_rule
 from sdcm_dask.tables.infer.profiles import Profile, add_labels
 from sdcm_dask.tables.node_columns import find_column
-from sdcm_dask.tables.options import MissingWords, TableOptions
+from sdcm_dask.tables.options import TableOptions
 from sdcm_dask.tables.parse import cells
+from sdcm_dask.tables.parse.dates import as_date
+from sdcm_dask.tables.parse.ids import id_keys
 from sdcm_dask.tables.read.partitions import Fragment, Partition, group_fragments, write_fragment
 from sdcm_dask.tables.read.sources import Source, open_source
 from sdcm_dask.wording import counted
 
 FACTS = ["created", "mature", "presumed", "later_fraud"]
-"""For each account: when it was made, whether it has reached `good_after`, whether its label is only presumed, and
+"""For each account: when it was made, whether it is old enough to train on, whether its label is only presumed, and
 whether a positive label came later. The files also have the id, and whether the account `exists` yet."""
 
 
@@ -46,9 +47,8 @@ class _Reading:
     title: str
     id: str
     label: str
-    created: FeatureRule | None
-    label_time: FeatureRule | None
-    missing: MissingWords
+    created: TimeColumn | None
+    label_time: TimeColumn | None
     moment: float
     good_after: float | None
 
@@ -56,14 +56,20 @@ class _Reading:
     def times(self) -> list[str]:
         return [rule.column for rule in (self.created, self.label_time) if rule]
 
-    def days(self, table: pa.Table) -> list[np.ndarray]:
-        """When each account was made, and when it got its label. NaN where the table does not say."""
-        return [
-            rule.apply(cells.flat(table[rule.column]), self.missing).to_numpy(zero_copy_only=False)
-            if rule
-            else np.full(len(table), np.nan)
-            for rule in (self.created, self.label_time)
-        ]
+    def days(self, table: pa.Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """When each account was made and when its label came, or NaN; and which labels are older than their account.
+
+        Such a label's time is a placeholder, and counts as blank.
+        """
+        unknown = np.full(len(table), np.nan)
+        created = self.created.days(table) if self.created else unknown
+        arrived = self.label_time.by_end_of_day(table) if self.label_time else unknown
+        early = arrived < created - 1
+        return created, np.where(early, np.nan, arrived), early
+
+    def is_doubted(self, signs: np.ndarray, arrived: np.ndarray) -> np.ndarray:
+        """With `good_after`, a negative label without a time is a zero that was filled in, and counts as blank."""
+        return (signs < 0) & np.isnan(arrived) & (self.label_time is not None and self.good_after is not None)
 
 
 def accounts_as_of(
@@ -90,11 +96,9 @@ def accounts_as_of(
     findings.stop_if_refused()
     assert id and label
     partitions = source.partitions(f"{folder}/staging", tasks, findings)
-    rules = time_rules(tasks, source, partitions, list(filter(None, dated)), options, findings)
+    rules = time_columns(tasks, source, partitions, list(filter(None, dated)), options, findings)
     created, label_time = (rules.get(name or "") for name in dated)
-    reading = _Reading(
-        source.title, id, label, created, label_time, options.missing_words, moment, times.good_after
-    )
+    reading = _Reading(source.title, id, label, created, label_time, moment, times.good_after)
 
     known = Profile()
     for profile in run_reading(tasks, "known-labels", _known_labels, partitions, reading=reading):
@@ -104,11 +108,12 @@ def accounts_as_of(
     where = f"{source.title}, column {label!r}, as of {as_date(moment)}"
     rule = label_rule(known, options, where, untyped=source.is_untyped(label))
 
+    labeled = tasks.map("label-rows", _label_rows, partitions, reading=reading, rule=rule)
+    verdicts = tasks.one("decide-labels", decide_labels, labeled, moment, times.good_after)
     kept = [name for name in source.columns if name not in reading.times]
     prefixes = [f"{folder}/{k}" for k in range(len(partitions))]
-    parts = run_reading(
-        tasks, "accounts-as-of", _rewrite, partitions, prefixes, reading=reading, rule=rule, kept=kept
-    )
+    shared = {"reading": reading, "rule": rule, "verdicts": verdicts, "kept": kept}
+    parts = run_reading(tasks, "accounts-as-of", _rewrite, partitions, prefixes, **shared)
     counts = sum((part.counts for part in parts), Counter[str]())
     _report(counts, reading, findings)
     staged = group_fragments((fragment for part in parts for fragment in part.fragments), len(kept))
@@ -117,20 +122,38 @@ def accounts_as_of(
         max(part.last_label for part in parts),
     )
     return AccountsAsOf(
-        replace(source, columns=kept, staged=staged), _values(rule)[1].as_py(), facts, counts, last_label
+        replace(source, columns=[*kept, YOUNG], staged=staged),
+        _values(rule)[1].as_py(),
+        facts,
+        counts,
+        last_label,
     )
 
 
 def _known_labels(partition: Partition, reading: _Reading) -> Profile:
     profile = Profile()
-    for table in partition.read([reading.label, *reading.times]):
+    for table in partition.read([reading.id, reading.label, *reading.times]):
+        column_text(table, reading.id, reading.title)  # Refuses ids that cannot be matched.
         labels = cells.flat(table[reading.label])
         if cells.kind_of(labels.type) == "other":
             raise InputError(
                 f"{reading.title} has labels of type {labels.type}. Labels are numbers or words."
             )
-        add_labels(profile, labels.filter(~(np.fmax(*reading.days(table)) > reading.moment)))
+        add_labels(profile, labels.filter(~(np.fmax(*reading.days(table)[:2]) > reading.moment)))
     return profile
+
+
+def _label_rows(partition: Partition, reading: _Reading, rule: LabelRule) -> LabelRows:
+    pieces = []
+    for table in partition.read([reading.id, reading.label, *reading.times]):
+        created, arrived, _ = reading.days(table)
+        signs, keys = (
+            rule.apply(cells.flat(table[reading.label])),
+            id_keys(column_text(table, reading.id, reading.title)),
+        )
+        labeled = (signs != 0) & ~reading.is_doubted(signs, arrived)
+        pieces.append([values[labeled] for values in (keys.high, signs, created, arrived)])
+    return LabelRows(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
 class _Part(NamedTuple):
@@ -145,40 +168,51 @@ def _values(rule: LabelRule) -> pa.Array:
     return pa.array(both if type(rule.negative) is type(rule.positive) else list(map(str, both)))
 
 
-def _rewrite(partition: Partition, prefix: str, reading: _Reading, rule: LabelRule, kept: list[str]) -> _Part:
+def _rewrite(
+    partition: Partition, prefix: str, reading: _Reading, rule: LabelRule, verdicts: Verdicts, kept: list[str]
+) -> _Part:
     part = _Part([], [], Counter(), -np.inf)
     for number, table in enumerate(partition.read([*kept, *reading.times])):
-        (created, labeled_at), given = reading.days(table), rule.apply(cells.flat(table[reading.label]))
-        exists, later = ~(created > reading.moment), labeled_at > reading.moment
-        undated = exists & (given != 0) & np.isnan(labeled_at) & bool(reading.label_time)
-        signs, mature = np.where(later, 0, given), np.ones(len(table), bool)
-        presumed = doubted = np.zeros(len(table), bool)
-        if reading.good_after is not None:
-            doubted, mature = undated & (given < 0), created <= reading.moment - reading.good_after
-            signs[doubted] = 0
-            signs[presumed := mature & (signs == 0)] = -1
+        ids, given = (
+            column_text(table, reading.id, reading.title),
+            rule.apply(cells.flat(table[reading.label])),
+        )
+        created, arrived, early = reading.days(table)
+        signs, later_fraud = verdicts.of(id_keys(ids).high)
+        exists, mature_since = ~(created > reading.moment), reading.moment - verdicts.mature_age
+        mature, young = created <= mature_since, (signs != 0) & (created > mature_since)
+        presumed = mature & (signs == 0) & (reading.good_after is not None)
+        signs[presumed] = -1
+        doubted = exists & reading.is_doubted(given, arrived)
         marked = {
             "later_accounts": ~exists,
-            "later_labels": exists & later & (given != 0),
+            "later_labels": exists & (arrived > reading.moment) & (given != 0),
             "presumed_good": presumed,
+            "young_labels": exists & young,
+            "early_labels": exists & early & (given != 0),
             "undated_accounts": np.isnan(created) & bool(reading.created),
-            "undated_labels": undated & ~doubted,
+            "undated_labels": exists & (given != 0) & np.isnan(arrived) & ~doubted & bool(reading.label_time),
             "undated_negatives": doubted,
         }
         part.counts.update({name: int(rows.sum()) for name, rows in marked.items()})
-        part = part._replace(last_label=float(np.nanmax(labeled_at, initial=part.last_label)))
-        facts = dict(zip(FACTS, [created, mature, presumed, later & (given > 0)], strict=True))
+        part = part._replace(last_label=float(np.nanmax(arrived[given != 0], initial=part.last_label)))
+        facts = dict(zip(FACTS, [created, mature, presumed, later_fraud], strict=True))
         part.facts.append(f"{prefix}-{number}-facts.parquet")
-        ids = column_text(table, reading.id, reading.title)
         write_parquet(pa.table({ID: ids, "exists": exists, **facts}), part.facts[-1])
         if exists.any():
             labels = _values(rule).take(pa.array((signs > 0).astype(np.int8), mask=signs == 0))
             rows = table.select(kept).set_column(kept.index(reading.label), reading.label, labels)
+            rows = rows.append_column(YOUNG, [young])
             part.fragments.append(write_fragment(rows.filter(exists), f"{prefix}-{number}.parquet"))
     return part
 
 
 def _report(counts: Counter[str], reading: _Reading, findings: Findings) -> None:
+    if counts["early_labels"] and reading.label_time:
+        findings.notice(
+            f"{reading.title}, column {reading.label_time.column!r}, is before the account was made for "
+            f"{counted(counts['early_labels'], 'label')}. Those times count as blank. Check the export."
+        )
     for name, rule, noun, fate in (
         (
             "undated_accounts",

@@ -8,14 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.linking.shared_values import column_text
-from sdcm_dask.nightly.as_of.times import time_rules
+from sdcm_dask.linking.link_values import column_text
+from sdcm_dask.nightly.as_of.times import TimeColumn, time_columns
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.audit import Findings, run_reading
 from sdcm_dask.tables.columns import ID
-from sdcm_dask.tables.infer.feature_types import FeatureRule
-from sdcm_dask.tables.options import MissingWords, TableOptions
+from sdcm_dask.tables.options import TableOptions
 from sdcm_dask.tables.parse import cells
 from sdcm_dask.tables.parse.ids import id_keys
 from sdcm_dask.tables.read.partitions import Fragment, Partition, group_fragments, write_fragment
@@ -50,6 +49,7 @@ def rows_as_of(
     source: Source,
     ids: Sequence[str],
     window: Window,
+    options: TableOptions,
     accounts: Handle,
     folder: str,
     findings: Findings,
@@ -60,9 +60,7 @@ def rows_as_of(
     account has the same effect as none.
     """
     partitions = source.partitions(f"{folder}/staging", tasks, findings)
-    rules = time_rules(
-        tasks, source, partitions, [window.time] if window.time else [], TableOptions(), findings
-    )
+    rules = time_columns(tasks, source, partitions, [window.time] if window.time else [], options, findings)
     kept = [name for name in source.columns if name != window.time]
     shared = {"title": source.title, "kept": kept, "ids": ids, "window": window, "accounts": accounts}
     prefixes = [f"{folder}/{k}" for k in range(len(partitions))]
@@ -95,14 +93,14 @@ def _filter(
     kept: list[str],
     ids: Sequence[str],
     window: Window,
-    rule: FeatureRule | None,
+    rule: TimeColumn | None,
     accounts: AccountKeys | None,
 ) -> tuple[list[Fragment], Counter[str], list[str]]:
     fragments, counts, strangers = list[Fragment](), Counter[str](), list[str]()
     for table in partition.read([*kept, *([rule.column] if rule else [])]):
         keep = np.ones(len(table), bool)
         if rule:
-            days = rule.apply(cells.flat(table[rule.column]), MissingWords()).to_numpy(zero_copy_only=False)
+            days = rule.days(table)
             later, expired = days > window.last, days < window.first
             counts.update(
                 later=int(later.sum()), expired=int(expired.sum()), undated=int(np.isnan(days).sum())
