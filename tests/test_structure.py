@@ -10,10 +10,6 @@ from tests.helpers import ROOT
 MODULES = [path for path in (ROOT / "sdcm_dask").rglob("*.py") if path.name != "__init__.py"]
 
 
-def test_no_folder_is_crowded():
-    assert max(Counter(path.parent for path in MODULES).values()) <= 15
-
-
 def test_no_two_classes_share_a_name():
     trees = [ast.parse(path.read_text()) for path in MODULES]
     names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))

@@ -1,5 +1,6 @@
 """Fit `Boosted` on top of a tuned LLGR: cross-fit the graph's columns, grow the trees, and blend."""
 
+from dataclasses import replace
 from operator import attrgetter
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -29,7 +30,12 @@ from sdcm_dask.boosting.training import (
     training_rows,
 )
 from sdcm_dask.fitting.cross_fitting.calibration import Calibration, Calibrator, calibrated
-from sdcm_dask.fitting.cross_fitting.folded import CrossFit, cross_fit, fold_problems, fold_stop
+from sdcm_dask.fitting.cross_fitting.folded import (
+    cross_fit,
+    fold_problems,
+    fold_stop,
+    with_young_folds,
+)
 from sdcm_dask.fitting.cross_fitting.quality import judge_cross_fit
 from sdcm_dask.fitting.cross_fitting.search import Tuning
 from sdcm_dask.fitting.describe import describe
@@ -70,7 +76,7 @@ def boost(spec: Spec, training: Training, optimum: Fitted, title: str | None = N
     tasks, store = training.tasks, training.store
     with Progress(title, total=4, every_step=True) as progress:
         progress.step("cross-fitting LLGR")
-        folded = fold_problems(spec, training, FOLDS, draw=1)
+        folded = with_young_folds(spec, training, fold_problems(spec, training, FOLDS, draw=1))
         problems, pairs, cross = folded.problems, fold_pairs(folded.count), cross_fit(spec, folded)
         calibrator = Calibrator(folded, cross.left_out, spec.alpha).shrunk()
         calibration, plain = calibrator.fit(), calibrator.without_offsets()
@@ -88,9 +94,13 @@ def boost(spec: Spec, training: Training, optimum: Fitted, title: str | None = N
             ColumnMaker(tasks, store, layout),
             [logit.coefficients, *map(logit_without, range(folded.count))],
         )
-        known = tasks.map("known-labels", known_labels, problems, folded.folds, maker.nodes)
+        known = tasks.map("known-labels", known_labels, folded.seen.problems, folded.seen.folds, maker.nodes)
         offsets = tasks.map(
-            "left-out-offsets", with_left_out, problems, optimum.point(tasks).offsets or [], cross.left_out
+            "left-out-offsets",
+            with_left_out,
+            folded.seen.problems,
+            optimum.point(tasks).offsets or [],
+            cross.of_seen,
         )
         columns = make_columns(maker, known, np.array(logits), offsets)
 
@@ -120,7 +130,7 @@ def boost(spec: Spec, training: Training, optimum: Fitted, title: str | None = N
     blend = fit_blend(_held_out_members(trained), trained.labels)
     texts = {name: grown.texts for name, grown in trained.members.items() if name in blend.weights}
     ensemble = Ensemble(layout, blend, calibration.coefficients, calibration.slope, texts)
-    fitted = calibrated(optimum, CrossFit(folded, cross.left_out, converged), calibration)
+    fitted = calibrated(optimum, replace(cross, converged=converged), calibration)
     return BoostedFit(
         ensemble, columns, np.array(logits), trained, fitted, calibrator, calibration, linear[0]
     )

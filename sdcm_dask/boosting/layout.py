@@ -130,7 +130,7 @@ class ColumnLayout:
 
 
 def _for_trees(coding: Coding, values: pa.Array) -> np.ndarray:
-    """A blank in a column that had none in training becomes its mean, since the trees would take it for 0."""
+    """A blank in a column that had none in training becomes its mean, which trees of earlier releases need."""
     if isinstance(coding, CategoryCoding):
         codes = coding.codes(values)
         unknown = cells.mask(values.is_null()) if coding.pooled else codes == len(coding.levels)

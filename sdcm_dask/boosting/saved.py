@@ -9,7 +9,8 @@ from sdcm_dask.boosting.columns import Known
 from sdcm_dask.boosting.ensemble import Blend, Ensemble
 from sdcm_dask.boosting.layout import ColumnLayout
 from sdcm_dask.boosting.predicting import Columns
-from sdcm_dask.errors import InputError
+from sdcm_dask.boosting.trees import blank_as_zero
+from sdcm_dask.errors import InputError, InputWarning, warn
 from sdcm_dask.graph.store import Store
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.trees import TREE_FORMAT, TREES, column_parts, tree_name
@@ -17,6 +18,7 @@ from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.parquet import write_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.columns import ID
+from sdcm_dask.wording import listed
 
 KNOWN_COLUMNS = ["fold", "positive", "offset"]
 """Between the id and the kinds' pulls, which the graph's columns follow. This offset is LLGR's optimum."""
@@ -87,6 +89,13 @@ def read_ensemble(result: Result) -> Ensemble:
         ColumnLayout(fit.recipe, fit.boosting.plan),
         Blend(fit.boosting.intercept, fit.boosting.weights),
     )
+    misread = {column for member in texts.values() for text in member for column in blank_as_zero(text)}
+    if names := [one.column for k, one in enumerate(layout.own.codings) if k in misread and one.missing]:
+        warn(
+            f"This model's trees saw no blank in {listed(names)}, and read one as 0. Fit it again, so that a blank "
+            "gets the column's average effect.",
+            InputWarning,
+        )
     return Ensemble(layout, blend, result.standardized[0], fit.cross_fit.slope, texts)
 
 

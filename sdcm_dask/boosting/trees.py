@@ -4,7 +4,8 @@ LightGBM keeps one thread count for the whole process, and crashes if another th
 every call here asks for one thread, and the folds' models run side by side.
 """
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
@@ -32,6 +33,13 @@ _MOST_TREES = 2000
 _PATIENCE = 30  # Trees without a gain before the growing stops, or a fifth of those so far.
 _LEAVES = (7, 31)
 _RATES, _MANY_ROWS = (0.05, 0.15), 30_000  # With more rows, longer steps lose little, and save trees.
+_TREE = re.compile(r"split_feature=(.*)\nsplit_gain=.*\nthreshold=(.*)\ndecision_type=(?P<kinds>.*)")
+_ON_CATEGORY, _BLANKS_GO_LEFT, _BLANKS_ARE_NAN, _SAW_BLANKS = (
+    1,
+    2,
+    8,
+    12,
+)  # The bits of a split's decision type.
 
 
 def lightgbm() -> Any:
@@ -75,7 +83,7 @@ def grow(
     library, (outcome, weight, fold_of) = lightgbm(), labels
     leaves = int(np.clip(np.sqrt(np.bincount(outcome, minlength=2).min()) / 3, *_LEAVES))
     rate = float(np.clip(_RATES[0] * np.sqrt(len(outcome) / _MANY_ROWS), *_RATES))
-    boosters = []
+    boosters, means = [], []
     for fold, fold_seed in enumerate(np.random.SeedSequence(seed).generate_state(folds) >> 1):
         settings, parts = (
             _SETTINGS | {"num_leaves": leaves, "learning_rate": rate, "seed": int(fold_seed)},
@@ -87,9 +95,11 @@ def grow(
                 "params": settings,
                 "reference": next(iter(parts), None),
             }
-            parts.append(
-                library.Dataset(matrix(fold, rows), outcome[rows], weight=weight[rows], **shared).construct()
-            )
+            columns = matrix(fold, rows)
+            if not parts:
+                means.append(_known_means(columns))
+            parts.append(library.Dataset(columns, outcome[rows], weight=weight[rows], **shared).construct())
+            del columns
         boosters.append(library.Booster(settings, parts[0]).add_valid(parts[1], "left out"))
     shares = np.bincount(fold_of, weight, folds)
     least, best, lengths = np.inf, 0, [1] * folds
@@ -101,9 +111,44 @@ def grow(
                 break
     texts, held_out = [], np.empty(len(outcome))
     for fold, (booster, length) in enumerate(zip(boosters, lengths, strict=True)):
-        texts.append(booster.model_to_string(num_iteration=length))
+        text = booster.model_to_string(num_iteration=length)
+        texts.append(_with_blanks_as(text, means[fold]))
         held_out[fold_of == fold] = Forest(texts[-1:]).each(matrix(fold, fold_of == fold))[0]
     return Grown(texts, max(lengths), held_out)
+
+
+def _known_means(columns: Array) -> Array:
+    known = ~np.isnan(columns)
+    return np.sum(columns, axis=0, where=known, dtype=np.float64) / np.maximum(known.sum(0), 1)
+
+
+def _with_blanks_as(text: str, means: Array) -> str:
+    """A model in which a blank goes the way of its column's mean, at each split that saw no blank in training.
+
+    LightGBM would read such a blank as 0.
+    """
+
+    def mended(tree: re.Match[str]) -> str:
+        kinds = []
+        for column, threshold, kind in _splits(tree):
+            if not kind & (_ON_CATEGORY | _SAW_BLANKS):
+                kind = _BLANKS_ARE_NAN | (_BLANKS_GO_LEFT if means[column] <= threshold else 0)
+            kinds.append(str(kind))
+        return tree[0][: tree.start("kinds") - tree.start()] + " ".join(kinds)
+
+    # The trees' sizes in bytes have changed, and LightGBM can do without them.
+    return re.sub(r"tree_sizes=.*\n", "", _TREE.sub(mended, text), count=1)
+
+
+def blank_as_zero(text: str) -> set[int]:
+    """The columns whose blanks a model reads as 0 at some split, as one of format version 2 may."""
+    splits = (split for tree in _TREE.finditer(text) for split in _splits(tree))
+    return {column for column, _, kind in splits if not kind & (_ON_CATEGORY | _SAW_BLANKS)}
+
+
+def _splits(tree: re.Match[str]) -> Iterator[tuple[int, float, int]]:
+    columns, thresholds, kinds = (part.split() for part in tree.groups())
+    return zip(map(int, columns), map(float, thresholds), map(int, kinds), strict=True)
 
 
 def _silence() -> None:

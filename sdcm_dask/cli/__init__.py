@@ -71,6 +71,11 @@ def _run(command: str, given: dict[str, Any], *groups: str) -> None:
     help="llgr (default), boosted, lcgr, logit or latent-class.",
 )
 @click.option("--intervals", is_flag=True, help="Add marginal effects, standard errors and 95% intervals.")
+@click.option(
+    "--errors",
+    type=click.Choice(["classical", "robust", "clustered"]),
+    help="The logit's kind of errors [default: clustered by --cluster, or by a chooser of several choices].",
+)
 @_SEED
 @_WARM_START
 @click.option("--resume", is_flag=True, help="Continue an interrupted fit from its checkpoint.")

@@ -40,6 +40,7 @@ def fit(
     out: str,
     model: str,
     intervals: bool,
+    errors: str | None,
     seed: int | None,
     warm_start: str | None,
     resume: bool,
@@ -47,6 +48,8 @@ def fit(
     settings: Options,
 ) -> int:
     known = MODELS[model]().get_params()
+    if errors:
+        settings = settings | {"errors": errors}
     if foreign := [name for name in [*settings, *["intervals"] * intervals] if name not in known]:
         raise InputError(f"--model {model} has no {flag(foreign[0])}. Leave it out, or choose another model.")
     if "cluster" in tables and not intervals:

@@ -82,6 +82,7 @@ def describe(
         cross_fit=outcome.quality,
         boosting=outcome.boosting,
         base_rate_shift=shift,
+        young_labels=store.young,
         fit_id=uuid.uuid4().hex,
         seconds={"prepare": store.seconds, "fit": time.perf_counter() - began},
     )

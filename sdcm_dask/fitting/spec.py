@@ -46,6 +46,7 @@ _RULES = {
         lambda value: SHARE.accepts(value) and 0 < value < 1, "a share above 0 and below 1"
     ).or_none(),
     "intervals": FLAG,
+    "errors": one_of("classical", "robust", "clustered").or_none(),
     "tol": POSITIVE,
     "max_rounds": whole(1),
     "classes": Rule(
@@ -109,6 +110,7 @@ class Spec:
     e_step: str = "joint"
     cut_edges: str = "halo"
     restarts: int = 0
+    errors: str | None = None
 
     @classmethod
     def of(cls, model: str, settings: Mapping[str, Any], family: AnyFamily = LOGISTIC) -> "Spec":
@@ -120,6 +122,10 @@ class Spec:
                 f"{MODEL_NAMES[model]} has no intervals{' for a yes/no label' * (not spec.prior)}: its classes are "
                 "estimated too, and standard errors that ignored this would be too small. Use LLGR or Logit for "
                 "intervals."
+            )
+        if spec.errors and not spec.intervals:
+            raise InputError(
+                f"{option('errors')} is the kind of standard errors. Pass {option('intervals')} too."
             )
         if spec.intervals and spec.prior and spec.gamma == spec.kappa == 0:
             raise InputError(

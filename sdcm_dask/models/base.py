@@ -342,12 +342,14 @@ class WithChoices(Model):
         Parameters
         ----------
         denominator
-            An attribute. With a price, a ratio is what choosers would pay for one unit less of its term.
+            An attribute, such as a price.
 
         Returns
         -------
         pandas.DataFrame
             Each `term`'s `ratio`, by `class` if there are any. With `intervals=True`, its error and interval too.
+            With a price, the ratio is what choosers would pay for one unit less of the term. `willingness_to_pay`
+            has the other sign, and is what they would pay for one unit more. `meaning` says so in words.
 
         Examples
         --------

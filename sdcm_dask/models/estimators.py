@@ -187,6 +187,9 @@ class Logit(WithEffects):
         Add marginal effects, and standard errors and 95% intervals.
     base_rate
         The true share of positives, if the labels are a biased sample. The intercept shifts to make it the mean score.
+    errors
+        "classical", "robust" or "clustered". By default they are clustered if the graph has clusters or a chooser
+        has several choices.
 
     Attributes
     ----------
@@ -217,9 +220,10 @@ class Logit(WithEffects):
         max_rounds: int = MAX_ROUNDS,
         intervals: bool = False,
         base_rate: float | None = None,
+        errors: str | None = None,
     ) -> None:
         self.alpha, self.tol, self.max_rounds, self.intervals = alpha, tol, max_rounds, intervals
-        self.base_rate = base_rate
+        self.base_rate, self.errors = base_rate, errors
 
 
 class LatentClassLogit(WithClasses):

@@ -32,7 +32,8 @@ class RegressionTable:
         A frame with a row for each `model` and `term`: `estimate`, `std_error`, `lower`, `upper`, `z` and `p_value`.
     statistics
         A frame with a row for each model: `labels`, `clusters`, `log_likelihood`, `held_out_log_likelihood`, `aic`
-        and `bic`; for choices, `situations`, `null_log_likelihood` and `rho_squared`. One that is not defined is NaN.
+        and `bic`; for choices, `situations`, `null_log_likelihood` and `rho_squared` against equal shares, and
+        `constants_log_likelihood` and `rho_squared_constants` against constants alone. One that is not defined is NaN.
 
     Examples
     --------
@@ -52,7 +53,7 @@ class RegressionTable:
         Returns
         -------
         str
-            A `table` environment, which needs no package.
+            A `table` environment, or one for each page of a long table. It needs no package.
 
         Examples
         --------
@@ -202,18 +203,19 @@ def _estimates(name: str, result: Result, scale: str, robust: bool) -> tuple[pd.
         ~table["term"].isin(result.not_estimable)
     )
     table["term"], errors = term_names(table), result.manifest.choices and result.manifest.choices.errors
-    if errors and robust and errors.kind == "classical":
+    by_default = result.manifest.lam is None and not result.recipe.options.cluster
+    if errors and robust and (errors.kind == "classical" or by_default):
         table, kind = with_tests(table.assign(std_error=table["robust_std_error"]), "estimate"), "robust"
     elif errors:
         kind = errors_fact(result)
     elif intervals and result.manifest.lam is not None:
         kind = "from the model, given its lam"
-    elif intervals and intervals.clustered:
+    elif intervals and intervals.reported[0] == "clustered":
         kind = errors_fact(result)
     elif intervals and intervals.robust and robust:
         table, kind = with_tests(table.assign(std_error=table["robust_std_error"]), "estimate"), "robust"
     elif intervals:
-        kind = "classical"
+        kind = intervals.reported[0]
     if scale == "odds_ratios":
         sizes = table.columns.intersection(["estimate", "lower", "upper"])
         table[sizes] = np.exp(table[sizes].clip(upper=700))
@@ -224,6 +226,7 @@ def _estimates(name: str, result: Result, scale: str, robust: bool) -> tuple[pd.
 def _statistics(result: Result, held_out: bool) -> pd.Series:
     fit = result.manifest
     value, aic, bic = fit.information_criteria or (None, None, None)
+    constants = fit.choices and fit.choices.constants_log_likelihood
     found = {
         "labels": fit.labeled,
         "clusters": fit.effects and fit.effects.clusters,
@@ -231,6 +234,8 @@ def _statistics(result: Result, held_out: bool) -> pd.Series:
         "null_log_likelihood": fit.choices and fit.choices.null_log_likelihood,
         "log_likelihood": value,
         "rho_squared": 1 - value / fit.choices.null_log_likelihood if value and fit.choices else None,
+        "constants_log_likelihood": constants,
+        "rho_squared_constants": 1 - value / constants if value and constants else None,
         "held_out_log_likelihood": held_out_log_likelihood(result) if held_out else None,
     }
     return pd.Series(found | {"aic": aic, "bic": bic}, dtype=float)

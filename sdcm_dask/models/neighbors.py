@@ -80,6 +80,22 @@ def neighborhoods(
     return Neighborhoods(counts, table, links[["kind", "value", "others", "positive", "negative"]])
 
 
+def linked_kinds(tasks: Tasks, store: Store, positions: np.ndarray) -> list[set[str]]:
+    """For each node, the kinds of link by which it has a neighbour."""
+    blocks, rows, order = by_block(store, positions)
+    found = [
+        kinds for part in tasks.run("linked-kinds", _kinds_of, blocks, rows, store=store) for kinds in part
+    ]
+    return [found[place] for place in order]
+
+
+def _kinds_of(block: int, rows: np.ndarray, store: Store) -> list[set[str]]:
+    edges, found = edges_of(block, rows, store), [set[str]() for _ in rows]
+    for which, kind in np.unique([edges.which, edges.kind], axis=1).T.tolist():
+        found[which].add(store.kind_names[kind])
+    return found
+
+
 def _around(
     tasks: Tasks, store: Store, seen: Handle, positions: np.ndarray, most: int, skipped: list[int]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -107,7 +123,8 @@ def _around(
 
 def _seen_labels(block: int, scores: str, store: Store) -> np.ndarray:
     seen = column(read_parquet(scores, ["labeled"]), "labeled")
-    outcomes = np.where(seen, store.outcomes(block), _UNSEEN).astype(np.int8)
+    outcomes = store.weighed_outcomes(block)
+    outcomes = np.where(seen & ~np.isnan(outcomes), outcomes, _UNSEEN).astype(np.int8)
     return np.pad(outcomes, (0, store.blocks[block].values), constant_values=_UNSEEN)
 
 

@@ -111,9 +111,14 @@ def _network(result: Result, offsets: OffsetSurvey | None) -> Answer:
         return Answer("network", question, "Nowhere: the graph has no edges.", [])
     spread, means = fit.spread, offsets.standing_out["offset"]
     lead = (
-        f"Its offsets move the log-odds by {spread.offsets:.2f}, and the features by "
-        f"{spread.features:.2f} (standard deviations)."
+        f"The features move the log-odds by {spread.features:.2f} (a standard deviation). The offsets have seen their "
+        'nodes\' own labels, which overstates their size: to measure it, fit with --lam auto (lam="auto").'
     )
+    if fit.offset_spread is not None:
+        lead = (
+            f"With each node's own label left out, its offsets move the log-odds by {fit.offset_spread:.2f}, and the "
+            f"features by {spread.features:.2f} (standard deviations)."
+        )
     details = [
         f"It {verb} the odds in community {part.index[0]} "
         f"({counted(offsets.standing_out['nodes'][part.index[0]], 'node')}): {_factor(part.iloc[0])}"

@@ -15,12 +15,12 @@ def clearest_effects(result: Result, standardized: bool = True) -> pd.DataFrame:
     if standardized:
         scaled = ["effect", "std_error", "lower", "upper"]
         table[scaled] = table[scaled].mul(table["spread"].fillna(1), axis=0)
-    return table.dropna(subset="effect").sort_values("z", key=abs, ascending=False, kind="stable")
+    return table.dropna(subset="std_error").sort_values("z", key=abs, ascending=False, kind="stable")
 
 
 def has_effects(result: Result) -> bool:
     effects = result.manifest.effects
-    return effects is not None and any(row.effect is not None for row in effects.rows)
+    return effects is not None and any(row.std_error is not None for row in effects.rows)
 
 
 def largest_effects(result: Result, top: int, standardized: bool = True) -> pd.DataFrame:

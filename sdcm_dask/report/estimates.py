@@ -36,7 +36,7 @@ def errors_fact(result: Result) -> str:
         clusters = f" by {options.cluster or options.id} ({errors.clusters:,} clusters)"
         return errors.kind + clusters * (errors.kind == "clustered")
     if effects is None or effects.clusters is None:
-        return "robust"
+        return effects.kind if effects else "robust"
     return f"clustered by {result.recipe.options.cluster} ({effects.clusters:,} clusters)"
 
 
@@ -89,9 +89,10 @@ def shown_tables(result: Result) -> list[ShownTable]:
         return [ShownTable("", _as_text(table, unknown))]
     tested = ["std_error", "lower", "upper", "z", "p_value"]
     if fit.lam is None:
-        others = [name for name in ("robust_std_error",) if name in table and not fit.intervals.clustered]
+        kind = fit.intervals.reported[0]
+        others = [name for name in ("robust_std_error",) if name in table and kind == "classical"]
         columns = ["estimate", *tested, "odds_ratio", *others]
-        reading = f"The errors are {errors_fact(result) if fit.intervals.clustered else 'classical'}."
+        reading = f"The errors are {errors_fact(result) if kind == 'clustered' else kind}."
     else:
         columns = ["corrected", *tested, "odds_ratio", "in_scores"]
         reading = (
@@ -133,6 +134,8 @@ def _choice_tables(result: Result, facts: ChoiceFacts) -> list[ShownTable]:
     ]
     if result.classes or errors.clusters == facts.situations:  # The two are the same then.
         kinds = kinds[:1]
+    if errors.kind != "classical" and result.manifest.lam is None:
+        kinds = ["classical_std_error"]
     columns = ["estimate", "std_error", "lower", "upper", "z", "p_value", *kinds]
     reading += f" The errors are {errors_fact(result)}."
     if result.manifest.lam is not None:
@@ -150,7 +153,7 @@ def _choice_tables(result: Result, facts: ChoiceFacts) -> list[ShownTable]:
     return [
         ShownTable(
             title,
-            _as_text(rows[columns], list(rows.index[rows["std_error"].isna()])),
+            _as_text(rows[columns], list(rows.index[rows["classical_std_error"].isna()])),
             reading * (rows is groups[-1][1]),
         )
         for title, rows in groups

@@ -1,17 +1,19 @@
 """A score's main reasons in an analyst's words, for the review list and for the scorer."""
 
-from collections.abc import Sequence
-from datetime import datetime, timedelta
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sdcm_dask.graph.store import PLAIN_KIND
 from sdcm_dask.results.manifest import Manifest
+from sdcm_dask.tables.parse.dates import as_date
 
 _LEAST_REASON = 0.05  # In log-odds.
 _PART_NAMES = {"offset": "linked accounts", "classes": "latent class"}
-_SHOWN_CHARACTERS = 4
 _IDLE = ((0.01, 0.3), (0.2, 0.1))
 """A kind is idle below one of these weights and losses without it, each as a share of the largest among the kinds.
 Even noise has some such loss, since it holds the offsets near zero."""
@@ -31,11 +33,6 @@ def idle_kinds(fit: Manifest) -> list[str]:
     ]
 
 
-def masked(value: str) -> str:
-    """The last four characters, or the last half of a shorter value."""
-    return "…" + value[len(value) - min(_SHOWN_CHARACTERS, len(value) // 2) :]
-
-
 def shared_value(kind: str, value: str, positive: int, others: int) -> str:
     return f"{kind} {value}: {positive:,} known fraud among {others:,} {'other' if others == 1 else 'others'}"
 
@@ -50,16 +47,28 @@ class Reasons:
     def __init__(self, fit: Manifest, parts: Sequence[tuple[str, str, Any]], usual: np.ndarray) -> None:
         idle, self.parts = idle_kinds(fit), parts
         self.usual = np.where([kind == "baseline" or link in idle for kind, _, link in parts], np.inf, usual)
-        self.dates = {
-            name for name, column in fit.recipe.baseline.columns.items() if column.spelling.kind == "date"
-        }
+        self.spellings = {name: column.spelling for name, column in fit.recipe.baseline.columns.items()}
+        self.shared_kinds = set(fit.recipe.links)
 
-    def of(self, contributions: np.ndarray, values: Sequence[Any], most: int) -> list[str]:
-        excess = contributions - self.usual
-        largest = np.argsort(-excess, kind="stable")[:most]
-        return [
-            f"{self._words(k, values[k])} ({excess[k]:+.2f})" for k in largest if excess[k] >= _LEAST_REASON
-        ]
+    def of(
+        self, contributions: np.ndarray, values: Sequence[Any], linked: Collection[str], most: int
+    ) -> list[str]:
+        """`linked` are the kinds by which the account has a neighbour. The parts of any other kind are one reason."""
+        excess: dict[str, float] = defaultdict(float)
+        for place, amount in enumerate(contributions - self.usual):
+            kind, _, link = self.parts[place]
+            link = link if isinstance(link, str) else None
+            if kind == "network" and not (link in linked if link else linked):
+                excess[self._absence(link)] += amount
+            elif amount >= _LEAST_REASON:
+                excess[self._words(place, values[place])] = amount
+        largest = sorted(excess.items(), key=lambda reason: -reason[1])[:most]
+        return [f"{words} ({amount:+.2f})" for words, amount in largest if amount >= _LEAST_REASON]
+
+    def _absence(self, link: str | None) -> str:
+        if link in self.shared_kinds:
+            return f"no other account has the same {link}"
+        return "no linked accounts" if link in (None, PLAIN_KIND) else f"no accounts linked by {link}"
 
     def _words(self, place: int, value: Any) -> str:
         kind, name, _ = self.parts[place]
@@ -67,12 +76,8 @@ class Reasons:
             return _PART_NAMES.get(name, name)
         if pd.isna(value):
             return f"{name} is missing"
-        if name in self.dates:
-            return f"{name} = {as_date(value)}"
+        if (spelling := self.spellings.get(name)) and spelling.kind == "date":
+            return (
+                f"{name} = {timedelta(seconds=round(86_400 * value)) if spelling.elapsed else as_date(value)}"
+            )
         return f"{name} = {value:.7g}" if isinstance(value, float) else f"{name} = {value}"
-
-
-def as_date(days: float) -> str:
-    """Days since 1970 as a date, with the time of day if there is one."""
-    moment = datetime(1970, 1, 1) + timedelta(seconds=round(86_400 * min(max(days, -719_162), 2_932_896)))
-    return moment.isoformat(" ").removesuffix(" 00:00:00")

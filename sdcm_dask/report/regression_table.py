@@ -17,9 +17,11 @@ _STATISTICS = {
     "labels": "Labels",
     "clusters": "Clusters",
     "situations": "Situations",
-    "null_log_likelihood": "Null log-likelihood",
+    "null_log_likelihood": "Null log-likelihood (equal shares)",
+    "constants_log_likelihood": "Log-likelihood of constants alone",
     "log_likelihood": "Log-likelihood",
-    "rho_squared": "Rho-squared",
+    "rho_squared": "Rho-squared against equal shares",
+    "rho_squared_constants": "Rho-squared against constants",
     "held_out_log_likelihood": "Held-out log-likelihood",
     "aic": "AIC",
     "bic": "BIC",
@@ -62,7 +64,9 @@ def lay_out(
 
 
 def _decimals(statistic: str) -> int:
-    return {"labels": 0, "clusters": 0, "situations": 0, "rho_squared": 3}.get(statistic, 1)
+    return {"labels": 0, "clusters": 0, "situations": 0, "rho_squared": 3, "rho_squared_constants": 3}.get(
+        statistic, 1
+    )
 
 
 def _number(value: float, digits: int) -> str:

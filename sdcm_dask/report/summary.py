@@ -28,7 +28,7 @@ _QUALITIES = {
     "roc_auc": "ROC-AUC",
     "average_precision": "average precision",
     "log_loss": "log loss",
-    "rho_squared": "rho-squared",
+    "rho_squared": "rho-squared against equal shares",
     "calibration_slope": "calibration slope",
 }
 _INPUT_COUNTS = {
@@ -171,12 +171,19 @@ def cleaned(result: Result) -> str:
 def _choice_facts(fit: Manifest, choices: ChoiceFacts) -> dict[str, str]:
     shares = sorted(zip(choices.shares, fit.recipe.choice_coding.names, strict=True), reverse=True)
     chosen = ", ".join([*(f"{name} {share:.1%}" for share, name in shares[:6]), *["..."] * (len(shares) > 6)])
-    null = f"log-likelihood {choices.null_log_likelihood:,.2f} at equal shares"
-    if fit.likelihood and fit.likelihood.value is not None and choices.null_log_likelihood:
-        value, parameters = fit.likelihood.value, fit.likelihood.parameters or 0
-        plain, adjusted = (1 - one / choices.null_log_likelihood for one in (value, value - parameters))
-        null += f"; rho-squared {plain:.4f}, adjusted {adjusted:.4f}"
-    return {"Choices": f"{counted(choices.situations, 'situation')}: {chosen}", "Null": null}
+    facts = {"Choices": f"{counted(choices.situations, 'situation')}: {chosen}"}
+    value, parameters = (fit.likelihood.value, fit.likelihood.parameters) if fit.likelihood else (None, None)
+    facts["Null"] = f"log-likelihood {choices.null_log_likelihood:,.2f} at equal shares"
+    if value is not None and choices.null_log_likelihood:
+        plain, adjusted = (
+            1 - one / choices.null_log_likelihood for one in (value, value - (parameters or 0))
+        )
+        facts["Null"] += f"; against that, rho-squared {plain:.4f}, adjusted {adjusted:.4f}"
+    if constants := choices.constants_log_likelihood:
+        facts["Constants"] = f"log-likelihood {constants:,.2f} with constants alone"
+        if value is not None:
+            facts["Constants"] += f"; against that, rho-squared {1 - value / constants:.4f}"
+    return facts
 
 
 def _facts(result: Result) -> dict[str, str]:
@@ -207,9 +214,15 @@ def _facts(result: Result) -> dict[str, str]:
     if fit.choices:
         facts |= _choice_facts(fit, fit.choices)
     elif fit.lam is not None:
-        network = f" and {spread.offsets:.2f} from the network" if fit.network_matters else ""
-        facts["Spread"] = (
-            f"log-odds vary by {spread.features:.2f} from the features{network} (standard deviations)"
+        facts["Spread"] = f"log-odds vary by {spread.features:.2f} from the features"
+        if fit.network_matters and fit.offset_spread is not None:
+            facts["Spread"] += (
+                f" and {fit.offset_spread:.2f} from the network, each node's own label left out"
+            )
+        facts["Spread"] += " (standard deviations)"
+    if fit.young_labels:
+        facts["Young"] = (
+            f"{counted(fit.young_labels, 'label')} too recent to train on, used only as evidence about neighbours"
         )
     if rate := settings.get("base_rate"):
         facts["Base rate"] = (

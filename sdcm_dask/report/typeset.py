@@ -5,17 +5,9 @@ import re
 import textwrap
 from typing import NamedTuple
 
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    **{mark: "\\" + mark for mark in "&%$#_{}"},
-}
+from sdcm_dask.report.latex_text import as_latex
+
+_ROWS_ON_A_PAGE = 34
 
 
 class Cell(NamedTuple):
@@ -71,24 +63,38 @@ class TextTable(NamedTuple):
         )
 
     def latex(self) -> str:
-        def number(cell: Cell) -> str:
-            text = re.sub(r"(?<![\w])-(?=\d)", "$-$", _latex(cell.text))
-            return text + f"$^{{{cell.stars}}}$" * bool(cell.stars)
+        """A table that is longer than a page goes on in further ones, under the same number."""
+        pages, tables = self._pages(), []
+        for number, rows in enumerate(pages):
+            lines = [r"\begin{table}", r"\centering", rf"\caption{{{as_latex(self.title)}}}"]
+            if number:
+                lines[2:] = [
+                    r"\addtocounter{table}{-1}",
+                    rf"\caption[]{{{as_latex(self.title)} (continued)}}",
+                ]
+            lines += [rf"\begin{{tabular}}{{l{'c' * len(self.headings)}}}", r"\hline"]
+            lines += [_latex_row("", list(map(as_latex, self.headings))), r"\hline"]
+            for section in rows:
+                lines += [_latex_row(name, list(map(_latex_number, cells))) for name, cells in section]
+                lines.append(r"\hline")
+            lines.append(r"\end{tabular}")
+            if number == len(pages) - 1:
+                lines.append(rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {as_latex(self.note)}}}")
+            tables.append("\n".join([*lines, r"\end{table}", ""]))
+        # LaTeX holds only so many tables that wait for a page.
+        return "\\clearpage\n".join(tables)
 
-        def row(name: str, cells: list[str]) -> str:
-            """The braces keep a name that starts with a star from joining the line break before it."""
-            return " & ".join(["{}" * name.startswith("*") + _latex(name), *cells]) + r" \\"
-
-        lines = [r"\begin{table}", r"\centering", rf"\caption{{{_latex(self.title)}}}"]
-        lines += [rf"\begin{{tabular}}{{l{'c' * len(self.headings)}}}", r"\hline"]
-        lines += [row("", list(map(_latex, self.headings))), r"\hline"]
-        for rows in self.sections:
-            lines += [*(row(name, list(map(number, cells))) for name, cells in rows), r"\hline"]
-        lines += [
-            r"\end{tabular}",
-            rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {_latex(self.note)}}}",
-        ]
-        return "\n".join([*lines, r"\end{table}", ""])
+    def _pages(self) -> list[list[list[tuple[str, list[Cell]]]]]:
+        """The sections' rows, page by page. A row without a name stays with the one above it."""
+        pages: list[list[list[tuple[str, list[Cell]]]]] = [[]]
+        for section in self.sections:
+            pages[-1].append([])
+            for row in section:
+                if row[0] and sum(map(len, pages[-1])) >= _ROWS_ON_A_PAGE:
+                    pages[-1] = list(filter(None, pages[-1]))
+                    pages.append([[]])
+                pages[-1][-1].append(row)
+        return pages
 
     @property
     def _rows(self) -> list[tuple[str, list[Cell]]]:
@@ -103,5 +109,12 @@ def _markdown(text: str) -> str:
     return re.sub(r"([\\`*_\[\]|$~])", r"\\\1", html.escape(_one_line(text), quote=False))
 
 
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(mark, mark) for mark in _one_line(text))
+def _latex_number(cell: Cell) -> str:
+    text = re.sub(r"(?<![\w])-(?=\d)", "$-$", as_latex(cell.text))
+    return f"{text}$^{{{cell.stars}}}$" if cell.stars else text
+
+
+def _latex_row(name: str, cells: list[str]) -> str:
+    """The braces keep a name that starts with a star from joining the line break before it."""
+    first = "{}" + as_latex(name) if name.startswith("*") else as_latex(name)
+    return " & ".join([first, *cells]) + r" \\"

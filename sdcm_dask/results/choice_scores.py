@@ -132,5 +132,7 @@ def _long_table(
     table = {options.id: ids.take(situations.problem.rows[situations.situation])}
     if options.situation not in (None, options.id):
         table[options.situation] = situations.rows[SITUATION]
-    table[options.alternative] = pa.array(store.recipe.choice_coding.alternatives).take(alternative)
+    table[store.recipe.choice_coding.name] = pa.array(store.recipe.choice_coding.alternatives).take(
+        alternative
+    )
     return table | {kind: values[situations.situation, alternative] for kind, values in probabilities.items()}

@@ -35,8 +35,16 @@ class Intervals(msgspec.Struct, frozen=True):
     std_error: list[float]
     mean_slope: float
     robust: list[float] | None = None
-    clustered: list[float] | None = None
+    clustered: list[float | None] | None = None
     """A logit's sandwich errors, in the user's units."""
+    kind: str | None = None
+    """The kind of errors that the user asked for."""
+
+    @property
+    def reported(self) -> tuple[str, list[Any]]:
+        """The kind of errors that the intervals use, and those errors."""
+        kind = self.kind or ("clustered" if self.clustered else "classical")
+        return kind, self.std_error if kind == "classical" else getattr(self, kind)
 
 
 class Effect(msgspec.Struct, frozen=True):
@@ -49,11 +57,12 @@ class Effect(msgspec.Struct, frozen=True):
 
 
 class Effects(msgspec.Struct, frozen=True):
-    """The errors are robust, or else allow for so many `clusters`."""
+    """The errors allow for so many `clusters`, or else are of the given `kind`."""
 
     rows: list[Effect]
     clusters: int | None
     notices: list[str]
+    kind: str = "robust"
 
 
 class Likelihood(msgspec.Struct, frozen=True):
@@ -80,6 +89,7 @@ class ChoiceErrors(msgspec.Struct, frozen=True):
     attribute_covariance: list[list[list[float]]]
     """Of that kind, in each class."""
     share_errors: list[float]
+    notices: list[str] = []
 
 
 class ChoiceFacts(msgspec.Struct, frozen=True):
@@ -90,6 +100,8 @@ class ChoiceFacts(msgspec.Struct, frozen=True):
     """Under equal shares of the available alternatives."""
     shares: list[float]
     errors: ChoiceErrors | None
+    constants_log_likelihood: float | None = None
+    """Under a constant for each alternative, and nothing else."""
 
 
 class NetworkTest(msgspec.Struct, frozen=True):
@@ -126,6 +138,8 @@ class CrossFitQuality(msgspec.Struct, frozen=True):
     """The ridge on the coefficients in that regression."""
     model: Numbers
     logit: Numbers
+    offset_spread: float | None = None
+    """The deviation of the scores' offsets, with each labelled node's from the fit that left it out."""
 
 
 class ColumnPlan(msgspec.Struct, frozen=True):
@@ -217,6 +231,8 @@ class Manifest(msgspec.Struct, frozen=True, rename={"recipe": "encoding"}):
     effects: Effects | None = None
     likelihood: Likelihood | None = None
     choices: ChoiceFacts | None = None
+    young_labels: int = 0
+    """How many labels were evidence about their neighbours, and too young to train on. `labeled` counts the others."""
 
     @property
     def information_criteria(self) -> tuple[float, float, float] | None:
@@ -237,6 +253,11 @@ class Manifest(msgspec.Struct, frozen=True, rename={"recipe": "encoding"}):
             if self.cross_fit and self.likelihood
             else None
         )
+
+    @property
+    def offset_spread(self) -> float | None:
+        """How far the network moves the log-odds of a node whose own label is unknown. Only a cross-fit tells."""
+        return self.cross_fit.offset_spread if self.cross_fit else None
 
     @property
     def network_matters(self) -> bool:

@@ -27,7 +27,7 @@ from sdcm_dask.wording import listed
 if TYPE_CHECKING:  # It loads Dask's data frames, which a scorer does without.
     from sdcm_dask.graph.graph import Graph
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "fit.json"
 GRAPH = "graph"
 REPORT = "report.html"
@@ -40,13 +40,13 @@ CONTENTS = Contents(
     {GRAPH: GRAPH_CONTENTS, TREES: TREE_CONTENTS},
     (CHECKPOINTS,),
 )
-# Version 2 only adds fields, whose defaults describe a model of version 1.
+# Each version only adds fields, whose defaults describe a model of the version before.
 _FORMAT = Format(
     "saved model",
     MANIFEST,
     FORMAT_VERSION,
     "Give the folder that `sdcm fit --out` or `model.save` wrote.",
-    {1: dict},
+    {1: dict, 2: dict},
 )
 
 _CONSTANT = 1e-6  # The deviation of a standardised term.
@@ -99,6 +99,7 @@ class Result:
         return [
             *fit.notices,
             *(fit.effects.notices if fit.effects else [absent] * bool(unknown)),
+            *(fit.choices.errors.notices if fit.choices and fit.choices.errors else ()),
             *fit.audit.notices,
         ]
 
@@ -125,9 +126,7 @@ class Result:
             table["class"] = np.repeat(np.arange(self.classes), len(terms))
         if intervals := self.manifest.intervals:
             table["corrected"] = units @ intervals.corrected
-            table = with_tests(
-                table.assign(std_error=intervals.clustered or intervals.std_error), "corrected"
-            )
+            table = with_tests(table.assign(std_error=np.array(intervals.reported[1], float)), "corrected")
             if intervals.robust:
                 table["classical_std_error"], table["robust_std_error"] = (
                     intervals.std_error,

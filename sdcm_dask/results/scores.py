@@ -132,6 +132,7 @@ def _write_part(
     if latent:
         fit = fit._replace(membership=fit.membership / fit.membership.sum(0, dtype=np.float64))
     probability, offset = np.empty(len(facts.labeled)), (fit.membership * fit.offsets).sum(0)
+    trained = facts.labeled & ~store.is_young(block)
 
     def score(batch: tuple[slice, pa.Table]) -> tuple[np.ndarray, np.ndarray]:
         run, features = batch
@@ -139,7 +140,7 @@ def _write_part(
         eta = fit.log_odds(terms, coefficients, np.arange(run.start, run.stop, dtype=np.uint32))
         probability[run] = fit.probability(family, eta, run) if given is None else given[run]
         linear = (fit.membership[:, run] * (eta - fit.offsets[:, run])).sum(0)
-        on_labeled = _moments(np.compress(facts.labeled[run], terms.T, axis=1))
+        on_labeled = _moments(np.compress(trained[run], terms.T, axis=1))
         return _moments(np.array([linear, offset[run], probability[run]])), on_labeled
 
     nodes, labeled = totals(each_in_threads(score, feature_batches(store, block), threads))

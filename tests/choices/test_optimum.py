@@ -145,7 +145,7 @@ def test_logit_matches_the_oracle(oracle, name):
     ).str.rstrip("_")
     columns = {
         "coef": "estimate",
-        "se": "std_error",
+        "se": "classical_std_error",
         "se_robust": "robust_std_error",
         "se_clustered": "clustered_std_error",
     }

@@ -39,7 +39,7 @@ FACTORS = [
     "{age ** 2}",
     "scale(age)",
     "poly(money, 2)",
-    "cr(age, df=3)",
+    "cr(age, df=3, constraints='center')",
     "C(works)",
 ]
 

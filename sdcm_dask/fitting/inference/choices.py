@@ -11,26 +11,32 @@ import numpy as np
 import pyarrow as pa
 
 from sdcm_dask.fitting.cross_fitting.folded import CrossFit
+from sdcm_dask.fitting.inference.nested_terms import cluster_ranges, nested_notice, nested_terms
 from sdcm_dask.fitting.inference.sandwich import Information, by_cluster, cluster_spread
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.choices import curvature
-from sdcm_dask.kernels.choices.problem import ChoiceProblem, first_rows, group_sums
+from sdcm_dask.kernels.choices.problem import ChoiceLoss, ChoiceProblem, Multinomial, first_rows, group_sums
+from sdcm_dask.kernels.problem import Edges
 from sdcm_dask.kernels.threads import in_threads, totals
 from sdcm_dask.results.manifest import ChoiceErrors, ChoiceFacts, Likelihood
 from sdcm_dask.results.units import choice_rows, choice_units, std_errors
+from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.block_sums import sum_over_blocks
 from sdcm_dask.solvers.choice_problems import load_situations
 from sdcm_dask.solvers.fitted import Fitted
+from sdcm_dask.solvers.problems import mean_outcome
 from sdcm_dask.solvers.regression import regress, without_edges
 from sdcm_dask.tables.columns import CLUSTER
 from sdcm_dask.tables.parse import cells
+from sdcm_dask.tables.parse.ids import id_keys
 
 Array = np.ndarray
 
 _BATCH_CELLS = 1 << 19
 _WAVE = 4
+_CONSTANTS_TOL = 1e-5
 
 
 def describe_choices(
@@ -54,14 +60,45 @@ def describe_choices(
             **shared,
         )
         likelihood = Likelihood(weight, float(value), classes * (Information.of(gram).rank + 1) - 1)
-    errors = _errors(spec, training, fitted, cross, np.asarray(chosen) > 0) if spec.intervals else None
+    errors = (
+        _errors(spec, training, fitted, cross, np.asarray(chosen) > 0, int(situations))
+        if spec.intervals
+        else None
+    )
     return likelihood, ChoiceFacts(
-        int(situations), float(null), (np.asarray(chosen) / weight).tolist(), errors
+        int(situations),
+        float(null),
+        (np.asarray(chosen) / weight).tolist(),
+        errors,
+        _constants_alone(training, problems),
     )
 
 
+def _constants_alone(training: Training, problems: list[Handle]) -> float:
+    """The log-likelihood under a constant for each alternative. Where sets differ, the shares do not give it."""
+    tasks = training.tasks
+    alone = tasks.map("constants-alone", _with_constants_alone, problems)
+    start = Multinomial(constants=True).start(mean_outcome(tasks, problems))
+    return -float(regress(tasks, alone, 0.0, start, _CONSTANTS_TOL).objective)
+
+
+def _with_constants_alone(problem: ChoiceProblem) -> ChoiceProblem:
+    """The situations that offer the same alternatives become one, with all their choices."""
+    loss = problem.loss
+    sets = loss.available @ (np.uint64(1) << np.arange(problem.alternatives, dtype=np.uint64))
+    _, firsts, which = np.unique(sets, return_index=True, return_inverse=True)
+    totals = np.array([np.bincount(which, loss.weights * one, len(firsts)) for one in loss.counts.T]).T
+    weights = totals.sum(1)
+    joined = ChoiceLoss(
+        np.ascontiguousarray(totals / weights[:, None], np.float32), loss.available[firsts], weights
+    )
+    nothing = np.zeros((0, *totals.shape), np.float32)
+    ones, rows = np.ones((len(firsts), 1), np.float32), np.zeros(len(firsts), np.uint32)
+    return ChoiceProblem(ones, rows, joined, Edges.none(1), np.zeros(1), nothing, True, False)
+
+
 def _errors(
-    spec: Spec, training: Training, fitted: Fitted, cross: CrossFit | None, chosen: Array
+    spec: Spec, training: Training, fitted: Fitted, cross: CrossFit | None, chosen: Array, situations: int
 ) -> ChoiceErrors:
     """An alternative that was never `chosen` has no finite constant, so its coefficients get no errors."""
     problems, coding = training.problems(spec)[0], training.store.recipe.choice_coding
@@ -97,7 +134,10 @@ def _errors(
         "robust": bread @ robust @ bread,
         "clustered": bread @ clustered @ bread,
     }
-    kind = "clustered" if store.recipe.options.cluster or cross else "classical"
+    repeated = (
+        classes == 1 and clusters < situations
+    )  # Latent classes take a chooser's choices together already.
+    kind = spec.errors or ("clustered" if store.recipe.options.cluster or cross or repeated else "classical")
     reported = np.pad(np.kron(np.eye(classes), units), [(0, 0), (0, classes)])
     of_shares = np.pad(np.diag(shares) - np.outer(shares, shares), [(0, 0), (classes * size, 0)])
     unchosen = [
@@ -106,23 +146,27 @@ def _errors(
     finite = ~choice_rows(store.recipe)["alternative"].isin(unchosen * coding.constants).to_numpy()
     estimable = Information.of(hessian).determines(reported) & np.tile(finite, classes)
 
-    errors = (
-        [
-            float(one) if known else None
-            for one, known in zip(std_errors(reported, matrix), estimable, strict=True)
-        ]
-        for matrix in covariances.values()
-    )
+    encoding, masks = store.recipe.encoding, training.hidden or [None] * len(problems)
+    ranges = tasks.run("cluster-ranges", _cluster_ranges, store.numbers, problems, masks, store=store)
+    nested = nested_terms(encoding, ranges)
+    blank = [*np.array(encoding.terms)[nested], *(["intercept"] if nested.any() else [])]
+    between_clusters = np.tile(~choice_rows(store.recipe)["term"].isin(blank), classes)
+
+    def errors(name: str, known: Array) -> list[float | None]:
+        found = std_errors(reported, covariances[name])
+        return [float(one) if is_known else None for one, is_known in zip(found, known, strict=True)]
+
     attributes = reported.reshape(classes, len(units), -1)[:, : len(coding.attributes.terms)]
     return ChoiceErrors(
         (coefficients @ units.T).ravel().tolist(),
-        next(errors),
-        next(errors),
-        next(errors),
+        errors("classical", estimable),
+        errors("robust", estimable),
+        errors("clustered", estimable & between_clusters),
         int(clusters),
         kind,
         [(rows @ covariances[kind] @ rows.T).tolist() for rows in attributes],
         std_errors(of_shares, covariances[kind]).tolist(),
+        nested_notice(encoding, nested) if kind == "clustered" else [],
     )
 
 
@@ -223,3 +267,18 @@ def _cluster_scores(
         names.append(found)
         sums.append(adding @ _scores(piece, coefficients, shares)[1])
     return pa.concat_arrays(names), np.vstack(sums).T
+
+
+def _cluster_ranges(block: int, problem: ChoiceProblem, hidden: Array | None, store: Store) -> Array:
+    """Without a column of clusters, each chooser is one."""
+    encoding, keys = (
+        store.recipe.encoding,
+        problem.rows.astype(np.uint64) + np.uint64(store.blocks[block].start),
+    )
+    if store.recipe.options.cluster:
+        situations = load_situations(block, store, None if hidden is None else ~hidden, observed=True)
+        keys = id_keys(cells.flat(situations.firsts[CLUSTER])).high
+    terms = problem.features
+    if problem.constants:
+        terms = terms[:, 1:] + (encoding.center / encoding.scale).astype(np.float32)
+    return cluster_ranges(encoding, terms, keys)

@@ -13,6 +13,7 @@ import pyarrow as pa
 from sdcm_dask.errors import InputError
 from sdcm_dask.fitting.inference.attenuation import fit_attenuated
 from sdcm_dask.fitting.inference.controls import with_controls
+from sdcm_dask.fitting.inference.nested_terms import nested_notice
 from sdcm_dask.fitting.inference.sandwich import Sandwich, sandwich
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
@@ -24,11 +25,13 @@ from sdcm_dask.results.manifest import Effect, Effects
 from sdcm_dask.results.units import std_errors
 from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.block_sums import sum_over_blocks
+from sdcm_dask.tables.options import option
 from sdcm_dask.tables.terms.contrasts import Change, Slope, contrasts
 from sdcm_dask.wording import listed
 
 _ENOUGH_CLUSTERS = 30
 _ENOUGH_LABELS = 5  # Of the rarer class, for each coefficient.
+_MOSTLY_NESTED = 0.25  # An effect has no clustered error if this share of it comes through nested terms.
 
 
 class _Rows(NamedTuple):
@@ -60,16 +63,22 @@ def marginal_effects(
     errors = sandwich(
         tasks, store, problems, nodes, coefficients, spec.penalty.ridge(terms), leverages=bool(spec.prior)
     )
-    covariance = errors.robust if errors.clustered is None else errors.clustered
+    kind = spec.errors or ("robust" if errors.clustered is None else "clustered")
+    if kind == "clustered" and errors.clustered is None:
+        raise InputError(f"Clustered errors need the column of groups. Name it in {option('cluster')}.")
+    covariance, nested = getattr(errors, kind), errors.nested & (kind == "clustered")
 
     binary = set.intersection(*tasks.run("find-binary", _binary_columns, store.numbers, store=store))
     compared = contrasts(store.recipe.encoding, store.recipe.trained.encoding, binary)
-    shared = {"store": store, "compared": compared, "coefficients": coefficients}
+    shared = {"store": store, "compared": compared, "coefficients": coefficients, "nested": nested}
     moments, gradients, outcomes = sum_over_blocks(
         tasks, "marginal-effects", _block_sums, terms, store.numbers, problems, nodes, **shared
     )
     weights = np.where(moments[:, 0] > 0, moments[:, 0], np.nan)[:, None]
-    (effects, first, second), gradients = (moments[:, 1:] / weights).T, gradients / weights
+    (effects, first, second, moved, moved_within), gradients = (
+        (moments[:, 1:] / weights).T,
+        gradients / weights,
+    )
     estimable = errors.information.determines(np.nan_to_num(gradients)) & np.isfinite(effects)
     deviations = std_errors(gradients, covariance)
     spreads = np.sqrt(np.maximum(second - first**2, 0))
@@ -77,7 +86,7 @@ def marginal_effects(
         Effect(
             one.name,
             float(effects[k]),
-            float(deviations[k]),
+            None if moved_within[k] > _MOSTLY_NESTED * moved[k] else float(deviations[k]),
             float(spreads[k]) if isinstance(one, Slope) else None,
         )
         if estimable[k]
@@ -85,7 +94,8 @@ def marginal_effects(
         for k, one in enumerate(compared)
     ]
     notes += _doubts(store, rows, errors, outcomes, min(mean, 1 - mean))
-    return Effects(rows, errors.clusters, notes), errors
+    notes += nested_notice(store.recipe.encoding, nested)
+    return Effects(rows, errors.clusters if kind == "clustered" else None, notes, kind), errors
 
 
 def _doubts(
@@ -132,27 +142,34 @@ def _block_sums(
     store: Store,
     compared: list[Slope | Change],
     coefficients: np.ndarray,
+    nested: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """For each contrast, the weighted sums of 1, the effect, a number and its square; the effect's gradient; counts."""
-    moments, gradients = np.zeros((len(compared), 4)), np.zeros((len(compared), len(coefficients)))
+    """For each contrast, its weighted sums and its effect's gradient; and counts of the labels for each term.
+
+    The sums are of 1, the effect, a number, its square, and how far the contrast moves all terms and the `nested` ones.
+    """
+    sizes = np.array([np.ones(len(nested)), nested]) * store.recipe.encoding.scale
+    moments, gradients = np.zeros((len(compared), 6)), np.zeros((len(compared), len(coefficients)))
     for run, table in feature_batches(store, block, nodes):
         design = problem.columns[:, run].astype(np.float64)
         rows = _Rows(table, design, problem.labels.weights[run], coefficients, coefficients @ design)
         for one, sums, gradient in zip(compared, moments, gradients, strict=True):
             if isinstance(one, Slope):
-                _add_slope(one, rows, sums, gradient)
+                moves = _add_slope(one, rows, sums[:4], gradient)
             else:
-                _add_change(one, rows, sums, gradient)
+                moves = _add_change(one, rows, sums[:4], gradient)
+            sums[4:] += sizes[:, one.terms.places] @ np.abs(moves).sum(1)
     present = problem.columns[1 : 1 + len(store.recipe.encoding.terms)] != 0
     return moments, gradients, np.array([present[:, problem.labels.outcomes == y].sum(1) for y in (0, 1)])
 
 
-def _add_slope(slope: Slope, rows: _Rows, sums: np.ndarray, gradient: np.ndarray) -> None:
+def _add_slope(slope: Slope, rows: _Rows, sums: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Returns how the slope's terms move, by nodes."""
     try:
         derivatives, values = slope.derivatives(rows.features)
     except InputError:  # A transform ends at a value, as a root does at 0.
         sums[:] = np.nan
-        return
+        return np.zeros((len(slope.terms.places), 1))
     places, derivatives = 1 + np.array(slope.terms.places), derivatives * rows.design[0]
     probability, rise = LOGISTIC.probability(rows.log_odds), rows.coefficients[places] @ derivatives
     weights, values = rows.weights * ~np.isnan(values), np.nan_to_num(values)
@@ -160,15 +177,18 @@ def _add_slope(slope: Slope, rows: _Rows, sums: np.ndarray, gradient: np.ndarray
     sums += weights.sum(), steepness @ rise, weights @ values, weights @ values**2
     gradient += rows.design @ (steepness * (1 - 2 * probability) * rise)
     gradient[places] += derivatives @ steepness
+    return derivatives
 
 
-def _add_change(change: Change, rows: _Rows, sums: np.ndarray, gradient: np.ndarray) -> None:
+def _add_change(change: Change, rows: _Rows, sums: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    after, before = change.ends(rows.features)
     places = 1 + np.array(change.terms.places)
     sums[0] += rows.weights.sum()
-    for sign, terms in zip((1, -1), change.ends(rows.features), strict=True):
+    for sign, terms in ((1, after), (-1, before)):
         moved = terms * rows.design[0] - rows.design[places]
         probability = LOGISTIC.probability(rows.log_odds + rows.coefficients[places] @ moved)
         steepness = sign * rows.weights * probability * (1 - probability)
         sums[1] += sign * rows.weights @ probability
         gradient += rows.design @ steepness
         gradient[places] += moved @ steepness
+    return after - before

@@ -32,6 +32,12 @@ def find_intervals(
     intervals = Intervals(found.coefficients.tolist(), errors(found.covariance), found.mean_slope)
     effects, sandwich = marginal_effects(spec, training, fitted.coefficients[0], left_out)
     if not spec.prior:
-        clustered = None if sandwich.clustered is None else errors(sandwich.clustered)
-        intervals = replace(intervals, robust=errors(sandwich.robust), clustered=clustered)
+        intervals = replace(intervals, robust=errors(sandwich.robust), kind=spec.errors)
+        if sandwich.clustered is not None:
+            blank = np.append(sandwich.nested.any(), sandwich.nested)
+            clustered = [
+                None if is_blank else one
+                for one, is_blank in zip(errors(sandwich.clustered), blank, strict=True)
+            ]
+            intervals = replace(intervals, clustered=clustered)
     return fitted, intervals, effects

@@ -31,7 +31,7 @@ def _weight(problem: Problem) -> float:
 
 
 def _sums(problem: Problem, coefficients: np.ndarray, shares: np.ndarray) -> tuple[float, np.ndarray]:
-    family, outcomes, weights, _ = problem.labels
+    family, outcomes, weights, *_ = problem.labels
     each = np.array([family.log_likelihood(outcomes, problem.log_odds(w)) for w in coefficients])
     mixed = np.logaddexp.reduce(each + np.log(np.maximum(shares, 1e-300))[:, None], axis=0)
     return float(mixed @ weights), weighted_gram(problem, weights)

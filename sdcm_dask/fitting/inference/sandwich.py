@@ -8,6 +8,8 @@ import pyarrow as pa
 from scipy.sparse import csr_array
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.fitting.inference.nested_terms import cluster_ranges, nested_terms
+from sdcm_dask.graph.loading.terms import load_terms
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime import shuffle
@@ -17,7 +19,7 @@ from sdcm_dask.solvers.block_sums import sum_over_blocks
 from sdcm_dask.tables.columns import CLUSTER
 from sdcm_dask.tables.options import option
 from sdcm_dask.tables.parse import cells
-from sdcm_dask.tables.parse.ids import id_buckets
+from sdcm_dask.tables.parse.ids import id_buckets, id_keys
 
 _BATCH_CELLS = 1 << 20
 _FLAT = 1e-10  # An eigenvalue of the information, scaled to a diagonal of ones.
@@ -55,13 +57,15 @@ class Information(NamedTuple):
 
 
 class Sandwich(NamedTuple):
-    """`clustered` is None for a graph without a column of clusters."""
+    """`clustered` is None for a graph without a column of clusters. It does not hold for the `nested` terms."""
 
     information: Information
     rows: int
+    classical: np.ndarray
     robust: np.ndarray
     clustered: np.ndarray | None
     clusters: int | None
+    nested: np.ndarray
 
 
 def sandwich(
@@ -88,12 +92,16 @@ def sandwich(
     )
     robust = bread @ sum_over_blocks(tasks, "sandwich", _spread, terms, problems, slopes)[0] @ bread
     if not store.recipe.options.cluster:
-        return Sandwich(information, rows, robust, None, None)
+        return Sandwich(
+            information, rows, bread, robust, None, None, np.zeros(len(store.recipe.encoding.terms), bool)
+        )
     between, clusters = cluster_spread(
         tasks, store, _cluster_scores, terms, store.numbers, problems, slopes, nodes, store=store
     )
     factor = clusters / (clusters - 1) * (1 if leverages else (rows - 1) / max(rows - information.rank, 1))
-    return Sandwich(information, rows, robust, factor * bread @ between @ bread, clusters)
+    ranges = tasks.run("cluster-ranges", _cluster_ranges, store.numbers, nodes, store=store)
+    nested = nested_terms(store.recipe.encoding, ranges)
+    return Sandwich(information, rows, bread, robust, factor * bread @ between @ bread, clusters, nested)
 
 
 def cluster_spread(
@@ -164,6 +172,15 @@ def _cluster_scores(
 ) -> tuple[pa.Array, np.ndarray]:
     names, adding = by_cluster(cells.flat(store.read("features", block, [CLUSTER])[0].take(nodes)), slopes)
     return names, np.array([adding @ term for term in problem.columns])
+
+
+def _cluster_ranges(block: int, nodes: np.ndarray, store: Store) -> np.ndarray:
+    encoding, names = (
+        store.recipe.encoding,
+        cells.flat(store.read("features", block, [CLUSTER])[0].take(nodes)),
+    )
+    terms = load_terms(store, block, nodes)[:, 1:] + (encoding.center / encoding.scale).astype(np.float32)
+    return cluster_ranges(encoding, terms, id_keys(names).high)
 
 
 def _scatter(

@@ -36,14 +36,13 @@ def predicted_shares(
 ) -> pd.DataFrame:
     coding, change = result.recipe.choice_coding, None
     if attribute is not None:
-        which = None if alternative is None else place_of(alternative, coding.alternatives, "`alternative`")
-        change = partial(
-            _changed,
-            name=_named(attribute, _numbers(coding), "attribute"),
-            which=which,
-            times=times,
-            plus=plus,
-        )
+        name, places = _named(attribute, _numbers(coding), "attribute"), list(range(len(coding.alternatives)))
+        if alternative is None:
+            lacking = [filling.place for filling in coding.fillings if filling.attribute == name]
+            places = [place for place in places if place not in lacking]
+        else:
+            places = [place_of(alternative, coding.alternatives, "`alternative`")]
+        change = partial(_changed, name=name, places=places, times=times, plus=plus)
     elif (alternative, times, plus) != (None, 1, 0):
         raise InputError("Name the `attribute` that changes.")
     observed, before = _over_blocks(result, "Predicting shares", _share_sums, change=None)
@@ -85,8 +84,19 @@ def ratios(result: Result, denominator: str) -> pd.DataFrame:
             slopes = (np.eye(len(terms)) - np.outer(found["ratio"], np.eye(len(terms))[below])) / own[below]
             errors = std_errors(slopes, np.array(facts.errors.attribute_covariance[t]))
             found = with_tests(found.assign(std_error=errors), "ratio")
+        found["willingness_to_pay"] = -found["ratio"]
+        found["meaning"] = [
+            _meaning(term, terms[below], ratio) for term, ratio in zip(terms, found["ratio"], strict=True)
+        ]
         tables.append(found.drop(index=below))
     return pd.concat(tables, ignore_index=True)
+
+
+def _meaning(term: str, denominator: str, ratio: float) -> str:
+    """The sign of a ratio in words. It is above 0 where both terms lower the utility, or both raise it."""
+    return (
+        f"one unit {'less' if ratio > 0 else 'more'} of {term} offsets {abs(ratio):.3g} more of {denominator}"
+    )
 
 
 def _numbers(coding: ChoiceCoding) -> list[str]:
@@ -115,11 +125,9 @@ def _over_blocks(
     return [np.sum(items, axis=0) for items in zip(*parts, strict=True)]
 
 
-def _changed(rows: pa.Table, name: str, which: int | None, times: float, plus: float) -> pa.Table:
+def _changed(rows: pa.Table, name: str, places: list[int], times: float, plus: float) -> pa.Table:
     values = column(rows, name, np.float64)
-    moved = np.where(
-        True if which is None else column(rows, ALTERNATIVE) == which, values * times + plus, values
-    )
+    moved = np.where(np.isin(column(rows, ALTERNATIVE), places), values * times + plus, values)
     return rows.set_column(rows.column_names.index(name), name, [moved])
 
 
