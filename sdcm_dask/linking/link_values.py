@@ -49,6 +49,7 @@ def shared_values(column: pa.Array, reading: LinkReading, where: str) -> tuple[n
         within, items = _items(pc.split_pattern(lists, _JOINER))
         rows, text = rows[within], _exact_text(items, where)
     text = cells.to_nfc(cells.present_text(text, MissingWords(reading.ignore, reading.keep)))
+    text = _with_plain_digits(text)
     unwanted = cells.mask(text.is_null()) | _among(text, _NO_VALUE, reading)
     if reading.fold and reading.ignore:
         unwanted |= cells.mask(pc.is_in(folded_text(text), folded_text(pa.array(reading.ignore))))
@@ -111,6 +112,14 @@ def value_keys(kind: str, values: pa.Array, fold: bool) -> np.ndarray:
 
 def folded_text(text: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(pc.utf8_lower(text), r"[\s\p{Z}]+", "")
+
+
+def _with_plain_digits(text: pa.Array) -> pa.Array:
+    """A number that was typed in full-width digits, as East Asian keyboards do, is the same number."""
+    if pc.all(pc.string_is_ascii(text)).as_py() is not False:
+        return text
+    wide = cells.matches(text, r"[\x{FF10}-\x{FF19}]+")
+    return pc.replace_with_mask(text, wide, pc.utf8_normalize(text.filter(wide), "NFKC"))
 
 
 def _among(text: pa.Array, pattern: str, reading: LinkReading) -> np.ndarray:

@@ -115,3 +115,8 @@ def test_zero_among_numbers_is_a_placeholder_only_if_it_stands_out():
 def test_an_ignored_number_matches_however_it_is_spelled(cell, word):
     assert linked(PAIRED + [cell] * 4, ignore=[word])[:2] == (20, 10)
     assert linked(PAIRED + [cell] * 4, na_values=[word])[0] == 20
+
+
+def test_a_number_in_full_width_digits_is_the_same_number():
+    wide = "".join(chr(0xFF10 + digit) for digit in (4, 0, 1, 7))
+    assert values_of([wide, "4017", None, "é"]) == [(0, "4017"), (1, "4017"), (3, "é")]
