@@ -18,9 +18,9 @@ from benchmarks.cases import Case, case, synthetic
 from benchmarks.stages import overlap, release, stages
 from benchmarks.timing import best_of, in_turns, seconds, timed
 from sdcm_dask.fitting.cross_fitting.calibration import cross_fit_training
-from sdcm_dask.fitting.network_test import network_test
 from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.training_data import open_training
+from sdcm_dask.inference.network_test import network_test
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.newton import passes
 from sdcm_dask.kernels.newton.expansion import Expansion

@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning
-    from sdcm_dask.graph.graph import Graph, open_graph
-    from sdcm_dask.graph.prepare import prepare
-    from sdcm_dask.linking.accounts import link_accounts
+    from sdcm_dask.graph.links.accounts import link_accounts
     from sdcm_dask.models.comparison import compare
     from sdcm_dask.models.cross_validation import cross_validate
     from sdcm_dask.models.estimators import LCGR, LLGR, Boosted, LatentClassLogit, Logit, load_model
@@ -18,6 +16,8 @@ if TYPE_CHECKING:
     from sdcm_dask.models.lam_path import lam_path
     from sdcm_dask.nightly.backtest import backtest
     from sdcm_dask.nightly.job import run_nightly
+    from sdcm_dask.preparing.graph import Graph, open_graph
+    from sdcm_dask.preparing.prepare import prepare
     from sdcm_dask.serving.scorer import open_scorer
 
 __all__ = [
@@ -45,8 +45,8 @@ __all__ = [
 
 _HOMES = {
     "errors": ("ConvergenceWarning", "InputError", "InputWarning"),
-    "graph.graph": ("Graph", "open_graph"),
-    "graph.prepare": ("prepare",),
+    "preparing.graph": ("Graph", "open_graph"),
+    "preparing.prepare": ("prepare",),
     "models.estimators": ("Boosted", "LCGR", "LLGR", "LatentClassLogit", "Logit", "load_model"),
     "models.journal": ("regression_table",),
     "models.comparison": ("compare",),
@@ -55,7 +55,7 @@ _HOMES = {
     "nightly.backtest": ("backtest",),
     "serving.scorer": ("open_scorer",),
     "nightly.job": ("run_nightly",),
-    "linking.accounts": ("link_accounts",),
+    "graph.links.accounts": ("link_accounts",),
 }
 _MODULES = ("datasets", "plots")
 

@@ -11,12 +11,13 @@ from sdcm_dask.annotations import Id
 from sdcm_dask.errors import InputError
 from sdcm_dask.models.base import Model, as_result
 from sdcm_dask.models.lam_path import LamPath
+from sdcm_dask.outcomes.yes_no import yes_or_no
 from sdcm_dask.report.draw import fit as draw_fit
 from sdcm_dask.report.draw import held_out as draw_held_out
 from sdcm_dask.report.draw import network as draw_network
-from sdcm_dask.report.effects import has_effects
+from sdcm_dask.report.estimates import has_effects
 from sdcm_dask.report.held_out import HeldOut, read_held_out
-from sdcm_dask.report.reading import reading_tasks
+from sdcm_dask.report.page import reading_tasks
 from sdcm_dask.report.subgraph import Subgraph, choose_subgraph
 from sdcm_dask.results.result import Result
 from sdcm_dask.rules import one_of, whole
@@ -356,7 +357,7 @@ def _result(model: Model | PathLike) -> Result:
 def _subgraph(
     results: list[Result], color: str, around: Id | None, max_nodes: int
 ) -> tuple[Subgraph, list[pd.DataFrame]]:
-    results[0].recipe.require_yes_or_no("A plot of the network")
+    yes_or_no(results[0].recipe, "A plot of the network")
     draw_network.check_color(results[0], color)
     whole(2).check("max_nodes", max_nodes)
     with results[0].reading("A plot of the network") as store:
@@ -366,7 +367,7 @@ def _subgraph(
 
 
 def _held_out(result: Result) -> HeldOut:
-    result.recipe.require_yes_or_no("This plot")
+    yes_or_no(result.recipe, "This plot")
     if not result.manifest.held_out and not result.manifest.cross_fit:
         raise InputError(
             "This model has no held-out labels, and the labels that it saw would flatter it. "

@@ -1,6 +1,6 @@
-"""Lists and counts as messages give them, and what the reader of a message may not see."""
+"""Lists, counts and options as messages give them, and what the reader of a message may not see."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
@@ -15,6 +15,9 @@ class Audience(NamedTuple):
     """The kinds of link whose values no message may quote."""
     in_masked_table: bool = False
     """Whether the table that is being read holds such values."""
+    config_keys: Mapping[str, str] = {}
+    """For the reader of a config: where each of its keys stands."""
+    on_command_line: bool = False
 
 
 _audience: ContextVar[Audience | None] = ContextVar("audience", default=None)
@@ -38,6 +41,30 @@ def reading_kind(kind: str) -> AbstractContextManager[None]:
     """Mask the cells that the block's messages quote, if this kind of link is masked."""
     audience = current_audience()
     return addressing(audience._replace(in_masked_table=kind in audience.masked_kinds))
+
+
+def flag(name: str) -> str:
+    """An option as its flag or, for the reader of a config, as its key."""
+    place = current_audience().config_keys.get(name)
+    return "--" + name.replace("_", "-") if place is None else f"`{name}` {place}".strip()
+
+
+def option(name: str, value: object = None) -> str:
+    """An option, with any value, as the reader sets it. Python's messages are saved too, and so have both forms."""
+    audience = current_audience()
+    written = flag(name) if value is None or value is True else f"{flag(name)} {value}"
+    if name in audience.config_keys or audience.on_command_line:
+        return written
+    return f"{written} ({name}={'' if value is None else repr(value)})"
+
+
+def link_option(key: str, kind: str) -> str:
+    """The key `ignore` or `fold` of one kind of link."""
+    audience = current_audience()
+    if audience.config_keys:
+        return f"`{'fold = true' if key == 'fold' else key}` in [links.{kind}]"
+    in_python = f" (in Python, {key!r}{': True' if key == 'fold' else ''} for {kind!r})"
+    return f"--{key}-values" + ("" if audience.on_command_line else in_python)
 
 
 def masked(value: str) -> str:

@@ -17,7 +17,13 @@ def test_no_two_classes_share_a_name():
 
 
 def test_workers_load_neither_scikit_learn_nor_matplotlib():
-    with_tasks = ["fitting.fit", "graph.prepare", "linking.accounts", "models.scoring", "models.explanation"]
+    with_tasks = [
+        "fitting.fit",
+        "preparing.prepare",
+        "graph.links.accounts",
+        "models.scoring",
+        "models.explanation",
+    ]
     with_tasks += ["nightly.review", "report.held_out", "report.subgraph", "report.communities"]
     imports = "".join(f"import sdcm_dask.{name}\n" for name in with_tasks)
     script = f"{imports}import sys\nprint(sorted({{'sklearn', 'matplotlib'}} & set(sys.modules)))"

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.boosting.layout import FEATURE, ColumnLayout, NamedPart
 from sdcm_dask.boosting.trees import Forest, Labels
-from sdcm_dask.graph.loading.terms import encode_terms
+from sdcm_dask.columns.layout import FEATURE, ColumnLayout, NamedPart
+from sdcm_dask.graph.loading.terms import terms_of
 from sdcm_dask.kernels.logistic import LOGISTIC
 
 Array = np.ndarray
@@ -92,7 +92,7 @@ class Ensemble:
 
     def inputs(self, features: pa.Table, columns: Array) -> TreeInputs:
         """From some nodes' stored features, and their graph columns as columns by nodes."""
-        terms = encode_terms(self.layout.recipe.encoding, [(slice(None), features)], len(features))
+        terms = terms_of(self.layout.recipe.encoding, features)
         matrix = np.hstack([self.layout.own_matrix(features), columns.T])
         return TreeInputs(matrix, terms * self.coefficients, columns[-1].astype(np.float64))
 

@@ -1,15 +1,14 @@
 """Fit `Boosted` on top of a tuned LLGR: cross-fit the graph's columns, grow the trees, and blend."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from operator import attrgetter
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
+from msgspec import structs
 
-from sdcm_dask.boosting.columns import ColumnMaker
 from sdcm_dask.boosting.ensemble import LINEAR, Blend, Ensemble, fit_blend
-from sdcm_dask.boosting.layout import ColumnLayout, plan_columns
 from sdcm_dask.boosting.offsets import kind_pulls, offsets_as_fit, with_left_out
 from sdcm_dask.boosting.predicting import (
     Columns,
@@ -18,6 +17,7 @@ from sdcm_dask.boosting.predicting import (
     predict,
     sample_contributions,
 )
+from sdcm_dask.boosting.result import TreeResult
 from sdcm_dask.boosting.saved import write_trees
 from sdcm_dask.boosting.training import (
     TrainedTrees,
@@ -29,6 +29,10 @@ from sdcm_dask.boosting.training import (
     train,
     training_rows,
 )
+from sdcm_dask.boosting.trees import lightgbm
+from sdcm_dask.columns.batch import ColumnMaker
+from sdcm_dask.columns.layout import ColumnLayout, plan_columns
+from sdcm_dask.fitting.base_rate import shifted_probability
 from sdcm_dask.fitting.cross_fitting.calibration import Calibration, Calibrator, calibrated
 from sdcm_dask.fitting.cross_fitting.folded import (
     cross_fit,
@@ -36,21 +40,19 @@ from sdcm_dask.fitting.cross_fitting.folded import (
     fold_stop,
     with_young_folds,
 )
-from sdcm_dask.fitting.cross_fitting.quality import judge_cross_fit
-from sdcm_dask.fitting.cross_fitting.search import Tuning
-from sdcm_dask.fitting.describe import describe
-from sdcm_dask.fitting.fit import with_stop_notice
-from sdcm_dask.fitting.outcome import Outcome
+from sdcm_dask.fitting.cross_fitting.predictor import Predictor, judge_cross_fit
+from sdcm_dask.fitting.method import Method
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Predictions, Training
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Problem
-from sdcm_dask.results.manifest import Boosting, Importance, NetworkTest
-from sdcm_dask.results.result import Result
+from sdcm_dask.manifest import Boosting, Importance, NetworkTest
+from sdcm_dask.outcomes.outcome import Inferred, Outcome
+from sdcm_dask.outcomes.yes_no import require_yes_or_no
 from sdcm_dask.results.trees import FEATURE_TREES, FOLDS, GRAPH_TREES
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.scratch import Scratch
-from sdcm_dask.runtime.tasks import Handle
+from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import Fitted
 
 Array = np.ndarray
@@ -136,18 +138,53 @@ def boost(spec: Spec, training: Training, optimum: Fitted, title: str | None = N
     )
 
 
-def predict_tested(spec: Spec, training: Training, optimum: Fitted) -> tuple[Predictions, bool]:
-    """The predictions for the labels that `training` tests, and whether every solve behind them converged."""
-    found = boost(spec, training, optimum)
-    predicted = predict(training.tasks, training.store, found.ensemble, found.columns, training.tested)
-    probabilities = training.tasks.extract("take-scores", attrgetter("probability"), predicted)
-    return training.predictions_among(probabilities), found.fitted.converged
+@dataclass(frozen=True, kw_only=True)
+class _TreePredictor(Predictor):
+    boosting: Boosting
+    test: NetworkTest
+
+    def fields(self) -> dict[str, Any]:
+        return super().fields() | {"boosting": self.boosting, "lam": None, "gamma": None}
+
+    def shifted(self, tasks: Tasks, shift: float) -> Self:
+        probabilities = tasks.map("shift-scores", shifted_probability, self.probabilities or [], shift=shift)
+        boosting = structs.replace(self.boosting, intercept=self.boosting.intercept + shift)
+        return replace(self, probabilities=probabilities, boosting=boosting)
 
 
-def record_boosted(spec: Spec, training: Training, optimum: Fitted, began: float, tuning: Tuning) -> Result:
-    """Fit the trees, score every node, and write both to a temporary folder."""
+class TreeMethod(Method):
+    result_type = TreeResult
+    fixed_settings: ClassVar = {
+        "lam": "auto",
+        "gamma": 0.001,
+        "kappa": 0.5,
+        "alpha": 0.05,
+        "intervals": False,
+    }
+
+    def check(self, outcome: type[Outcome]) -> None:
+        require_yes_or_no(outcome, "Boosted", "For choices or periods, use LLGR.")
+        lightgbm()
+
+    def cross_fit(self, spec: Spec, tuned: Spec, training: Training, optimum: Fitted) -> Predictor:
+        return _fit_trees(tuned, training, optimum)
+
+    def infer(
+        self, spec: Spec, tuned: Spec, training: Training, optimum: Fitted, predictor: Predictor
+    ) -> Inferred:
+        return Inferred({"network_test": cast(_TreePredictor, predictor).test})
+
+    def predict_tested(self, spec: Spec, training: Training, optimum: Fitted) -> tuple[Predictions, bool]:
+        found = boost(spec, training, optimum)
+        predicted = predict(training.tasks, training.store, found.ensemble, found.columns, training.tested)
+        probabilities = training.tasks.extract("take-scores", attrgetter("probability"), predicted)
+        return training.predictions_among(probabilities), found.fitted.converged
+
+
+def _fit_trees(spec: Spec, training: Training, optimum: Fitted) -> _TreePredictor:
+    """Fit the trees, write them to a temporary folder, and score every node."""
     tasks, store = training.tasks, training.store
-    found = boost(spec.changed(**tuning.chosen), training, with_stop_notice(optimum), "Fitting the trees")
+    found = boost(spec, training, optimum, "Fitting the trees")
     ensemble, columns, trained = found.ensemble, found.columns, found.trained
     with Progress("Scoring"):
         predicted = predict(tasks, store, ensemble, columns)
@@ -156,9 +193,10 @@ def record_boosted(spec: Spec, training: Training, optimum: Fitted, began: float
             "held-out-log-odds", _held_out, problems, predicted, found.held_out, blend=ensemble.blend
         )
         left_out, quality = judge_cross_fit(found.calibrator, found.calibration, held_out)
-    owner, (test, without_graph) = Scratch(tasks, store.path), _worth_of_graph(trained, ensemble.blend)
+    owner = Scratch(tasks, store.path)
+    test, without_graph = _worth_of_graph(trained, ensemble.blend)
     offsets = optimum.point(tasks).offsets or []
-    pulls = kind_pulls(tasks, store, problems, offsets, tuning.chosen["lam"])
+    pulls = kind_pulls(tasks, store, problems, offsets, spec.penalty.lam)
     boosting = Boosting(
         plan=ensemble.layout.plan,
         logits=found.logits.tolist(),
@@ -173,10 +211,8 @@ def record_boosted(spec: Spec, training: Training, optimum: Fitted, began: float
     )
     blocks = tasks.map("take-offsets", offsets_as_fit, columns.batches[-1], slope=ensemble.slope)
     probabilities = tasks.extract("take-scores", attrgetter("probability"), predicted)
-    outcome = Outcome(
-        found.fitted._replace(blocks=blocks), test, left_out, quality, None, probabilities, boosting
-    )
-    return describe(spec, training, outcome, began, tuning, owner)
+    fitted = found.fitted._replace(blocks=blocks)
+    return _TreePredictor(fitted, quality, left_out, None, probabilities, owner, boosting=boosting, test=test)
 
 
 def _held_out_members(trained: TrainedTrees) -> dict[str, Array]:

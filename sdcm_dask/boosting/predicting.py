@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.boosting.columns import ColumnMaker, Known, keep_fold, rounded
 from sdcm_dask.boosting.ensemble import Ensemble
+from sdcm_dask.columns.batch import ColumnMaker, Known, keep_fold, rounded
 from sdcm_dask.graph.loading.terms import feature_batches
 from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store

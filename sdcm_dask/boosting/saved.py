@@ -5,19 +5,19 @@ import hashlib
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.boosting.columns import Known
 from sdcm_dask.boosting.ensemble import Blend, Ensemble
-from sdcm_dask.boosting.layout import ColumnLayout
 from sdcm_dask.boosting.predicting import Columns
 from sdcm_dask.boosting.trees import blank_as_zero
+from sdcm_dask.columns.batch import Known
+from sdcm_dask.columns.layout import ColumnLayout
 from sdcm_dask.errors import InputError, InputWarning, warn
+from sdcm_dask.files.column_names import ID
 from sdcm_dask.graph.store import Store
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.trees import TREE_FORMAT, TREES, column_parts, tree_name
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.parquet import write_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.tables.columns import ID
 from sdcm_dask.wording import listed
 
 KNOWN_COLUMNS = ["fold", "positive", "offset"]

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.boosting.columns import NO_FOLD, Known, rounded
-from sdcm_dask.boosting.layout import FAR_LABELS, NEAR_LABELS, ColumnLayout
 from sdcm_dask.boosting.trees import Forest, Grown, Labels, grow
+from sdcm_dask.columns.batch import NO_FOLD, Known, rounded
+from sdcm_dask.columns.layout import LABEL_STATISTICS, ColumnLayout
 from sdcm_dask.graph.loading.terms import feature_batches
 from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store
@@ -76,8 +76,8 @@ def choose_rows(
 ) -> list[Handle]:
     """All labels if they fit in a task. Otherwise a sample, first of the common label, that is weighted back."""
     columns = len(layout.own.columns) + len(layout.graph_columns)
-    from_labels = 1 + len(layout.plan.kinds) * (len(NEAR_LABELS) + len(FAR_LABELS))
-    row_bytes = (12 + count) * columns + count * (8 * from_labels + 60)
+    label_columns = 1 + len(layout.plan.kinds) * len(LABEL_STATISTICS)
+    row_bytes = (12 + count) * columns + count * (8 * label_columns + 60)
     room = min(block_budget(tasks, alone=True) / row_bytes, _MOST_ROWS)
     labels = np.sum(tasks.run("count-labels", _class_counts, problems), axis=0)
     rare = min(labels.min(), room / 2)

@@ -7,29 +7,28 @@ from typing import Any
 
 import sdcm_dask as sdcm
 from sdcm_dask.errors import InputError
-from sdcm_dask.fitting.spec import Spec, family_of
-from sdcm_dask.graph.graph import Graph
 from sdcm_dask.graph.store import MANIFEST as GRAPH_MANIFEST
-from sdcm_dask.kernels.choices.problem import Multinomial
+from sdcm_dask.manifest import MODEL_NAMES
 from sdcm_dask.models.base import Model
 from sdcm_dask.models.estimators import COMPARED, MODELS
 from sdcm_dask.models.saving import finish_result, is_graph_of
 from sdcm_dask.models.scoring import score_tables
-from sdcm_dask.results.choice_scores import CHOICE_TABLES
-from sdcm_dask.results.manifest import MODEL_NAMES
-from sdcm_dask.results.result import CHECKPOINTS, CONTENTS, GRAPH, REPORT
-from sdcm_dask.results.scores import SCORES
+from sdcm_dask.options import REQUIRED
+from sdcm_dask.outcomes.outcome import outcome_of
+from sdcm_dask.outcomes.registry import outcome_for
+from sdcm_dask.preparing.graph import Graph
+from sdcm_dask.results.result import CHECKPOINTS, CONTENTS, GRAPH, REPORT, SCORE_TABLES
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.progress import log
 from sdcm_dask.runtime.storage.contents import MARKER, Contents
 from sdcm_dask.runtime.storage.manifests import Format
 from sdcm_dask.runtime.storage.publish import publishing
 from sdcm_dask.solvers.checkpoints import has_checkpoint
-from sdcm_dask.tables.options import REQUIRED, flag
+from sdcm_dask.wording import flag
 
 DONE, NOT_CONVERGED, GATE_FAILED = 0, 3, 4
 _SCORE_FORMAT = Format("folder of scores", "score.json", 1)
-_SCORE_CONTENTS = Contents(_SCORE_FORMAT.manifest, tables=(SCORES, *CHOICE_TABLES))
+_SCORE_CONTENTS = Contents(_SCORE_FORMAT.manifest, tables=SCORE_TABLES)
 
 Options = dict[str, Any]
 
@@ -160,14 +159,7 @@ def nightly(config: str, as_of: str | None) -> int:
 
 def _check_settings(model: Model, stored: Graph | None, tables: Options) -> None:
     """Before any work."""
-    family = (
-        Multinomial(True) if _has_choices(tables) else family_of(stored._store.recipe if stored else None)
-    )
-    Spec.of(model._name, model.get_params(), family)
-
-
-def _has_choices(tables: Options) -> bool:
-    return not tables.keys().isdisjoint(("choices", "alternatives", "period"))
+    model._spec(type(outcome_of(stored._store.recipe)) if stored else outcome_for(tables))
 
 
 def _among(known: Options, settings: Options) -> Options:
@@ -181,7 +173,7 @@ def _require_columns(tables: Options) -> None:
 
 def _stored_graph(nodes: str, edges: str | None, tables: Options) -> Graph | None:
     """The graph that is named in place of two tables, if one is."""
-    if edges is not None or "links" in tables or _has_choices(tables):
+    if edges is not None or "links" in tables or outcome_for(tables).folders:
         _require_columns(tables)
         return None
     if not files.exists(f"{files.resolve(nodes)}/{GRAPH_MANIFEST}"):

@@ -8,7 +8,8 @@ from typing import Any
 
 import click
 
-from sdcm_dask.tables.options import OPTIONS, SCORING, Option, flag
+from sdcm_dask.options import OPTIONS, SCORING, Option
+from sdcm_dask.wording import flag
 
 
 def _names(_context: Any, _parameter: Any, text: str | None) -> list[str] | None:

@@ -15,12 +15,13 @@ from sdcm_dask.runtime import files
 from sdcm_dask.runtime.cluster import cluster
 from sdcm_dask.runtime.progress import log
 from sdcm_dask.runtime.storage.publish import noting_publications
+from sdcm_dask.wording import Audience, addressing
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 def run_command(name: str, arguments: dict[str, Any], cluster_options: dict[str, Any]) -> int:
-    with _plain_messages(), noting_publications() as published:
+    with _plain_messages(), addressing(Audience(on_command_line=True)), noting_publications() as published:
         try:
             from sdcm_dask.cli import commands
 

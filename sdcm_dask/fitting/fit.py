@@ -1,77 +1,82 @@
-"""One fit from start to finish: choose lam, solve with checkpoints, and record the result."""
+"""One fit, as its stages: load, tune, solve, cross-fit, infer and write."""
 
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import msgspec
 
-from sdcm_dask.fitting.class_count import choose_settings
-from sdcm_dask.fitting.cross_fitting.calibration import (
-    Calibrator,
-    calibrated,
-    can_cross_fit,
-    cross_fit_training,
-)
-from sdcm_dask.fitting.cross_fitting.quality import judge_cross_fit, left_out_spread, with_young_left_out
-from sdcm_dask.fitting.cross_fitting.search import Tuning
-from sdcm_dask.fitting.describe import describe
-from sdcm_dask.fitting.inference.choices import describe_choices
-from sdcm_dask.fitting.inference.intervals import find_intervals
-from sdcm_dask.fitting.inference.likelihood import likelihood
-from sdcm_dask.fitting.network_test import network_test
-from sdcm_dask.fitting.outcome import Outcome
+from sdcm_dask.fitting.method import Method
 from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training, open_training
+from sdcm_dask.fitting.tuning.penalties import Tuning
+from sdcm_dask.fitting.tuning.settings import tune
 from sdcm_dask.fitting.warm_start import starting_fit
-from sdcm_dask.graph.graph import Graph
-from sdcm_dask.results.manifest import (
+from sdcm_dask.fitting.write import write_result
+from sdcm_dask.manifest import (
     MODEL_NAMES,
 )
+from sdcm_dask.preparing.graph import Graph
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.progress import Progress, log
 from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.solvers.checkpoints import Checkpoints
 from sdcm_dask.solvers.fitted import Fitted
-from sdcm_dask.wording import counted
-
-Finish = Callable[[Spec, Training, Fitted, float, Tuning], Result]
-"""Goes from an optimum to a result, as `record` does. The number is when the fit began."""
+from sdcm_dask.wording import counted, option
 
 
 def fit_result(
+    method: Method,
     spec: Spec,
     graph: Graph,
     hide: Any,
     earlier: Result | None,
     checkpoint: files.PathLike | None,
-    finish: Finish,
 ) -> Result:
-    began = time.perf_counter()
     with (
         open_training(graph, hide, copies=spec.copies) as training,
         Scratch(training.tasks, training.store.path) as scratch,
         _checkpoints(spec, training, checkpoint, scratch) as checkpoints,
     ):
-        for recipe in (training.store.recipe, earlier.recipe) if earlier else ():
-            recipe.require_yes_or_no("A warm start")
-        notes = checkpoints.notes if checkpoints else {}
-        if "auto" in (spec.lam, spec.classes) and "tuning" not in notes:
-            notes["tuning"] = msgspec.to_builtins(choose_settings(spec, training))
-        tuning = msgspec.convert(notes.get("tuning", {}), Tuning)
-        chosen = spec.changed(**tuning.chosen)
-        if earlier and spec.classes == "auto" and len(earlier.shares) != chosen.class_count:
-            log.info(
-                "The warm start has another number of classes than was chosen, so the fit starts afresh."
-            )
-            earlier = None
-        start = starting_fit(training.tasks, training.store, earlier, chosen, scratch) if earlier else None
-        with Progress(f"Fitting {MODEL_NAMES[spec.model]}") as progress:
-            fitted = solve_spec(chosen, training, start, progress, checkpoints)
-        return finish(spec, training, fitted, began, tuning)
+        tuning = _tune(spec, training, checkpoints)
+        tuned = spec.changed(**tuning.chosen)
+        start = _start(spec, tuned, training, earlier, scratch)
+        optimum = find_optimum(tuned, training, start, checkpoints)
+        predictor = method.cross_fit(spec, tuned, training, optimum)
+        inferred = method.infer(spec, tuned, training, optimum, predictor)
+        return write_result(method.result_type, spec, tuning, training, predictor, inferred)
+
+
+def _tune(spec: Spec, training: Training, checkpoints: Checkpoints | None) -> Tuning:
+    """What was chosen is kept with the checkpoints, so that a fit that resumes does not choose again."""
+    notes = checkpoints.notes if checkpoints else {}
+    if "auto" in (spec.lam, spec.classes) and "tuning" not in notes:
+        notes["tuning"] = msgspec.to_builtins(tune(spec, training))
+    return msgspec.convert(notes.get("tuning", {}), Tuning)
+
+
+def _start(
+    spec: Spec, tuned: Spec, training: Training, earlier: Result | None, scratch: str
+) -> Fitted | None:
+    if earlier and spec.classes == "auto" and len(earlier.shares) != tuned.class_count:
+        log.info("The warm start has another number of classes than was chosen, so the fit starts afresh.")
+        return None
+    return starting_fit(training, earlier, tuned, scratch) if earlier else None
+
+
+def find_optimum(
+    spec: Spec, training: Training, start: Fitted | None, checkpoints: Checkpoints | None = None
+) -> Fitted:
+    """With a notice if the solver stopped early."""
+    with Progress(f"Fitting {MODEL_NAMES[spec.model]}") as progress:
+        fitted = solve_spec(spec, training, start, progress, checkpoints)
+    if fitted.converged or fitted.unbounded:
+        return fitted
+    rounds = counted(int(fitted.history[-1]["round"]), "round")
+    notice = f"It stopped after {rounds}. Raise {option('max_rounds')}, or {option('tol')}."
+    return fitted._replace(notices=(notice, *fitted.notices))
 
 
 @contextmanager
@@ -90,45 +95,3 @@ def _checkpoints(
     checkpoints = Checkpoints(training.tasks, place, {**data, "model": spec.model, **settings})
     yield checkpoints
     checkpoints.clear()
-
-
-def record(spec: Spec, training: Training, fitted: Fitted, began: float, tuning: Tuning) -> Result:
-    """Add what the model asks for to its optimum, such as intervals and calibration, and `describe` it."""
-    used, fitted, cross = spec.changed(**tuning.chosen), with_stop_notice(fitted), None
-    intervals = effects = left_out = quality = test = choices = None
-    if spec.cross_fits or (spec.intervals and spec.prior and can_cross_fit(used, training)):
-        cross = cross_fit_training(used, training, "Cross-fitting")
-    if training.store.recipe.choices:
-        seen, choices = describe_choices(used, training, fitted, cross)
-    else:
-        seen = likelihood(used, training, fitted)
-        if spec.intervals:
-            fitted, intervals, effects = find_intervals(
-                used, training, fitted, cross.left_out if cross else None
-            )
-    if cross:
-        calibrator = Calibrator(cross.folded, cross.left_out, spec.alpha, None if used.calibrate else 1.0)
-        calibrator = calibrator.shrunk() if used.calibrate else calibrator
-        calibration = calibrator.fit()
-        left_out, quality = judge_cross_fit(calibrator, calibration, calibrator.held_out(calibration))
-        if not choices:
-            left_out = with_young_left_out(training.store, cross, calibration, left_out)
-            spread = left_out_spread(training.store, cross, calibration.slope, fitted)
-            quality = msgspec.structs.replace(quality, offset_spread=spread)
-        fitted = calibrated(fitted, cross, calibration) if used.calibrate else fitted
-        del cross, calibrator
-    if spec.prior and not choices:
-        tested = spec.changed(classes=used.classes) if spec.classes else spec
-        test = network_test(tested, training, fitted.shares @ fitted.coefficients)
-    outcome = Outcome(
-        fitted, test, left_out, quality, intervals, effects=effects, likelihood=seen, choices=choices
-    )
-    return describe(spec, training, outcome, began, tuning, Scratch(training.tasks, training.store.path))
-
-
-def with_stop_notice(fitted: Fitted) -> Fitted:
-    if fitted.converged or fitted.unbounded:
-        return fitted
-    rounds = counted(int(fitted.history[-1]["round"]), "round")
-    notice = f"It stopped after {rounds}. Raise --max-rounds (max_rounds=), or --tol (tol=)."
-    return fitted._replace(notices=(notice, *fitted.notices))

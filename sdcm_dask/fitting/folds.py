@@ -1,76 +1,116 @@
-"""Stratified folds of the labels, which do not depend on the blocks or on the order of the rows.
+"""Stratified folds, which do not depend on the blocks or on the order of the rows, and fits on them side by side.
 
-A chooser's choices all fall in one fold.
+A node's observations all fall in one fold.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.graph.lookup import random_by_id
-from sdcm_dask.graph.store import Observations, Store
-from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.wording import counted
+from sdcm_dask.graph.store import Store
+from sdcm_dask.outcomes.outcome import Outcome, outcome_of
+from sdcm_dask.runtime.progress import Progress
+from sdcm_dask.runtime.tasks import Handle
+from sdcm_dask.wording import addressing, current_audience
 
 
-class Draws(NamedTuple):
-    """A random number for each node of a block, and the observations that the folds share out."""
+class Folds(NamedTuple):
+    """Each block's fold of each node, or -1; how many folds there are, and how many there could be at `most`."""
+
+    of_nodes: list[Handle]
+    number: int
+    most: int
+
+
+class _Draws(NamedTuple):
+    """A random number for each node of a block, and the nodes of each stratum."""
 
     numbers: np.ndarray
-    observed: Observations
-
-    def nodes_with(self, outcome: int) -> np.ndarray:
-        return self.observed.node[self.observed.outcome == outcome]
+    strata: list[np.ndarray]
 
 
-def assign_folds(
-    tasks: Tasks, store: Store, hidden: list[Handle] | None, folds: int, seed: tuple[int, ...], fewest: int
-) -> tuple[list[Handle], int]:
-    """Each node's fold, or -1 without a label; and the number of folds, which a rare class cuts down to `fewest`."""
-    masks = hidden or [None] * len(store.blocks)
+def assign_folds(training: Training, folds: int, seed: tuple[int, ...], fewest: int) -> Folds:
+    """A small stratum cuts the number of `folds` down, as far as `fewest`."""
+    tasks, store = training.tasks, training.store
     salt = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
-    draws = tasks.map("draw-folds", _draw, store.numbers, masks, store=store, salt=salt)
-    rarer, bounds = tasks.run_one(
-        "fold-bounds", _bounds, draws, folds, (1,) if store.recipe.choices else (0, 1)
-    )
-    if rarer < fewest and store.recipe.choices:
-        raise InputError(
-            f"{fewest} folds need {fewest} choosers, and there are {rarer}. Use fewer folds, or a fixed --lam."
-        )
-    if rarer < fewest:
-        raise InputError(
-            f"{fewest} folds need {fewest} labels of each class, and one class has {counted(rarer, 'label')}. "
-            "Use fewer folds, more labels, or a model that needs no folds, such as LLGR with a fixed --lam."
-        )
-    return tasks.map("assign-folds", _folds, draws, bounds=bounds), min(folds, rarer)
+    draws = tasks.map("draw-folds", _draw, store.numbers, training.masks, store=store, salt=salt)
+    most, bounds = tasks.run_one("fold-bounds", _bounds, draws, folds, training.outcome)
+    if most < fewest:
+        raise InputError(training.outcome.too_few(fewest, most))
+    return Folds(tasks.map("assign-folds", _folds, draws, bounds=bounds, folds=folds), min(folds, most), most)
 
 
-def split(
-    tasks: Tasks, store: Store, hidden: list[Handle] | None, folds: int, seed: tuple[int, ...], fewest: int
-) -> list[tuple[list[Handle], list[Handle]]]:
-    """For each fold, the masks of the nodes that it tests, and of those together with the `hidden` ones."""
-    numbers, folds = assign_folds(tasks, store, hidden, folds, seed, fewest)
-    own = [tasks.map("fold-mask", np.equal, numbers, [fold] * len(numbers)) for fold in range(folds)]
-    return [(mask, tasks.map("fold-mask", np.logical_or, mask, hidden) if hidden else mask) for mask in own]
+def most_folds(training: Training) -> int:
+    return assign_folds(training, 1, (0,), 0).most
 
 
-def _draw(block: int, hidden: np.ndarray | None, store: Store, salt: np.uint64) -> Draws:
-    return Draws(random_by_id(block, store, salt), store.observations(block).without(hidden))
+def fold_trainings(
+    training: Training,
+    folds: int,
+    seed: int,
+    repeat: int = 0,
+    draw: tuple[int, ...] = (),
+    fewest: int | None = None,
+) -> list[Training]:
+    """`draw` tells splits apart. A rare class cuts the folds down to `fewest`, and by default is refused."""
+    tasks, found = training.tasks, []
+    of_nodes, count, _ = assign_folds(training, folds, (seed, repeat, *draw), fewest or folds)
+    for fold in range(count):
+        tested = tasks.map("fold-mask", np.equal, of_nodes, [fold] * len(of_nodes))
+        hidden = tasks.map("fold-mask", np.logical_or, tested, training.hidden) if training.hidden else tested
+        found.append(replace(training, hidden=hidden, tested=tested))
+    return found
 
 
-def _bounds(draws: list[Draws], folds: int, outcomes: tuple[int, ...]) -> tuple[int, dict[int, np.ndarray]]:
-    """How many labels the rarer class has, and the random numbers at which each class's later folds begin."""
-    classes = {y: np.sort(np.concatenate([d.numbers[d.nodes_with(y)] for d in draws])) for y in outcomes}
-    folds = min(folds, rarer := min(map(len, classes.values())))
-    return rarer, {
-        y: drawn[np.arange(1, folds) * len(drawn) // max(folds, 1)] for y, drawn in classes.items()
-    }
+def side_by_side(work: Callable[[Training], Any], folds: Sequence[Training], title: str | None) -> list[Any]:
+    """Run `work` on each fold. On a cluster, enough folds run at once to keep every worker thread busy.
+
+    Each gets a fresh `Training`, so that its blocks are freed when it ends.
+    """
+    tasks, store = folds[0].tasks, folds[0].store
+    width = 1 if tasks.client is None else tasks.slots // len(store.blocks) + 1
+
+    audience = current_audience()
+
+    def drive(number: int) -> Any:
+        with addressing(audience):
+            return work(replace(folds[number], tasks=tasks.shifted(number % width * len(store.blocks))))
+
+    with Progress(title, len(folds)) as progress:
+        pool = ThreadPoolExecutor(width, thread_name_prefix="sdcm-fold")
+        try:
+            results = []
+            for result in (pool.map if width > 1 else map)(drive, range(len(folds))):
+                results.append(result)
+                progress.step(f"{len(results)} of {len(folds)} folds done")
+            return results
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _folds(draws: Draws, bounds: dict[int, np.ndarray]) -> np.ndarray:
-    folds = np.full(len(draws.numbers), -1, np.min_scalar_type(-1 - len(bounds[1])))
-    for outcome, cuts in bounds.items():
-        nodes = draws.nodes_with(outcome)
-        folds[nodes] = np.searchsorted(cuts, draws.numbers[nodes], side="right")
-    return folds
+def _draw(block: int, hidden: np.ndarray | None, store: Store, salt: np.uint64) -> _Draws:
+    observed = store.observations(block).without(hidden)
+    return _Draws(random_by_id(block, store, salt), outcome_of(store.recipe).strata(observed))
+
+
+def _bounds(draws: list[_Draws], folds: int, outcome: Outcome) -> tuple[int, list[np.ndarray]]:
+    """The most folds that there can be, and the random numbers at which each stratum's later folds begin."""
+    by_block = ([block.numbers[nodes] for nodes in block.strata] for block in draws)
+    strata = [np.sort(np.concatenate(numbers)) for numbers in zip(*by_block, strict=True)]
+    folds = min(folds, most := outcome.most_folds(list(map(len, strata))))
+    return most, [
+        drawn[np.arange(1, folds) * len(drawn) // folds] if len(drawn) else drawn for drawn in strata
+    ]
+
+
+def _folds(draws: _Draws, bounds: list[np.ndarray], folds: int) -> np.ndarray:
+    found = np.full(len(draws.numbers), -1, np.min_scalar_type(-folds))
+    for nodes, cuts in zip(draws.strata, bounds, strict=True):
+        found[nodes] = np.searchsorted(cuts, draws.numbers[nodes], side="right")
+    return found

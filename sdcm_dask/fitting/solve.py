@@ -10,7 +10,7 @@ from sdcm_dask.solvers.em.e_step import load_mixture
 from sdcm_dask.solvers.em.state import Classes
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.problems import cold_start
-from sdcm_dask.solvers.unbounded import anchor_offsets, check_choice_separation, check_separation
+from sdcm_dask.solvers.unbounded import anchor_offsets
 
 
 def solve_spec(
@@ -21,8 +21,9 @@ def solve_spec(
     checkpoints: Checkpoints | None = None,
 ) -> Fitted:
     """Optimise by ADMM, or by EM if there are several classes, and say so if there is no finite optimum."""
-    tasks, store, (problems, mean) = training.tasks, training.store, training.problems(spec)
-    cold = cold_start(store, spec.family, mean)
+    tasks, store = training.tasks, training.store
+    problems, mean = training.problems(spec)
+    cold = cold_start(store, mean)
     if spec.class_count > 1:
         coupling = spec.derived.get("coupling", 0.0)
         classes = Classes(spec.class_count, coupling, spec.e_step, spec.cut_edges, spec.restarts, spec.seed)
@@ -30,20 +31,10 @@ def solve_spec(
         fitted = fit_classes(mixture, spec.stop, cold, start, progress, checkpoints)
     else:
         point = start.point(tasks) if start else cold
+        problems_seen = training.evidence(spec) or problems
         fitted = Fitted.of(
-            tasks,
-            solve(
-                tasks,
-                training.evidence(spec) or problems,
-                spec.penalty,
-                point,
-                spec.stop,
-                progress,
-                checkpoints,
-            ),
+            tasks, solve(tasks, problems_seen, spec.penalty, point, spec.stop, progress, checkpoints)
         )
     if spec.prior and spec.gamma == spec.kappa == 0:
         fitted = anchor_offsets(tasks, store, problems, fitted)
-    if spec.alpha == 0 and store.recipe.choices:
-        return check_choice_separation(tasks, problems, fitted)
-    return check_separation(tasks, problems, fitted) if spec.alpha == 0 else fitted
+    return training.outcome.check_separation(tasks, problems, fitted) if spec.alpha == 0 else fitted

@@ -1,29 +1,21 @@
 """What to fit, as a frozen record, and the values that each setting may take."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.store import Recipe
-from sdcm_dask.kernels.choices.problem import AnyFamily, Multinomial
-from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Penalty
-from sdcm_dask.results.manifest import MODEL_NAMES
+from sdcm_dask.manifest import MODEL_NAMES
 from sdcm_dask.rules import FLAG, POSITIVE, SHARE, Rule, number, one_of, whole
 from sdcm_dask.solvers.admm.stop import Stop
 from sdcm_dask.solvers.problems import Prior
-from sdcm_dask.tables.options import option
-from sdcm_dask.wording import listed
+from sdcm_dask.wording import flag, listed, option
 
 MAX_CLASSES = 32
 _PLANNED_CLASSES = 4
-_FIXED: dict[str, dict[str, Any]] = {
-    "boosted": {"lam": "auto", "gamma": 0.001, "kappa": 0.5, "alpha": 0.05, "intervals": False}
-}
-"""The settings of the LLGR within a model that does not offer them."""
 
 
 def _are_weights(value: Any) -> bool:
@@ -78,10 +70,6 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def family_of(recipe: Recipe | None) -> AnyFamily:
-    return Multinomial(recipe.choices.constants) if recipe and recipe.choices else LOGISTIC
-
-
 @dataclass(frozen=True)
 class Spec:
     """A model and its checked settings, which the estimators describe. `Spec.of` makes one.
@@ -90,7 +78,6 @@ class Spec:
     """
 
     model: str
-    family: AnyFamily
     given: tuple[str, ...]
     """The names of the settings that this model has."""
     alpha: float
@@ -113,38 +100,27 @@ class Spec:
     errors: str | None = None
 
     @classmethod
-    def of(cls, model: str, settings: Mapping[str, Any], family: AnyFamily = LOGISTIC) -> "Spec":
-        spec = cls(model, family, tuple(settings), **_FIXED.get(model, {}) | checked(**settings))
-        if isinstance(family, Multinomial):
-            spec._check_for_choices()
-        if spec.intervals and spec.classes and (spec.prior or not isinstance(family, Multinomial)):
-            raise InputError(
-                f"{MODEL_NAMES[model]} has no intervals{' for a yes/no label' * (not spec.prior)}: its classes are "
-                "estimated too, and standard errors that ignored this would be too small. Use LLGR or Logit for "
-                "intervals."
-            )
-        if spec.errors and not spec.intervals:
-            raise InputError(
-                f"{option('errors')} is the kind of standard errors. Pass {option('intervals')} too."
-            )
-        if spec.intervals and spec.prior and spec.gamma == spec.kappa == 0:
-            raise InputError(
-                "Intervals need a prior that holds every offset. Set --gamma or --kappa above 0."
-            )
-        return spec
+    def of(cls, model: str, settings: Mapping[str, Any], fixed: Mapping[str, Any] | None = None) -> "Spec":
+        """`fixed` are the settings that a model does not offer."""
+        return cls(model, tuple(settings), **dict(fixed or {}) | checked(**settings))
 
-    def _check_for_choices(self) -> None:
-        if self.model == "boosted":
+    def __post_init__(self) -> None:
+        if self.intervals and self.classes and self.prior:
             raise InputError(
-                "Boosted needs one yes/no label for each node. For choices or periods, use LLGR."
+                f"{MODEL_NAMES[self.model]} has no intervals: its classes are estimated too, and standard errors that "
+                "ignored this would be too small. Use LLGR or Logit for intervals."
             )
-        if self.base_rate:
-            raise InputError(f"{option('base_rate')} needs one yes/no label for each node. Leave it out.")
-        if self.prior and self.gamma == self.kappa == 0:
-            raise InputError("Choices need a prior that holds every offset. Set --gamma or --kappa above 0.")
+        if self.errors and not self.intervals:
+            raise InputError(
+                f"{option('errors')} is the kind of standard errors. Pass {option('intervals', True)} too."
+            )
+        if self.intervals and self.prior and self.gamma == self.kappa == 0:
+            raise InputError(
+                f"Intervals need a prior that holds every offset. Set {flag('gamma')} or {flag('kappa')} above 0."
+            )
 
     def changed(self, **settings: Any) -> "Spec":
-        return Spec.of(self.model, self.settings | settings, self.family)
+        return replace(self, **checked(**settings))
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -1,30 +1,34 @@
 """A graph opened for fitting, with some labels hidden, and the held-out labels that this leaves."""
 
 import hashlib
-from collections.abc import Iterator
+import time
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from sdcm_dask.errors import InputError
-from sdcm_dask.fitting.held_out import hide_positions, load_held_out, pick_held_out, predict_held_out
 from sdcm_dask.fitting.spec import Spec
-from sdcm_dask.graph.graph import Graph, checked_store
 from sdcm_dask.graph.lookup import locate
 from sdcm_dask.graph.sizing import block_demand, consensus_demand, held_bytes, lanes_that_fit
 from sdcm_dask.graph.store import Store
-from sdcm_dask.kernels.choices.problem import AnyFamily
+from sdcm_dask.inference.data import FitData
+from sdcm_dask.kernels.choices.problem import AnyFamily, AnyProblem
+from sdcm_dask.outcomes.outcome import Outcome, outcome_of
+from sdcm_dask.preparing.graph import Graph
 from sdcm_dask.runtime.cluster import room_for
 from sdcm_dask.runtime.memory import block_budget, require_memory, tasks_that_fit
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.solvers.choice_problems import load_choice_problem, predict_choices
-from sdcm_dask.solvers.fitted import Fitted
-from sdcm_dask.solvers.problems import cold_start, load_problems, mean_outcome
+from sdcm_dask.solvers.fitted import BlockFit, Fitted
+from sdcm_dask.solvers.problems import Prior, cold_start, load_problems, mean_outcome
 from sdcm_dask.solvers.young_labels import with_young_labels
+
+if TYPE_CHECKING:
+    from sdcm_dask.preparing.graph import Graph
+from typing import TYPE_CHECKING
 
 _FEWEST_BLOCKS_EACH = 3  # In a task. It works on one at a time, and the others' arrays can spill meanwhile.
 
@@ -36,14 +40,12 @@ class Predictions(NamedTuple):
     weight: np.ndarray
     probability: np.ndarray
 
-    def log_likelihoods(self) -> np.ndarray:
-        """With choices, which have a pair as their outcome, the probability is that of what was chosen."""
-        own = (
-            self.probability
-            if self.outcome.ndim > 1
-            else np.where(self.outcome, self.probability, 1 - self.probability)
-        )
-        return np.log(np.maximum(own, 1e-15))
+    @classmethod
+    def joined(cls, parts: Iterable[Sequence[np.ndarray]]) -> "Predictions":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def log_likelihoods(self, family: AnyFamily) -> np.ndarray:
+        return family.held_out_log_likelihood(self.outcome, self.probability)
 
 
 @dataclass
@@ -54,66 +56,68 @@ class Training:
     """
 
     tasks: Tasks
-    graph: Graph
+    graph: "Graph"
     store: Store
     hidden: list[Handle] | None = None
     tested: list[Handle] | None = None
     hidden_digest: str = ""
-    _loaded: dict[tuple, tuple[list[Handle], float]] = field(default_factory=dict, init=False)
+    began: float = field(default_factory=time.perf_counter)
+    _loaded: dict[Prior | None, tuple[list[Handle], Any]] = field(default_factory=dict, init=False)
 
-    def problems(self, spec: Spec) -> tuple[list[Handle], float]:
+    @property
+    def outcome(self) -> Outcome:
+        return outcome_of(self.store.recipe)
+
+    @property
+    def masks(self) -> Sequence[Handle | None]:
+        """`hidden`, as tasks take it."""
+        return self.hidden or [None] * len(self.store.blocks)
+
+    def simplest(self) -> "Training":
+        """With the outcome's simplest form."""
+        if (outcome := self.outcome.simplest()) is self.outcome:
+            return self
+        return replace(self, store=replace(self.store, recipe=replace(self.store.recipe, outcome=outcome)))
+
+    def problems(self, spec: Spec) -> tuple[list[Handle], Any]:
         """The blocks' problems, and the mean of their outcomes. The latest are kept for the next fit."""
-        if (key := (spec.family, spec.prior)) not in self._loaded:
+        if spec.prior not in self._loaded:
             self._loaded.clear()
             spec.check_kinds(self.store.kind_names)
-            choices = self.store.recipe.choices
-            problems = load_problems(
-                self.tasks, self.store, *key, self.hidden, load_choice_problem if choices else None
-            )
-            mean = mean_outcome(self.tasks, problems)
-            if choices and np.isnan(mean).all():
-                raise InputError(
-                    "No choice is left to learn from: all are hidden or have weight 0. Keep some."
-                )
-            if not choices and not np.isfinite(spec.family.start(mean)):
-                labels = self.store.recipe.outcome
-                raise InputError(
-                    f"No node with {labels.name} = {labels.positive if mean == 0 else labels.negative!r} is "
-                    "left to learn from: all are hidden, too young or have weight 0. Keep labels of both classes."
-                )
-            self._loaded[key] = problems, mean
-        return self._loaded[key]
+            problems = load_problems(self.tasks, self.store, spec.prior, self.hidden)
+            self.outcome.check_mean(mean := mean_outcome(self.tasks, problems))
+            self._loaded[spec.prior] = problems, mean
+        return self._loaded[spec.prior]
+
+    def data(self, spec: Spec, left_out: list[Handle] | None = None) -> FitData:
+        settings = bool(spec.prior), spec.penalty, spec.stop, spec.intervals, spec.errors
+        return FitData(self.tasks, self.store, self.problems(spec)[0], self.masks, left_out, *settings)
 
     def evidence(self, spec: Spec) -> list[Handle] | None:
         """The problems with the young labels too, from which the offsets come. None if those would add nothing."""
         problems, mean = self.problems(spec)
         if not self.store.young or spec.prior is None or spec.class_count > 1:
             return None
-        start = cold_start(self.store, spec.family, mean).coefficients
+        start = cold_start(self.store, mean).coefficients
         return with_young_labels(self.tasks, self.store, problems, self.hidden, spec.alpha, start)
 
     @cached_property
-    def _held_out(self) -> list[Handle]:
+    def _tested_rows(self) -> list[Handle]:
         return self.tasks.map(
-            "load-held-out", load_held_out, self.store.numbers, self.tested or [], store=self.store
+            "load-held-out", _tested_rows, self.store.numbers, self.tested or [], store=self.store
         )
 
-    def predictions(self, family: AnyFamily, fitted: Fitted) -> Predictions:
+    def predictions(self, fitted: Fitted) -> Predictions:
         """A fit's probabilities for the tested labels."""
-        run = partial(self.tasks.run, "score-held-out", coefficients=fitted.coefficients)
-        if self.store.recipe.choices:
-            parts = run(
-                predict_choices, self.store.numbers, self.tested or [], fitted.blocks, store=self.store
-            )
-        else:
-            parts = run(predict_held_out, self._held_out, fitted.blocks, family=family)
-        return Predictions(*(np.concatenate(items) for items in zip(*parts, strict=True)))
+        given = self._tested_rows, fitted.blocks
+        return Predictions.joined(
+            self.tasks.run("score-held-out", _predict, *given, coefficients=fitted.coefficients)
+        )
 
     def predictions_among(self, probabilities: list[Handle]) -> Predictions:
         """The tested labels, with their own out of each block's `probabilities` for all its nodes."""
         given = self.store.numbers, self.tested or [], probabilities
-        parts = self.tasks.run("score-held-out", pick_held_out, *given, store=self.store)
-        return Predictions(*(np.concatenate(items) for items in zip(*parts, strict=True)))
+        return Predictions.joined(self.tasks.run("score-held-out", _pick, *given, store=self.store))
 
 
 @cache
@@ -122,23 +126,22 @@ def _native_threads() -> ThreadpoolController:
 
 
 @contextmanager
-def open_training(graph: Graph, hide: Any = None, copies: float = 1) -> Iterator[Training]:
+def open_training(graph: "Graph", hide: Any = None, copies: float = 1) -> Iterator[Training]:
     """Check that a graph fits in memory `copies` times, and hide the labels of the ids in `hide`."""
+    from sdcm_dask.preparing.graph import checked_store  # The scorer never loads Dask's frames.
+
     store = checked_store(graph)
     blocks, terms, held = len(store.blocks), store.recipe.coefficients - 1, copies * held_bytes(store)
     weighted = store.weighted or bool(store.kinds)
-    largest = max(
-        block_demand(
-            b.size,
-            b.inner_ends + b.cut_ends,
-            terms,
-            weighted,
-            blocks,
-            fitting=True,
-            choices=store.choice_bytes,
-        )
-        for b in store.blocks
+    demand = partial(
+        block_demand,
+        terms=terms,
+        weighted=weighted,
+        blocks=blocks,
+        fitting=True,
+        observed=store.observation_bytes,
     )
+    largest = max(demand(block.size, block.inner_ends + block.cut_ends) for block in store.blocks)
     here, on_worker = (consensus_demand(blocks, terms, int(copies) - 1, on_worker=on) for on in (False, True))
     room = room_for(held, max(largest, here), max(largest, on_worker).task_bytes)
     # Tasks and their kernels use every core, so BLAS threads would only crowd them.
@@ -159,3 +162,29 @@ def open_training(graph: Graph, hide: Any = None, copies: float = 1) -> Iterator
         yield Training(
             tasks, graph, store, hidden, hidden, hashlib.sha256(positions.tobytes()).hexdigest()[:16]
         )
+
+
+def hide_positions(tasks: Tasks, store: Store, positions: np.ndarray) -> list[Handle]:
+    """Each block's mask of the sorted `positions`."""
+    pieces = np.split(positions, np.searchsorted(positions, [block.start for block in store.blocks[1:]]))
+    rows = [(piece - block.start).astype(np.int32) for piece, block in zip(pieces, store.blocks, strict=True)]
+    return tasks.map("hide-labels", _mask, rows, [block.nodes for block in store.blocks])
+
+
+def _mask(rows: np.ndarray, nodes: int) -> np.ndarray:
+    mask = np.zeros(nodes, bool)
+    mask[rows] = True
+    return mask
+
+
+def _tested_rows(block: int, tested: np.ndarray, store: Store) -> AnyProblem:
+    return store.recipe.outcome.load_rows(store, block, ~tested)
+
+
+def _predict(problem: AnyProblem, fit: BlockFit, coefficients: np.ndarray) -> tuple[np.ndarray, ...]:
+    return problem.labels.predictions(fit.probability(problem, coefficients))[:3]
+
+
+def _pick(block: int, tested: np.ndarray, probability: np.ndarray, store: Store) -> tuple[np.ndarray, ...]:
+    node, outcome, weight = store.observations(block).without(~tested)
+    return outcome, weight, probability[node]

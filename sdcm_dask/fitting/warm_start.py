@@ -4,16 +4,18 @@ import numpy as np
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.fitting.spec import Spec
+from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.graph.join import align
 from sdcm_dask.graph.store import BlockInfo, Store
+from sdcm_dask.kernels.choices.problem import AnyProblem
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.scores import block_fits
-from sdcm_dask.results.units import to_user_units
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.scratch import require_visible
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
 from sdcm_dask.solvers.new_nodes import extend
+from sdcm_dask.wording import option
 
 
 def aligned_scores(
@@ -27,18 +29,26 @@ def aligned_scores(
     return align(tasks, store, parts, result.id, columns, f"{scratch}/align")
 
 
-def starting_fit(tasks: Tasks, store: Store, earlier: Result, spec: Spec, scratch: str) -> Fitted:
+def starting_fit(training: Training, earlier: Result, spec: Spec, scratch: str) -> Fitted:
     """An earlier result as the start of a fit. New nodes and new terms start from zero."""
+    tasks, store = training.tasks, training.store
+    if type(earlier.outcome) is not type(training.outcome):
+        raise InputError(
+            f"The warm start is a model of {earlier.outcome.event}, and this graph has another kind of outcome. "
+            f"Leave out {option('warm_start')}."
+        )
     if (classes := spec.class_count) != len(earlier.shares):
         raise InputError(
             f"The warm start has {len(earlier.shares)} classes, and this model has {classes}. Start from a "
-            "model of the same kind, or leave out --warm-start (warm_start=)."
+            f"model of the same kind, or leave out {option('warm_start')}."
         )
+    coefficients = training.outcome.carried(earlier.manifest, store.recipe)
     tables, _ = aligned_scores(tasks, store, earlier, earlier.fit_columns, scratch)
-    blocks = block_fits(tasks, store, tables, earlier.shares)
-    fitted = Fitted(_carried_coefficients(earlier, store), blocks, earlier.shares)
+    blocks = block_fits(tasks, store, tables, earlier.manifest)
+    blocks = tasks.map("warm-start", _suited, blocks, training.problems(spec)[0])
+    fitted = Fitted(coefficients, blocks, earlier.shares)
     if spec.prior is None:
-        return fitted._replace(blocks=tasks.map("warm-start", _without_offsets, blocks))
+        return fitted
     if slope := earlier.manifest.offset_factor:
         fitted = fitted._replace(blocks=tasks.map("warm-start", _uncalibrated, blocks, slope=slope))
     if store.size > store.nodes:  # Shared values have no scores, and their offsets follow from their nodes'.
@@ -51,22 +61,11 @@ def _values_of(block: BlockInfo) -> np.ndarray:
     return np.arange(block.size) >= block.nodes
 
 
-def _without_offsets(fit: BlockFit) -> BlockFit:
-    return fit._replace(offsets=np.zeros_like(fit.offsets))
+def _suited(fit: BlockFit, problem: AnyProblem) -> BlockFit:
+    """With offsets of 0, unless both the earlier model and this one have any."""
+    zeros = np.zeros((len(fit.offsets), *problem.zero_offsets().shape))
+    return fit if problem.has_offsets and fit.offsets.shape == zeros.shape else fit._replace(offsets=zeros)
 
 
 def _uncalibrated(fit: BlockFit, slope: float) -> BlockFit:
     return fit._replace(offsets=fit.offsets / slope)
-
-
-def _carried_coefficients(earlier: Result, store: Store) -> np.ndarray:
-    old, new = earlier.recipe.encoding, store.recipe.encoding
-    place = {term: index for index, term in enumerate(new.terms, 1)}
-    kept = np.array([True, *(term in place for term in old.terms)])
-    # A term that is gone counts as being at its old centre.
-    in_units = (earlier.standardized * kept) @ to_user_units(old).T
-    carried = np.zeros((len(in_units), 1 + len(new.terms)))
-    carried[:, [0, *(place[term] for term in old.terms if term in place)]] = in_units[:, kept]
-    carried[:, 0] += carried[:, 1:] @ new.center
-    carried[:, 1:] *= new.scale
-    return carried

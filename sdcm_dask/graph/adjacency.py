@@ -15,7 +15,7 @@ from sdcm_dask.kernels.partition.rows import distinct_rows, merge_repeats, sprea
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.arrays import load_arrays, save_arrays
 from sdcm_dask.runtime.formats.parquet import read_parquet
-from sdcm_dask.runtime.shuffle import bucket_pieces, write_sorted_buckets
+from sdcm_dask.runtime.shuffle import Bucket, Buckets, shuffle_by
 from sdcm_dask.runtime.tasks import Tasks
 
 SHARD_ENDS = 4_000_000
@@ -86,30 +86,27 @@ def build_adjacency(tasks: Tasks, sources: list[str], sharding: Sharding, folder
     """Make the edges in the Parquet files `sources` undirected, and merge their repeats. The files are used up."""
     count, shards = math.ceil(len(sources) / _SOURCES_EACH), sharding.paths(folder)
     count = min(math.ceil(count / tasks.slots) * tasks.slots, len(sources))
-    runs, prefixes = [sources[k::count] for k in range(count)], [f"{folder}/spread/{k}" for k in range(count)]
-    written = tasks.run("spread-edges", _spread_edges, runs, prefixes, sharding=sharding)
-    spread = [path for paths, _ in written for path in paths]
-    files.remove_soon(*sources)
-    ends = tasks.run(
-        "build-adjacency", _build_shard, range(len(shards)), shards, spread=spread, sharding=sharding
+    runs = [sources[k::count] for k in range(count)]
+    spread = shuffle_by(
+        tasks, "spread-edges", _spread_edges, len(shards), f"{folder}/spread", runs, sharding=sharding
     )
+    files.remove_soon(*sources)
+    ends = tasks.run("build-adjacency", _build_shard, spread.buckets, shards, sharding=sharding)
     files.remove_soon(f"{folder}/spread")
-    return Adjacency(sharding.nodes, sum(ends), any(weighted for _, weighted in written), shards, folder)
+    return Adjacency(sharding.nodes, sum(ends), any(spread.results), shards, folder)
 
 
 def write_spread(
-    rows: np.ndarray, neighbors: np.ndarray, weights: np.ndarray, sharding: Sharding, path: str
+    out: Buckets, rows: np.ndarray, neighbors: np.ndarray, weights: np.ndarray, sharding: Sharding
 ) -> None:
-    """Write edge ends to one file, with a bucket for each shard. Empty `weights` mean none."""
+    """Write edge ends, with a bucket for each shard. Empty `weights` mean none."""
     keys, moved, counts = spread_ends(rows, neighbors, weights, sharding.width, sharding.shards)
-    write_sorted_buckets(
-        pa.table({"key": keys, "weight": moved} if len(weights) else {"key": keys}), counts, path
-    )
+    out.write_sorted(pa.table({"key": keys, "weight": moved} if len(weights) else {"key": keys}), counts)
 
 
-def read_spread(spread: list[str], shard: int) -> tuple[np.ndarray, np.ndarray]:
-    """One shard's keys and weights from all such files."""
-    pieces = list(bucket_pieces(spread, shard))
+def read_spread(shard: Bucket) -> tuple[np.ndarray, np.ndarray]:
+    """One shard's keys and weights."""
+    pieces = list(shard.pieces())
     keys, weights = (
         np.concatenate([none, *(piece[name].to_numpy() for piece in pieces if name in piece.schema.names)])
         for name, none in (("key", np.empty(0, np.int64)), ("weight", np.empty(0)))
@@ -117,17 +114,16 @@ def read_spread(spread: list[str], shard: int) -> tuple[np.ndarray, np.ndarray]:
     return keys, weights
 
 
-def _spread_edges(sources: list[str], prefix: str, sharding: Sharding) -> tuple[list[str], bool]:
-    """Returns the files that it wrote, and whether the edges have weights."""
-    paths, held, weighted = list[str](), list[pa.Table](), False
+def _spread_edges(out: Buckets, sources: list[str], sharding: Sharding) -> bool:
+    """Returns whether the edges have weights."""
+    held: list[pa.Table] = []
     for source in sources:
         held.append(read_parquet(source))
         weighted = "weight" in held[0].column_names
         if source == sources[-1] or sum(edges.nbytes for edges in held) >= _SPREAD_BYTES:
-            paths.append(f"{prefix}-{len(paths)}")
-            write_spread(*_both_ends(pa.concat_tables(held), weighted), sharding, paths[-1])
+            write_spread(out, *_both_ends(pa.concat_tables(held), weighted), sharding)
             held.clear()
-    return paths, weighted
+    return weighted
 
 
 def _both_ends(edges: pa.Table, weighted: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -140,8 +136,9 @@ def _both_ends(edges: pa.Table, weighted: bool) -> tuple[np.ndarray, np.ndarray,
     return rows, neighbors, np.concatenate([weights, -weights], dtype=np.float64)
 
 
-def _build_shard(shard: int, path: str, spread: list[str], sharding: Sharding) -> int:
-    (keys, weights), (start, rows) = read_spread(spread, shard), sharding.rows(shard)
+def _build_shard(shard: Bucket, path: str, sharding: Sharding) -> int:
+    keys, weights = read_spread(shard)
+    start, rows = sharding.rows(shard.number)
     if len(weights):
         order = np.argsort(keys)
         keys, weights = merge_repeats(keys[order], weights[order])

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
+from sdcm_dask.files.column_names import ID, LABEL, WEIGHT, YOUNG
 from sdcm_dask.graph.partition.placement import Placement
 from sdcm_dask.graph.partition.routing import HIDDEN, PLACED, Routed
 from sdcm_dask.graph.store import BlockInfo, write_part
@@ -13,9 +14,8 @@ from sdcm_dask.kernels.partition.rows import count_ends, place_ends
 from sdcm_dask.kernels.threads import in_threads
 from sdcm_dask.runtime.formats.arrays import load_arrays
 from sdcm_dask.runtime.formats.parquet import read_parquet
-from sdcm_dask.runtime.shuffle import bucket_pieces, read_bucket, write_buckets
+from sdcm_dask.runtime.shuffle import Bucket, Buckets, shuffle_by
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.tables.columns import ID, LABEL, WEIGHT, YOUNG
 from sdcm_dask.tables.node_numbering import NodePart
 
 _NO_VALUES = pa.schema(
@@ -41,39 +41,44 @@ def write_value_index(
     tasks: Tasks, parts: list[NodePart], placement: Handle, blocks: int, store: str
 ) -> list[str]:
     """For each block, the keys of its shared values, and of the values that one of its nodes has alone."""
-    routed = [f"{store}/scratch/index-by-block/{k}" for k in range(len(parts))]
-    tasks.run("route-values", _route_index, parts, routed, placement=placement)
-    return tasks.run("write-index", _write_index, range(blocks), routed=routed, store=store)
+    routed = shuffle_by(
+        tasks, "route-values", _route_index, blocks, f"{store}/scratch", parts, placement=placement
+    )
+    return tasks.run("write-index", _write_index, routed.buckets, store=store)
 
 
-def _route_index(part: NodePart, path: str, placement: Placement) -> None:
+def _route_index(out: Buckets, part: NodePart, placement: Placement) -> None:
     key, number, shared = (column.to_numpy() for column in read_parquet(part.path).columns)
     position = placement.position[number + part.start * shared]
-    table = pa.table([key, position], schema=_NO_INDEX.schema)
-    write_buckets(table, placement.block_of(position), len(placement.starts) - 1, path)
+    out.write(pa.table([key, position], schema=_NO_INDEX.schema), placement.block_of(position))
 
 
-def _write_index(block: int, routed: list[str], store: str) -> str:
-    table = read_bucket(routed, block) if routed else _NO_INDEX
-    return write_part(table.take(np.argsort(table["key"].to_numpy())), store, "index", block)
+def _write_index(block: Bucket, store: str) -> str:
+    table = block.read() if block.paths else _NO_INDEX
+    return write_part(table.take(np.argsort(table["key"].to_numpy())), store, "index", block.number)
 
 
 def _write_block(
     block: int, routed: Routed, neighbors: np.ndarray, store: str, threads: int
 ) -> tuple[BlockInfo, float, list[str]]:
-    starts, node_files, value_files, end_files, _ = routed
+    starts = routed.starts
     start, size = int(starts[block]), int(starts[block + 1] - starts[block])
-    edges = partial(_write_edges, block, start, size, end_files, neighbors, store)
-    features = partial(_write_features, block, start, node_files, store)
+    edges = partial(_write_edges, block, start, size, routed.ends[block], neighbors, store)
+    features = partial(_write_features, block, start, routed.nodes[block], store)
     (inner, cut, weight, digests), (table, digest) = in_threads([edges, features], threads)
-    count, nodes = len(table), {"id": table[ID], "label": table[LABEL], "weight": table[WEIGHT]}
+    count = len(table)
+    nodes = {"id": table[ID], "outcome": table[LABEL].fill_null(np.nan), "weight": table[WEIGHT]}
     young = table[YOUNG].to_numpy().sum() if YOUNG in table.column_names else 0
     if young:
         nodes["young"] = table[YOUNG].cast(pa.int8())
     digests += [write_part(_placed(nodes, table, inner[:count], cut[:count]), store, "nodes", block), digest]
-    labeled = int(np.count_nonzero(table[LABEL].to_numpy()))
-    if value_files is not None:
-        table = _in_order(read_bucket(value_files, block), start + count) if value_files else _NO_VALUES
+    labeled = count - table[LABEL].null_count
+    if routed.values is not None:
+        table = (
+            _in_order(routed.values[block].read(), start + count)
+            if routed.values[block].paths
+            else _NO_VALUES
+        )
         values = {"kind": table["kind"], "value": table["value"]}
         digests.append(write_part(_placed(values, table, inner[count:], cut[count:]), store, "values", block))
     return (
@@ -84,10 +89,10 @@ def _write_block(
 
 
 def _write_edges(
-    block: int, start: int, size: int, end_files: list[str], neighbors: np.ndarray, store: str
+    block: int, start: int, size: int, routed: Bucket, neighbors: np.ndarray, store: str
 ) -> tuple[np.ndarray, np.ndarray, float, list[str]]:
     """Returns each node's counts of inner and of cut ends, the sum of their weights, and the files' digests."""
-    pieces, counts = list(bucket_pieces(end_files, block)), np.empty((size, 2), np.int32)
+    pieces, counts = list(routed.pieces()), np.empty((size, 2), np.int32)
     lists = [
         (piece[0].to_numpy(), piece[1].offsets.to_numpy(), piece[1].values.to_numpy()) for piece in pieces
     ]
@@ -109,9 +114,9 @@ def _write_edges(
     return counts[:, 0], counts[:, 1], float(ends["weight"].sum() if "weight" in ends else total), digests
 
 
-def _write_features(block: int, start: int, node_files: list[str], store: str) -> tuple[pa.Table, str]:
+def _write_features(block: int, start: int, routed: Bucket, store: str) -> tuple[pa.Table, str]:
     """Returns the nodes' other columns, and the file's digest."""
-    table, others = _in_order(read_bucket(node_files, block), start), [LABEL, WEIGHT, *HIDDEN]
+    table, others = _in_order(routed.read(), start), [LABEL, WEIGHT, *HIDDEN]
     if YOUNG in table.column_names:
         others.append(YOUNG)
     return table.select([ID, *others]), write_part(table.drop_columns(others), store, "features", block)

@@ -1,18 +1,19 @@
 """Line up the rows of a table with the nodes of a store, by id."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sdcm_dask.graph.store import Store
+from sdcm_dask.files.column_names import ID
+from sdcm_dask.files.parse.ids import conform_ids, id_buckets, unpadded_ids
+from sdcm_dask.graph.store import Store, fingerprint, write_part
 from sdcm_dask.runtime.formats.parquet import parquet_schema, read_parquet
-from sdcm_dask.runtime.shuffle import read_bucket, write_buckets
+from sdcm_dask.runtime.shuffle import Bucket, Buckets, shuffle_by
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.tables.columns import ID
-from sdcm_dask.tables.parse.ids import conform_ids, id_buckets, unpadded_ids
 
 Key = Callable[[pa.Array], pa.Array]
 
@@ -37,17 +38,11 @@ def align(
     `key` turns both sides' ids into what is matched. By default the rows' ids take the type of the nodes'.
     """
     buckets = max(len(store.blocks), min(store.nodes // _CACHED_ROWS, 16))
-    theirs = [f"{folder}/theirs/{k}" for k in range(len(parts))]
-    ours = [f"{folder}/ours/{k}" for k in store.numbers]
-    joined = [f"{folder}/joined/{k}" for k in range(buckets)]
-    spread = {"key": key or partial(conform_ids, type=store.id_type()), "buckets": buckets}
-    spreading = tasks.map("spread-rows", _spread_rows, parts, theirs, id=id, columns=columns, **spread)
-    tasks.gather(
-        spreading
-        + tasks.map("spread-ids", _spread_ids, store.numbers, ours, store=store, key=key, buckets=buckets)
-    )
-    found = tasks.run("join-by-id", _join, range(buckets), joined, ours=ours, theirs=theirs, blocks=len(ours))
-    return tasks.map("align-rows", _in_block_order, store.numbers, joined=joined), sum(found)
+    shared = {"id": id, "columns": columns, "key": key or partial(conform_ids, type=store.id_type())}
+    theirs = shuffle_by(tasks, "spread-rows", _spread_rows, buckets, folder, parts, **shared)
+    ours = shuffle_by(tasks, "spread-ids", _spread_ids, buckets, folder, store.numbers, store=store, key=key)
+    joined = shuffle_by(tasks, "join-by-id", _join, len(store.blocks), folder, ours.buckets, theirs.buckets)
+    return tasks.map("align-rows", _in_block_order, joined.buckets), sum(joined.results)
 
 
 def count_padded(tasks: Tasks, store: Store, parts: list[str], id: str, found: int, folder: str) -> int:
@@ -57,30 +52,44 @@ def count_padded(tasks: Tasks, store: Store, parts: list[str], id: str, found: i
     return align(tasks, store, parts, id, [], f"{folder}/unpadded", unpadded_ids)[1] - found
 
 
-def _spread_rows(source: str, path: str, id: str, columns: list[str], key: Key, buckets: int) -> None:
+def _spread_rows(out: Buckets, source: str, id: str, columns: list[str], key: Key) -> None:
     table = read_parquet(source, [id, *columns])
     ids = key(table[id].combine_chunks())
     table = pa.table({ID: ids, **{name: table[name] for name in columns}}).filter(ids.is_valid())
-    write_buckets(table, id_buckets(table[ID].combine_chunks(), buckets), buckets, path)
+    out.write(table, id_buckets(table[ID].combine_chunks(), out.count))
 
 
-def _spread_ids(block: int, path: str, store: Store, key: Key | None, buckets: int) -> None:
+def _spread_ids(out: Buckets, block: int, store: Store, key: Key | None) -> None:
     ids = store.read("nodes", block, ["id"])["id"].combine_chunks()
     ids = key(ids) if key else ids
     table = pa.table({ID: ids, "block": np.full(len(ids), block, np.int32), _ROW: np.arange(len(ids))})
-    write_buckets(table, id_buckets(ids, buckets), buckets, path)
+    out.write(table, id_buckets(ids, out.count))
 
 
-def _join(bucket: int, path: str, ours: list[str], theirs: list[str], blocks: int) -> int:
-    nodes, rows = read_bucket(ours, bucket), read_bucket(theirs, bucket)
+def _join(out: Buckets, ours: Bucket, theirs: Bucket) -> int:
+    nodes, rows = ours.read(), theirs.read()
     match = pc.index_in(nodes[ID], value_set=rows[ID].combine_chunks())
     table = rows.take(match).set_column(0, _ROW, nodes[_ROW]).append_column(FOUND, match.is_valid())
-    write_buckets(table, nodes["block"].to_numpy(), blocks, path)
+    out.write(table, nodes["block"].to_numpy())
     return len(match) - int(match.null_count)
 
 
-def _in_block_order(block: int, joined: list[str]) -> pa.Table:
-    table = read_bucket(joined, block)
+def _in_block_order(block: Bucket) -> pa.Table:
+    table = block.read()
     order = np.empty(len(table), np.int32)
     order[table[_ROW].to_numpy()] = np.arange(len(table), dtype=np.int32)
     return table.drop_columns([_ROW]).take(order)
+
+
+def append_columns(tasks: Tasks, store: Store, tables: list[Handle], folder: str) -> Store:
+    """Write the feature files to `folder`, with each block's table of further columns."""
+    digests = tasks.run("write-features", _write_appended, store.numbers, tables, store=store, folder=folder)
+    return replace(store, path=folder, fingerprint=fingerprint(store.fingerprint, *digests))
+
+
+def _write_appended(block: int, more: pa.Table, store: Store, folder: str) -> str:
+    table = store.read("features", block)
+    for name in more.column_names:
+        if name != FOUND:
+            table = table.append_column(name, more[name])
+    return write_part(table, folder, "features", block)

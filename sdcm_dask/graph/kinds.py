@@ -7,20 +7,19 @@ import numpy as np
 import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.files.column_names import MAX_NODES, spelled_alike
+from sdcm_dask.findings import Findings
 from sdcm_dask.graph.adjacency import Adjacency, Shard, Sharding, build_adjacency, read_shard
+from sdcm_dask.graph.check import CheckedTables
+from sdcm_dask.graph.links.link_tables import LinkReading, LinkTable
+from sdcm_dask.graph.links.value_nodes import read_value_nodes
 from sdcm_dask.graph.store import PLAIN_KIND, Kind
-from sdcm_dask.linking.link_tables import LinkReading, LinkTable
-from sdcm_dask.linking.value_nodes import read_value_nodes
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.arrays import save_arrays
 from sdcm_dask.runtime.formats.parquet import read_parquet, write_parquet
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.check import CheckedTables
-from sdcm_dask.tables.columns import MAX_NODES, spelled_alike
 from sdcm_dask.tables.node_numbering import NodePart
-from sdcm_dask.tables.options import option
-from sdcm_dask.wording import listed, reading_kind
+from sdcm_dask.wording import listed, option, reading_kind
 
 MAX_KINDS = 32
 

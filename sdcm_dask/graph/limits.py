@@ -7,17 +7,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.files.column_names import MAX_TERMS
+from sdcm_dask.files.sources import open_source
+from sdcm_dask.findings import Findings
+from sdcm_dask.options import StoreOptions, TableOptions
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import MAX_TERMS
 from sdcm_dask.tables.infer.baseline import Trained
 from sdcm_dask.tables.node_table import read_nodes
-from sdcm_dask.tables.options import StoreOptions, TableOptions, option
-from sdcm_dask.tables.read.sources import open_source
-from sdcm_dask.tables.terms.encoding import Encoding, fit_encoding
-from sdcm_dask.tables.terms.statistics import MAX_LEVELS
-from sdcm_dask.wording import counted
+from sdcm_dask.terms.encoding import Encoding, fit_encoding
+from sdcm_dask.terms.statistics import MAX_LEVELS
+from sdcm_dask.wording import counted, option
 
 MAX_BLOCKS = 4096
 """The most blocks that may be asked for. Each block reads a list of all blocks, so the work grows as the square."""

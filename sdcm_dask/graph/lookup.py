@@ -7,12 +7,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.files.parse.ids import arrow_ids, conform_ids, id_keys, plain_ids, read_only
 from sdcm_dask.graph.loading.edges import load_edges, load_kinds
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.ids import mix_words
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.parse.ids import arrow_ids, conform_ids, id_keys, plain_ids, read_only
 from sdcm_dask.wording import counted, listed
 
 

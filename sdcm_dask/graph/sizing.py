@@ -8,21 +8,21 @@ from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.vectors import LANES
 from sdcm_dask.runtime.memory import Demand, block_budget, results_room
 from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.wording import flag
 
 _STEP_MATRICES = 10  # Of terms by terms, in a Newton or a consensus step: sums, inverses and their copies.
 _CHUNK_CELLS, _MOST_CHUNKS = 1_250_000, 32  # As `kernels.threads` splits a block. Each has such a matrix.
 _HISTORY_BYTES = 120  # For each block and term: its dual, its report, and Anderson's history of them.
 _LANE_BYTES = (40, 90)  # A lane's state for each node: in a lone block, and with Anderson's history.
 _STEP_BYTES = 120  # What a lane adds to that while it takes a step.
-_FEWER_TERMS = "fewer terms (--features, --neighbor-hops, --splines)"
 
 
-def task_bytes(nodes: int, ends: int, terms: int, weighted: bool, choices: float = 0) -> float:
+def task_bytes(nodes: int, ends: int, terms: int, weighted: bool, observed: float = 0) -> float:
     """The most memory that a block's nodes and edges take in a task, in writing it or in fitting.
 
-    With choices, `terms` counts the coefficients, and a node takes so many bytes for its `choices` instead.
+    With a table of observations, `terms` counts the coefficients, and a node takes `observed` bytes instead.
     """
-    return ends * (48 if weighted else 28) + nodes * (380 + (choices or 20 * terms))
+    return ends * (48 if weighted else 28) + nodes * (380 + (observed or 20 * terms))
 
 
 def matrix_bytes(terms: int) -> int:
@@ -41,32 +41,34 @@ def consensus_bytes(blocks: int, terms: int, classes: int = 0, *, on_worker: boo
 
 
 def block_demand(
-    nodes: int, ends: int, terms: int, weighted: bool, blocks: int, *, fitting: bool, choices: float = 0
+    nodes: int, ends: int, terms: int, weighted: bool, blocks: int, *, fitting: bool, observed: float = 0
 ) -> Demand:
     """The memory of a task on a block of this size, which is one of `blocks`. Scoring has no curvature in W."""
-    rows = task_bytes(nodes, ends, terms, weighted, choices)
+    rows = task_bytes(nodes, ends, terms, weighted, observed)
     chunks = min((ends + nodes * terms) // _CHUNK_CELLS, _MOST_CHUNKS)
     curvature = (_STEP_MATRICES + chunks) * matrix_bytes(terms) if fitting else 0
     if curvature > rows:
-        remedy = f"The curvature of {terms:,} terms takes most of it, so {_FEWER_TERMS} would need less."
+        remedy = f"The curvature of {terms:,} terms takes most of it, so {_fewer_terms()} would need less."
     else:
-        remedy = "A block's nodes and edges take most of it, so a graph in more --blocks would need less."
+        remedy = (
+            f"A block's nodes and edges take most of it, so a graph in more {flag('blocks')} would need less."
+        )
     return Demand(rows + curvature, blocks, remedy)
 
 
 def consensus_demand(blocks: int, terms: int, classes: int = 0, *, on_worker: bool) -> Demand:
     """`consensus_bytes`, with its remedy."""
-    fewer = f"a graph with fewer --blocks, or {_FEWER_TERMS}," if blocks > 1 else _FEWER_TERMS
+    fewer = f"a graph with fewer {flag('blocks')}, or {_fewer_terms()}," if blocks > 1 else _fewer_terms()
     remedy = f"The curvature takes blocks x terms^2 numbers, here {blocks:,} x {terms:,}^2, so {fewer} would need less."
     return Demand(consensus_bytes(blocks, terms, classes, on_worker=on_worker), 1, remedy)
 
 
-def plan_blocks(tasks: Tasks, nodes: int, ends: int, terms: int, weighted: bool, choices: float = 0) -> int:
+def plan_blocks(tasks: Tasks, nodes: int, ends: int, terms: int, weighted: bool, observed: float = 0) -> int:
     """One block if it fits a task, since that solves fastest; else the same number for every thread.
 
     Blocks beyond the fewest that fit are added only while their curvature matrices fit too.
     """
-    size, alone = task_bytes(nodes, ends, terms, weighted, choices), block_budget(tasks, alone=True)
+    size, alone = task_bytes(nodes, ends, terms, weighted, observed), block_budget(tasks, alone=True)
     if (fewest := math.ceil(size / alone)) == 1:
         return 1
     even = math.ceil(size / block_budget(tasks) / tasks.slots) * tasks.slots
@@ -78,14 +80,14 @@ def held_bytes(store: Store) -> float:
     rows, terms = sum(block.labeled for block in store.blocks), len(store.recipe.encoding.terms)
     return (
         store.edges * (18 if store.weighted or store.kinds else 10)
-        + store.size * (130 + store.choice_bytes / 2)
+        + store.size * (130 + store.observation_bytes / 2)
         + rows * (20 + 4 * terms)
     )
 
 
 def lanes_that_fit(tasks: Tasks, store: Store, held: float) -> int:
     """How many lanes can run at once, if the first takes `held` bytes. On a cluster, what never changes can spill."""
-    if store.recipe.choices:  # Their alternatives are the lanes.
+    if store.recipe.outcome.width > 1:  # A node's offsets fill the lanes.
         return 1
     blocks, terms, budget = len(store.blocks), len(store.recipe.encoding.terms), block_budget(tasks)
     on_node, matrices = _LANE_BYTES[blocks > 1], consensus_bytes(blocks, terms, on_worker=True)
@@ -97,3 +99,7 @@ def lanes_that_fit(tasks: Tasks, store: Store, held: float) -> int:
         (2 * budget * tasks.slots - held) / each + 1 if tasks.client is None else results_room(tasks) / each
     )
     return int(np.clip(min(1 + in_task, in_all), 1, LANES))
+
+
+def _fewer_terms() -> str:
+    return f"fewer terms ({flag('features')}, {flag('neighbor_hops')}, {flag('splines')})"

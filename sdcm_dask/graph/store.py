@@ -1,17 +1,21 @@
 """The block store's format: `graph.json` and, for each block, a Parquet file in each of its `FOLDERS`."""
 
 import hashlib
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.errors import InputError
-from sdcm_dask.linking.link_tables import LinkReading
+from sdcm_dask.findings import Audit
+from sdcm_dask.graph.links.link_tables import LinkReading
+from sdcm_dask.kernels.choices.problem import AnyFamily, AnyProblem
+from sdcm_dask.options import TableOptions
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.parquet import (
     parquet_batches,
@@ -23,12 +27,8 @@ from sdcm_dask.runtime.formats.parquet import (
 from sdcm_dask.runtime.storage.contents import Contents
 from sdcm_dask.runtime.storage.manifests import Format
 from sdcm_dask.runtime.storage.witness import Witness
-from sdcm_dask.tables.audit import Audit
-from sdcm_dask.tables.choices.coding import ChoiceCoding
 from sdcm_dask.tables.infer.baseline import Baseline, Trained
-from sdcm_dask.tables.infer.labels import LabelCoding
-from sdcm_dask.tables.options import TableOptions
-from sdcm_dask.tables.terms.encoding import Encoding
+from sdcm_dask.terms.encoding import Encoding
 
 FORMAT_VERSION = 3
 MANIFEST = "graph.json"
@@ -37,12 +37,7 @@ FOLDERS = ("nodes", "features", "inner", "cut", "values", "index", "choices")
 GRAPH_CONTENTS = Contents(MANIFEST, tables=FOLDERS, working=("scratch",))
 PLAIN_KIND = "edges"
 """The kind of an edge table's rows, unless a column gives them kinds."""
-# Each version only adds fields, whose defaults describe a graph of the version before.
-_FORMAT = Format(
-    "graph store", MANIFEST, FORMAT_VERSION, "Make one with `sdcm prepare NODES EDGES`.", {1: dict, 2: dict}
-)
-OUTCOMES = {-1: 0.0, 1: 1.0}
-"""The outcome for each value of the stored `label` column, in which 0 means unlabelled."""
+_COMPLETE = ("nodes", "inner", "cut", "values", "index")  # Their columns have no nulls.
 _BATCH_CELLS = 1 << 18
 
 
@@ -53,10 +48,65 @@ class Observations(NamedTuple):
     outcome: np.ndarray
     weight: np.ndarray
 
+    def where(self, kept: np.ndarray) -> "Observations":
+        return self if kept.all() else Observations(*(values[kept] for values in self))
+
     def without(self, hidden: np.ndarray | None) -> "Observations":
         """Leave out those of weight 0, and those of the nodes that the mask `hidden` marks."""
-        kept = self.weight > 0 if hidden is None else (self.weight > 0) & ~hidden[self.node]
-        return self if kept.all() else Observations(*(values[kept] for values in self))
+        return self.where(self.weight > 0 if hidden is None else (self.weight > 0) & ~hidden[self.node])
+
+
+class StoredOutcome(ABC):
+    """What the store and the solver need of an outcome. `outcomes.outcome.Outcome` adds the rest.
+
+    A subclass is a dataclass with a field `type`, by whose default a saved recipe finds the class again.
+    """
+
+    TYPES: ClassVar[dict[str, Any]] = {}
+    folders: ClassVar[tuple[str, ...]] = ()
+    """Of the store, if the observations do not stand in the node files."""
+
+    name: str
+    """The user's column."""
+
+    def __init_subclass__(cls) -> None:
+        if "type" in vars(cls):
+            cls.TYPES[vars(cls)["type"]] = cls
+
+    @classmethod
+    def from_saved(cls, saved: dict[str, Any]) -> "StoredOutcome":
+        return cast(StoredOutcome, msgspec.convert(saved, cls.TYPES[saved["type"]]))
+
+    @property
+    @abstractmethod
+    def family(self) -> AnyFamily:
+        """The likelihood of an observation."""
+
+    @abstractmethod
+    def observations(self, store: "Store", block: int) -> Observations:
+        """All of a block's, young ones too."""
+
+    @abstractmethod
+    def load_rows(self, store: "Store", block: int, hidden: np.ndarray | None) -> AnyProblem:
+        """The observations that train a model, but for those of `hidden` nodes, as a problem without offsets."""
+
+    @property
+    def width(self) -> int:
+        """How many offsets a node has, and how many coefficients a term."""
+        return 1
+
+    @property
+    def attribute_count(self) -> int:
+        """How many coefficients follow those of the terms."""
+        return 0
+
+    def coefficient_count(self, terms: int) -> int:
+        """In each class."""
+        return 1 + terms
+
+    def node_bytes(self, nodes: int, terms: int) -> float:
+        """What the `folders` add, for each node, to the memory of a task."""
+        return 0.0
 
 
 @dataclass(frozen=True)
@@ -93,7 +143,7 @@ class Recipe:
     """How tables became terms: all that it takes to treat other tables the same way."""
 
     options: TableOptions
-    labels: LabelCoding | None
+    outcome: StoredOutcome
     neighbor_hops: int
     splines: bool
     given: Encoding
@@ -105,41 +155,43 @@ class Recipe:
     baseline: Baseline = field(default_factory=Baseline)
     """How the `given` and `added` columns were written and spread."""
     links: dict[str, LinkReading] = field(default_factory=dict)
-    choices: ChoiceCoding | None = None
-    """In place of `labels`, for several alternatives or several rows for a node."""
 
     @property
     def coefficients(self) -> int:
         """How many a model has, in each class."""
-        if (choices := self.choices) is None:
-            return 1 + len(self.encoding.terms)
-        terms = choices.constants + len(self.encoding.terms)
-        return terms * len(choices.alternatives) + len(choices.attributes.terms)
-
-    @property
-    def choice_coding(self) -> ChoiceCoding:
-        if self.choices is None:
-            raise InputError(
-                "This is for graphs with --choices, --alternatives or --period, and not for a yes/no label."
-            )
-        return self.choices
-
-    def require_yes_or_no(self, what: str) -> None:
-        if self.choices:
-            raise InputError(
-                f"{what} needs one yes/no label for each node, and this graph has choices or periods."
-            )
+        return self.outcome.coefficient_count(len(self.encoding.terms))
 
     @property
     def trained(self) -> Trained:
         return Trained(self.given + self.added, self.baseline, self.encoding.formula)
 
-    @property
-    def outcome(self) -> LabelCoding:
-        """The coding of the labels. Only tables that are being scored have none."""
-        self.require_yes_or_no("This")
-        assert self.labels is not None
-        return self.labels
+
+def recipe_with_outcome(saved: dict[str, Any]) -> dict[str, Any]:
+    """Migrate a recipe of format version 2, which has `labels` or `choices`."""
+    if saved.get("choices"):
+        return saved | {"outcome": saved["choices"] | {"type": "choice"}}
+    return saved | {"outcome": (saved["labels"] or {"name": ""}) | {"type": "yes_no"}}
+
+
+def recipe_with_released_keys(saved: dict[str, Any]) -> dict[str, Any]:
+    """Repeat the outcome as `labels` or `choices`, where users' programs read it."""
+    keys = {"labels": "yes_no", "choices": "choice"}
+    outcome = saved["outcome"]
+    return saved | {key: outcome if outcome["type"] == name else None for key, name in keys.items()}
+
+
+def _from_version_2(saved: dict[str, Any]) -> dict[str, Any]:
+    return saved | {"recipe": recipe_with_outcome(saved["recipe"]), "signed_labels": True}
+
+
+_FORMAT = Format(
+    "graph store",
+    MANIFEST,
+    FORMAT_VERSION,
+    "Make one with `sdcm prepare NODES EDGES`.",
+    {1: dict, 2: _from_version_2},
+    lambda saved: saved | {"recipe": recipe_with_released_keys(saved["recipe"])},
+)
 
 
 @dataclass(frozen=True)
@@ -160,6 +212,8 @@ class Store:
     """Equals `path` once the manifest is there. From then on each read checks that the store is still this one."""
     kinds: tuple[Kind, ...] = ()
     """Empty if the graph has an edge table without kinds, and no link tables."""
+    signed_labels: bool = False
+    """Whether the node files have a `label` of 1, -1, or 0 for none, in place of the `outcome`."""
 
     @property
     def kind_names(self) -> list[str]:
@@ -187,35 +241,39 @@ class Store:
         return sum(block.cut_ends for block in self.blocks) // 2
 
     @property
-    def choice_bytes(self) -> float:
-        """What choices add, for each node, to the memory of a task."""
-        return choice_bytes(self.recipe.choices, self.size, len(self.recipe.encoding.terms))
+    def observation_bytes(self) -> float:
+        """What a table of observations adds, for each node, to the memory of a task."""
+        return self.recipe.outcome.node_bytes(self.size, len(self.recipe.encoding.terms))
 
     @property
     def numbers(self) -> range:
         return range(len(self.blocks))
 
-    def parts(self, kind: str) -> list[str]:
-        return [part_path(self.path, kind, block) for block in self.numbers]
+    def parts(self, table_name: str) -> list[str]:
+        return [part_path(self.path, table_name, block) for block in self.numbers]
 
-    def read(self, kind: str, block: int, columns: list[str] | None = None) -> pa.Table:
+    def read(self, table_name: str, block: int, columns: list[str] | None = None) -> pa.Table:
         with self._checked_read():
-            return read_parquet(part_path(self.path, kind, block), columns)
+            return read_parquet(part_path(self.path, table_name, block), columns)
 
-    def batches(self, kind: str, block: int, columns: list[str]) -> Iterator[tuple[int, pa.RecordBatch]]:
+    def batches(
+        self, table_name: str, block: int, columns: list[str]
+    ) -> Iterator[tuple[int, pa.RecordBatch]]:
         """As `parquet_batches`, in pieces that fit the processor's cache."""
         rows = max(_BATCH_CELLS // len(columns), 4096)
-        batches = parquet_batches(part_path(self.path, kind, block), columns, rows)
+        batches = parquet_batches(part_path(self.path, table_name, block), columns, rows)
         with self._checked_read():  # The first batch opens the file, which then stays the same.
             first = list(islice(batches, 1))
         return chain(first, batches)
 
-    def arrays(self, kind: str, block: int, /, **dtypes: type) -> dict[str, np.ndarray]:
+    def arrays(self, table_name: str, block: int, /, **dtypes: type) -> dict[str, np.ndarray]:
         """Columns without nulls as writable arrays, which is what the kernels are compiled for."""
         info = self.blocks[block]
-        rows = {"inner": info.inner_ends, "cut": info.cut_ends, "values": info.values}.get(kind, info.nodes)
+        rows = {"inner": info.inner_ends, "cut": info.cut_ends, "values": info.values}.get(
+            table_name, info.nodes
+        )
         arrays: dict[str, np.ndarray] = {name: np.empty(rows, dtype) for name, dtype in dtypes.items()}
-        for start, batch in self.batches(kind, block, list(dtypes)) if rows else ():
+        for start, batch in self.batches(table_name, block, list(dtypes)) if rows else ():
             for name, array in arrays.items():
                 array[start : start + len(batch)] = batch[name].to_numpy()
         return arrays
@@ -233,10 +291,9 @@ class Store:
         return self.graph_arrays(block, community=np.int32)["community"]
 
     def observations(self, block: int, young: bool = False) -> Observations:
-        """The block's labels that train and judge a model, or else its `young` ones. Yes is 1, and no is 0."""
-        labels, weights = self.arrays("nodes", block, label=np.int8, weight=np.float64).values()
-        node = np.flatnonzero((labels != 0) & (self.is_young(block) == young))
-        return Observations(node.astype(np.uint32), (labels[node] > 0).view(np.int8), weights[node])
+        """The block's observations that train and judge a model, or else its `young` ones."""
+        observed = self.recipe.outcome.observations(self, block)
+        return observed.where(self.is_young(block)[observed.node] == young)
 
     def is_young(self, block: int) -> np.ndarray:
         if not self.blocks[block].young:
@@ -244,17 +301,15 @@ class Store:
         return self.arrays("nodes", block, young=bool)["young"]
 
     def outcomes(self, block: int) -> np.ndarray:
-        """One outcome for each node, for display. It is NaN for a node without any."""
-        outcomes = np.full(self.blocks[block].nodes, np.nan, np.float32)
-        for observed in [self.observations(block), *([self.observations(block, True)] if self.young else [])]:
-            outcomes[observed.node] = observed.outcome
-        return outcomes
+        """The outcome that the node file has for each node, or NaN."""
+        if self.signed_labels:
+            return np.array([np.nan, 1, 0])[self.arrays("nodes", block, label=np.int8)["label"]]
+        return self.arrays("nodes", block, outcome=np.float64)["outcome"]
 
     def weighed_outcomes(self, block: int) -> np.ndarray:
         """As `outcomes`, without the labels of weight 0, which are evidence of nothing."""
-        return np.where(
-            self.arrays("nodes", block, weight=np.float64)["weight"] > 0, self.outcomes(block), np.nan
-        )
+        weights = self.arrays("nodes", block, weight=np.float64)["weight"]
+        return np.where(weights > 0, self.outcomes(block), np.nan)
 
     def id_type(self) -> pa.DataType:
         return parquet_schema(part_path(self.path, "nodes", 0)).field("id").type
@@ -275,19 +330,12 @@ class Store:
 
     def copy_to(self, folder: str, folders: tuple[str, ...] = FOLDERS) -> None:
         """Copy block files, without the manifest."""
-        absent = ["values", "index"] * (not self.recipe.links) + ["choices"] * (not self.recipe.choices)
-        for kind in set(folders) - set(absent):
+        present = {*FOLDERS[:4], *self.recipe.outcome.folders}
+        if self.recipe.links:
+            present |= {"values", "index"}
+        for table_name in present.intersection(folders):
             for block in self.numbers:
-                files.copy(part_path(self.path, kind, block), part_path(folder, kind, block))
-
-
-def choice_bytes(coding: ChoiceCoding | None, nodes: int, terms: int) -> float:
-    """For each node: the offsets of the further alternatives, its situations as dense arrays, and its stored rows."""
-    if coding is None:
-        return 0.0
-    width, attributes = len(coding.alternatives), len(coding.attributes.terms)
-    situations = coding.situations * (12 * terms + width * (60 + 20 * attributes))
-    return 250 * (width - 1) + (situations + coding.rows * (40 + 16 * attributes)) / nodes
+                files.copy(part_path(self.path, table_name, block), part_path(folder, table_name, block))
 
 
 def read_store(path: str) -> Store:
@@ -298,10 +346,10 @@ def part_path(folder: str, table: str, block: int) -> str:
     return f"{folder}/{table}/{part_name(block)}"
 
 
-def write_part(table: pa.Table, folder: str, kind: str, block: int) -> str:
+def write_part(table: pa.Table, folder: str, table_name: str, block: int) -> str:
     """Write a block's file, and return its digest. Every fit reads it, so it is not compressed."""
-    path = part_path(folder, kind, block)
-    write_plain(table.replace_schema_metadata(), path, nullable=kind in ("features", "choices"))
+    path = part_path(folder, table_name, block)
+    write_plain(table.replace_schema_metadata(), path, nullable=table_name not in _COMPLETE)
     with files.reading(path) as file:
         return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[call-overload, arg-type]
 

@@ -1,7 +1,8 @@
 """What the package needs to know about a kind of outcome, and the losses that the solver minimises."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,9 @@ class Family(ABC):
 
     step_cap = np.inf
     """The furthest that one Newton step may move an offset."""
-    metric_names: tuple[str, ...] = ()
+    metric_names: tuple[str, ...] = ("log_loss",)
+    ridges: tuple[float, ...] = (1, 3, 10, 30, 100, 300, 1000, 3000)
+    """Those that a calibration tries on the coefficients, where labels are few."""
 
     @abstractmethod
     def derivatives(self, outcomes: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> Derivatives:
@@ -32,14 +35,20 @@ class Family(ABC):
         """The expected outcome, which for a yes/no outcome is the probability of yes."""
 
     @abstractmethod
-    def start(self, mean: float) -> float:
-        """The best intercept for outcomes with this mean. It is not finite if they cannot be fitted."""
+    def start(self, mean: Any) -> Any:
+        """The `eta` that has this mean, which is the best intercept. It is not finite if there is none."""
 
-    @abstractmethod
+    def held_out_log_likelihood(self, outcomes: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        """Of each outcome, from its value of `probability`."""
+        return self.log_likelihood(outcomes, self.start(predicted))
+
     def metrics(
         self, outcomes: np.ndarray, weights: np.ndarray, predicted: np.ndarray
     ) -> dict[str, float | None]:
-        """Named measures of how well the values of `probability` predict held-out outcomes."""
+        """The `metric_names`: how well the values of `probability` predict held-out outcomes."""
+        return {
+            "log_loss": -float(np.average(self.held_out_log_likelihood(outcomes, predicted), weights=weights))
+        }
 
 
 class Loss(NamedTuple):
@@ -75,6 +84,16 @@ class Loss(NamedTuple):
     def predictions(self, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """What `Family.metrics` takes, and the row of each."""
         return self.outcomes, self.weights, probability, np.arange(len(probability))
+
+    def bent(self, eta: np.ndarray, changes: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """How each row's slope moves with each small change in `eta`."""
+        curvature = self.derivatives(eta)[2]
+        return (curvature * change for change in changes)
+
+    def variance_surplus(self, eta: np.ndarray) -> np.ndarray:
+        """The variance that the model gives each row's slope, less that slope's square."""
+        _, slope, curvature = self.derivatives(eta)
+        return self.weights * curvature - slope**2
 
     def derivatives(self, eta: np.ndarray, rows: slice = slice(None)) -> Derivatives:
         outcomes, weights = self.outcomes[rows], self.weights[rows]

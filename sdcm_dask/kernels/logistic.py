@@ -27,6 +27,9 @@ class Logistic(Family):
     def start(self, mean: float) -> float:
         return float(np.log(mean / (1 - mean))) if 0 < mean < 1 else np.nan
 
+    def held_out_log_likelihood(self, outcomes: Array, predicted: Array) -> Array:
+        return np.log(np.maximum(np.where(outcomes, predicted, 1 - predicted), 1e-15))
+
     def metrics(self, outcomes: Array, weights: Array, predicted: Array) -> dict[str, float | None]:
         """The `METRICS`. Those that rank are None unless both outcomes occur."""
         from sklearn.metrics import average_precision_score, roc_auc_score  # Workers never load it.
@@ -37,10 +40,8 @@ class Logistic(Family):
             for score in (roc_auc_score, average_precision_score)
         ]
         accuracy = float(np.average((predicted >= 0.5) == outcomes, weights=weights))
-        losses = -np.log(np.maximum(np.where(outcomes, predicted, 1 - predicted), 1e-15))
-        return dict(
-            zip(METRICS, [accuracy, *ranking, float(np.average(losses, weights=weights))], strict=True)
-        )
+        others = dict(zip(METRICS, [accuracy, *ranking], strict=False))
+        return others | super().metrics(outcomes, weights, predicted)
 
 
 LOGISTIC = Logistic()

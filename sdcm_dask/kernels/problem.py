@@ -5,6 +5,7 @@
 X's first column is ones, so that W's first entry is the intercept c. X is stored term by term.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -70,6 +71,42 @@ class Problem(NamedTuple):
     gamma: np.ndarray
     free: np.ndarray = ALL_FREE
 
+    @classmethod
+    def of_rows(cls, features: np.ndarray, loss: Loss) -> "Problem":
+        """A regression: each row is a node, whose offset stays 0."""
+        rows = np.arange(len(features), dtype=np.uint32)
+        return cls.without_offsets(features, rows, loss, max(len(features), 1))
+
+    @classmethod
+    def without_offsets(cls, features: np.ndarray, rows: np.ndarray, loss: Loss, nodes: int) -> "Problem":
+        return cls(features, rows, loss, Edges.none(nodes), np.zeros(nodes), np.zeros(nodes, bool))
+
+    def with_offsets(self, edges: Edges, gamma: np.ndarray) -> "Problem":
+        return self._replace(edges=edges, gamma=gamma, free=ALL_FREE)
+
+    def regression(self, column: np.ndarray | None = None) -> "Problem":
+        """Without offsets and, with a `column`, with that as a last term."""
+        features = self.features if column is None else self.with_terms(column).features
+        return Problem.of_rows(features, self.labels)
+
+    def with_terms(self, columns: np.ndarray) -> "Problem":
+        return self._replace(features=np.vstack([self.columns, columns], dtype=np.float32).T)
+
+    def scaled(self, factors: np.ndarray) -> "Problem":
+        """With each row's terms times its factor."""
+        return self._replace(features=np.multiply(self.columns, factors, dtype=np.float32).T)
+
+    def part(self, rows: slice | np.ndarray) -> "Problem":
+        loss = Loss(self.labels.family, self.labels.outcomes[rows], self.labels.weights[rows])
+        return self._replace(features=self.features[rows], rows=self.rows[rows], loss=loss)
+
+    def with_rows_of(self, parts: Sequence["Problem"]) -> "Problem":
+        """With the rows of the `parts`, one after the other, in place of its own."""
+        columns = ((one.features, one.rows, *one.labels[1:3]) for one in parts)
+        features, rows, *observed = map(np.concatenate, zip(*columns, strict=True))
+        loss = Loss(self.labels.family, *observed)
+        return self._replace(features=np.asfortranarray(features), rows=rows, loss=loss)
+
     @property
     def labels(self) -> Loss:
         """The loss on the observed labels. Only a linear system has none."""
@@ -116,6 +153,23 @@ class Problem(NamedTuple):
         """The loss's gradient in W, for each group of rows."""
         slope = self.labels.derivatives(self.log_odds(coefficients, offsets))[1]
         return np.column_stack([np.bincount(group, slope * term, groups) for term in self.features.T])
+
+    def ridge(self, alpha: float) -> np.ndarray:
+        return Penalty(0.0, alpha).ridge(self.features.shape[1])
+
+    def information(self, coefficients: np.ndarray) -> np.ndarray:
+        """The loss's curvature in W without offsets, in double precision, in which collinear terms show."""
+        rooted = self.scores(np.sqrt(self.labels.derivatives(self.log_odds(coefficients))[2]))
+        return rooted.T @ rooted
+
+    def scores(self, slopes: np.ndarray) -> np.ndarray:
+        """Each row's gradient in W, from its slope."""
+        return self.features * slopes[:, None]
+
+    def leverages(self, coefficients: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+        """How much of its own residual each row's fit absorbs. `inverse` is that of the `information`."""
+        curvatures = self.labels.derivatives(self.log_odds(coefficients))[2]
+        return curvatures * (self.features @ inverse * self.features).sum(1)
 
     def sum_terms(self, weights: np.ndarray) -> np.ndarray:
         """X' weights."""

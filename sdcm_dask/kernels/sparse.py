@@ -91,12 +91,6 @@ class BlockEdges(NamedTuple):
     def neighbors(self) -> np.ndarray:
         return self.inner.counts() + self.cut.counts()
 
-    def mean(self, values: np.ndarray, halo: np.ndarray) -> np.ndarray:
-        """The weighted mean of each node's neighbours; a node with none keeps its own value."""
-        total = self.inner.row_sums() + self.cut.row_sums()
-        sums = self.inner @ values + self.cut @ halo
-        return np.divide(sums, total, out=values.astype(np.float64), where=total > 0)
-
 
 def inverse_root(neighbors: np.ndarray) -> np.ndarray:
     """1 / sqrt(n), which normalises edge weights; the same float32 whichever block computes it."""

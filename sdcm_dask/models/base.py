@@ -1,5 +1,6 @@
 """What every model can do."""
 
+from functools import partial
 from typing import Any, ClassVar, Self, cast
 
 import dask.dataframe as dd
@@ -9,20 +10,21 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from sdcm_dask.annotations import Ids, LinkTables, Network, Table
-from sdcm_dask.fitting.fit import Finish, fit_result, record
-from sdcm_dask.fitting.spec import Spec, checked, family_of
-from sdcm_dask.graph.graph import Graph, checked_store
-from sdcm_dask.graph.store import Recipe
-from sdcm_dask.models.choices import shares
-from sdcm_dask.models.choices.explanation import explain_choices
+from sdcm_dask.fitting.fit import fit_result
+from sdcm_dask.fitting.spec import Spec, checked
+from sdcm_dask.methods import checked_spec, method_of, read_result
+from sdcm_dask.models import market_shares
 from sdcm_dask.models.explanation import Explanation, explain
 from sdcm_dask.models.saving import save_result
-from sdcm_dask.models.score_frames import label_scores, score_frame
+from sdcm_dask.models.scoring import score_frame
+from sdcm_dask.options import SCORING, Cell, OptionValue, takes_options
+from sdcm_dask.outcomes.outcome import Outcome, outcome_of
+from sdcm_dask.outcomes.yes_no import YesNo
+from sdcm_dask.preparing.graph import Graph, checked_store
 from sdcm_dask.report.summary import Summary
-from sdcm_dask.results.result import Result, read_result
+from sdcm_dask.results.result import Result
 from sdcm_dask.rules import number
 from sdcm_dask.runtime.files import PathLike
-from sdcm_dask.tables.options import SCORING, Cell, OptionValue, takes_options
 
 
 class Model(BaseEstimator):
@@ -65,14 +67,8 @@ class Model(BaseEstimator):
         >>> sdcm.LLGR().fit(graph, hide=range(50)).converged_
         True
         """
-        self._fit = fit_result(
-            self._spec(checked_store(graph).recipe),
-            graph,
-            hide,
-            as_result(warm_start),
-            checkpoint,
-            self._finish(),
-        )
+        spec = self._spec_for(graph)
+        self._fit = fit_result(method_of(self._name), spec, graph, hide, as_result(warm_start), checkpoint)
         return self
 
     def summary(self) -> Summary:
@@ -181,9 +177,11 @@ class Model(BaseEstimator):
         (200, 2)
         """
         checked(threshold=threshold)
-        return label_scores(
-            self._result, self.predict_proba(nodes, edges, links=links, choices=choices, **options), threshold
+        scores = self.predict_proba(nodes, edges, links=links, choices=choices, **options)
+        predicted = partial(
+            self._result.outcome.predicted, options=self._result.recipe.options, threshold=threshold
         )
+        return cast(dd.DataFrame, scores.map_partitions(predicted, meta=predicted(scores._meta)))
 
     def explain(self, ids: Ids, *, max_neighbors: int = 100) -> Explanation:
         """Split fitted nodes' log-odds into their parts, and list their labelled neighbours.
@@ -209,8 +207,7 @@ class Model(BaseEstimator):
         >>> model.explain(7).parts["part"].tolist()
         ['intercept', 'x0', 'x1', 'x2', 'offset']
         """
-        find = explain_choices if self._result.recipe.choices else explain
-        return find(self._result, ids, **checked(max_neighbors=max_neighbors))
+        return explain(self._result, ids, **checked(max_neighbors=max_neighbors))
 
     def save(self, path: PathLike) -> None:
         """Write the scores, coefficients, manifest and report to a folder, with the graph if that is temporary.
@@ -272,11 +269,11 @@ class Model(BaseEstimator):
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         return {"text/plain": repr(self)} | ({"text/html": self.summary()._repr_html_()} if self._fit else {})
 
-    def _finish(self) -> Finish:
-        return record
+    def _spec(self, outcome: type[Outcome] = YesNo) -> Spec:
+        return checked_spec(self._name, self.get_params(), outcome)
 
-    def _spec(self, recipe: Recipe | None = None) -> Spec:
-        return Spec.of(self._name, self.get_params(), family_of(recipe))
+    def _spec_for(self, graph: Graph) -> Spec:
+        return self._spec(type(outcome_of(checked_store(graph).recipe)))
 
 
 class WithChoices(Model):
@@ -316,7 +313,7 @@ class WithChoices(Model):
         """
         for name, value in (("times", times), ("plus", plus)):
             number(-1e300).check(name, value)
-        return shares.predicted_shares(self._result, attribute, alternative, times, plus)
+        return market_shares.predicted_shares(self._result, attribute, alternative, times, plus)
 
     def elasticities(self) -> pd.DataFrame:
         """Give the percent change in each alternative's predicted share when an attribute rises by one percent.
@@ -334,7 +331,7 @@ class WithChoices(Model):
         >>> bool((model.elasticities().query("alternative == share_of")["elasticity"] < 0).all())
         True
         """
-        return shares.elasticities(self._result)
+        return market_shares.elasticities(self._result)
 
     def ratios(self, denominator: str) -> pd.DataFrame:
         """Divide the attributes' coefficients by that of one, as for willingness to pay.
@@ -359,7 +356,7 @@ class WithChoices(Model):
         >>> model.ratios("cost")["term"].tolist()
         ['minutes']
         """
-        return shares.ratios(self._result, denominator)
+        return market_shares.ratios(self._result, denominator)
 
 
 class WithEffects(WithChoices):
@@ -367,9 +364,12 @@ class WithEffects(WithChoices):
 
     @property
     def effects_(self) -> pd.DataFrame:
-        """Each `term`'s average `effect` on the probability, with `std_error`, `lower`, `upper`, `z` and `p_value`."""
+        """Each `term`'s average `effect` on the probability, with `std_error`, `lower`, `upper`, `z` and `p_value`.
+
+        With choices, it is that on the probability of each `alternative`.
+        """
         if self._result.manifest.effects is None:
-            raise AttributeError("Only a fit to a yes/no label with intervals=True has `effects_`.")
+            raise AttributeError("Only a fit with intervals=True has `effects_`.")
         return self._result.effects()
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sdcm_dask.annotations import Ids
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.graph import Graph
+from sdcm_dask.manifest import MODEL_NAMES
 from sdcm_dask.models.base import Model
 from sdcm_dask.models.cross_validation import (
     MAJORITY,
@@ -17,7 +17,7 @@ from sdcm_dask.models.cross_validation import (
     with_spread,
 )
 from sdcm_dask.models.estimators import COMPARED, Logit
-from sdcm_dask.results.manifest import MODEL_NAMES
+from sdcm_dask.preparing.graph import Graph
 from sdcm_dask.runtime.formats.html import without_maths
 
 _GAPS_CAPTION = "Difference from Logit on the same folds: mean +/- standard error"

@@ -7,33 +7,31 @@ import numpy as np
 import pandas as pd
 
 from sdcm_dask.annotations import Ids
-from sdcm_dask.boosting.fit import predict_tested
 from sdcm_dask.errors import ConvergenceWarning, warn
-from sdcm_dask.fitting.class_count import choose_settings
-from sdcm_dask.fitting.cross_fitting.calibration import as_predictor
 from sdcm_dask.fitting.cross_fitting.folded import FEWEST_FOLDS, fold_count
+from sdcm_dask.fitting.folds import fold_trainings, side_by_side
 from sdcm_dask.fitting.solve import solve_spec
-from sdcm_dask.fitting.spec import Spec, checked, family_of
+from sdcm_dask.fitting.spec import Spec, checked
 from sdcm_dask.fitting.training_data import Predictions, Training, open_training
-from sdcm_dask.fitting.tuning import fold_trainings, side_by_side
-from sdcm_dask.graph.graph import Graph, checked_store
+from sdcm_dask.fitting.tuning.settings import tune
 from sdcm_dask.graph.store import column
-from sdcm_dask.kernels.choices.problem import AnyProblem, Multinomial
-from sdcm_dask.kernels.logistic import LOGISTIC
+from sdcm_dask.kernels.choices.problem import AnyProblem
+from sdcm_dask.methods import method_of, spec_of
 from sdcm_dask.models.base import Model
+from sdcm_dask.outcomes.registry import outcome_types
+from sdcm_dask.preparing.graph import Graph
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
-from sdcm_dask.solvers.problems import cold_start
+from sdcm_dask.solvers.problems import cold_start, load_problems, mean_outcome
 
 MAJORITY = "Majority class"
 
 
 def metric_columns(table: pd.DataFrame) -> list[str]:
     """Those that a table has, which depend on the kind of outcome."""
-    return [
-        name for name in dict.fromkeys([*LOGISTIC.metric_names, *Multinomial.metric_names]) if name in table
-    ]
+    names = (name for outcome in reversed(outcome_types()) for name in outcome.metric_names)
+    return [name for name in dict.fromkeys(names) if name in table]
 
 
 def with_spread(table: pd.DataFrame) -> pd.DataFrame:
@@ -83,7 +81,7 @@ def judge_on_folds(
     models: Mapping[str, Model], graph: Graph, folds: int, repeats: int, seed: int, hide: Ids | None
 ) -> pd.DataFrame:
     checked(folds=folds, repeats=repeats, seed=seed)
-    specs = {name: model._spec(checked_store(graph).recipe) for name, model in models.items()}
+    specs = {name: model._spec_for(graph) for name, model in models.items()}
     with open_training(graph, hide, max(spec.copies for spec in specs.values())) as training:
         trainings = [
             fold for repeat in range(repeats) for fold in fold_trainings(training, folds, seed, repeat)
@@ -105,14 +103,14 @@ def held_out_log_likelihood(result: Result) -> float | None:
     fit = result.manifest
     if fit.held_out_log_likelihood is not None or (store := result.find_store()) is None:
         return fit.held_out_log_likelihood
-    spec = Spec.of(fit.model, fit.settings | fit.chosen, family_of(fit.recipe))
+    spec = spec_of(fit)
     with open_training(Graph(store), None, spec.copies) as training:
         training.hidden = training.tasks.map("hide-labels", _unseen, result.score_parts())
         folds = fold_trainings(
             training, fold_count(training.store), spec.seed, draw=(1,), fewest=FEWEST_FOLDS
         )
         found = side_by_side(lambda fold: predict_fold(spec, fold).predictions, folds, "Cross-validating")
-    return float(sum(one.weight @ one.log_likelihoods() for one in found))
+    return float(sum(one.weight @ one.log_likelihoods(result.outcome.family) for one in found))
 
 
 def _unseen(scores: str) -> np.ndarray:
@@ -120,44 +118,27 @@ def _unseen(scores: str) -> np.ndarray:
 
 
 class Judged(NamedTuple):
-    """A fold's predictions, whether the fit converged, and the share of positives that it learned from."""
-
     predictions: Predictions
     converged: bool
-    rate: float
 
 
 def predict_fold(spec: Spec, fold: Training) -> Judged:
     """Tune and fit from a cold start without the fold's hidden labels, and predict those that it tests."""
-    spec = spec.changed(**choose_settings(spec, fold, shown=False).chosen)
-    fitted, rate = solve_spec(spec, fold), fold.problems(spec)[1]
-    if spec.model == "boosted":
-        return Judged(*predict_tested(spec, fold, fitted), rate)
-    fitted = as_predictor(spec, fold, fitted)
-    return Judged(fold.predictions(spec.family, fitted), fitted.converged, rate)
+    spec = spec.changed(**tune(spec, fold, shown=False).chosen)
+    return Judged(*method_of(spec.model).predict_tested(spec, fold, solve_spec(spec, fold)))
 
 
 def _judge_all(specs: Mapping[str, Spec], fold: Training) -> dict[str, dict[str, Any]]:
-    """Each model's metrics on a fold, after those of always answering with the training labels' rate."""
-    rows: dict[str, dict[str, Any]] = {}
-    for name, spec in specs.items():
-        predictions, converged, rate = predict_fold(spec, fold)
-        if not rows:
-            rows[MAJORITY] = {
-                **spec.family.metrics(*_at_rate(spec, fold, predictions, rate)),
-                "converged": True,
-            }
-        rows[name] = {**spec.family.metrics(*predictions), "converged": converged}
-    return rows
-
-
-def _at_rate(spec: Spec, fold: Training, like: Predictions, rate: Any) -> Predictions:
-    """Choices get the constants that follow from each alternative's share, or equal shares without constants."""
-    if not fold.store.recipe.choices:
-        return like._replace(probability=np.full(len(like.outcome), rate))
-    blocks = fold.tasks.map("no-offsets", _no_offsets, fold.problems(spec)[0])
-    start = cold_start(fold.store, spec.family, rate).coefficients
-    return fold.predictions(spec.family, Fitted(start[None], blocks, np.ones(1)))
+    """Each model's metrics on a fold, after those of a model that has only constants."""
+    problems = load_problems(fold.tasks, fold.store, None, fold.hidden)
+    fold.outcome.check_mean(mean := mean_outcome(fold.tasks, problems))
+    blocks = fold.tasks.map("no-offsets", _no_offsets, problems)
+    del problems
+    constants = Fitted(cold_start(fold.store, mean).coefficients[None], blocks, np.ones(1))
+    judged = {MAJORITY: Judged(fold.predictions(constants), True)}
+    judged |= {name: predict_fold(spec, fold) for name, spec in specs.items()}
+    metrics = fold.outcome.family.metrics
+    return {name: {**metrics(*one.predictions), "converged": one.converged} for name, one in judged.items()}
 
 
 def _no_offsets(problem: AnyProblem) -> BlockFit:

@@ -4,11 +4,8 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from sdcm_dask.boosting.fit import record_boosted
-from sdcm_dask.boosting.trees import lightgbm
-from sdcm_dask.fitting.fit import Finish
+from sdcm_dask.methods import read_result
 from sdcm_dask.models.base import Model, WithClasses, WithEffects, WithOffsets
-from sdcm_dask.results.result import read_result
 from sdcm_dask.runtime.files import PathLike
 
 TOL = 2e-5
@@ -335,10 +332,6 @@ class Boosted(Model):
     def coefficients_(self) -> pd.DataFrame:
         """Trees have none."""
         raise AttributeError("Boosted has no coefficients. See its `importance_`.")
-
-    def _finish(self) -> Finish:
-        lightgbm()  # If it cannot load, say so before any work.
-        return record_boosted
 
 
 COMPARED: dict[str, type[Model]] = {model._name: model for model in (Logit, LatentClassLogit, LLGR, LCGR)}

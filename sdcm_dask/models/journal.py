@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.inference.units import with_tests
+from sdcm_dask.manifest import MODEL_NAMES
 from sdcm_dask.models.base import Model, as_result
 from sdcm_dask.models.cross_validation import held_out_log_likelihood
-from sdcm_dask.report.estimates import errors_fact, predicted_event, term_names
-from sdcm_dask.report.regression_table import BENEATH, SCALES, TableStyle, lay_out
+from sdcm_dask.report.regression_table import BENEATH, SCALES, STATISTICS, TableStyle, lay_out
 from sdcm_dask.report.typeset import TextTable
-from sdcm_dask.results.manifest import MODEL_NAMES
-from sdcm_dask.results.result import Result
-from sdcm_dask.results.units import with_tests
+from sdcm_dask.results.result import Result, term_names
 from sdcm_dask.rules import FLAG, one_of, whole
 from sdcm_dask.runtime.files import PathLike
 from sdcm_dask.runtime.formats.html import without_maths
@@ -155,7 +154,11 @@ def regression_table(
     """
     results, below = _named_results(models), [beneath] if isinstance(beneath, str) else list(beneath)
     if scale is None:
-        scale = "effects" if all(result.manifest.effects for result in results.values()) else "log_odds"
+        scale = (
+            "effects"
+            if all(one.manifest.effects and one.outcome.leads_with_effects for one in results.values())
+            else "log_odds"
+        )
     for name, rule, value in [
         ("scale", one_of(*SCALES), scale),
         ("digits", whole(0, 12), digits),
@@ -172,9 +175,12 @@ def regression_table(
         )
     held_out = any(result.manifest.lam is not None for result in results.values())
     statistics = pd.DataFrame(
-        {name + ", class 0" * bool(one.classes): _statistics(one, held_out) for name, one in results.items()}
+        {
+            f"{name}, class 0" if one.classes else name: _statistics(one, held_out)
+            for name, one in results.items()
+        }
     ).T.astype({"labels": int})
-    outcomes = dict.fromkeys(predicted_event(one.recipe) for one in results.values())
+    outcomes = dict.fromkeys(one.outcome.event for one in results.values())
     errors = {name: kind for name, (_, kind) in parts.items()}
     style = TableStyle(scale, below, stars, digits, dict(names or {}))
     return RegressionTable(
@@ -194,28 +200,18 @@ def _named_results(models: Any) -> dict[str, Result]:
 
 def _estimates(name: str, result: Result, scale: str, robust: bool) -> tuple[pd.DataFrame, str | None]:
     """A model's rows, and the kind of their errors. Each latent class gets a column of its own."""
-    intervals = result.manifest.intervals
+    fit = result.manifest
     if scale == "effects":
-        return result.effects().rename(columns={"effect": "estimate"}).assign(model=name), errors_fact(result)
-    table, kind = result.coefficients(), None
+        table = result.effects().rename(columns={"effect": "estimate"})
+        return table.assign(model=name, term=term_names(table)), fit.errors_of_effects
+    table, kind = result.coefficients(), result.outcome.errors_in_table(fit, robust)
     table["model"] = name if result.classes is None else [f"{name}, class {t}" for t in table["class"]]
     table["estimate"] = table.get("corrected", table["estimate"]).where(
-        ~table["term"].isin(result.not_estimable)
+        ~table["term"].isin(fit.not_estimable)
     )
-    table["term"], errors = term_names(table), result.manifest.choices and result.manifest.choices.errors
-    by_default = result.manifest.lam is None and not result.recipe.options.cluster
-    if errors and robust and (errors.kind == "classical" or by_default):
-        table, kind = with_tests(table.assign(std_error=table["robust_std_error"]), "estimate"), "robust"
-    elif errors:
-        kind = errors_fact(result)
-    elif intervals and result.manifest.lam is not None:
-        kind = "from the model, given its lam"
-    elif intervals and intervals.reported[0] == "clustered":
-        kind = errors_fact(result)
-    elif intervals and intervals.robust and robust:
-        table, kind = with_tests(table.assign(std_error=table["robust_std_error"]), "estimate"), "robust"
-    elif intervals:
-        kind = intervals.reported[0]
+    table["term"] = term_names(table)
+    if kind == "robust":
+        table = with_tests(table.assign(std_error=table["robust_std_error"]), "estimate")
     if scale == "odds_ratios":
         sizes = table.columns.intersection(["estimate", "lower", "upper"])
         table[sizes] = np.exp(table[sizes].clip(upper=700))
@@ -226,16 +222,10 @@ def _estimates(name: str, result: Result, scale: str, robust: bool) -> tuple[pd.
 def _statistics(result: Result, held_out: bool) -> pd.Series:
     fit = result.manifest
     value, aic, bic = fit.information_criteria or (None, None, None)
-    constants = fit.choices and fit.choices.constants_log_likelihood
-    found = {
-        "labels": fit.labeled,
-        "clusters": fit.effects and fit.effects.clusters,
-        "situations": fit.choices and fit.choices.situations,
-        "null_log_likelihood": fit.choices and fit.choices.null_log_likelihood,
-        "log_likelihood": value,
-        "rho_squared": 1 - value / fit.choices.null_log_likelihood if value and fit.choices else None,
-        "constants_log_likelihood": constants,
-        "rho_squared_constants": 1 - value / constants if value and constants else None,
+    found = {"labels": fit.labeled, "log_likelihood": value}
+    found |= {
         "held_out_log_likelihood": held_out_log_likelihood(result) if held_out else None,
+        "aic": aic,
+        "bic": bic,
     }
-    return pd.Series(found | {"aic": aic, "bic": bic}, dtype=float)
+    return pd.Series(found | result.outcome.statistics(fit), list(STATISTICS), float)

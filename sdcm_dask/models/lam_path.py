@@ -3,23 +3,30 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import pandas as pd
 from sklearn.base import clone
 
 from sdcm_dask.annotations import Ids
 from sdcm_dask.errors import InputError
-from sdcm_dask.fitting.cross_fitting.search import Tuning
-from sdcm_dask.fitting.fit import record
+from sdcm_dask.fitting.cross_fitting.predictor import as_predictor
+from sdcm_dask.fitting.fit import find_optimum
+from sdcm_dask.fitting.folds import fold_trainings, side_by_side
 from sdcm_dask.fitting.solve import solve_spec
-from sdcm_dask.fitting.spec import checked
-from sdcm_dask.fitting.training_data import open_training
-from sdcm_dask.fitting.tuning import LAMS, curve, fold_trainings
-from sdcm_dask.graph.graph import Graph, checked_store
+from sdcm_dask.fitting.spec import Spec, checked
+from sdcm_dask.fitting.training_data import Training, open_training
+from sdcm_dask.fitting.tuning.penalties import Tuning
+from sdcm_dask.fitting.write import write_result
+from sdcm_dask.manifest import Numbers
+from sdcm_dask.methods import method_of
 from sdcm_dask.models.base import Model, WithOffsets
 from sdcm_dask.models.cross_validation import (
     with_spread,
 )
+from sdcm_dask.preparing.graph import Graph
+
+LAMS = (10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -106,12 +113,31 @@ def lam_path(
     if model.get_params().get("classes") == "auto":
         raise InputError("Each fit of a path starts from the one before, so give `classes` a number.")
     models: list[Model] = [clone(model).set_params(lam=lam) for lam in lams]
-    specs = [step._spec(checked_store(graph).recipe) for step in models]
+    specs = [step._spec_for(graph) for step in models]
     with open_training(graph, hide, specs[0].copies) as training:
-        table = curve(specs, fold_trainings(training, folds, seed), "Cross-validating")
-        fitted = None
+        table = _curve(specs, fold_trainings(training, folds, seed))
+        method, optimum = method_of(model._name), None
         for step, spec in zip(models, specs, strict=True):
-            began = time.perf_counter()
-            fitted = solve_spec(spec, training, fitted)
-            step._fit = record(spec, training, fitted, began, Tuning())
-    return LamPath(table.drop(columns="gamma").assign(converged=[step.converged_ for step in models]), models)
+            training.began = time.perf_counter()
+            optimum = find_optimum(spec, training, optimum)
+            predictor = method.cross_fit(spec, spec, training, optimum)
+            inferred = method.infer(spec, spec, training, optimum, predictor)
+            step._fit = write_result(method.result_type, spec, Tuning(), training, predictor, inferred)
+    return LamPath(table.assign(converged=[step.converged_ for step in models]), models)
+
+
+def _curve(specs: Sequence[Spec], folds: Sequence[Training]) -> pd.DataFrame:
+    """A row for each model: its lam, and each metric's mean and deviation over the folds."""
+    results = side_by_side(partial(_along_path, specs), folds, "Cross-validating")
+    by_model = pd.concat(map(pd.DataFrame, results)).astype(float).groupby(level=0)
+    lams = pd.DataFrame({"lam": [spec.penalty.lam for spec in specs]})
+    return pd.concat([lams, by_model.mean(), by_model.std().add_suffix("_std")], axis=1)
+
+
+def _along_path(specs: Sequence[Spec], fold: Training) -> list[Numbers]:
+    """The held-out metrics of each model on one fold, each warm-started from the one before."""
+    optimum, rows = None, []
+    for spec in specs:
+        optimum = solve_spec(spec, fold, optimum)
+        rows.append(fold.outcome.family.metrics(*fold.predictions(as_predictor(spec, fold, optimum))))
+    return rows

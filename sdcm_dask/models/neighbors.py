@@ -9,11 +9,11 @@ import pandas as pd
 from sdcm_dask.graph.loading.halo import exchange
 from sdcm_dask.graph.lookup import NodeEdges, by_block, edges_of, is_value, take, value_names
 from sdcm_dask.graph.store import Store, column
+from sdcm_dask.outcomes.outcome import outcome_of
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
 
-_UNSEEN = -1
 _COUNTS = ["negative", "positive"]
 
 
@@ -61,17 +61,14 @@ def neighborhoods(
 
     edges = pd.concat([edges, through[edges.columns]]) if len(through) else edges
     edges = edges.sort_values(["which", "positive", "weight"], ascending=[True, False, False], kind="stable")
-    edges, labels, kinds = (
-        edges.groupby("which").head(most).set_index("which"),
-        result.recipe.outcome,
-        np.array(store.kind_names),
-    )
+    edges = edges.groupby("which").head(most).set_index("which")
+    kinds = np.array(store.kind_names)
     table = (
         take(tasks, store, store.parts("nodes"), edges["neighbor"].to_numpy(), ["id"])
         .rename_columns(["neighbor"])
         .to_pandas()
     )
-    table["label"] = pd.Series([labels.negative, labels.positive]).take(edges["positive"].astype(int)).array
+    table["label"] = result.outcome.as_written(edges["outcome"].to_numpy())
     table = table.set_axis(edges.index).assign(positive=edges["positive"].array, weight=edges["weight"].array)
     if store.kinds:
         table = table.assign(kind=kinds[edges["kind"]], value=edges["value"].array)
@@ -123,9 +120,8 @@ def _around(
 
 def _seen_labels(block: int, scores: str, store: Store) -> np.ndarray:
     seen = column(read_parquet(scores, ["labeled"]), "labeled")
-    outcomes = store.weighed_outcomes(block)
-    outcomes = np.where(seen & ~np.isnan(outcomes), outcomes, _UNSEEN).astype(np.int8)
-    return np.pad(outcomes, (0, store.blocks[block].values), constant_values=_UNSEEN)
+    outcomes = np.where(seen, outcome_of(store.recipe).node_outcomes(store, block), np.nan).astype(np.float32)
+    return np.pad(outcomes, (0, store.blocks[block].values), constant_values=np.nan)
 
 
 def _labeled_edges(
@@ -133,8 +129,9 @@ def _labeled_edges(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     edges = edges_of(block, rows, store)
     edges = edges.where(~np.isin(edges.kind, skipped))
-    labeled = edges.where(seen[edges.neighbor] != _UNSEEN)
-    positive = seen[labeled.neighbor] > 0
+    labeled = edges.where(~np.isnan(seen[edges.neighbor]))
+    has_positive = outcome_of(store.recipe).has_positive
+    positive = (seen[labeled.neighbor] == 1) & has_positive
     counts = pd.DataFrame(
         np.bincount(2 * labeled.which + positive, minlength=2 * len(rows)).reshape(-1, 2), columns=_COUNTS
     )
@@ -150,6 +147,6 @@ def _labeled_edges(
         *map(np.concatenate, zip(first, edges.where(is_value(store, edges.neighbor)), strict=True))
     )
     table = pd.DataFrame(kept._asdict()).assign(
-        positive=seen[kept.neighbor] > 0, is_value=np.arange(len(kept.which)) >= len(first.which)
+        outcome=seen[kept.neighbor], is_value=np.arange(len(kept.which)) >= len(first.which)
     )
-    return counts, table
+    return counts, table.assign(positive=(table["outcome"] == 1) & has_positive)

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from sdcm_dask.graph.store import MANIFEST as GRAPH_MANIFEST
 from sdcm_dask.graph.store import Store
+from sdcm_dask.methods import read_result
 from sdcm_dask.report.page import write_report
-from sdcm_dask.results.result import CONTENTS, GRAPH, REPORT, Result, read_result
-from sdcm_dask.results.trees import tree_files
+from sdcm_dask.results.result import CONTENTS, GRAPH, REPORT, Result
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.storage.publish import publishing
 
@@ -50,10 +50,7 @@ def _write_result(result: Result, folder: str, *, with_graph: bool, nightly: boo
     store = result.store("Saving") if with_graph else result.find_store()
     with result.witness.watching(), store.witness.watching() if store else nullcontext():
         place = _copy_graph(result, store, folder, with_graph)
-        sources, copies = (
-            [*result.score_files(one), *tree_files(one, result.manifest)] for one in (result.folder, folder)
-        )
-        for source, copy in zip(sources, copies, strict=True):
+        for source, copy in zip(result.large_files(result.folder), result.large_files(folder), strict=True):
             files.copy(source, copy)
         write_report(result, f"{folder}/{REPORT}", nightly)
     result.write(folder, place)

@@ -1,4 +1,4 @@
-"""Score the current tables between fits."""
+"""Scores as lazy Dask frames, of the fitted graph or of the current tables."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -7,24 +7,48 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.boosting.scoring import TreeScorer
 from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning, warn
-from sdcm_dask.fitting.spec import Spec, family_of
+from sdcm_dask.files.in_memory import GRAPH_ENDS, is_graph
 from sdcm_dask.fitting.warm_start import aligned_scores
 from sdcm_dask.graph.join import count_padded
-from sdcm_dask.graph.plan import Plan
-from sdcm_dask.graph.prepare import prepare_planned
+from sdcm_dask.graph.links.link_tables import link_tables
 from sdcm_dask.graph.store import Store
-from sdcm_dask.linking.link_tables import link_tables
+from sdcm_dask.methods import spec_of
+from sdcm_dask.options import StoreOptions, TableOptions, split_options
+from sdcm_dask.outcomes.scores import LeftOut, NodeFacts, table_parts
+from sdcm_dask.preparing.plan import Plan
+from sdcm_dask.preparing.prepare import prepare_planned
 from sdcm_dask.results.result import Result
-from sdcm_dask.results.scores import HELD_OUT, LeftOut, NodeFacts, block_fits, write_scores
-from sdcm_dask.runtime.scratch import Scratch, require_visible
+from sdcm_dask.results.scores import Scoring, block_fits, write_scores
+from sdcm_dask.runtime.formats.parquet import parquet_schema
+from sdcm_dask.runtime.frames import parts_frame
+from sdcm_dask.runtime.scratch import PROBE, Scratch, require_visible
+from sdcm_dask.runtime.storage.witness import Witness
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.new_nodes import extend
-from sdcm_dask.tables.options import StoreOptions, TableOptions, option, split_options
-from sdcm_dask.tables.read.in_memory import GRAPH_ENDS, is_graph
-from sdcm_dask.wording import counted, listed
+from sdcm_dask.wording import counted, listed, option
+
+
+def score_frame(result: Result, nodes: Any, edges: Any, options: dict[str, Any]) -> Any:
+    tasks = Tasks()
+    if nodes is None and edges is None and not options:
+        result.witness.check()
+        parts = table_parts(result.folder, result.probability_table, result.manifest.blocks)
+        require_visible(tasks, parts[0])
+        return parts_frame(parts, result.witness, result.owner)
+    owner = Scratch(tasks, result.folder)
+    with result.witness.watching():
+        blocks = score_tables(result, nodes, edges, options, owner.path)["blocks"]
+    complaint = (
+        f"These scores were temporary, and are gone from {owner.path}: they last only as long as the process "
+        "that made them. Score the tables again, and keep the frame with `to_parquet`."
+    )
+    return parts_frame(
+        table_parts(owner.path, result.probability_table, blocks),
+        Witness(f"{owner.path}/{PROBE}", complaint),
+        owner,
+    )
 
 
 def score_tables(
@@ -35,9 +59,7 @@ def score_tables(
     `given` are the reading options that differ from training's.
     """
     tasks = Tasks()
-    spec = Spec.of(
-        result.manifest.model, result.manifest.settings | result.manifest.chosen, family_of(result.recipe)
-    )
+    spec = spec_of(result.manifest)
     recipe, prior = result.recipe, spec.prior
     given, uses_graph = dict(given), bool(prior or recipe.neighbor_hops)
     links = link_tables(given.pop("links", None), recipe.links)
@@ -48,33 +70,28 @@ def score_tables(
         )
     needs_edges = uses_graph and (not links or not set(result.manifest.kinds) <= set(links))
     choices = given.pop("choices", None)
-    if (choices is not None) != bool(recipe.choices and recipe.choices.is_long):
-        how = (
-            "no choice table. Leave out"
-            if choices is not None
-            else "a choice table. Give the one to score in"
-        )
-        raise InputError(f"The model was fitted with {how} {option('choices')}.")
-    has_node_table = choices is None or not recipe.choice_coding.own_features
-    if nodes is not None and not has_node_table:
-        raise InputError("The model was fitted without a node table. Leave it out.")
-    needs_edges &= not recipe.choices or result.manifest.edges > 0
+    has_node_table = result.outcome.needs_node_table(nodes, choices)
+    needs_edges &= result.manifest.edges > 0
     if (nodes is None and has_node_table) or (edges is None and not is_graph(nodes) and needs_edges):
         raise InputError("Scoring needs the full node table and the full edge table. Give both.")
     options, layout = _reading_options(recipe.options, given, is_graph(nodes))
     plan = Plan(
         options, layout, earlier_scores=result.score_parts(), recipe=recipe, links=links, choices=choices
     )
-    crossed = result.manifest.cross_fit is not None and not recipe.choices
     require_visible(tasks, plan.earlier_scores[0])
+    held_out = [
+        name
+        for name in parquet_schema(plan.earlier_scores[0]).names
+        if name == result.outcome.held_out_column
+    ]
     with Scratch(tasks, folder) as scratch:
         store = prepare_planned(nodes, edges, plan, f"{scratch}/graph")._store
         tables, known = aligned_scores(
-            tasks, store, result, [*result.fit_columns, *NodeFacts._fields, *[HELD_OUT] * crossed], scratch
+            tasks, store, result, [*result.fit_columns, *NodeFacts._fields, *held_out], scratch
         )
         notices = _id_notices(tasks, store, result, known, scratch) if prior else []
-        trees = TreeScorer(tasks, store, result, scratch) if result.manifest.boosting else None
-        blocks = block_fits(tasks, store, trees.tables if trees else tables, result.shares)
+        known_fit = result.known_fit(tasks, store, tables, scratch)
+        blocks = block_fits(tasks, store, known_fit, result.manifest)
         fitted = Fitted(result.standardized, blocks, result.shares, converged=True)
         if prior and 0 < known < store.size:
             new = tasks.map("new-nodes", _is_new, tables, [block.size for block in store.blocks])
@@ -86,21 +103,11 @@ def score_tables(
                 )
             stop = spec.stop._replace(tol=spec.tol / 10)
             fitted = extend(tasks, store, fitted, new, prior, spec.penalty.lam, stop)
-        fitted, probabilities = trees.score(fitted) if trees else (fitted, None)
+        fitted, probabilities = result.rescored(tasks, store, known_fit, fitted)
         first_new = result.manifest.communities
         facts = tasks.map("node-facts", _facts, store.numbers, tables, store=store, first_new=first_new)
-        left_out = tasks.map("left-out-scores", _left_out, tables) if crossed else None
-        write_scores(
-            tasks,
-            store,
-            spec.family,
-            fitted,
-            facts,
-            result.classes is not None,
-            folder,
-            left_out,
-            probabilities,
-        )
+        left_out = tasks.map("left-out-scores", _left_out, tables, name=held_out[0]) if held_out else None
+        write_scores(tasks, store, Scoring(fitted, result.classes, facts, left_out, probabilities), folder)
     for notice in notices:
         warn(notice, InputWarning)
     if not fitted.converged:
@@ -168,10 +175,10 @@ def _is_new(table: pa.Table, size: int) -> np.ndarray:
     return np.append(table["community"].is_null().to_numpy(), np.ones(size - len(table), bool))
 
 
-def _left_out(table: pa.Table) -> LeftOut:
+def _left_out(table: pa.Table, name: str) -> LeftOut:
     """A node whose label the fit saw keeps its held-out probability."""
     rows = np.flatnonzero(table["labeled"].fill_null(False).to_numpy())
-    return LeftOut(rows, table[HELD_OUT].take(rows).to_numpy())
+    return LeftOut(rows, table[name].take(rows).to_numpy())
 
 
 def _facts(block: int, table: pa.Table, store: Store, first_new: int) -> NodeFacts:

@@ -9,14 +9,13 @@ import pandas as pd
 from sklearn.base import clone
 
 from sdcm_dask.errors import InputError, InputWarning, warn
-from sdcm_dask.graph.graph import Graph, checked_store
+from sdcm_dask.files.parse.dates import as_date
 from sdcm_dask.models.base import Model
 from sdcm_dask.models.estimators import MODELS
-from sdcm_dask.nightly.advice import advising_config_keys
-from sdcm_dask.nightly.as_of.times import DURATION, Moment, duration_days, moment_days
-from sdcm_dask.nightly.config import Config, read_config
+from sdcm_dask.nightly.config import Config, advising_config_keys, read_config
 from sdcm_dask.nightly.inputs import Inputs, inputs_as_of
 from sdcm_dask.nightly.ranking import Ranking
+from sdcm_dask.preparing.graph import Graph, checked_store
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.cluster import cluster
 from sdcm_dask.runtime.formats.spreadsheet import write_csv
@@ -26,7 +25,7 @@ from sdcm_dask.runtime.storage.contents import Contents
 from sdcm_dask.runtime.storage.manifests import Format
 from sdcm_dask.runtime.storage.publish import publishing
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.parse.dates import as_date
+from sdcm_dask.tables.time.times import DURATION, Moment, duration_days, moment_days
 
 TABLE, _LISTS = "backtest.csv", "lists.parquet"
 _FORMAT = Format("backtest", "backtest.json", 1)

@@ -1,30 +1,31 @@
 """Read the nightly job's config, fill in its defaults, and report all its errors in one message."""
 
 import os
-import re
 import tomllib
-from collections.abc import Mapping
+import warnings
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from sdcm_dask.errors import InputError
-from sdcm_dask.linking.accounts import KIND_KEYS, read_kinds
-from sdcm_dask.linking.link_tables import READING_KEYS
+from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning, warn
+from sdcm_dask.files.column_names import fold
+from sdcm_dask.findings import Findings
+from sdcm_dask.graph.links.accounts import KIND_KEYS, read_kinds
+from sdcm_dask.graph.links.link_tables import READING_KEYS
 from sdcm_dask.models.base import Model
 from sdcm_dask.models.estimators import MODELS
-from sdcm_dask.nightly.as_of.times import DURATION, RowTimes, Times, duration_days
 from sdcm_dask.nightly.gate import Gate
 from sdcm_dask.nightly.review import PRESUMED, REVIEW_COLUMNS, SHARED, ReviewSettings
+from sdcm_dask.options import OPTIONS, REQUIRED
 from sdcm_dask.rules import CELL, FLAG, SHARE, TEXT, Rule, number, one_of, whole
 from sdcm_dask.runtime import files
-from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import fold
-from sdcm_dask.tables.options import OPTIONS, REQUIRED
 from sdcm_dask.tables.settings import PATH, SECTION, TABLE, is_path, read_settings
-from sdcm_dask.wording import listed
+from sdcm_dask.tables.time.times import DURATION, RowTimes, Times, duration_days
+from sdcm_dask.wording import Audience, addressing, listed
 
 TOP_KEYS = {
     "out": PATH.as_required(),
@@ -272,9 +273,10 @@ def _build_model(given: Mapping[str, Any], seed: int, findings: Findings) -> Any
     settings = read_settings(given, keys, "[model]", findings, locations | KEY_LOCATIONS) | {"seed": seed}
     model = MODELS[chosen](**{key: settings[key] for key in parameters if settings[key] is not None})
     try:
-        model._spec()
+        with addressing(Audience(config_keys=dict.fromkeys(parameters, ""))):
+            model._spec()
     except InputError as error:
-        findings.refuse("[model]: " + re.sub(r"--[\w-]+ \((\w+)=\)|--(\w+)", r"`\1\2`", str(error)))
+        findings.refuse(f"[model]: {error}")
     return model
 
 
@@ -301,3 +303,20 @@ def _json_value(value: Any) -> Any:
     if isinstance(value, Real):
         return float(value) if abs(float(value)) < float("inf") else str(value)
     return os.fspath(value) if is_path(value) else f"<{type(value).__name__}>"
+
+
+@contextmanager
+def advising_config_keys(notices: list[str], masked_kinds: Collection[str] = ()) -> Iterator[None]:
+    """Word the block's messages for the reader of a config, and add the warnings about input to `notices`."""
+    keys = {key: "in [model]" for model in MODELS.values() for key in model().get_params()} | KEY_LOCATIONS
+    audience = Audience(frozenset(masked_kinds), config_keys=keys)
+    try:
+        with addressing(audience), warnings.catch_warnings(record=True) as caught:
+            for category in (InputWarning, ConvergenceWarning):
+                warnings.simplefilter("always", category)
+            yield
+    finally:
+        for one in caught:
+            warn(str(one.message), one.category)
+            if one.category is InputWarning:
+                notices.append(str(one.message))

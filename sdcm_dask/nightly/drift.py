@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from sdcm_dask.files.column_names import ID, LABEL, WEIGHT
 from sdcm_dask.fitting.warm_start import aligned_scores
 from sdcm_dask.graph.loading.terms import feature_batches
 from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store, column
+from sdcm_dask.outcomes.yes_no import yes_or_no
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.columns import ID, LABEL, WEIGHT
 
 GROUPS = {0: "unlabelled", -1: "negative", 1: "positive"}
 _SAMPLE_CELLS, _SAMPLE_ROWS = 1_000_000, 5000  # For each group.
@@ -24,7 +25,7 @@ _NEARLY_CONSTANT = 0.99
 
 def sample_features(tasks: Tasks, store: Store) -> pd.DataFrame:
     """A random sample of each of the `GROUPS`, with its `LABEL`, and the `WEIGHT` that undoes the sampling."""
-    labels, columns = store.recipe.outcome, store.recipe.given.columns
+    labels, columns = yes_or_no(store.recipe), store.recipe.given.columns
     sizes = np.array([store.nodes - labels.positives - labels.negatives, labels.positives, labels.negatives])
     rates = np.minimum(min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(len(columns), 1)) / np.maximum(sizes, 1), 1)
     tables = tasks.run("sample-features", _sample, store.numbers, store=store, rates=rates)
@@ -32,7 +33,7 @@ def sample_features(tasks: Tasks, store: Store) -> pd.DataFrame:
 
 
 def _sample(block: int, store: Store, rates: np.ndarray) -> pa.Table:
-    label = store.arrays("nodes", block, label=np.int8)["label"]
+    label = np.nan_to_num(2 * store.outcomes(block) - 1).astype(np.int8)
     rows = np.flatnonzero(random_by_id(block, store, np.uint64(1)) / 2.0**64 <= rates[label])
     table = pa.concat_tables(
         batch for _, batch in feature_batches(store, block, rows, store.recipe.given.columns or [ID])

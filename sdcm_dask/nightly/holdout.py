@@ -8,15 +8,18 @@ import pandas as pd
 import pyarrow as pa
 
 from sdcm_dask.errors import ConvergenceWarning, InputWarning, warn
-from sdcm_dask.fitting.outcome import shifted_probability
+from sdcm_dask.files.parse.dates import as_date
+from sdcm_dask.fitting.base_rate import shifted_probability
+from sdcm_dask.fitting.folds import fold_trainings, side_by_side
 from sdcm_dask.fitting.training_data import Predictions, Training, open_training
-from sdcm_dask.fitting.tuning import fold_trainings, side_by_side
-from sdcm_dask.graph.graph import Graph
 from sdcm_dask.graph.store import Store
+from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.models.base import Model
 from sdcm_dask.models.cross_validation import predict_fold
+from sdcm_dask.outcomes.yes_no import yes_or_no
+from sdcm_dask.preparing.graph import Graph
 from sdcm_dask.runtime.tasks import Handle
-from sdcm_dask.tables.parse.dates import as_date
+from sdcm_dask.wording import option
 
 _ENOUGH_HELD_OUT = 200  # Of the rarer label in one fold, which then gives ROC-AUC to about 0.02.
 _ENOUGH_RECENT = 50  # Of the rarer label, among the recent accounts.
@@ -54,7 +57,7 @@ def hold_out(model: Model, graph: Graph, facts: list[Handle] | None, folds: int,
     spec = model._spec()
     with open_training(graph, copies=spec.copies) as training:
         labels, since = (
-            training.store.recipe.outcome,
+            yes_or_no(training.store.recipe),
             _recent_since(training, facts, folds) if facts else None,
         )
         if facts and since is not None:
@@ -69,11 +72,11 @@ def hold_out(model: Model, graph: Graph, facts: list[Handle] | None, folds: int,
         judged = side_by_side(lambda fold: predict_fold(spec, fold), trainings, "Holding out")
     if not all(one.converged for one in judged):
         warn(
-            "A fit behind the held-out quality did not converge. Raise --max-rounds (max_rounds=).",
+            f"A fit behind the held-out quality did not converge. Raise {option('max_rounds')}.",
             ConvergenceWarning,
         )
-    means = pd.DataFrame([spec.family.metrics(*one.predictions) for one in judged], dtype=float).mean()
-    pooled = Predictions(*map(np.concatenate, zip(*(one.predictions for one in judged), strict=True)))
+    means = pd.DataFrame([LOGISTIC.metrics(*one.predictions) for one in judged], dtype=float).mean()
+    pooled = Predictions.joined(one.predictions for one in judged)
     record = {name: float(value) for name, value in means.items()} | {"fits": len(judged)}
     record |= {"labels": len(pooled.outcome), "positive": int(pooled.outcome.sum())}
     return HeldOutQuality(record | ({} if since is None else {"since": as_date(since)}), pooled)

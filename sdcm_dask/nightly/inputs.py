@@ -5,23 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from sdcm_dask.graph.graph import Graph
+from sdcm_dask.files.column_names import ID
+from sdcm_dask.files.sources import Source, open_source
+from sdcm_dask.findings import Findings
 from sdcm_dask.graph.join import align
-from sdcm_dask.graph.prepare import prepare
+from sdcm_dask.graph.links.accounts import Links, link_accounts
+from sdcm_dask.graph.links.link_source import ROW_COUNTS, link_columns
 from sdcm_dask.graph.store import Store
-from sdcm_dask.linking.accounts import Links, link_accounts
-from sdcm_dask.linking.link_source import link_columns
-from sdcm_dask.nightly.as_of.accounts import FACTS, accounts_as_of
-from sdcm_dask.nightly.as_of.links import Window, account_keys, rows_as_of
-from sdcm_dask.nightly.as_of.times import RowTimes
 from sdcm_dask.nightly.config import Config
+from sdcm_dask.options import OPTIONS, split_options
+from sdcm_dask.preparing.graph import Graph
+from sdcm_dask.preparing.prepare import prepare
 from sdcm_dask.runtime.scratch import require_shared
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import ID
-from sdcm_dask.tables.node_columns import find_column
-from sdcm_dask.tables.options import OPTIONS, split_options
-from sdcm_dask.tables.read.sources import Source, open_source
+from sdcm_dask.tables.time.accounts import FACTS, accounts_as_of
+from sdcm_dask.tables.time.links import Window, account_keys, rows_as_of
+from sdcm_dask.tables.time.times import RowTimes
 from sdcm_dask.wording import reading_kind
 
 
@@ -87,12 +86,10 @@ def inputs_as_of(tasks: Tasks, config: Config, moment: float, folder: str) -> In
     def link_as_of(name: str, kind: dict[str, Any], rows: RowTimes | None) -> dict[str, Any]:
         source, time = open_source(kind["table"], f"{name} table", tasks, expected=[kind["id"]]), None
         if rows and source.columns:
-            time = find_column(source, rows.column, f"`time` in [links.{name}]", findings)
+            time = source.named(rows.column, f"`time` in [links.{name}]", findings)
         findings.stop_if_refused()
         others = replace(source, columns=[column for column in source.columns if column != time])
-        columns = link_columns(others, name, kind["id"], kind["value"], findings)
-        findings.stop_if_refused()
-        assert columns is not None
+        columns = link_columns(others, name, kind["id"], kind["value"])
         return kind | {
             "table": wound_back(f"links.{name}", source, [columns[0]], time, rows),
             "value": columns[1],
@@ -109,9 +106,7 @@ def inputs_as_of(tasks: Tasks, config: Config, moment: float, folder: str) -> In
             "time": times.edges and times.edges.column
         }
         source = open_source(edges, "edge table", tasks, expected=[name for name in named.values() if name])
-        src, dst, time = (
-            find_column(source, name, f"`{key}` in [edges]", findings) for key, name in named.items()
-        )
+        src, dst, time = (source.named(name, f"`{key}` in [edges]", findings) for key, name in named.items())
         findings.stop_if_refused()
         edges = wound_back("edges", source, [str(src), str(dst)], time, times.edges)
     findings.stop_if_refused()
@@ -121,9 +116,8 @@ def inputs_as_of(tasks: Tasks, config: Config, moment: float, folder: str) -> In
 
 def value_counts(store: Store) -> dict[str, dict[str, int]]:
     """What each link table held, in the words of `Links.kinds`."""
-    names = {"rows": "rows", "rows_without_id": "without_id", "blank_rows": "blank"}
     return {
-        kind.name: {name: store.audit.counts[f"links.{kind.name}.{count}"] for name, count in names.items()}
+        kind.name: {count: store.audit.counts[f"links.{kind.name}.{count}"] for count in ROW_COUNTS}
         | {"shared_values": kind.values}
         for kind in store.kinds
         if kind.name in store.recipe.links

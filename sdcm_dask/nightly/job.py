@@ -6,14 +6,13 @@ from dataclasses import dataclass
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.nightly import runs
-from sdcm_dask.nightly.advice import advising_config_keys
-from sdcm_dask.nightly.as_of.times import Moment, moment_days
-from sdcm_dask.nightly.config import read_config
+from sdcm_dask.nightly.config import advising_config_keys, read_config
 from sdcm_dask.nightly.night import Night
 from sdcm_dask.results.result import REPORT
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.cluster import cluster
-from sdcm_dask.tables.options import option
+from sdcm_dask.tables.time.times import Moment, moment_days
+from sdcm_dask.wording import option
 
 _A_SECOND = 1 / 86_400
 

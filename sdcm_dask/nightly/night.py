@@ -11,14 +11,14 @@ import pyarrow as pa
 from msgspec import structs
 
 from sdcm_dask.errors import InputError, InputWarning, warn
-from sdcm_dask.graph.graph import Graph, checked_store
+from sdcm_dask.files.column_names import fold, match
+from sdcm_dask.files.parse.dates import as_date
 from sdcm_dask.graph.store import Store
 from sdcm_dask.models.base import Model
 from sdcm_dask.models.estimators import load_model
 from sdcm_dask.models.saving import finish_result
 from sdcm_dask.nightly import runs
-from sdcm_dask.nightly.advice import advising_config_keys
-from sdcm_dask.nightly.config import Config
+from sdcm_dask.nightly.config import Config, advising_config_keys
 from sdcm_dask.nightly.drift import describe_columns, sample_features, score_shift
 from sdcm_dask.nightly.holdout import hold_out
 from sdcm_dask.nightly.inputs import Inputs, inputs_as_of, value_counts
@@ -26,16 +26,15 @@ from sdcm_dask.nightly.page.page import Review, write_night_report
 from sdcm_dask.nightly.page.rings import find_rings
 from sdcm_dask.nightly.ranking import Ranking
 from sdcm_dask.nightly.review import write_review
-from sdcm_dask.report.reasons import idle_kinds
+from sdcm_dask.outcomes.yes_no import yes_or_no
+from sdcm_dask.preparing.graph import Graph, checked_store
 from sdcm_dask.report.summary import network_fact
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.progress import log
 from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.columns import fold, match
-from sdcm_dask.tables.parse.dates import as_date
-from sdcm_dask.tables.terms.formula_text import read_formula
+from sdcm_dask.terms.formula_text import read_formula
 
 _PLAUSIBLE_SHARE = 0.2  # Of fraud among the labels, if most accounts have none.
 
@@ -217,7 +216,7 @@ class Night:
         return counts | self._last_if_linked_alike("counts")
 
     def _describe_input(self, tasks: Tasks, store: Store) -> None:
-        config, record, labels = self.config, self.record, store.recipe.outcome
+        config, record, labels = self.config, self.record, yes_or_no(store.recipe)
         record["links"] |= value_counts(store)
         record["skips_placeholders"] = True
         record["counts"] = {
@@ -271,9 +270,9 @@ class Night:
             "rounds": fit.rounds,
             "objective": fit.objective,
             "model": fit.model,
-            "network": network_fact(fit) if fit.network_test else None,
+            "network": network_fact(model._result) if fit.network_test else None,
         }
-        idle, kinds = idle_kinds(fit), model._result.kinds() if fit.kinds else None
+        idle, kinds = model._result.idle_kinds(), model._result.kinds() if fit.kinds else None
         self.record["kinds"] = [
             {name: value for name, value in kind.items() if value == value} | {"idle": kind["kind"] in idle}
             for kind in ([] if kinds is None else kinds.to_dict("records"))

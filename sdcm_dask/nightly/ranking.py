@@ -9,11 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.graph.store import Store
+from sdcm_dask.outcomes.scores import HELD_OUT
 from sdcm_dask.results.result import Result
-from sdcm_dask.results.scores import HELD_OUT
 from sdcm_dask.runtime.formats.parquet import parquet_schema, read_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.tables.parse.ids import id_buckets
 
 _BY_RISK = [("probability", "descending"), ("id", "ascending")]
 _TOTALS = {"expected_undetected": "f8", "accounts": "i8", "unlabeled": "i8", "known_fraud": "i8"}
@@ -54,16 +53,6 @@ class Ranking:
         """The `most` riskiest open accounts of each of these communities."""
         found = self.tasks.run("name-members", _members, self.tables, chosen=communities, most=most)
         return _first_members(pa.concat_tables(found), most)
-
-
-def sample_accounts(tasks: Tasks, store: Store, size: int) -> pa.Array:
-    """The ids of about `size` accounts, chosen by their hashes, so the same whatever the blocks."""
-    return pa.concat_arrays(tasks.run("sample-accounts", _sample, store.numbers, store=store, size=size))
-
-
-def _sample(block: int, store: Store, size: int) -> pa.Array:
-    ids = store.read("nodes", block, ["id"])["id"].combine_chunks()
-    return ids.filter(id_buckets(ids, max(1, store.nodes // size)) == 0)
 
 
 def _standing(block: int, path: str, facts: pa.Table | None, store: Store) -> pa.Table:

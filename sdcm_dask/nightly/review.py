@@ -8,18 +8,18 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sdcm_dask.files.parse.ids import canonical_text, conform_ids, plain_ids
+from sdcm_dask.graph.links.accounts import Links
 from sdcm_dask.graph.lookup import locate
 from sdcm_dask.graph.store import Store
-from sdcm_dask.linking.accounts import Links
 from sdcm_dask.models.explanation import Explanation, explain
 from sdcm_dask.models.neighbors import linked_kinds
-from sdcm_dask.nightly.ranking import Ranking, sample_accounts
-from sdcm_dask.report.reasons import Reasons, idle_kinds, shared_value
+from sdcm_dask.nightly.ranking import Ranking
+from sdcm_dask.report.reasons import Reasons, shared_value
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.parquet import find_parts, read_parquet, write_parquet
 from sdcm_dask.runtime.formats.spreadsheet import write_csv
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.parse.ids import canonical_text, conform_ids, plain_ids
 from sdcm_dask.wording import masked
 
 REVIEW_COLUMNS = ("rank", "reasons", "linked_fraud", "linked_fraud_accounts", "linked_by")
@@ -28,7 +28,6 @@ PRESUMED, SHARED = "presumed_good", "shared_values"
 
 _LINKED_SHOWN, _VALUES_SHOWN = 10, 5
 _LINKED_READ = 40  # Up to so many links, an account that several of them lead to counts once.
-_TYPICAL_ACCOUNTS = 2000
 _TEXTS = pa.list_(pa.string())
 
 
@@ -54,7 +53,7 @@ def write_review(
     """Write and return `review` and `communities`, each as Parquet and as CSV."""
     tasks, accounts = ranking.tasks, ranking.accounts(settings.size)
     ids = accounts["id"].combine_chunks()
-    why = explain(result, ids, _LINKED_READ, idle_kinds(result.manifest))
+    why = explain(result, ids, _LINKED_READ, result.idle_kinds())
     fraud, keys = why.neighbors[why.neighbors["positive"]], ids.to_pylist()
     found = _by_account(fraud["neighbor"], keys)
     counts = why.scores["positive_neighbors"].to_numpy(np.int64) - [len(one) - len(set(one)) for one in found]
@@ -93,14 +92,7 @@ def _by_account(values: pd.Series, ids: list) -> list[list]:
 
 
 def _reasons(tasks: Tasks, store: Store, result: Result, why: Explanation, most: int) -> list[list[str]]:
-    accounts, parts = len(why.scores), why.parts
-    if boosting := result.manifest.boosting:
-        usual = np.array([0.0, *(part.usual for part in boosting.parts)])
-    else:
-        typical = explain(result, sample_accounts(tasks, store, _TYPICAL_ACCOUNTS), max_neighbors=0)
-        usual = typical.parts["contribution"].to_numpy().reshape(len(typical.scores), -1).mean(axis=0)
-    names = parts[: len(usual)].reindex(columns=["kind", "part", "link"]).itertuples(index=False, name=None)
-    reasons = Reasons(result.manifest, list(names), usual)
+    accounts, parts, reasons = len(why.scores), why.parts, Reasons(tasks, result, store)
     contributions, values = (
         parts[name].to_numpy().reshape(accounts, -1) for name in ("contribution", "value")
     )

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from filelock import FileLock, Timeout
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.linking.accounts import LINKS_CONTENTS
+from sdcm_dask.graph.links.accounts import LINKS_CONTENTS
 from sdcm_dask.results.result import CONTENTS as MODEL_CONTENTS
 from sdcm_dask.results.result import REPORT
 from sdcm_dask.runtime import files

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from sdcm_dask.report.communities import OffsetSurvey
-from sdcm_dask.report.effects import clearest_effects, has_effects, largest_effects
-from sdcm_dask.report.summary import cleaned, cross_fit_facts, held_out_fact, kinds_fact, network_fact
-from sdcm_dask.results.manifest import Manifest
+from sdcm_dask.report.estimates import clearest_effects, has_effects, largest_effects
+from sdcm_dask.report.summary import cleaned, cross_fit_facts, held_out_fact, network_fact
 from sdcm_dask.results.result import Result
 from sdcm_dask.wording import counted
 
@@ -25,17 +24,28 @@ class Answer(NamedTuple):
 
 def answers(result: Result, offsets: OffsetSurvey | None) -> list[Answer]:
     fit = result.manifest
-    found = [_network_test(fit)] if fit.network_test else []
+    found = [_network_test(result)] if fit.network_test else []
     if fit.cross_fit or fit.held_out:
-        found.append(_quality(fit))
-    found += [_convergence(result), _drivers(result)]
-    if fit.network_matters or not fit.network_test:
-        found.append(_network(result, offsets))
+        found.append(_quality(result))
+    found.append(_convergence(result))
+    own = result.own_answers()
+    if result.outcome.has_positive:
+        found.append(
+            Answer("coefficients", "What drives the choice?", *own.get("coefficients") or _drivers(result))
+        )
+        if fit.network_matters or not fit.network_test:
+            found.append(
+                Answer(
+                    "network",
+                    "Where does the network matter?",
+                    *own.get("network") or _network(result, offsets),
+                )
+            )
     return [*found, _input(result)]
 
 
-def _network_test(fit: Manifest) -> Answer:
-    fact = network_fact(fit)
+def _network_test(result: Result) -> Answer:
+    fit, fact = result.manifest, network_fact(result)
     lead = f"Yes. It {fact}." if fit.network_matters else f"There is {fact}."
     details = (
         []
@@ -45,10 +55,11 @@ def _network_test(fit: Manifest) -> Answer:
     return Answer("network", "Does the network matter?", lead, details, not fit.network_matters)
 
 
-def _quality(fit: Manifest) -> Answer:
+def _quality(result: Result) -> Answer:
+    fit = result.manifest
     lines = [f"Held out, {held_out_fact(fit.held_out)}."] if fit.held_out else []
     if fit.cross_fit:
-        lines += [f"{name}: {text}." for name, text in cross_fit_facts(fit).items()]
+        lines += [f"{name}: {text}." for name, text in cross_fit_facts(result).items()]
     return Answer("held-out", "How well does it predict?", lines[0], lines[1:])
 
 
@@ -59,24 +70,18 @@ def _convergence(result: Result) -> Answer:
     return Answer("convergence", "Did it converge?", lead, fit.notices, not fit.converged)
 
 
-def _drivers(result: Result) -> Answer:
-    question, encoding = "What drives the choice?", result.recipe.encoding
-    if result.manifest.boosting:
-        leading = result.importance().head(4).itertuples()
-        details = [f"{row.part}: {row.importance:.2f}" for row in leading]
-        return Answer("coefficients", question, "The parts that move the log-odds most, on average:", details)
+def _drivers(result: Result) -> tuple[str, list[str]]:
+    encoding = result.recipe.encoding
     if not encoding.terms:
-        return Answer("coefficients", question, "The model has no features.", [])
+        return "The model has no features.", []
     if has_effects(result):
-        details = [
-            f"{row.term}: {100 * row.effect:+.1f} points ({100 * row.lower:+.1f} to {100 * row.upper:+.1f})"
-            + " per standard deviation" * bool(pd.notna(row.spread))
-            + " (uncertain: the interval spans 0)" * bool(row.lower < 0 < row.upper)
-            for row in clearest_effects(result).head(3).itertuples()
-        ]
-        return Answer(
-            "coefficients", question, "The clearest effects on the probability, with 95% intervals:", details
-        )
+        details = []
+        for row in clearest_effects(result).head(3).itertuples():
+            unit = " per standard deviation" if pd.notna(row.spread) else ""
+            doubt = " (uncertain: the interval spans 0)" if row.lower < 0 < row.upper else ""
+            interval = f"{100 * row.lower:+.1f} to {100 * row.upper:+.1f}"
+            details.append(f"{row.term}: {100 * row.effect:+.1f} points ({interval}){unit}{doubt}")
+        return "The clearest effects on the probability, with 95% intervals:", details
     numbers = np.array(encoding.terms)[(encoding.center != 0) | (encoding.scale != 1)]
     table = largest_effects(result, len(encoding.terms))
     table["unsure"] = (table["lower"] < 0) & (table["upper"] > 0) if "lower" in table else False
@@ -89,7 +94,7 @@ def _drivers(result: Result) -> Answer:
         doubt = " (uncertain: the interval spans 1)" if rows["unsure"].any() else ""
         details.append(f"{term}: odds {', '.join(factors)}{unit}{doubt}")
     order = ", clear effects first" if table["unsure"].nunique() > 1 else ""
-    return Answer("coefficients", question, f"The terms that move the odds most{order}:", details)
+    return f"The terms that move the odds most{order}:", details
 
 
 def _factor(log_odds: float) -> str:
@@ -97,18 +102,12 @@ def _factor(log_odds: float) -> str:
     return f"×{factor:,.0f}" if 100 <= factor < 1e6 else f"×{factor:.3g}"
 
 
-def _network(result: Result, offsets: OffsetSurvey | None) -> Answer:
-    question, fit = "Where does the network matter?", result.manifest
-    if fit.boosting:
-        kinds = sorted(fit.boosting.links.items(), key=lambda item: -item[1])
-        details = [f"{name}: {size:.2f}" for name, size in kinds[:5]]
-        return Answer(
-            "network", question, "How far each kind of link moves the log-odds, on average:", details
-        )
+def _network(result: Result, offsets: OffsetSurvey | None) -> tuple[str, list[str]]:
+    fit = result.manifest
     if fit.lam is None:
-        return Answer("network", question, "This model ignores it. LLGR, LCGR and Boosted use it.", [])
+        return "This model ignores it. LLGR, LCGR and Boosted use it.", []
     if offsets is None:
-        return Answer("network", question, "Nowhere: the graph has no edges.", [])
+        return "Nowhere: the graph has no edges.", []
     spread, means = fit.spread, offsets.standing_out["offset"]
     lead = (
         f"The features move the log-odds by {spread.features:.2f} (a standard deviation). The offsets have seen their "
@@ -126,12 +125,12 @@ def _network(result: Result, offsets: OffsetSurvey | None) -> Answer:
         if len(part)
     ]
     if len(fit.kinds) > 1:
-        details.append(f"The kinds of link have the {kinds_fact(fit)}")
+        details.append(f"The kinds of link have the {result.kinds_fact()}")
     if result.classes:
         details.append(
             f"It also sorts the nodes into classes: {', '.join(f'{s:.0%}' for s in result.shares)}"
         )
-    return Answer("network", question, lead, details)
+    return lead, details
 
 
 def _input(result: Result) -> Answer:

@@ -17,7 +17,7 @@ from sdcm_dask.report.communities import OffsetSurvey
 from sdcm_dask.report.draw import fit as draw_fit
 from sdcm_dask.report.draw.held_out import draw_calibration, draw_precision_recall
 from sdcm_dask.report.draw.network import caption, draw_networks
-from sdcm_dask.report.effects import count_terms, has_effects
+from sdcm_dask.report.estimates import has_effects
 from sdcm_dask.report.held_out import read_held_out
 from sdcm_dask.report.subgraph import Subgraph, choose_subgraph
 from sdcm_dask.results.result import Result
@@ -37,23 +37,23 @@ def figures(
     """Each figure that this fit has, as a data URL."""
     fit = result.manifest
     found = {"convergence": image(draw_fit.draw_convergence, result)}
-    if fit.boosting:
-        height = draw_fit.importance_height(result, _TOP_TERMS)
-        found["importance"] = image(draw_fit.draw_importance, result, _TOP_TERMS, height=height)
-    elif count_terms(result):
+    found |= result.own_figures()
+    if result.term_count:
         height = draw_fit.coefficients_height(result, _TOP_TERMS)
         draw = draw_fit.draw_effects if has_effects(result) else draw_fit.draw_coefficients
         found["coefficients"] = image(draw, result, _TOP_TERMS, True, height=height)
     if fit.selection:
         found["selection"] = image(draw_fit.draw_cross_validation, pd.DataFrame(fit.selection), "log_loss")
-    if fit.choices:
+    if not result.outcome.has_positive:
         return found
     if offsets:
         found["offsets"] = image(draw_fit.draw_offsets, offsets)
     if store and store.edges:
         subgraph = choose_subgraph(tasks, store, MAX_NODES)
         plain = "probability" if fit.lam is None else "label"
-        colors = ["offset" if offsets else plain, *["class"] * bool(offsets and result.classes)]
+        colors = ["offset" if offsets else plain]
+        if offsets and result.classes:
+            colors.append("class")
         scores = subgraph.scores(tasks, result, store)
         for name, color in zip(["network", "classes"], colors, strict=False):
             found[name] = image(_draw_network, result, subgraph, scores, color, height=4.0)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from sdcm_dask.graph.store import Store, column
+from sdcm_dask.inference.units import Z95
+from sdcm_dask.outcomes.scores import HELD_OUT
 from sdcm_dask.results.result import Result
-from sdcm_dask.results.scores import HELD_OUT
-from sdcm_dask.results.units import Z95
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 

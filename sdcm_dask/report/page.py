@@ -5,15 +5,19 @@ from importlib.resources import files as package_files
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
+from sdcm_dask.errors import InputError
+from sdcm_dask.graph.store import Store
 from sdcm_dask.report.answers import answers
 from sdcm_dask.report.communities import survey_offsets
-from sdcm_dask.report.estimates import shown_tables
-from sdcm_dask.report.reading import reading_tasks
+from sdcm_dask.report.estimates import has_effects, shown_tables
 from sdcm_dask.report.summary import Summary
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.scratch import require_visible
+from sdcm_dask.runtime.tasks import Tasks
 
 _LISTED_COMMUNITIES = 10
+_FEW = 1_000_000  # Nodes and edges that this process reads sooner than workers would.
 
 
 def write_report(result: Result, path: str, nightly: bool = False) -> None:
@@ -25,15 +29,18 @@ def write_report(result: Result, path: str, nightly: bool = False) -> None:
 
     fit, store, offsets = result.manifest, result.find_store(), None
     tasks = reading_tasks(result, store)
-    if fit.network_matters and fit.edges and not fit.boosting and not fit.choices:
+    if fit.network_matters and fit.edges and fit.lam is not None and result.outcome.has_positive:
         offsets = survey_offsets(tasks, result, store, _LISTED_COMMUNITIES)
-    page = template(__name__, "choices.html" if fit.choices else "page.html").render(
+    summary = Summary(result)
+    page = template(*result.page).render(
         nightly=nightly,
         fit=fit,
-        summary=Summary(result),
+        summary=summary,
+        facts=result.outcome.input_facts() | summary.facts,
         tables=shown_tables(result),
-        labels=result.recipe.labels,
-        answers=[] if fit.choices else answers(result, offsets),
+        event=result.outcome.event,
+        effects_lead=has_effects(result),
+        answers=answers(result, offsets),
         figures=figures(tasks, result, store, offsets),
         communities=list(offsets.standing_out.itertuples()) if offsets else [],
         drawn_whole=fit.nodes <= MAX_NODES,
@@ -58,3 +65,16 @@ def template(module: str, name: str) -> Template:
         for beside, file in ((module, name), (__name__, "style.css"))
     )
     return environment.from_string(text, {"style": style})
+
+
+def reading_tasks(result: Result, store: Store | None) -> Tasks:
+    """The current client's tasks for a large fit whose files its workers can see; else this process's."""
+    if result.manifest.nodes + result.manifest.edges <= _FEW:
+        return Tasks(here=True)
+    try:
+        tasks = Tasks()
+        for path in result.score_parts()[:1] + (store.parts("nodes")[:1] if store else []):
+            require_visible(tasks, path)
+    except InputError:
+        return Tasks(here=True)
+    return tasks

@@ -8,29 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdcm_dask.graph.store import PLAIN_KIND
-from sdcm_dask.results.manifest import Manifest
-from sdcm_dask.tables.parse.dates import as_date
+from sdcm_dask.files.parse.dates import as_date
+from sdcm_dask.graph.store import PLAIN_KIND, Store
+from sdcm_dask.results.result import Result
+from sdcm_dask.runtime.tasks import Tasks
 
 _LEAST_REASON = 0.05  # In log-odds.
 _PART_NAMES = {"offset": "linked accounts", "classes": "latent class"}
-_IDLE = ((0.01, 0.3), (0.2, 0.1))
-"""A kind is idle below one of these weights and losses without it, each as a share of the largest among the kinds.
-Even noise has some such loss, since it holds the offsets near zero."""
-
-
-def idle_kinds(fit: Manifest) -> list[str]:
-    """The kinds of link that carry no weight in a model, and so are no evidence."""
-    largest = max((kind.loss_without or 0 for kind in fit.kinds.values()), default=0)
-    return [
-        name
-        for name, kind in fit.kinds.items()
-        if (fit.boosting is None or name in fit.boosting.unused)
-        and any(
-            kind.weight < weight and (kind.loss_without or 0) <= loss * max(largest, 0)
-            for weight, loss in (_IDLE[:1] if kind.loss_without is None else _IDLE)
-        )
-    ]
 
 
 def shared_value(kind: str, value: str, positive: int, others: int) -> str:
@@ -38,15 +22,18 @@ def shared_value(kind: str, value: str, positive: int, others: int) -> str:
 
 
 class Reasons:
-    """Words for the parts of one model's explanations, each a `kind`, a name and a kind of link or None.
+    """Words for the parts of one model's explanations.
 
     A reason is a part that exceeds its `usual` contribution. A category's own contribution counts from its first
     level, which would hide that level's risk.
     """
 
-    def __init__(self, fit: Manifest, parts: Sequence[tuple[str, str, Any]], usual: np.ndarray) -> None:
-        idle, self.parts = idle_kinds(fit), parts
-        self.usual = np.where([kind == "baseline" or link in idle for kind, _, link in parts], np.inf, usual)
+    def __init__(self, tasks: Tasks, result: Result, store: Store) -> None:
+        fit, idle = result.manifest, result.idle_kinds()
+        self.parts, usual = result.usual_parts(tasks, store)
+        self.usual = np.where(
+            [kind == "baseline" or link in idle for kind, _, link in self.parts], np.inf, usual
+        )
         self.spellings = {name: column.spelling for name, column in fit.recipe.baseline.columns.items()}
         self.shared_kinds = set(fit.recipe.links)
 
@@ -57,7 +44,6 @@ class Reasons:
         excess: dict[str, float] = defaultdict(float)
         for place, amount in enumerate(contributions - self.usual):
             kind, _, link = self.parts[place]
-            link = link if isinstance(link, str) else None
             if kind == "network" and not (link in linked if link else linked):
                 excess[self._absence(link)] += amount
             elif amount >= _LEAST_REASON:

@@ -13,14 +13,14 @@ SCALES = {
     "odds_ratios": "Odds ratios of",
 }
 BENEATH = {"std_error": "standard errors", "z": "z", "p_value": "p-values", "interval": "95% intervals"}
-_STATISTICS = {
+STATISTICS = {
     "labels": "Labels",
     "clusters": "Clusters",
     "situations": "Situations",
     "null_log_likelihood": "Null log-likelihood (equal shares)",
-    "constants_log_likelihood": "Log-likelihood of constants alone",
     "log_likelihood": "Log-likelihood",
     "rho_squared": "Rho-squared against equal shares",
+    "constants_log_likelihood": "Log-likelihood of constants alone",
     "rho_squared_constants": "Rho-squared against constants",
     "held_out_log_likelihood": "Held-out log-likelihood",
     "aic": "AIC",
@@ -56,7 +56,7 @@ def lay_out(
         terms += [("", cells) for cells in below if any(cell.text for cell in cells)]
     facts = [
         (title, [Cell("" if pd.isna(value) else f"{value:,.{_decimals(name)}f}") for value in values])
-        for name, title in _STATISTICS.items()
+        for name, title in STATISTICS.items()
         if (values := statistics[name].reindex(headings)).notna().any()
     ]
     title = f"{SCALES[style.scale]} {', or '.join(outcomes)}"

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.lookup import by_block, edges_of, is_value, locate, take
-from sdcm_dask.graph.store import OUTCOMES, Store, column, part_path
+from sdcm_dask.graph.store import Store, column, part_path
 from sdcm_dask.report.communities import community_means, score_columns
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.parquet import parquet_batches
@@ -42,7 +42,8 @@ class Subgraph:
         if self.sizes is not None:
             return community_means(tasks, result, store, self.keys)
         table = take(tasks, store, result.score_parts(), self.keys, [*score_columns(result), "labeled"])
-        label = take(tasks, store, store.parts("nodes"), self.keys, ["label"])[0].to_pandas().map(OUTCOMES)
+        blocks, rows, order = by_block(store, self.keys)
+        label = pd.Series(np.concatenate(tasks.run("take-labels", _labels, blocks, rows, store=store))[order])
         return table.to_pandas().assign(label=label.where(column(table, "labeled")))
 
 
@@ -179,3 +180,7 @@ def _sample_neighbors(path: str, step: int, count: int) -> np.ndarray:
             break
         found.append(batch[0].to_numpy()[-row % step :: step].astype(np.int64))
     return np.concatenate(found)[:count]
+
+
+def _labels(block: int, rows: np.ndarray, store: Store) -> np.ndarray:
+    return store.outcomes(block)[rows]

@@ -1,55 +1,77 @@
 """A fitted model as a folder: `fit.json`, `coefficients.csv` and `scores.parquet`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from msgspec.structs import asdict, replace
 
+from sdcm_dask.columns.layout import NamedPart
+from sdcm_dask.columns.loaded_graph import LoadedGraph
 from sdcm_dask.errors import InputError
-from sdcm_dask.graph.store import GRAPH_CONTENTS, PLAIN_KIND, Recipe, Store, read_store
-from sdcm_dask.results.choice_scores import CHOICE_TABLES, choice_fit_columns, table_names, table_parts
-from sdcm_dask.results.manifest import KindWorth, Manifest
-from sdcm_dask.results.scores import SCORES, fit_columns
+from sdcm_dask.files.parse.ids import id_buckets
+from sdcm_dask.graph.loading.terms import terms_of
+from sdcm_dask.graph.store import (
+    GRAPH_CONTENTS,
+    PLAIN_KIND,
+    Recipe,
+    Store,
+    read_store,
+    recipe_with_outcome,
+    recipe_with_released_keys,
+)
+from sdcm_dask.inference.units import with_tests
+from sdcm_dask.kernels.walks import NewEdges
+from sdcm_dask.manifest import KindWorth, Manifest
+from sdcm_dask.outcomes.outcome import EstimateTable, Outcome, outcome_of
+from sdcm_dask.outcomes.scores import SCORES, table_parts
 from sdcm_dask.results.trees import TREE_CONTENTS, TREES
-from sdcm_dask.results.units import choice_rows, choice_units, to_user_units, with_tests
-from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.spreadsheet import write_csv
 from sdcm_dask.runtime.scratch import PROBE, Scratch
 from sdcm_dask.runtime.storage.contents import Contents
 from sdcm_dask.runtime.storage.manifests import Format
 from sdcm_dask.runtime.storage.witness import Witness
-from sdcm_dask.wording import listed
+from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.solvers.fitted import Fitted
+from sdcm_dask.wording import listed, option
 
 if TYPE_CHECKING:  # It loads Dask's data frames, which a scorer does without.
-    from sdcm_dask.graph.graph import Graph
+    from sdcm_dask.preparing.graph import Graph
 
 FORMAT_VERSION = 3
 MANIFEST = "fit.json"
 GRAPH = "graph"
 REPORT = "report.html"
 CHECKPOINTS = "checkpoints"
-_COEFFICIENTS, _EFFECTS, _IMPORTANCE = "coefficients.csv", "effects.csv", "importance.csv"
+_COEFFICIENTS, _EFFECTS, IMPORTANCE = "coefficients.csv", "effects.csv", "importance.csv"
+SCORE_TABLES = (SCORES, "choices.parquet", "choosers.parquet")
 CONTENTS = Contents(
     MANIFEST,
-    (_COEFFICIENTS, _EFFECTS, _IMPORTANCE, REPORT),
-    (SCORES, *CHOICE_TABLES),
+    (_COEFFICIENTS, _EFFECTS, IMPORTANCE, REPORT),
+    SCORE_TABLES,
     {GRAPH: GRAPH_CONTENTS, TREES: TREE_CONTENTS},
     (CHECKPOINTS,),
 )
-# Each version only adds fields, whose defaults describe a model of the version before.
 _FORMAT = Format(
     "saved model",
     MANIFEST,
     FORMAT_VERSION,
     "Give the folder that `sdcm fit --out` or `model.save` wrote.",
-    {1: dict, 2: dict},
+    {1: dict, 2: lambda saved: saved | {"encoding": recipe_with_outcome(saved["encoding"])}},
+    lambda saved: saved | {"encoding": recipe_with_released_keys(saved["encoding"])},
 )
 
-_CONSTANT = 1e-6  # The deviation of a standardised term.
+_IDLE = ((0.01, 0.3), (0.2, 0.1))
+"""A kind is idle below one of these weights and losses without it, each as a share of the largest among the kinds.
+Even noise has some such loss, since it holds the offsets near zero."""
+_TYPICAL_NODES = 2000
+
+OneRow = Callable[[pa.Table, NewEdges, np.ndarray], tuple[float, np.ndarray]]
+"""From a new node's features, edges and kinds' pulls on its offset, to its log-odds and their parts."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +85,18 @@ class Result:
     saved: "Result | None" = None
     """The copy that was saved last."""
 
+    network_findings: ClassVar[tuple[str, str]] = (
+        "linked nodes are not clearly more alike than their features explain",
+        "linked nodes choose more alike than their features explain",
+    )
+    """What the test of the network says if it fails, and if it rejects."""
+    page: ClassVar[tuple[str, str]] = ("sdcm_dask.report.page", "page.html")
+    """The report's template, and a module that it lies beside."""
+
+    @property
+    def outcome(self) -> Outcome:
+        return outcome_of(self.recipe)
+
     @property
     def recipe(self) -> Recipe:
         return self.manifest.recipe
@@ -74,7 +108,7 @@ class Result:
     @property
     def classes(self) -> int | None:
         """The number of latent classes; None for a model without any."""
-        return len(self.manifest.shares) if "classes" in self.manifest.settings else None
+        return self.manifest.classes
 
     @property
     def shares(self) -> np.ndarray:
@@ -87,100 +121,152 @@ class Result:
 
     @property
     def fit_columns(self) -> list[str]:
-        if choices := self.recipe.choices:
-            return choice_fit_columns(choices, self.classes, self.manifest.lam is not None)
-        return fit_columns(self.classes)
+        return self.outcome.fit_columns(self.manifest)
 
     @property
     def notices(self) -> list[str]:
         """What the fit and the check of the input had to say."""
-        fit, unknown = self.manifest, [] if self.manifest.boosting else self.not_estimable
-        absent = f"The coefficient of {listed(unknown)} is not estimable: the term is the same for every labelled node."
-        return [
-            *fit.notices,
-            *(fit.effects.notices if fit.effects else [absent] * bool(unknown)),
-            *(fit.choices.errors.notices if fit.choices and fit.choices.errors else ()),
-            *fit.audit.notices,
-        ]
+        fit = self.manifest
+        found = [*fit.notices, *(fit.effects.notices if fit.effects else ()), *self.outcome.notices(fit)]
+        if not fit.effects and self.term_count and (unknown := fit.not_estimable):
+            found.append(
+                f"The coefficient of {listed(unknown)} is not estimable: the term is the same for every labelled node."
+            )
+        return [*dict.fromkeys(found), *fit.audit.notices]
+
+    @property
+    def term_count(self) -> int:
+        """How many coefficients are reported for each class, apart from constants."""
+        return int(np.count_nonzero(self.outcome.coefficient_scales(self.manifest)[0]))
 
     def coefficients(self) -> pd.DataFrame:
         """The table of `coefficients.csv`."""
-        if self.manifest.boosting:
-            raise InputError("Boosted has no coefficients. See its `importance_`, or `plots.importance`.")
-        table = self._choice_coefficients() if self.recipe.choices else self._log_odds()
-        if unknown := self.not_estimable:
-            table["estimable"] = ~table["term"].isin(unknown)
-            table.loc[
-                ~table["estimable"],
-                table.columns.difference(["term", "alternative", "estimate", "class", "estimable"]),
-            ] = np.nan
-        return table
-
-    def _log_odds(self) -> pd.DataFrame:
-        terms, standardized = ["intercept", *self.recipe.encoding.terms], self.standardized
-        units = to_user_units(self.recipe.encoding)
-        table = pd.DataFrame(
-            {"term": terms * len(standardized), "estimate": (standardized @ units.T).ravel()}
-        )
-        if self.classes is not None:
-            table["class"] = np.repeat(np.arange(self.classes), len(terms))
-        if intervals := self.manifest.intervals:
-            table["corrected"] = units @ intervals.corrected
-            table = with_tests(table.assign(std_error=np.array(intervals.reported[1], float)), "corrected")
-            if intervals.robust:
-                table["classical_std_error"], table["robust_std_error"] = (
-                    intervals.std_error,
-                    intervals.robust,
-                )
-        return table
-
-    def _choice_coefficients(self) -> pd.DataFrame:
-        rows, facts = choice_rows(self.recipe), self.manifest.choices
+        rows, units = self.outcome.coefficient_rows(self.recipe.encoding)
         table = pd.concat([rows] * len(self.shares), ignore_index=True)
-        table["estimate"] = (self.standardized @ choice_units(self.recipe).T).ravel()
+        table["estimate"] = (self.standardized @ units.T).ravel()
         if self.classes is not None:
             table["class"] = np.repeat(np.arange(self.classes), len(rows))
-        if facts is None or (errors := facts.errors) is None:
-            return table
-        kinds = {
-            f"{kind}_std_error": np.array(getattr(errors, kind), float)
-            for kind in ("classical", "robust", "clustered")
-        }
-        table = table.assign(corrected=errors.corrected, std_error=kinds[f"{errors.kind}_std_error"])
-        return with_tests(table, "corrected").assign(**kinds)
-
-    @property
-    def not_estimable(self) -> list[str]:
-        """The terms that are the same for every labelled node, such as a level that none of them has."""
-        pairs = zip(self.recipe.encoding.terms, self.manifest.spread.terms, strict=True)
-        return [term for term, spread in pairs if spread < _CONSTANT]
+        kept, table = table.columns, self.outcome.with_errors(table, self.manifest)
+        if unknown := self.manifest.not_estimable:
+            table.loc[table["term"].isin(unknown), table.columns.difference(kept)] = np.nan
+            table["estimable"] = ~table["term"].isin(unknown)
+        return table
 
     def effects(self) -> pd.DataFrame:
         """The table of `effects.csv`."""
-        self.recipe.require_yes_or_no("A marginal effect")
         if self.manifest.effects is None:
             raise InputError(
-                "This model has no marginal effects. Fit LLGR or Logit with --intervals (intervals=True)."
+                f"This model has no marginal effects. Fit LLGR or Logit with {option('intervals', True)}."
             )
-        table = pd.DataFrame(map(asdict, self.manifest.effects.rows), columns=["term", "effect", "std_error"])
+        table = pd.DataFrame(
+            map(asdict, self.manifest.effects.rows), columns=["term", "alternative", "effect", "std_error"]
+        )
+        table = table.drop(columns="alternative") if table["alternative"].isna().all() else table
         return with_tests(table.astype({"effect": float, "std_error": float}), "effect")
 
     def importance(self) -> pd.DataFrame:
-        """The table of `importance.csv`, the largest first."""
-        if self.manifest.boosting is None:
-            raise InputError(
-                "Only Boosted has importances. See this model's `coefficients_`, or `plots.coefficients`."
-            )
-        table = pd.DataFrame(map(asdict, self.manifest.boosting.parts)).drop(columns="usual")
-        return table.sort_values("importance", ascending=False, kind="stable", ignore_index=True)
+        raise InputError(
+            "Only Boosted has importances. See this model's `coefficients_`, or `plots.coefficients`."
+        )
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The CSV files that say what drives the choice, by name."""
-        if self.manifest.boosting:
-            return {_IMPORTANCE: self.importance()}
         return ({_EFFECTS: self.effects()} if self.manifest.effects else {}) | {
             _COEFFICIENTS: self.coefficients()
         }
+
+    def summary_table(self) -> pd.DataFrame:
+        table = self.coefficients()
+        table = (
+            table.assign(term=term_names(table))
+            .set_index("term")
+            .drop(columns="alternative", errors="ignore")
+        )
+        if self.classes is not None:
+            return pd.DataFrame({f"class {t}": rows["estimate"] for t, rows in table.groupby("class")})
+        return self.outcome.summary_table(table, self.manifest)
+
+    def estimate_tables(self) -> list[EstimateTable]:
+        """What the summary and the report show."""
+        table, summary = self.coefficients(), self.summary_table().drop(columns="estimable", errors="ignore")
+        tables = self.outcome.estimate_tables(table.set_axis(term_names(table).array), summary, self.manifest)
+        if not self.manifest.effects or not self.manifest.effects.rows:
+            return tables
+        effects = self.effects()
+        effects = effects.set_axis(term_names(effects).array).loc[:, "effect":]
+        reading = (
+            "The mean change in probability for one unit of a number, or from the reference level. The errors are "
+            f"{self.manifest.errors_of_effects}, and lower and upper bound a 95% interval."
+        )
+        own = EstimateTable(
+            "Average marginal effects", effects, reading, list(effects.index[effects["effect"].isna()])
+        )
+        return [own, *tables] if self.outcome.leads_with_effects else [*tables, own]
+
+    def own_facts(self) -> dict[str, str]:
+        """Lines of the summary that only this kind of model has."""
+        return {}
+
+    def own_answers(self) -> dict[str, tuple[str, list[str]]]:
+        """Likewise for the report: by section, a lead and its details."""
+        return {}
+
+    def own_figures(self) -> dict[str, str]:
+        return {}
+
+    def kinds_fact(self) -> str:
+        return "weights " + ", ".join(
+            f"{name} {kind.weight:.2g}" for name, kind in self.manifest.kinds.items()
+        )
+
+    def idle_kinds(self) -> list[str]:
+        """The kinds of link that carry no weight in the model, and so are no evidence."""
+        largest = max([0, *(kind.loss_without or 0 for kind in self.manifest.kinds.values())])
+        return [
+            name
+            for name, kind in self.manifest.kinds.items()
+            if any(
+                kind.weight < weight and (kind.loss_without or 0) <= loss * largest
+                for weight, loss in (_IDLE[:1] if kind.loss_without is None else _IDLE)
+            )
+        ]
+
+    def explain(
+        self, tasks: Tasks, store: Store, positions: np.ndarray, links: pd.DataFrame
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """As `Outcome.explain`. `links` has the nodes' shared values, the most suspect first."""
+        return self.outcome.explain(tasks, store, self.manifest, self.score_parts(), positions)
+
+    def usual_parts(self, tasks: Tasks, store: Store) -> tuple[list[NamedPart], np.ndarray]:
+        """The parts of an explanation of a yes/no label, and what each adds to the log-odds of an average node."""
+        positions = np.concatenate(tasks.run("sample-nodes", _typical, store.numbers, store=store))
+        _, parts = self.explain(tasks, store, positions, pd.DataFrame())
+        usual = parts["contribution"].to_numpy().reshape(len(positions), -1).mean(0)
+        return [NamedPart(*row) for row in parts[["kind", "part"]][: len(usual)].to_numpy()], usual
+
+    def offset_parts(self) -> list[str]:
+        """The files whose column `offset` is extended to new nodes."""
+        return self.score_parts()
+
+    def known_fit(self, tasks: Tasks, store: Store, scores: list[Handle], scratch: str) -> list[Handle]:
+        """What `read_fit` and `rescored` need of each block of a later store, whose known nodes have `scores`."""
+        return scores
+
+    def rescored(
+        self, tasks: Tasks, store: Store, known: list[Handle], extended: Fitted
+    ) -> tuple[Fitted, list[Handle] | None]:
+        """The fit that the scores of a later store show, and any probabilities that do not follow from it."""
+        return extended, None
+
+    def one_row(self, network: LoadedGraph) -> OneRow:
+        encoding, coefficients = self.recipe.encoding, self.standardized[0]
+
+        def explained(features: pa.Table, _edges: NewEdges, pulls: np.ndarray) -> tuple[float, np.ndarray]:
+            by_term = terms_of(encoding, features)[0] * coefficients
+            parts = np.array([by_term[0], *(by_term[1:] @ encoding.shares), pulls.sum()])
+            return parts.sum(), parts
+
+        return explained
 
     @property
     def witness(self) -> Witness:
@@ -204,22 +290,20 @@ class Result:
     def kinds(self) -> pd.DataFrame:
         kinds = self.manifest.kinds or {PLAIN_KIND: KindWorth(1.0, self.manifest.edges, 0, None)}
         table = pd.DataFrame({"kind": name, **asdict(worth)} for name, worth in kinds.items())
-        if boosting := self.manifest.boosting:
-            table["importance"] = table["kind"].map(boosting.links)
         return table.astype({"loss_without": float})
 
     def score_parts(self) -> list[str]:
         """The files with a row for each node. Raises `InputError` if they are gone, or another fit replaced them."""
         self.witness.check()
-        return table_parts(self.folder, table_names(self.recipe.choices)[0], self.manifest.blocks)
+        return table_parts(self.folder, self.outcome.score_tables[0], self.manifest.blocks)
 
     @property
     def probability_table(self) -> str:
-        return table_names(self.recipe.choices)[1]
+        return self.outcome.score_tables[1]
 
-    def score_files(self, folder: str) -> list[str]:
-        """All files of scores, as they are named in a folder."""
-        names = dict.fromkeys(table_names(self.recipe.choices))
+    def large_files(self, folder: str) -> list[str]:
+        """Those that saving copies, as they are named in a folder."""
+        names = dict.fromkeys(self.outcome.score_tables)
         return [path for name in names for path in table_parts(folder, name, self.manifest.blocks)]
 
     @property
@@ -254,9 +338,25 @@ class Result:
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle refers to the saved copy if there is one, since that outlives this process."""
         result = self.saved if self.saved and self.saved.witness.holds() else self
-        return Result, (result.folder, result.manifest, result.graph, result.owner)
+        return type(self), (result.folder, result.manifest, result.graph, result.owner)
 
 
-def read_result(path: files.PathLike) -> Result:
-    folder = files.pinned(path)
-    return Result(folder, _FORMAT.read(folder, Manifest))
+def read_manifest(folder: str) -> Manifest:
+    return _FORMAT.read(folder, Manifest)
+
+
+def term_names(table: pd.DataFrame) -> pd.Series:
+    """Each coefficient's term, with its alternative if it has one."""
+    return (
+        table["term"] + (" (" + table["alternative"].astype("string") + ")").fillna("")
+        if "alternative" in table
+        else table["term"]
+    )
+
+
+def _typical(block: int, store: Store) -> np.ndarray:
+    """The positions of a sample of nodes, chosen by their ids, and so the same whatever the blocks."""
+    ids = store.read("nodes", block, ["id"])["id"].combine_chunks()
+    return store.blocks[block].start + np.flatnonzero(
+        id_buckets(ids, max(1, store.nodes // _TYPICAL_NODES)) == 0
+    )

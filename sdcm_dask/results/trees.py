@@ -1,6 +1,5 @@
 """Where a `Boosted` model keeps its trees, and the graph's columns that explain its scores."""
 
-from sdcm_dask.results.manifest import Manifest
 from sdcm_dask.runtime.formats.parquet import part_name
 from sdcm_dask.runtime.storage.contents import Contents
 from sdcm_dask.runtime.storage.manifests import Format
@@ -25,11 +24,3 @@ TREE_CONTENTS = Contents(
 
 def column_parts(folder: str, blocks: int) -> list[str]:
     return [f"{folder}/{TREES}/{_COLUMNS}/{part_name(block)}" for block in range(blocks)]
-
-
-def tree_files(folder: str, fit: Manifest) -> list[str]:
-    """All of them in a model's folder. Other models have none."""
-    if fit.boosting is None:
-        return []
-    small = [f"{folder}/{TREES}/{name}" for name in (*fit.boosting.digests, TREE_FORMAT.manifest)]
-    return [*column_parts(folder, fit.blocks), *small]

@@ -20,6 +20,7 @@ from sdcm_dask.runtime.memory import Demand, least_limit, require_here, require_
 from sdcm_dask.runtime.progress import log
 from sdcm_dask.runtime.spilling import WORKER_BASE, finish_removing
 from sdcm_dask.runtime.tasks import current_client
+from sdcm_dask.wording import flag
 
 _LOCAL_CONFIG = {
     # Arrow's own allocator keeps freed memory, which Dask counts against the limit and cannot spill.
@@ -58,8 +59,8 @@ def cluster(
         return
     if scheduler is not None and (workers is not None or memory_limit is not None):
         raise InputError(
-            "--scheduler joins a running cluster, whose workers are already sized. "
-            "Leave out --workers and --memory-limit, or leave out --scheduler."
+            f"{flag('scheduler')} joins a running cluster, whose workers are already sized. "
+            f"Leave out {flag('workers')} and {flag('memory_limit')}, or leave out {flag('scheduler')}."
         )
     if scheduler is None and enclosing_worker():
         log.info("This runs inside a Dask task, so it starts no workers of its own.")
@@ -126,19 +127,23 @@ def _start(stack: ExitStack, workers: int | None, memory_limit: str | int | None
     if multiprocessing.current_process().daemon:
         raise InputError(
             "This is a daemon process, such as one of a multiprocessing pool, and Python lets it start no "
-            "workers. Leave out --workers and --memory-limit, or use a running cluster with --scheduler."
+            f"workers. Leave out {flag('workers')} and {flag('memory_limit')}, or use a running cluster "
+            f"with {flag('scheduler')}."
         )
     memory = host_memory()
     try:
         limit = 0 if memory_limit is None else parse_bytes(memory_limit)
     except ValueError:
-        raise InputError(f"--memory-limit {memory_limit!r} is not a size. Write it like 1.5GB.") from None
+        raise InputError(
+            f"{flag('memory_limit')} {memory_limit!r} is not a size. Write it like 1.5GB."
+        ) from None
     workers = workers or max(1, min(CPU_COUNT, int(memory.most // max(limit, least_limit(0)))))
     if memory_limit is None and (limit := int(memory.most // workers)) < least_limit(0):
         raise InputError(
-            f"With --workers {workers} each would have {limit / 1e6:,.0f} MB of the {memory.most / 1e6:,.0f} MB "
+            f"With {flag('workers')} {workers} each would have {limit / 1e6:,.0f} MB "
+            f"of the {memory.most / 1e6:,.0f} MB "
             f"that are left here, and a worker needs {math.ceil(least_limit(0) / 1e7) * 10} MB. Use fewer "
-            "--workers, or none."
+            f"{flag('workers')}, or none."
         )
     require_limit(limit, 0)
     stack.enter_context(_script_hidden())

@@ -11,6 +11,7 @@ from sdcm_dask.runtime import files
 from sdcm_dask.runtime.host import enclosing_worker, host_memory
 from sdcm_dask.runtime.spilling import WORKER_BASE, spill_room
 from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.wording import flag
 
 _SMALLEST_TASK = 100e6
 _BYTES_PER_NODE = 32  # Matching ids, components, local moves and packing each take less.
@@ -100,7 +101,7 @@ def require_here(demand: Demand) -> None:
         raise InputError(
             f"This needs about {demand.task_bytes / 1e6:,.0f} MB more memory, and this process can get only "
             f"{memory.most / 1e6:,.0f} MB, under a limit of {memory.total / 1e6:,.0f} MB. Give it more, or use "
-            f"a cluster with --scheduler. {demand.remedy}".strip()
+            f"a cluster with {flag('scheduler')}. {demand.remedy}".strip()
         )
 
 
@@ -115,7 +116,7 @@ def require_limit(limit: float, task_bytes: float, remedy: str = "") -> None:
         remedy = remedy if limit >= least_limit(0) else ""  # Less work would not be enough.
         raise InputError(
             f"A worker's memory limit is {limit / 1e6:,.0f} MB, and this needs at least "
-            f"{math.ceil(needed / 1e7) * 10} MB a worker. Raise --memory-limit. {remedy.strip()}".strip()
+            f"{math.ceil(needed / 1e7) * 10} MB a worker. Raise {flag('memory_limit')}. {remedy.strip()}".strip()
         )
 
 

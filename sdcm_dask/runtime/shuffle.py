@@ -1,42 +1,89 @@
-"""Regroup rows through files: each writer makes one Arrow file with a record batch for every bucket.
+"""Regroup rows through files: each write makes one Arrow file with a record batch for every bucket.
 
 Files outlive a dead worker, and a reader touches its own bucket's bytes alone.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.tasks import Tasks, Wrapped
 
 
-def write_buckets(table: pa.Table, bucket: np.ndarray, buckets: int, path: str) -> None:
-    """Write row i of `table` into bucket `bucket[i]`, keeping the rows' order within a bucket."""
-    if buckets > 1:
-        narrow = bucket.astype(np.min_scalar_type(buckets), copy=False)  # NumPy radix-sorts short integers.
-        table = table.take(np.argsort(narrow, kind="stable"))
-    write_sorted_buckets(table, np.bincount(bucket, minlength=buckets), path)
+class Buckets:
+    """What a task of `shuffle_by` writes its rows to. There are `count` buckets."""
+
+    def __init__(self, prefix: str, count: int) -> None:
+        self.prefix, self.count = prefix, count
+        self.paths: list[str] = []
+
+    def write(self, table: pa.Table, bucket: np.ndarray) -> None:
+        """Write row i of `table` into bucket `bucket[i]`, keeping the rows' order within a bucket."""
+        if self.count > 1:
+            narrow = bucket.astype(
+                np.min_scalar_type(self.count), copy=False
+            )  # NumPy radix-sorts short integers.
+            table = table.take(np.argsort(narrow, kind="stable"))
+        self.write_sorted(table, np.bincount(bucket, minlength=self.count))
+
+    def write_sorted(self, table: pa.Table, sizes: np.ndarray) -> None:
+        """Write rows that already stand in bucket order, `sizes[j]` of them in bucket j."""
+        columns = [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table]
+        batch = pa.RecordBatch.from_arrays(columns, schema=table.schema)
+        self.paths.append(f"{self.prefix}-{len(self.paths)}.arrow")
+        with files.writing(self.paths[-1]) as file, pa.ipc.new_file(file, batch.schema) as writer:
+            start = 0
+            for size in sizes.tolist():
+                writer.write_batch(batch.slice(start, size))
+                start += size
 
 
-def write_sorted_buckets(table: pa.Table, sizes: np.ndarray, path: str) -> None:
-    """Write rows that already stand in bucket order, `sizes[j]` of them in bucket j."""
-    columns = [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table]
-    batch = pa.RecordBatch.from_arrays(columns, schema=table.schema)
-    with files.writing(path) as file, pa.ipc.new_file(file, batch.schema) as writer:
-        start = 0
-        for size in sizes.tolist():
-            writer.write_batch(batch.slice(start, size))
-            start += size
+class Bucket(NamedTuple):
+    """The rows of one bucket, in the files of all writers."""
+
+    paths: Sequence[str]
+    number: int
+
+    def pieces(self) -> Iterator[pa.RecordBatch]:
+        for path in self.paths:
+            with pa.OSFile(path) if files.is_local(path) else files.reading(path) as file:
+                yield pa.ipc.open_file(file).get_batch(self.number)
+
+    def read(self) -> pa.Table:
+        """There must be at least one file."""
+        return pa.Table.from_batches(list(self.pieces()))
 
 
-def bucket_pieces(paths: Sequence[str], bucket: int) -> Iterator[pa.RecordBatch]:
-    """Yield one bucket's rows from each writer's file in turn."""
-    for path in paths:
-        with pa.OSFile(path) if files.is_local(path) else files.reading(path) as file:
-            yield pa.ipc.open_file(file).get_batch(bucket)
+class Shuffled(NamedTuple):
+    """The `buckets`, and what each writing task returned."""
+
+    buckets: list[Bucket]
+    results: list[Any]
 
 
-def read_bucket(paths: Sequence[str], bucket: int) -> pa.Table:
-    """One bucket's rows from all writers, of which there is at least one."""
-    return pa.Table.from_batches(list(bucket_pieces(paths, bucket)))
+def shuffle_by(
+    tasks: Tasks,
+    name: str,
+    write: Callable[..., Any],
+    count: int,
+    folder: str,
+    /,
+    *columns: Sequence[Any],
+    **shared: Any,
+) -> Shuffled:
+    """Run `write(buckets, *row, **shared)` for each row of `columns`, with `count` buckets in `folder`."""
+    prefixes = [f"{folder}/{name}-{row}" for row in range(len(columns[0]))]
+    found = tasks.run_reading(name, Wrapped(partial(_written, count), write), prefixes, *columns, **shared)
+    paths = tuple(path for written, _ in found for path in written)
+    return Shuffled([Bucket(paths, number) for number in range(count)], [result for _, result in found])
+
+
+def _written(
+    count: int, write: Callable[..., Any], prefix: str, /, *row: Any, **shared: Any
+) -> tuple[list[str], Any]:
+    buckets = Buckets(prefix, count)
+    return buckets.paths, write(buckets, *row, **shared)

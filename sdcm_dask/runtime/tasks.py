@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any
 
 import dask.threaded
+from dask.utils import funcname
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.runtime.bundles import Bundle, Part, run_bundle
@@ -20,6 +21,7 @@ from sdcm_dask.runtime.host import enclosing_worker, host_threads
 from sdcm_dask.runtime.progress import log
 from sdcm_dask.runtime.spilling import TaskArrays
 from sdcm_dask.runtime.stranded import can_release, may_prefer_workers, try_to_release
+from sdcm_dask.wording import Audience, addressing, current_audience
 
 Handle = Any
 """A task's result wherever it lives: a `Part` on a cluster, the value itself in process."""
@@ -165,10 +167,10 @@ class Tasks:
         Unless they are balanced, row j prefers the same worker in every call, so that a block's data stays where it is.
         """
         rows, call = list(zip(*columns, strict=True)), uuid.uuid4().hex
+        if (audience := current_audience()) != Audience():
+            function = Wrapped(partial(_addressed, audience), function)
         if self.client is None:
-            if (
-                len(rows) <= 1 or self._at_once == 1
-            ):  # Scheduling a lone task would add a tenth to a small fit.
+            if len(rows) <= 1 or self._at_once == 1:  # Scheduling a lone task would slow a small fit.
                 return [function(*row, **shared) for row in rows]
             graph = {f"{name}-{j}-{call}": (partial(function, *row, **shared),) for j, row in enumerate(rows)}
             return list(dask.threaded.get(graph, list(graph), num_workers=self._at_once))
@@ -261,6 +263,17 @@ class Tasks:
         """`map`, then `gather`: for tasks whose results are small."""
         return self.gather(self.map(name, function, *columns, **shared))
 
+    def run_reading(
+        self, name: str, function: Callable[..., Any], /, *columns: Iterable[Any], **shared: Any
+    ) -> list[Any]:
+        """`run`, for tasks that read a user's input. Their `InputError` is raised here, so that no worker logs it."""
+        results = self.run(name, Wrapped(_caught, function), *columns, **shared)
+        errors = list(dict.fromkeys(str(result) for result in results if isinstance(result, InputError)))
+        if errors:
+            more = [f"{len(errors) - 3} more files could not be read."] if len(errors) > 3 else []
+            raise InputError("\n".join(errors[:3] + more))
+        return results
+
     def run_one(self, name: str, function: Callable[..., Any], /, *args: Any, **shared: Any) -> Any:
         """`one`, then `gather`."""
         return self.gather([self.one(name, function, *args, **shared)])[0]
@@ -286,3 +299,25 @@ class Tasks:
             return max(1, self._own_threads // min(tasks, self._at_once))
         threads = list(self._worker_threads().values()) or [1]
         return max(1, min(threads) // math.ceil(tasks / len(threads)))
+
+
+class Wrapped:
+    """Calls `wrapper(function, ...)`, and has the name of the function, by which workers know a task's memory."""
+
+    def __init__(self, wrapper: Callable[..., Any], function: Callable[..., Any]) -> None:
+        self.wrapper, self.function, self.__name__ = wrapper, function, funcname(function)
+
+    def __call__(self, /, *args: Any, **shared: Any) -> Any:
+        return self.wrapper(self.function, *args, **shared)
+
+
+def _addressed(audience: Audience, function: Callable[..., Any], /, *args: Any, **shared: Any) -> Any:
+    with addressing(audience):
+        return function(*args, **shared)
+
+
+def _caught(function: Callable[..., Any], /, *args: Any, **shared: Any) -> Any:
+    try:
+        return function(*args, **shared)
+    except InputError as error:
+        return InputError(str(error))

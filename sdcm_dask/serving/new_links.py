@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from sdcm_dask.columns.loaded_graph import LoadedGraph
 from sdcm_dask.errors import InputError, InputWarning, warn
+from sdcm_dask.files.parse import cells
+from sdcm_dask.files.parse.ids import arrow_ids, column_text, id_keys
+from sdcm_dask.graph.links.link_tables import LinkReading
+from sdcm_dask.graph.links.link_values import shared_values, value_keys
 from sdcm_dask.kernels.walks import NewEdges
-from sdcm_dask.linking.link_tables import LinkReading
-from sdcm_dask.linking.link_values import column_text, shared_values, value_keys
-from sdcm_dask.serving.network import LoadedGraph
 from sdcm_dask.serving.rows import cell_of, plain_cell
-from sdcm_dask.tables.parse import cells
-from sdcm_dask.tables.parse.ids import arrow_ids, id_keys
 from sdcm_dask.wording import listed, reading_kind
 
 

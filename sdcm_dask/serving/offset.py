@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from sdcm_dask.columns.loaded_graph import LoadedGraph
 from sdcm_dask.fitting.spec import Spec
-from sdcm_dask.serving.network import LoadedGraph
 from sdcm_dask.serving.new_links import NewLinks
 from sdcm_dask.solvers.problems import kind_weights
 

@@ -14,19 +14,19 @@ import pyarrow as pa
 from msgspec import structs
 
 from sdcm_dask.errors import InputError, InputWarning, warn
+from sdcm_dask.files.column_names import bare_level, fold, match
+from sdcm_dask.files.in_memory import cell_array
+from sdcm_dask.files.parse import cells
+from sdcm_dask.files.parse.dates import NO_DATE, is_elapsed, parse_dates
+from sdcm_dask.files.parse.numbers import NO_NUMBER
+from sdcm_dask.files.parse.truths import NO, YES
 from sdcm_dask.graph.store import Recipe
-from sdcm_dask.tables.columns import bare_level, fold, match
+from sdcm_dask.options import MissingWords
 from sdcm_dask.tables.infer.baseline import Spelling
 from sdcm_dask.tables.infer.date_rules import trained_date_rule
 from sdcm_dask.tables.infer.feature_types import FeatureRule
 from sdcm_dask.tables.infer.labels import label_key
-from sdcm_dask.tables.options import MissingWords
-from sdcm_dask.tables.parse import cells
-from sdcm_dask.tables.parse.dates import NO_DATE, is_elapsed, parse_dates
-from sdcm_dask.tables.parse.numbers import NO_NUMBER
-from sdcm_dask.tables.parse.truths import NO, YES
-from sdcm_dask.tables.read.in_memory import cell_array
-from sdcm_dask.tables.terms.codings import CategoryCoding, Coding
+from sdcm_dask.terms.codings import CategoryCoding, Coding
 from sdcm_dask.wording import listed
 
 _FAR = 3  # In widths of the training range, beyond its ends.

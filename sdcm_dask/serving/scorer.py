@@ -5,81 +5,29 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from sdcm_dask.boosting.saved import read_ensemble
+from sdcm_dask.columns.levels import NeighborFeatures
+from sdcm_dask.columns.loaded_graph import LoadedGraph
 from sdcm_dask.errors import InputError
-from sdcm_dask.fitting.spec import Spec
-from sdcm_dask.graph.loading.terms import encode_terms, load_terms
+from sdcm_dask.files.parse.ids import id_keys
 from sdcm_dask.kernels.logistic import LOGISTIC
-from sdcm_dask.report.reasons import Reasons, idle_kinds, shared_value
-from sdcm_dask.results.manifest import MODEL_NAMES
-from sdcm_dask.results.result import Result, read_result
-from sdcm_dask.results.trees import column_parts
+from sdcm_dask.manifest import MODEL_NAMES
+from sdcm_dask.methods import read_result, spec_of
+from sdcm_dask.outcomes.yes_no import yes_or_no
+from sdcm_dask.report.reasons import Reasons, shared_value
+from sdcm_dask.results.result import Result
 from sdcm_dask.rules import whole
 from sdcm_dask.runtime.files import PathLike
-from sdcm_dask.serving.levels import NeighborFeatures
-from sdcm_dask.serving.network import LoadedGraph
+from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.serving.new_links import NewLinks, as_text, find_links, with_own_values
 from sdcm_dask.serving.offset import OffsetSolver
 from sdcm_dask.serving.rows import RowReader, cell_of, plain_cell
-from sdcm_dask.serving.surroundings import Surroundings
-from sdcm_dask.tables.parse.ids import id_keys
 from sdcm_dask.wording import Audience, addressing, listed, masked
 
 Array = np.ndarray
 Row = Mapping[str, object]
 Values = Mapping[str, object]
 Neighbors = Iterable[object] | Mapping[object, object]
-
-_TYPICAL_NODES = 2000
-
-
-class _Linear:
-    """LLGR, or a logit. `explained` gives the log-odds, and what each of the `parts` adds to them."""
-
-    def __init__(self, result: Result, network: LoadedGraph) -> None:
-        store, self.encoding, self.coefficients = (
-            network.store,
-            result.recipe.encoding,
-            result.standardized[0],
-        )
-        self.offsets = network.read_column(result.score_parts(), "offset")
-        self.parts = [
-            ("baseline", "intercept", None),
-            *(("feature", name, None) for name in self.encoding.columns),
-        ]
-        self.parts.append(("network", "offset", None))
-        step = max(1, store.nodes // _TYPICAL_NODES)
-        typical = [
-            load_terms(store, k, np.arange(0, block.nodes, step)) for k, block in enumerate(store.blocks)
-        ]
-        self.usual = self._contributions(np.concatenate(typical).mean(0), self.offsets.sum() / store.nodes)
-
-    def _contributions(self, terms: Array, offset: float) -> Array:
-        by_term = terms * self.coefficients
-        return np.array([by_term[0], *(by_term[1:] @ self.encoding.shares), offset])
-
-    def explained(self, features: pa.Table, _new: NewLinks, pulls: Array) -> tuple[float, Array]:
-        found = self._contributions(encode_terms(self.encoding, [(slice(None), features)], 1)[0], pulls.sum())
-        return found.sum(), found
-
-
-class _Trees:
-    """`Boosted`. Its contributions come from one fold's trees, which takes a fifth of the time."""
-
-    def __init__(self, result: Result, network: LoadedGraph) -> None:
-        boosting, self.ensemble = result.manifest.boosting, read_ensemble(result)
-        assert boosting is not None
-        self.offsets = network.read_column(column_parts(result.folder, result.manifest.blocks), "offset")
-        self.surroundings = Surroundings(network, self.ensemble.layout, np.array(boosting.logits[0]))
-        self.parts = [("baseline", "intercept", None), *self.ensemble.layout.parts]
-        self.usual = np.array([0.0, *(part.usual for part in boosting.parts)])
-
-    def explained(self, features: pa.Table, new: NewLinks, pulls: Array) -> tuple[float, Array]:
-        inputs = self.ensemble.inputs(features, self.surroundings.columns(features, new.edges, pulls.sum()))
-        log_odds = self.ensemble.log_odds(self.ensemble.by_fold(inputs))[0]
-        return log_odds, self.ensemble.contributions(inputs, pulls[:, None], quick=True)[0]
 
 
 class Scorer:
@@ -110,12 +58,13 @@ class Scorer:
             )
         with result.reading("A scorer") as store:
             self._network = network = LoadedGraph(store, result.score_parts())
-            self._model = _Trees(result, network) if fit.boosting else _Linear(result, network)
+            self._model = result.one_row(network)
             self._hops = NeighborFeatures(network) if store.recipe.neighbor_hops else None
-        spec = Spec.of(fit.model, fit.settings | fit.chosen)
-        self._solver = OffsetSolver(network, spec, self._model.offsets) if spec.prior else None
-        self._rows, self._most, self._idle = RowReader(result.recipe), reasons, idle_kinds(fit)
-        self._reasons = Reasons(fit, self._model.parts, self._model.usual)
+            self._reasons = Reasons(Tasks(here=True), result, store)
+            offsets = network.read_column(result.offset_parts(), "offset")
+        spec = spec_of(fit)
+        self._solver = OffsetSolver(network, spec, offsets) if spec.prior else None
+        self._rows, self._most, self._idle = RowReader(result.recipe), reasons, result.idle_kinds()
         self._fraud_in_crowds = {
             value: int(network.positive[network.members(value)].sum()) for value in network.crowds
         }
@@ -200,8 +149,8 @@ class Scorer:
         for name, mean in (self._hops.of(features, new.edges) if self._hops else {}).items():
             features, values[name] = features.append_column(name, [[mean]]), mean
         pulls = self._solver.pulls(new) if self._solver else np.zeros(1)
-        log_odds, contributions = self._model.explained(features, new, pulls)
-        shown = [values[name] if kind == "feature" else None for kind, name, _ in self._model.parts]
+        log_odds, contributions = self._model(features, new.edges, pulls)
+        shown = [values[name] if kind == "feature" else None for kind, name, _ in self._reasons.parts]
         probability = float(LOGISTIC.probability(np.array(log_odds)))
         linked = {self._network.kinds[number] for number in new.edges.kinds}
         return (
@@ -267,7 +216,7 @@ def open_scorer(path: PathLike, *, reasons: int = 3, mask: bool | Sequence[str] 
     """
     whole(1).check("reasons", reasons)
     result = read_result(path)
-    result.recipe.require_yes_or_no("A scorer")
+    yes_or_no(result.recipe, "A scorer")
     if result.classes is not None:
         raise InputError(
             f"There is no scorer for {MODEL_NAMES[result.manifest.model]}. Fit Boosted or LLGR, or score the full "

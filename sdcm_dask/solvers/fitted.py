@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.kernels.family import Family
+from sdcm_dask.kernels.choices.problem import AnyProblem
 from sdcm_dask.kernels.problem import predictor
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm.algorithm import Point, Solution
@@ -31,10 +31,20 @@ class BlockFit(NamedTuple):
         pairs = zip(coefficients, self.offsets, strict=True)
         return np.array([predictor(terms.T, w, offsets, rows) for w, offsets in pairs])
 
-    def probability(self, family: Family, eta: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
-        """The mean over the classes of the probabilities at `eta`, which rounding cannot lift above them all."""
-        each = family.probability(eta)
-        return np.minimum((self.membership[:, rows] * each).sum(0), each.max(0))
+    def mixed(self, each: np.ndarray, nodes: np.ndarray | slice) -> np.ndarray:
+        """The mean of `each` class's values for rows of these `nodes`. Rounding cannot lift it above them all."""
+        if len(each) == 1:
+            return each[0]
+        own = self.membership[:, nodes]
+        return np.minimum(np.einsum("ts,ts...->s...", own / own.sum(0, dtype=np.float64), each), each.max(0))
+
+    def by_class(self, problem: AnyProblem, coefficients: np.ndarray) -> np.ndarray:
+        """The probabilities of a problem's rows in each class."""
+        pairs = zip(coefficients, self.offsets, strict=True)
+        return np.array([problem.labels.probability(problem.log_odds(w, offsets)) for w, offsets in pairs])
+
+    def probability(self, problem: AnyProblem, coefficients: np.ndarray) -> np.ndarray:
+        return self.mixed(self.by_class(problem, coefficients), problem.rows)
 
 
 class Fitted(NamedTuple):

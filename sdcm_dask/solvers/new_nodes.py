@@ -46,15 +46,10 @@ def extend(
             members = tasks.map("take-class", _excess, blocks, which=t, share=0.0)
             within = tasks.map("weigh-edges", _within_class, problems, members, halo=exchange(tasks, members))
         known = fitted.point(tasks, t).offsets or []
-        if choices := store.recipe.choices:
-            lanes = (
-                tasks.map("take-alternative", _lane, known, which=j) for j in range(len(choices.alternatives))
-            )
-            offsets.append(
-                tasks.map("join-alternatives", _side_by_side, *(relax(within, one, lam) for one in lanes))
-            )
-        else:
-            offsets.append(relax(within, known, lam))
+        lanes = (tasks.map("take-lane", _lane, known, which=k) for k in range(store.recipe.outcome.width))
+        offsets.append(
+            tasks.map("join-lanes", _side_by_side, known, *(relax(within, one, lam) for one in lanes))
+        )
     return fitted._replace(
         blocks=tasks.map("new-offsets", _with_offsets, blocks, *offsets), converged=converged
     )
@@ -66,11 +61,11 @@ def _unlabeled(block: int, new: np.ndarray, store: Store, prior: Prior) -> Probl
 
 
 def _lane(offsets: np.ndarray, which: int) -> np.ndarray:
-    return offsets[:, which].copy()
+    return offsets.reshape(len(offsets), -1)[:, which].copy()
 
 
-def _side_by_side(*lanes: np.ndarray) -> np.ndarray:
-    return np.column_stack(lanes)
+def _side_by_side(like: np.ndarray, *lanes: np.ndarray) -> np.ndarray:
+    return np.column_stack(lanes).reshape(like.shape)
 
 
 def _excess(fit: BlockFit, which: int, share: float) -> np.ndarray:

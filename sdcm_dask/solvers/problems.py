@@ -1,16 +1,15 @@
 """From a store's blocks to the solver's problems."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from sdcm_dask.graph.loading.edges import load_edges, load_kinds
-from sdcm_dask.graph.loading.terms import load_terms
 from sdcm_dask.graph.sizing import held_bytes, matrix_bytes
 from sdcm_dask.graph.store import Store
-from sdcm_dask.kernels.choices.problem import AnyFamily, AnyProblem
-from sdcm_dask.kernels.family import Family, Loss
+from sdcm_dask.kernels.choices.problem import AnyProblem
 from sdcm_dask.kernels.kinds import KindEdges
 from sdcm_dask.kernels.problem import Edges, Problem
 from sdcm_dask.kernels.threads import in_threads
@@ -30,33 +29,26 @@ class Prior(NamedTuple):
 
 
 def load_problems(
-    tasks: Tasks,
-    store: Store,
-    family: AnyFamily,
-    prior: Prior | None,
-    hidden: list[Handle] | None = None,
-    load: Callable[..., AnyProblem] | None = None,
+    tasks: Tasks, store: Store, prior: Prior | None, hidden: list[Handle] | None = None
 ) -> list[Handle]:
     """Load each block as a problem. `hidden` has a mask for each block, of the nodes to treat as unlabelled."""
     curvature = len(store.blocks) * matrix_bytes(store.recipe.coefficients - 1)
     require_spill_room(tasks, held_bytes(store) + curvature)
     masks = hidden or [None] * len(store.blocks)
-    shared = {"store": store, "family": family, "prior": prior, "threads": tasks.threads_each(len(masks))}
-    return tasks.map("load-block", load or load_problem, store.numbers, masks, **shared)
+    threads = tasks.threads_each(len(masks))
+    return tasks.map(
+        "load-block", load_problem, store.numbers, masks, store=store, prior=prior, threads=threads
+    )
 
 
 def load_problem(
-    block: int, hidden: np.ndarray | None, store: Store, family: Family, prior: Prior | None, threads: int = 1
-) -> Problem:
-    def load_rows() -> tuple[np.ndarray, np.ndarray, Loss]:
-        node, outcome, weight = store.observations(block).without(hidden)
-        return load_terms(store, block, node), node, Loss(family, outcome, weight)
-
+    block: int, hidden: np.ndarray | None, store: Store, prior: Prior | None, threads: int = 1
+) -> AnyProblem:
+    load_rows = partial(store.recipe.outcome.load_rows, store, block, hidden)
     if prior is None:
-        nodes = store.blocks[block].size
-        return Problem(*load_rows(), Edges.none(nodes), np.zeros(nodes), np.zeros(nodes, bool))
-    rows, penalties = in_threads([load_rows, lambda: load_penalties(block, store, prior)], threads)
-    return Problem(*rows, *penalties)
+        return load_rows()
+    rows, penalties = in_threads([load_rows, partial(load_penalties, block, store, prior)], threads)
+    return cast(AnyProblem, rows.with_offsets(*penalties))
 
 
 def load_penalties(block: int, store: Store, prior: Prior) -> tuple[Edges, np.ndarray]:
@@ -105,11 +97,7 @@ def _count_choosers(problem: AnyProblem) -> int:
     return len(problem.choosers()[0])
 
 
-def cold_start(store: Store, family: AnyFamily, mean: Any) -> Point:
-    return start_at_mean(store.recipe.coefficients, family, mean)
-
-
-def start_at_mean(coefficients: int, family: AnyFamily, mean: Any) -> Point:
-    """So many coefficients, of which all but the intercept or the constants are 0."""
-    first = np.atleast_1d(family.start(mean))
-    return Point(np.pad(first, (0, coefficients - len(first))))
+def cold_start(store: Store, mean: Any) -> Point:
+    """All coefficients are 0 but the intercept, or the constants."""
+    first = np.atleast_1d(store.recipe.outcome.family.start(mean))
+    return Point(np.pad(first, (0, store.recipe.coefficients - len(first))))

@@ -1,12 +1,12 @@
 """A sample of whole communities, as one small block in this process, on which settings and starts can be tried."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sdcm_dask.graph.store import Store
-from sdcm_dask.kernels.family import Loss
+from sdcm_dask.kernels.choices.problem import AnyProblem
 from sdcm_dask.kernels.kinds import KindEdges
 from sdcm_dask.kernels.problem import Edges, Problem
 from sdcm_dask.kernels.sparse import Sparse
@@ -19,7 +19,7 @@ _NO_KINDS = np.empty(0, np.uint8)
 class Sample(NamedTuple):
     """`edges` has the kinds of the problem's edges, and the weight of those that leave the sample."""
 
-    problem: Problem
+    problem: AnyProblem
     edges: KindEdges
     tasks: Tasks
     nodes: list[Handle]
@@ -36,13 +36,10 @@ class Sample(NamedTuple):
 
 
 class _Piece(NamedTuple):
-    """A block's sampled nodes. `rows` and `near` number them within the piece, and `far` in the whole graph."""
+    """A block's sampled nodes. The `problem` and `near` number them within the piece, and `far` in the whole graph."""
 
     positions: np.ndarray
-    gamma: np.ndarray
-    rows: np.ndarray
-    features: np.ndarray
-    loss: Loss
+    problem: Any
     near: np.ndarray
     far: np.ndarray
     weights: np.ndarray
@@ -72,15 +69,13 @@ def draw_sample(
     starts, by_kind = [block.start for block in store.blocks], edges or [None] * len(problems)
     pieces = tasks.run("sample-block", _piece, starts, problems, by_kind, nodes)
     firsts = np.cumsum([0, *(len(piece.positions) for piece in pieces)])
-    rows = np.concatenate([piece.rows + first for piece, first in zip(pieces, firsts, strict=False)])
-    features = np.asfortranarray(np.concatenate([piece.features for piece in pieces]))
-    outcomes, weights = map(np.concatenate, zip(*(piece.loss[1:3] for piece in pieces), strict=True))
     joined = _joined_edges(pieces, firsts, max(len(store.kinds), 1) if edges else 1)
-    loss, gamma = (
-        Loss(pieces[0].loss.family, outcomes, weights),
-        np.concatenate([piece.gamma for piece in pieces]),
-    )
-    problem = Problem(features, rows.astype(np.uint32), loss, joined.edges, gamma)
+    parts = [
+        piece.problem._replace(rows=(piece.problem.rows + first).astype(np.uint32))
+        for piece, first in zip(pieces, firsts, strict=False)
+    ]
+    gamma = np.concatenate([part.gamma for part in parts])
+    problem = parts[0].with_rows_of(parts)._replace(edges=joined.edges, gamma=gamma)
     return Sample(problem, joined, tasks, nodes, tasks.map("sample-rows", _sampled_rows, problems, nodes))
 
 
@@ -92,7 +87,7 @@ def _community_work(block: int, problem: Problem, store: Store) -> pd.DataFrame:
     )
     labels = np.bincount(problem.rows, minlength=len(ends))
     nodes = pd.DataFrame(
-        {"work": ends + np.int64(_NODE_WORK + problem.features.shape[1]), "labels": labels}, community
+        {"work": ends + np.int64(_NODE_WORK + store.recipe.coefficients), "labels": labels}, community
     )
     return nodes[ends > 0].groupby(level=0).sum()
 
@@ -142,16 +137,9 @@ def _piece(start: int, problem: Problem, by_kind: KindEdges | None, kept: np.nda
                 kinds[ends] if len(kinds) else np.zeros(len(ends), np.uint8),
             )
         )
-    labels = Loss(problem.labels.family, problem.labels.outcomes[rows], problem.labels.weights[rows])
     within = np.searchsorted(nodes, problem.rows[rows])
-    return _Piece(
-        nodes + start,
-        problem.gamma[kept],
-        within,
-        problem.features[rows],
-        labels,
-        *map(np.concatenate, zip(*found, strict=True)),
-    )
+    part = problem.part(rows)._replace(rows=within, gamma=problem.gamma[kept], edges=Edges.none(0))
+    return _Piece(nodes + start, part, *map(np.concatenate, zip(*found, strict=True)))
 
 
 def _joined_edges(pieces: list[_Piece], firsts: np.ndarray, kinds: int) -> KindEdges:

@@ -3,16 +3,14 @@
 import numpy as np
 
 from sdcm_dask.graph.store import Store
-from sdcm_dask.kernels.choices.problem import ChoiceProblem
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.block_sums import sum_over_blocks
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
-from sdcm_dask.wording import counted
+from sdcm_dask.wording import counted, flag
 
 _NEGATIVE, _POSITIVE = 1, 2
 _FLAT = 1e-6  # A mean curvature below this means fitted probabilities within 1e-6 of the labels.
-_RUN_OFF = 10.0  # A utility for one standard deviation.
 _RUNNING = 0.1  # Newton's method moves separated log-odds by about 1 in every step, for ever.
 
 
@@ -31,10 +29,10 @@ def anchor_offsets(tasks: Tasks, store: Store, problems: list[Handle], fitted: F
     fitted = fitted._replace(coefficients=coefficients, blocks=blocks)
     if not (one_label := tasks.run_one("component-labels", _count_one_label, seen)):
         return fitted
-    return _unbounded(
+    return marked_unbounded(
         fitted,
         f"in {counted(one_label, 'connected component')} all labels agree, and with gamma = kappa = 0 nothing "
-        "holds the offsets there. Set --gamma or --kappa above 0.",
+        f"holds the offsets there. Set {flag('gamma')} or {flag('kappa')} above 0.",
     )
 
 
@@ -61,26 +59,11 @@ def check_separation(tasks: Tasks, problems: list[Handle], fitted: Fitted) -> Fi
         running = running and max(tasks.run("largest-step", _largest_change, problems, step=step)) > _RUNNING
         if curvatures.min() < _FLAT or running:
             cause = "the features separate the labels, and with alpha = 0 nothing holds the coefficients."
-            return _unbounded(fitted, f"{cause} Set --alpha above 0.")
+            return marked_unbounded(fitted, f"{cause} Set {flag('alpha')} above 0.")
     return fitted
 
 
-def check_choice_separation(tasks: Tasks, problems: list[Handle], fitted: Fitted) -> Fitted:
-    """With alpha = 0, mark a fit to choices as unbounded if a term or an attribute has run far off."""
-    constants = tasks.run_one("count-constants", _constants, problems[0])
-    if np.abs(fitted.coefficients[:, constants:]).max(initial=0) < _RUN_OFF:
-        return fitted
-    cause = (
-        "some terms or attributes separate the choices, and with alpha = 0 nothing holds their coefficients."
-    )
-    return _unbounded(fitted, f"{cause} Set --alpha above 0.")
-
-
-def _constants(problem: ChoiceProblem) -> int:
-    return problem.constants * problem.alternatives
-
-
-def _unbounded(fitted: Fitted, cause: str) -> Fitted:
+def marked_unbounded(fitted: Fitted, cause: str) -> Fitted:
     notices = (*fitted.notices, f"There is no finite optimum: {cause}")
     return fitted._replace(converged=False, unbounded=True, notices=notices)
 

@@ -2,25 +2,28 @@
 
 from collections import Counter
 from dataclasses import replace
+from functools import reduce
+from typing import Any
 
-import numpy as np
+import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.files.column_names import CLUSTER, ID, LABEL
+from sdcm_dask.findings import Findings
 from sdcm_dask.runtime.formats.parquet import read_parquet, write_plain
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import CLUSTER, ID, LABEL
+from sdcm_dask.tables.node_numbering import label_counts
 from sdcm_dask.tables.node_table import NodeTable
-from sdcm_dask.tables.options import option
-from sdcm_dask.tables.parse import cells
-from sdcm_dask.wording import counted
+from sdcm_dask.wording import counted, option
 
 
 def without_incomplete_labels(nodes: NodeTable, tasks: Tasks, findings: Findings) -> NodeTable:
     """The table in which every labelled node has its cluster and, if the options ask for it, all its features."""
     options, numbering, title = nodes.options, nodes.numbering, nodes.source.title
     dropping = options.missing == "drop"
-    names = [rule.name for rule in nodes.rules.features] * dropping + [CLUSTER] * bool(options.cluster)
+    names = [rule.name for rule in nodes.rules.features] if dropping else []
+    if options.cluster:
+        names.append(CLUSTER)
     if not names or not nodes.rules.label:
         return nodes
     parts = tasks.run("count-blanks", count_blanks, [part.path for part in numbering.parts], names=names)
@@ -38,14 +41,13 @@ def without_incomplete_labels(nodes: NodeTable, tasks: Tasks, findings: Findings
         )
     kept = [part._replace(path=f"{part.path}.complete") for part in numbering.parts]
     paths = [[part.path for part in parts] for parts in (numbering.parts, kept)]
-    negatives, positives = np.sum(
-        tasks.run("drop-incomplete", _drop, *paths, names=list(blanks)), axis=0
-    ).tolist()
-    dropped = numbering.positives + numbering.negatives - positives - negatives
+    left = tasks.run("drop-incomplete", _drop, *paths, names=list(blanks))
+    labeled, total = (sum(counts[name] for counts in left) for name in ("labeled", "total"))
+    dropped = numbering.labeled - labeled
     most = ", ".join(
         f"{options.cluster if name == CLUSTER else name!r} ({n:,})" for name, n in blanks.most_common(5)
     )
-    if not positives or not negatives:
+    if not labeled or (nodes.rules.label.has_classes and total in (0, labeled)):
         raise InputError(
             f"{title} has labels of both classes only with blanks, in {most}. Leave out those columns, or "
             f"{option('missing')} drop."
@@ -55,27 +57,27 @@ def without_incomplete_labels(nodes: NodeTable, tasks: Tasks, findings: Findings
         f"{title} has blanks for {counted(dropped, 'labelled node')}, in {most}. Those nodes stay in the graph "
         "without their labels."
     )
-    return replace(nodes, numbering=replace(numbering, parts=kept, positives=positives, negatives=negatives))
+    return replace(nodes, numbering=replace(numbering, parts=kept, labeled=labeled, total=total))
 
 
 def count_blanks(path: str, names: list[str]) -> tuple[Counter[str], Counter[str]]:
     """By column: the labelled nodes with a blank, and all nodes with a value."""
     table = read_parquet(path, [LABEL, *names])
-    labeled = table.filter(table[LABEL].to_numpy() != 0)
+    labeled = table.filter(table[LABEL].is_valid())
     blanks = Counter({name: labeled[name].null_count for name in names})
     return blanks, Counter({name: len(table) - table[name].null_count for name in names})
 
 
 def _id_without_cluster(path: str) -> object:
     table = read_parquet(path, [ID, LABEL, CLUSTER])
-    return table[ID].filter((table[LABEL].to_numpy() != 0) & table[CLUSTER].is_null().to_numpy())[0].as_py()
+    return table[ID].filter(pc.and_(table[LABEL].is_valid(), table[CLUSTER].is_null()))[0].as_py()
 
 
-def _drop(path: str, target: str, names: list[str]) -> tuple[int, int]:
+def _drop(path: str, target: str, names: list[str]) -> dict[str, Any]:
     table = read_parquet(path, as_stored=True)
-    labels = table[LABEL].to_numpy() * np.all(
-        [cells.mask(cells.flat(table[name]).is_valid()) for name in names], 0
+    incomplete = reduce(pc.or_, (table[name].is_null() for name in names))
+    table = table.set_column(
+        table.column_names.index(LABEL), LABEL, pc.if_else(incomplete, None, table[LABEL])
     )
-    table = table.set_column(table.column_names.index(LABEL), LABEL, [labels])
     write_plain(table, target)
-    return int((labels < 0).sum()), int((labels > 0).sum())
+    return label_counts(table)

@@ -1,38 +1,30 @@
 """Decide how to read the node table: its columns, the type of its ids, its labels and features."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import pyarrow as pa
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.files import column_names
+from sdcm_dask.files.column_names import CLUSTER, ID, LABEL, MAX_TERMS, WEIGHT, YOUNG
+from sdcm_dask.files.partitions import Partition
+from sdcm_dask.files.sources import Source
+from sdcm_dask.findings import Findings
+from sdcm_dask.options import TableOptions
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables import columns
-from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import CLUSTER, ID, LABEL, MAX_TERMS, WEIGHT, YOUNG
 from sdcm_dask.tables.infer.baseline import Spelling, Trained
 from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
 from sdcm_dask.tables.infer.feature_types import FeatureRule, feature_rule
-from sdcm_dask.tables.infer.labels import label_rule
+from sdcm_dask.tables.infer.labels import FindRule
 from sdcm_dask.tables.infer.profiles import Profile, profile_columns
 from sdcm_dask.tables.infer.saved_types import saved_feature_rule
 from sdcm_dask.tables.node_numbering import NodeRules, Numbering
-from sdcm_dask.tables.options import TableOptions, option
-from sdcm_dask.tables.read.partitions import Partition
-from sdcm_dask.tables.read.sources import Source
-from sdcm_dask.tables.terms.encoding import Encoding
-from sdcm_dask.tables.terms.formula_text import WrittenFormula, read_formula
-from sdcm_dask.wording import counted, listed
-
-
-def find_column(source: Source, name: str | None, purpose: str, findings: Findings) -> str | None:
-    """Return the header that matches `name`. If there is none, record an error and return None."""
-    if name is None:
-        return None
-    found = source.find(name)
-    if found is None:
-        findings.refuse(columns.no_such_column(name, source.visible_columns, source.title, purpose))
-    return found
+from sdcm_dask.terms.encoding import Encoding
+from sdcm_dask.terms.formula_text import WrittenFormula, read_formula
+from sdcm_dask.wording import counted, listed, option
 
 
 def node_formula(
@@ -44,13 +36,6 @@ def node_formula(
     if options.features is not None:
         raise InputError(f"{option('formula')} names the features itself, so leave out {option('features')}.")
 
-    def header(name: str) -> str:
-        if (found := source.find(name)) is None:
-            raise InputError(
-                columns.no_such_column(name, source.visible_columns, source.title, option("formula"))
-            )
-        return found
-
     roles = [
         source.find(name)
         for name in (options.id, options.label, options.sample_weight, options.cluster)
@@ -58,9 +43,11 @@ def node_formula(
     ]
     outcomes = [name for name in (options.label, options.chosen, options.alternative) if name]
     others = [
-        name for name in among or source.visible_columns if name not in roles and not columns.is_unnamed(name)
+        name
+        for name in among or source.visible_columns
+        if name not in roles and not column_names.is_unnamed(name)
     ]
-    return read_formula(options.formula, outcomes, others, header)
+    return read_formula(options.formula, outcomes, others, partial(source.require, purpose=option("formula")))
 
 
 def resolve_node_columns(
@@ -82,42 +69,18 @@ def resolve_node_columns(
             f"Name the id column with {option('id')}, out of {listed(source.visible_columns, 20)}."
         )
 
-    def find_all(names: Sequence[str], purpose: str) -> dict[str, str]:
-        return {found: name for name in names if (found := find_column(source, name, purpose, findings))}
-
-    id, label, weight, cluster = (
-        find_column(source, getattr(options, name), option(name), findings)
-        for name in ("id", "label", "sample_weight", "cluster")
+    found = source.roles(options, ("id", "label", "sample_weight", "cluster"), findings)
+    categorical = (
+        [] if saved else list(source.all_named(options.categorical, option("categorical"), findings))
     )
-    roles = [name for name in (id, label, weight) if name]
-    categorical = [] if saved else list(find_all(options.categorical, option("categorical")))
-    if saved:
-        features = find_all(saved.columns, "the saved model")
-    elif formula:
-        features, categorical = {name: name for name in formula.columns}, [*categorical, *formula.categories]
-    elif options.features is None:
-        features = {name: name for name in source.visible_columns if name not in (*roles, cluster)}
-    else:
-        features = {name: name for name in find_all(options.features, option("features"))}
-    resolved = replace(
-        options,
-        id=id,
-        label=label,
-        sample_weight=weight,
-        cluster=cluster,
-        categorical=categorical,
-        features=None if options.features is None and not saved and not formula else list(features),
-    )
-
-    if id and columns.is_output_name(id):
-        findings.refuse(
-            f"{source.title} has the id column {id!r}, but the scores have a column of that name. Rename it."
-        )
-    if twice := [name for name in roles if roles.count(name) > 1 or (name in features and name != weight)]:
-        raise InputError(
-            f"The column {twice[0]!r} is named for two purposes. The id, the label, the sample weight and "
-            "the features must be different columns."
-        )
+    rest = [name for name in source.visible_columns if name not in found.values()]
+    features = feature_columns(source, options.features, rest, saved, formula, option("features"), findings)
+    if formula:
+        categorical += formula.categories
+    chosen = options.features is not None or saved or formula
+    resolved = replace(options, **found, categorical=categorical, features=list(features) if chosen else None)
+    used = [name for name in features if name != found["sample_weight"]]
+    check_roles(source, [found["id"], found["label"], found["sample_weight"], *used], [found["id"]], findings)
     if unused := [name for name in categorical if name not in features]:
         findings.refuse(f"{option('categorical')} lists {listed(unused)}, which is not among the features.")
     if reserved := [name for name in features if name in (ID, LABEL, WEIGHT, CLUSTER)]:
@@ -132,6 +95,37 @@ def resolve_node_columns(
     return resolved, features
 
 
+def feature_columns(
+    source: Source,
+    listed_names: Sequence[str] | None,
+    default: Sequence[str],
+    saved: Encoding | None,
+    formula: WrittenFormula | None,
+    purpose: str,
+    findings: Findings,
+) -> dict[str, str]:
+    """From headers to the model's names: of a `saved` encoding, a `formula`, the user's list or the `default`."""
+    if saved:
+        return source.all_named(saved.columns, "the saved model", findings)
+    names = formula.columns if formula else default if listed_names is None else listed_names
+    return {header: header for header in source.all_named(names, purpose, findings)}
+
+
+def check_roles(
+    source: Source, used: Sequence[str | None], keys: Sequence[str | None], findings: Findings
+) -> None:
+    """No column may be `used` twice, and none of the `keys` of the scores may be named as their other columns are."""
+    if taken := [name for name in keys if name and column_names.is_output_name(name)]:
+        findings.refuse(
+            f"{source.title} has the column {taken[0]!r}, but the scores have a column of that name. Rename it."
+        )
+    if twice := [name for name, times in Counter(filter(None, used)).items() if times > 1]:
+        raise InputError(
+            f"{source.title} has the column {twice[0]!r} named for two purposes. Name different columns for the id, "
+            "the label, the weight and each feature."
+        )
+
+
 def node_rules(
     source: Source,
     partitions: Sequence[Partition],
@@ -141,6 +135,7 @@ def node_rules(
     like: Trained | None,
     tasks: Tasks,
     findings: Findings,
+    find_rule: FindRule | None = None,
 ) -> NodeRules:
     """Profile every row, and return the rules for reading the id, label, weight and features.
 
@@ -185,12 +180,10 @@ def node_rules(
             inexact_ids_message(table.where(options.id), ids.counts["inexact"], ids.examples["inexact"])
         )
     label = weight = None
-    if options.label and not options.alternatives:
+    if find_rule and options.label:
         with findings.collecting():
-            where = table.where(options.label)
-            label = label_rule(
-                profiles[options.label], options, where, untyped=source.is_untyped(options.label)
-            )
+            name = options.label
+            label = find_rule(profiles[name], options, table.where(name), source.is_untyped(name))
     if options.sample_weight:
         with findings.collecting():
             decimal = table.weight_decimal(options.sample_weight, rows)
@@ -233,9 +226,9 @@ def node_rules(
 
 
 def check_node_limit(nodes: int, source: Source) -> None:
-    if nodes > columns.MAX_NODES:
+    if nodes > column_names.MAX_NODES:
         raise InputError(
-            f"{source.title} gives {nodes:,} nodes, and the limit is {columns.MAX_NODES:,}. Split the graph."
+            f"{source.title} gives {nodes:,} nodes, and the limit is {column_names.MAX_NODES:,}. Split the graph."
         )
 
 

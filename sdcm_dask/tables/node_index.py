@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from sdcm_dask.files.parse import cells
+from sdcm_dask.files.parse.ids import NO_WORDS, Keys, as_integers, id_keys, plain_ids
 from sdcm_dask.kernels.ids import find_keys, key_directory
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.memory import require_node_room
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.tables.parse import cells
-from sdcm_dask.tables.parse.ids import NO_WORDS, Keys, as_integers, id_keys, plain_ids
 
 
 class KeyShard(NamedTuple):

@@ -4,24 +4,24 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sdcm_dask.runtime import files, shuffle
+from sdcm_dask.files.column_names import ID, LABEL, WEIGHT, YOUNG
+from sdcm_dask.files.parse import cells
+from sdcm_dask.files.parse.ids import Keys, conform_ids, id_buckets, id_keys, plain_ids
+from sdcm_dask.files.partitions import Partition
+from sdcm_dask.options import MissingWords
+from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.parquet import narrowed, write_plain
+from sdcm_dask.runtime.shuffle import Bucket, Buckets, shuffle_by
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.audit import run_reading
-from sdcm_dask.tables.columns import ID, LABEL, WEIGHT, YOUNG
 from sdcm_dask.tables.infer.feature_types import FeatureRule
-from sdcm_dask.tables.infer.labels import LabelRule
+from sdcm_dask.tables.infer.labels import OutcomeRule
 from sdcm_dask.tables.node_index import KeyShard, NodeIndex, write_keys
-from sdcm_dask.tables.options import MissingWords
-from sdcm_dask.tables.parse import cells
-from sdcm_dask.tables.parse.ids import Keys, conform_ids, id_buckets, id_keys, plain_ids
-from sdcm_dask.tables.read.partitions import Partition
 
 PART_ROWS = 450_000
 PART_BYTES = 48 << 20
@@ -43,7 +43,7 @@ class NodeRules:
     id_type: pa.DataType
     integer_ids: bool
     """Whether the table's own ids are all integers, however they are written."""
-    label: LabelRule | None
+    label: OutcomeRule | None
     weight: FeatureRule | None
     features: tuple[FeatureRule, ...]
     missing: MissingWords
@@ -70,11 +70,13 @@ class NodeRules:
         ids = conform_ids(table[self.id], pa.int64()) if self.integer_ids else table[self.id]
         columns = {
             ID: conform_ids(ids, self.id_type),
-            LABEL: self.label.apply(cells.flat(table[self.label.name]))
-            if self.label
-            else np.zeros(rows, np.int8),
+            LABEL: pa.nulls(rows, pa.float64()),
             WEIGHT: np.ones(rows),
         }
+        if self.label:
+            columns[LABEL] = pa.array(
+                self.label.outcomes(cells.flat(table[self.label.name])), from_pandas=True
+            )
         if self.marks_young:
             columns[YOUNG] = table[YOUNG]
         for rule in filter(None, (self.weight, *self.features, self.cluster)):
@@ -85,7 +87,11 @@ class NodeRules:
     def blank_rows(self, ids: pa.Array) -> pa.Table:
         """Make rows for the given ids, with no label and every feature missing."""
         rows = len(ids)
-        columns = {ID: conform_ids(ids, self.id_type), LABEL: np.zeros(rows, np.int8), WEIGHT: np.ones(rows)}
+        columns = {
+            ID: conform_ids(ids, self.id_type),
+            LABEL: pa.nulls(rows, pa.float64()),
+            WEIGHT: np.ones(rows),
+        }
         if self.marks_young:
             columns[YOUNG] = np.zeros(rows, bool)
         rules = filter(None, (*self.features, self.cluster))
@@ -102,8 +108,9 @@ class Numbering:
     """Some of the ids with conflicts, each with a column in which its rows differ."""
     nodes: int = 0
     repeats: int = 0
-    positives: int = 0
-    negatives: int = 0
+    labeled: int = 0
+    total: float = 0
+    """The sum of the outcomes."""
     conflicts: int = 0
     """How many ids occur in several rows that differ."""
 
@@ -121,15 +128,14 @@ def number_nodes(
     """
     inputs = [*partitions, *added]
     rows = sum(partition.rows for partition in inputs)
-    buckets = max(math.ceil(rows / PART_ROWS), math.ceil(rows * rules.row_bytes / PART_BYTES), 1)
+    buckets = bucket_count(rows, rules)
     blank = [i >= len(partitions) for i in range(len(inputs))]
-    prefixes = [f"{folder}/shuffle/{i}" for i in range(len(inputs))]
-    written = run_reading(
-        tasks, "clean-nodes", _scatter_rows, inputs, blank, prefixes, rules=rules, buckets=buckets
+    cleaned = shuffle_by(
+        tasks, "clean-nodes", _scatter_rows, buckets, f"{folder}/shuffle", inputs, blank, rules=rules
     )
-    paths = tuple(path for group in written for path in group)
-    shared = {"paths": paths, "folder": folder, "max_rows": 1.25 * rows / buckets}
-    results = tasks.run("number-nodes", _sort_bucket, range(buckets), **shared)
+    results = tasks.run(
+        "number-nodes", _sort_bucket, cleaned.buckets, folder=folder, max_rows=1.25 * rows / buckets
+    )
     files.remove_soon(f"{folder}/shuffle")
 
     parts, shards = [], []
@@ -144,50 +150,49 @@ def number_nodes(
     )
 
 
-def _scatter_rows(
-    partition: Partition, blank: bool, prefix: str, rules: NodeRules, buckets: int
-) -> list[str]:
-    paths: list[str] = []
+def bucket_count(rows: int, rules: NodeRules) -> int:
+    return max(math.ceil(rows / PART_ROWS), math.ceil(rows * rules.row_bytes / PART_BYTES), 1)
+
+
+def _scatter_rows(out: Buckets, partition: Partition, blank: bool, rules: NodeRules) -> None:
     step = max(int(PART_BYTES / rules.row_bytes), 1)
     for batch in partition.read([ID] if blank else rules.columns):
         for start in range(0, batch.num_rows, step):
             rows = batch.slice(start, step)
-            table = rules.blank_rows(rows[ID]) if blank else rules.apply(rows)
-            table = narrowed(table, rules.single)
-            paths.append(f"{prefix}-{len(paths)}.arrow")
-            shuffle.write_buckets(table, id_buckets(table[ID], buckets), buckets, paths[-1])
-    return paths
+            table = narrowed(rules.blank_rows(rows[ID]) if blank else rules.apply(rows), rules.single)
+            out.write(table, id_buckets(table[ID], out.count))
 
 
-def _sort_bucket(
-    bucket: int, paths: Sequence[str], folder: str, max_rows: float
-) -> tuple[dict, tuple | None]:
+def _sort_bucket(bucket: Bucket, folder: str, max_rows: float) -> tuple[dict, tuple | None]:
     """Write a bucket's distinct rows and their keys. Return its counts for `Numbering`, and one conflict."""
     merger = _Merger()
     held: list[pa.RecordBatch] = []
-    for batch in shuffle.bucket_pieces(paths, bucket):
+    for batch in bucket.pieces():
         if sum(map(len, held)) > max_rows:  # Only repeated ids fill a bucket this far, so merge them.
             held = merger.distinct(held)[0].to_batches()
         held += [batch] if len(batch) else []
     if not held:
         return {}, None
     table, keys = merger.distinct(held)
-    write_keys(keys, f"{folder}/keys-{bucket}.bin")
-    write_plain(table, f"{folder}/part-{bucket}.parquet")
-    labels = table[LABEL].to_numpy()
+    write_keys(keys, f"{folder}/keys-{bucket.number}.bin")
+    write_plain(table, f"{folder}/part-{bucket.number}.parquet")
     counts = {"nodes": table.num_rows, "repeats": merger.repeats, "conflicts": merger.conflicts.size}
-    counts |= {"positives": int((labels > 0).sum()), "negatives": int((labels < 0).sum())}
+    counts |= label_counts(table)
     return counts, merger.example
+
+
+def label_counts(table: pa.Table) -> dict[str, Any]:
+    return {"labeled": pc.count(table[LABEL]).as_py(), "total": pc.sum(table[LABEL], min_count=0).as_py()}
 
 
 def _with_shared_labels(table: pa.Table, order: np.ndarray, repeated: np.ndarray) -> pa.Table:
     """Give a node's rows without a label that of its other rows, as a join with chargebacks leaves them."""
     labels, node = table[LABEL].to_numpy().copy(), np.append(0, np.cumsum(~repeated))
-    given = np.zeros(node[-1] + 1, np.int8)
-    ordered = labels[order]
-    given[node[ordered != 0]] = ordered[ordered != 0]
-    labels[order] = np.where(ordered == 0, given[node], ordered)
-    return table.set_column(table.column_names.index(LABEL), LABEL, [labels])
+    given = np.full(node[-1] + 1, np.nan)
+    blank = np.isnan(ordered := labels[order])
+    given[node[~blank]] = ordered[~blank]
+    labels[order] = np.where(blank, given[node], ordered)
+    return table.set_column(table.column_names.index(LABEL), LABEL, pa.array(labels, from_pandas=True))
 
 
 class _Merger:

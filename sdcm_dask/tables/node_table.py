@@ -6,21 +6,22 @@ from dataclasses import dataclass
 from typing import Any
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.files.column_names import MAX_TERMS
+from sdcm_dask.files.partitions import Partition
+from sdcm_dask.files.sources import Source, open_source
+from sdcm_dask.findings import Findings
+from sdcm_dask.options import TableOptions
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables import node_columns
-from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.columns import MAX_TERMS
 from sdcm_dask.tables.infer.baseline import Trained, measure_baseline
 from sdcm_dask.tables.infer.drift import find_drift
+from sdcm_dask.tables.infer.labels import FindRule
 from sdcm_dask.tables.node_numbering import NodeRules, Numbering, number_nodes
-from sdcm_dask.tables.options import TableOptions
-from sdcm_dask.tables.read.partitions import Partition
-from sdcm_dask.tables.read.sources import Source, open_source
-from sdcm_dask.tables.terms import diagnostics
-from sdcm_dask.tables.terms.encoding import Encoding, encoding_of
-from sdcm_dask.tables.terms.formula_fitting import check_values, fit_formula
-from sdcm_dask.tables.terms.formula_text import WrittenFormula
-from sdcm_dask.tables.terms.statistics import LevelSummary, summarise
+from sdcm_dask.terms import diagnostics
+from sdcm_dask.terms.encoding import Encoding, encoding_of
+from sdcm_dask.terms.formula_fitting import check_values, fit_formula
+from sdcm_dask.terms.formula_text import WrittenFormula
+from sdcm_dask.terms.statistics import LevelSummary, summarise
 from sdcm_dask.wording import counted
 
 
@@ -37,9 +38,18 @@ class NodeTable:
 
 
 def read_nodes(
-    data: Any, given: TableOptions, like: Trained | None, folder: str, tasks: Tasks, findings: Findings
+    data: Any,
+    given: TableOptions,
+    like: Trained | None,
+    folder: str,
+    tasks: Tasks,
+    findings: Findings,
+    find_rule: FindRule | None = None,
 ) -> NodeTable | None:
-    """Number the nodes in `folder`/nodes, by way of `folder`/staging. Returns None if there is no id column."""
+    """Number the nodes in `folder`/nodes, by way of `folder`/staging. Returns None if there is no id column.
+
+    Without `find_rule`, the label column is only kept out of the features.
+    """
     named = [given.id, given.label, given.sample_weight, *(given.features or ())[:10]]
     source = open_source(data, "node table", tasks, expected=[name for name in named if name])
     formula = None if like else node_columns.node_formula(source, given)
@@ -51,7 +61,9 @@ def read_nodes(
     if given.label and not options.label and given.features is None and not formula:
         features = {}  # The label was not found, so it would be checked as one of the features.
     partitions = source.partitions(f"{folder}/staging", tasks, findings)
-    rules = node_columns.node_rules(source, partitions, options, features, formula, like, tasks, findings)
+    rules = node_columns.node_rules(
+        source, partitions, options, features, formula, like, tasks, findings, find_rule
+    )
     numbering = number_nodes(tasks, partitions, rules, f"{folder}/nodes")
     node_columns.report_conflicts(numbering, source, options, findings)
     findings.count("node_rows", sum(partition.rows for partition in partitions))
@@ -84,7 +96,7 @@ def encode_features(nodes: NodeTable, like: Trained | None, tasks: Tasks, findin
         with _naming(nodes.source):
             terms = Encoding(formula=fit_formula(tasks, paths, nodes.formula, given, nodes.source.categories))
     diagnostics.find_collinear(tasks, paths[0], terms, findings)
-    if nodes.rules.label:
+    if nodes.rules.label and nodes.rules.label.has_classes:
         diagnostics.find_separating(tasks, paths, given, findings)
     spellings = {rule.name: rule.spelling for rule in nodes.rules.features if rule.name in given.columns}
     return Trained(given, measure_baseline(tasks, paths[0], spellings, summaries), terms.formula)

@@ -5,10 +5,10 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from sdcm_dask.files.in_memory import as_frame
+from sdcm_dask.files.sources import Source
+from sdcm_dask.findings import Findings
 from sdcm_dask.rules import Rule
-from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.read.in_memory import as_frame
-from sdcm_dask.tables.read.sources import Source
 
 
 def is_path(value: Any) -> bool:

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sdcm_dask as sdcm
-from sdcm_dask.boosting.columns import ColumnMaker, Known
-from sdcm_dask.boosting.layout import ColumnLayout, plan_columns
+from sdcm_dask.columns.batch import ColumnMaker, Known
+from sdcm_dask.columns.layout import ColumnLayout, plan_columns
 from sdcm_dask.runtime.tasks import Tasks
 
 SIZE = 12

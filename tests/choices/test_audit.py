@@ -88,7 +88,7 @@ def test_a_column_that_never_varies_is_left_out_unless_it_is_a_feature(travel):
 
 
 def test_an_unavailable_row_is_a_missing_row_in_any_spelling(travel, llgr, tmp_path, monkeypatch):
-    monkeypatch.setattr("sdcm_dask.tables.choices.situations.PART_ROWS", 400)
+    monkeypatch.setattr("sdcm_dask.tables.node_numbering.PART_ROWS", 400)
     whole = (
         travel.choices.set_index(["person", "trip", "mode"]).unstack().stack(future_stack=True).reset_index()
     )

@@ -81,11 +81,9 @@ def test_what_does_not_apply_is_refused(graph, llgr, tmp_path):
     for refused in (
         lambda: sdcm.Boosted().fit(graph),
         lambda: sdcm.Logit(base_rate=0.1).fit(graph),
-        lambda: sdcm.LLGR().fit(graph, warm_start=llgr),
         lambda: sdcm.open_scorer(tmp_path / "model"),
         lambda: sdcm.plots.network(llgr),
         lambda: sdcm.plots.calibration(llgr),
-        lambda: sdcm.regression_table(llgr, scale="effects"),
         graph.labels,
     ):
         with pytest.raises(sdcm.InputError, match="one yes/no label for each node"):

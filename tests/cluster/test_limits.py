@@ -6,7 +6,6 @@ import pytest
 
 import sdcm_dask as sdcm
 from sdcm_dask.graph.sizing import plan_blocks, task_bytes
-from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.problems import Prior, load_problem
 from tests.helpers import SAMPLE, small_tables
@@ -36,7 +35,7 @@ def test_too_little_disk_is_refused(monkeypatch):
 
 def test_dask_knows_a_blocks_size_so_that_it_can_spill():
     graph = sdcm.prepare(*SAMPLE, id="account_id", label="is_fraud")
-    problem = load_problem(0, None, graph._store, LOGISTIC, Prior(0.001, 0.5, True))
+    problem = load_problem(0, None, graph._store, Prior(0.001, 0.5, True))
     assert dask.sizeof.sizeof(problem) > problem.features.nbytes + problem.edges.inner.indices.nbytes
 
 

@@ -10,11 +10,11 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
 import sdcm_dask as sdcm
-from sdcm_dask.fitting.cross_fitting import sample
 from sdcm_dask.fitting.cross_fitting.calibration import cross_fit_training
 from sdcm_dask.fitting.cross_fitting.folded import cross_fit, fold_problems
-from sdcm_dask.fitting.cross_fitting.loss import LeftOutLoss
 from sdcm_dask.fitting.training_data import open_training
+from sdcm_dask.fitting.tuning import penalties
+from sdcm_dask.fitting.tuning.loss import LeftOutLoss
 from sdcm_dask.solvers.problems import load_kind_edges
 from tests.helpers import scores_of
 from tests.links.helpers import linked_tables, prepared
@@ -42,12 +42,12 @@ def test_a_label_changes_its_own_left_out_offset_by_nothing(blocks):
     ("blocks", "slope", "work"), [(1, None, 1e9), (3, None, 1e9), (1, 1.0, 1e9), (2, None, 5000)]
 )
 def test_the_gradient_agrees_with_finite_differences(blocks, slope, work, monkeypatch):
-    monkeypatch.setattr(sample, "SAMPLE_WORK", work)
+    monkeypatch.setattr(penalties, "SAMPLE_WORK", work)
     with open_training(prepared(NODES, LINKS, blocks=blocks)) as training:
         store, folded = training.store, fold_problems(SPEC, training, 4, draw=2)
         edges = [load_kind_edges(block, problem, store) for block, problem in enumerate(folded.problems)]
         if work < 1e9:
-            folded, edges = sample.sample_communities(store, folded, edges, seed=0)
+            folded, edges = penalties._sample_communities(folded, edges, seed=0)
             assert edges[0].outside.any() and len(folded.problems[0].rows) < 250
         loss, at = LeftOutLoss(folded, edges, 0.05, slope, tol=1e-7), np.array([0.2, 0.5, 2.0])
         steps = np.exp(0.01 * np.eye(3))

@@ -9,8 +9,8 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import sdcm_dask as sdcm
-from sdcm_dask.fitting.network_test import network_test
 from sdcm_dask.fitting.training_data import open_training
+from sdcm_dask.inference.network_test import network_test
 from tests.helpers import adjacency, edge_weights, small_tables
 from tests.links.helpers import linked_tables, prepared
 

@@ -8,8 +8,11 @@ import statsmodels.formula.api as smf
 
 import sdcm_dask as sdcm
 from benchmarks import intervals, public_data
-from sdcm_dask.fitting.inference.controls import with_controls
 from sdcm_dask.fitting.training_data import open_training
+from sdcm_dask.inference.controls import with_controls
+from sdcm_dask.inference.data import FitData
+from sdcm_dask.kernels.problem import Penalty
+from sdcm_dask.solvers.admm.stop import Stop
 from tests.helpers import adjacency, edge_weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdcm_dask.InputWarning")
@@ -136,7 +139,8 @@ def test_controls_are_the_means_one_and_two_steps_away(survey):
     graph = sdcm.prepare(table, links, id="id", label="y", features=["age", "school"], blocks=3)
     with open_training(graph) as training:
         problems, _ = training.problems(sdcm.LLGR()._spec())
-        found = with_controls(training.tasks, training.store, problems, None)
+        given = training.tasks, training.store, problems, [None] * 3
+        found = with_controls(FitData(*given, None, True, Penalty(0.1, 0.05), Stop(1e-6, 100), True, None))
     ids = np.concatenate(
         [training.store.read("nodes", k)["id"].to_numpy()[one.rows] for k, one in enumerate(problems)]
     )

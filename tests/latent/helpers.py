@@ -44,10 +44,10 @@ def as_fitted(graph, coefficients, offsets, membership):
 def solved(graph, count=2, *, independent=False, restarts=2, stop=(2e-5, 500), **options):
     """`fit_classes` at the estimators' defaults, with the blocks' results in this process."""
     tasks, store = Tasks(), graph._store
-    problems = load_problems(tasks, store, LOGISTIC, None if independent else Prior(0.001, 0.5, True))
+    problems = load_problems(tasks, store, None if independent else Prior(0.001, 0.5, True))
     classes = Classes(count, count + 2, "joint", "halo", restarts, 0)
     mixture = load_mixture(tasks, store, problems, classes, Penalty(0.1, 0.05), independent)
-    cold = cold_start(store, LOGISTIC, mean_outcome(tasks, problems))
+    cold = cold_start(store, mean_outcome(tasks, problems))
     fitted = fit_classes(mixture, Stop(*stop), cold, **options)
     return fitted._replace(blocks=tasks.gather(fitted.blocks))
 
@@ -84,7 +84,7 @@ def wrong_start_recovery(data, graph, classes):
     for block, fit in enumerate(fitted.blocks):
         rows = np.arange(fit.offsets.shape[1], dtype=np.uint32)
         eta = fit.log_odds(load_terms(graph._store, block, rows), fitted.coefficients, rows)
-        parts.append(fit.probability(LOGISTIC, eta, rows))
+        parts.append(fit.mixed(LOGISTIC.probability(eta), rows))
     probability, by_id = np.concatenate(parts), np.argsort(ids)
     return recovery(data, probability[by_id], np.hstack([fit.membership for fit in fitted.blocks]).T[by_id])
 

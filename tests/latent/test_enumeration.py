@@ -11,7 +11,6 @@ from scipy.sparse import csr_array
 from scipy.special import expit
 
 import sdcm_dask as sdcm
-from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.em.e_step import e_step as sample
@@ -101,7 +100,7 @@ class Case:
     def sampled(self, blocks, cut_edges, sampling):
         graph, tasks, count = ring(blocks, self.weighted), Tasks(), self.classes.count
         ids, store = stored(graph, "id"), graph._store
-        problems = load_problems(tasks, store, LOGISTIC, Prior(0.001, 0.5, self.normalize))
+        problems = load_problems(tasks, store, Prior(0.001, 0.5, self.normalize))
         setting = tasks, store, problems, self.classes._replace(cut_edges=cut_edges), Penalty(LAM, 0.05)
         at = as_fitted(graph, self.coefficients, self.offsets[:, ids], np.full((count, 10), 1 / count))
         mixture = load_mixture(*setting, independent=False)
@@ -193,7 +192,7 @@ def test_with_few_labels_the_sampler_sees_neighbours_offsets_and_no_chance_pull(
     case, graph, tasks = Case(2, "joint"), ring(3, False), Tasks()
     ids, store = stored(graph, "id"), graph._store
     hidden = [np.arange(block.nodes) > 0 for block in store.blocks]
-    problems = load_problems(tasks, store, LOGISTIC, Prior(0.001, 0.5, True), hidden)
+    problems = load_problems(tasks, store, Prior(0.001, 0.5, True), hidden)
     mixture = load_mixture(tasks, store, problems, case.classes, Penalty(LAM, 0.05), independent=False)
     membership = np.random.default_rng(0).dirichlet([1, 3], 10).T
     blocks = warm_start(

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sdcm_dask as sdcm
-from sdcm_dask.linking.link_tables import LinkReading
-from sdcm_dask.linking.link_values import shared_values
+from sdcm_dask.graph.links.link_tables import LinkReading
+from sdcm_dask.graph.links.link_values import shared_values
 
 NODES = pd.DataFrame({"id": range(40), "y": np.arange(40) % 2})
 PAIRED = [f"d{k // 2}" for k in range(20)]

@@ -33,7 +33,7 @@ def test_scoring_the_training_tables_returns_the_fitted_scores(model):
 @pytest.mark.parametrize("normalize", [True, False])
 def test_new_offsets_agree_with_a_linear_solve(normalize, blocks, monkeypatch):
     model = sdcm.LLGR(0.4, normalize=normalize).fit(prepared(NODES[~NEW], OLD_LINKS))
-    monkeypatch.setattr("sdcm_dask.graph.prepare.plan_blocks", lambda *_: blocks)
+    monkeypatch.setattr("sdcm_dask.preparing.prepare.plan_blocks", lambda *_: blocks)
     known, scores = scores_of(model), scores_of(model, *CURRENT)
     penalty = offset_penalty(adjacency(NODES, LINKS, "w"), 0.4, normalize=normalize)
     pd.testing.assert_frame_equal(scores[~NEW], known, atol=1e-9)

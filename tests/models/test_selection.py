@@ -4,8 +4,8 @@ import pytest
 from sklearn.metrics import accuracy_score, average_precision_score, log_loss, roc_auc_score
 
 import sdcm_dask as sdcm
+from sdcm_dask.fitting.folds import fold_trainings
 from sdcm_dask.fitting.training_data import open_training
-from sdcm_dask.fitting.tuning import fold_trainings
 from tests.helpers import scores_of, small_tables
 
 NODES, LINKS = small_tables(300, 1200)

@@ -8,8 +8,9 @@ from sklearn.linear_model import LogisticRegression
 import sdcm_dask as sdcm
 from sdcm_dask.kernels.family import Loss
 from sdcm_dask.kernels.logistic import LOGISTIC
+from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.solvers.regression import regress, regression
+from sdcm_dask.solvers.regression import regress
 from tests.helpers import small_tables
 
 
@@ -19,7 +20,7 @@ def test_a_regression_in_blocks_takes_newton_steps_or_retreats(start, most_round
     terms = np.column_stack([np.ones(6000), rng.normal(size=6000), np.arange(6000) % 600 == 0]).astype("f4")
     outcomes = (rng.random(6000) < 1 / (1 + np.exp(-0.3 * terms[:, 1]))).astype(np.int8)
     blocks = [
-        regression(np.asfortranarray(terms[rows]), Loss(LOGISTIC, outcomes[rows], np.ones(len(rows))))
+        Problem.of_rows(np.asfortranarray(terms[rows]), Loss(LOGISTIC, outcomes[rows], np.ones(len(rows))))
         for rows in np.split(np.arange(6000), 3)
     ]
     found = regress(Tasks(here=True), blocks, 1e-4, np.array([0, 0, start]), 1e-7)

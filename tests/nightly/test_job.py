@@ -14,7 +14,7 @@ from click.testing import CliRunner
 
 import sdcm_dask as sdcm
 from sdcm_dask.cli import main
-from sdcm_dask.linking.accounts import link_accounts
+from sdcm_dask.graph.links.accounts import link_accounts
 from sdcm_dask.nightly import inputs
 from sdcm_dask.nightly.job import run_nightly
 from sdcm_dask.nightly.runs import latest_run

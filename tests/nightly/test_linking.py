@@ -12,9 +12,10 @@ import pytest
 
 import sdcm_dask as sdcm
 from sdcm_dask.datasets import retail_tables
-from sdcm_dask.linking import pairs, shared_values
-from sdcm_dask.linking.accounts import link_accounts
-from sdcm_dask.tables.read import partitions
+from sdcm_dask.files import partitions
+from sdcm_dask.graph.links import link_source, pairs
+from sdcm_dask.graph.links.accounts import link_accounts
+from sdcm_dask.runtime.shuffle import Buckets
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdcm_dask.errors.InputWarning")
 
@@ -51,7 +52,7 @@ def plain_edges(links):
 
 @pytest.fixture
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(shared_values, "BUCKET_ROWS", 200)
+    monkeypatch.setattr(link_source, "BUCKET_ROWS", 200)
     monkeypatch.setattr(pairs, "BATCH_PAIRS", 97)
 
 
@@ -108,13 +109,13 @@ def test_skipped_values_are_reported():
 
 
 def test_a_crowded_value_reaches_the_shuffle_as_one_row_a_batch(monkeypatch):
-    accounts, shuffled, write = 1_000_000, [], shared_values.write_buckets
+    accounts, shuffled, write = 1_000_000, [], Buckets.write
 
-    def counting(rows, *rest):
+    def counting(buckets, rows, *rest):
         shuffled.append(len(rows))
-        write(rows, *rest)
+        write(buckets, rows, *rest)
 
-    monkeypatch.setattr(shared_values, "write_buckets", counting)
+    monkeypatch.setattr(Buckets, "write", counting)
     devices = pd.DataFrame(
         {"id": np.r_[np.arange(accounts), 1, 2], "value": np.r_[np.zeros(accounts, int), 5, 5]}
     )

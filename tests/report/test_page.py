@@ -12,7 +12,6 @@ import pytest
 
 import sdcm_dask as sdcm
 from sdcm_dask import plots
-from sdcm_dask.report import reading
 from sdcm_dask.report.communities import survey_offsets
 from sdcm_dask.runtime.tasks import Tasks
 
@@ -103,7 +102,7 @@ def test_no_edges_and_no_features(model, tmp_path):
 
 
 def test_workers_read_the_same_page(town, saved, client, tmp_path, monkeypatch):
-    monkeypatch.setattr(reading, "_FEW", 0)
+    monkeypatch.setattr("sdcm_dask.report.page._FEW", 0)
     assert report(town.model, tmp_path / "model") == saved[1]
     assert any(client.run(lambda: "sdcm_dask.report.subgraph" in sys.modules).values())
 

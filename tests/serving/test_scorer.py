@@ -15,8 +15,9 @@ import pytest
 from scipy.special import logit
 
 import sdcm_dask as sdcm
-from sdcm_dask.boosting import scoring
-from sdcm_dask.serving import network, surroundings
+from sdcm_dask.boosting import result as trees
+from sdcm_dask.boosting.saved import read_ensemble
+from sdcm_dask.columns import loaded_graph, one_row
 from sdcm_dask.serving.new_links import find_links
 from tests.helpers import scores_of
 
@@ -77,13 +78,13 @@ def full_score(model, links, edges):
 
 @pytest.mark.parametrize("case", CASES)
 def test_it_agrees_with_scoring_the_full_tables(served, case, monkeypatch):
-    made, make = [], scoring.make_columns
+    made, make = [], trees.make_columns
 
     def watched(maker, *rest):
         made.append((maker.store.read("nodes", 0)["id"].to_pylist().index("new"), make(maker, *rest)))
         return made[0][1]
 
-    monkeypatch.setattr(scoring, "make_columns", watched)
+    monkeypatch.setattr(trees, "make_columns", watched)
     links, edges = CASES[case]
     found = served.scorer.score(ROW, links=links, edges=edges)["probability"][0]
     assert found == pytest.approx(full_score(served.model, links, edges), abs=2e-3)
@@ -93,7 +94,11 @@ def test_it_agrees_with_scoring_the_full_tables(served, case, monkeypatch):
             find_links(served.scorer._network, links, edges).edges,
             served.scorer._rows.read(ROW)[0],
         )
-        alone = served.scorer._model.surroundings.columns(features, new, whole[-1])[:, 0]
+        result = served.model._result
+        layout, fit = read_ensemble(result).layout, np.array(result.boosting.logits[0])
+        alone = one_row.Surroundings(served.scorer._network, layout, fit).columns(features, new, whole[-1])[
+            :, 0
+        ]
         np.testing.assert_allclose(alone, whole, atol=0.03 if case == "a crowd" else 0.005)
 
 
@@ -109,7 +114,7 @@ def test_neighbour_features_agree_too(tmp_path):
 
 
 def test_a_crowds_summary_is_close_to_its_members(served, monkeypatch):
-    for module in (network, surroundings):
+    for module in (loaded_graph, one_row):
         monkeypatch.setattr(module, "CROWD", 50)
     rough, exact = (
         one.score(ROW, links={"device": "office"}) for one in (sdcm.open_scorer(served.folder), served.scorer)

@@ -12,7 +12,7 @@ import pytest
 from distributed import Client, Event
 
 import sdcm_dask as sdcm
-from sdcm_dask.fitting import describe, training_data
+from sdcm_dask.fitting import training_data, write
 from sdcm_dask.runtime import scratch
 from tests.helpers import scores_of, sdcm_here
 from tests.storage.helpers import LINKS, NODES, fitted, other_graph, prepared
@@ -39,7 +39,7 @@ def before_calling(patch, module, name, action):
     patch.setattr(module, name, later)
 
 
-@pytest.mark.parametrize("step", [(training_data, "load_problems"), (describe, "write_scores")])
+@pytest.mark.parametrize("step", [(training_data, "load_problems"), (write, "write_scores")])
 def test_a_graph_that_is_prepared_again_stops_its_fit(tmp_path, monkeypatch, step):
     prepared(path=tmp_path / "graph", blocks=2)
     before_calling(monkeypatch, *step, lambda: other_graph(path=tmp_path / "graph", blocks=2))
@@ -57,7 +57,7 @@ def test_it_also_stops_cross_validation(tmp_path, monkeypatch):
 
 def test_the_same_graph_prepared_again_changes_nothing(tmp_path, monkeypatch):
     graph, expected = prepared(path=tmp_path / "graph", blocks=2), scores_of(fitted())
-    before_calling(monkeypatch, describe, "write_scores", lambda: prepared(path=graph.path, blocks=2))
+    before_calling(monkeypatch, write, "write_scores", lambda: prepared(path=graph.path, blocks=2))
     pd.testing.assert_frame_equal(scores_of(sdcm.Logit().fit(graph)), expected)
 
 

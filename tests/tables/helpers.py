@@ -12,23 +12,24 @@ from typing import Any
 
 import msgspec
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
 from sdcm_dask.errors import InputError, InputWarning
+from sdcm_dask.files.column_names import ID, LABEL, WEIGHT
+from sdcm_dask.graph.check import CheckedTables, check_tables
+from sdcm_dask.options import TableOptions
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.check import CheckedTables, check_tables
-from sdcm_dask.tables.columns import ID, LABEL, WEIGHT
 from sdcm_dask.tables.infer.baseline import Baseline, Trained
-from sdcm_dask.tables.options import TableOptions
-from sdcm_dask.tables.terms.encoding import Encoding
+from sdcm_dask.terms.encoding import Encoding
 
 
 @dataclass
 class Result:
     checked: CheckedTables
     table: pa.Table
-    """The checked nodes, in the order of their numbers."""
+    """The checked nodes, in the order of their numbers. A label is 1 for yes, -1 for no, or 0."""
     edges: list[tuple]
     """Sorted, as the ids of both ends and the weight if there is one."""
 
@@ -87,6 +88,8 @@ def check(nodes: Any, edges: Any = None, *, like: Encoding | None = None, **opti
         assert checked.index.lookup(table[ID]).tolist() == list(range(checked.n_nodes))
     assert [str(one.message) for one in caught if one.category is InputWarning] == checked.audit.notices
     assert not [str(one.message) for one in caught if one.category is RuntimeWarning]
+    signs = pc.fill_null(pc.subtract(pc.multiply(table[LABEL], 2), 1), 0)
+    table = table.set_column(table.schema.get_field_index(LABEL), LABEL, signs)
     ids = table[ID].to_pylist()
     pairs = [(ids[link.pop("src")], ids[link.pop("dst")], *link.values()) for link in links]
     return Result(checked, table, sorted(pairs))

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sdcm_dask as sdcm
-from sdcm_dask.tables.parse.dates import numbers_as_days, parse_dates
-from sdcm_dask.tables.read.labelled.date_formats import with_dates
+from sdcm_dask.files.labelled.date_formats import with_dates
+from sdcm_dask.files.parse.dates import numbers_as_days, parse_dates
 from tests.helpers import scores_of
 from tests.tables.helpers import check, nodes_with, refused
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from sdcm_dask.tables.read import csv as reader
+from sdcm_dask.files import csv as reader
 from tests.tables.helpers import check, delimited, nodes_with, refused
 from tests.tables.test_text_files import workbook
 

@@ -6,9 +6,9 @@ import pyarrow.parquet as pq
 import pytest
 from sklearn.preprocessing import SplineTransformer
 
+from sdcm_dask.findings import Findings
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.audit import Findings
-from sdcm_dask.tables.terms.encoding import fit_encoding, fit_splines
+from sdcm_dask.terms.encoding import fit_encoding, fit_splines
 from tests.tables.helpers import check, nodes_with, refused, through_json
 
 NOISE = np.random.default_rng(0).normal(size=(3, 40))
@@ -200,7 +200,7 @@ def test_scoring_uses_the_saved_scale_and_gives_unseen_values_the_average(saved,
     assert matrix(result).tolist() == [[10, 1, 1], [0, 0.75, 0], [0, 0.75, 0.25], [-1, 0, 1]]
     assert result.counts["unseen_levels"] == 1
     assert result.says("'kind'", "'new'", "1 row")
-    assert (result.checked.labels, set(result.labels.values())) == (None, {0})
+    assert (result.checked.label, set(result.labels.values())) == (None, {0})
 
 
 def test_scoring_needs_the_saved_columns(saved):

@@ -6,9 +6,10 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from sdcm_dask.tables import columns
+from sdcm_dask.files import column_names
+from sdcm_dask.files.parse.ids import conform_ids, id_buckets
+from sdcm_dask.outcomes.yes_no import YesNo
 from sdcm_dask.tables import node_numbering as numbering
-from sdcm_dask.tables.parse.ids import conform_ids, id_buckets
 from tests.tables.helpers import check, delimited, links, nodes_with, refused, through_json
 
 ID_SETS = {
@@ -59,7 +60,7 @@ def test_an_integer_is_the_same_id_however_it_is_written(in_nodes, in_edges):
 def test_ids_keep_their_type():
     for ids in (pa.array([1, 2], pa.int16()), pa.array([1, 2**64 - 1], pa.uint64()), pa.array(["1", "2"])):
         result = check(nodes_with(id=ids), pa.table({"a": ids[:1], "b": ids[1:]}))
-        assert (result.table[columns.ID].type, result.edges) == (ids.type, [tuple(ids.to_pylist())])
+        assert (result.table[column_names.ID].type, result.edges) == (ids.type, [tuple(ids.to_pylist())])
 
 
 def test_a_thousand_with_a_separator_is_not_node_one():
@@ -86,7 +87,7 @@ def test_conform_ids_and_buckets():
     assert conform_ids([7, "7", 7.0, "007", None, 300], pa.int8()).to_pylist() == [7, 7, 7, None, None, None]
     assert conform_ids(np.array([7.0, np.nan]), pa.string()).to_pylist() == ["7", None]
     assert conform_ids([str(2**64 - 1), str(2**64), -1], pa.uint64()).to_pylist() == [2**64 - 1, None, None]
-    ids = check(nodes_with(400)).table[columns.ID]
+    ids = check(nodes_with(400)).table[column_names.ID]
     buckets = id_buckets(ids, 4)
     assert buckets.tolist() == sorted(buckets) == id_buckets(ids.cast(pa.string()), 4).tolist()
     assert np.bincount(buckets).min() > 70
@@ -95,7 +96,7 @@ def test_conform_ids_and_buckets():
 def test_a_node_row_repeated_exactly_counts_once(file):
     result = check(file("id,label,x\n1,0,\n2,1,3\n1,0,\n2,1.0,3.0\n2,1,3\n"))
     assert result.rows == {1: (-1, None), 2: (1, 3)}
-    assert (result.counts["repeated_node_rows"], result.checked.labels.positives) == (3, 1)
+    assert (result.counts["repeated_node_rows"], YesNo.found_in(result.checked).positives) == (3, 1)
     assert result.says("repeats 3 rows")
 
 
@@ -239,7 +240,7 @@ def test_sample_weights():
 
 
 def test_too_many_nodes(monkeypatch):
-    monkeypatch.setattr(columns, "MAX_NODES", 3)
+    monkeypatch.setattr(column_names, "MAX_NODES", 3)
     refused(nodes_with(4), saying=["4 nodes", "limit is 3"])
     refused(nodes_with(3), links((0, 1), (1, 7)), unknown="add", saying=["4 nodes", "limit is 3"])
 

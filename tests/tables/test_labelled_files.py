@@ -10,7 +10,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from sdcm_dask.tables.read import partitions
+from sdcm_dask.files import partitions
 from tests.tables.helpers import check, nodes_with, refused
 
 NODES = pd.DataFrame(

@@ -2,7 +2,8 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from sdcm_dask.tables.options import TableOptions
+from sdcm_dask.options import TableOptions
+from sdcm_dask.outcomes.yes_no import YesNo
 from tests.tables.helpers import check, delimited, nodes_with, refused, through_json
 
 
@@ -27,14 +28,14 @@ def test_usual_labels_need_no_option(cells, file):
     for nodes in (nodes_with(label=cells), text):
         result = check(nodes)
         assert result.labels == {0: 1, 1: -1, 2: 0, 3: 1}
-        assert (result.checked.labels.positives, result.checked.labels.negatives) == (2, 1)
+        assert (YesNo.found_in(result.checked).positives, YesNo.found_in(result.checked).negatives) == (2, 1)
         assert (result.counts["labeled_nodes"], result.counts["unlabeled_nodes"]) == (3, 1)
 
 
 @pytest.mark.parametrize("pair", [(0, 1), (-1, 1), (False, True), ("No", "Yes")])
 def test_the_users_own_values_are_kept(pair, file):
     for nodes in (nodes_with(label=pair), file(delimited([("id", "label"), *enumerate(pair)]))):
-        coding = through_json(check(nodes).checked.labels)
+        coding = through_json(YesNo.found_in(check(nodes).checked))
         assert repr((coding.negative, coding.positive)) == repr(pair)
 
 

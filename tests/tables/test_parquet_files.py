@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from sdcm_dask.files import partitions
+from sdcm_dask.outcomes.yes_no import YesNo
 from sdcm_dask.tables import node_numbering as numbering
-from sdcm_dask.tables.read import partitions
 from tests.tables.helpers import check, links, nodes_with, refused, write
 
 NODES = pa.table(
@@ -104,7 +105,7 @@ def test_the_label_as_a_hive_partition(tmp_path):
     pq.write_to_dataset(NODES, tmp_path, partition_cols=["label"])
     result = check(tmp_path)
     assert result.rows == CLEAN_ROWS
-    assert (result.checked.labels.negative, result.checked.labels.positive) == (0, 1)
+    assert (YesNo.found_in(result.checked).negative, YesNo.found_in(result.checked).positive) == (0, 1)
 
 
 def test_duckdb_writes_a_missing_partition_value_as_null(tmp_path):

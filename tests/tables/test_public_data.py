@@ -2,6 +2,7 @@
 
 import pytest
 
+from sdcm_dask.outcomes.yes_no import YesNo
 from tests.tables.helpers import check, refused
 
 
@@ -40,7 +41,8 @@ def test_twitch_with_the_wrong_id(public):
 def test_glasgow(year, edges, labels, public):
     result = check(*public(f"glasgow_{year}"), id="pupil", label="smokes")
     assert (result.checked.n_nodes, pairs(result)) == (160, edges)
-    assert (result.checked.labels.negatives, result.checked.labels.positives) == labels
+    found = YesNo.found_in(result.checked)
+    assert (found.negatives, found.positives) == labels
 
 
 def test_glasgow_has_the_terms_of_the_reference_fit(public):

@@ -12,7 +12,7 @@ import openpyxl
 import pyarrow as pa
 import pytest
 
-from sdcm_dask.tables.read import csv as reader
+from sdcm_dask.files import csv as reader
 from tests.tables.helpers import check, delimited, links, nodes_with, refused
 
 NODES = [

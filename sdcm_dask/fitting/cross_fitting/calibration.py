@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from sdcm_dask.fitting.cross_fitting.folded import (
-    FEWEST_FOLDS,
     CrossFit,
     FoldedProblems,
     cross_fit,
@@ -21,14 +20,13 @@ from sdcm_dask.fitting.cross_fitting.folded import (
 )
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
-from sdcm_dask.kernels.choices.problem import Multinomial
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
 from sdcm_dask.solvers.regression import regress, without_edges
+from sdcm_dask.wording import option
 
 _TOL, _FOLD_TOL = 1e-5, 1e-3
-_RIDGES = (1, 3, 10, 30, 100, 300, 1000, 3000)
 _AMPLE_LABELS = 100  # Of the rarer class for each term. With more, no ridge is tried.
 _CLEAR_GAIN = 2.0  # In the log-likelihood of all held-out labels.
 
@@ -93,13 +91,12 @@ class Calibrator:
     def shrunk(self) -> "Calibrator":
         """With the ridge that predicts held-out labels best, where many terms for few labels make that clear."""
         tasks, problems = self.folded.tasks, self.folded.problems
-        if isinstance(self.folded.family, Multinomial):
+        ridges, ample = self.folded.family.ridges, _AMPLE_LABELS * self.folded.store.recipe.coefficients
+        if not self.alpha or not ridges or self.folded.most > ample:
             return self
-        *classes, weight = np.sum(tasks.run("count-labels", _label_sums, problems), axis=0)
-        if not self.alpha or min(classes) > _AMPLE_LABELS * self.folded.terms:
-            return self
-        losses, start, unit = {}, None, weight / sum(classes)
-        for ridge in [self.alpha, *(unit * ridge for ridge in _RIDGES if unit * ridge > self.alpha)]:
+        labels, weight = np.sum(tasks.run("count-labels", _label_sums, problems), axis=0)
+        losses, start, unit = {}, None, weight / labels
+        for ridge in [self.alpha, *(unit * ridge for ridge in ridges if unit * ridge > self.alpha)]:
             other = replace(self, shrinkage=ridge / self.alpha)
             start = other.fit(start, tol=_FOLD_TOL)
             losses[other.shrinkage] = loss = (
@@ -122,14 +119,6 @@ class Calibrator:
         )
 
 
-def can_cross_fit(spec: Spec, training: Training) -> bool:
-    """Whether each class has a label for each of the fewest folds. Choices are always tried."""
-    if training.store.recipe.choices:
-        return True
-    *classes, _ = np.sum(training.tasks.run("count-labels", _label_sums, training.problems(spec)[0]), axis=0)
-    return bool(min(classes) >= FEWEST_FOLDS)
-
-
 def cross_fit_training(spec: Spec, training: Training, title: str | None = None) -> CrossFit:
     folded = fold_problems(spec, training, fold_count(training.store), draw=1)
     return cross_fit(spec, with_young_folds(spec, training, folded), title)
@@ -140,25 +129,18 @@ def calibrated(fitted: Fitted, cross: CrossFit, calibration: Calibration) -> Fit
     fitted = fitted._replace(coefficients=calibration.coefficients[None], blocks=blocks)
     if not fitted.converged or (cross.converged and calibration.converged):
         return fitted
-    notice = "The fits behind the calibration stopped early. Raise --max-rounds (max_rounds=), or --alpha (alpha=)."
+    notice = (
+        f"The fits behind the calibration stopped early. Raise {option('max_rounds')}, or {option('alpha')}."
+    )
     return fitted._replace(converged=False, notices=(*fitted.notices, notice))
-
-
-def as_predictor(spec: Spec, training: Training, fitted: Fitted) -> Fitted:
-    """The optimum as the model predicts from it: calibrated, if `spec` asks for that."""
-    if not spec.calibrate:
-        return fitted
-    cross = cross_fit_training(spec, training)
-    return calibrated(fitted, cross, Calibrator(cross.folded, cross.left_out, spec.alpha).shrunk().fit())
 
 
 def _log_odds(problem: Problem, left_out: np.ndarray, calibration: Calibration) -> np.ndarray:
     return problem.log_odds(calibration.coefficients) + calibration.slope * left_out
 
 
-def _label_sums(problem: Problem) -> np.ndarray:
-    """The numbers of negative and of positive labels, and their weight."""
-    return np.append(np.bincount(problem.labels.outcomes, minlength=2), problem.labels.weights.sum())
+def _label_sums(problem: Problem) -> tuple[int, float]:
+    return len(problem.rows), problem.labels.weights.sum()
 
 
 def _loss(problem: Problem, log_odds: np.ndarray) -> float:

@@ -21,7 +21,7 @@ from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm.algorithm import Point, Solution, Variant, solve_variants
 from sdcm_dask.solvers.admm.stop import Stop
-from sdcm_dask.solvers.problems import mean_outcome, start_at_mean
+from sdcm_dask.solvers.problems import cold_start, mean_outcome
 
 FOLDS = 8
 FEWEST_FOLDS = 3
@@ -35,14 +35,18 @@ class FoldedProblems:
     """The blocks' problems, with the fold of each of their rows."""
 
     tasks: Tasks
-    family: AnyFamily
+    store: Store
     problems: list[Handle]
     folds: list[Handle]
     count: int
-    terms: int
-    """The number of coefficients."""
+    most: int
+    """How many folds there could be: for a yes/no label, the labels of the rarer class."""
     with_young: "FoldedProblems | None" = None
     """The same with the young labels, which give the offsets evidence, and train nothing."""
+
+    @property
+    def family(self) -> AnyFamily:
+        return self.store.recipe.outcome.family
 
     @property
     def seen(self) -> "FoldedProblems":
@@ -54,7 +58,7 @@ class FoldedProblems:
         return self.tasks.map("hide-fold", _without_folds, self.problems, self.folds, hidden=hidden)
 
     def cold_start(self, problems: list[Handle]) -> Point:
-        return start_at_mean(self.terms, self.family, mean_outcome(self.tasks, problems))
+        return cold_start(self.store, mean_outcome(self.tasks, problems))
 
     def fits(
         self,
@@ -98,10 +102,10 @@ class CrossFit:
 
 def fold_problems(spec: Spec, training: Training, folds: int, draw: int) -> FoldedProblems:
     """Split the labels into `folds`, or into fewer if a class has fewer labels. `draw` tells splits apart."""
-    tasks, store, (problems, _) = training.tasks, training.store, training.problems(spec)
-    by_node, count = assign_folds(tasks, store, training.hidden, folds, (spec.seed, 0, draw), FEWEST_FOLDS)
-    by_row = tasks.map("fold-rows", _on_rows, problems, by_node)
-    return FoldedProblems(tasks, spec.family, problems, by_row, count, store.recipe.coefficients)
+    problems, _ = training.problems(spec)
+    by_node, count, most = assign_folds(training, folds, (spec.seed, 0, draw), FEWEST_FOLDS)
+    by_row = training.tasks.map("fold-rows", _on_rows, problems, by_node)
+    return FoldedProblems(training.tasks, training.store, problems, by_row, count, most)
 
 
 def with_young_folds(spec: Spec, training: Training, folded: FoldedProblems) -> FoldedProblems:

@@ -4,7 +4,6 @@ import numpy as np
 
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.sparse import NO_WEIGHTS, BlockEdges, Sparse
-from sdcm_dask.runtime.tasks import Handle, Tasks
 
 
 def load_edges(block: int, store: Store) -> BlockEdges:
@@ -29,7 +28,3 @@ def load_kinds(block: int, store: Store) -> tuple[np.ndarray, np.ndarray]:
     return store.arrays("inner", block, kind=np.uint8)["kind"], store.arrays("cut", block, kind=np.uint8)[
         "kind"
     ]
-
-
-def load_all_edges(tasks: Tasks, store: Store) -> list[Handle]:
-    return tasks.map("load-edges", load_edges, store.numbers, store=store)

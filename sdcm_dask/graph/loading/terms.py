@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pyarrow as pa
 
+from sdcm_dask.files.column_names import ID
 from sdcm_dask.graph.store import Store
-from sdcm_dask.tables.columns import ID
-from sdcm_dask.tables.terms.encoding import Encoding
+from sdcm_dask.terms.encoding import Encoding
 
 
 def feature_batches(
@@ -30,6 +30,10 @@ def encode_terms(encoding: Encoding, runs: Iterable[tuple[slice, pa.Table]], row
     for run, features in runs:
         encoding.transform(features, terms[run, 1:])
     return terms
+
+
+def terms_of(encoding: Encoding, features: pa.Table) -> np.ndarray:
+    return encode_terms(encoding, [(slice(None), features)], len(features))
 
 
 def load_terms(store: Store, block: int, rows: np.ndarray) -> np.ndarray:

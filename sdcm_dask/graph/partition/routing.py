@@ -1,7 +1,8 @@
 """Sort the nodes' rows and the edge ends by block, through files."""
 
+from collections.abc import Callable, Sequence
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +15,7 @@ from sdcm_dask.kernels.partition.rows import reordered_rows
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.arrays import load_arrays, save_arrays
 from sdcm_dask.runtime.formats.parquet import read_parquet
-from sdcm_dask.runtime.shuffle import write_buckets, write_sorted_buckets
+from sdcm_dask.runtime.shuffle import Bucket, Buckets, shuffle_by
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.node_numbering import NodePart
 
@@ -24,12 +25,12 @@ HIDDEN = [f"__{name}__" for name in PLACED]
 
 
 class Routed(NamedTuple):
-    """Files with a bucket for each block, and the file of the degrees by position. Block j starts at `starts[j]`."""
+    """A bucket for each block, and the file of the degrees by position. Block j starts at `starts[j]`."""
 
     starts: np.ndarray
-    nodes: list[str]
-    values: list[str] | None
-    ends: list[str]
+    nodes: list[Bucket]
+    values: list[Bucket] | None
+    ends: list[Bucket]
     degrees: str
 
 
@@ -44,24 +45,28 @@ def route_to_blocks(
     folder: str,
 ) -> Routed:
     """The parts and the adjacency are used up. `value_parts` is None in a graph without link tables."""
-    parts, degrees = [*node_parts, *(value_parts or [])], f"{folder}/degrees"
-    part_files = [f"{folder}/nodes/{k}" for k in range(len(parts))]
-    end_files = [f"{folder}/ends/{k}" for k in range(len(adjacency.shards))]
+    [starts] = tasks.gather(tasks.extract("block-starts", attrgetter("starts"), [placement]))
+    degrees = f"{folder}/degrees"
+    saving = tasks.shifted(1).one("order-degrees", _save_degrees, connectivity.neighbors, placement, degrees)
+
+    def routed(name: str, write: Callable[..., None], sources: Sequence[Any], **shared: Any) -> list[Bucket]:
+        return shuffle_by(
+            tasks, name, write, len(starts) - 1, folder, sources, placement=placement, **shared
+        ).buckets
+
     facts = [community, connectivity.component, connectivity.component_size]
-    layout = {"weighted": adjacency.weighted, "has_kinds": adjacency.has_kinds}
-    starts, *_ = tasks.gather(
-        [
-            *tasks.extract("block-starts", attrgetter("starts"), [placement]),
-            tasks.shifted(1).one("order-degrees", _save_degrees, connectivity.neighbors, placement, degrees),
-            *tasks.map("route-nodes", _route_nodes, parts, part_files, facts=facts, placement=placement),
-            *tasks.map(
-                "route-edges", _route_ends, adjacency.shards, end_files, placement=placement, **layout
-            ),
-        ]
+    nodes = routed("route-nodes", _route_nodes, node_parts, facts=facts)
+    values = None if value_parts is None else routed("route-shared", _route_nodes, value_parts, facts=facts)
+    ends = routed(
+        "route-edges",
+        _route_ends,
+        adjacency.shards,
+        weighted=adjacency.weighted,
+        has_kinds=adjacency.has_kinds,
     )
-    files.remove_soon(adjacency.folder, *(part.path for part in parts))
-    values = None if value_parts is None else part_files[len(node_parts) :]
-    return Routed(starts, part_files[: len(node_parts)], values, end_files, degrees)
+    tasks.gather([saving])
+    files.remove_soon(adjacency.folder, *(part.path for part in (*node_parts, *(value_parts or ()))))
+    return Routed(starts, nodes, values, ends, degrees)
 
 
 def _save_degrees(neighbors: np.ndarray, placement: Placement, path: str) -> None:
@@ -72,14 +77,14 @@ def _save_degrees(neighbors: np.ndarray, placement: Placement, path: str) -> Non
     save_arrays(placed, path)
 
 
-def _route_nodes(part: NodePart, path: str, facts: list[np.ndarray], placement: Placement) -> None:
+def _route_nodes(out: Buckets, part: NodePart, facts: list[np.ndarray], placement: Placement) -> None:
     table, mine = read_parquet(part.path, as_stored=True), slice(part.start, part.start + part.rows)
     for name, values in zip(HIDDEN, [placement.position, *facts], strict=True):
         table = table.append_column(name, pa.array(values[mine]))
-    write_buckets(table, placement.block_of(placement.position[mine]), len(placement.starts) - 1, path)
+    out.write(table, placement.block_of(placement.position[mine]))
 
 
-def _route_ends(shard: str, path: str, placement: Placement, weighted: bool, has_kinds: bool) -> None:
+def _route_ends(out: Buckets, shard: str, placement: Placement, weighted: bool, has_kinds: bool) -> None:
     """A node's ends travel together, as lists."""
     start, indptr, indices, weights = read_shard(shard)
     position, ends = placement.position[start : start + len(indptr) - 1], {}
@@ -95,5 +100,4 @@ def _route_ends(shard: str, path: str, placement: Placement, weighted: bool, has
         name: pa.LargeListArray.from_arrays(offsets, reordered_rows(indptr, values, order))
         for name, values in ends.items()
     }
-    sizes = np.bincount(block, minlength=len(placement.starts) - 1)
-    write_sorted_buckets(pa.table({"row": position[order], **lists}), sizes, path)
+    out.write_sorted(pa.table({"row": position[order], **lists}), np.bincount(block, minlength=out.count))

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.graph.check import CheckedTables
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.parquet import find_parts, parquet_schema, read_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.tables.check import CheckedTables
 from sdcm_dask.tables.node_index import KeyTable
 
 _ENOUGH_KNOWN = 0.8

@@ -3,7 +3,6 @@
 import numpy as np
 
 from sdcm_dask.kernels.choices import passes
-from sdcm_dask.kernels.choices.problem import ChoiceProblem
 
 Array = np.ndarray
 
@@ -49,14 +48,11 @@ def joined(terms: Array, features: Array, moved: Array, attributes: Array) -> Ar
     return np.block([[terms, between.T], [between, attributes]])
 
 
-def exact(problem: ChoiceProblem, probability: Array, expected: Array, run: slice = slice(None)) -> Array:
+def exact(features: Array, attributes: Array, probability: Array, expected: Array) -> Array:
     """The Hessian with the offsets held."""
-    features, attributes, step = (
-        problem.features[run],
-        problem.attributes[:, run],
-        _TILE_CELLS // (4 * problem.alternatives),
-    )
-    total = np.zeros((len(problem.ridge(0)),) * 2)
+    width = probability.shape[1]
+    step = _TILE_CELLS // (4 * width)
+    total = np.zeros((features.shape[1] * width + len(attributes),) * 2)
     for first in range(0, len(features), step):
         tile = slice(first, first + step)
         moved, among = on_attributes(attributes[:, tile], probability[tile], expected[tile])

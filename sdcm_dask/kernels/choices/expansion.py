@@ -7,11 +7,11 @@ each node's offsets from the coefficients.
 import numpy as np
 
 from sdcm_dask.kernels.choices import curvature, passes
-from sdcm_dask.kernels.choices.problem import ChoiceProblem, first_rows, group_sums
-from sdcm_dask.kernels.newton.expansion import MOST_ITERATIONS, STIFFNESS, damped, step_length
+from sdcm_dask.kernels.choices.problem import AnyProblem, ChoiceProblem, first_rows, group_sums
+from sdcm_dask.kernels.newton.expansion import MOST_ITERATIONS, STIFFNESS, Expansion, damped, step_length
 from sdcm_dask.kernels.newton.lanes import Lane, aligned
 from sdcm_dask.kernels.newton.passes import DAMPING
-from sdcm_dask.kernels.problem import Penalty
+from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.kernels.threads import Chunks, totals
 from sdcm_dask.kernels.vectors import LANES
 
@@ -54,7 +54,12 @@ class _Chunk:
             return (
                 self.loss,
                 on_coefficients,
-                curvature.exact(problem, self.probability, self.expected, self.rows),
+                curvature.exact(
+                    problem.features[self.rows],
+                    problem.attributes[:, self.rows],
+                    self.probability,
+                    self.expected,
+                ),
                 0.0,
             )
         self._neighbor_sums(table, gradient[n])
@@ -233,3 +238,8 @@ class ChoiceExpansion:
             length = float(norm / along)
             descent += length * norm
         return step, descent
+
+
+def expand(problem: AnyProblem, chunks: Chunks) -> Expansion | ChoiceExpansion:
+    """The Newton expansion that suits a problem's arrays."""
+    return Expansion(problem, chunks) if isinstance(problem, Problem) else ChoiceExpansion(problem, chunks)

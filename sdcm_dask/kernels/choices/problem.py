@@ -6,13 +6,14 @@
 The coefficients are W, term by term and with the constants first, and then beta. Offsets are nodes by alternatives.
 """
 
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from sdcm_dask.kernels.choices import passes
+from sdcm_dask.kernels.choices import curvature, passes
 from sdcm_dask.kernels.family import Family
 from sdcm_dask.kernels.problem import Edges, Problem
 
@@ -27,6 +28,7 @@ class Multinomial:
 
     constants: bool
     metric_names = ("accuracy", "log_loss", "rho_squared")
+    ridges = ()
 
     def start(self, mean: Array) -> Array:
         """The constants, from each alternative's choices over those that equal shares would give it."""
@@ -35,9 +37,12 @@ class Multinomial:
         logs = np.log(np.fmax(mean, _RAREST))
         return logs - logs.mean()
 
+    def held_out_log_likelihood(self, _outcomes: Array, predicted: Array) -> Array:
+        return np.log(np.maximum(predicted, 1e-15))
+
     def metrics(self, outcomes: Array, weights: Array, predicted: Array) -> dict[str, float | None]:
         accuracy, null = np.average(outcomes, axis=0, weights=weights).tolist()
-        loss = float(np.average(-np.log(np.maximum(predicted, 1e-15)), weights=weights))
+        loss = -float(np.average(self.held_out_log_likelihood(outcomes, predicted), weights=weights))
         return {"accuracy": accuracy, "log_loss": loss, "rho_squared": 1 - loss / null if null else None}
 
 
@@ -66,6 +71,16 @@ class ChoiceLoss(NamedTuple):
     def derivatives(self, utilities: Array, rows: slice = slice(None)) -> tuple[float, Array, Array]:
         losses, slope, expected, _ = self.expanded(utilities, rows)
         return float(losses.sum()), slope, expected
+
+    def bent(self, utilities: Array, changes: Iterable[Array]) -> Iterator[Array]:
+        """How the slopes move with each small change in the utilities."""
+        _, _, expected, probability = self.expanded(utilities)
+        return (expected * (change - passes.row_sums(probability * change)[:, None]) for change in changes)
+
+    def variance_surplus(self, utilities: Array) -> Array:
+        """The variance that the model gives a situation's slopes, less the squares of its single choices' slopes."""
+        _, slopes, _, probability = self.expanded(utilities)
+        return -2 * self.weights * passes.row_sums(probability * slopes)
 
     def outcome_sums(self) -> tuple[Array, Array]:
         """Each alternative's choices, and those that equal shares would give it."""
@@ -171,12 +186,53 @@ class ChoiceProblem(NamedTuple):
         )
         return self._replace(edges=Edges.none(len(self.gamma)), attributes=attributes, has_offsets=False)
 
-    def part(self, run: slice) -> "ChoiceProblem":
-        """A run of the situations."""
-        loss = ChoiceLoss._make(None if values is None else values[run] for values in self.loss)  # type: ignore[index]
+    def with_offsets(self, edges: Edges, gamma: Array) -> "ChoiceProblem":
+        cut = edges.cut._replace(weights=2 * edges.cut.weights)
+        doubled = Edges.with_degrees(edges.inner, edges.scale * np.float32(np.sqrt(2)), cut)
+        return self._replace(edges=doubled, gamma=2 * gamma, has_offsets=True)
+
+    def with_terms(self, columns: Array) -> "ChoiceProblem":
+        return self._replace(features=np.vstack([self.features.T, columns], dtype=np.float32).T)
+
+    def scaled(self, factors: Array) -> "ChoiceProblem":
+        column = factors.astype(np.float32)[:, None]
+        return self._replace(features=self.features * column, attributes=self.attributes * column)
+
+    def part(self, rows: slice | Array) -> "ChoiceProblem":
+        loss = ChoiceLoss._make(None if values is None else values[rows] for values in self.loss)  # type: ignore[index]
         return self._replace(
-            features=self.features[run], rows=self.rows[run], loss=loss, attributes=self.attributes[:, run]
+            features=self.features[rows], rows=self.rows[rows], loss=loss, attributes=self.attributes[:, rows]
         )
+
+    def with_rows_of(self, parts: Sequence["ChoiceProblem"]) -> "ChoiceProblem":
+        columns = ((one.features, one.rows, *one.loss[:3]) for one in parts)
+        features, rows, *observed = map(np.concatenate, zip(*columns, strict=True))
+        attributes = np.ascontiguousarray(np.concatenate([one.attributes for one in parts], axis=1))
+        return self._replace(
+            features=np.asfortranarray(features), rows=rows, loss=ChoiceLoss(*observed), attributes=attributes
+        )
+
+    def information(self, coefficients: Array, shares: Array | float = 1.0) -> Array:
+        """The loss's curvature in the coefficients without offsets, with each situation counted by its share."""
+        _, _, expected, probability = self.loss.expanded(self.log_odds(coefficients))
+        return curvature.exact(self.features, self.attributes, probability, (expected.T * shares).T)
+
+    def scores(self, slopes: Array) -> Array:
+        """Each situation's gradient in the coefficients, from its slopes."""
+        on_terms = (term[:, None] * slopes for term in self.features.T)
+        return np.column_stack([*on_terms, *(passes.row_sums(one * slopes) for one in self.attributes)])
+
+    def leverages(self, coefficients: Array, inverse: Array) -> Array:
+        """As a column: the mean, over the directions in which a situation's probabilities can move."""
+        _, _, expected, probability = self.loss.expanded(self.log_odds(coefficients))
+        sizes, axes = np.linalg.eigh(inverse)
+        total = np.zeros(len(self.rows))
+        for direction in (axes * np.sqrt(np.maximum(sizes, 0))).T:
+            change = self.linear(direction)
+            total += passes.row_sums(
+                expected * (change - passes.row_sums(probability * change)[:, None]) ** 2
+            )
+        return (total / np.maximum(self.loss.sizes - 1, 1))[:, None]
 
     def choosers(self) -> tuple[Array, Array]:
         """The nodes that have situations, and the mean weight of those."""

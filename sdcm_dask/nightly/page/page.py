@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from sdcm_dask.manifest import MODEL_NAMES
 from sdcm_dask.nightly.config import Config
 from sdcm_dask.nightly.page.rings import Ring
 from sdcm_dask.nightly.runs import Run, kept_runs
 from sdcm_dask.report.page import template
-from sdcm_dask.results.manifest import MODEL_NAMES
 from sdcm_dask.results.result import REPORT
 from sdcm_dask.runtime import files
 

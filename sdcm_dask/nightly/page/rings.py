@@ -10,7 +10,6 @@ from sdcm_dask.graph.store import Store
 from sdcm_dask.models.neighbors import neighborhoods
 from sdcm_dask.nightly.ranking import Ranking
 from sdcm_dask.nightly.review import ReviewSettings
-from sdcm_dask.report.reasons import idle_kinds
 from sdcm_dask.results.result import Result
 
 _RINGS, _ROWS, _NEIGHBORS = 6, 8, 20
@@ -40,9 +39,7 @@ def find_rings(
     chosen, tasks = communities.slice(0, _RINGS), ranking.tasks
     members = ranking.members(chosen["community"].to_numpy(), _ROWS)
     positions = locate(tasks, store, members["id"].combine_chunks(), "ids")
-    _, neighbors, links = neighborhoods(
-        tasks, store, result, positions, _NEIGHBORS, idle_kinds(result.manifest)
-    )
+    _, neighbors, links = neighborhoods(tasks, store, result, positions, _NEIGHBORS, result.idle_kinds())
     fraud, accounts = (
         neighbors[neighbors["positive"]].reindex(columns=["neighbor", "kind", "value"]),
         members.to_pandas(),

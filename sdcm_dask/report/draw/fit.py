@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from sdcm_dask.report.communities import OffsetSurvey
 from sdcm_dask.report.draw.style import BLUE, GREY, VERMILION, frame, legend_above, outcome, plain, series
-from sdcm_dask.report.effects import clearest_effects, count_terms, largest_effects
+from sdcm_dask.report.estimates import clearest_effects, largest_effects
 from sdcm_dask.results.result import Result
 
 METRIC_NAMES = {
@@ -31,7 +31,7 @@ _RESIDUALS = {
 
 def coefficients_height(result: Result, top: int) -> float:
     """The inches that leave each term its own line."""
-    rows, classes = np.clip(count_terms(result), 2, max(top, 2)), len(result.shares)
+    rows, classes = np.clip(result.term_count, 2, max(top, 2)), len(result.shares)
     return float(1.3 + 0.2 * (classes // 3) + rows * max(0.25, 0.11 * min(classes, 6)))
 
 
@@ -60,7 +60,7 @@ def _term_axes(ax: Axes, terms: pd.Series, quantity: str, all_terms: int) -> Non
 
 def draw_coefficients(ax: Axes, result: Result, top: int, standardized: bool) -> None:
     table, classes = largest_effects(result, top, standardized), len(result.shares)
-    terms, all_terms = table["term"].iloc[::classes], count_terms(result)
+    terms, all_terms = table["term"].iloc[::classes], result.term_count
     for t in range(classes):
         rows = table.iloc[t::classes]
         heights = np.arange(len(terms)) + (t - (classes - 1) / 2) * 0.7 / classes

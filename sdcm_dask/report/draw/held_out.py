@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from sdcm_dask.manifest import MODEL_NAMES
 from sdcm_dask.report.draw.style import GREY, frame, legend_above, outcome, series
 from sdcm_dask.report.held_out import HeldOut
-from sdcm_dask.results.manifest import MODEL_NAMES
 from sdcm_dask.results.result import Result
 
 

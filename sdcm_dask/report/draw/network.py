@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.outcomes.yes_no import yes_or_no
 from sdcm_dask.report.communities import score_columns
 from sdcm_dask.report.draw.network_layout import Layout, lay_out
 from sdcm_dask.report.draw.style import BLUE, GREY, PALE, VERMILION, outcome, plain, series
@@ -64,7 +65,7 @@ def _values(table: pd.DataFrame, color: str) -> np.ndarray:
 
 
 def _scale(result: Result, color: str, values: np.ndarray, of_nodes: bool) -> Scale:
-    labels, mean = result.recipe.outcome, "" if of_nodes else "mean "
+    labels, mean = yes_or_no(result.recipe), "" if of_nodes else "mean "
     kind, _, which = color.partition("_")
     if color == "class":
         count = len(result.shares)

@@ -28,8 +28,7 @@ def plain(value: object, width: int = 24) -> str:
 
 def outcome(result: Result) -> str:
     """The positive label, as in `smokes = yes`."""
-    labels = result.recipe.outcome
-    return f"{plain(labels.name, 16)} = {plain(labels.positive, 10)}"
+    return " = ".join(map(plain, result.outcome.short_name, (16, 10)))
 
 
 def frame(ax: Axes, x: str, y: str) -> None:

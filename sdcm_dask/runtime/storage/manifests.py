@@ -22,6 +22,8 @@ class Format(NamedTuple):
     """What to tell a user who names some other folder."""
     migrations: Mapping[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
     """For each earlier version, the function that turns its manifest into one of the next version."""
+    finish: Callable[[dict[str, Any]], dict[str, Any]] = dict
+    """Adds the keys that are written only for users' programs to read."""
 
     def read(self, folder: str, record: type[Record], **more: Any) -> Record:
         """Read a folder's manifest and migrate it. `more` gives the record's fields that are not saved."""
@@ -30,7 +32,9 @@ class Format(NamedTuple):
             if (version := saved["format_version"]) <= self.version:
                 for earlier in range(version, self.version):
                     saved = self.migrations[earlier](saved)
-                return msgspec.convert(saved | more, record)
+                return msgspec.convert(
+                    saved | more, record, dec_hook=lambda part, fields: part.from_saved(fields)
+                )
         except (OSError, ValueError, KeyError, TypeError) as error:
             cause = f" ({error})" if isinstance(error, msgspec.ValidationError) else ""
             remedy = self._after_a_crash(folder) or self.remedy
@@ -55,4 +59,4 @@ class Format(NamedTuple):
     def write(self, folder: str, record: object) -> None:
         """Write a record or a dict as the folder's manifest. NumPy's numbers become plain ones."""
         saved = msgspec.to_builtins(record, enc_hook=lambda number: number.item())
-        files.write_json({"format_version": self.version, **saved}, f"{folder}/{self.manifest}")
+        files.write_json({"format_version": self.version, **self.finish(saved)}, f"{folder}/{self.manifest}")

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.kernels.choices.expansion import ChoiceExpansion
+from sdcm_dask.kernels.choices.expansion import ChoiceExpansion, expand
 from sdcm_dask.kernels.choices.problem import AnyProblem
 from sdcm_dask.kernels.family import Quadratic
 from sdcm_dask.kernels.newton.expansion import Expansion, damped
 from sdcm_dask.kernels.newton.lanes import Lane
 from sdcm_dask.kernels.newton.mixing import finish_step
-from sdcm_dask.kernels.problem import Penalty, Problem
+from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.kernels.threads import Chunks
 from sdcm_dask.solvers.admm.anderson import History
 from sdcm_dask.solvers.admm.stop import OffsetSteps, Stop, coefficient_step
@@ -85,10 +85,6 @@ def consensus_penalty(schur: np.ndarray, mean_schur: np.ndarray) -> np.ndarray:
     return damped(schur + PENALTY_FLOOR * mean_schur)
 
 
-def _expansion(problem: AnyProblem, chunks: Chunks) -> Expansion | ChoiceExpansion:
-    return Expansion(problem, chunks) if isinstance(problem, Problem) else ChoiceExpansion(problem, chunks)
-
-
 def _report(problem: AnyProblem, at: Expansion | ChoiceExpansion) -> BlockReport:
     return BlockReport(
         at.value,
@@ -107,7 +103,7 @@ def solve_alone(problem: AnyProblem, state: BlockState, given: RoundInput) -> La
     """With one block there is nothing to agree on, and a round is a Newton step on the whole problem."""
     offsets = state.offsets - given.shift
     no_cut = np.zeros(offsets.shape)
-    at = yield from _expansion(problem, given.chunks).at(given.penalty, given.coefficients, offsets, no_cut)
+    at = yield from expand(problem, given.chunks).at(given.penalty, given.coefficients, offsets, no_cut)
     report = _report(problem, at)
     distance = max(
         given.stop.offset_residual(report.offset_steps), coefficient_step(report.gradient, report.schur)
@@ -126,7 +122,7 @@ def survey_block(
 ) -> Lane[BlockState]:
     """Report on a point without a step. The penalties and duals are set from that."""
     laplacian = problem.cut_laplacian(state.delta, halo) if len(state.delta) else np.asarray(state.laplacian)
-    at = yield from _expansion(problem, given.chunks).at(
+    at = yield from expand(problem, given.chunks).at(
         given.penalty, given.coefficients, state.offsets, laplacian
     )
     return BlockState(state.offsets, laplacian=laplacian, report=_report(problem, at))
@@ -142,9 +138,7 @@ def update_block(
         history, current = history.changed(state.delta, change), current + change
     offsets, laplacian = history.mixed(given.mixing, state.offsets - given.shift, np.array(current))
 
-    at = yield from _expansion(problem, given.chunks).at(
-        given.penalty, given.coefficients, offsets, laplacian
-    )
+    at = yield from expand(problem, given.chunks).at(given.penalty, given.coefficients, offsets, laplacian)
     report = _report(problem, at)
     if given.last:  # If the solve goes on after all, this round runs again.
         return state._replace(step=state.offsets - offsets, report=report)

@@ -70,7 +70,7 @@ def load_mixture(
         communities,
         rescale,
         outward,
-        sparse and not store.recipe.choices,
+        sparse and store.recipe.outcome.width == 1,
         has_halo or any(gibbs.run_count(block.inner_ends) > 1 for block in store.blocks),
     )
 

@@ -7,6 +7,7 @@ import numpy as np
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
+from sdcm_dask.wording import option
 
 _EMPTY_SHARE = 0.2  # Of an equal share.
 _NEARLY_THE_SAME = 0.4
@@ -28,7 +29,7 @@ def redundant_classes(tasks: Tasks, problems: list[Handle], fitted: Fitted) -> t
     )
     alike = (
         f"Classes {one} and {other} are nearly the same: their coefficients give probabilities that differ by "
-        f"{distances[one, other] / weight:.3f} on average. Try fewer classes, or --classes auto (classes='auto')."
+        f"{distances[one, other] / weight:.3f} on average. Try fewer classes, or {option('classes', 'auto')}."
         for one, other in combinations(np.flatnonzero(~empty), 2)
         if distances[one, other] < _NEARLY_THE_SAME * weight * (1 - np.sum((chosen / weight) ** 2)) / 2
     )

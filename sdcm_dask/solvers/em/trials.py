@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from operator import attrgetter
+from typing import cast
 
 import numpy as np
 
-from sdcm_dask.kernels.problem import Edges
+from sdcm_dask.kernels.problem import Edges, Problem
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.em.few_labels import outward_weights
 from sdcm_dask.solvers.em.state import Mixture
@@ -17,13 +18,20 @@ _COMMUNITIES_EACH = 20  # For each class, or some class may be missing from the 
 
 
 def trial_mixture(mixture: Mixture) -> tuple[Mixture, Sample] | None:
-    """The same model on a sample, in this process. None for a small graph, one of few communities, or choices."""
+    """The model on a sample, in this process. None for a small graph, few communities, or several offsets a node."""
     tasks, store, classes = mixture.tasks, mixture.store, mixture.classes
-    if mixture.independent or store.recipe.choices or graph_work(store) < _LEAST_SAVING * TRIAL_WORK:
+    if (
+        mixture.independent
+        or store.recipe.outcome.width > 1
+        or graph_work(store) < _LEAST_SAVING * TRIAL_WORK
+    ):
         return None
     if (sample := draw_sample(tasks, store, mixture.problems, TRIAL_WORK, classes.seed)) is None:
         return None
-    communities, outcomes = sample.of_nodes(mixture.communities), sample.problem.labels.outcomes
+    communities, outcomes = (
+        sample.of_nodes(mixture.communities),
+        cast(Problem, sample.problem).labels.outcomes,
+    )
     if len(np.unique(communities)) < _COMMUNITIES_EACH * classes.count or outcomes.min() == outcomes.max():
         return None
     # The sampler reads from the nodes' scales whether the weights are normalised already.

@@ -11,12 +11,12 @@ import numpy as np
 import pyarrow as pa
 from msgspec.structs import replace
 
+from sdcm_dask.options import MissingWords
 from sdcm_dask.runtime.formats.parquet import parquet_batches
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.options import MissingWords
-from sdcm_dask.tables.terms.encoding import Encoding
-from sdcm_dask.tables.terms.formula import Formula
-from sdcm_dask.tables.terms.statistics import LevelSummary, NumberSummary
+from sdcm_dask.terms.encoding import Encoding
+from sdcm_dask.terms.formula import Formula
+from sdcm_dask.terms.statistics import LevelSummary, NumberSummary
 
 SHARES = np.linspace(0, 1, 21)
 """The shares at which quantiles are kept."""

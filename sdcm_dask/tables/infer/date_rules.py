@@ -9,14 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.files.parse import cells, dates
+from sdcm_dask.files.parse.numbers import as_floats
+from sdcm_dask.files.parse.zones import AMBIGUOUS_ZONES
+from sdcm_dask.options import MissingWords
 from sdcm_dask.tables.infer.baseline import ColumnBaseline, Spelling
 from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
 from sdcm_dask.tables.infer.profiles import DateTally, Profile
-from sdcm_dask.tables.options import MissingWords, option
-from sdcm_dask.tables.parse import cells, dates
-from sdcm_dask.tables.parse.numbers import as_floats
-from sdcm_dask.tables.parse.zones import AMBIGUOUS_ZONES
-from sdcm_dask.wording import counted, listed
+from sdcm_dask.wording import counted, listed, option
 
 _YEAR = 365.25
 _TYPICAL_AGE = 30

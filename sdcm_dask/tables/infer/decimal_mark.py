@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.files.partitions import Partition
+from sdcm_dask.files.sources import Source
+from sdcm_dask.findings import Findings
+from sdcm_dask.options import TableOptions
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.audit import Findings
 from sdcm_dask.tables.infer.profiles import Profile, profile_columns
-from sdcm_dask.tables.options import TableOptions, option
-from sdcm_dask.tables.read.partitions import Partition
-from sdcm_dask.tables.read.sources import Source
-from sdcm_dask.wording import counted, listed
+from sdcm_dask.wording import counted, listed, option
 
 
 @dataclass

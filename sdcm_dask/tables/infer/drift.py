@@ -11,13 +11,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sdcm_dask.files.column_names import bare_level, spelled_alike
+from sdcm_dask.files.parse import cells
+from sdcm_dask.files.parse.dates import as_date
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.columns import bare_level, spelled_alike
 from sdcm_dask.tables.infer.baseline import SHARES, ColumnBaseline, Distribution, Trained, sample_numbers
-from sdcm_dask.tables.parse import cells
-from sdcm_dask.tables.parse.dates import as_date
-from sdcm_dask.tables.terms.codings import BooleanCoding, CategoryCoding, Coding, NumberCoding
+from sdcm_dask.terms.codings import BooleanCoding, CategoryCoding, Coding, NumberCoding
 from sdcm_dask.wording import counted, listed
 
 LARGE_SHIFT = 0.25

@@ -8,18 +8,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.tables.columns import is_unnamed
+from sdcm_dask.files.column_names import is_unnamed
+from sdcm_dask.files.parse import cells
+from sdcm_dask.files.parse.numbers import as_floats
+from sdcm_dask.files.parse.truths import truth_values
+from sdcm_dask.options import MissingWords
 from sdcm_dask.tables.infer.baseline import Spelling
 from sdcm_dask.tables.infer.date_rules import DateRule, infer_dates
 from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
 from sdcm_dask.tables.infer.labels import label_key
 from sdcm_dask.tables.infer.profiles import NUMBER_KINDS, Profile
-from sdcm_dask.tables.options import MissingWords, option
-from sdcm_dask.tables.parse import cells
-from sdcm_dask.tables.parse.numbers import as_floats
-from sdcm_dask.tables.parse.truths import truth_values
-from sdcm_dask.tables.terms.codings import CategoryCoding
-from sdcm_dask.wording import counted, listed
+from sdcm_dask.terms.codings import CategoryCoding
+from sdcm_dask.wording import counted, listed, option
 
 MIN_ROWS_PER_LEVEL = 5
 FEW_LEVELS = 10

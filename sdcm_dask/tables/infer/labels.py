@@ -5,20 +5,20 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.tables.columns import fold
+from sdcm_dask.files.column_names import fold
+from sdcm_dask.files.parse import cells
+from sdcm_dask.files.parse.numbers import NO_NUMBER
+from sdcm_dask.files.parse.truths import NO, YES
+from sdcm_dask.options import TableOptions
 from sdcm_dask.tables.infer.profiles import MAX_LABEL_VALUES, Profile
-from sdcm_dask.tables.options import TableOptions, option
-from sdcm_dask.tables.parse import cells
-from sdcm_dask.tables.parse.numbers import NO_NUMBER
-from sdcm_dask.tables.parse.truths import NO, YES
-from sdcm_dask.wording import listed
+from sdcm_dask.wording import listed, option
 
 _NO = NO | {"-1"}
 _NO_VALUE = set(map(fold, NO_NUMBER.to_pylist()))
@@ -49,15 +49,21 @@ def keys_apart(values: Iterable[Any]) -> bool:
     return len(set(map(label_key, names))) == len(names)
 
 
-@dataclass(frozen=True)
-class LabelCoding:
-    """The label column, its two values as the user writes them, and how many nodes have each."""
+class OutcomeRule(Protocol):
+    """How to turn the cells of a column into outcomes. With `has_classes`, those are 0 and 1."""
 
-    name: str
-    negative: Any
-    positive: Any
-    positives: int
-    negatives: int
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def has_classes(self) -> bool: ...
+
+    def outcomes(self, values: pa.Array) -> np.ndarray:
+        """NaN for an unlabelled cell."""
+
+
+FindRule = Callable[[Profile, TableOptions, str, bool], OutcomeRule]
+"""From a column's profile, the options, its name in messages, and whether it comes from a text file."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +76,10 @@ class LabelRule:
     signs: dict[str, int]
     """1 or -1 for the `key` of each class."""
     key: Callable[[Any], str] = label_key
+    has_classes = True
+
+    def outcomes(self, values: pa.Array) -> np.ndarray:
+        return np.array([np.nan, 1, 0])[self.apply(values)]
 
     def apply(self, values: pa.Array) -> np.ndarray:
         """Return 1 for each positive cell, -1 for each negative one and 0 for each unlabelled one."""
@@ -81,7 +91,7 @@ class LabelRule:
         return signs[pc.index_in(values, levels).fill_null(len(levels)).to_numpy()]
 
 
-def label_rule(profile: Profile, options: TableOptions, where: str, *, untyped: bool) -> LabelRule:
+def label_rule(profile: Profile, options: TableOptions, where: str, untyped: bool) -> LabelRule:
     """Find a label column's two classes and which is positive. Raises `InputError` if that is unclear."""
     assert options.label is not None
     if profile.counts["other"]:

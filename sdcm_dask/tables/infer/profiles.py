@@ -9,16 +9,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sdcm_dask.files.parse import cells, numbers
+from sdcm_dask.files.parse.dates import NO_DATE, is_elapsed, is_placeholder, parse_dates, years_of
+from sdcm_dask.files.parse.ids import as_integers, id_keys, inexact_ids, plain_ids, read_only
+from sdcm_dask.files.parse.truths import truth_values
+from sdcm_dask.files.parse.zones import AMBIGUOUS_ZONES
+from sdcm_dask.files.partitions import Partition
 from sdcm_dask.kernels.ids import mix_words
+from sdcm_dask.options import MissingWords
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.audit import run_reading
-from sdcm_dask.tables.options import MissingWords
-from sdcm_dask.tables.parse import cells, numbers
-from sdcm_dask.tables.parse.dates import NO_DATE, is_elapsed, is_placeholder, parse_dates, years_of
-from sdcm_dask.tables.parse.ids import as_integers, id_keys, inexact_ids, plain_ids, read_only
-from sdcm_dask.tables.parse.truths import truth_values
-from sdcm_dask.tables.parse.zones import AMBIGUOUS_ZONES
-from sdcm_dask.tables.read.partitions import Partition
 
 MAX_LABEL_VALUES = 20
 NUMBER_KINDS = ("typed_number", "integer", ".", ",", "either")
@@ -133,7 +132,7 @@ def profile_columns(
     shared = {"names": tuple(totals), "id": id, "label": label, "missing": missing}
     for first in range(0, len(partitions), wave):
         now = slice(first, first + wave)
-        results = run_reading(tasks, "profile-columns", _profile, partitions[now], starts[now], **shared)
+        results = tasks.run_reading("profile-columns", _profile, partitions[now], starts[now], **shared)
         for profiles in results:
             for name, profile in profiles.items():
                 totals[name].add(profile)

@@ -7,16 +7,16 @@ import numpy as np
 from pyarrow.types import is_floating
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.tables.columns import fold
+from sdcm_dask.files.column_names import fold
+from sdcm_dask.files.parse.dates import FIRST_YEAR, numbers_as_days
+from sdcm_dask.files.parse.truths import NO, YES
+from sdcm_dask.options import MissingWords
 from sdcm_dask.tables.infer.baseline import Baseline, ColumnBaseline, Spelling
 from sdcm_dask.tables.infer.date_rules import infer_dates, trained_date_rule
 from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
 from sdcm_dask.tables.infer.feature_types import FeatureRule, checked_spelling, infer_kind
 from sdcm_dask.tables.infer.profiles import Profile
-from sdcm_dask.tables.options import MissingWords
-from sdcm_dask.tables.parse.dates import FIRST_YEAR, numbers_as_days
-from sdcm_dask.tables.parse.truths import NO, YES
-from sdcm_dask.tables.terms.codings import CategoryCoding, Coding
+from sdcm_dask.terms.codings import CategoryCoding, Coding
 from sdcm_dask.wording import listed
 
 _TEN_YEARS = 3653

@@ -1,0 +1,143 @@
+"""From an optimum to what predicts: calibrate it, and judge it on each fold's labels beside a plain logit."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from msgspec import structs
+
+from sdcm_dask.fitting.cross_fitting.calibration import (
+    Calibration,
+    Calibrator,
+    calibrated,
+    cross_fit_training,
+)
+from sdcm_dask.fitting.cross_fitting.folded import FEWEST_FOLDS, CrossFit
+from sdcm_dask.fitting.folds import most_folds
+from sdcm_dask.fitting.spec import Spec
+from sdcm_dask.fitting.training_data import Training
+from sdcm_dask.graph.loading.terms import load_terms
+from sdcm_dask.graph.store import Store
+from sdcm_dask.kernels.choices.problem import AnyProblem
+from sdcm_dask.kernels.problem import Problem
+from sdcm_dask.manifest import CrossFitQuality
+from sdcm_dask.outcomes.outcome import outcome_of
+from sdcm_dask.outcomes.scores import LeftOut
+from sdcm_dask.runtime.scratch import Scratch
+from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.solvers.fitted import BlockFit, Fitted
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """What the scores come from. Without `probabilities` for each block, they follow from `fitted`."""
+
+    fitted: Fitted
+    quality: CrossFitQuality | None = None
+    left_out: list[Handle] | None = None
+    """Each block's `LeftOut` probabilities."""
+    left_out_offsets: list[Handle] | None = None
+    probabilities: list[Handle] | None = None
+    folder: Scratch | None = None
+    """The result's, if files were written to it already."""
+
+    def fields(self) -> dict[str, Any]:
+        """Of the manifest."""
+        return {"cross_fit": self.quality, "standardized": self.fitted.coefficients.tolist()}
+
+    def shifted(self, tasks: Tasks, shift: float) -> Self:
+        """With `shift` added to the log-odds of every node."""
+        coefficients = self.fitted.coefficients.copy()
+        coefficients[:, 0] += shift
+        return replace(self, fitted=self.fitted._replace(coefficients=coefficients))
+
+
+def cross_fitted(spec: Spec, training: Training, optimum: Fitted, judged: bool) -> Predictor:
+    """Cross-fit if the model is to be `judged` or calibrated, or if its intervals can use left-out offsets."""
+    for_intervals = spec.intervals and spec.prior and most_folds(training) >= FEWEST_FOLDS
+    if not (judged or for_intervals):
+        return Predictor(optimum)
+    cross = cross_fit_training(spec, training, "Cross-fitting")
+    calibrator = Calibrator(cross.folded, cross.left_out, spec.alpha, None if spec.calibrate else 1.0)
+    calibrator = calibrator.shrunk() if spec.calibrate else calibrator
+    calibration = calibrator.fit()
+    left_out, quality = judge_cross_fit(calibrator, calibration, calibrator.held_out(calibration))
+    return Predictor(
+        calibrated(optimum, cross, calibration) if spec.calibrate else optimum,
+        structs.replace(
+            quality, offset_spread=_left_out_spread(training.store, cross, calibration.slope, optimum)
+        ),
+        _with_young_left_out(training.store, cross, calibration, left_out),
+        cross.left_out,
+    )
+
+
+def as_predictor(spec: Spec, training: Training, optimum: Fitted) -> Fitted:
+    """The optimum as the model predicts from it, without judging it."""
+    if not spec.calibrate:
+        return optimum
+    cross = cross_fit_training(spec, training)
+    return calibrated(optimum, cross, Calibrator(cross.folded, cross.left_out, spec.alpha).shrunk().fit())
+
+
+def judge_cross_fit(
+    calibrator: Calibrator, calibration: Calibration, model: list[Handle]
+) -> tuple[list[Handle], CrossFitQuality]:
+    """Each block's `LeftOut` probabilities and their quality, from the `model`'s held-out log-odds for each row."""
+    folded, tasks = calibrator.folded, calibrator.folded.tasks
+    plain = Calibrator(folded, calibrator.left_out, calibrator.alpha, fixed=0.0)
+    logit = plain.held_out(plain.fit(calibration))
+    judge = partial(outcome_of(folded.store.recipe).held_out_quality, tasks, folded.problems)
+    quality = CrossFitQuality(
+        folded.count,
+        sum(tasks.run("count-labels", len, folded.folds)),
+        calibration.slope,
+        float(calibrator.alpha * calibrator.shrinkage),
+        judge(model),
+        judge(logit),
+    )
+    return tasks.map("left-out-scores", _left_out, folded.problems, model), quality
+
+
+def _with_young_left_out(
+    store: Store, cross: CrossFit, calibration: Calibration, mature: list[Handle]
+) -> list[Handle]:
+    """Each block's `LeftOut`, with the probabilities of its young labels too."""
+    if cross.folded.with_young is None:
+        return mature
+    given = store.numbers, cross.folded.seen.problems, cross.of_seen, mature
+    return cross.folded.tasks.map(
+        "left-out-scores", _with_young, *given, store=store, calibration=calibration
+    )
+
+
+def _with_young(
+    block: int, seen: Problem, offsets: np.ndarray, mature: LeftOut, store: Store, calibration: Calibration
+) -> LeftOut:
+    young = store.is_young(block)[seen.rows]
+    log_odds = (
+        load_terms(store, block, seen.rows[young]) @ calibration.coefficients
+        + calibration.slope * offsets[young]
+    )
+    probability = seen.labels.probability(log_odds)
+    return LeftOut(np.append(mature.rows, seen.rows[young]), np.append(mature.probability, probability))
+
+
+def _left_out_spread(store: Store, cross: CrossFit, slope: float, fitted: Fitted) -> float:
+    """The deviation of the optimum's offsets times `slope`, if no node's offset has seen its own label."""
+    given = cross.folded.seen.problems, cross.of_seen, fitted.blocks, [block.nodes for block in store.blocks]
+    total, squares = (
+        np.sum(cross.folded.tasks.run("offset-spread", _offset_sums, *given), axis=0) / store.nodes
+    )
+    return slope * float(np.sqrt(max(np.mean(squares - total**2), 0)))
+
+
+def _offset_sums(seen: Problem, left_out: np.ndarray, fit: BlockFit, nodes: int) -> tuple[Any, Any]:
+    offsets = fit.offsets[0, :nodes].astype(np.float64)
+    offsets[seen.rows] = left_out
+    return offsets.sum(0), np.einsum("i...,i...->...", offsets, offsets)
+
+
+def _left_out(problem: AnyProblem, log_odds: np.ndarray) -> LeftOut:
+    return LeftOut(problem.rows, problem.labels.probability(log_odds))

@@ -1,0 +1,197 @@
+"""The search behind lam="auto": L-BFGS on the left-out log loss, over each kind's lam and the offsets' ridge."""
+
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import msgspec
+import numpy as np
+import pandas as pd
+
+from sdcm_dask.fitting.cross_fitting.folded import FOLD_TOL, FoldedProblems, fold_problems
+from sdcm_dask.fitting.spec import Spec
+from sdcm_dask.fitting.training_data import Training
+from sdcm_dask.fitting.tuning.loss import LeftOutLoss
+from sdcm_dask.kernels.problem import Problem
+from sdcm_dask.outcomes.outcome import predictions_at
+from sdcm_dask.runtime.progress import Progress
+from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.solvers.problems import kind_weights, load_kind_edges
+from sdcm_dask.solvers.sample import draw_sample
+
+_FOLDS = 5
+_FIRST_LAMS = (3.0, 0.5, 0.1, 0.02)
+_FIRM = (1.0, 300.0)  # A lam and a ridge's factor at which an offset hears little but its nearest neighbours.
+_USUAL, _DOUBT = (0.3, 1.0), 2.5
+"""A weak prior on the logs, since the scale of all penalties trades against the slope of the calibration."""
+_LAM_BOUNDS, _RIDGE_BOUNDS = (1e-4, 100.0), (0.1, 3000.0)
+_LEAST_GAMMA = 0.001  # Stands in where gamma = kappa = 0 leave no ridge to tune.
+SAMPLE_WORK = 4_000_000
+_MOST_STEPS = 25
+_STEP_SIZES = np.log([6.0, 2.0])
+_SMALL_GRAPH, _FINE_TOL = 30_000, 1e-5
+"""With so few nodes and edges the loss is so flat that the solver's error would steer the search."""
+
+
+class Tuning(msgspec.Struct, frozen=True):
+    """The settings that a search `chosen`, its `trials`, and how much the left-out log loss rises without each kind."""
+
+    chosen: dict[str, Any] = {}
+    trials: list[dict[str, float]] = []
+    lost: dict[str, float] = {}
+    class_trials: list[dict[str, Any]] = []
+
+
+def tune_penalties(
+    spec: Spec, training: Training, title: str | None = None, with_losses: bool = True
+) -> Tuning:
+    """Choose the penalties of a model with lam="auto". Latent classes take those of the model with one class."""
+    if spec.lam != "auto":
+        return Tuning()
+    from scipy.optimize import minimize
+
+    training = training.simplest()
+    with Progress(title) as progress:
+        search = _PenaltySearch(
+            spec if spec.gamma or spec.kappa else spec.changed(gamma=_LEAST_GAMMA), training, progress
+        )
+        for lam, ridge in [*((lam, 1.0) for lam in _FIRST_LAMS), _FIRM]:
+            search.value(search.point(lam, ridge))
+        bounds = list(zip(*map(search.point, _LAM_BOUNDS, _RIDGE_BOUNDS), strict=True))
+        if training.outcome.width > 1:
+            _step_around(search, *np.transpose(bounds))
+            return search.result(with_losses)
+        options = {"maxfun": _MOST_STEPS, "maxls": 5, "ftol": 3e-5, "gtol": 0.05}
+        minimize(
+            search.value_and_gradient,
+            search.best,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=bounds,
+            options=options,
+        )
+        return search.result(with_losses)
+
+
+def _step_around(search: "_PenaltySearch", least: np.ndarray, most: np.ndarray) -> None:
+    """A compass search, since the gradient needs one offset a node. It goes on in a direction while that helps."""
+    steps = 0
+    for size, axis in product(_STEP_SIZES, range(len(least))):
+        for move in size * np.eye(len(least))[axis] * [[1], [-1]]:
+            while steps < _MOST_STEPS * len(least) / 2 and not search.has_tried(
+                point := np.clip(search.best + move, least, most)
+            ):
+                search.value(point)
+                steps += 1
+                if not np.array_equal(search.best, point):
+                    break
+
+
+class _PenaltySearch:
+    """A point holds logs: of one lam, or of each kind's if no weights were given, and last of the ridge's factor."""
+
+    def __init__(self, spec: Spec, training: Training, progress: Progress) -> None:
+        self.spec, self.progress, store = spec, progress, training.store
+        spec.check_kinds(store.kind_names)
+        self.names, given = store.kind_names, kind_weights(store, spec.kind_weights)
+        self.mixing = np.eye(len(given)) if spec.kind_weights is None else given[:, None] / given.max()
+        """From the lams of a point to those of the kinds."""
+        folded = fold_problems(spec.changed(kind_weights=None), training, _FOLDS, draw=2)
+        edges = training.tasks.map("load-kinds", load_kind_edges, store.numbers, folded.problems, store=store)
+        folded, edges = _sample_communities(folded, edges, spec.seed)
+        tol = _FINE_TOL if store.size + store.edges <= _SMALL_GRAPH else FOLD_TOL
+        self.loss = LeftOutLoss(folded, edges, spec.alpha, None if spec.tunes_calibrated else 1.0, tol)
+        rows, weight, self.amount = np.sum(folded.tasks.run("weigh-labels", _sizes, folded.problems), axis=0)
+        self.unit, self.mean_count = self.amount / rows, self.amount / weight
+        """What a row weighs in the loss, and its mean count of choices, with which the penalties grow."""
+        self.trials: dict[tuple[float, ...], dict[str, float]] = {}
+        self.best, self.least = self.point(*_USUAL), np.inf
+
+    def point(self, lam: float, ridge: float) -> np.ndarray:
+        return np.log([*[lam] * self.mixing.shape[1], ridge]) + np.log(self.mean_count)
+
+    def has_tried(self, point: np.ndarray) -> bool:
+        return any(np.allclose(point, tried) for tried in self.trials)
+
+    def penalties(self, point: np.ndarray) -> np.ndarray:
+        return np.append(self.mixing @ np.exp(point[:-1]), np.exp(point[-1]))
+
+    def settings(self, point: np.ndarray) -> dict[str, Any]:
+        *lams, ridge = self.penalties(point).tolist()
+        settings = {"lam": max(lams), "gamma": ridge * self.spec.gamma, "kappa": ridge * self.spec.kappa}
+        weights = {name: lam / max(lams) for name, lam in zip(self.names, lams, strict=True)}
+        return settings | {"kind_weights": weights}
+
+    def value(self, point: np.ndarray) -> float:
+        """The left-out loss in units of one label of mean weight, with the prior."""
+        value = self.loss(self.penalties(point)) / self.unit
+        value += np.sum((point - self.point(*_USUAL)) ** 2) / (2 * _DOUBT**2)
+        if value < self.least - 1e-6:
+            self.best, self.least = point.copy(), value
+        settings = self.settings(point)
+        if tuple(point) not in self.trials:
+            self.trials[tuple(point)] = {
+                "lam": settings["lam"],
+                "gamma": settings["gamma"],
+                **self._metrics(),
+            }
+        self.progress.step(
+            f"lam {settings['lam']:.3g}, left-out log loss {self.trials[tuple(point)]['log_loss']:.5f}"
+        )
+        return value
+
+    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, by_kind = self.value(point), self.loss.gradient() / self.unit
+        gradient = np.append(by_kind[:-1] @ (self.mixing > 0), by_kind[-1])
+        return value, gradient + (point - self.point(*_USUAL)) / _DOUBT**2
+
+    def _metrics(self) -> dict[str, float]:
+        """Each metric's mean and deviation over the folds."""
+        base = self.loss.base
+        parts = base.tasks.run("tuning-labels", _predictions, base.problems, base.folds, self.loss.log_odds)
+        *predictions, folds = (np.concatenate(items) for items in zip(*parts, strict=True))
+        by_fold = ([values[folds == fold] for values in predictions] for fold in range(base.count))
+        table = pd.DataFrame([base.family.metrics(*one) for one in by_fold], dtype=float)
+        return {**table.mean(), **table.std().add_suffix("_std")}
+
+    def result(self, with_losses: bool) -> Tuning:
+        penalties, lost = self.penalties(self.best), {}
+        if with_losses:
+            whole = self.loss(penalties)
+            for kind, name in enumerate(self.names):
+                without = self.loss(np.where(np.arange(len(penalties)) == kind, 0.0, penalties))
+                lost[name] = (without - whole) / self.amount
+        chosen = self.settings(self.best) | (
+            {} if self.spec.classes else {"calibrate": self.spec.tunes_calibrated}
+        )
+        trials = [
+            {name: float(value) for name, value in row.items()} | {"chosen": float(point == tuple(self.best))}
+            for point, row in self.trials.items()
+        ]
+        return Tuning(chosen, trials, {name: float(value) for name, value in lost.items()})
+
+
+def _sizes(problem: Problem) -> tuple[float, float, float]:
+    return len(problem.rows), problem.labels.weights.sum(), problem.labels.amounts.sum()
+
+
+def _predictions(problem: Problem, folds: np.ndarray, log_odds: np.ndarray) -> tuple[np.ndarray, ...]:
+    *predictions, rows = predictions_at(problem, log_odds)
+    return *predictions, folds[rows]
+
+
+def _sample_communities(
+    folded: FoldedProblems, edges: list[Handle], seed: int
+) -> tuple[FoldedProblems, list[Handle]]:
+    """The problems and edges of a sample of whole communities, in this process. A small graph is its own sample.
+
+    The blocks come back as they are if their communities are too large, or if a fold alone could not be fitted.
+    """
+    if (sample := draw_sample(folded.tasks, folded.store, folded.problems, SAMPLE_WORK, seed, edges)) is None:
+        return folded, edges
+    folds = sample.of_rows(folded.folds)
+    for fold in range(folded.count):
+        total, weight = sample.problem.part(folds == fold).labels.outcome_sums()
+        if not np.all(weight) or not np.isfinite(folded.family.start(np.divide(total, weight))).all():
+            return folded, edges
+    return replace(folded, tasks=Tasks(here=True), problems=[sample.problem], folds=[folds]), [sample.edges]

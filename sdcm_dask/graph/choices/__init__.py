@@ -1,1 +1,0 @@
-"""Put checked choices into a store."""

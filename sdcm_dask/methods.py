@@ -1,0 +1,40 @@
+"""The registry of models: the method behind each name, and the result that a saved folder opens as."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import sdcm_dask.outcomes.registry  # noqa: F401  A saved recipe names one of its outcomes.
+from sdcm_dask.boosting.fit import TreeMethod
+from sdcm_dask.fitting.method import Method
+from sdcm_dask.fitting.spec import Spec
+from sdcm_dask.manifest import Manifest
+from sdcm_dask.outcomes.outcome import Outcome
+from sdcm_dask.results.result import Result, read_manifest
+from sdcm_dask.runtime import files
+
+_METHODS: dict[str, Method] = {"boosted": TreeMethod()}
+_LINEAR = Method()
+
+
+def method_of(model: str) -> Method:
+    return _METHODS.get(model, _LINEAR)
+
+
+def checked_spec(model: str, settings: Mapping[str, Any], outcome: type[Outcome]) -> Spec:
+    """Raises `InputError` for a setting that is wrong, or that does not suit the outcome."""
+    method = method_of(model)
+    spec = Spec.of(model, settings, method.fixed_settings)
+    method.check(outcome)
+    outcome.check_settings(spec.settings)
+    return spec
+
+
+def spec_of(fit: Manifest) -> Spec:
+    """What was fitted, with the settings that it chose."""
+    return Spec.of(fit.model, fit.settings | fit.chosen, method_of(fit.model).fixed_settings)
+
+
+def read_result(path: files.PathLike) -> Result:
+    folder = files.pinned(path)
+    manifest = read_manifest(folder)
+    return method_of(manifest.model).result_type(folder, manifest)

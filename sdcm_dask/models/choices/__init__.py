@@ -1,1 +1,0 @@
-"""What a model of choices offers beyond its scores."""

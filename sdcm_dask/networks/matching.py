@@ -1,0 +1,146 @@
+"""Turn the ends of edges into node numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.files.column_names import ID
+from sdcm_dask.files.parse import cells
+from sdcm_dask.files.parse.ids import as_integers, inexact_ids, plain_ids
+from sdcm_dask.files.partitions import Fragment, Partition, write_fragment
+from sdcm_dask.options import MissingWords
+from sdcm_dask.runtime.formats.parquet import write_plain
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.infer.feature_types import FeatureRule
+from sdcm_dask.tables.infer.profiles import Profile
+from sdcm_dask.tables.node_index import KeyTable, NodeIndex
+
+
+class EdgePart(NamedTuple):
+    """A Parquet file with the columns `src`, `dst` and, if the edges have them, `weight` and `kind`."""
+
+    path: str
+    rows: int
+
+
+@dataclass(frozen=True)
+class EdgeRules:
+    """The columns that hold an edge's ends and kind, and how to parse its weight."""
+
+    src: str
+    dst: str
+    weight: FeatureRule | None
+    kind: str | None
+
+
+@dataclass
+class MatchedEdges:
+    """The files of edges whose ends are both nodes, and statistics on the rows that were dropped."""
+
+    parts: list[EdgePart] = field(default_factory=list)
+    stats: Profile = field(default_factory=Profile)
+    """Counts edges (`rows`, `unknown`, `blank`, `self_loops`, `zero_weight`, `no_kind`) and ends (`known_ends`,
+    `unknown_id`, `unknown_text_id`, `inexact`)."""
+    unknown_ids: list[Fragment] = field(default_factory=list)
+    """Files of the ids that are not nodes, if they were asked for."""
+
+
+def match_edges(
+    tasks: Tasks,
+    partitions: Sequence[Partition],
+    rules: EdgeRules,
+    index: NodeIndex,
+    folder: str,
+    *,
+    keep_unknown: bool,
+) -> MatchedEdges:
+    """Look up both ends of every edge in `index`, and write the edges as node numbers under `folder`.
+
+    Self-loops, zero weights and edges with an unknown end are counted and dropped. With `keep_unknown`,
+    the ids that are not nodes are written to files too.
+    """
+    prefixes = [f"{folder}/part-{i}" for i in range(len(partitions))]
+    total = MatchedEdges()
+    shared = {"rules": rules, "index": index.shared(tasks), "keep_unknown": keep_unknown}
+    for result in tasks.run_reading("map-edges", _match_partition, partitions, prefixes, **shared):
+        total.parts += result.parts
+        total.unknown_ids += result.unknown_ids
+        total.stats.add(result.stats)
+    return total
+
+
+def _match_partition(
+    partition: Partition, prefix: str, rules: EdgeRules, index: KeyTable, keep_unknown: bool
+) -> MatchedEdges:
+    result = MatchedEdges()
+    counts = result.stats.counts
+    names = [
+        rules.src,
+        rules.dst,
+        *([rules.weight.column] if rules.weight else []),
+        *filter(None, [rules.kind]),
+    ]
+    for number, table in enumerate(partition.read(names)):
+        ends = [plain_ids(table[name]) for name in names[:2]]
+        src, dst = (index.lookup(ids) for ids in ends)
+        keep = (src >= 0) & (dst >= 0)
+        counts["rows"] += table.num_rows
+        counts["known_ends"] += int((src >= 0).sum() + (dst >= 0).sum())
+        if not keep.all():
+            counts["unknown"] += int((~keep).sum())
+            counts["blank"] += pc.or_(ends[0].is_null(), ends[1].is_null()).true_count
+            for side, numbers in enumerate((src, dst)):
+                unknown = pa.array(numbers < 0)
+                ids = ends[side].filter(unknown)
+                result.stats.record(
+                    "inexact", inexact_ids(cells.flat(table[names[side]]).filter(unknown), ids)
+                )
+                result.stats.record("unknown_id", ids.drop_null())
+                if keep_unknown and len(ids := pc.unique(ids).drop_null()):
+                    result.unknown_ids.append(
+                        _write_unknown_ids(ids, f"{prefix}-{number}-{side}.ids", result.stats)
+                    )
+        loops = keep & (src == dst)
+        counts["self_loops"] += int(loops.sum())
+        keep &= ~loops
+        columns = {"src": src, "dst": dst}
+        if rules.weight:
+            columns["weight"] = rules.weight.apply(cells.flat(table[names[2]]), MissingWords()).to_numpy()
+            zero = keep & (columns["weight"] == 0)
+            counts["zero_weight"] += int(zero.sum())
+            keep &= ~zero
+        if rules.kind:
+            columns["kind"] = kinds = _kind_names(table[rules.kind], rules.kind)
+            counts["no_kind"] += int((keep & cells.mask(kinds.is_null())).sum())
+        if rows := int(np.count_nonzero(keep)):
+            kept = pa.table(columns) if rows == keep.size else pa.table(columns).filter(keep)
+            result.parts.append(EdgePart(f"{prefix}-{number}.parquet", rows))
+            write_plain(kept, result.parts[-1].path, nullable=bool(rules.kind))
+    return result
+
+
+def _kind_names(values: pa.ChunkedArray, column: str) -> pa.Array:
+    """The cells as text, with null for a blank."""
+    plain = cells.flat(values)
+    if pa.types.is_nested(plain.type):
+        raise InputError(
+            f"The edge table, column {column!r}, has the type {plain.type}. Store the kinds as text."
+        )
+    text = pc.utf8_trim_whitespace(plain.cast(pa.string()))
+    blank = pc.equal(text, "nan" if pa.types.is_floating(plain.type) else "")
+    return cells.to_nfc(cells.blank_out(text, blank))
+
+
+def _write_unknown_ids(ids: pa.Array, path: str, stats: Profile) -> Fragment:
+    """Write ids that are not nodes to `path`, and record in `stats` what an id type needs to hold them."""
+    integers = as_integers(ids)
+    stats.counts["unknown_text_id"] += integers.null_count
+    if integers.null_count < len(ids):
+        extent = pc.min_max(integers).as_py()
+        stats.least, stats.most = min(stats.least, extent["min"]), max(stats.most, extent["max"])
+    return write_fragment(pa.table({ID: pc.coalesce(integers.cast(ids.type), ids)}), path)

@@ -1,0 +1,211 @@
+"""The options of `prepare`, each declared once.
+
+Python's keywords, the command's flags and the nightly config's keys all come from the fields below. The
+command imports this module to print its help, so it must import nothing slow.
+"""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar, cast
+
+from sdcm_dask.rules import CELL, FLAG, LIST, TEXT, Rule, one_of, whole
+from sdcm_dask.wording import option
+
+MAX_HOPS = 20
+
+Cell = str | int | float | bool
+OptionValue = Cell | Sequence[str] | None
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Option(NamedTuple):
+    """How one option is given and checked."""
+
+    rule: Rule
+    metavar: str | None
+    """What stands for its value in the command's help. A switch has none."""
+    help: str
+    section: str = "accounts"
+    """The section of the nightly config that takes it."""
+
+
+class MissingWords(NamedTuple):
+    """Changes to the usual words for a missing value: those `added`, and those `kept` as real values."""
+
+    added: tuple[str, ...] = ()
+    kept: tuple[str, ...] = ()
+
+    def with_those_of(self, other: "MissingWords") -> "MissingWords":
+        return MissingWords(self.added + other.added, self.kept + other.kept)
+
+
+def _declare(default: Any, *option: Any) -> Any:
+    return field(default=default, metadata={"option": Option(*option)})
+
+
+@dataclass(frozen=True)
+class _Options:
+    def __post_init__(self) -> None:
+        """Turn names into text, lists into tuples and NumPy's scalars into plain ones, and check the rest."""
+        for one in fields(self):
+            value, rule = getattr(self, one.name), one.metadata["option"].rule
+            if value is None and one.default is None:
+                continue
+            if rule not in (TEXT, LIST, CELL):
+                rule.check(option(one.name), value)
+            clean = str if rule is TEXT else _texts if rule is LIST else _plain
+            object.__setattr__(self, one.name, clean(value))
+
+
+@dataclass(frozen=True)
+class TableOptions(_Options):
+    """How to read the tables. `features=None` means every other column, and `label=None` no labels."""
+
+    id: str | None = _declare(None, TEXT, "COL", "The node table's id column.")
+    label: str | None = _declare(None, TEXT, "COL", "The column of choices; blank means unlabelled.")
+    src: str | None = _declare(None, TEXT, "COL", "One end of an edge [default: the first column].", "edges")
+    dst: str | None = _declare(
+        None, TEXT, "COL", "The other end, or A,B,C for nominations [default: the second column].", "edges"
+    )
+    weight: str | None = _declare(None, TEXT, "COL", "The edge table's weight column.", "edges")
+    kind: str | None = _declare(None, TEXT, "COL", "The edge table's column of kinds of link.", "edges")
+    sample_weight: str | None = _declare(None, TEXT, "COL", "The node table's weight column.")
+    features: Sequence[str] | None = _declare(
+        None, LIST, "A,B", 'Feature columns; "" for none [default: all others].'
+    )
+    formula: str | None = _declare(None, TEXT, "TEXT", 'The terms, such as "age * sex + log(money)".')
+    missing: str = _declare(
+        "mark",
+        one_of("mark", "drop"),
+        "mark|drop",
+        "For a blank feature: add a term, or drop the label [default: mark].",
+    )
+    cluster: str | None = _declare(None, TEXT, "COL", "The column of groups for clustered errors.")
+    categorical: Sequence[str] = _declare((), LIST, "A,B", "Columns to read as categories.")
+    positive: Cell | None = _declare(None, CELL, "VALUE", "The label that means yes.")
+    unlabeled: Cell | None = _declare(None, CELL, "VALUE", "A label that means unlabelled.")
+    unknown: str = _declare(
+        "drop",
+        one_of("drop", "add", "error"),
+        "drop|add|error",
+        "For edges whose end is no node [default: drop].",
+        "edges",
+    )
+    decimal: str | None = _declare(
+        None, one_of(".", ","), "CHAR", "The decimal mark of text files [default: inferred]."
+    )
+    na_values: Sequence[str] = _declare((), LIST, "A,B", "Words that mean a missing feature.")
+    not_missing: Sequence[str] = _declare(
+        (), LIST, "A,B", "Words such as NA that are real values of a feature."
+    )
+
+    alternatives: Sequence[str] = _declare(
+        (), LIST, "all|A,B", "Read the label as a choice among these.", "choices"
+    )
+    period: str | None = _declare(
+        None, TEXT, "COL", "The node table has a row for each id and period.", "choices"
+    )
+    situation: str | None = _declare(
+        None, TEXT, "COL", "Tells a chooser's choices apart [default: the id].", "choices"
+    )
+    alternative: str | None = _declare(
+        None, TEXT, "COL", "The choice table's column of alternatives.", "choices"
+    )
+    chosen: str | None = _declare(
+        None, TEXT, "COL", "0, 1 or a count; blank in a situation to predict.", "choices"
+    )
+    available: str | None = _declare(
+        None, TEXT, "COL", "0 for an alternative that was not on offer.", "choices"
+    )
+    attributes: Sequence[str] | None = _declare(
+        None, LIST, "A,B", "Columns that describe the alternatives [default: all others].", "choices"
+    )
+    reference: Cell | None = _declare(
+        None, CELL, "ALT", "The alternative to report against [default: the first].", "choices"
+    )
+    constants: bool = _declare(True, FLAG, None, "Give each alternative a constant [default: on].", "choices")
+
+    @property
+    def missing_words(self) -> MissingWords:
+        return MissingWords(tuple(self.na_values), tuple(self.not_missing))
+
+
+@dataclass(frozen=True)
+class StoreOptions(_Options):
+    """What to make of the tables once they are read."""
+
+    neighbor_hops: int = _declare(
+        0, whole(0, MAX_HOPS), "N", "Add the neighbours' mean features, out to N hops."
+    )
+    splines: bool = _declare(False, FLAG, None, "Expand continuous features into splines.")
+    blocks: int | None = _declare(None, whole(1), "N", "The number of blocks [default: from the memory].")
+
+
+_FIELDS = {one.name: one for one in (*fields(TableOptions), *fields(StoreOptions))}
+OPTIONS: dict[str, Option] = {name: one.metadata["option"] for name, one in _FIELDS.items()}
+REQUIRED = ("id", "label")
+"""What the command and the nightly config must give. In Python, a network knows its own ids."""
+SCORING = ("id", "src", "dst", "weight", "kind", "unknown", "decimal", "na_values", "not_missing", "blocks")
+"""The options for tables that are scored. They default to those of training."""
+ADDING = ("id", "features", "categorical", "decimal", "na_values", "not_missing")
+"""The options for a table of added features."""
+
+
+def split_options(given: dict[str, Any]) -> tuple[TableOptions, StoreOptions]:
+    """Sort a user's keywords into the two kinds of option."""
+    of_store = {one.name: given[one.name] for one in fields(StoreOptions) if one.name in given}
+    return TableOptions(**{name: given[name] for name in given.keys() - of_store}), StoreOptions(**of_store)
+
+
+def takes_options(
+    *names: str, required: Sequence[str] = (), inherited: bool = False, excused: tuple[str, ...] = ()
+) -> Callable[[Function], Function]:
+    """Make a function's `**options` accept the named options alone, and list them in its signature.
+
+    With `inherited` they default to None, which stands for an earlier value. If the first of `excused` is given, the
+    others may be left out although they are required.
+    """
+
+    def decorate(function: Function) -> Function:
+        own, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+        parameters = [one for one in own.parameters.values() if one.kind < keyword]
+        for name in names:
+            one = inspect.Parameter(
+                name, keyword, default=_FIELDS[name].default, annotation=_FIELDS[name].type
+            )
+            one = one.replace(default=None, annotation=one.annotation | None) if inherited else one
+            parameters.append(one.replace(default=one.empty) if name in required else one)
+        parameters += [one for one in own.parameters.values() if one.kind == keyword]
+        signature = own.replace(parameters=parameters)
+
+        @wraps(function)
+        def checked(*args: Any, **kwargs: Any) -> Any:
+            if excused and kwargs.get(excused[0]) is not None:
+                given = signature.bind_partial(*args, **kwargs).arguments
+                kwargs |= {name: None for name in excused[1:] if name not in given}
+            signature.bind(*args, **kwargs)
+            unset = [name for name in names if inherited and kwargs.get(name) is None]
+            return function(*args, **{name: value for name, value in kwargs.items() if name not in unset})
+
+        vars(checked)["__signature__"] = signature
+        return cast(Function, checked)
+
+    return decorate
+
+
+def _texts(values: Any) -> tuple[str, ...]:
+    if values is None:
+        return ()
+    if isinstance(values, str | int | float):
+        return (str(values),) if values != "" else ()
+    return tuple(dict.fromkeys(map(str, values)))
+
+
+def _plain(value: Any) -> Any:
+    """Return a value that JSON can hold, NumPy's scalars included."""
+    value = value.item() if hasattr(value, "item") else value
+    if value != value:  # NaN is blank already.
+        return None
+    return value if value is None or isinstance(value, str | int | float) else str(value)

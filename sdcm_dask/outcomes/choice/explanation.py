@@ -1,0 +1,96 @@
+"""Why a chooser's alternatives scored as they did."""
+
+import numpy as np
+import pandas as pd
+
+from sdcm_dask.graph.lookup import by_block
+from sdcm_dask.graph.store import Store
+from sdcm_dask.manifest import Manifest
+from sdcm_dask.outcomes.choice.coding import SITUATION, coding_of
+from sdcm_dask.outcomes.choice.problems import Situations, chooser_features, load_situations
+from sdcm_dask.outcomes.outcome import outcome_of
+from sdcm_dask.runtime.formats.parquet import read_parquet
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.solvers.fitted import BlockFit
+
+
+def explain_choices(
+    tasks: Tasks, store: Store, fit: Manifest, score_parts: list[str], positions: np.ndarray
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    blocks, rows, _ = by_block(store, positions)
+    parts = [score_parts[block] for block in blocks]
+    found = tasks.run(
+        "explain-choices", _explain_block, blocks, rows, parts, store=store, manifest=tasks.share(fit)
+    )
+    scores, contributions = (
+        table.set_axis(pd.Index(positions).get_indexer(table.index)).sort_index(kind="stable")
+        for table in map(pd.concat, zip(*found, strict=True))
+    )
+    return scores, contributions
+
+
+def stored_fit(scores: str, fit: Manifest) -> BlockFit:
+    outcome = outcome_of(fit.recipe)
+    return outcome.read_fit(read_parquet(scores, [*outcome.fit_columns(fit), "labeled"]), fit)
+
+
+def _explain_block(
+    block: int, rows: np.ndarray, scores: str, store: Store, manifest: Manifest
+) -> tuple[pd.DataFrame, ...]:
+    """The scores and their parts, each indexed by position."""
+    coefficients = np.array(manifest.standardized)
+    coding, start, options = coding_of(store.recipe), store.blocks[block].start, store.recipe.options
+    situations = load_situations(
+        block, store, np.isin(np.arange(store.blocks[block].nodes), rows), observed=False
+    )
+    fit, problem = stored_fit(scores, manifest), situations.problem
+    situation, alternative = np.nonzero(problem.loss.available)
+    keys = {"alternative": np.array(coding.alternatives, object)[alternative]}
+    if options.period or options.situation:
+        keys = {"situation": situations.firsts[SITUATION].take(situation).to_pandas().array} | keys
+    index, parts = (
+        start + problem.rows[situation].astype(np.int64),
+        _parts(block, store, situations, fit, coefficients),
+    )
+    tables = [
+        pd.DataFrame(
+            keys
+            | {"kind": kind, "part": name, "value": values, "contribution": sizes[situation, alternative]},
+            index,
+        )
+        for kind, name, values, sizes in parts
+    ]
+    totals = {
+        "probability": fit.probability(problem, coefficients)[situation, alternative],
+        "utility": sum(table["contribution"].to_numpy() for table in tables),
+    }
+    order = np.arange(len(tables) * len(index)).reshape(len(tables), -1).T.ravel()
+    return pd.DataFrame(keys | totals, index), pd.concat(tables).iloc[order]
+
+
+def _parts(
+    block: int, store: Store, situations: Situations, fit: BlockFit, coefficients: np.ndarray
+) -> list[tuple]:
+    """Each part's kind and name, its value for each available alternative, and its contributions by situation."""
+    problem, recipe, membership = situations.problem, store.recipe, fit.membership[:, situations.problem.rows]
+    coding, situation = coding_of(recipe), np.nonzero(problem.loss.available)[0]
+    terms, sizes = (np.array(items) for items in zip(*map(problem.split, coefficients), strict=True))
+    by_term = np.einsum("ts,sk,tkj->ksj", membership, problem.features, terms)
+    by_attribute = (sizes.T @ membership)[:, :, None] * problem.attributes
+    features = chooser_features(store, block, situations.firsts, recipe.encoding.columns)
+    parts: list[tuple] = [("baseline", "intercept", None, by_term[0])] if coding.constants else []
+    for name, found in zip(
+        recipe.encoding.columns,
+        np.tensordot(recipe.encoding.shares.T, by_term[int(coding.constants) :], 1),
+        strict=True,
+    ):
+        parts.append(("feature", name, np.array(features[name].take(situation).to_pylist(), object), found))
+    for name, found in zip(
+        coding.attributes.columns, np.tensordot(coding.attributes.shares.T, by_attribute, 1), strict=True
+    ):
+        parts.append(("attribute", name, np.array(situations.rows[name].to_pylist(), object), found))
+    if fit.offsets.shape[2]:
+        parts.append(
+            ("network", "offset", None, np.einsum("ts,tsj->sj", membership, fit.offsets[:, problem.rows]))
+        )
+    return parts

@@ -1,0 +1,150 @@
+"""Check a table of choices, and say what the check of the node table is left to do."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.files.column_names import match, spelled_alike
+from sdcm_dask.files.sources import open_source
+from sdcm_dask.findings import Findings
+from sdcm_dask.options import TableOptions
+from sdcm_dask.outcomes.choice.alternatives import numbered_alternatives, place_of
+from sdcm_dask.outcomes.choice.audit import audit_situations
+from sdcm_dask.outcomes.choice.chosen import with_chosen_rule
+from sdcm_dask.outcomes.choice.coding import ChoiceCoding
+from sdcm_dask.outcomes.choice.columns import (
+    OF_LONG_TABLES,
+    SavedChoices,
+    needed_rows,
+    resolve_columns,
+    row_rules,
+)
+from sdcm_dask.outcomes.choice.situations import gather_situations
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.infer.baseline import Trained
+from sdcm_dask.tables.node_index import NodeIndex
+from sdcm_dask.tables.node_numbering import NodePart, Numbering
+from sdcm_dask.tables.node_table import NodeTable, encode_features
+from sdcm_dask.wording import listed, option
+
+
+@dataclass(frozen=True)
+class CheckedChoices:
+    """The `parts` hold whole choosers. `ids` is a table of the choosers, which serves where there is no node table."""
+
+    title: str
+    coding: ChoiceCoding
+    options: TableOptions
+    """With this table's own headers."""
+    parts: list[NodePart]
+    features: Trained
+    """Empty unless the coding has `own_features`."""
+    ids: str
+
+    def node_options(self, given: TableOptions) -> TableOptions:
+        """Those of the `given` options that are about the node table and the edges."""
+        left = [name for name in given.categorical if not self._has(name)]
+        of_rows: dict[str, Any] = dict.fromkeys(("period", "situation", "available", "attributes"))
+        options = replace(given, categorical=left, **of_rows)
+        if not self.coding.own_features:
+            return options
+        unused: dict[str, Any] = dict.fromkeys(("label", "sample_weight", "cluster", "formula"))
+        return replace(options, id=self.options.id, features=(), **unused)
+
+    def _has(self, name: str) -> bool:
+        return match(name, list(self.options.categorical)) is not None
+
+    def all_options(self, of_nodes: TableOptions) -> TableOptions:
+        """The options of both tables together, with their own headers."""
+        names = ["period", *OF_LONG_TABLES]
+        names += ["label", "sample_weight", "cluster", "formula", "features"] * self.coding.own_features
+        return replace(of_nodes, **{name: getattr(self.options, name) for name in names})
+
+
+def check_choices(
+    data: Any,
+    shape: str,
+    own_features: bool,
+    given: TableOptions,
+    saved: SavedChoices | None,
+    folder: str,
+    tasks: Tasks,
+    findings: Findings,
+    make: Callable[..., ChoiceCoding],
+) -> CheckedChoices:
+    """`data` is the long choice table, or else the node table. With `saved`, it is read as in training."""
+    named = [given.id, given.label, given.period, given.alternative, given.chosen]
+    role = "choice table" if shape == "table" else "node table"
+    source = open_source(data, role, tasks, expected=[name for name in named if name])
+    columns = resolve_columns(source, given, shape, own_features, saved, findings)
+    options, partitions = columns.options, source.partitions(f"{folder}/staging", tasks, findings)
+    if not any(partition.rows for partition in partitions):
+        raise InputError(f"{source.title} is empty: it has no rows. It needs {needed_rows(shape)}.")
+    rules, profiled = row_rules(source, partitions, columns, shape, own_features, saved, tasks, findings)
+    if options.chosen:
+        rules = with_chosen_rule(rules, profiled, folder)
+    parts, survey = gather_situations(tasks, partitions, rules, shape, folder)
+    of_attributes = [rule for rule in rules.node.features if rule.name in columns.attributes.values()]
+    if not saved and (fillings := survey.fillings(of_attributes)):
+        rules = replace(rules, fillings=fillings)
+        parts, survey = gather_situations(tasks, partitions, rules, shape, folder)
+    if rules.numbered:
+        rules = replace(
+            rules, alternatives=numbered_alternatives(survey.offered, saved and saved.coding, source.title)
+        )
+    read = [rule.name for rule in of_attributes]
+    attributes = audit_situations(source.title, survey, columns, read, bool(saved), findings)
+    findings.stop_if_refused()
+    findings.count("situations", survey.situations)
+
+    def encode(names: list[str], like: Trained | None, **more: Any) -> Trained:
+        own = replace(rules.node, features=tuple(rule for rule in rules.node.features if rule.name in names))
+        table = NodeTable(source, partitions, own, Numbering(parts, NodeIndex(()), []), options, **more)
+        return encode_features(table, like, tasks, findings)
+
+    features = encode(list(columns.features.values()), saved and saved.features, formula=columns.formula)
+    found = encode(attributes, saved and saved.coding.trained_attributes)
+    sizes: dict[str, Any] = {"situations": survey.situations, "rows": survey.rows}
+    if saved:
+        return CheckedChoices(
+            source.title, replace(saved.coding, **sizes), options, parts, features, f"{folder}/ids"
+        )
+    assert rules.alternatives is not None
+    values, name = rules.alternatives.values, rules.alternatives.rule.name
+    for place in sorted({filling.place for filling in rules.fillings}):
+        lacking = [filling for filling in rules.fillings if filling.place == place]
+        findings.notice(
+            f"{source.title} has no {listed((one.attribute for one in lacking), 10)} in any row of the alternative "
+            f"{values[place]!r}. That counts as {listed(dict.fromkeys(one.value or 0 for one in lacking))} there."
+        )
+    if not +survey.chosen:
+        raise InputError(
+            f"{source.title}, column {options.chosen!r}, is blank in every row. A fit needs choices."
+        )
+    if unchosen := [value for k, value in enumerate(values) if options.constants and not survey.chosen[k]]:
+        findings.notice(
+            f"{source.title}, column {name!r}, has {listed(unchosen)}, which nobody chose. Its constant is as low as "
+            "the fit takes it, and means nothing."
+        )
+    if alike := spelled_alike(map(str, values)):
+        findings.notice(
+            f"{source.title}, column {name!r}, has alternatives that differ only in spaces or punctuation, and were "
+            f"kept apart: {listed(alike)}. If they are one, write it one way."
+        )
+    reference = 0 if options.reference is None else place_of(options.reference, values, option("reference"))
+    yes_no = shape == "period" and not options.alternatives
+    coding = make(
+        shape,
+        name,
+        values,
+        reference,
+        options.constants,
+        yes_no,
+        own_features,
+        found.encoding,
+        found.baseline,
+        fillings=rules.fillings,
+        **sizes,
+    )
+    return CheckedChoices(source.title, coding, options, parts, features, f"{folder}/ids")

@@ -1,0 +1,72 @@
+"""What `prepare` is to make of the tables, and the terms that follow from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from sdcm_dask.columns.hops import neighbor_columns
+from sdcm_dask.files.column_names import MAX_TERMS
+from sdcm_dask.findings import Findings
+from sdcm_dask.graph.check import CheckedTables
+from sdcm_dask.graph.limits import TermCount, count_terms
+from sdcm_dask.graph.links.link_tables import LinkTable
+from sdcm_dask.graph.store import Recipe, Store
+from sdcm_dask.options import (
+    StoreOptions,
+    TableOptions,
+)
+from sdcm_dask.outcomes.outcome import Outcome, outcome_of
+from sdcm_dask.outcomes.registry import outcome_for
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.terms.encoding import fit_encoding, fit_splines
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to make of the tables. With `recipe`, features are treated exactly as they were for a model."""
+
+    options: TableOptions
+    store: StoreOptions = field(default_factory=StoreOptions)
+    seed: int = 0
+    earlier_scores: Sequence[str] = ()
+    recipe: Recipe | None = None
+    links: dict[str, LinkTable] = field(default_factory=dict)
+    choices: Any = None
+    """The long choice table."""
+
+    @property
+    def outcome_type(self) -> type[Outcome]:
+        if self.recipe:
+            return type(outcome_of(self.recipe))
+        return outcome_for(vars(self.options) | {"choices": self.choices})
+
+
+def readings_of(recipe: Recipe) -> list[str]:
+    """What makes other terms of the same stored columns, and so belongs in the fingerprint."""
+    return [repr(one) for one in (recipe.encoding.formula, recipe.options.missing == "drop") if one]
+
+
+def with_all_terms(tasks: Tasks, store: Store) -> Store:
+    """Encode the neighbours' means and the splines too. If splines are too many, the furthest means go without."""
+    recipe, parts, findings = store.recipe, store.parts("features"), Findings()
+    means = neighbor_columns(recipe.given, hops := recipe.neighbor_hops)
+    columns, by_hop = [*recipe.given.columns, *means], [means[hop::hops] for hop in range(hops, 0, -1)]
+    if recipe.encoding.formula:
+        encoding = recipe.encoding + fit_encoding(tasks, parts, means)
+    else:
+        splined = partial(fit_splines, spared=by_hop, room=MAX_TERMS, findings=findings)
+        encoding = (splined if recipe.splines else fit_encoding)(tasks, parts, columns)
+        encoding = encoding.unmarked() if recipe.options.missing == "drop" else encoding
+    findings.warn()
+    audit = replace(store.audit, notices=store.audit.notices + findings.audit.notices)
+    return replace(store, recipe=replace(recipe, encoding=encoding), audit=audit)
+
+
+def planned_terms(checked: CheckedTables, plan: Plan) -> TermCount:
+    if plan.recipe:
+        terms = len(plan.recipe.encoding.terms)
+        return TermCount(terms, terms)
+    neighbor_columns(checked.encoding, plan.store.neighbor_hops)  # Refuses a column that has such a name.
+    more = max(len(checked.formula.terms) - len(checked.encoding.terms), 0) if checked.formula else 0
+    return TermCount(*(terms + more for terms in count_terms(checked.encoding, plan.store)))

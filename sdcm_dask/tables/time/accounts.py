@@ -1,0 +1,237 @@
+"""The accounts that existed at a moment, with the labels that were known or could be presumed by then."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from sdcm_dask.errors import InputError
+from sdcm_dask.files.column_names import ID, YOUNG
+from sdcm_dask.files.parse import cells
+from sdcm_dask.files.parse.dates import as_date
+from sdcm_dask.files.parse.ids import column_text, id_keys
+from sdcm_dask.files.partitions import Fragment, Partition, group_fragments, write_fragment
+from sdcm_dask.files.sources import Source, open_source
+from sdcm_dask.findings import Findings
+from sdcm_dask.options import TableOptions
+from sdcm_dask.runtime.formats.parquet import write_parquet
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.infer.labels import LabelRule, add_negative_class, label_rule
+from sdcm_dask.tables.infer.profiles import Profile, add_labels
+from sdcm_dask.tables.time.labels import LabelRows, Verdicts, decide_labels
+from sdcm_dask.tables.time.times import TimeColumn, Times, time_columns
+from sdcm_dask.wording import counted
+
+FACTS = ["created", "mature", "presumed", "later_fraud"]
+"""For each account: when it was made, whether it is old enough to train on, whether its label is only presumed, and
+whether a positive label came later. The files also have the id, and whether the account `exists` yet."""
+
+
+class AccountsAsOf(NamedTuple):
+    """The table without its columns of times, its `positive` label, files of `FACTS`, and counts of the changes."""
+
+    source: Source
+    positive: Any
+    facts: list[str]
+    counts: Counter[str]
+    last_label: float
+    """The time of the latest label in the whole table, or minus infinity."""
+
+
+@dataclass(frozen=True)
+class _Reading:
+    title: str
+    id: str
+    label: str
+    created: TimeColumn | None
+    label_time: TimeColumn | None
+    moment: float
+    good_after: float | None
+
+    @property
+    def times(self) -> list[str]:
+        return [rule.column for rule in (self.created, self.label_time) if rule]
+
+    def days(self, table: pa.Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """When each account was made and when its label came, or NaN; and which labels are older than their account.
+
+        Such a label's time is a placeholder, and counts as blank.
+        """
+        unknown = np.full(len(table), np.nan)
+        created = self.created.days(table) if self.created else unknown
+        arrived = self.label_time.by_end_of_day(table) if self.label_time else unknown
+        early = arrived < created - 1
+        return created, np.where(early, np.nan, arrived), early
+
+    def is_doubted(self, signs: np.ndarray, arrived: np.ndarray) -> np.ndarray:
+        """With `good_after`, a negative label without a time is a zero that was filled in, and counts as blank."""
+        return (signs < 0) & np.isnan(arrived) & (self.label_time is not None and self.good_after is not None)
+
+
+def accounts_as_of(
+    tasks: Tasks,
+    table: Any,
+    options: TableOptions,
+    times: Times,
+    moment: float,
+    folder: str,
+    findings: Findings,
+) -> AccountsAsOf:
+    named = {
+        "id": options.id,
+        "label": options.label,
+        "created": times.created,
+        "label_time": times.label_time,
+    }
+    source = open_source(table, "node table", tasks, expected=[name for name in named.values() if name])
+    if not source.columns:
+        raise InputError(f"{source.title} is empty. It needs a header and a row for each account.")
+    id, label, *dated = (
+        source.named(name, f"`{key}` in [accounts]", findings) for key, name in named.items()
+    )
+    findings.stop_if_refused()
+    assert id and label
+    partitions = source.partitions(f"{folder}/staging", tasks, findings)
+    rules = time_columns(tasks, source, partitions, list(filter(None, dated)), options, findings)
+    created, label_time = (rules.get(name or "") for name in dated)
+    reading = _Reading(source.title, id, label, created, label_time, moment, times.good_after)
+
+    known = Profile()
+    for profile in tasks.run_reading("known-labels", _known_labels, partitions, reading=reading):
+        known.add(profile)
+    options = replace(options, label=label)
+    options = options if times.good_after is None else add_negative_class(known, options)
+    where = f"{source.title}, column {label!r}, as of {as_date(moment)}"
+    rule = label_rule(known, options, where, untyped=source.is_untyped(label))
+
+    labeled = tasks.map("label-rows", _label_rows, partitions, reading=reading, rule=rule)
+    verdicts = tasks.one("decide-labels", decide_labels, labeled, moment, times.good_after)
+    kept = [name for name in source.columns if name not in reading.times]
+    prefixes = [f"{folder}/{k}" for k in range(len(partitions))]
+    shared = {"reading": reading, "rule": rule, "verdicts": verdicts, "kept": kept}
+    parts = tasks.run_reading("accounts-as-of", _rewrite, partitions, prefixes, **shared)
+    counts = sum((part.counts for part in parts), Counter[str]())
+    _report(counts, reading, findings)
+    staged = group_fragments((fragment for part in parts for fragment in part.fragments), len(kept))
+    facts, last_label = (
+        [path for part in parts for path in part.facts],
+        max(part.last_label for part in parts),
+    )
+    return AccountsAsOf(
+        replace(source, columns=[*kept, YOUNG], staged=staged),
+        _values(rule)[1].as_py(),
+        facts,
+        counts,
+        last_label,
+    )
+
+
+def _known_labels(partition: Partition, reading: _Reading) -> Profile:
+    profile = Profile()
+    for table in partition.read([reading.id, reading.label, *reading.times]):
+        column_text(table, reading.id, reading.title)  # Refuses ids that cannot be matched.
+        labels = cells.flat(table[reading.label])
+        if cells.kind_of(labels.type) == "other":
+            raise InputError(
+                f"{reading.title} has labels of type {labels.type}. Labels are numbers or words."
+            )
+        add_labels(profile, labels.filter(~(np.fmax(*reading.days(table)[:2]) > reading.moment)))
+    return profile
+
+
+def _label_rows(partition: Partition, reading: _Reading, rule: LabelRule) -> LabelRows:
+    pieces = []
+    for table in partition.read([reading.id, reading.label, *reading.times]):
+        created, arrived, _ = reading.days(table)
+        signs, keys = (
+            rule.apply(cells.flat(table[reading.label])),
+            id_keys(column_text(table, reading.id, reading.title)),
+        )
+        labeled = (signs != 0) & ~reading.is_doubted(signs, arrived)
+        pieces.append([values[labeled] for values in (keys.high, signs, created, arrived)])
+    return LabelRows(*map(np.concatenate, zip(*pieces, strict=True)))
+
+
+class _Part(NamedTuple):
+    fragments: list[Fragment]
+    facts: list[str]
+    counts: Counter[str]
+    last_label: float
+
+
+def _values(rule: LabelRule) -> pa.Array:
+    both = [rule.negative, rule.positive]
+    return pa.array(both if type(rule.negative) is type(rule.positive) else list(map(str, both)))
+
+
+def _rewrite(
+    partition: Partition, prefix: str, reading: _Reading, rule: LabelRule, verdicts: Verdicts, kept: list[str]
+) -> _Part:
+    part = _Part([], [], Counter(), -np.inf)
+    for number, table in enumerate(partition.read([*kept, *reading.times])):
+        ids, given = (
+            column_text(table, reading.id, reading.title),
+            rule.apply(cells.flat(table[reading.label])),
+        )
+        created, arrived, early = reading.days(table)
+        signs, later_fraud = verdicts.of(id_keys(ids).high)
+        exists, mature_since = ~(created > reading.moment), reading.moment - verdicts.mature_age
+        mature, young = created <= mature_since, (signs != 0) & (created > mature_since)
+        presumed = mature & (signs == 0) & (reading.good_after is not None)
+        signs[presumed] = -1
+        doubted = exists & reading.is_doubted(given, arrived)
+        marked = {
+            "later_accounts": ~exists,
+            "later_labels": exists & (arrived > reading.moment) & (given != 0),
+            "presumed_good": presumed,
+            "young_labels": exists & young,
+            "early_labels": exists & early & (given != 0),
+            "undated_accounts": np.isnan(created) & bool(reading.created),
+            "undated_labels": exists & (given != 0) & np.isnan(arrived) & ~doubted & bool(reading.label_time),
+            "undated_negatives": doubted,
+        }
+        part.counts.update({name: int(rows.sum()) for name, rows in marked.items()})
+        part = part._replace(last_label=float(np.nanmax(arrived[given != 0], initial=part.last_label)))
+        facts = dict(zip(FACTS, [created, mature, presumed, later_fraud], strict=True))
+        part.facts.append(f"{prefix}-{number}-facts.parquet")
+        write_parquet(pa.table({ID: ids, "exists": exists, **facts}), part.facts[-1])
+        if exists.any():
+            labels = _values(rule).take(pa.array((signs > 0).astype(np.int8), mask=signs == 0))
+            rows = table.select(kept).set_column(kept.index(reading.label), reading.label, labels)
+            rows = rows.append_column(YOUNG, [young])
+            part.fragments.append(write_fragment(rows.filter(exists), f"{prefix}-{number}.parquet"))
+    return part
+
+
+def _report(counts: Counter[str], reading: _Reading, findings: Findings) -> None:
+    if counts["early_labels"] and reading.label_time:
+        findings.notice(
+            f"{reading.title}, column {reading.label_time.column!r}, is before the account was made for "
+            f"{counted(counts['early_labels'], 'label')}. Those times count as blank. Check the export."
+        )
+    for name, rule, noun, fate in (
+        (
+            "undated_accounts",
+            reading.created,
+            "account",
+            "They exist at every date, and are never presumed good.",
+        ),
+        (
+            "undated_labels",
+            reading.label_time,
+            "label",
+            "They count as known at every date, which flatters a backtest.",
+        ),
+        (
+            "undated_negatives",
+            reading.label_time,
+            "negative label",
+            "They count as blank, so `good_after` decides.",
+        ),
+    ):
+        if counts[name] and rule:
+            findings.notice(
+                f"{reading.title}, column {rule.column!r}, is blank for {counted(counts[name], noun)}. {fate}"
+            )
