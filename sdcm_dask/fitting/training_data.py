@@ -18,7 +18,6 @@ from sdcm_dask.graph.store import Store
 from sdcm_dask.inference.data import FitData
 from sdcm_dask.kernels.choices.problem import AnyFamily, AnyProblem
 from sdcm_dask.outcomes.outcome import Outcome, outcome_of
-from sdcm_dask.preparing.graph import Graph
 from sdcm_dask.runtime.cluster import room_for
 from sdcm_dask.runtime.memory import block_budget, require_memory, tasks_that_fit
 from sdcm_dask.runtime.tasks import Handle, Tasks
@@ -28,7 +27,6 @@ from sdcm_dask.solvers.young_labels import with_young_labels
 
 if TYPE_CHECKING:
     from sdcm_dask.preparing.graph import Graph
-from typing import TYPE_CHECKING
 
 _FEWEST_BLOCKS_EACH = 3  # In a task. It works on one at a time, and the others' arrays can spill meanwhile.
 
