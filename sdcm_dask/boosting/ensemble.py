@@ -14,7 +14,7 @@ from sdcm_dask.kernels.logistic import LOGISTIC
 Array = np.ndarray
 
 LINEAR = "llgr"
-_PULL = 2.0  # Toward equal weights, in units of one label's loss.
+_WEIGHT_RIDGE = 2.0  # Toward equal weights, in units of one label's loss.
 _LEAST_WEIGHT = 0.05  # A member that weighs less is not worth its time at scoring.
 
 
@@ -38,13 +38,11 @@ def fit_blend(held_out: dict[str, Array], labels: Labels) -> Blend:
     def objective(point: Array) -> tuple[float, Array]:
         eta = point[0] + point[1:] @ (members - centers[:, None])
         loss, slope, _ = LOGISTIC.derivatives(labels.outcome, labels.weight, eta)
-        gradient = (members - centers[:, None]) @ slope + 2 * _PULL * (point[1:] - even)
-        return loss + _PULL * np.sum((point[1:] - even) ** 2), np.append(slope.sum(), gradient)
+        gradient = (members - centers[:, None]) @ slope + 2 * _WEIGHT_RIDGE * (point[1:] - even)
+        return loss + _WEIGHT_RIDGE * np.sum((point[1:] - even) ** 2), np.append(slope.sum(), gradient)
 
-    start, bounds = (
-        np.append(centers.mean(), [even] * len(members)),
-        [(None, None)] + [(0, None)] * len(members),
-    )
+    start = np.append(centers.mean(), [even] * len(members))
+    bounds = [(None, None)] + [(0, None)] * len(members)
     intercept, *weights = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds).x.tolist()
     kept = [
         name
@@ -75,13 +73,11 @@ class Ensemble:
         slope: float,
         texts: dict[str, list[str]],
     ) -> None:
-        self.layout, self.blend, self.coefficients, self.slope, self.texts = (
-            layout,
-            blend,
-            coefficients,
-            slope,
-            texts,
-        )
+        self.layout = layout
+        self.blend = blend
+        self.coefficients = coefficients
+        self.slope = slope
+        self.texts = texts
 
     def __reduce__(self) -> tuple:
         return Ensemble, (self.layout, self.blend, self.coefficients, self.slope, self.texts)
@@ -116,7 +112,7 @@ class Ensemble:
         found[0] = self.blend.intercept
         by_term = weights[LINEAR] * inputs.by_term
         found[0] += by_term[:, 0]
-        found[terms] += (by_term[:, 1:] @ self.layout.recipe.encoding.shares).T
+        found[terms] += (by_term[:, 1:] @ self.layout.recipe.encoding.term_split).T
         for name, forest in self.forests.items():
             np.add.at(
                 found,

@@ -10,13 +10,7 @@ from msgspec import structs
 
 from sdcm_dask.boosting.ensemble import LINEAR, Blend, Ensemble, fit_blend
 from sdcm_dask.boosting.offsets import kind_pulls, offsets_as_fit, with_left_out
-from sdcm_dask.boosting.predicting import (
-    Columns,
-    Predicted,
-    make_columns,
-    predict,
-    sample_contributions,
-)
+from sdcm_dask.boosting.predicting import Columns, Predicted, make_columns, predict, sample_contributions
 from sdcm_dask.boosting.result import TreeResult
 from sdcm_dask.boosting.saved import write_trees
 from sdcm_dask.boosting.training import (
@@ -34,12 +28,7 @@ from sdcm_dask.columns.batch import ColumnMaker
 from sdcm_dask.columns.layout import ColumnLayout, plan_columns
 from sdcm_dask.fitting.base_rate import shifted_probability
 from sdcm_dask.fitting.cross_fitting.calibration import Calibration, Calibrator, calibrated
-from sdcm_dask.fitting.cross_fitting.folded import (
-    cross_fit,
-    fold_problems,
-    fold_stop,
-    with_young_folds,
-)
+from sdcm_dask.fitting.cross_fitting.folded import cross_fit, fold_problems, fold_stop, with_young_folds
 from sdcm_dask.fitting.cross_fitting.predictor import Predictor, judge_cross_fit
 from sdcm_dask.fitting.method import Method
 from sdcm_dask.fitting.spec import Spec
@@ -79,7 +68,9 @@ def boost(spec: Spec, training: Training, optimum: Fitted, title: str | None = N
     with Progress(title, total=4, every_step=True) as progress:
         progress.step("cross-fitting LLGR")
         folded = with_young_folds(spec, training, fold_problems(spec, training, FOLDS, draw=1))
-        problems, pairs, cross = folded.problems, fold_pairs(folded.count), cross_fit(spec, folded)
+        problems = folded.problems
+        pairs = fold_pairs(folded.count)
+        cross = cross_fit(spec, folded)
         calibrator = Calibrator(folded, cross.left_out, spec.alpha).shrunk()
         calibration, plain = calibrator.fit(), calibrator.without_offsets()
         logit = plain.fit(calibration)
@@ -92,10 +83,8 @@ def boost(spec: Spec, training: Training, optimum: Fitted, title: str | None = N
         layout = ColumnLayout(
             store.recipe, plan_columns(store, logit.coefficients, training.problems(spec)[1])
         )
-        maker, logits = (
-            ColumnMaker(tasks, store, layout),
-            [logit.coefficients, *map(logit_without, range(folded.count))],
-        )
+        maker = ColumnMaker(tasks, store, layout)
+        logits = [logit.coefficients, *map(logit_without, range(folded.count))]
         known = tasks.map("known-labels", known_labels, folded.seen.problems, folded.seen.folds, maker.nodes)
         offsets = tasks.map(
             "left-out-offsets",

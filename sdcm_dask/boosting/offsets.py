@@ -33,7 +33,9 @@ def kind_pulls(
 
 
 def _pulls(block: int, problem: Problem, offsets: Array, halo: Array, store: Store, lam: float) -> Array:
-    edges, kinds, sums = problem.edges, load_kinds(block, store), []
+    edges = problem.edges
+    kinds = load_kinds(block, store)
+    sums = []
     for kind in range(len(store.kind_names)):
         inner, cut = (
             sparse.where(of_ends == kind) if len(of_ends) else sparse

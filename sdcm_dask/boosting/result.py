@@ -111,7 +111,9 @@ class TreeResult(Result):
     def explain(
         self, tasks: Tasks, store: Store, positions: np.ndarray, links: pd.DataFrame
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        ensemble, (parts, _), count = read_ensemble(self), self.usual_parts(tasks, store), len(positions)
+        ensemble = read_ensemble(self)
+        (parts, _) = self.usual_parts(tasks, store)
+        count = len(positions)
         features = take(tasks, store, store.parts("features"), positions)
         contributions = np.zeros((0, len(parts)))
         if count:

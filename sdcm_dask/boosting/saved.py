@@ -85,10 +85,8 @@ def read_ensemble(result: Result) -> Ensemble:
             ]
             for member in fit.boosting.trees
         }
-    layout, blend = (
-        ColumnLayout(fit.recipe, fit.boosting.plan),
-        Blend(fit.boosting.intercept, fit.boosting.weights),
-    )
+    layout = ColumnLayout(fit.recipe, fit.boosting.plan)
+    blend = Blend(fit.boosting.intercept, fit.boosting.weights)
     misread = {column for member in texts.values() for text in member for column in blank_as_zero(text)}
     if names := [one.column for k, one in enumerate(layout.own.codings) if k in misread and one.missing]:
         warn(

@@ -28,7 +28,7 @@ from sdcm_dask.runtime.tasks import Handle, Tasks
 Array = np.ndarray
 
 _MOST_ROWS = 1_000_000
-_CLEAR = 2.0  # Standard errors.
+_CLEAR_Z = 2.0  # Standard errors.
 
 
 class Chosen(NamedTuple):
@@ -133,7 +133,8 @@ def train(blocks: list[TrainingRows], layout: ColumnLayout, seed: int, threads: 
     """Rows go in the order of their random numbers, so that the blocks and the files' order change no sample."""
     order = np.argsort(np.concatenate([block.order for block in blocks]))
     rows = TrainingRows(*(np.concatenate(items)[order] for items in zip(*blocks, strict=True)))
-    labels, own = Labels(rows.outcome, rows.weight / rows.weight.mean(), rows.fold), len(layout.own.columns)
+    labels = Labels(rows.outcome, rows.weight / rows.weight.mean(), rows.fold)
+    own = len(layout.own.columns)
     links = np.array([None] * own + [column.part.link for column in layout.graph_columns[:-1]] + [None])
     given = labels, rows.by_fold.shape[1], layout.categories, seed, threads
 
@@ -149,7 +150,7 @@ def train(blocks: list[TrainingRows], layout: ColumnLayout, seed: int, threads: 
         ]
         if 0 < len(useless) < len(kinds):
             fewer = grow(partial(matrix, unused=useless), *given)
-            if clear_gain(labels, members[GRAPH_TREES].held_out, fewer.held_out) < _CLEAR:
+            if clear_gain(labels, members[GRAPH_TREES].held_out, fewer.held_out) < _CLEAR_Z:
                 members[GRAPH_TREES], unused = fewer, useless
     if own:
         members[FEATURE_TREES] = grow(lambda _, taken: rows.fixed[taken, :own], *given)
@@ -177,7 +178,7 @@ def _helps(
     found = in_threads([partial(shuffled, fold) for fold in range(len(grown.texts))], threads)
     log_odds = np.empty(len(labels.fold))
     log_odds[np.argsort(labels.fold, kind="stable")] = np.concatenate(found)
-    return clear_gain(labels, grown.held_out, log_odds) >= _CLEAR
+    return clear_gain(labels, grown.held_out, log_odds) >= _CLEAR_Z
 
 
 def known_labels(problem: Problem, folds: Array, nodes: int) -> Known:

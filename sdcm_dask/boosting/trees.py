@@ -85,10 +85,8 @@ def grow(
     rate = float(np.clip(_RATES[0] * np.sqrt(len(outcome) / _MANY_ROWS), *_RATES))
     boosters, means = [], []
     for fold, fold_seed in enumerate(np.random.SeedSequence(seed).generate_state(folds) >> 1):
-        settings, parts = (
-            _SETTINGS | {"num_leaves": leaves, "learning_rate": rate, "seed": int(fold_seed)},
-            list[Any](),
-        )
+        settings = _SETTINGS | {"num_leaves": leaves, "learning_rate": rate, "seed": int(fold_seed)}
+        parts = list[Any]()
         for rows in (fold_of != fold, fold_of == fold):
             shared = {
                 "categorical_feature": categories,
@@ -102,7 +100,9 @@ def grow(
             del columns
         boosters.append(library.Booster(settings, parts[0]).add_valid(parts[1], "left out"))
     shares = np.bincount(fold_of, weight, folds)
-    least, best, lengths = np.inf, 0, [1] * folds
+    least = np.inf
+    best = 0
+    lengths = [1] * folds
     with ThreadPoolExecutor(threads, "sdcm-trees", _silence) as pool:
         for count in range(_MOST_TREES):
             if (loss := float(shares @ list(pool.map(_add_tree, boosters)))) < least:

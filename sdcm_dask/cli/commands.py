@@ -49,7 +49,8 @@ def fit(
     known = MODELS[model]().get_params()
     if errors:
         settings = settings | {"errors": errors}
-    if foreign := [name for name in [*settings, *["intervals"] * intervals] if name not in known]:
+    asked = [*settings, "intervals"] if intervals else list(settings)
+    if foreign := [name for name in asked if name not in known]:
         raise InputError(f"--model {model} has no {flag(foreign[0])}. Leave it out, or choose another model.")
     if "cluster" in tables and not intervals:
         raise InputError("--cluster is for the errors of --intervals. Add that, or leave it out.")
@@ -63,7 +64,7 @@ def fit(
         CONTENTS,
         resume=resume,
         worth_keeping=lambda folder: has_checkpoint(f"{folder}/{CHECKPOINTS}"),
-        spared=[GRAPH] * inside,
+        spared=[GRAPH] if inside else [],
     ) as folder:
         for name in set(files.names(folder)) - {MARKER, GRAPH, CHECKPOINTS}:
             files.remove(f"{folder}/{name}")

@@ -21,7 +21,7 @@ def _or_auto(kind: type, _context: Any, _parameter: Any, text: str | None) -> fl
         return text if text is None or text == "auto" else kind(text)
     except ValueError:
         raise click.BadParameter(
-            f"{text!r} is neither a {'whole ' * (kind is int)}number nor auto."
+            f"{text!r} is neither a {'whole ' if kind is int else ''}number nor auto."
         ) from None
 
 

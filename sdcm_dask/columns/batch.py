@@ -52,7 +52,8 @@ class ColumnMaker:
         """The columns that need no labels, in batches."""
         tasks, store, plan = self.tasks, self.store, self.layout.plan
         degrees = {kind.kind: kind.log_degree() for kind in self.kinds}
-        batches, width = [self._finished(_stacked, *degrees.values())], max(1, _BATCH_CELLS // store.size)
+        batches = [self._finished(_stacked, *degrees.values())]
+        width = max(1, _BATCH_CELLS // store.size)
         for first in range(0, len(plan.averaged), width):
             shared = {"store": store, "own": self.layout.own, "terms": plan.averaged[first : first + width]}
             batches.append(self._around(tasks.map("load-terms", _terms, store.numbers, **shared)))

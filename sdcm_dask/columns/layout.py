@@ -134,7 +134,7 @@ def plan_columns(store: Store, logit: np.ndarray, base_rate: float) -> ColumnPla
     largest = [kind.name for kind in sorted(store.kinds, key=lambda kind: -kind.edges)] or [PLAIN_KIND]
     degrees, own, fitted = largest[:_MOST_DEGREES], store.recipe.trained.encoding, store.recipe.encoding
     room = max(_MOST_FEATURE_COLUMNS // (len(FEATURE_STATISTICS) * len(kinds)) - len(degrees), 2)
-    size = dict(zip(fitted.columns, np.abs(fitted.shares.T * logit[1:]).max(1, initial=0), strict=True))
+    size = dict(zip(fitted.columns, np.abs(fitted.term_split.T * logit[1:]).max(1, initial=0), strict=True))
     kept = np.argsort([-size.get(source, 0.0) for (source,) in own.sources], kind="stable")[:room]
     return ColumnPlan(kinds, [own.terms[k] for k in sorted(kept)], degrees, base_rate)
 

@@ -36,10 +36,8 @@ class NeighborFeatures:
 
     def __init__(self, network: LoadedGraph) -> None:
         store, self.network, self.given = network.store, network, network.store.recipe.given
-        self.names, hops = (
-            neighbor_columns(self.given, store.recipe.neighbor_hops),
-            store.recipe.neighbor_hops,
-        )
+        self.names = neighbor_columns(self.given, store.recipe.neighbor_hops)
+        hops = store.recipe.neighbor_hops
         self.rows = network.rows._replace(kinds=np.zeros_like(network.rows.kinds))
         self.levels = np.zeros((hops, store.size, len(self.given.terms) + 1), np.float32)
         for block, info in enumerate(store.blocks):
@@ -55,10 +53,8 @@ class NeighborFeatures:
         change = np.zeros((len(linked) + 1, self.levels.shape[2]))
         change[:-1, -1] = np.log1p(added / (1 + self.network.degree[linked]))
         change[-1] = own = np.append(self.given.transform(features)[0], np.log1p(len(new.targets)))
-        as_one, changed = (
-            new._replace(kinds=np.zeros_like(new.kinds)),
-            np.append(linked, len(self.rows.is_value)),
-        )
+        as_one = new._replace(kinds=np.zeros_like(new.kinds))
+        changed = np.append(linked, len(self.rows.is_value))
         means = walks.walk(self.rows, as_one, 1, self.levels, changed, change)[0, 1:]
         means = means if len(new.targets) else np.tile(own, (len(means), 1))
         in_units = means * np.append(self.given.scale, 1) + np.append(self.given.center, 0)

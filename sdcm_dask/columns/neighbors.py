@@ -83,7 +83,9 @@ class Neighbors:
 
 
 def _load_kind(block: int, store: Store, kind: str | None, unit: float) -> OneKind:
-    edges, parts, info = load_edges(block, store), [], store.blocks[block]
+    edges = load_edges(block, store)
+    parts = []
+    info = store.blocks[block]
     for sparse, kinds in zip(edges[:2], load_kinds(block, store), strict=True):
         if kind is not None and kind not in store.kind_names:
             sparse = Sparse.empty(info.size)

@@ -69,7 +69,8 @@ class Surroundings:
         changed, change = self._changes(new, groups, own)
         means = walks.walk(network.rows, new, self.kinds, self.levels, changed, change)
 
-        extremes, their_near = np.full((self.kinds, 2, sources), np.nan), np.zeros((self.kinds, 2))
+        extremes = np.full((self.kinds, 2, sources), np.nan)
+        their_near = np.zeros((self.kinds, 2))
         totals = np.bincount(new.kinds, new.weights, self.kinds)
         for target, kind, weight, others in zip(
             new.targets.tolist(), new.kinds, new.weights, groups, strict=True
@@ -104,7 +105,8 @@ class Surroundings:
 
     def _changes(self, new: NewEdges, groups: list[Array], own: Array) -> tuple[Array, Array]:
         """The positions whose first level changes, and by how much: the neighbours' degrees rise."""
-        start, columns = len(self.network.rows.is_value), slice(len(self.averaged), self.sources)
+        start = len(self.network.rows.is_value)
+        columns = slice(len(self.averaged), self.sources)
         small = [k for k, group in enumerate(groups) if len(group) <= CROWD]
         changed = np.unique(np.concatenate([[start], new.targets, *(groups[k] for k in small)]))
         added, change = np.zeros((len(changed), self.kinds)), np.zeros((len(changed), len(own)))

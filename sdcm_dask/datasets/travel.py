@@ -72,10 +72,8 @@ def travel_choices(people: int = 1_000, trips: int = 3, seed: int = 0) -> Choice
         whole(least).check(name, value)
     rng, shape = np.random.default_rng(seed), (people, trips, len(_MODES))
     person, trip, mode = np.indices(shape)
-    income, tastes = (
-        rng.standard_normal(people).round(2),
-        rng.standard_normal((people // _STREET + 1, len(_MODES))),
-    )
+    income = rng.standard_normal(people).round(2)
+    tastes = rng.standard_normal((people // _STREET + 1, len(_MODES)))
     minutes, cost = ((usual * rng.lognormal(0, 0.35, shape)).round(2) for usual in (_MINUTES, _COSTS))
     offered = (mode != _MODES.index("train")) | (rng.random((people, trips, 1)) < 0.8)
     utility = _CONSTANTS + _BY_INCOME * income[person] + tastes[person // _STREET, mode]

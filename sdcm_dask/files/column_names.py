@@ -36,14 +36,16 @@ def header_names(cells: Iterable[object]) -> list[str]:
     return [" ".join(str(cell).split()) or f"Unnamed: {i}" for i, cell in enumerate(cells)]
 
 
-def fold(name: str) -> str:
+def caseless(name: str) -> str:
     """Normalise a name's letter case, whitespace and Unicode form, for comparison."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def bare_level(level: str) -> str:
     """A level without what tells only its spellings apart: case, marks at its end, and what parts its words."""
-    return re.sub(r"(?<=[^\W\d])[ _.-]+(?=[^\W\d])", "", fold(level).rstrip(" .,;:!").strip("'\"")) or level
+    return (
+        re.sub(r"(?<=[^\W\d])[ _.-]+(?=[^\W\d])", "", caseless(level).rstrip(" .,;:!").strip("'\"")) or level
+    )
 
 
 def spelled_alike(levels: Iterable[str]) -> list[str]:
@@ -58,7 +60,7 @@ def match(name: str, headers: Sequence[str]) -> str | None:
     """Return the header that equals `name`, or else the only one that differs just in case or separators."""
     if name in headers:
         return name
-    for simplify in (fold, lambda text: re.sub(r"[ _-]", "", fold(text))):
+    for simplify in (caseless, lambda text: re.sub(r"[ _-]", "", caseless(text))):
         found = [header for header in headers if simplify(header) == simplify(name)]
         if len(found) == 1:
             return found[0]

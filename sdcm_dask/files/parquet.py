@@ -71,7 +71,9 @@ def parquet_layout(path: str, root: str) -> ParquetLayout:
             shifted = {name: (start + done * step, step) for name, (start, step) in ranges.items()}
             if rows:
                 fragments.append(Fragment(path, rows, stored, tuple(range(first, stop)), constants, shifted))
-            first, done, rows = stop, done + rows, 0
+            first = stop
+            done = done + rows
+            rows = 0
     return ParquetLayout([*names, *constants], fragments, categories)
 
 

@@ -14,9 +14,7 @@ from sdcm_dask.fitting.tuning.penalties import Tuning
 from sdcm_dask.fitting.tuning.settings import tune
 from sdcm_dask.fitting.warm_start import starting_fit
 from sdcm_dask.fitting.write import write_result
-from sdcm_dask.manifest import (
-    MODEL_NAMES,
-)
+from sdcm_dask.manifest import MODEL_NAMES
 from sdcm_dask.preparing.graph import Graph
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime import files

@@ -129,7 +129,9 @@ def open_training(graph: "Graph", hide: Any = None, copies: float = 1) -> Iterat
     from sdcm_dask.preparing.graph import checked_store  # The scorer never loads Dask's frames.
 
     store = checked_store(graph)
-    blocks, terms, held = len(store.blocks), store.recipe.coefficients - 1, copies * held_bytes(store)
+    blocks = len(store.blocks)
+    terms = store.recipe.coefficients - 1
+    held = copies * held_bytes(store)
     weighted = store.weighted or bool(store.kinds)
     demand = partial(
         block_demand,

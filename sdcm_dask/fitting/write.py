@@ -14,12 +14,7 @@ from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.fitting.tuning.penalties import Tuning
 from sdcm_dask.graph.store import PLAIN_KIND, Kind, Store
-from sdcm_dask.manifest import (
-    MODEL_NAMES,
-    GraphReference,
-    KindWorth,
-    Manifest,
-)
+from sdcm_dask.manifest import MODEL_NAMES, GraphReference, KindWorth, Manifest
 from sdcm_dask.outcomes.outcome import Inferred
 from sdcm_dask.outcomes.scores import SCORES, table_parts
 from sdcm_dask.results.result import Result
@@ -97,10 +92,8 @@ def write_result(
 
 
 def _kinds(spec: Spec, store: Store, tuning: Tuning) -> dict[str, KindWorth]:
-    weights, kinds = (
-        kind_weights(store, spec.kind_weights),
-        store.kinds or [Kind(PLAIN_KIND, store.edges, 1.0, 0)],
-    )
+    weights = kind_weights(store, spec.kind_weights)
+    kinds = store.kinds or [Kind(PLAIN_KIND, store.edges, 1.0, 0)]
     return {
         kind.name: KindWorth(float(weight), kind.edges, kind.values, tuning.lost.get(kind.name))
         for kind, weight in zip(kinds, weights / weights.max(), strict=True)

@@ -26,7 +26,8 @@ _NO_INDEX = pa.schema({"key": pa.uint64(), "position": pa.int32()}).empty_table(
 
 def write_blocks(tasks: Tasks, routed: Routed, store: str) -> tuple[list[BlockInfo], float, list[str]]:
     """Returns the blocks' sizes, the sum of weights over edge ends, and the files' digests."""
-    blocks, neighbors = range(len(routed.starts) - 1), tasks.one("load-degrees", load_arrays, routed.degrees)
+    blocks = range(len(routed.starts) - 1)
+    neighbors = tasks.one("load-degrees", load_arrays, routed.degrees)
     shared = {
         "routed": routed,
         "neighbors": neighbors,

@@ -50,7 +50,8 @@ def read_kinds(
     tasks: Tasks, checked: CheckedTables, links: dict[str, LinkTable], folder: str, findings: Findings
 ) -> Linked:
     """Split the checked edges by kind, and read the link tables."""
-    paths, rows = [part.path for part in checked.edge_parts], sum(part.rows for part in checked.edge_parts)
+    paths = [part.path for part in checked.edge_parts]
+    rows = sum(part.rows for part in checked.edge_parts)
     kinds = [KindFiles(PLAIN_KIND, paths)] if paths or not links else []
     if checked.options.kind and paths:
         kinds = _split_by_kind(tasks, paths, checked.options.kind)

@@ -65,7 +65,9 @@ def check_before_edges(
     `like` is what training made of the features, when scoring. The terms are then the model's, and not counted.
     """
     try:
-        table, findings, encoding = None, Findings(), None
+        table = None
+        findings = Findings()
+        encoding = None
         with suppress(InputError):  # The check of both tables reports it, with all the other problems.
             wide = like is None and _may_be_too_wide(tasks, nodes, options, layout, folder)
             if wide or (layout.blocks or 0) > MAX_BLOCKS:

@@ -110,8 +110,6 @@ def is_value(store: Store, positions: np.ndarray) -> np.ndarray:
 def value_names(tasks: Tasks, store: Store, positions: np.ndarray) -> pa.ChunkedArray:
     """The shared values at `positions`, as text."""
     blocks, rows, order = by_block(store, positions)
-    parts, rows = (
-        [store.parts("values")[j] for j in blocks],
-        [own - store.blocks[j].nodes for j, own in zip(blocks, rows, strict=True)],
-    )
+    parts = [store.parts("values")[j] for j in blocks]
+    rows = [own - store.blocks[j].nodes for j, own in zip(blocks, rows, strict=True)]
     return pa.concat_tables(tasks.run("take-values", _take, parts, rows, columns=["value"])).take(order)[0]

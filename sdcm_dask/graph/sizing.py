@@ -68,7 +68,8 @@ def plan_blocks(tasks: Tasks, nodes: int, ends: int, terms: int, weighted: bool,
 
     Blocks beyond the fewest that fit are added only while their curvature matrices fit too.
     """
-    size, alone = task_bytes(nodes, ends, terms, weighted, observed), block_budget(tasks, alone=True)
+    size = task_bytes(nodes, ends, terms, weighted, observed)
+    alone = block_budget(tasks, alone=True)
     if (fewest := math.ceil(size / alone)) == 1:
         return 1
     even = math.ceil(size / block_budget(tasks) / tasks.slots) * tasks.slots
@@ -77,7 +78,8 @@ def plan_blocks(tasks: Tasks, nodes: int, ends: int, terms: int, weighted: bool,
 
 def held_bytes(store: Store) -> float:
     """Roughly the memory that the blocks and the solver's state take together, apart from curvature matrices."""
-    rows, terms = sum(block.labeled for block in store.blocks), len(store.recipe.encoding.terms)
+    rows = sum(block.labeled for block in store.blocks)
+    terms = len(store.recipe.encoding.terms)
     return (
         store.edges * (18 if store.weighted or store.kinds else 10)
         + store.size * (130 + store.observation_bytes / 2)
@@ -89,7 +91,9 @@ def lanes_that_fit(tasks: Tasks, store: Store, held: float) -> int:
     """How many lanes can run at once, if the first takes `held` bytes. On a cluster, what never changes can spill."""
     if store.recipe.outcome.width > 1:  # A node's offsets fill the lanes.
         return 1
-    blocks, terms, budget = len(store.blocks), len(store.recipe.encoding.terms), block_budget(tasks)
+    blocks = len(store.blocks)
+    terms = len(store.recipe.encoding.terms)
+    budget = block_budget(tasks)
     on_node, matrices = _LANE_BYTES[blocks > 1], consensus_bytes(blocks, terms, on_worker=True)
     room = budget * tasks.slots if tasks.client is None and blocks == 1 else budget
     largest = max(block.size for block in store.blocks)

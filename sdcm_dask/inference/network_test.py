@@ -29,7 +29,7 @@ from sdcm_dask.solvers.regression import regress, without_edges
 
 _TOL = 1e-3
 _ENOUGH_NEIGHBORS = 1.0  # Labelled neighbours that a node of mean degree expects.
-_EFFORT = 1e7
+_PROBE_WORK = 1e7
 """Edge ends to visit for the bias, and for the variance. The larger a graph, the less either needs."""
 _MOST_PROBES, _MOST_DIRECTIONS = 24, 12
 _OBSERVED = 3**-0.5
@@ -46,7 +46,7 @@ def network_test(data: FitData, start: np.ndarray, latent: bool) -> NetworkTest:
     whiten = np.linalg.inv(np.linalg.cholesky(logit.schur)).T
     basis = whiten[:, :_MOST_DIRECTIONS] * np.sqrt(logit.schur[0, 0]) if latent and width == 1 else None
     directions = width if basis is None else basis.shape[1]
-    probes = int(np.clip(_EFFORT / (store.size + 2 * store.edges) / directions, 1, _MOST_PROBES))
+    probes = int(np.clip(_PROBE_WORK / (store.size + 2 * store.edges) / directions, 1, _MOST_PROBES))
     shared = {"coefficients": logit.coefficients, "basis": basis, "whiten": whiten[:, :probes]}
     vectors = tasks.map("residuals", _vectors, problems, **shared)
     residuals, fitted, deviations = (
@@ -90,7 +90,9 @@ def _vectors(
 
     Each comes once for each alternative or, with a `basis`, times the nodes' terms in each of its directions.
     """
-    loss, eta, nodes = problem.labels, problem.log_odds(coefficients), len(problem.gamma)
+    loss = problem.labels
+    eta = problem.log_odds(coefficients)
+    nodes = len(problem.gamma)
     factors = (
         np.ones((1, 1)) if basis is None else np.array([problem.log_odds(direction) for direction in basis.T])
     )

@@ -101,7 +101,9 @@ class Loss(NamedTuple):
             eta = eta + self.fixed[rows]
         if self.spread is None:
             return self.family.derivatives(outcomes, weights, eta)
-        value, slope, curvature = 0.0, np.zeros(len(eta)), np.zeros(len(eta))
+        value = 0.0
+        slope = np.zeros(len(eta))
+        curvature = np.zeros(len(eta))
         for point, mass in zip(_POINTS, _MASSES, strict=True):
             part = self.family.derivatives(outcomes, mass * weights, eta + point * self.spread[rows])
             value += part[0]

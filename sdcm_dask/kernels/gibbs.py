@@ -83,7 +83,8 @@ def add_inner(first: int, last: int, field: Array, classes: Array, on: Potential
             j = indices[end]
             if len(communities) == 0 or communities[i] == communities[j]:
                 t = np.uint64(classes[j])
-                gap, weight = nodes[i, t + _TWO] - nodes[j, t + _TWO], weights[end] if len(weights) else 1.0
+                gap = nodes[i, t + _TWO] - nodes[j, t + _TWO]
+                weight = weights[end] if len(weights) else 1.0
                 field[i, t] += weight * (attraction * nodes[j, 1] - repulsion * nodes[j, 0] * gap * gap)
 
 
@@ -128,10 +129,14 @@ def sweep(
     node's conditional probabilities to `sums`, and, if `bits` has a bit of that number, sets it for the class drawn.
     """
     indptr, indices, weights, nodes, communities, coupling, lam = on
-    count, size, low = np.uint64(field.shape[1]), np.uint32(last - first), np.uint32(first)
+    count = np.uint64(field.shape[1])
+    size = np.uint32(last - first)
+    low = np.uint32(first)
     odds, state = np.empty(count), np.uint64(seed)
     for slot in slots:
-        kept, word, bit = 0 <= slot < WORD * bits.shape[2], np.uint64(slot // WORD), np.uint64(slot % WORD)
+        kept = 0 <= slot < WORD * bits.shape[2]
+        word = np.uint64(slot // WORD)
+        bit = np.uint64(slot % WORD)
         for i in range(np.uint64(first), np.uint64(last)):
             uniform, state = np.int64(mix(state) >> np.uint64(11)) * 2.0**-53, state + STEP
             if count == 2:  # One exponential is enough.

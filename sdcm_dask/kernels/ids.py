@@ -102,7 +102,9 @@ def find_keys(
     low: np.ndarray,
 ) -> np.ndarray:
     """The row of each key among the sorted ones, or -1. Empty low words stand for zeros."""
-    out, last, bits = np.full(high.size, -1, np.int32), high.size - 1, np.uint64(shift)
+    out = np.full(high.size, -1, np.int32)
+    last = high.size - 1
+    bits = np.uint64(shift)
     for i in range(high.size):
         prefetch(directory, high[min(i + 2 * _AHEAD, last)] >> bits)
         early = directory[high[min(i + _AHEAD, last)] >> bits]

@@ -50,7 +50,9 @@ LOGISTIC = Logistic()
 @vector_kernel
 def _derivatives(outcomes: Array, weights: Array, eta: Array, tail: Array, softplus: Array) -> Derivatives:
     """`tail` is exp(-|eta|), and `softplus` is log(1 + tail)."""
-    value, slope, curvature = 0.0, np.empty(len(eta)), np.empty(len(eta))
+    value = 0.0
+    slope = np.empty(len(eta))
+    curvature = np.empty(len(eta))
     for k in range(len(eta)):
         sign, likelier = 2.0 * outcomes[k] - 1, 1 / (1 + tail[k])
         margin, other = sign * eta[k], tail[k] * likelier

@@ -105,7 +105,9 @@ def _product(
     out, far = np.empty((lanes, len(indptr) - 1)), values.nbytes > _CACHE_BYTES
     one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
     for row in range(len(indptr) - 1):
-        total, k, end = zero(values), np.uint64(indptr[row]), np.uint64(indptr[row + 1])
+        total = zero(values)
+        k = np.uint64(indptr[row])
+        end = np.uint64(indptr[row + 1])
         ahead = np.uint64(_AHEAD if indptr[row + 1] + _AHEAD <= len(indices) else 0)
         if len(weights):
             while k + two <= end:

@@ -56,7 +56,9 @@ def in_threads(jobs: Sequence[Callable[[], Any]], threads: int) -> list[Any]:
 
 def each_in_threads(function: Callable[[Any], Any], items: Iterable[Any], threads: int) -> list[Any]:
     """`function` of each item, in order. The threads draw the items in turn, so that few exist at a time."""
-    numbered, turn, results = enumerate(items), threading.Lock(), {}
+    numbered = enumerate(items)
+    turn = threading.Lock()
+    results = {}
 
     def work() -> None:
         while True:

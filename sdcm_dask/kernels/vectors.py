@@ -99,7 +99,8 @@ def _define(operations: list[Callable[..., Any]], instruction: str) -> None:
             wide, operands = context.get_value_type(result), []
             for given, value in zip((left, right), arguments, strict=True):
                 if not isinstance(given, _Row):
-                    number, value = context.cast(builder, value, given, result.dtype), wide(ir.Undefined)
+                    number = context.cast(builder, value, given, result.dtype)
+                    value = wide(ir.Undefined)
                     for k in range(LANES):
                         value = builder.insert_element(value, number, ir.IntType(32)(k))
                 operands.append(value if value.type == wide else builder.fpext(value, wide))

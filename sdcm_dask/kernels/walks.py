@@ -64,7 +64,9 @@ def step_means(graph: Rows, kinds: int, level: Array, out: Array, first: int, st
     """For the nodes from `first` to `stop`: the mean, over a node's kinds, of its neighbours' mean in `level`."""
     totals = np.empty(kinds)
     for node in range(first, stop):
-        ends, mean, own = range(graph.indptr[node], graph.indptr[node + 1]), out[node], 0.0
+        ends = range(graph.indptr[node], graph.indptr[node + 1])
+        mean = out[node]
+        own = 0.0
         mean[:] = 0
         if graph.is_value[node]:
             continue
@@ -179,11 +181,9 @@ def near_labels(
     graph: Rows, new: NewEdges, nodes: Array, evidence: Array, units: Array, base_rate: float
 ) -> Array:
     """Nodes by kinds by the three statistics of the neighbours' labels. A kind of shared values has the unit 0."""
-    start, out, sums = (
-        len(graph.is_value),
-        np.full((len(nodes), len(units), 3), np.nan),
-        np.empty((len(units), 5)),
-    )
+    start = len(graph.is_value)
+    out = np.full((len(nodes), len(units), 3), np.nan)
+    sums = np.empty((len(units), 5))
     for k, node in enumerate(nodes):
         targets, of_kind, weights = _entries(graph, new, node)
         sums[:] = 0

@@ -10,12 +10,7 @@ from sdcm_dask.annotations import Ids
 from sdcm_dask.errors import InputError
 from sdcm_dask.manifest import MODEL_NAMES
 from sdcm_dask.models.base import Model
-from sdcm_dask.models.cross_validation import (
-    MAJORITY,
-    judge_on_folds,
-    metric_columns,
-    with_spread,
-)
+from sdcm_dask.models.cross_validation import MAJORITY, judge_on_folds, metric_columns, with_spread
 from sdcm_dask.models.estimators import COMPARED, Logit
 from sdcm_dask.preparing.graph import Graph
 from sdcm_dask.runtime.formats.html import without_maths

@@ -152,7 +152,8 @@ def regression_table(
     >>> table.estimates["term"].tolist()
     ['x0', 'x1', 'x2']
     """
-    results, below = _named_results(models), [beneath] if isinstance(beneath, str) else list(beneath)
+    results = _named_results(models)
+    below = [beneath] if isinstance(beneath, str) else list(beneath)
     if scale is None:
         scale = (
             "effects"

@@ -21,9 +21,7 @@ from sdcm_dask.fitting.write import write_result
 from sdcm_dask.manifest import Numbers
 from sdcm_dask.methods import method_of
 from sdcm_dask.models.base import Model, WithOffsets
-from sdcm_dask.models.cross_validation import (
-    with_spread,
-)
+from sdcm_dask.models.cross_validation import with_spread
 from sdcm_dask.preparing.graph import Graph
 
 LAMS = (10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01)

@@ -31,7 +31,8 @@ def predicted_shares(
 ) -> pd.DataFrame:
     coding, change = coding_of(result.recipe), None
     if attribute is not None:
-        name, places = _named(attribute, _numbers(coding), "attribute"), list(range(len(coding.alternatives)))
+        name = _named(attribute, _numbers(coding), "attribute")
+        places = list(range(len(coding.alternatives)))
         if alternative is None:
             lacking = [filling.place for filling in coding.fillings if filling.attribute == name]
             places = [place for place in places if place not in lacking]
@@ -67,7 +68,9 @@ def elasticities(result: Result) -> pd.DataFrame:
 def ratios(result: Result, denominator: str) -> pd.DataFrame:
     """With errors by the delta method, if the fit has any."""
     terms, facts = coding_of(result.recipe).attributes.terms, result.manifest.choices
-    below, table, tables = terms.index(_named(denominator, terms, "denominator")), result.coefficients(), []
+    below = terms.index(_named(denominator, terms, "denominator"))
+    table = result.coefficients()
+    tables = []
     sizes = (
         table.get("corrected", table["estimate"]).to_numpy().reshape(len(result.shares), -1)[:, : len(terms)]
     )
@@ -141,14 +144,10 @@ def _elasticity_sums(
 ) -> tuple[np.ndarray, np.ndarray]:
     """How the expected counts move with the log of each alternative's attribute, and those counts."""
     situations, encoding = load_situations(block, store, observed=True), coding_of(store.recipe).attributes
-    problem, weights = (
-        situations.problem,
-        fit.membership[:, situations.problem.rows] * situations.problem.loss.amounts,
-    )
-    slopes, counts = (
-        np.zeros((len(places), problem.alternatives, problem.alternatives)),
-        np.zeros(problem.alternatives),
-    )
+    problem = situations.problem
+    weights = fit.membership[:, situations.problem.rows] * situations.problem.loss.amounts
+    slopes = np.zeros((len(places), problem.alternatives, problem.alternatives))
+    counts = np.zeros(problem.alternatives)
     for w, probability, weight in zip(
         coefficients, fit.by_class(problem, coefficients), weights, strict=True
     ):

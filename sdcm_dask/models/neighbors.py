@@ -135,10 +135,8 @@ def _labeled_edges(
     counts = pd.DataFrame(
         np.bincount(2 * labeled.which + positive, minlength=2 * len(rows)).reshape(-1, 2), columns=_COUNTS
     )
-    counts["others"], counts["own"] = (
-        np.bincount(edges.which, minlength=len(rows)),
-        seen[rows + store.blocks[block].start],
-    )
+    counts["others"] = np.bincount(edges.which, minlength=len(rows))
+    counts["own"] = seen[rows + store.blocks[block].start]
     order = np.lexsort((-labeled.weight, ~positive, labeled.which))
     first = labeled.where(
         order[np.arange(len(order)) - np.searchsorted(labeled.which[order], labeled.which[order]) < most]

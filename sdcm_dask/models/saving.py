@@ -31,7 +31,8 @@ def save_result(result: Result, path: files.PathLike) -> Result:
     # On a remote cluster the temporary scores lie beside the graph, and so may be in this very folder.
     parent, name = result.folder.rsplit("/", 1)
     scratch = result.owner if inside and is_graph_of(target, f"{parent}/{GRAPH}") else None
-    with publishing(target, CONTENTS, spared=[GRAPH] * inside + [name] * bool(scratch)) as folder:
+    spared = [GRAPH] if inside else []
+    with publishing(target, CONTENTS, spared=[*spared, name] if scratch else spared) as folder:
         _write_result(result, folder, with_graph=inside)
     if scratch is None:
         return replace(result, saved=read_result(target))

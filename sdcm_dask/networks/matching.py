@@ -142,5 +142,6 @@ def _write_unknown_ids(ids: pa.Array, path: str, stats: Profile) -> Fragment:
     stats.counts["unknown_text_id"] += integers.null_count
     if integers.null_count < len(ids):
         extent = pc.min_max(integers).as_py()
-        stats.least, stats.most = min(stats.least, extent["min"]), max(stats.most, extent["max"])
+        stats.least = min(stats.least, extent["min"])
+        stats.most = max(stats.most, extent["max"])
     return write_fragment(pa.table({ID: pc.coalesce(integers.cast(ids.type), ids)}), path)

@@ -81,11 +81,11 @@ def backtest(
             "A backtest needs to know when accounts were made and when their labels came. Set `created` and "
             "`label_time` in [accounts]."
         )
-    notices, undated = (
-        list(settings.notices),
-        [name for name in settings.links if name not in settings.times.links],
-    )
-    if undated := undated + ["edge"] * (settings.edges is not None and not settings.times.edges):
+    notices = list(settings.notices)
+    undated = [name for name in settings.links if name not in settings.times.links]
+    if settings.edges is not None and not settings.times.edges:
+        undated = [*undated, "edge"]
+    if undated:
         notices.append(
             f"The {undated[0]} table has no `time`, so later links count too, which flatters the graph."
         )
@@ -113,11 +113,9 @@ def backtest(
 
 def _moments(start: Moment, end: Moment, every: str) -> list[float]:
     DURATION.check("--every (every=)", every)
-    first, last, step = (
-        moment_days(start, "--from (start=)"),
-        moment_days(end, "--to (end=)"),
-        duration_days(every),
-    )
+    first = moment_days(start, "--from (start=)")
+    last = moment_days(end, "--to (end=)")
+    step = duration_days(every)
     if not step or not 0 <= last - first < _MOST_DATES * step:
         raise InputError(
             f"From {as_date(first)} to {as_date(last)} every {every} must give 1 to {_MOST_DATES:,} dates. Change "

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning, warn
-from sdcm_dask.files.column_names import fold
+from sdcm_dask.files.column_names import caseless
 from sdcm_dask.findings import Findings
 from sdcm_dask.graph.links.accounts import KIND_KEYS, read_kinds
 from sdcm_dask.graph.links.link_tables import READING_KEYS
@@ -145,10 +145,8 @@ def _check(given: Mapping[str, Any], base: str) -> Config:
     kinds = (
         {} if top["links"] is None else read_kinds(top["links"], accounts.get("id", ""), findings, LINK_KEYS)
     )
-    model, pairs = (
-        _build_model(top["model"] or {}, top["seed"], findings),
-        top["linking"] == "pairs" and bool(kinds),
-    )
+    model = _build_model(top["model"] or {}, top["seed"], findings)
+    pairs = top["linking"] == "pairs" and bool(kinds)
     times = _read_times(accounts, edges, kinds, findings)
     if not (top["links"] or top["edges"]) or (top["links"] and top["edges"] and top["linking"] == "pairs"):
         findings.refuse(
@@ -157,12 +155,12 @@ def _check(given: Mapping[str, Any], base: str) -> Config:
         )
     if "scheduler" in cluster and len(cluster) > 1:
         findings.refuse("[cluster] joins a running `scheduler`, so leave out `workers` and `memory_limit`.")
-    taken = [
-        *REVIEW_COLUMNS,
-        *[PRESUMED] * bool(times.good_after is not None),
-        *[SHARED] * (bool(kinds) and not pairs),
-    ]
-    if fold(accounts.get("id", "")) in taken:
+    taken = list(REVIEW_COLUMNS)
+    if times.good_after is not None:
+        taken.append(PRESUMED)
+    if kinds and not pairs:
+        taken.append(SHARED)
+    if caseless(accounts.get("id", "")) in taken:
         findings.refuse(f"[accounts] has id = {accounts['id']!r}, a column of the review list. Rename it.")
     masked = list(kinds) if review["mask"] is True else list(review["mask"] or ())
     if unknown := [name for name in masked if name not in list(kinds)]:
@@ -205,7 +203,8 @@ def _read_times(
     """Take the keys about time out of the sections."""
 
     def row_times(section: dict[str, Any], where: str) -> RowTimes | None:
-        column, max_age = section.pop("time", None), duration_days(section.pop("max_age", None))
+        column = section.pop("time", None)
+        max_age = duration_days(section.pop("max_age", None))
         if max_age is not None and not column:
             findings.refuse(f"{where} has `max_age`, which needs the column of times in `time`.")
         return RowTimes(column, max_age) if column else None
@@ -224,7 +223,7 @@ def _read_times(
     used = [accounts.get(key) for key in ("id", "label", "sample_weight", "cluster")]
     used += [name for key in ("features", "categorical") for name in np.atleast_1d(accounts.get(key, []))]
     for column in filter(None, (times.created, times.label_time)):
-        if fold(column) in [fold(str(name)) for name in used if name]:
+        if caseless(column) in [caseless(str(name)) for name in used if name]:
             findings.refuse(
                 f"[accounts] has {column!r} as a time, so it cannot be a feature or anything else too."
             )

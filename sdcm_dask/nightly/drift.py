@@ -15,6 +15,7 @@ from sdcm_dask.outcomes.yes_no import yes_or_no
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.infer.baseline import level_shift, number_shift
 
 GROUPS = {0: "unlabelled", -1: "negative", 1: "positive"}
 _SAMPLE_CELLS, _SAMPLE_ROWS = 1_000_000, 5000  # For each group.
@@ -50,7 +51,8 @@ def describe_columns(
     """
     now, columns = sample_features(tasks, store), store.recipe.given.columns
     if before is None:
-        before, earlier = pd.DataFrame(), [record["column"] for record in recorded if "blank" in record]
+        before = pd.DataFrame()
+        earlier = [record["column"] for record in recorded if "blank" in record]
     else:
         earlier = [
             name
@@ -113,12 +115,13 @@ def _sizes_changed(values: pd.Series, others: pd.Series, both_ways: bool) -> lis
 
 def _shift(now: pd.DataFrame, before: pd.DataFrame, name: str) -> float:
     """The share of the accounts that has moved: past some number, or between levels."""
-    shares = [rows.groupby(name)[WEIGHT].sum().pipe(lambda sums: sums / sums.sum()) for rows in (now, before)]
-    if now[name].dtype.kind == "f":
-        return float(
-            np.abs(shares[0].sub(shares[1], fill_value=0).sort_index().cumsum().to_numpy()).max(initial=0)
-        )
-    return float(shares[0].rename(str).sub(shares[1].rename(str), fill_value=0).abs().sum() / 2)
+    today, then = (
+        rows.groupby(name)[WEIGHT].sum().pipe(lambda sums: sums / sums.sum()) for rows in (now, before)
+    )
+    if now[name].dtype.kind != "f":
+        return level_shift(*then.rename(str).align(today.rename(str), fill_value=0))
+    steps = np.column_stack([then.cumsum() - then, then.cumsum()]).ravel()
+    return number_shift(then.index.to_numpy().repeat(2), steps, today.index.to_numpy(), today.to_numpy())
 
 
 def _roc_auc_alone(sample: pd.DataFrame, name: str, kind: str) -> float | None:

@@ -37,7 +37,9 @@ class HeldOutQuality(NamedTuple):
         """What reviewing some of tonight's `candidates` would give, judged by that share of the held-out accounts."""
         order = np.argsort(-self.predictions.probability, kind="stable")
         outcome, weight, probability = (values[order] for values in self.predictions)
-        flagged, found, rows = np.cumsum(weight), np.cumsum(weight * outcome), []
+        flagged = np.cumsum(weight)
+        found = np.cumsum(weight * outcome)
+        rows = []
         for budget in sorted({min(max(round(size * times), 1), candidates) for times in _BUDGETS} - {0}):
             last = min(int(np.searchsorted(flagged, flagged[-1] * budget / candidates)), len(order) - 1)
             rows.append(
@@ -56,10 +58,8 @@ def hold_out(model: Model, graph: Graph, facts: list[Handle] | None, folds: int,
     """Hold out the most recent mature accounts if `facts` say when accounts were made, and else random folds."""
     spec = model._spec()
     with open_training(graph, copies=spec.copies) as training:
-        labels, since = (
-            yes_or_no(training.store.recipe),
-            _recent_since(training, facts, folds) if facts else None,
-        )
+        labels = yes_or_no(training.store.recipe)
+        since = _recent_since(training, facts, folds) if facts else None
         if facts and since is not None:
             masks = [
                 training.tasks.map("recent-accounts", _recent, facts, since=since, mature=only)

@@ -63,7 +63,10 @@ class Inputs:
 
 def inputs_as_of(tasks: Tasks, config: Config, moment: float, folder: str) -> Inputs:
     """The tables are rewritten in `folder`, which must stay while they are in use."""
-    times, findings, inputs, accounts = config.times, Findings(), Inputs(config), None
+    times = config.times
+    findings = Findings()
+    inputs = Inputs(config)
+    accounts = None
     require_shared(tasks, folder)
     options = split_options(config.options)[0]
     if times.created or times.label_time:
@@ -84,7 +87,8 @@ def inputs_as_of(tasks: Tasks, config: Config, moment: float, folder: str) -> In
         return source
 
     def link_as_of(name: str, kind: dict[str, Any], rows: RowTimes | None) -> dict[str, Any]:
-        source, time = open_source(kind["table"], f"{name} table", tasks, expected=[kind["id"]]), None
+        source = open_source(kind["table"], f"{name} table", tasks, expected=[kind["id"]])
+        time = None
         if rows and source.columns:
             time = source.named(rows.column, f"`time` in [links.{name}]", findings)
         findings.stop_if_refused()

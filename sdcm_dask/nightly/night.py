@@ -11,7 +11,7 @@ import pyarrow as pa
 from msgspec import structs
 
 from sdcm_dask.errors import InputError, InputWarning, warn
-from sdcm_dask.files.column_names import fold, match
+from sdcm_dask.files.column_names import caseless, match
 from sdcm_dask.files.parse.dates import as_date
 from sdcm_dask.graph.store import Store
 from sdcm_dask.models.base import Model
@@ -115,13 +115,11 @@ class Night:
         return reasons
 
     def _stages(self, tasks: Tasks, scratch: str) -> list[str]:
-        config, gate, record, inputs, pairs = (
-            self.config,
-            self.config.gate,
-            self.record,
-            Inputs(self.config),
-            None,
-        )
+        config = self.config
+        gate = self.config.gate
+        record = self.record
+        inputs = Inputs(self.config)
+        pairs = None
         if config.times:
             with self._stage("as_of"):
                 inputs = inputs_as_of(tasks, config, self.moment, f"{scratch}/as-of")
@@ -243,13 +241,13 @@ class Night:
     def _is_wanted(self, column: str) -> bool:
         """Whether the config still asks for a feature that the last run had."""
         listed, times = self.config.options.get("features"), self.config.times
-        if fold(column) in [fold(name) for name in (times.created, times.label_time) if name]:
+        if caseless(column) in [caseless(name) for name in (times.created, times.label_time) if name]:
             return False
         if formula := self.config.options.get("formula"):
             written = read_formula(formula, [str(self.config.options["label"])], [column], lambda name: name)
             return any(match(name, [column]) for name in written.columns)
-        return listed is None or fold(column) in map(
-            fold, [listed] if isinstance(listed, str) else map(str, listed)
+        return listed is None or caseless(column) in map(
+            caseless, [listed] if isinstance(listed, str) else map(str, listed)
         )
 
     def _fit(self, graph: Graph) -> Model:

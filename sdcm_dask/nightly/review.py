@@ -92,7 +92,9 @@ def _by_account(values: pd.Series, ids: list) -> list[list]:
 
 
 def _reasons(tasks: Tasks, store: Store, result: Result, why: Explanation, most: int) -> list[list[str]]:
-    accounts, parts, reasons = len(why.scores), why.parts, Reasons(tasks, result, store)
+    accounts = len(why.scores)
+    parts = why.parts
+    reasons = Reasons(tasks, result, store)
     contributions, values = (
         parts[name].to_numpy().reshape(accounts, -1) for name in ("contribution", "value")
     )

@@ -134,13 +134,17 @@ class OneLabel(Outcome):
         scores, features = (
             take(tasks, store, parts, positions) for parts in (score_parts, store.parts("features"))
         )
-        encoding, count, coefficients = fit.recipe.encoding, len(positions), np.array(fit.standardized)
+        encoding = fit.recipe.encoding
+        count = len(positions)
+        coefficients = np.array(fit.standardized)
         nodes, terms = self.read_fit(scores, fit), terms_of(encoding, features)
         eta = nodes.log_odds(terms, coefficients, np.arange(count, dtype=np.uint32))
         by_term = terms * (nodes.membership.T @ coefficients)
         nothing = [None] * count
         rows = [("baseline", "intercept", nothing, by_term[:, 0])]
-        for name, contribution in zip(encoding.columns, (by_term[:, 1:] @ encoding.shares).T, strict=True):
+        for name, contribution in zip(
+            encoding.columns, (by_term[:, 1:] @ encoding.term_split).T, strict=True
+        ):
             rows.append(("feature", name, features[name].to_pylist(), contribution))
         rows.append(("network", "offset", nothing, (nodes.membership * nodes.offsets).sum(0)))
         log_odds = (nodes.membership * eta).sum(0)

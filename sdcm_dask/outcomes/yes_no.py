@@ -226,7 +226,8 @@ class _LogitRows(EffectRows):
 
     def slope(self, places: list[int], derivatives: np.ndarray, weights: np.ndarray) -> np.ndarray:
         lines, moved = 1 + np.array(places), derivatives * self.design[0]
-        probability, rise = LOGISTIC.probability(self.log_odds), self.coefficients[lines] @ moved
+        probability = LOGISTIC.probability(self.log_odds)
+        rise = self.coefficients[lines] @ moved
         steepness = weights * probability * (1 - probability)
         gradient = self.design @ (steepness * (1 - 2 * probability) * rise)
         gradient[lines] += moved @ steepness
@@ -242,7 +243,8 @@ class _LogitRows(EffectRows):
         return np.append(self.weights @ probability, gradient)
 
     def class_counts(self) -> np.ndarray:
-        present, classes = self.design[1 : 1 + self.terms] != 0, (self.outcomes == 0, self.outcomes == 1)
+        present = self.design[1 : 1 + self.terms] != 0
+        classes = (self.outcomes == 0, self.outcomes == 1)
         return np.array([np.append(present[:, rows].sum(1), self.weights[rows].sum()) for rows in classes])
 
 

@@ -30,11 +30,14 @@ def add_table(tasks: Tasks, store: Store, frame: Any, given: dict[str, Any], fol
 
     `given` are the options for reading `frame`.
     """
-    recipe, scratch, findings = store.recipe, f"{folder}/scratch", Findings()
+    recipe = store.recipe
+    scratch = f"{folder}/scratch"
+    findings = Findings()
     outcome_of(recipe).require_one_label("`with_features`")
     options = replace(TableOptions(id=recipe.options.id), **given)
     checked = check_tables(frame, None, options, scratch, tasks)
-    columns, parts = _new_columns(store, checked, findings), [part.path for part in checked.node_parts]
+    columns = _new_columns(store, checked, findings)
+    parts = [part.path for part in checked.node_parts]
     tables, found = align(tasks, store, parts, ID, columns, scratch)
     if found < max(checked.n_nodes, store.nodes):
         padded = count_padded(tasks, store, parts, ID, found, scratch) if found < checked.n_nodes else 0
@@ -98,10 +101,8 @@ def add_table(tasks: Tasks, store: Store, frame: Any, given: dict[str, Any], fol
 
 def _new_columns(store: Store, checked: CheckedTables, findings: Findings) -> list[str]:
     """The checked table's features, without a column that is named as the graph's label."""
-    columns, label = (
-        list(checked.encoding.columns),
-        match(store.recipe.outcome.name, checked.encoding.columns),
-    )
+    columns = list(checked.encoding.columns)
+    label = match(store.recipe.outcome.name, checked.encoding.columns)
     if label:
         columns.remove(label)
         problem = f"The new table has the label, {label!r}, which cannot be a feature too"

@@ -169,7 +169,7 @@ class Graph:
             "Edges": f"{store.edges:,}" + (", weighted" if store.weighted else ""),
             "Communities": f"{store.communities:,}",
             "Blocks": f"{self.n_blocks:,} ({store.cut_edges / max(store.edges, 1):.1%} of edges between them)",
-            "Terms": ", ".join(self.terms[:12] + ["..."] * (len(self.terms) > 12)) or "none",
+            "Terms": ", ".join([*self.terms[:12], "..."] if len(self.terms) > 12 else self.terms) or "none",
         }
         facts |= outcome_of(store.recipe).input_facts()
         if store.kinds:

@@ -12,10 +12,7 @@ from sdcm_dask.graph.check import CheckedTables
 from sdcm_dask.graph.limits import TermCount, count_terms
 from sdcm_dask.graph.links.link_tables import LinkTable
 from sdcm_dask.graph.store import Recipe, Store
-from sdcm_dask.options import (
-    StoreOptions,
-    TableOptions,
-)
+from sdcm_dask.options import StoreOptions, TableOptions
 from sdcm_dask.outcomes.outcome import Outcome, outcome_of
 from sdcm_dask.outcomes.registry import outcome_for
 from sdcm_dask.runtime.tasks import Tasks
@@ -49,9 +46,12 @@ def readings_of(recipe: Recipe) -> list[str]:
 
 def with_all_terms(tasks: Tasks, store: Store) -> Store:
     """Encode the neighbours' means and the splines too. If splines are too many, the furthest means go without."""
-    recipe, parts, findings = store.recipe, store.parts("features"), Findings()
+    recipe = store.recipe
+    parts = store.parts("features")
+    findings = Findings()
     means = neighbor_columns(recipe.given, hops := recipe.neighbor_hops)
-    columns, by_hop = [*recipe.given.columns, *means], [means[hop::hops] for hop in range(hops, 0, -1)]
+    columns = [*recipe.given.columns, *means]
+    by_hop = [means[hop::hops] for hop in range(hops, 0, -1)]
     if recipe.encoding.formula:
         encoding = recipe.encoding + fit_encoding(tasks, parts, means)
     else:

@@ -85,7 +85,8 @@ def _drivers(result: Result) -> tuple[str, list[str]]:
     numbers = np.array(encoding.terms)[(encoding.center != 0) | (encoding.scale != 1)]
     table = largest_effects(result, len(encoding.terms))
     table["unsure"] = (table["lower"] < 0) & (table["upper"] > 0) if "lower" in table else False
-    leading, details = table.sort_values("unsure", kind="stable").head(3 * len(result.shares)), []
+    leading = table.sort_values("unsure", kind="stable").head(3 * len(result.shares))
+    details = []
     for term, rows in leading.groupby("term", sort=False):
         factors = [_factor(value) for value in rows["value"]]
         if result.classes:

@@ -27,7 +27,9 @@ def write_report(result: Result, path: str, nightly: bool = False) -> None:
     """
     from sdcm_dask.report.figures import MAX_NODES, figures  # Matplotlib loads only for a page.
 
-    fit, store, offsets = result.manifest, result.find_store(), None
+    fit = result.manifest
+    store = result.find_store()
+    offsets = None
     tasks = reading_tasks(result, store)
     if fit.network_matters and fit.edges and fit.lam is not None and result.outcome.has_positive:
         offsets = survey_offsets(tasks, result, store, _LISTED_COMMUNITIES)

@@ -78,7 +78,8 @@ def _estimate(row: Any, style: TableStyle) -> Cell:
     if row is None or pd.isna(row.estimate):
         return Cell(NOT_ESTIMABLE * (row is not None))
     return Cell(
-        _number(row.estimate, style.digits), "*" * style.stars * sum(row.p_value < one for one in _LEVELS)
+        _number(row.estimate, style.digits),
+        "*" * sum(row.p_value < one for one in _LEVELS) if style.stars else "",
     )
 
 
@@ -102,8 +103,8 @@ def _note(errors: dict[str, str | None], style: TableStyle) -> str:
     each = (
         shared.pop() if len(shared) == 1 else "; ".join(f"{kind} in {name}" for name, kind in kinds.items())
     )
-    beneath = f"Under the estimates: {', '.join(BENEATH[one] for one in style.beneath)}. " * bool(
-        style.beneath
-    )
+    note = f"Standard errors are {each}."
+    if style.beneath:
+        note = f"Under the estimates: {', '.join(BENEATH[one] for one in style.beneath)}. {note}"
     stars = ", ".join(f"{'*' * count} p < {level}" for count, level in enumerate(_LEVELS, 1))
-    return f"{beneath}Standard errors are {each}." + f" {stars}." * style.stars
+    return f"{note} {stars}." if style.stars else note

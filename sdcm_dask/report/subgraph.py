@@ -159,7 +159,9 @@ def _starts(block: int, store: Store, count: int) -> np.ndarray:
 
 def _linked_pairs(block: int, store: Store, starts: np.ndarray, step: int) -> np.ndarray:
     """Of every `step`-th edge end of a node, those that join two drawn communities, as `near * count + far`."""
-    count, start, pairs = starts.shape[-1] - 1, store.blocks[block].start, []
+    count = starts.shape[-1] - 1
+    start = store.blocks[block].start
+    pairs = []
     for kind, origin in [("inner", start), ("cut", 0)]:
         ends = store.read("nodes", block, [f"{kind}_ends"])[0].to_numpy()
         first_ends = np.append(0, np.cumsum(ends, dtype=np.int64))[starts[block, 0] - start]

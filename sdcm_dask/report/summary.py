@@ -83,7 +83,7 @@ class Summary:
 
     def _repr_html_(self) -> str:
         table = "".join(
-            f"<p><b>{title}</b> {escape(reading)}</p>" * bool(title) + cells.to_html()
+            (f"<p><b>{title}</b> {escape(reading)}</p>" if title else "") + cells.to_html()
             for title, cells, reading in self._shown
         )
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)

@@ -50,7 +50,9 @@ class TextTable(NamedTuple):
 
     def html(self) -> str:
         def row(name: str, cells: list[Cell]) -> str:
-            shown = (html.escape(cell.text) + f"<sup>{cell.stars}</sup>" * bool(cell.stars) for cell in cells)
+            shown = (
+                html.escape(cell.text) + (f"<sup>{cell.stars}</sup>" if cell.stars else "") for cell in cells
+            )
             numbers = "".join(f'<td style="text-align:right">{text}</td>' for text in shown)
             return f'<tr><th style="text-align:left">{html.escape(name)}</th>{numbers}</tr>\n'
 

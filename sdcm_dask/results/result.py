@@ -188,7 +188,8 @@ class Result:
 
     def estimate_tables(self) -> list[EstimateTable]:
         """What the summary and the report show."""
-        table, summary = self.coefficients(), self.summary_table().drop(columns="estimable", errors="ignore")
+        table = self.coefficients()
+        summary = self.summary_table().drop(columns="estimable", errors="ignore")
         tables = self.outcome.estimate_tables(table.set_axis(term_names(table).array), summary, self.manifest)
         if not self.manifest.effects or not self.manifest.effects.rows:
             return tables
@@ -263,7 +264,7 @@ class Result:
 
         def explained(features: pa.Table, _edges: NewEdges, pulls: np.ndarray) -> tuple[float, np.ndarray]:
             by_term = terms_of(encoding, features)[0] * coefficients
-            parts = np.array([by_term[0], *(by_term[1:] @ encoding.shares), pulls.sum()])
+            parts = np.array([by_term[0], *(by_term[1:] @ encoding.term_split), pulls.sum()])
             return parts.sum(), parts
 
         return explained

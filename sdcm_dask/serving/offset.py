@@ -25,15 +25,15 @@ class OffsetSolver:
         network, (targets, kinds, weights) = self.network, new.edges
         if not len(targets):
             return np.zeros(len(self.factors))
-        through_value, shared = (
-            np.array([name is not None for name in new.names]),
-            network.rows.is_value[targets],
-        )
+        through_value = np.array([name is not None for name in new.names])
+        shared = network.rows.is_value[targets]
         _, firsts = np.unique(network.component[targets], return_index=True)
         size = network.component_size[targets[firsts]].sum() + 1 + (through_value & ~shared).sum()
         gamma = self.spec.gamma + self.spec.kappa / size
         # For each edge: its part of the pull, and of the diagonal, once the value's own offset is eliminated.
-        pulled, held, own = np.empty(len(targets)), np.empty(len(targets)), self._scale(len(targets))
+        pulled = np.empty(len(targets))
+        held = np.empty(len(targets))
+        own = self._scale(len(targets))
         for k, (target, factor) in enumerate(
             zip(targets.tolist(), self.factors[kinds] * weights, strict=True)
         ):

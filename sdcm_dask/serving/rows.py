@@ -14,7 +14,7 @@ import pyarrow as pa
 from msgspec import structs
 
 from sdcm_dask.errors import InputError, InputWarning, warn
-from sdcm_dask.files.column_names import bare_level, fold, match
+from sdcm_dask.files.column_names import bare_level, caseless, match
 from sdcm_dask.files.in_memory import cell_array
 from sdcm_dask.files.parse import cells
 from sdcm_dask.files.parse.dates import NO_DATE, is_elapsed, parse_dates
@@ -105,7 +105,7 @@ class RowReader:
         if isinstance(coding, CategoryCoding):
             return self._level(rule, coding, cell)
         if kind == "number" and rule.name not in self.baselines and _is_date(cell):
-            kind = "date"  # The first release saved dates as numbers, so there the cell decides.
+            kind = "date"  # Without a baseline a date is saved as a number, so the cell decides.
         if kind == "number" and isinstance(cell, Real) and not (self.missing.added or rule.own_words.added):
             value: Any = float(cell)
         elif kind == "boolean" and isinstance(cell, bool):
@@ -153,7 +153,7 @@ class RowReader:
         if rule.spelling.elapsed and isinstance(cell, str):
             with suppress(ValueError):
                 given = _as_array(pd.Timedelta(cell))
-        # Earlier releases did not record durations, but no dates lie as near to 1970 as those do.
+        # A saved model may not mark its durations, but no dates lie as near to 1970 as those do.
         may_be_elapsed = rule.spelling.elapsed or then is None or abs(then.most) < _TEN_YEARS
         if (not may_be_elapsed) if is_elapsed(given.type) else rule.spelling.elapsed:
             raise _unexpected(rule, "duration" if rule.spelling.elapsed else "date", cell)
@@ -186,8 +186,10 @@ class RowReader:
                 InputWarning,
             )
         elif not coding.pooled:
-            truth = _TRUTHS.get(fold(level))
-            alike = [one for one in coding.levels if truth is not None and _TRUTHS.get(fold(one)) == truth]
+            truth = _TRUTHS.get(caseless(level))
+            alike = [
+                one for one in coding.levels if truth is not None and _TRUTHS.get(caseless(one)) == truth
+            ]
             if len(coding.levels) == 2 and len(alike) == 1:
                 return alike[0]
             warn(

@@ -64,7 +64,9 @@ class Scorer:
             offsets = network.read_column(result.offset_parts(), "offset")
         spec = spec_of(fit)
         self._solver = OffsetSolver(network, spec, offsets) if spec.prior else None
-        self._rows, self._most, self._idle = RowReader(result.recipe), reasons, result.idle_kinds()
+        self._rows = RowReader(result.recipe)
+        self._most = reasons
+        self._idle = result.idle_kinds()
         self._fraud_in_crowds = {
             value: int(network.positive[network.members(value)].sum()) for value in network.crowds
         }
@@ -117,10 +119,8 @@ class Scorer:
             raise InputError(
                 "`accounts` is a dict of one account's columns, a list of those, or a pandas frame."
             )
-        ids, found = (
-            self._new_ids(rows),
-            [self._explained(*one) for one in zip(rows, given[0], given[1], strict=True)],
-        )
+        ids = self._new_ids(rows)
+        found = [self._explained(*one) for one in zip(rows, given[0], given[1], strict=True)]
         columns = {
             name: [one[k] for one in found]
             for k, name in enumerate(("probability", "reasons", "shared_values"))

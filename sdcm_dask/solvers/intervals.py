@@ -95,20 +95,16 @@ class BiasCorrection:
 
     def _correct(self) -> None:
         """Alternate between the variances and the optimum under them."""
-        tasks, exact, loose = (
-            self.tasks,
-            self.problems,
-            self.stop._replace(tol=max(self.stop.tol, _SETTLED / 10), summed=True),
-        )
+        tasks = self.tasks
+        exact = self.problems
+        loose = self.stop._replace(tol=max(self.stop.tol, _SETTLED / 10), summed=True)
         rough = loose._replace(tol=max(loose.tol, _PROBE_TOL))  # Only the probes start from the first pass.
         losses: list[Handle] = [None] * len(exact)
         inflations: list[Handle] = [1.0] * len(exact)
         for number in range(_MOST_PASSES):
             self.progress.step(f"correcting the bias, pass {number + 1}")
-            shared, offsets = (
-                {"w": self.point.coefficients, "lam": self.penalty.lam},
-                self.point.offsets or [],
-            )
+            shared = {"w": self.point.coefficients, "lam": self.penalty.lam}
+            offsets = self.point.offsets or []
             losses = tasks.map("offset-variances", _noisy_loss, exact, losses, inflations, offsets, **shared)
             self.problems = tasks.map("noisy-loss", _with_loss, exact, losses)
             solution = solve(tasks, self.problems, self.penalty, self.point, loose if number else rough)
@@ -186,7 +182,9 @@ def _noisy_loss(
     w: np.ndarray,
     lam: float,
 ) -> Loss:
-    loss, eta, precision = loss or problem.labels, problem.log_odds(w, offsets), _precision(problem, lam)
+    loss = loss or problem.labels
+    eta = problem.log_odds(w, offsets)
+    precision = _precision(problem, lam)
     inflation = np.maximum(inflation, 1)  # Only the probes' noise can put it lower.
     for _ in range(_VARIANCE_STEPS):
         loss = loss._replace(spread=np.sqrt(inflation / (precision + loss.derivatives(eta)[2])))

@@ -21,7 +21,8 @@ class NeighborSums:
     def once(self, vectors: list[Handle], squared: bool = False) -> list[Handle]:
         """A times the vectors. With `squared`, each entry of A is squared first."""
         halo = exchange(self.tasks, vectors, np.float32) if len(vectors) > 1 else None
-        edges, threads = self.squared if squared else self.edges, self.tasks.threads_each(len(vectors))
+        edges = self.squared if squared else self.edges
+        threads = self.tasks.threads_each(len(vectors))
         return self.tasks.map("neighbour-sums", neighbor_sums, edges, vectors, halo=halo, threads=threads)
 
 

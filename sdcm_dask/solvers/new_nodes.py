@@ -21,7 +21,9 @@ def extend(
     tasks: Tasks, store: Store, fitted: Fitted, new: list[Handle], prior: Prior, lam: float, stop: Stop
 ) -> Fitted:
     """Fill in the nodes that `new` marks in each block. The answer's `converged` is about these solves alone."""
-    classes, blocks, converged = range(len(fitted.shares)), fitted.blocks, True
+    classes = range(len(fitted.shares))
+    blocks = fitted.blocks
+    converged = True
 
     def relax(problems: list[Handle], values: list[Handle], lam: float) -> list[Handle]:
         nonlocal converged

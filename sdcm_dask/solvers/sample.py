@@ -81,10 +81,8 @@ def draw_sample(
 
 def _community_work(block: int, problem: Problem, store: Store) -> pd.DataFrame:
     """Each community's work and labels. Nodes without edges say nothing about the penalties, and are left out."""
-    community, ends = (
-        store.community_numbers(block),
-        problem.edges.inner.counts() + problem.edges.cut.counts(),
-    )
+    community = store.community_numbers(block)
+    ends = problem.edges.inner.counts() + problem.edges.cut.counts()
     labels = np.bincount(problem.rows, minlength=len(ends))
     nodes = pd.DataFrame(
         {"work": ends + np.int64(_NODE_WORK + store.recipe.coefficients), "labels": labels}, community
@@ -123,10 +121,8 @@ def _piece(start: int, problem: Problem, by_kind: KindEdges | None, kept: np.nda
         (edges.cut, by_kind.cut_kinds, False),
     ):
         near, ends = sparse.entries(nodes)
-        far, weights = (
-            sparse.indices[ends],
-            sparse.weights[ends] if len(sparse.weights) else np.ones(len(ends), np.float32),
-        )
+        far = sparse.indices[ends]
+        weights = sparse.weights[ends] if len(sparse.weights) else np.ones(len(ends), np.float32)
         if inner:
             far, weights = far + np.uint32(start), weights * edges.scale[nodes][near] * edges.scale[far]
         found.append(

@@ -78,7 +78,7 @@ def encode_features(nodes: NodeTable, like: Trained | None, tasks: Tasks, findin
     paths = [part.path for part in nodes.numbering.parts]
     if like is not None:
         changes = find_drift(tasks, paths, like, findings.audit.counts.get("added_nodes", 0))
-        findings.count("unseen_levels", sum(change.rows for change in changes if change.kind == "unseen"))
+        findings.count("unseen_levels", sum(drift.rows for drift in changes if drift.change == "unseen"))
         for change in changes:
             findings.notice(f"{nodes.source.title}, column {change.column!r}, {change.message}")
         with _naming(nodes.source):

@@ -76,7 +76,11 @@ class CategoryCoding(msgspec.Struct, frozen=True, tag_field="kind", tag="categor
 
     @property
     def terms(self) -> list[str]:
-        return [f"{self.column}={level}" for level in (*self.levels, *[OTHER] * self.pooled)[1:]]
+        return [f"{self.column}={level}" for level in self.coded_levels[1:]]
+
+    @property
+    def coded_levels(self) -> tuple[str, ...]:
+        return (*self.levels, OTHER) if self.pooled else self.levels
 
     def codes(self, values: pa.Array) -> np.ndarray:
         """Return each value's position in `levels`, or `len(levels)` for a null or any other value."""
@@ -98,4 +102,4 @@ Coding = NumberCoding | BooleanCoding | CategoryCoding
 
 def coding_terms(coding: Coding) -> list[str]:
     """A column's terms, then its missing-value indicator if training had missing values."""
-    return coding.terms + [f"{coding.column}:missing"] * coding.missing
+    return [*coding.terms, f"{coding.column}:missing"] if coding.missing else coding.terms

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from sdcm_dask.files.parse import cells
-from sdcm_dask.terms.codings import OTHER, BooleanCoding, CategoryCoding, Coding, NumberCoding
+from sdcm_dask.terms.codings import BooleanCoding, CategoryCoding, Coding, NumberCoding
 from sdcm_dask.terms.encoding import Encoding
 from sdcm_dask.terms.formula import Formula
 
@@ -96,10 +96,11 @@ def contrasts(encoding: Encoding, own: Encoding, binary: Collection[str]) -> lis
 def _of_column(terms: ColumnTerms, coding: Coding, binary: Collection[str]) -> Iterator[Slope | Change]:
     name = coding.column
     if isinstance(coding, CategoryCoding):
-        first, *others = (*coding.levels, *[OTHER] * coding.pooled)
+        first, *others = coding.coded_levels
         yield from (Change(f"{name}={level}", terms, level, first) for level in others)
     elif isinstance(coding, BooleanCoding):
-        yield from [Change(name, terms, True, False)] * bool(coding.terms)
+        if coding.terms:
+            yield Change(name, terms, True, False)
     elif coding.terms:
         yield (
             Change(name, terms, 1.0, 0.0)
@@ -109,7 +110,7 @@ def _of_column(terms: ColumnTerms, coding: Coding, binary: Collection[str]) -> I
 
 
 def _of_blank(terms: ColumnTerms, marked: bool) -> list[Change]:
-    return [Change(f"{terms.column}:missing", terms, None, None)] * marked
+    return [Change(f"{terms.column}:missing", terms, None, None)] if marked else []
 
 
 def _of_formula(

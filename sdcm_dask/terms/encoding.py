@@ -54,12 +54,10 @@ class Encoding(msgspec.Struct, frozen=True, dict=True, rename={"codings": "colum
         return [*(self.formula.sources if self.formula else ()), *single]
 
     @cached_property
-    def shares(self) -> np.ndarray:
+    def term_split(self) -> np.ndarray:
         """Terms by columns: each column's share in a term. An interaction is shared equally."""
-        shares, place = (
-            np.zeros((len(self.terms), len(self.columns))),
-            {name: k for k, name in enumerate(self.columns)},
-        )
+        shares = np.zeros((len(self.terms), len(self.columns)))
+        place = {name: k for k, name in enumerate(self.columns)}
         for row, names in zip(shares, self.sources, strict=True):
             row[[place[name] for name in names]] = 1 / len(names)
         return shares

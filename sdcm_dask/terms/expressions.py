@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.files.column_names import fold
+from sdcm_dask.files.column_names import caseless
 from sdcm_dask.files.parse import cells
 from sdcm_dask.files.parse.truths import NO, YES
 
@@ -237,7 +237,7 @@ def as_level(value: Any) -> str:
 
 
 def as_truth(value: Any) -> bool | None:
-    word = fold(as_level(value))
+    word = caseless(as_level(value))
     return True if word in YES else False if word in NO else None
 
 

@@ -51,7 +51,8 @@ class Factor(msgspec.Struct, frozen=True):
         if not known.any():
             return np.empty((0, max(len(self.means), 1))), known
         if not known.all():
-            table, unmoved = table.filter(known), None if unmoved is None else unmoved.filter(known)
+            table = table.filter(known)
+            unmoved = None if unmoved is None else unmoved.filter(known)
         with np.errstate(all="ignore"):
             values = Evaluation(table, self.learned, unmoved)(parse(self.expression))
         if isinstance(values, np.ndarray) and not np.isfinite(values).all():
@@ -147,7 +148,9 @@ class Formula(msgspec.Struct, frozen=True, dict=True):
             uses for uses in self.products if any(column in self.factors[k].columns for k, _ in uses)
         )
         center, scale = (tuple(values[k] for k in places) for values in (self.center, self.scale))
-        return Formula(self.factors, products, (column,) * (column in self.marked), center, scale), places
+        return Formula(
+            self.factors, products, (column,) if column in self.marked else (), center, scale
+        ), places
 
     def fill(
         self,

@@ -10,7 +10,7 @@ import pyarrow as pa
 from msgspec.structs import replace
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.files.column_names import MAX_TERMS, fold
+from sdcm_dask.files.column_names import MAX_TERMS, caseless
 from sdcm_dask.runtime.formats.parquet import parquet_batches, read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.terms.codings import CategoryCoding
@@ -41,10 +41,8 @@ def fit_formula(
     check_values(tasks, paths, factors)
     read = partial(_factor_columns, factors=factors, discrete=discrete)
     names = [f"{k}.{part}" for k, factor in enumerate(factors) for part in range(len(factor.means) or 1)]
-    summaries, marked = (
-        summarise(tasks, paths, names, read=read),
-        [c.column for c in given.codings if c.missing],
-    )
+    summaries = summarise(tasks, paths, names, read=read)
+    marked = [c.column for c in given.codings if c.missing]
     for k, (factor, one) in enumerate(zip(factors, written.factors, strict=True)):
         if isinstance(summary := summaries[f"{k}.0"], LevelSummary):
             order = one.order or orders.get(factor.name, ())
@@ -110,7 +108,8 @@ def _factor_columns(path: str, names: list[str], factors: list[Factor], discrete
     """A column for each part of each factor, with nulls where it is missing."""
     columns: dict[str, Any] = {}
     for k, (factor, is_discrete) in enumerate(zip(factors, discrete, strict=True)):
-        table, unfilled = read_parquet(path, list(factor.columns)), (np.nan,) * len(factor.means)
+        table = read_parquet(path, list(factor.columns))
+        unfilled = (np.nan,) * len(factor.means)
         parts = [factor.as_text(table)] if is_discrete else replace(factor, means=unfilled).parts(table)
         columns |= {f"{k}.{part}": values for part, values in enumerate(parts)}
     return pa.table(columns).select(names)
@@ -145,7 +144,7 @@ def _coding(
 def _level(value: Any, levels: list[str]) -> str | None:
     """The level that a user's value names."""
     text = str(as_truth(value)) if tuple(levels) == TRUTHS else as_level(value)
-    alike = [text] if text in levels else [level for level in levels if fold(level) == fold(text)]
+    alike = [text] if text in levels else [level for level in levels if caseless(level) == caseless(text)]
     return alike[0] if len(alike) == 1 else None
 
 
@@ -162,10 +161,8 @@ def _standardised(tasks: Tasks, paths: Sequence[str], formula: Formula) -> Formu
                 raise InputError(
                     f"The term {formula.terms[k]} has values too large to compute with. Rescale it."
                 )
-            center[k], scale[k] = (
-                total.mean,
-                np.sqrt(total.squares / total.rows) if total.least < total.most else 1,
-            )
+            center[k] = total.mean
+            scale[k] = np.sqrt(total.squares / total.rows) if total.least < total.most else 1
     return replace(formula, center=tuple(center.tolist()), scale=tuple(scale.tolist()))
 
 

@@ -15,7 +15,7 @@ from tests.helpers import scores_of, small_tables
 def test_a_check_that_fails_leaves_the_round_as_it_was(monkeypatch):
     graph, fits = sdcm.prepare(*small_tables(), id="id", label="y", blocks=3), []
     for never_or_always in (0, np.inf):
-        monkeypatch.setattr("sdcm_dask.solvers.admm.consensus._HOPE", never_or_always)
+        monkeypatch.setattr("sdcm_dask.solvers.admm.consensus._CHECK_WITHIN", never_or_always)
         fits.append(sdcm.LLGR().fit(graph))
     pd.testing.assert_frame_equal(*(fit.history_.drop(columns="seconds") for fit in fits), check_exact=True)
     pd.testing.assert_frame_equal(*map(scores_of, fits), rtol=0, atol=1e-9)

@@ -89,7 +89,8 @@ def as_integers(plain: pa.Array) -> pa.Array:
         printed = cells.matches(plain, _PRINTED_FLOAT)
         floats = pc.replace_substring(plain.filter(printed), ",", ".").cast(pa.float64())
         whole, rows = plain_ids(floats), np.flatnonzero(cells.mask(printed))
-        values[rows], spelled[rows] = whole.fill_null(0).to_numpy(), cells.mask(whole.is_valid())
+        values[rows] = whole.fill_null(0).to_numpy()
+        spelled[rows] = cells.mask(whole.is_valid())
     return pa.array(values, mask=None if spelled.all() else ~spelled)
 
 

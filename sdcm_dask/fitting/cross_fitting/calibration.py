@@ -95,7 +95,9 @@ class Calibrator:
         if not self.alpha or not ridges or self.folded.most > ample:
             return self
         labels, weight = np.sum(tasks.run("count-labels", _label_sums, problems), axis=0)
-        losses, start, unit = {}, None, weight / labels
+        losses = {}
+        start = None
+        unit = weight / labels
         for ridge in [self.alpha, *(unit * ridge for ridge in ridges if unit * ridge > self.alpha)]:
             other = replace(self, shrinkage=ridge / self.alpha)
             start = other.fit(start, tol=_FOLD_TOL)

@@ -74,10 +74,8 @@ class LeftOutLoss:
 
         # The solution is about the residuals over 2 lam, and is wanted to a share of its size.
         stop = self.stop._replace(tol=10 * self.stop.tol / (1 + 4 * self.penalty.lam))
-        systems, variants = (
-            tasks.map("free-offsets", _unshifted, folded.problems),
-            starmap(variant, enumerate(self.points)),
-        )
+        systems = tasks.map("free-offsets", _unshifted, folded.problems)
+        variants = starmap(variant, enumerate(self.points))
         for point, u in zip(
             self.points, solve_variants(tasks, systems, variants, self.penalty, stop), strict=True
         ):

@@ -21,7 +21,8 @@ from sdcm_dask.solvers.sample import draw_sample
 
 _FOLDS = 5
 _FIRST_LAMS = (3.0, 0.5, 0.1, 0.02)
-_FIRM = (1.0, 300.0)  # A lam and a ridge's factor at which an offset hears little but its nearest neighbours.
+_LOCAL_PENALTIES = (1.0, 300.0)
+"""A lam and a ridge's factor at which an offset hears little but its nearest neighbours."""
 _USUAL, _DOUBT = (0.3, 1.0), 2.5
 """A weak prior on the logs, since the scale of all penalties trades against the slope of the calibration."""
 _LAM_BOUNDS, _RIDGE_BOUNDS = (1e-4, 100.0), (0.1, 3000.0)
@@ -55,7 +56,7 @@ def tune_penalties(
         search = _PenaltySearch(
             spec if spec.gamma or spec.kappa else spec.changed(gamma=_LEAST_GAMMA), training, progress
         )
-        for lam, ridge in [*((lam, 1.0) for lam in _FIRST_LAMS), _FIRM]:
+        for lam, ridge in [*((lam, 1.0) for lam in _FIRST_LAMS), _LOCAL_PENALTIES]:
             search.value(search.point(lam, ridge))
         bounds = list(zip(*map(search.point, _LAM_BOUNDS, _RIDGE_BOUNDS), strict=True))
         if training.outcome.width > 1:

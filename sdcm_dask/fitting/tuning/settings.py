@@ -14,7 +14,7 @@ from sdcm_dask.kernels.choices.problem import AnyFamily
 from sdcm_dask.solvers.em.notices import redundant_classes
 
 _FOLDS = 5
-_CLEAR = 2.0  # Standard errors of the gain.
+_CLEAR_Z = 2.0  # Standard errors of the gain.
 
 
 class _Gain(NamedTuple):
@@ -25,7 +25,7 @@ class _Gain(NamedTuple):
 
     @property
     def is_clear(self) -> bool:
-        return self.mean > _CLEAR * self.error
+        return self.mean > _CLEAR_Z * self.error
 
 
 def tune(spec: Spec, training: Training, shown: bool = True) -> Tuning:

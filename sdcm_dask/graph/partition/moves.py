@@ -36,7 +36,8 @@ def move_nodes(
     count = _WAVES if start is None else _WAVES // 2  # From a good start, few neighbours move at once.
     waves = [wave for k in range(count) if (wave := adjacency.shards[k::count])]
     copies = min(tasks.processes, len(waves[0]))
-    groups, before = tasks.map("start-moves", _begun, [start] * copies, volumes=volumes, cap=cap), 0
+    groups = tasks.map("start-moves", _begun, [start] * copies, volumes=volumes, cap=cap)
+    before = 0
     for _ in range(_PASSES):
         for wave in waves:
             nearest = [groups[k % copies] for k in range(len(wave))]

@@ -78,7 +78,8 @@ def _save_degrees(neighbors: np.ndarray, placement: Placement, path: str) -> Non
 
 
 def _route_nodes(out: Buckets, part: NodePart, facts: list[np.ndarray], placement: Placement) -> None:
-    table, mine = read_parquet(part.path, as_stored=True), slice(part.start, part.start + part.rows)
+    table = read_parquet(part.path, as_stored=True)
+    mine = slice(part.start, part.start + part.rows)
     for name, values in zip(HIDDEN, [placement.position, *facts], strict=True):
         table = table.append_column(name, pa.array(values[mine]))
     out.write(table, placement.block_of(placement.position[mine]))

@@ -36,7 +36,8 @@ def of_situations(features: Array, expected: Array) -> Array:
 
 def on_attributes(attributes: Array, probability: Array, expected: Array) -> tuple[Array, Array]:
     """How each attribute's coefficient moves the slopes, and the curvature among those coefficients."""
-    (centred, moved), shape = np.empty((2, *attributes.shape)), (len(attributes), probability.size)
+    (centred, moved) = np.empty((2, *attributes.shape))
+    shape = (len(attributes), probability.size)
     for k, attribute in enumerate(attributes):
         passes.centre(attribute, probability, expected, centred[k], moved[k])
     return moved, centred.reshape(shape) @ moved.reshape(shape).T
@@ -62,9 +63,7 @@ def exact(features: Array, attributes: Array, probability: Array, expected: Arra
 
 def gauge(curvature: Array, terms: int, width: int) -> Array:
     """Adding one number to a term's coefficients changes no probability. This holds their sum in a Newton step."""
-    matrix, sizes = (
-        np.zeros_like(curvature),
-        curvature.diagonal()[: terms * width].reshape(terms, width).mean(1),
-    )
+    matrix = np.zeros_like(curvature)
+    sizes = curvature.diagonal()[: terms * width].reshape(terms, width).mean(1)
     matrix[: terms * width, : terms * width] = np.kron(np.diag(sizes), np.full((width, width), 1 / width))
     return matrix

@@ -169,10 +169,8 @@ class ChoiceExpansion:
         parts = self._each("expand", coefficients, offsets, table, cut_laplacian, penalty.lam, self.gradient)
         value, gradient, self._of_loss, self.node_curvature = totals(parts)
         ridge = problem.ridge(penalty.alpha)
-        self.value, self.coefficient_gradient = (
-            float(value + ridge @ coefficients**2 / 2),
-            gradient + ridge * coefficients,
-        )
+        self.value = float(value + ridge @ coefficients**2 / 2)
+        self.coefficient_gradient = gradient + ridge * coefficients
         taken = self.chunks.map(lambda n, _: self.parts[n.start].eliminated(self.gradient[n])[1])
         self.reduced_gradient = self.coefficient_gradient - sum(taken)
         self.schur = self._of_loss + np.diag(ridge)
@@ -218,7 +216,8 @@ class ChoiceExpansion:
         matrix, table = damped(self.schur), self._table(np.float32)
         inverse, beyond_loss = np.linalg.inv(matrix), matrix - self._of_loss
         self._each("start", self.gradient)
-        residual, (step, direction, product) = -self.coefficient_gradient, np.zeros((3, len(matrix)))
+        residual = -self.coefficient_gradient
+        (step, direction, product) = np.zeros((3, len(matrix)))
         length, descent, last, goal = 0.0, 0.0, np.inf, 0.0
         for _ in range(MOST_ITERATIONS):
             norm, taken = totals(self._each("advance", length))

@@ -24,12 +24,10 @@ def neighbor_product(
     for row in range(len(out)):
         ahead = np.uint64(_AHEAD if indptr[row + 1] + _AHEAD <= len(indices) else 0)
         for tile in range(tiles):
-            total, end, stop, own = (
-                zero(table),
-                np.uint64(indptr[row]),
-                np.uint64(indptr[row + 1]),
-                np.uint64(tile),
-            )
+            total = zero(table)
+            end = np.uint64(indptr[row])
+            stop = np.uint64(indptr[row + 1])
+            own = np.uint64(tile)
             while end + two <= stop and not len(weights):
                 prefetch(table, indices[end + ahead] * stride + own)
                 prefetch(table, indices[end + ahead + one] * stride + own)
@@ -172,11 +170,9 @@ def add_loss(
     The situations of chooser c are those from `firsts[c]` up to the next.
     """
     width = gradient.shape[1]
-    held, inverse, g = (
-        np.zeros((len(choosers), width)),
-        np.empty((len(choosers), width)),
-        np.empty((len(choosers), width)),
-    )
+    held = np.zeros((len(choosers), width))
+    inverse = np.empty((len(choosers), width))
+    g = np.empty((len(choosers), width))
     for c in range(len(choosers)):
         i, steepest, total, rest = choosers[c], 0.0, 1e-300, 1e-300
         for s in range(firsts[c], firsts[c + 1]):
@@ -256,7 +252,9 @@ def next_direction(
 
     That moves a chooser's utilities by `by_terms` and, if there are attributes, its gradient by `by_attributes`.
     """
-    c, width, left = 0, residual.shape[1], np.empty(residual.shape[1])
+    c = 0
+    width = residual.shape[1]
+    left = np.empty(residual.shape[1])
     for i in range(len(residual)):
         if c < len(choosers) and choosers[c] == i:
             along = 0.0

@@ -60,7 +60,9 @@ def add_loss(
     Returns what is left of each row's slope and curvature once its offset has taken its own Newton step, and
     the sum of the curvatures.
     """
-    slope_left, curvature_left, softness = np.empty(len(rows)), np.empty(len(rows)), 1 / step_cap
+    slope_left = np.empty(len(rows))
+    curvature_left = np.empty(len(rows))
+    softness = 1 / step_cap
     first, node_slope, node_curvature = 0, 0.0, 0.0
     for last in range(len(rows)):
         i, node_slope, node_curvature = rows[last], node_slope + slope[last], node_curvature + curvature[last]
@@ -156,7 +158,9 @@ def advance(
     coupling: Array,
 ) -> tuple[float, float, Array]:
     """Move along p. Returns the residual's diagonal norm and its sum, and what each row takes from W's residual."""
-    norm, total, taken = 0.0, 0.0, np.empty(len(rows))
+    norm = 0.0
+    total = 0.0
+    taken = np.empty(len(rows))
     for i in range(len(p)):
         step[i] += length * p[i]
         left = residual[i] - length * hp[i]

@@ -21,7 +21,9 @@ def _root(parent: Array, node: int) -> int:
 @kernel
 def unite(start: int, indptr: Array, indices: Array, parent: Array) -> None:
     """Join each row with its lower neighbours. Rows are sorted, and each edge stands in both of its rows."""
-    lower, stops, count = np.empty(len(indices) + _AHEAD, np.int32), np.empty(len(indptr) - 1, np.int64), 0
+    lower = np.empty(len(indices) + _AHEAD, np.int32)
+    stops = np.empty(len(indptr) - 1, np.int64)
+    count = 0
     for row in range(len(stops)):
         for end in range(indptr[row], indptr[row + 1]):
             lower[count] = indices[end]

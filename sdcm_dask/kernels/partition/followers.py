@@ -28,7 +28,8 @@ def find_leaders(start: int, indptr: Array, indices: Array, weights: Array, neig
         leader, strongest, total = 0, 0.0, 0.0
         for end in range(indptr[row], indptr[row + 1]):
             weight = (weights[end] if len(weights) else 1.0) / np.sqrt(neighbors[indices[end]])
-            leader, strongest = indices[end] if weight > strongest else leader, max(weight, strongest)
+            leader = indices[end] if weight > strongest else leader
+            strongest = max(weight, strongest)
             total += weight
         if strongest > _SHARE * total and 1 < neighbors[leader] <= _LEADER_ENDS:
             pairs[count, 0], pairs[count, 1], count = start + row, leader, count + 1

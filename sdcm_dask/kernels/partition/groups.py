@@ -77,7 +77,10 @@ def _below(key: Array, limit: int) -> Array:
 
 @kernel
 def _sorted_by(order: Array, key: Array, keys: int) -> Array:
-    cursor, out, own_keys, total = np.zeros(keys + 1, np.int32), np.empty_like(order), gather(key, order), 0
+    cursor = np.zeros(keys + 1, np.int32)
+    out = np.empty_like(order)
+    own_keys = gather(key, order)
+    total = 0
     for own in own_keys:
         cursor[own + 1] += 1
     for own in range(keys + 1):
@@ -97,8 +100,13 @@ def pack(
     The first ones have their nodes in `order`, and are split where they would overfill it. A node's work is its
     neighbours and `own_work`.
     """
-    load, mean, whole = np.zeros(blocks), work.sum() / blocks, np.zeros(len(work), np.int32)
-    split, own, node_work, k = np.empty_like(order), gather(community, order), gather(neighbors, order), 0
+    load = np.zeros(blocks)
+    mean = work.sum() / blocks
+    whole = np.zeros(len(work), np.int32)
+    split = np.empty_like(order)
+    own = gather(community, order)
+    node_work = gather(neighbors, order)
+    k = 0
     for number, left in enumerate(work):
         if k == len(order):
             whole[number] = np.argmin(load)

@@ -70,7 +70,9 @@ def best_groups(
         prefetch(held, group[min(row + 8, len(group) - 1)])
         if own < 0:
             continue
-        within, total, ahead = 0.0, 0.0, np.uint64(_AHEAD if last + _AHEAD <= len(seen) else 0)
+        within = 0.0
+        total = 0.0
+        ahead = np.uint64(_AHEAD if last + _AHEAD <= len(seen) else 0)
         if len(weights):
             for end in range(np.uint64(first), np.uint64(last)):
                 within, total = within + weights[end] * (seen[end] == own), total + weights[end]
@@ -88,7 +90,9 @@ def best_groups(
         wanted, heaviest = own, 0.0
         for k in range(_add_up(seen, weights, first, last, table, totals, used)):
             other, weight = table[used[k]], totals[used[k]]
-            table[used[k]], totals[used[k]], size = -1, 0.0, held[np.uint32(other)]
+            table[used[k]] = -1
+            totals[used[k]] = 0.0
+            size = held[np.uint32(other)]
             gain = weight - share * size if size <= room else -np.inf
             best, best_gain = other if gain > best_gain else best, max(gain, best_gain)
             wanted, heaviest = other if weight > heaviest else wanted, max(weight, heaviest)
@@ -135,8 +139,12 @@ def strongest_rows(
         if len(weights):
             moved[starts[row]] = weights[k]
         starts[row] += 1
-    (table, sums, used), room, count = _tables(starts[:-1]), min(len(keys), rows * most), 0
-    indptr, indices, totals = np.zeros(rows + 1, np.int64), np.empty(room, np.int32), np.empty(room)
+    (table, sums, used) = _tables(starts[:-1])
+    room = min(len(keys), rows * most)
+    count = 0
+    indptr = np.zeros(rows + 1, np.int64)
+    indices = np.empty(room, np.int32)
+    totals = np.empty(room)
     gains, ranked = np.zeros((2, len(used)))
     for row in range(rows):
         found = _add_up(ends, moved, starts[row], starts[row + 1], table, sums, used)

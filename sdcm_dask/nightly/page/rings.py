@@ -40,10 +40,8 @@ def find_rings(
     members = ranking.members(chosen["community"].to_numpy(), _ROWS)
     positions = locate(tasks, store, members["id"].combine_chunks(), "ids")
     _, neighbors, links = neighborhoods(tasks, store, result, positions, _NEIGHBORS, result.idle_kinds())
-    fraud, accounts = (
-        neighbors[neighbors["positive"]].reindex(columns=["neighbor", "kind", "value"]),
-        members.to_pandas(),
-    )
+    fraud = neighbors[neighbors["positive"]].reindex(columns=["neighbor", "kind", "value"])
+    accounts = members.to_pandas()
     rings = []
     for totals in chosen.to_pylist():
         own = accounts[accounts["community"] == totals["community"]]

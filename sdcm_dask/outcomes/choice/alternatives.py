@@ -86,7 +86,8 @@ def find_alternatives(
 
 def numbered_alternatives(places: Collection[int], known: ChoiceCoding | None, title: str) -> Alternatives:
     """1, 2 and so on, for a table that names none, and whose situations have rows at these `places`."""
-    count, most = max(places, default=0) + 1, len(known.alternatives) if known else MAX_ALTERNATIVES
+    count = max(places, default=0) + 1
+    most = len(known.alternatives) if known else MAX_ALTERNATIVES
     if count > most or (count < 2 and not known):
         size = f"a situation of more than {most} rows" if count > most else "only one row in each situation"
         raise InputError(

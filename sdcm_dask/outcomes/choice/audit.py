@@ -21,7 +21,9 @@ def audit_situations(
 
     def found(fault: Fault, column: str | None, what: str) -> str:
         id, which = survey.examples[fault]
-        example = f"{options.id} {id!r}" + f", {situation} {which!r}" * (situation not in (None, options.id))
+        example = f"{options.id} {id!r}"
+        if situation not in (None, options.id):
+            example += f", {situation} {which!r}"
         where = f"{title}, column {column!r}," if column else title
         return (
             f"{where} has {what} in {counted(survey.counts[fault], 'situation')}, such as that of {example}."

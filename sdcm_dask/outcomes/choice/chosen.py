@@ -69,7 +69,9 @@ def _meaning(
     rules: RowRules, table: ProfiledTable, column: str, values: list[Any], folder: str
 ) -> np.ndarray | None:
     """The count for each value and alternative, or None if the values are the counts themselves."""
-    where, keys, shown = table.where(column), list(map(label_key, values)), listed(values, 6)
+    where = table.where(column)
+    keys = list(map(label_key, values))
+    shown = listed(values, 6)
     named = rules.alternatives.rule if rules.alternatives else None
     places = np.array([-1, *(named.signs.get(named.key(value), 0) - 1 if named else -1 for value in values)])
     seen = _patterns(rules, table, _numbering(rules, column, values), places, folder)

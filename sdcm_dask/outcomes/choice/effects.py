@@ -22,7 +22,9 @@ Array = np.ndarray
 
 def effect_plan(data: FitData) -> EffectPlan:
     """Of two alternatives, the effects on one are those on the other with the opposite sign, and so are left out."""
-    recipe, coding, binary = data.store.recipe, coding_of(data.store.recipe), binary_columns(data)
+    recipe = data.store.recipe
+    coding = coding_of(data.store.recipe)
+    binary = binary_columns(data)
     compared = contrasts(coding.attributes, coding.attributes, binary)
     compared += contrasts(recipe.encoding, recipe.trained.encoding, binary)
     return EffectPlan(compared, [coding.names[k] for k in _reported(coding)], _choice_rows)
@@ -117,11 +119,9 @@ class _FeatureRows(_Situations):
     def changes(
         self, places: list[int], values: Array, relative: bool
     ) -> Iterator[tuple[ChoiceProblem, list[int]]]:
-        change, columns, encoding = (
-            self._unchanged(),
-            np.array(places) + self.problem.constants,
-            self.recipe.encoding,
-        )
+        change = self._unchanged()
+        columns = np.array(places) + self.problem.constants
+        encoding = self.recipe.encoding
         if not relative and not self.problem.constants:  # Without constants, the terms are not centred.
             values = values + (encoding.center / encoding.scale)[places, None]
         change.features[:, columns] = (values * self.factors).T - (

@@ -48,10 +48,8 @@ def _explain_block(
     keys = {"alternative": np.array(coding.alternatives, object)[alternative]}
     if options.period or options.situation:
         keys = {"situation": situations.firsts[SITUATION].take(situation).to_pandas().array} | keys
-    index, parts = (
-        start + problem.rows[situation].astype(np.int64),
-        _parts(block, store, situations, fit, coefficients),
-    )
+    index = start + problem.rows[situation].astype(np.int64)
+    parts = _parts(block, store, situations, fit, coefficients)
     tables = [
         pd.DataFrame(
             keys
@@ -81,12 +79,12 @@ def _parts(
     parts: list[tuple] = [("baseline", "intercept", None, by_term[0])] if coding.constants else []
     for name, found in zip(
         recipe.encoding.columns,
-        np.tensordot(recipe.encoding.shares.T, by_term[int(coding.constants) :], 1),
+        np.tensordot(recipe.encoding.term_split.T, by_term[int(coding.constants) :], 1),
         strict=True,
     ):
         parts.append(("feature", name, np.array(features[name].take(situation).to_pylist(), object), found))
     for name, found in zip(
-        coding.attributes.columns, np.tensordot(coding.attributes.shares.T, by_attribute, 1), strict=True
+        coding.attributes.columns, np.tensordot(coding.attributes.term_split.T, by_attribute, 1), strict=True
     ):
         parts.append(("attribute", name, np.array(situations.rows[name].to_pylist(), object), found))
     if fit.offsets.shape[2]:

@@ -53,7 +53,9 @@ def read_choices(
         nodes, edges, options = in_memory.graph_tables(nodes, options, findings)
     elif (frame := in_memory.as_frame(nodes)) is not None:  # An Arrow stream can be read only once.
         nodes = frame
-    nothing, saved, like = Trained(Encoding(), Baseline()), None, None
+    nothing = Trained(Encoding(), Baseline())
+    saved = None
+    like = None
     if recipe:
         saved = SavedChoices(coding_of(recipe), recipe.trained if own else nothing)
         like = (

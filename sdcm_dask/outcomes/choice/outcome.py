@@ -45,7 +45,7 @@ from sdcm_dask.wording import counted, flag, listed, option
 
 Array = np.ndarray
 
-_RUN_OFF = 10.0  # A utility for one standard deviation.
+_UNBOUNDED_UTILITY = 10.0  # A utility for one standard deviation.
 _KINDS_OF_ERROR = ("classical", "robust", "clustered")
 
 
@@ -138,7 +138,7 @@ class Choice(ChoiceCoding, Outcome):
             )
 
     def check_separation(self, tasks: Tasks, problems: list[Handle], fitted: Fitted) -> Fitted:
-        if np.abs(fitted.coefficients[:, self.constants * self.width :]).max(initial=0) < _RUN_OFF:
+        if np.abs(fitted.coefficients[:, self.constants * self.width :]).max(initial=0) < _UNBOUNDED_UTILITY:
             return fitted
         cause = "some terms or attributes separate the choices, and with alpha = 0 nothing holds their coefficients."
         return marked_unbounded(fitted, f"{cause} Set {flag('alpha')} above 0.")
@@ -255,10 +255,8 @@ class Choice(ChoiceCoding, Outcome):
         columns = ["estimate", "std_error", "lower", "upper", "z", "p_value"]
         reading += f" The errors are {self.errors_in_table(fit, robust=False)}."
         if fit.lam is not None:
-            table, columns = (
-                table.assign(in_scores=table["estimate"]),
-                ["corrected", *columns[1:], "in_scores"],
-            )
+            table = table.assign(in_scores=table["estimate"])
+            columns = ["corrected", *columns[1:], "in_scores"]
             reading += (
                 " They and corrected are of a logit on the terms and the left-out offsets. They assume that clusters "
                 "are independent given those, and that the features do not go with what the offsets miss. The "

@@ -58,7 +58,8 @@ class CheckedChoices:
     def all_options(self, of_nodes: TableOptions) -> TableOptions:
         """The options of both tables together, with their own headers."""
         names = ["period", *OF_LONG_TABLES]
-        names += ["label", "sample_weight", "cluster", "formula", "features"] * self.coding.own_features
+        if self.coding.own_features:
+            names += ["label", "sample_weight", "cluster", "formula", "features"]
         return replace(of_nodes, **{name: getattr(self.options, name) for name in names})
 
 

@@ -120,10 +120,8 @@ def draw_convergence(ax: Axes, result: Result) -> None:
 def draw_cross_validation(ax: Axes, table: pd.DataFrame, metric: str) -> None:
     """`table` has a row for each lam, and then perhaps rows that a search tried with another `gamma`."""
     searched = table["gamma"] != table["gamma"].iloc[0] if "gamma" in table else np.zeros(len(table), bool)
-    curve, best = (
-        table[~searched].sort_values("lam"),
-        table.loc[table.get("chosen", -table["log_loss"]).idxmax()],
-    )
+    curve = table[~searched].sort_values("lam")
+    best = table.loc[table.get("chosen", -table["log_loss"]).idxmax()]
     mean, deviation = curve[metric], curve[f"{metric}_std"]
     ax.plot(curve["lam"], mean, markersize=4, label="mean over folds", **series(0))
     ax.fill_between(

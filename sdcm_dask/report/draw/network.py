@@ -33,7 +33,7 @@ class Scale(NamedTuple):
 
 
 def check_color(result: Result, color: str) -> None:
-    known = ["label", *score_columns(result), *["class"] * bool(result.classes)]
+    known = ["label", *score_columns(result), *(["class"] if result.classes else [])]
     if not isinstance(color, str) or color not in known:
         raise InputError(f"`color` is {color!r}, and this model has {listed(known, 20)}.")
 

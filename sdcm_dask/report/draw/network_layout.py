@@ -103,7 +103,9 @@ def _shelve(centers: np.ndarray, radii: np.ndarray, members: list[np.ndarray]) -
     left = top = height = 0.0
     for k in np.argsort(-size[:, 1], kind="stable"):
         if left and (left + size[k, 0] > width or 3 * size[k, 1] < height):
-            left, top, height = 0.0, top - height, 0.0
+            left = 0.0
+            top = top - height
+            height = 0.0
         centers[members[k]] += [left, top - size[k, 1]] - low[k]
         left, height = left + size[k, 0], max(height, size[k, 1])
     return centers

@@ -120,7 +120,9 @@ def _solve(
         )
     began = time.perf_counter() - (histories[0][-1]["seconds"] if histories[0] else 0)
     fixed = {"penalty": penalty, "stop": stop, "threads": tasks.threads_each(blocks)}
-    current, checks, ended = _resume(tasks, agreed, states), deque[Handle](), dict[int, Convergence]()
+    current = _resume(tasks, agreed, states)
+    checks = deque[Handle]()
+    ended = dict[int, Convergence]()
     left = stop.max_rounds + 1 - agreed[0].rounds + (not agreed[0].surveyed)
     while True:
         tasks = tasks.reversed()

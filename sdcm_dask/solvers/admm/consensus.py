@@ -17,7 +17,8 @@ _RELAXATION = 1.6  # A block's penalty R halves its step in W, and over-relaxati
 _NEWTON_REACH = 1.0  # In log-odds, as a root mean square.
 _ROUNDING = 1e-12
 _FIRST_RATE = 0.2  # About what a first round leaves of the distance.
-_HOPE = 1.3  # A check saves twice as much when it ends the solve as it costs when it does not.
+_CHECK_WITHIN = 1.3
+"""Times the tolerance. A check saves twice as much when it ends the solve as it costs when it does not."""
 
 
 class Convergence(NamedTuple):
@@ -39,7 +40,8 @@ class _Penalties:
     """The blocks' matrices R of `consensus_penalty`. Forming them all would double the memory of this step."""
 
     def __init__(self, reports: list[BlockReport], schur: np.ndarray, mean_schur: np.ndarray) -> None:
-        self._schurs, self._floor = [report.schur for report in reports], PENALTY_FLOOR * mean_schur
+        self._schurs = [report.schur for report in reports]
+        self._floor = PENALTY_FLOOR * mean_schur
         self._damping = DAMPING * (
             np.array([own.diagonal() for own in self._schurs]) + self._floor.diagonal() + 1
         )
@@ -112,7 +114,7 @@ class Consensus:
         if len(reports) > 1:
             expected = distance * (distance / self.distance if self.distance else _FIRST_RATE)
             agreed = replace(
-                self._agreed(reports, schur), distance=distance, checking=expected <= _HOPE * stop.tol
+                self._agreed(reports, schur), distance=distance, checking=expected <= _CHECK_WITHIN * stop.tol
             )
             return agreed, convergence
         return self._moved(self.coefficients + reports[0].move, reports[0].moment, reports), convergence

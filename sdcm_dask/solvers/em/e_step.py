@@ -175,7 +175,9 @@ def sample_block(
         field[:, which] -= pull * outward
     if halo is not None:
         gibbs.add_halo(field, *problem.edges.cut, halo, far_rescale, potentials)
-    drawn, sums, bits = chain.classes.copy(), np.zeros(field.shape), chain.bits.copy()
+    drawn = chain.classes.copy()
+    sums = np.zeros(field.shape)
+    bits = chain.bits.copy()
 
     def sample(run: tuple[int, int], own_seed: np.uint64) -> None:
         gibbs.add_inner(*run, field, chain.classes, potentials)

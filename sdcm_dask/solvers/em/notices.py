@@ -39,10 +39,8 @@ def redundant_classes(tasks: Tasks, problems: list[Handle], fitted: Fitted) -> t
 def _compare(problem: Problem, fit: BlockFit, coefficients: np.ndarray) -> tuple[np.ndarray, ...]:
     """How many nodes each class is likeliest for; then sums of the classes' distances, weights and choices."""
     loss, amounts = problem.labels, problem.labels.amounts
-    each, chosen = (
-        np.array([loss.probability(problem.log_odds(w)) for w in coefficients]),
-        loss.outcome_sums()[0],
-    )
+    each = np.array([loss.probability(problem.log_odds(w)) for w in coefficients])
+    chosen = loss.outcome_sums()[0]
     if each.ndim == 2:
         each, chosen = np.stack([1 - each, each], axis=2), np.array([amounts.sum() - chosen, chosen])  # type: ignore[assignment]
     distances = np.array([np.abs(each - one).sum(2) @ amounts / 2 for one in each])

@@ -24,7 +24,7 @@ _ROUGH = Stop(1e-2, 10, summed=True)
 _CONFIDENCE = 0.9
 _MOST_POINTS = 4096
 _COMMUNITY_STEPS = 6
-_SURENESS = 0.99
+_LEANING_SHARE = 0.99
 
 
 class CommunityGradients(NamedTuple):
@@ -207,7 +207,7 @@ def _by_likelihood(
     )
     totals = np.array([np.bincount(rows, row, len(gradients.weights)) for row in each], float)
     odds = np.exp(totals - totals.max(0))
-    membership = (_SURENESS * odds / odds.sum(0) + (1 - _SURENESS) / count)[:, gradients.community]
+    membership = (_LEANING_SHARE * odds / odds.sum(0) + (1 - _LEANING_SHARE) / count)[:, gradients.community]
     state = BlockClasses.drawn(np.tile(offsets, (count, 1)), membership, np.random.default_rng(seed))
     return Posterior.factorised(state)
 

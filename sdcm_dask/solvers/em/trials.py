@@ -28,10 +28,8 @@ def trial_mixture(mixture: Mixture) -> tuple[Mixture, Sample] | None:
         return None
     if (sample := draw_sample(tasks, store, mixture.problems, TRIAL_WORK, classes.seed)) is None:
         return None
-    communities, outcomes = (
-        sample.of_nodes(mixture.communities),
-        cast(Problem, sample.problem).labels.outcomes,
-    )
+    communities = sample.of_nodes(mixture.communities)
+    outcomes = cast(Problem, sample.problem).labels.outcomes
     if len(np.unique(communities)) < _COMMUNITIES_EACH * classes.count or outcomes.min() == outcomes.max():
         return None
     # The sampler reads from the nodes' scales whether the weights are normalised already.

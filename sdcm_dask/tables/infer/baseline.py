@@ -53,6 +53,23 @@ class Distribution(msgspec.Struct, frozen=True, omit_defaults=True):
         )
 
 
+def number_shift(points: np.ndarray, shares: np.ndarray, values: np.ndarray, weights: np.ndarray) -> float:
+    """The largest share of `values` that has crossed one of `points`, up to which those `shares` used to lie."""
+    if not len(points) or not len(values):
+        return 0.0
+    order = np.argsort(values)
+    cumulative = np.append(0, np.cumsum(weights[order])) / weights.sum()
+    slack = 1e-6 * np.abs(points)  # The same number may have passed through single precision.
+    below = cumulative[np.searchsorted(values[order], points - slack)]
+    up_to = cumulative[np.searchsorted(values[order], points + slack, "right")]
+    return float(max((below - shares).max(), (shares - up_to).max()))
+
+
+def level_shift(before: np.ndarray, now: np.ndarray) -> float:
+    """The share of the rows that has moved between levels, from each level's share."""
+    return float(np.abs(now - before).sum() / 2)
+
+
 class ColumnBaseline(msgspec.Struct, frozen=True, omit_defaults=True):
     """One column in training. The shares of a category's levels, or of true, are in its coding."""
 
@@ -70,7 +87,7 @@ class ColumnBaseline(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 class Baseline(msgspec.Struct, frozen=True):
-    """The columns in training, and the decimal mark of the edges' weights. The first release saved none."""
+    """The columns in training, and the decimal mark of the edges' weights. A saved model may have none."""
 
     columns: dict[str, ColumnBaseline] = {}
     weight_decimal: str | None = None

@@ -16,7 +16,15 @@ from sdcm_dask.files.parse import cells
 from sdcm_dask.files.parse.dates import as_date
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.infer.baseline import SHARES, ColumnBaseline, Distribution, Trained, sample_numbers
+from sdcm_dask.tables.infer.baseline import (
+    SHARES,
+    ColumnBaseline,
+    Distribution,
+    Trained,
+    level_shift,
+    number_shift,
+    sample_numbers,
+)
 from sdcm_dask.terms.codings import BooleanCoding, CategoryCoding, Coding, NumberCoding
 from sdcm_dask.wording import counted, listed
 
@@ -27,10 +35,10 @@ _FAR, _ABSURD = 3, 100  # In widths of the training range, beyond its ends.
 
 
 class Drift(NamedTuple):
-    """One change in one column. `kind` is "blanks", "scale", "outliers", "unseen", "respelled" or "shares"."""
+    """One change in one column. `change` is "blanks", "scale", "outliers", "unseen", "respelled" or "shares"."""
 
     column: str
-    kind: str
+    change: str
     rows: int
     """About how many rows it concerns."""
     message: str
@@ -119,7 +127,7 @@ def _numbers(
     dated = then is not None and then.spelling.kind == "date"
     show = _as_date if dated else "{:,.6g}".format
     advice = "Check its unit and how it is written. If the change is real, fit the model again."
-    if then is None:  # A model of the first release knows the mean and the deviation alone.
+    if then is None:  # A model without a baseline knows the mean and the deviation alone.
         if len(sample) and coding.scale and abs(sample.mean() - coding.mean) > 2 * coding.scale:
             means = f"its mean is {show(sample.mean())}, and was {show(coding.mean)} in training"
             yield "scale", today.known, f"is on another scale: {means}. {advice}"
@@ -129,9 +137,8 @@ def _numbers(
             (then.values, sample, ""),
             (then.sizes, np.abs(sample[sample != 0]), ", without zeros and signs,"),
         ):
-            if _is_large(
-                shift := _shift(before, values), LARGE_SHIFT * (1 + dated), before.count, len(values)
-            ):
+            shift = number_shift(np.array(before.quantiles), SHARES, values, np.ones(len(values)))
+            if _is_large(shift, LARGE_SHIFT * (1 + dated), before.count, len(values)):
                 now, was = (
                     " to ".join(map(show, np.take(one.quantiles, [2, -3])))
                     for one in (Distribution.of(values), before)
@@ -149,19 +156,6 @@ def _numbers(
         yield "outliers", int(far + absurd), f"{said}. {advice}"
 
 
-def _shift(then: Distribution, values: np.ndarray) -> float:
-    """The share of `values` that has crossed one of training's quantiles, at the quantile where it is largest."""
-    if not then.count or not len(values):
-        return 0.0
-    ordered, quantiles = np.sort(values), np.array(then.quantiles)
-    slack = 1e-6 * np.abs(quantiles)  # The same number may have passed through single precision.
-    below, up_to = (
-        np.searchsorted(ordered, quantiles - slack),
-        np.searchsorted(ordered, quantiles + slack, "right"),
-    )
-    return float(max((below / len(values) - SHARES).max(), (SHARES - up_to / len(values)).max()))
-
-
 def _as_date(days: float) -> str:
     return as_date(np.floor(days))
 
@@ -171,13 +165,13 @@ def _levels(
 ) -> Iterator[_Change]:
     levels: Sequence[str]
     if isinstance(coding, BooleanCoding):
-        levels, before, pooled = ("false", "true"), np.array([1 - coding.share, coding.share, 0]), False
+        levels = ("false", "true")
+        before = np.array([1 - coding.share, coding.share, 0])
+        pooled = False
     else:
-        levels, before, pooled = (
-            coding.levels,
-            np.array([*coding.shares, *[0] * (not coding.pooled)]),
-            coding.pooled,
-        )
+        levels = coding.levels
+        before = np.array(coding.shares if coding.pooled else [*coding.shares, 0])
+        pooled = coding.pooled
     shares, rest = today.counts / today.known, int(today.counts[-1])
     sizes = then.rows * (1 - then.missing) if then else today.known, today.known
     grew = pooled and _is_large(shares[-1] - before[-1], min(0.15, (1 - before[-1]) / 2), *sizes)
@@ -205,7 +199,7 @@ def _levels(
         )
     # With many levels, chance alone moves a large share of the rows.
     elif _is_large(
-        shift := np.abs(shares - before).sum() / 2,
+        shift := level_shift(before, shares),
         LARGE_SHIFT,
         *(int(n / max(1, len(levels) / 8)) for n in sizes),
     ):
@@ -229,10 +223,8 @@ def _tally(values: pa.Array, coding: Coding, then: ColumnBaseline | None) -> _Ta
     known, examples = values.drop_null(), []
     if isinstance(coding, CategoryCoding):
         codes, bins = coding.codes(known), len(coding.levels) + 1
-        others, bare = (
-            pc.unique(known.filter(codes == bins - 1))[:10_000].to_pylist(),
-            set(map(bare_level, coding.levels)),
-        )
+        others = pc.unique(known.filter(codes == bins - 1))[:10_000].to_pylist()
+        bare = set(map(bare_level, coding.levels))
         examples = sorted(others, key=lambda level: bare_level(level) not in bare)[:5]
     elif isinstance(coding, BooleanCoding):
         codes, bins = pc.cast(known, pa.int8()).to_numpy(), 3

@@ -219,7 +219,7 @@ def checked_spelling(column: str, expected: Spelling, table: ProfiledTable, reme
             f"{where} has amounts in different units ({listed(signs)}), which were not converted. If they "
             "are different currencies, convert them to one."
         )
-    units = (*sorted(signs), *["%"] * bool(counts["percent"]))
+    units = (*sorted(signs), "%") if counts["percent"] else tuple(sorted(signs))
     return Spelling(kind, table.decimal(column, expected.decimal) if kind == "number" else None, units=units)
 
 

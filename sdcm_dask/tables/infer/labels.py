@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.files.column_names import fold
+from sdcm_dask.files.column_names import caseless
 from sdcm_dask.files.parse import cells
 from sdcm_dask.files.parse.numbers import NO_NUMBER
 from sdcm_dask.files.parse.truths import NO, YES
@@ -21,7 +21,7 @@ from sdcm_dask.tables.infer.profiles import MAX_LABEL_VALUES, Profile
 from sdcm_dask.wording import listed, option
 
 _NO = NO | {"-1"}
-_NO_VALUE = set(map(fold, NO_NUMBER.to_pylist()))
+_NO_VALUE = set(map(caseless, NO_NUMBER.to_pylist()))
 _RECIPE = (
     " If only bad cases are recorded, as with chargebacks, give the other label to the nodes that have stayed clean "
     'for long enough. The nightly job does that with `created` and, say, good_after = "60d" in [accounts].'
@@ -31,7 +31,7 @@ _OPPOSITES = {"1": "0", "true": "false", "yes": "no", "y": "n", "t": "f"}
 
 def label_key(value: Any) -> str:
     """Normalise a label, so that 1, 1.0 and '+1' give the same text, as do True and 'TRUE'. No digit is lost."""
-    text = fold(str(value)).replace("\u2212", "-")
+    text = caseless(str(value)).replace("\u2212", "-")
     if not re.fullmatch(r"[+-]?\d+([.,]\d*)?(e[+-]?\d{1,2})?", text):
         return text
     number = Decimal(text.replace(",", "."))
@@ -40,7 +40,7 @@ def label_key(value: Any) -> str:
 
 def literal_key(value: Any) -> str:
     """As `label_key`, for names such as '1.1' and '1.10', which are the same number and yet two names."""
-    return re.sub(r"^(-?\d+)\.0$", r"\1", fold(str(value)))
+    return re.sub(r"^(-?\d+)\.0$", r"\1", caseless(str(value)))
 
 
 def keys_apart(values: Iterable[Any]) -> bool:

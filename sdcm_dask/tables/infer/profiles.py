@@ -224,7 +224,8 @@ def _add_floats(profile: Profile, floats: np.ndarray, missing: MissingWords) -> 
         floats = floats[~np.isnan(floats)]
     if not floats.size:
         return
-    profile.least, profile.most = min(profile.least, floats.min()), max(profile.most, floats.max())
+    profile.least = min(profile.least, floats.min())
+    profile.most = max(profile.most, floats.max())
     profile.counts["infinite"] += int(np.isinf(floats).sum())
     profile.counts["negative"] += int((floats < 0).sum())
     fractions = int((floats != np.rint(floats)).sum())

@@ -7,7 +7,7 @@ import numpy as np
 from pyarrow.types import is_floating
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.files.column_names import fold
+from sdcm_dask.files.column_names import caseless
 from sdcm_dask.files.parse.dates import FIRST_YEAR, numbers_as_days
 from sdcm_dask.files.parse.truths import NO, YES
 from sdcm_dask.options import MissingWords
@@ -24,10 +24,12 @@ _TEN_YEARS = 3653
 
 def saved_feature_rule(column: str, coding: Coding, baseline: Baseline, table: ProfiledTable) -> FeatureRule:
     """Return the rule for the column that `coding` encodes. Raises `InputError` if it is now of another kind."""
-    profile, where, then = table.profiles[column], table.where(column), baseline.columns.get(coding.column)
+    profile = table.profiles[column]
+    where = table.where(column)
+    then = baseline.columns.get(coding.column)
     found = infer_kind(profile)
     rule = partial(FeatureRule, column, coding.column, own_words=then.own_words if then else MissingWords())
-    # The first release saved dates as numbers, so there the cells decide.
+    # Without a baseline a date is saved as a number, so the cells decide.
     kind = (
         then.spelling.kind if then else "date" if (coding.kind, found) == ("number", "date") else coding.kind
     )
@@ -87,7 +89,7 @@ def _no_and_yes(coding: Coding, then: ColumnBaseline | None) -> tuple[str, str] 
             and {then.least, *then.values.quantiles, then.most} == {0, 1}
         )
         return (0.0, 1.0) if is_indicator else None
-    no, yes = ([level for level in coding.levels if fold(level) in words] for words in (NO, YES))
+    no, yes = ([level for level in coding.levels if caseless(level) in words] for words in (NO, YES))
     return (no[0], yes[0]) if len(coding.levels) == 2 and no and yes else None
 
 

@@ -115,10 +115,8 @@ def accounts_as_of(
     counts = sum((part.counts for part in parts), Counter[str]())
     _report(counts, reading, findings)
     staged = group_fragments((fragment for part in parts for fragment in part.fragments), len(kept))
-    facts, last_label = (
-        [path for part in parts for path in part.facts],
-        max(part.last_label for part in parts),
-    )
+    facts = [path for part in parts for path in part.facts]
+    last_label = max(part.last_label for part in parts)
     return AccountsAsOf(
         replace(source, columns=[*kept, YOUNG], staged=staged),
         _values(rule)[1].as_py(),
@@ -145,10 +143,8 @@ def _label_rows(partition: Partition, reading: _Reading, rule: LabelRule) -> Lab
     pieces = []
     for table in partition.read([reading.id, reading.label, *reading.times]):
         created, arrived, _ = reading.days(table)
-        signs, keys = (
-            rule.apply(cells.flat(table[reading.label])),
-            id_keys(column_text(table, reading.id, reading.title)),
-        )
+        signs = rule.apply(cells.flat(table[reading.label]))
+        keys = id_keys(column_text(table, reading.id, reading.title))
         labeled = (signs != 0) & ~reading.is_doubted(signs, arrived)
         pieces.append([values[labeled] for values in (keys.high, signs, created, arrived)])
     return LabelRows(*map(np.concatenate, zip(*pieces, strict=True)))
@@ -171,13 +167,12 @@ def _rewrite(
 ) -> _Part:
     part = _Part([], [], Counter(), -np.inf)
     for number, table in enumerate(partition.read([*kept, *reading.times])):
-        ids, given = (
-            column_text(table, reading.id, reading.title),
-            rule.apply(cells.flat(table[reading.label])),
-        )
+        ids = column_text(table, reading.id, reading.title)
+        given = rule.apply(cells.flat(table[reading.label]))
         created, arrived, early = reading.days(table)
         signs, later_fraud = verdicts.of(id_keys(ids).high)
-        exists, mature_since = ~(created > reading.moment), reading.moment - verdicts.mature_age
+        exists = ~(created > reading.moment)
+        mature_since = reading.moment - verdicts.mature_age
         mature, young = created <= mature_since, (signs != 0) & (created > mature_since)
         presumed = mature & (signs == 0) & (reading.good_after is not None)
         signs[presumed] = -1

@@ -95,7 +95,9 @@ def _filter(
     rule: TimeColumn | None,
     accounts: AccountKeys | None,
 ) -> tuple[list[Fragment], Counter[str], list[str]]:
-    fragments, counts, strangers = list[Fragment](), Counter[str](), list[str]()
+    fragments = list[Fragment]()
+    counts = Counter[str]()
+    strangers = list[str]()
     for table in partition.read([*kept, *([rule.column] if rule else [])]):
         keep = np.ones(len(table), bool)
         if rule:
@@ -112,7 +114,8 @@ def _filter(
             absent = keep & cells.mask(names.is_valid()) & ~_among(keys, accounts.existing)
             unknown = absent & ~_among(keys, accounts.later)
             counts.update(later_accounts=int(absent.sum() - unknown.sum()), unknown=int(unknown.sum()))
-            strangers, keep = strangers or cells.examples(names.filter(unknown)), keep & ~absent
+            strangers = strangers or cells.examples(names.filter(unknown))
+            keep = keep & ~absent
         counts["kept"] += int(keep.sum())
         if keep.any():
             fragments.append(

@@ -117,7 +117,8 @@ def time_columns(
     if not columns:
         return {}
     profiles = profile_columns(tasks, partitions, columns, options.missing_words)
-    table, found = ProfiledTable(source, partitions, profiles, [], options, tasks, findings), {}
+    table = ProfiledTable(source, partitions, profiles, [], options, tasks, findings)
+    found = {}
     for name, profile in profiles.items():
         counts = profile.counts
         if counts["other"] or counts["boolean"] or any(map(dates.is_elapsed, profile.types)):
