@@ -18,8 +18,7 @@ from sdcm_dask.fitting.warm_start import starting_fit
 from sdcm_dask.runtime.cluster import cluster
 from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.runtime.tasks import current_client
-from sdcm_dask.solvers.em.e_step import e_step, load_mixture
-from sdcm_dask.solvers.em.sampling import Sampling
+from sdcm_dask.solvers.em.e_step import Sampling, e_step, load_mixture
 from sdcm_dask.solvers.em.starts import warm_start
 from sdcm_dask.solvers.em.state import Classes
 
@@ -106,7 +105,7 @@ def mcmc_by_workers(data: Case) -> None:
 def _e_step(model: sdcm.LCGR, graph: sdcm.Graph) -> Iterator[Callable[[Sampling], Any]]:
     with open_training(graph) as training, Scratch(training.tasks) as scratch:
         tasks, store, spec = training.tasks, training.store, model._spec()
-        fitted = starting_fit(tasks, store, model._result, spec, scratch)
+        fitted = starting_fit(training, model._result, spec, scratch)
         problems, classes = training.problems(spec)[0], Classes(2, 4.0, "joint", "halo", 0, 0)
         mixture = load_mixture(tasks, store, problems, classes, spec.penalty, independent=False)
         yield partial(e_step, mixture, warm_start(mixture, fitted), key=(0, 0))

@@ -21,7 +21,6 @@ from sdcm_dask.fitting.cross_fitting.calibration import cross_fit_training
 from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.training_data import open_training
 from sdcm_dask.inference.network_test import network_test
-from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.newton import passes
 from sdcm_dask.kernels.newton.expansion import Expansion
 from sdcm_dask.kernels.newton.lanes import chunks_of, run_lanes
@@ -86,7 +85,7 @@ def cvxpy() -> None:
 
 def bandwidth() -> None:
     """One conjugate-gradient iteration, beside the bytes that a Hessian product cannot avoid moving."""
-    problem = load_problem(0, None, whole("1M/10M")[1]._store, LOGISTIC, Prior(0.001, 0.5, True))
+    problem = load_problem(0, None, whole("1M/10M")[1]._store, Prior(0.001, 0.5, True))
     zeros = np.zeros(len(problem.gamma))
     inner, chunks, w = problem.edges.inner, chunks_of(problem, CPU_COUNT), np.zeros(problem.features.shape[1])
     [at] = run_lanes([Expansion(problem, chunks).at(Penalty(0.1, 0.05), w, zeros, zeros)], inner, chunks)
@@ -112,7 +111,7 @@ def cross_fitting() -> None:
         start = solve_spec(spec, training).coefficients[0]
         fit, test, folds, auto = seconds(
             lambda: sdcm.LLGR().fit(graph),
-            lambda: network_test(spec, training, start),
+            lambda: network_test(training.data(spec), start, latent=False),
             lambda: cross_fit_training(spec, training),
             lambda: sdcm.LLGR(lam="auto").fit(graph),
             runs=3,

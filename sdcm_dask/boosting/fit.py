@@ -9,8 +9,16 @@ import numpy as np
 from msgspec import structs
 
 from sdcm_dask.boosting.ensemble import LINEAR, Blend, Ensemble, fit_blend
-from sdcm_dask.boosting.offsets import kind_pulls, offsets_as_fit, with_left_out
-from sdcm_dask.boosting.predicting import Columns, Predicted, make_columns, predict, sample_contributions
+from sdcm_dask.boosting.predicting import (
+    Columns,
+    Predicted,
+    kind_pulls,
+    make_columns,
+    offsets_as_fit,
+    predict,
+    sample_contributions,
+    with_left_out,
+)
 from sdcm_dask.boosting.result import TreeResult
 from sdcm_dask.boosting.saved import write_trees
 from sdcm_dask.boosting.training import (

@@ -8,8 +8,7 @@ import pandas as pd
 import pyarrow as pa
 from msgspec import structs
 
-from sdcm_dask.boosting.offsets import offsets_as_fit
-from sdcm_dask.boosting.predicting import make_columns, predict
+from sdcm_dask.boosting.predicting import make_columns, offsets_as_fit, predict
 from sdcm_dask.boosting.saved import KNOWN_COLUMNS, columns_and_pulls, read_ensemble
 from sdcm_dask.columns.batch import NO_FOLD, ColumnMaker, Known
 from sdcm_dask.columns.layout import FEATURE, ColumnLayout, NamedPart

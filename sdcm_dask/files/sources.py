@@ -19,10 +19,9 @@ from sdcm_dask.files.csv_dialect import TextLayout, text_layout
 from sdcm_dask.files.excel import SheetLayout, sheet_layout, stage_sheet
 from sdcm_dask.files.formats import file_format
 from sdcm_dask.files.labelled.reader import READERS, LabelledLayout, labelled_layout, stage_labelled
-from sdcm_dask.files.listing import PARQUET_SUFFIXES, data_files
+from sdcm_dask.files.listing import PARQUET_SUFFIXES, data_files, require_header, share_header
 from sdcm_dask.files.parquet import ParquetLayout, hive_values, is_row_index, parquet_layout
 from sdcm_dask.files.partitions import Partition, corrupt_file, group_fragments
-from sdcm_dask.files.shared_header import require_header, share_header
 from sdcm_dask.files.staging import StagedFile
 from sdcm_dask.findings import Findings
 from sdcm_dask.options import TableOptions

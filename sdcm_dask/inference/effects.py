@@ -15,8 +15,7 @@ import pyarrow as pa
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.store import Store
-from sdcm_dask.inference.attenuation import fit_attenuated
-from sdcm_dask.inference.controls import with_controls
+from sdcm_dask.inference.controls import fit_attenuated, with_controls
 from sdcm_dask.inference.data import FitData, features_of
 from sdcm_dask.inference.nested_terms import nested_notice
 from sdcm_dask.inference.sandwich import Regression, Sandwich, sandwich

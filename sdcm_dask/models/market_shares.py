@@ -15,6 +15,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.files.column_names import match
 from sdcm_dask.graph.store import Store, column
 from sdcm_dask.inference.units import std_errors, with_tests
+from sdcm_dask.kernels.threads import totals
 from sdcm_dask.outcomes.choice.alternatives import place_of
 from sdcm_dask.outcomes.choice.coding import ALTERNATIVE, ChoiceCoding, coding_of
 from sdcm_dask.outcomes.choice.explanation import stored_fit
@@ -118,7 +119,7 @@ def _over_blocks(
         parts = tasks.run(
             "share-sums", function, store.numbers, fits, store=store, coefficients=result.standardized, **more
         )
-    return [np.sum(items, axis=0) for items in zip(*parts, strict=True)]
+    return totals(parts)
 
 
 def _changed(rows: pa.Table, name: str, places: list[int], times: float, plus: float) -> pa.Table:

@@ -1,6 +1,14 @@
-"""Our Parquet parts as a lazy Dask DataFrame."""
+"""Our Parquet parts as a lazy Dask DataFrame, whose temporary folder lasts while a cluster may read it.
 
+`persist` gives a frame of futures, which no longer refers to the frame that it was made from. Its tasks run later,
+and run again if a worker dies.
+"""
+
+import sys
+import threading
+import time
 import uuid
+import weakref
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -9,8 +17,12 @@ import pyarrow as pa
 
 from sdcm_dask.runtime.formats.parquet import parquet_schema, read_parquet
 from sdcm_dask.runtime.scratch import Scratch
-from sdcm_dask.runtime.storage.loans import Loan
 from sdcm_dask.runtime.storage.witness import Witness
+
+_POLL_SECONDS = 0.25
+
+_running: dict["Loan", weakref.WeakSet] = {}
+_lock = threading.Lock()
 
 
 class _PartReader:
@@ -60,3 +72,51 @@ def parts_frame(
     with witness.watching():
         meta = reader.convert(parquet_schema(paths[0]).empty_table())
     return dd.from_map(reader, list(paths), meta=meta, label="read-part", enforce_metadata=False)
+
+
+class Loan:
+    """A frame's hold on a temporary folder, which outlasts its `reader` once that has been sent somewhere."""
+
+    def __init__(self, owner: Scratch, reader: object) -> None:
+        self._owner, self._reader = owner, weakref.ref(reader)
+        self._earlier_keys = frozenset(getattr(_client(), "futures", ()))
+
+    def begin(self) -> None:
+        """Keep the folder while the current client may need it or, if there is none, until the process ends."""
+        if (client := _client()) is None:
+            self._owner.keep_until_exit()
+            return
+        with _lock:
+            if not _running:
+                threading.Thread(target=_end_loans, name="sdcm-loans", daemon=True).start()
+            _running.setdefault(self, weakref.WeakSet()).add(client)
+
+    def is_needed_by(self, client: Any) -> bool:
+        """Whether the reader lives, or any future that is younger than it and so may depend on it."""
+        if client.status == "closed":
+            return False
+        if self._reader() is not None or not hasattr(client, "futures"):
+            return True
+        return not frozenset(client.futures) <= self._earlier_keys
+
+
+def _client() -> Any:
+    """Not `current_client`, which refuses in an event loop: Dask pickles its tasks in the client's own."""
+    try:
+        return sys.modules["distributed"].default_client()
+    except (KeyError, ValueError):
+        return None
+
+
+def _end_loans() -> None:
+    remaining = True
+    while remaining:
+        time.sleep(_POLL_SECONDS)
+        with _lock:
+            ended = {
+                loan: _running.pop(loan)
+                for loan in list(_running)
+                if not any(map(loan.is_needed_by, _running[loan]))
+            }
+            remaining = bool(_running)
+        ended.clear()  # Deletes the folders, outside the lock.

@@ -19,8 +19,7 @@ from sdcm_dask.results.result import Result
 from sdcm_dask.rules import whole
 from sdcm_dask.runtime.files import PathLike
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.serving.new_links import NewLinks, as_text, find_links, with_own_values
-from sdcm_dask.serving.offset import OffsetSolver
+from sdcm_dask.serving.new_links import NewLinks, OffsetSolver, as_text, find_links, with_own_values
 from sdcm_dask.serving.rows import RowReader, cell_of, plain_cell
 from sdcm_dask.wording import Audience, addressing, listed, masked
 

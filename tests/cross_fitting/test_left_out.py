@@ -14,7 +14,7 @@ from sdcm_dask.fitting.cross_fitting.calibration import cross_fit_training
 from sdcm_dask.fitting.cross_fitting.folded import cross_fit, fold_problems
 from sdcm_dask.fitting.training_data import open_training
 from sdcm_dask.fitting.tuning import penalties
-from sdcm_dask.fitting.tuning.loss import LeftOutLoss
+from sdcm_dask.fitting.tuning.penalties import LeftOutLoss
 from sdcm_dask.solvers.problems import load_kind_edges
 from tests.helpers import scores_of
 from tests.links.helpers import linked_tables, prepared

@@ -13,11 +13,10 @@ from scipy.special import expit
 import sdcm_dask as sdcm
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.solvers.em.e_step import Sampling, load_mixture
 from sdcm_dask.solvers.em.e_step import e_step as sample
-from sdcm_dask.solvers.em.e_step import load_mixture
 from sdcm_dask.solvers.em.few_labels import chance_pulls, outward_weights, with_neighbors_offsets
 from sdcm_dask.solvers.em.m_step import class_problems
-from sdcm_dask.solvers.em.sampling import Sampling
 from sdcm_dask.solvers.em.starts import warm_start
 from sdcm_dask.solvers.em.state import Classes
 from sdcm_dask.solvers.problems import Prior, load_problems

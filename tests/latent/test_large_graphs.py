@@ -13,8 +13,8 @@ def large(monkeypatch):
     monkeypatch.setattr("sdcm_dask.kernels.gibbs._RUN_ENDS", 2_000)
     monkeypatch.setattr("sdcm_dask.solvers.em.trials.TRIAL_WORK", 30_000)
     monkeypatch.setattr("sdcm_dask.solvers.em.trials._COMMUNITIES_EACH", 4)
-    monkeypatch.setattr("sdcm_dask.solvers.em.sampling._MOST_UPDATES", 0)
-    monkeypatch.setattr("sdcm_dask.solvers.em.stopping._PATIENT_LABELS", 0)
+    monkeypatch.setattr("sdcm_dask.solvers.em.e_step._MOST_UPDATES", 0)
+    monkeypatch.setattr("sdcm_dask.solvers.em.algorithm._PATIENT_LABELS", 0)
     monkeypatch.setattr("sdcm_dask.solvers.admm.stop.MANY_NODES", 0)
     monkeypatch.setattr(algorithm, "MANY_NODES", 0)
 

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sdcm_dask as sdcm
-from sdcm_dask.files.labelled.date_formats import with_dates
+from sdcm_dask.files.labelled.reader import with_dates
 from sdcm_dask.files.parse.dates import numbers_as_days, parse_dates
 from tests.helpers import scores_of
 from tests.tables.helpers import check, nodes_with, refused
