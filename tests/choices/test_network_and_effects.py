@@ -55,6 +55,19 @@ def test_an_attributes_effect_is_the_change_in_its_alternatives_share(graph):
     assert effects["cost", "car"] == pytest.approx(shares.loc["car", "change"] / 0.01, rel=0.01)
 
 
+def test_an_attribute_of_two_alternatives_has_the_effect_and_error_of_a_logit_on_its_difference():
+    rng = np.random.default_rng(0)
+    cost = rng.normal(size=(500, 2))
+    second = (0.7 + cost @ [1, -1] > rng.logistic(size=500)).astype(int)
+    table = pd.DataFrame({"id": np.arange(500).repeat(2), "mode": ["a", "b"] * 500, "cost": cost.ravel()})
+    table["chosen"] = np.eye(2, dtype=int)[second].ravel()
+    graph = sdcm.prepare(choices=table, id="id", alternative="mode", chosen="chosen")
+    found = sdcm.Logit(alpha=0, intervals=True, errors="classical").fit(graph).effects_
+    expected = sm.Logit(second, sm.add_constant(cost @ [-1, 1])).fit(disp=0).get_margeff()
+    np.testing.assert_allclose(found["effect"], expected.margeff[0], rtol=1e-4)
+    np.testing.assert_allclose(found["std_error"], expected.margeff_se[0], rtol=1e-4)
+
+
 def test_the_network_test_finds_planted_tastes_and_keeps_its_size_without_them():
     travel, rng = sdcm.datasets.travel_choices(300), np.random.default_rng(0)
 

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -65,31 +66,17 @@ class _Situations(EffectRows):
         self.features, self.weights = table, problem.loss.amounts
         self.utilities = problem.log_odds(coefficients)
 
-    @abstractmethod
-    def changes(
-        self, places: list[int], values: Array, relative: bool
-    ) -> Iterator[tuple[ChoiceProblem, list[int]]]:
-        """The changes that set these terms to `values`, or if `relative` move them, with the alternatives to report."""
+    @cached_property
+    def probability(self) -> Array:
+        return self.problem.loss.probability(self.utilities)
 
-    def slope(self, places: list[int], derivatives: Array, weights: Array) -> Array:
-        """The `derivatives` are 0 where a value is missing, so all situations may count."""
-        probability, lines = self.problem.loss.probability(self.utilities), []
-        for change, alternatives in self.changes(places, derivatives, relative=True):
-            rise = change.linear(self.coefficients)
-            rise -= passes.row_sums(probability * rise)[:, None]
-            for j in alternatives:
-                expected, response = self._response(probability, j)
-                bend = response * rise[:, j, None] - expected[:, None] * probability * rise
-                lines.append(
-                    np.append(
-                        expected @ rise[:, j], self.problem.transposed(bend) + change.transposed(response)
-                    )
-                )
-        return np.array(lines)
+    @abstractmethod
+    def changes(self, places: list[int], values: Array) -> Iterator[tuple[ChoiceProblem, list[int]]]:
+        """The changes that set these terms to `values`, with the alternatives to report."""
 
     def level(self, places: list[int], terms: Array) -> Array:
         lines = []
-        for change, alternatives in self.changes(places, terms, relative=False):
+        for change, alternatives in self.changes(places, terms):
             probability = self.problem.loss.probability(self.utilities + change.linear(self.coefficients))
             for j in alternatives:
                 expected, response = self._response(probability, j)
@@ -116,18 +103,26 @@ class _Situations(EffectRows):
 
 
 class _FeatureRows(_Situations):
-    def changes(
-        self, places: list[int], values: Array, relative: bool
-    ) -> Iterator[tuple[ChoiceProblem, list[int]]]:
-        change = self._unchanged()
-        columns = np.array(places) + self.problem.constants
+    def changes(self, places: list[int], values: Array) -> Iterator[tuple[ChoiceProblem, list[int]]]:
         encoding = self.recipe.encoding
-        if not relative and not self.problem.constants:  # Without constants, the terms are not centred.
+        if not self.problem.constants:  # Without constants, the terms are not centred.
             values = values + (encoding.center / encoding.scale)[places, None]
-        change.features[:, columns] = (values * self.factors).T - (
-            0 if relative else self.problem.features[:, columns]
-        )
+        change, columns = self._unchanged(), np.array(places) + self.problem.constants
+        change.features[:, columns] = (values * self.factors).T - self.problem.features[:, columns]
         yield change, _reported(coding_of(self.recipe))
+
+    def slope(self, places: list[int], derivatives: Array, weights: Array) -> Array:
+        """The `derivatives` are 0 where a value is missing, so all situations may count."""
+        change, lines = self._unchanged(), []
+        change.features[:, np.array(places) + self.problem.constants] = (derivatives * self.factors).T
+        rise = change.linear(self.coefficients)
+        rise -= passes.row_sums(self.probability * rise)[:, None]
+        for j in _reported(coding_of(self.recipe)):
+            expected, response = self._response(self.probability, j)
+            bend = response * rise[:, j, None] - expected[:, None] * self.probability * rise
+            gradient = self.problem.transposed(bend) + change.transposed(response)
+            lines.append(np.append(expected @ rise[:, j], gradient))
+        return np.array(lines)
 
     def class_counts(self) -> Array:
         loss, first = self.problem.loss, int(self.problem.constants)
@@ -147,14 +142,34 @@ class _AttributeRows(_Situations):
         self.situation, self.alternative = np.nonzero(problem.loss.available)
         self.weights = (problem.loss.amounts / problem.loss.sizes)[self.situation]
 
-    def changes(
-        self, places: list[int], values: Array, relative: bool
-    ) -> Iterator[tuple[ChoiceProblem, list[int]]]:
+    def changes(self, places: list[int], values: Array) -> Iterator[tuple[ChoiceProblem, list[int]]]:
         for j in range(self.problem.alternatives):
             change, own = self._unchanged(), self.alternative == j
             situations = self.situation[own]
             for place, moved in zip(places, values[:, own] * self.factors[situations], strict=True):
-                change.attributes[place, situations, j] = moved - (
-                    0 if relative else self.problem.attributes[place, situations, j]
+                change.attributes[place, situations, j] = (
+                    moved - self.problem.attributes[place, situations, j]
                 )
             yield change, [j]
+
+    def slope(self, places: list[int], derivatives: Array, weights: Array) -> Array:
+        """An alternative's own attribute moves only its own utility, so all alternatives are taken at once."""
+        problem, probability = self.problem, self.probability
+        steepness, in_log_p, centred = self._sensitivities
+        moved = np.zeros((len(places), *probability.shape))
+        for values, derivative in zip(moved, derivatives, strict=True):
+            values[problem.loss.available] = derivative
+        rise = np.tensordot(problem.split(self.coefficients)[1][places], moved, 1)
+        bend = in_log_p * rise
+        on_terms = [np.diag(term @ bend) - (bend.T * term) @ probability for term in problem.features.T]
+        on_attributes = np.einsum("ij,kij->jk", bend, centred)
+        on_attributes[:, places] += np.einsum("ij,kij->jk", steepness, moved)
+        return np.column_stack([np.einsum("ij,ij->j", steepness, rise), *on_terms, on_attributes])
+
+    @cached_property
+    def _sensitivities(self) -> tuple[Array, Array, Array]:
+        """Each expected count's slope in its own utility, that slope's own in log p, and the centred attributes."""
+        probability, attributes = self.probability, self.problem.attributes
+        expected = (self.problem.loss.amounts * self.factors)[:, None] * probability
+        means = np.einsum("kij,ij->ki", attributes, probability)
+        return expected * (1 - probability), expected * (1 - 2 * probability), attributes - means[:, :, None]
