@@ -181,7 +181,9 @@ def regression_table(
             for name, one in results.items()
         }
     ).T.astype({"labels": int})
-    outcomes = dict.fromkeys(one.outcome.event for one in results.values())
+    outcomes = dict.fromkeys(
+        one.outcome.affected if scale == "effects" else one.outcome.event for one in results.values()
+    )
     errors = {name: kind for name, (_, kind) in parts.items()}
     style = TableStyle(scale, below, stars, digits, dict(names or {}))
     return RegressionTable(

@@ -86,6 +86,8 @@ class Outcome(WithFeatures):
     """Whether one value means yes, so that labels can be counted, ranked and drawn by it."""
     leads_with_effects: ClassVar[bool] = True
     """Whether tables and plots show marginal effects, if there are any, sooner than coefficients."""
+    effects_hint: ClassVar[str] = ""
+    """What else a reader of the marginal effects needs to know."""
 
     # Reading
 
@@ -223,6 +225,11 @@ class Outcome(WithFeatures):
     def event(self) -> str:
         """What a model predicts, as in `the chance that smokes is yes`."""
         return f"the mean of {self.name}"
+
+    @property
+    def affected(self) -> str:
+        """What a marginal effect changes."""
+        return self.event
 
     @property
     def short_name(self) -> list[Any]:

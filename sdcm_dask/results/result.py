@@ -198,6 +198,7 @@ class Result:
         reading = (
             "The mean change in probability for one unit of a number, or from the reference level. The errors are "
             f"{self.manifest.errors_of_effects}, and lower and upper bound a 95% interval."
+            f"{self.outcome.effects_hint}"
         )
         own = EstimateTable(
             "Average marginal effects", effects, reading, list(effects.index[effects["effect"].isna()])

@@ -51,6 +51,7 @@ def test_effects_of_features_and_their_errors_agree_with_statsmodels():
 def test_an_attributes_effect_is_the_change_in_its_alternatives_share(graph):
     model = sdcm.Logit(intervals=True).fit(graph)
     effects = model.effects_.set_index(["term", "alternative"])["effect"]
+    assert "on the chance of each alternative of mode" in str(sdcm.regression_table(model, scale="effects"))
     shares = model.predict_shares("cost", alternative="car", plus=0.01).set_index("alternative")
     assert effects["cost", "car"] == pytest.approx(shares.loc["car", "change"] / 0.01, rel=0.01)
 

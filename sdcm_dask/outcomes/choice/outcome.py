@@ -55,6 +55,9 @@ class Choice(ChoiceCoding, Outcome):
 
     metric_names = Multinomial.metric_names
     leads_with_effects = False
+    effects_hint = (
+        " The probability, and any attribute that changes, are those of the alternative in brackets."
+    )
 
     @classmethod
     def claims(cls, given: Mapping[str, Any]) -> bool:
@@ -219,6 +222,10 @@ class Choice(ChoiceCoding, Outcome):
         if self.yes_no and not self.reference:
             return f"the chance that {self.name} is {self.alternatives[1]}"
         return f"the choice of {self.name}, against {self.names[self.reference]}"
+
+    @property
+    def affected(self) -> str:
+        return f"the chance of each alternative of {self.name}"
 
     def coefficient_scales(self, fit: Manifest) -> tuple[Array, Array]:
         on_terms = np.append(0, fit.recipe.encoding.scale) if self.constants else fit.recipe.encoding.scale
