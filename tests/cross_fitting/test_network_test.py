@@ -88,6 +88,6 @@ def test_it_rejects_at_its_level_without_offsets(labeled, shared_values):
         chance, rejected = expit(problem.features[:, 1] - 1), 0
         for _ in range(runs):
             problem.labels.outcomes[:] = rng.random(len(chance)) < chance
-            rejected += network_test(spec, training, np.zeros(2)).rejects
+            rejected += network_test(training.data(spec), np.zeros(2), latent=False).rejects
     print(f"rejected in {rejected / runs:.1%}")
     assert 0.03 <= rejected / runs <= 0.07
