@@ -177,6 +177,48 @@ class Boosting(msgspec.Struct, frozen=True):
     """The importance of each kind of link."""
 
 
+class EventTrees(msgspec.Struct, frozen=True):
+    """Of `Boosted` on events. The log-odds are the `intercept` plus the `slope` times the mean of the trees' own."""
+
+    trees: int
+    digests: dict[str, str]
+    intercept: float
+    slope: float
+    labels: int
+    """How many trained the trees."""
+    usual: dict[str, float]
+    """The median of each history column among the negative events."""
+
+
+class Worth(msgspec.Struct, frozen=True):
+    """How much worse the forward figures get when the columns of a `kind` of link, or of a `group`, are shuffled."""
+
+    of: str
+    name: str
+    average_precision: float
+    log_loss: float
+
+
+class Forward(msgspec.Struct, frozen=True):
+    """How a fit as of `start` predicted the mature rows from then to `end`. `intervals` are of 95%."""
+
+    start: str
+    end: str
+    labels: int
+    positives: int
+    base_rate: float
+    mean_probability: float
+    roc_auc: float
+    average_precision: float
+    log_loss: float
+    intervals: dict[str, tuple[float, float]]
+    without_graph: Numbers | None = None
+    """None for a model that does not use the graph."""
+    gain_z: float | None = None
+    """How much lower the log loss is than without the graph, in standard errors."""
+    worth: list[Worth] = []
+
+
 class GraphReference(msgspec.Struct, frozen=True):
     """Where the fitted graph is, and the fingerprint that tells whether it is still the same."""
 
@@ -226,6 +268,10 @@ class Manifest(msgspec.Struct, frozen=True, rename={"recipe": "encoding"}):
     choices: ChoiceFacts | None = None
     young_labels: int = 0
     """How many labels were evidence about their neighbours, and too young to train on. `labeled` counts the others."""
+    forward: Forward | None = None
+    event_trees: EventTrees | None = None
+    event_parts: list[Importance] = []
+    """The parts of an event's explanation."""
 
     @property
     def classes(self) -> int | None:

@@ -5,19 +5,25 @@ from typing import Any
 
 import sdcm_dask.outcomes.registry  # noqa: F401  A saved recipe names one of its outcomes.
 from sdcm_dask.boosting.fit import TreeMethod
+from sdcm_dask.events.boosted import BoostedEventMethod
+from sdcm_dask.events.linear import LinearEventMethod
 from sdcm_dask.fitting.method import Method
 from sdcm_dask.fitting.spec import Spec
+from sdcm_dask.graph.store import Recipe
 from sdcm_dask.manifest import Manifest
 from sdcm_dask.outcomes.outcome import Outcome
 from sdcm_dask.results.result import Result, read_manifest
 from sdcm_dask.runtime import files
 
-_METHODS: dict[str, Method] = {"boosted": TreeMethod()}
-_LINEAR = Method()
+_OF_NODES: dict[str, Method] = {"boosted": TreeMethod(), "": Method()}
+_OF_EVENTS: dict[str, Method] = {"boosted": BoostedEventMethod(), "": LinearEventMethod()}
+"""By the model's name. A blank name stands for every linear model."""
 
 
-def method_of(model: str) -> Method:
-    return _METHODS.get(model, _LINEAR)
+def method_of(model: str, recipe: Recipe | None = None) -> Method:
+    """For the rows of a `recipe`, or else for nodes. A model's settings are the same for both."""
+    methods = _OF_EVENTS if recipe and recipe.history else _OF_NODES
+    return methods.get(model, methods[""])
 
 
 def checked_spec(model: str, settings: Mapping[str, Any], outcome: type[Outcome]) -> Spec:
@@ -37,4 +43,4 @@ def spec_of(fit: Manifest) -> Spec:
 def read_result(path: files.PathLike) -> Result:
     folder = files.pinned(path)
     manifest = read_manifest(folder)
-    return method_of(manifest.model).result_type(folder, manifest)
+    return method_of(manifest.model, manifest.recipe).result_type(folder, manifest)

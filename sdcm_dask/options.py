@@ -7,16 +7,17 @@ command imports this module to print its help, so it must import nothing slow.
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
+from datetime import date, timedelta
 from functools import wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
-from sdcm_dask.rules import CELL, FLAG, LIST, TEXT, Rule, one_of, whole
+from sdcm_dask.rules import CELL, FLAG, LINK_COLUMNS, LIST, SPAN, TEXT, Rule, one_of, whole
 from sdcm_dask.wording import option
 
 MAX_HOPS = 20
 
 Cell = str | int | float | bool
-OptionValue = Cell | Sequence[str] | None
+OptionValue = Cell | date | timedelta | Sequence[str | Sequence[str]] | None
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -53,10 +54,9 @@ class _Options:
             value, rule = getattr(self, one.name), one.metadata["option"].rule
             if value is None and one.default is None:
                 continue
-            if rule not in (TEXT, LIST, CELL):
+            if rule not in _CLEANERS:
                 rule.check(option(one.name), value)
-            clean = str if rule is TEXT else _texts if rule is LIST else _plain
-            object.__setattr__(self, one.name, clean(value))
+            object.__setattr__(self, one.name, _CLEANERS.get(rule, _plain)(value))
 
 
 @dataclass(frozen=True)
@@ -101,6 +101,28 @@ class TableOptions(_Options):
         (), LIST, "A,B", "Words such as NA that are real values of a feature."
     )
 
+    link_columns: Sequence[str] = _declare(
+        (),
+        LINK_COLUMNS,
+        "A,B",
+        "Columns of values that rows share; payer+payee if two hold one kind of thing.",
+    )
+    time: str | None = _declare(None, TEXT, "COL", "Rows are events, each scored as of this time.")
+    created: str | None = _declare(None, TEXT, "COL", "Rows are accounts, which were made at this time.")
+    label_time: str | None = _declare(None, TEXT, "COL", "When each label became known.")
+    label_delay: str | float | None = _declare(
+        None, SPAN, "TIME", "How long a label without a time takes, such as 7d."
+    )
+    good_after: str | float | None = _declare(
+        None, SPAN, "TIME", "The age at which a row without a label counts as negative."
+    )
+    as_of: str | float | None = _declare(
+        None,
+        CELL,
+        "DATE",
+        "Leave out later rows and labels [default: the latest time in the tables].",
+        "command",
+    )
     alternatives: Sequence[str] = _declare(
         (), LIST, "all|A,B", "Read the label as a choice among these.", "choices"
     )
@@ -147,8 +169,21 @@ _FIELDS = {one.name: one for one in (*fields(TableOptions), *fields(StoreOptions
 OPTIONS: dict[str, Option] = {name: one.metadata["option"] for name, one in _FIELDS.items()}
 REQUIRED = ("id", "label")
 """What the command and the nightly config must give. In Python, a network knows its own ids."""
-SCORING = ("id", "src", "dst", "weight", "kind", "unknown", "decimal", "na_values", "not_missing", "blocks")
-"""The options for tables that are scored. They default to those of training."""
+TIMES = ("link_columns", "time", "created", "label_time", "label_delay", "good_after", "as_of")
+SCORING: tuple[str, ...] = (
+    "id",
+    "src",
+    "dst",
+    "weight",
+    "kind",
+    "unknown",
+    "decimal",
+    "na_values",
+    "not_missing",
+    "blocks",
+)
+SCORING += TIMES
+"""The options for tables that are scored. They default to those of training, but for `as_of`."""
 ADDING = ("id", "features", "categorical", "decimal", "na_values", "not_missing")
 """The options for a table of added features."""
 
@@ -209,3 +244,25 @@ def _plain(value: Any) -> Any:
     if value != value:  # NaN is blank already.
         return None
     return value if value is None or isinstance(value, str | int | float) else str(value)
+
+
+def _link_columns(values: Any) -> tuple[str, ...]:
+    """Columns that hold the same kind of thing are joined by a plus sign."""
+    if isinstance(values, list | tuple):
+        values = ["+".join(map(str, one)) if isinstance(one, list | tuple) else one for one in values]
+    return _texts(values)
+
+
+def _duration(value: Any) -> Any:
+    if type(value).__name__ == "timedelta64":
+        value = value.astype("timedelta64[us]").item()
+    return f"{value.total_seconds():f}s" if isinstance(value, timedelta) else _plain(value)
+
+
+_CLEANERS: dict[Rule, Callable[[Any], Any]] = {
+    TEXT: str,
+    LIST: _texts,
+    CELL: _plain,
+    LINK_COLUMNS: _link_columns,
+    SPAN: _duration,
+}

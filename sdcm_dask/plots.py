@@ -368,7 +368,7 @@ def _subgraph(
 
 def _held_out(result: Result) -> HeldOut:
     yes_or_no(result.recipe, "This plot")
-    if not result.manifest.held_out and not result.manifest.cross_fit:
+    if not (result.manifest.held_out or result.manifest.cross_fit or result.manifest.forward):
         raise InputError(
             "This model has no held-out labels, and the labels that it saw would flatter it. "
             'Fit it with `hide=` the ids of some labelled nodes, or with lam="auto".'

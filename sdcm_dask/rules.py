@@ -63,3 +63,13 @@ CELL = Rule(lambda value: isinstance(value, str | Real), "text, a number, true o
 LIST = Rule(
     lambda value: isinstance(value, list | tuple) and all(map(CELL.accepts, value)), 'a list like ["a", "b"]'
 )
+SPAN = Rule(
+    lambda value: isinstance(value, str | Real) and not isinstance(value, bool),
+    'a duration such as "60d", or a number if the times are numbers',
+)
+LINK_COLUMNS = Rule(
+    lambda value: (
+        isinstance(value, list | tuple) and all(CELL.accepts(one) or LIST.accepts(one) for one in value)
+    ),
+    'a list like ["card", ["payer", "payee"]]',
+)

@@ -59,10 +59,12 @@ def option(name: str, value: object = None) -> str:
 
 
 def link_option(key: str, kind: str) -> str:
-    """The key `ignore` or `fold` of one kind of link."""
+    """A key of one kind of link, or of one table of events. Only `ignore` and `fold` have flags."""
     audience = current_audience()
     if audience.config_keys:
         return f"`{'fold = true' if key == 'fold' else key}` in [links.{kind}]"
+    if key not in ("ignore", "fold"):
+        return f"{key!r} for {kind!r}"
     in_python = f" (in Python, {key!r}{': True' if key == 'fold' else ''} for {kind!r})"
     return f"--{key}-values" + ("" if audience.on_command_line else in_python)
 

@@ -27,6 +27,11 @@ class Blend(NamedTuple):
             [weight * members[name] for name, weight in self.weights.items()], axis=0
         )
 
+    def rescaled(self, intercept: float, slope: float) -> "Blend":
+        return Blend(
+            intercept + slope * self.intercept, {name: slope * one for name, one in self.weights.items()}
+        )
+
 
 def fit_blend(held_out: dict[str, Array], labels: Labels) -> Blend:
     """Weigh the members by their log-odds for labels that they did not see. No weight is negative."""

@@ -38,14 +38,18 @@ from sdcm_dask.fitting.base_rate import shifted_probability
 from sdcm_dask.fitting.cross_fitting.calibration import Calibration, Calibrator, calibrated
 from sdcm_dask.fitting.cross_fitting.folded import cross_fit, fold_problems, fold_stop, with_young_folds
 from sdcm_dask.fitting.cross_fitting.predictor import Predictor, judge_cross_fit
+from sdcm_dask.fitting.forward import Validation, recalibration
 from sdcm_dask.fitting.method import Method
+from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.spec import Spec
-from sdcm_dask.fitting.training_data import Predictions, Training
+from sdcm_dask.fitting.training_data import Judged, Predictions, Training
+from sdcm_dask.fitting.tuning.settings import tune
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.manifest import Boosting, Importance, NetworkTest
 from sdcm_dask.outcomes.outcome import Inferred, Outcome
 from sdcm_dask.outcomes.yes_no import require_yes_or_no
+from sdcm_dask.results.result import Result
 from sdcm_dask.results.trees import FEATURE_TREES, FOLDS, GRAPH_TREES
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.scratch import Scratch
@@ -150,7 +154,7 @@ class _TreePredictor(Predictor):
 
 
 class TreeMethod(Method):
-    result_type = TreeResult
+    result_type: ClassVar[type[Result]] = TreeResult
     fixed_settings: ClassVar = {
         "lam": "auto",
         "gamma": 0.001,
@@ -163,26 +167,48 @@ class TreeMethod(Method):
         require_yes_or_no(outcome, "Boosted", "For choices or periods, use LLGR.")
         lightgbm()
 
-    def cross_fit(self, spec: Spec, tuned: Spec, training: Training, optimum: Fitted) -> Predictor:
-        return _fit_trees(tuned, training, optimum)
+    def cross_fit(
+        self, spec: Spec, tuned: Spec, training: Training, optimum: Fitted, validation: Validation | None
+    ) -> Predictor:
+        return _fit_trees(tuned, training, optimum, validation)
 
     def infer(
         self, spec: Spec, tuned: Spec, training: Training, optimum: Fitted, predictor: Predictor
     ) -> Inferred:
         return Inferred({"network_test": cast(_TreePredictor, predictor).test})
 
-    def predict_tested(self, spec: Spec, training: Training, optimum: Fitted) -> tuple[Predictions, bool]:
-        found = boost(spec, training, optimum)
-        predicted = predict(training.tasks, training.store, found.ensemble, found.columns, training.tested)
-        probabilities = training.tasks.extract("take-scores", attrgetter("probability"), predicted)
-        return training.predictions_among(probabilities), found.fitted.converged
+    def predict_fold(self, spec: Spec, fold: Training, without_graph: bool = False) -> Judged:
+        spec = spec.changed(**tune(spec, fold, shown=False).chosen)
+        found = boost(spec, fold, solve_spec(spec, fold))
+
+        def tested(ensemble: Ensemble) -> Predictions:
+            predicted = predict(fold.tasks, fold.store, ensemble, found.columns, fold.tested)
+            return fold.predictions_among(
+                fold.tasks.extract("take-scores", attrgetter("probability"), predicted)
+            )
+
+        alone = tested(_without_graph(found)).probability if without_graph else None
+        return Judged(tested(found.ensemble), found.fitted.converged, alone)
 
 
-def _fit_trees(spec: Spec, training: Training, optimum: Fitted) -> _TreePredictor:
+def _without_graph(found: BoostedFit) -> Ensemble:
+    """A logit and the trees on the features."""
+    trained = found.trained
+    blend = fit_blend(_members_without_graph(trained), trained.labels)
+    texts = {name: grown.texts for name, grown in trained.members.items() if name in blend.weights}
+    return Ensemble(found.ensemble.layout, blend, found.logits[0], 0.0, texts)
+
+
+def _fit_trees(
+    spec: Spec, training: Training, optimum: Fitted, validation: Validation | None
+) -> _TreePredictor:
     """Fit the trees, write them to a temporary folder, and score every node."""
     tasks, store = training.tasks, training.store
     found = boost(spec, training, optimum, "Fitting the trees")
     ensemble, columns, trained = found.ensemble, found.columns, found.trained
+    folds_blend = ensemble.blend
+    if validation:
+        ensemble.blend = folds_blend.rescaled(*recalibration(validation.predictions))
     with Progress("Scoring"):
         predicted = predict(tasks, store, ensemble, columns)
         problems = found.calibrator.folded.problems
@@ -191,7 +217,7 @@ def _fit_trees(spec: Spec, training: Training, optimum: Fitted) -> _TreePredicto
         )
         left_out, quality = judge_cross_fit(found.calibrator, found.calibration, held_out)
     owner = Scratch(tasks, store.path)
-    test, without_graph = _worth_of_graph(trained, ensemble.blend)
+    test, without_graph = _worth_of_graph(trained, folds_blend)
     offsets = optimum.point(tasks).offsets or []
     pulls = kind_pulls(tasks, store, problems, offsets, spec.penalty.lam)
     boosting = Boosting(
@@ -216,10 +242,15 @@ def _held_out_members(trained: TrainedTrees) -> dict[str, Array]:
     return {LINEAR: trained.linear[0]} | {name: grown.held_out for name, grown in trained.members.items()}
 
 
+def _members_without_graph(trained: TrainedTrees) -> dict[str, Array]:
+    own = {name: grown.held_out for name, grown in trained.members.items() if name == FEATURE_TREES}
+    return {LINEAR: trained.linear[1]} | own
+
+
 def _worth_of_graph(trained: TrainedTrees, blend: Blend) -> tuple[NetworkTest, dict[str, Any]]:
     """A paired test of the held-out loss against that of the same model without the graph, and that one's metrics."""
     (outcome, weight, _), members = trained.labels, _held_out_members(trained)
-    alone = {LINEAR: trained.linear[1]} | {name: members[name] for name in [FEATURE_TREES] if name in members}
+    alone = _members_without_graph(trained)
     without = fit_blend(alone, trained.labels).log_odds(alone)
     z = clear_gain(trained.labels, blend.log_odds(members), without)
     return NetworkTest(z, NormalDist().cdf(-z), 2), LOGISTIC.metrics(

@@ -20,7 +20,7 @@ from sdcm_dask.graph.join import align
 from sdcm_dask.graph.lookup import take
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.walks import NewEdges
-from sdcm_dask.manifest import Boosting
+from sdcm_dask.manifest import Boosting, Importance
 from sdcm_dask.outcomes.outcome import EstimateTable
 from sdcm_dask.report.summary import quality_fact
 from sdcm_dask.results.result import IMPORTANCE, OneRow, Result
@@ -33,25 +33,23 @@ _VALUES_NAMED = 3
 _TOP_PARTS = 15
 
 
-class TreeResult(Result):
-    network_findings = (
-        "held-out labels are not clearly better predicted with it than without",
-        "held-out labels are better predicted with it than without",
-    )
-    page = (__name__, "page.html")
+class WithImportance(Result):
+    """A model that has no coefficients, and is described by how far each part of its explanations moves the log-
+    odds.
+    """
+
     term_count = 0
 
     @property
-    def boosting(self) -> Boosting:
-        assert self.manifest.boosting is not None
-        return self.manifest.boosting
+    def parts(self) -> list[Importance]:
+        return self.manifest.boosting.parts if self.manifest.boosting else self.manifest.event_parts
 
     def coefficients(self) -> pd.DataFrame:
         raise InputError("Boosted has no coefficients. See its `importance_`, or `plots.importance`.")
 
     def importance(self) -> pd.DataFrame:
         """The table of `importance.csv`, the largest first."""
-        table = pd.DataFrame(map(structs.asdict, self.boosting.parts)).drop(columns="usual")
+        table = pd.DataFrame(map(structs.asdict, self.parts)).drop(columns="usual")
         return table.sort_values("importance", ascending=False, kind="stable", ignore_index=True)
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -62,6 +60,34 @@ class TreeResult(Result):
 
     def estimate_tables(self) -> list[EstimateTable]:
         return [EstimateTable("", self.summary_table())]
+
+    def own_answers(self) -> dict[str, tuple[str, list[str]]]:
+        parts = [f"{row.part}: {row.importance:.2f}" for row in self.importance().head(4).itertuples()]
+        return {"coefficients": ("The parts that move the log-odds most, on average:", parts)}
+
+    def own_figures(self) -> dict[str, str]:
+        from sdcm_dask.report.draw.fit import (  # Workers never load Matplotlib.
+            draw_importance,
+            importance_height,
+        )
+        from sdcm_dask.report.figures import image
+
+        return {
+            "importance": image(draw_importance, self, _TOP_PARTS, height=importance_height(self, _TOP_PARTS))
+        }
+
+
+class TreeResult(WithImportance):
+    network_findings = (
+        "held-out labels are not clearly better predicted with it than without",
+        "held-out labels are better predicted with it than without",
+    )
+    page = (__name__, "page.html")
+
+    @property
+    def boosting(self) -> Boosting:
+        assert self.manifest.boosting is not None
+        return self.manifest.boosting
 
     def kinds(self) -> pd.DataFrame:
         return super().kinds().assign(importance=lambda table: table["kind"].map(self.boosting.links))
@@ -83,22 +109,9 @@ class TreeResult(Result):
         return {"No graph": quality_fact(boosting.without_graph), "Blend": blend}
 
     def own_answers(self) -> dict[str, tuple[str, list[str]]]:
-        parts = [f"{row.part}: {row.importance:.2f}" for row in self.importance().head(4).itertuples()]
         kinds = [f"{name}: {size:.2f}" for name, size in Counter(self.boosting.links).most_common(5)]
-        return {
-            "coefficients": ("The parts that move the log-odds most, on average:", parts),
-            "network": ("How far each kind of link moves the log-odds, on average:", kinds),
-        }
-
-    def own_figures(self) -> dict[str, str]:
-        from sdcm_dask.report.draw.fit import (  # Workers never load Matplotlib.
-            draw_importance,
-            importance_height,
-        )
-        from sdcm_dask.report.figures import image
-
-        return {
-            "importance": image(draw_importance, self, _TOP_PARTS, height=importance_height(self, _TOP_PARTS))
+        return super().own_answers() | {
+            "network": ("How far each kind of link moves the log-odds, on average:", kinds)
         }
 
     def kinds_fact(self) -> str:

@@ -34,17 +34,24 @@ def write_trees(
     folder: str,
 ) -> dict[str, str]:
     """Returns the digest of each file of trees, by its name."""
-    names, digests = [column.name for column in ensemble.layout.graph_columns], {}
+    names = [column.name for column in ensemble.layout.graph_columns]
     batches = [[own, *others] for own, others in zip(pulls, columns.by_block(), strict=True)]
     given = store.numbers, batches, columns.known, offsets, column_parts(folder, len(store.blocks))
     pulled = [f"{kind}: pull on the offset" for kind in ensemble.layout.plan.kinds]
     tasks.run("write-columns", _write_columns, *given, store=store, names=[*pulled, *names])
-    for member, texts in ensemble.texts.items():
+    return write_texts(ensemble.texts, [*ensemble.layout.own.columns, *names], len(store.blocks), folder)
+
+
+def write_texts(
+    members: dict[str, list[str]], columns: list[str], blocks: int, folder: str
+) -> dict[str, str]:
+    """Write each member's trees, which read these `columns`. Returns the digest of each file, by its name."""
+    digests = {}
+    for member, texts in members.items():
         for fold, text in enumerate(texts):
             files.write_text(text, f"{folder}/{TREES}/{tree_name(member, fold)}")
             digests[tree_name(member, fold)] = hashlib.sha256(text.encode()).hexdigest()
-    inputs = [*ensemble.layout.own.columns, *names]
-    TREE_FORMAT.write(f"{folder}/{TREES}", {"blocks": len(store.blocks), "columns": inputs})
+    TREE_FORMAT.write(f"{folder}/{TREES}", {"blocks": blocks, "columns": columns})
     return digests
 
 
@@ -80,7 +87,7 @@ def read_ensemble(result: Result) -> Ensemble:
     with result.witness.watching():
         texts = {
             member: [
-                _read_text(result, tree_name(member, fold), fit.boosting.digests)
+                read_trees(result, tree_name(member, fold), fit.boosting.digests)
                 for fold in range(fit.cross_fit.folds)
             ]
             for member in fit.boosting.trees
@@ -97,7 +104,7 @@ def read_ensemble(result: Result) -> Ensemble:
     return Ensemble(layout, blend, result.standardized[0], fit.cross_fit.slope, texts)
 
 
-def _read_text(result: Result, name: str, digests: dict[str, str]) -> str:
+def read_trees(result: Result, name: str, digests: dict[str, str]) -> str:
     """LightGBM ends the process on some damaged files, so none reaches it."""
     path, content = f"{result.folder}/{TREES}/{name}", b""
     if files.is_file(path):

@@ -18,7 +18,7 @@ from sdcm_dask.kernels.threads import in_threads
 Array = np.ndarray
 
 _EVERY_CALL = {"num_threads": 1, "verbose": -1}
-_SETTINGS = _EVERY_CALL | {
+TREE_SETTINGS = _EVERY_CALL | {
     "objective": "binary",
     "metric": "binary_logloss",
     "lambda_l2": 10,
@@ -85,7 +85,7 @@ def grow(
     rate = float(np.clip(_RATES[0] * np.sqrt(len(outcome) / _MANY_ROWS), *_RATES))
     boosters, means = [], []
     for fold, fold_seed in enumerate(np.random.SeedSequence(seed).generate_state(folds) >> 1):
-        settings = _SETTINGS | {"num_leaves": leaves, "learning_rate": rate, "seed": int(fold_seed)}
+        settings = TREE_SETTINGS | {"num_leaves": leaves, "learning_rate": rate, "seed": int(fold_seed)}
         parts = list[Any]()
         for rows in (fold_of != fold, fold_of == fold):
             shared = {
@@ -95,34 +95,45 @@ def grow(
             }
             columns = matrix(fold, rows)
             if not parts:
-                means.append(_known_means(columns))
+                means.append(known_means(columns))
             parts.append(library.Dataset(columns, outcome[rows], weight=weight[rows], **shared).construct())
             del columns
         boosters.append(library.Booster(settings, parts[0]).add_valid(parts[1], "left out"))
-    shares = np.bincount(fold_of, weight, folds)
+    lengths = grow_together(boosters, np.bincount(fold_of, weight, folds), threads)
+    texts, held_out = [], np.empty(len(outcome))
+    for fold, (booster, length) in enumerate(zip(boosters, lengths, strict=True)):
+        text = booster.model_to_string(num_iteration=length)
+        texts.append(with_blanks_as(text, means[fold]))
+        held_out[fold_of == fold] = Forest(texts[-1:]).each(matrix(fold, fold_of == fold))[0]
+    return Grown(texts, max(lengths), held_out)
+
+
+def grow_together(boosters: Sequence[Any], shares: Array, threads: int) -> list[int]:
+    """Add trees to all models while their losses on left-out rows, in these `shares`, fall. Returns the best
+    lengths.
+    """
     least = np.inf
     best = 0
-    lengths = [1] * folds
-    with ThreadPoolExecutor(threads, "sdcm-trees", _silence) as pool:
+    lengths = [1] * len(boosters)
+    with tree_threads(threads) as pool:
         for count in range(_MOST_TREES):
             if (loss := float(shares @ list(pool.map(_add_tree, boosters)))) < least:
                 least, best, lengths = loss, count, [one.current_iteration() for one in boosters]
             if count - best >= max(_PATIENCE, count // 5):
                 break
-    texts, held_out = [], np.empty(len(outcome))
-    for fold, (booster, length) in enumerate(zip(boosters, lengths, strict=True)):
-        text = booster.model_to_string(num_iteration=length)
-        texts.append(_with_blanks_as(text, means[fold]))
-        held_out[fold_of == fold] = Forest(texts[-1:]).each(matrix(fold, fold_of == fold))[0]
-    return Grown(texts, max(lengths), held_out)
+    return lengths
 
 
-def _known_means(columns: Array) -> Array:
+def tree_threads(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, "sdcm-trees", _silence)
+
+
+def known_means(columns: Array) -> Array:
     known = ~np.isnan(columns)
     return np.sum(columns, axis=0, where=known, dtype=np.float64) / np.maximum(known.sum(0), 1)
 
 
-def _with_blanks_as(text: str, means: Array) -> str:
+def with_blanks_as(text: str, means: Array) -> str:
     """A model in which a blank goes the way of its column's mean, at each split that saw no blank in training.
 
     LightGBM would read such a blank as 0.
@@ -153,7 +164,7 @@ def _splits(tree: re.Match[str]) -> Iterator[tuple[int, float, int]]:
 
 def _silence() -> None:
     """Each thread has its own log level, which any call with settings sets."""
-    lightgbm().Dataset(np.zeros((1, 1)), params=_SETTINGS).construct()
+    lightgbm().Dataset(np.zeros((1, 1)), params=TREE_SETTINGS).construct()
 
 
 def _add_tree(booster: Any) -> float:

@@ -42,13 +42,26 @@ def _with_link_settings(tables: dict[str, Any]) -> dict[str, Any]:
     return tables
 
 
+def _with_event_times(tables: dict[str, Any]) -> dict[str, Any]:
+    """Move --events-time into the settings of the tables of events."""
+    events, times = tables.get("events", {}), tables.pop("events_time", [None])
+    if (len(times) != 1 and len(times) != len(events)) or (times[0] and not events):
+        raise click.UsageError(
+            "--events-time names one column for all the tables of --events, or one for each."
+        )
+    if not events:
+        return tables
+    pairs = zip(events.items(), times * len(events), strict=False)
+    return tables | {"events": {name: {"table": table, "time": time} for (name, table), time in pairs}}
+
+
 def _run(command: str, given: dict[str, Any], *groups: str) -> None:
     """Call the command's function, with the options of each named group as one dict."""
     from sdcm_dask.cli.terminal import run_command
 
     grouped = {name: {"tables": TABLES, "settings": MODEL}[name].take(given) for name in groups}
     if "tables" in grouped:
-        grouped["tables"] = _with_link_settings(grouped["tables"])
+        grouped["tables"] = _with_event_times(_with_link_settings(grouped["tables"]))
     if given.get("nodes", "") is None and given["choices"] is None:
         raise click.UsageError("Missing argument 'NODES'.")
     shared = {option.name for group in (TABLES, MODEL, CLUSTER) for option in group.options}
@@ -82,8 +95,8 @@ def _run(command: str, given: dict[str, Any], *groups: str) -> None:
 def fit(**given: Any) -> None:
     """Fit a model, and score every node.
 
-    Give a node table with an edge table or --links, or as NODES alone a graph from `sdcm prepare`. With --choices,
-    both tables may be left out.
+    Give a node table with an edge table, --links or --link-columns; a table of events with --time; or as NODES alone
+    a graph from `sdcm prepare`. With --choices, both tables may be left out.
     """
     _run("fit", given, "tables", "settings")
 
@@ -111,7 +124,8 @@ def prepare(**given: Any) -> None:
 def score(**given: Any) -> None:
     """Score the current tables with the model in DIR, without fitting.
 
-    Give the full tables. They need no labels.
+    Give the full tables. Nodes need no labels. Events are each scored as of their own time, with the labels in the
+    table that had arrived by then.
     """
     _run("score", given, "tables")
 
@@ -128,13 +142,13 @@ def score(**given: Any) -> None:
     type=_MODELS,
     multiple=True,
     metavar="NAME",
-    help="A model to compare. Repeat it for each [default: all but boosted].",
+    help="A model to compare. Repeat it for each [default: all but boosted; for events, logit, llgr and boosted].",
 )
 @click.option("--folds", type=int, default=5, metavar="N", help="Folds of cross-validation [default: 5].")
 @click.option("--repeats", type=int, default=1, metavar="N", help="Times to draw the folds [default: 1].")
 @_SEED
 def compare(**given: Any) -> None:
-    """Cross-validate several models on the same folds.
+    """Cross-validate several models on the same folds or, with times, on the same periods of later rows.
 
     Give a node table with an edge table or --links, or as NODES alone a graph from `sdcm prepare`. A model option goes
     to each model that has it.

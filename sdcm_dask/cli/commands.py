@@ -10,7 +10,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.graph.store import MANIFEST as GRAPH_MANIFEST
 from sdcm_dask.manifest import MODEL_NAMES
 from sdcm_dask.models.base import Model
-from sdcm_dask.models.estimators import COMPARED, MODELS
+from sdcm_dask.models.estimators import MODELS, usual_models
 from sdcm_dask.models.saving import finish_result, is_graph_of
 from sdcm_dask.models.scoring import score_tables
 from sdcm_dask.options import REQUIRED
@@ -100,7 +100,8 @@ def score(model: str, nodes: str, edges: str | None, out: str, tables: Options) 
         origin = {"path": estimator._result.folder, "fit_id": estimator._result.manifest.fit_id}
         _SCORE_FORMAT.write(folder, {**counts, "model": origin})
     print(
-        f"Scored {counts['nodes']:,} nodes, {counts['new_nodes']:,} of them new. "
+        f"Scored {counts['nodes']:,} {'events' if estimator._result.recipe.history else 'nodes'}, "
+        f"{counts['new_nodes']:,} of them new. "
         f"Scores are in {out}: {estimator._result.probability_table}"
     )
     return DONE if counts["converged"] else NOT_CONVERGED
@@ -116,7 +117,9 @@ def compare(
     tables: Options,
     settings: Options,
 ) -> int:
-    known = {name: MODELS[name]().get_params() for name in models or COMPARED}
+    stored = _stored_graph(nodes, edges, tables)
+    of_events = bool(stored._store.recipe.history if stored else tables.get("time"))
+    known = {name: MODELS[name]().get_params() for name in models or usual_models(of_events)}
     if "base_rate" in settings:
         raise InputError("Models are compared on the labels as they are, so leave out --base-rate.")
     if foreign := [name for name in settings if not any(name in own for own in known.values())]:
@@ -125,7 +128,6 @@ def compare(
         )
     settings = settings | {"seed": seed or 0}
     estimators = {MODEL_NAMES[name]: MODELS[name](**_among(own, settings)) for name, own in known.items()}
-    stored = _stored_graph(nodes, edges, tables)
     for model in estimators.values():
         _check_settings(model, stored, tables)
     graph = stored or sdcm.prepare(nodes, edges, **tables, seed=seed or 0)
@@ -174,12 +176,15 @@ def _require_columns(tables: Options) -> None:
 
 def _stored_graph(nodes: str, edges: str | None, tables: Options) -> Graph | None:
     """The graph that is named in place of two tables, if one is."""
-    if edges is not None or "links" in tables or outcome_for(tables).folders:
+    stands_alone = tables.keys() & {"links", "link_columns", "time", "created", "events"}
+    is_stored = bool(nodes) and files.exists(f"{files.resolve(nodes)}/{GRAPH_MANIFEST}")
+    if edges is not None or (stands_alone and not is_stored) or outcome_for(tables).folders:
         _require_columns(tables)
         return None
-    if not files.exists(f"{files.resolve(nodes)}/{GRAPH_MANIFEST}"):
+    if not is_stored:
         raise InputError(
-            f"{nodes} is not a graph from `sdcm prepare`. Give one, or a node table with an edge table or --links."
+            f"{nodes} is not a graph from `sdcm prepare`. Give one, or a node table with an edge table, --links "
+            "or --link-columns."
         )
     if tables:
         raise InputError(
@@ -191,7 +196,7 @@ def _stored_graph(nodes: str, edges: str | None, tables: Options) -> Graph | Non
 
 def _prepared_once(nodes: str, edges: str | None, options: Options, folder: str) -> Graph:
     """Prepare in a run's folder, unless an interrupted run did so from the same files and options."""
-    links = [link["table"] for link in options.get("links", {}).values()]
+    links = [one["table"] for name in ("links", "events") for one in options.get(name, {}).values()]
     paths = [files.resolve(path) for path in (nodes, edges, options.get("choices"), *links) if path]
     stamp = hashlib.sha256(
         json.dumps([options, *map(files.stamp, paths)], sort_keys=True).encode()

@@ -37,6 +37,10 @@ def _links(_context: Any, _parameter: Any, texts: tuple[str, ...]) -> dict[str, 
     return _pairs(texts, "--links device=devices.csv") or None
 
 
+def _events(_context: Any, _parameter: Any, texts: tuple[str, ...]) -> dict[str, str] | None:
+    return _pairs(texts, "--events orders=orders.csv") or None
+
+
 def _weights(_context: Any, _parameter: Any, text: str | None) -> dict[str, float] | None:
     try:
         return (
@@ -96,6 +100,16 @@ _LINKS = (
     ),
     _option("--ignore-values", "A,B", "Placeholders in those tables, which link nobody.", callback=_names),
     _option("--fold-values", None, "Disregard case and spaces in those values.", is_flag=True),
+    _option(
+        "--events",
+        "NAME=TABLE",
+        "A table with many rows for each node, such as orders, to summarise. Repeat it for each.",
+        multiple=True,
+        callback=_events,
+    ),
+    _option(
+        "--events-time", "A,B", "The column of times in each of those tables, or in all.", callback=_names
+    ),
 )
 _CHOICES = _option("--choices", "TABLE", "A long table, with a row for each situation and alternative.")
 TABLES = OptionGroup("Tables", *(_table_option(*item) for item in OPTIONS.items()), _CHOICES, *_LINKS)

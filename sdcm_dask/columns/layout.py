@@ -201,10 +201,15 @@ class ColumnLayout:
 
     def own_matrix(self, features: pa.Table) -> np.ndarray:
         """The node's own features, rows by columns."""
-        matrix = np.empty((len(features), len(self.own.codings)), np.float32)
-        for k, coding in enumerate(self.own.codings):
-            matrix[:, k] = _for_trees(coding, cells.flat(features[coding.column]))
-        return matrix
+        return tree_matrix(self.own, features)
+
+
+def tree_matrix(encoding: Encoding, features: pa.Table) -> np.ndarray:
+    """Rows by the encoding's columns, as trees read them."""
+    matrix = np.empty((len(features), len(encoding.codings)), np.float32)
+    for k, coding in enumerate(encoding.codings):
+        matrix[:, k] = _for_trees(coding, cells.flat(features[coding.column]))
+    return matrix
 
 
 def _for_trees(coding: Coding, values: pa.Array) -> np.ndarray:

@@ -11,6 +11,12 @@ WEIGHT = "__weight__"
 CLUSTER = "__cluster__"
 YOUNG = "__young__"
 """Marks a label that is evidence about the node's neighbours, but is too recent to train on."""
+TIME = "__time__"
+"""When an event happened."""
+CREATED = "__created__"
+"""When an account was made."""
+ARRIVED = "__arrived__"
+"""When a label became known."""
 
 MAX_NODES = 2**31 - 1
 MAX_TERMS = 1000
@@ -18,7 +24,18 @@ MAX_TERMS = 1000
 _OUTPUT_NAME = re.compile(
     r"(held_out_)?probability|offset|community|labeled|(class|offset)_\d+", re.IGNORECASE
 )
+_CARRIED = re.compile(r"__(young|time|created|arrived|value_\d+)__")
 _UNNAMED = re.compile(r"Unnamed: \d+")
+
+
+def value_column(role: int) -> str:
+    """The column that has an event's shared value from one of the link columns."""
+    return f"__value_{role}__"
+
+
+def is_carried(name: str) -> bool:
+    """Whether this is one of our own columns, which pass through the check of a node table as they are."""
+    return bool(_CARRIED.fullmatch(name))
 
 
 def is_output_name(name: str) -> bool:

@@ -49,6 +49,11 @@ class Fragment:
             ranges={names[name]: value for name, value in self.ranges.items()},
         )
 
+    def with_column_as(self, column: str, name: str) -> "Fragment":
+        """With one column under another name."""
+        own = (*self.stored, *self.constants, *self.ranges)
+        return self.renamed({one: name if one == column else one for one in own})
+
     def steps(self, columns: Sequence[str]) -> Iterator[pa.Table]:
         """Yield the given columns in small tables, which `batched` then joins."""
         wanted = [self.stored[name] for name in columns if name in self.stored]

@@ -13,7 +13,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.files import in_memory
 from sdcm_dask.files.arrow_files import ARROW_READERS, ArrowLayout, arrow_layout, stage_arrow
 from sdcm_dask.files.categories import Categories, frame_categories
-from sdcm_dask.files.column_names import YOUNG, match
+from sdcm_dask.files.column_names import is_carried, match
 from sdcm_dask.files.csv import stage_text
 from sdcm_dask.files.csv_dialect import TextLayout, text_layout
 from sdcm_dask.files.excel import SheetLayout, sheet_layout, stage_sheet
@@ -69,7 +69,7 @@ class Source:
 
     @property
     def visible_columns(self) -> list[str]:
-        return [name for name in self.columns if not is_row_index(name) and name != YOUNG]
+        return [name for name in self.columns if not is_row_index(name) and not is_carried(name)]
 
     def require(self, name: str, purpose: str) -> str:
         """As `find`, but raises `InputError`, with the closest header as a suggestion."""

@@ -8,14 +8,14 @@ from sdcm_dask.outcomes.scores import LeftOut
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 
-_FURTHEST = 80.0  # In log-odds. `_log_odds` keeps within half of that.
+_FURTHEST = 80.0  # In log-odds. `log_odds_of` keeps within half of that.
 
 
 def shift_to(base_rate: float, tasks: Tasks, score_parts: list[str], nodes: int) -> float:
     """What to add to the log-odds of the written scores, so that their mean is `base_rate`."""
     from scipy.optimize import brentq
 
-    log_odds = tasks.map("read-scores", _read_log_odds, score_parts)
+    log_odds = tasks.map("read-scores", _read_scores, score_parts)
 
     def excess(shift: float) -> float:
         return float(
@@ -26,16 +26,16 @@ def shift_to(base_rate: float, tasks: Tasks, score_parts: list[str], nodes: int)
 
 
 def shifted_probability(probability: np.ndarray, shift: float) -> np.ndarray:
-    return LOGISTIC.probability(_log_odds(probability) + shift)
+    return LOGISTIC.probability(log_odds_of(probability) + shift)
 
 
-def _log_odds(probability: np.ndarray) -> np.ndarray:
+def log_odds_of(probability: np.ndarray) -> np.ndarray:
     inside = np.clip(probability, 1e-17, 1 - 1e-16)
     return np.log(inside) - np.log1p(-inside)
 
 
-def _read_log_odds(path: str) -> np.ndarray:
-    return _log_odds(column(read_parquet(path, ["probability"]), "probability"))
+def _read_scores(path: str) -> np.ndarray:
+    return log_odds_of(column(read_parquet(path, ["probability"]), "probability"))
 
 
 def _expected(log_odds: np.ndarray, shift: float) -> float:

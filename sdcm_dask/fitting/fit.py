@@ -1,53 +1,26 @@
-"""One fit, as its stages: load, tune, solve, cross-fit, infer and write."""
+"""The stages of a fit that every method shares: tuning, the start, the optimum and checkpoints."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import msgspec
 
-from sdcm_dask.fitting.method import Method
 from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.spec import Spec
-from sdcm_dask.fitting.training_data import Training, open_training
+from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.fitting.tuning.penalties import Tuning
 from sdcm_dask.fitting.tuning.settings import tune
 from sdcm_dask.fitting.warm_start import starting_fit
-from sdcm_dask.fitting.write import write_result
 from sdcm_dask.manifest import MODEL_NAMES
-from sdcm_dask.preparing.graph import Graph
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.progress import Progress, log
-from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.solvers.checkpoints import Checkpoints
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.wording import counted, option
 
 
-def fit_result(
-    method: Method,
-    spec: Spec,
-    graph: Graph,
-    hide: Any,
-    earlier: Result | None,
-    checkpoint: files.PathLike | None,
-) -> Result:
-    with (
-        open_training(graph, hide, copies=spec.copies) as training,
-        Scratch(training.tasks, training.store.path) as scratch,
-        _checkpoints(spec, training, checkpoint, scratch) as checkpoints,
-    ):
-        tuning = _tune(spec, training, checkpoints)
-        tuned = spec.changed(**tuning.chosen)
-        start = _start(spec, tuned, training, earlier, scratch)
-        optimum = find_optimum(tuned, training, start, checkpoints)
-        predictor = method.cross_fit(spec, tuned, training, optimum)
-        inferred = method.infer(spec, tuned, training, optimum, predictor)
-        return write_result(method.result_type, spec, tuning, training, predictor, inferred)
-
-
-def _tune(spec: Spec, training: Training, checkpoints: Checkpoints | None) -> Tuning:
+def tune_once(spec: Spec, training: Training, checkpoints: Checkpoints | None) -> Tuning:
     """What was chosen is kept with the checkpoints, so that a fit that resumes does not choose again."""
     notes = checkpoints.notes if checkpoints else {}
     if "auto" in (spec.lam, spec.classes) and "tuning" not in notes:
@@ -55,7 +28,7 @@ def _tune(spec: Spec, training: Training, checkpoints: Checkpoints | None) -> Tu
     return msgspec.convert(notes.get("tuning", {}), Tuning)
 
 
-def _start(
+def find_start(
     spec: Spec, tuned: Spec, training: Training, earlier: Result | None, scratch: str
 ) -> Fitted | None:
     if earlier and spec.classes == "auto" and len(earlier.shares) != tuned.class_count:
@@ -78,7 +51,7 @@ def find_optimum(
 
 
 @contextmanager
-def _checkpoints(
+def open_checkpoints(
     spec: Spec, training: Training, folder: files.PathLike | None, scratch: str
 ) -> Iterator[Checkpoints | None]:
     """A fit on a cluster always has checkpoints, so that a lost worker does not make it start again."""

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.fitting.periods import later_periods
 from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store
 from sdcm_dask.outcomes.outcome import Outcome, outcome_of
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Handle
-from sdcm_dask.wording import addressing, current_audience
+from sdcm_dask.wording import addressing, current_audience, option
 
 
 class Folds(NamedTuple):
@@ -66,6 +67,17 @@ def fold_trainings(
         hidden = tasks.map("fold-mask", np.logical_or, tested, training.hidden) if training.hidden else tested
         found.append(replace(training, hidden=hidden, tested=tested))
     return found
+
+
+def judging_trainings(training: Training, folds: int, repeats: int, seed: int) -> list[Training]:
+    """Random folds or, with times, periods of later rows."""
+    if training.store.recipe.timing is None:
+        return [fold for repeat in range(repeats) for fold in fold_trainings(training, folds, seed, repeat)]
+    if repeats > 1:
+        raise InputError(
+            f"With times, the folds are periods, and cannot be drawn again. Leave out {option('repeats')}."
+        )
+    return later_periods(training, folds)
 
 
 def side_by_side(work: Callable[[Training], Any], folds: Sequence[Training], title: str | None) -> list[Any]:

@@ -1,14 +1,25 @@
-"""What a kind of model does once its optimum is found. The default serves every model that is linear in its terms."""
+"""How a kind of model is fitted, as its stages. The default serves every model that is linear in its terms."""
 
 from typing import Any, ClassVar
 
+from sdcm_dask.errors import ConvergenceWarning, warn
 from sdcm_dask.fitting.cross_fitting.predictor import Predictor, as_predictor, cross_fitted
+from sdcm_dask.fitting.fit import find_optimum, find_start, open_checkpoints, tune_once
+from sdcm_dask.fitting.forward import Validation, validation_of
+from sdcm_dask.fitting.periods import last_period
+from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.spec import Spec
-from sdcm_dask.fitting.training_data import Predictions, Training
+from sdcm_dask.fitting.training_data import Judged, Training
+from sdcm_dask.fitting.tuning.settings import tune
+from sdcm_dask.fitting.write import write_result
 from sdcm_dask.inference.network_test import network_test
 from sdcm_dask.outcomes.outcome import Inferred, Outcome
 from sdcm_dask.results.result import Result
+from sdcm_dask.runtime.files import PathLike
+from sdcm_dask.runtime.progress import Progress
+from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.solvers.fitted import Fitted
+from sdcm_dask.wording import option
 
 
 class Method:
@@ -19,7 +30,38 @@ class Method:
     def check(self, outcome: type[Outcome]) -> None:
         """Refuse, before any work, what this method cannot fit."""
 
-    def cross_fit(self, spec: Spec, tuned: Spec, training: Training, optimum: Fitted) -> Predictor:
+    def fit(
+        self, spec: Spec, training: Training, earlier: Result | None, checkpoint: PathLike | None
+    ) -> Result:
+        with (
+            Scratch(training.tasks, training.store.path) as scratch,
+            open_checkpoints(spec, training, checkpoint, scratch) as checkpoints,
+        ):
+            validation = self.validate(spec, training)
+            tuning = tune_once(spec, training, checkpoints)
+            tuned = spec.changed(**tuning.chosen)
+            start = find_start(spec, tuned, training, earlier, scratch)
+            optimum = find_optimum(tuned, training, start, checkpoints)
+            predictor = self.cross_fit(spec, tuned, training, optimum, validation)
+            inferred = self.infer(spec, tuned, training, optimum, predictor)
+            return write_result(self.result_type, spec, tuning, training, predictor, inferred, validation)
+
+    def validate(self, spec: Spec, training: Training) -> Validation | None:
+        """With times: fit as of the start of the latest mature labels, and predict those."""
+        if training.store.recipe.timing is None or (period := last_period(training)) is None:
+            return None
+        with Progress("Validating forward"):
+            judged = self.predict_fold(spec, period, without_graph=True)
+        if not judged.converged:
+            warn(
+                f"The fit behind the forward figures did not converge. Raise {option('max_rounds')}.",
+                ConvergenceWarning,
+            )
+        return validation_of(period, judged)
+
+    def cross_fit(
+        self, spec: Spec, tuned: Spec, training: Training, optimum: Fitted, validation: Validation | None
+    ) -> Predictor:
         """`spec` is as the user gave it, and `tuned` has the settings that were chosen."""
         return cross_fitted(tuned, training, optimum, spec.cross_fits)
 
@@ -34,7 +76,12 @@ class Method:
             inferred.fields["network_test"] = network_test(untuned, start, latent=tuned.class_count > 1)
         return inferred
 
-    def predict_tested(self, spec: Spec, training: Training, optimum: Fitted) -> tuple[Predictions, bool]:
-        """The predictions for the labels that `training` tests, and whether every solve behind them converged."""
-        fitted = as_predictor(spec, training, optimum)
-        return training.predictions(fitted), fitted.converged
+    def predict_fold(self, spec: Spec, fold: Training, without_graph: bool = False) -> Judged:
+        """Tune and fit from a cold start without the fold's hidden labels, and predict those that it tests."""
+        spec = spec.changed(**tune(spec, fold, shown=False).chosen)
+        fitted = as_predictor(spec, fold, solve_spec(spec, fold))
+        judged = Judged(fold.predictions(fitted), fitted.converged)
+        if without_graph and spec.prior:
+            alone = fold.predictions(solve_spec(spec.without_offsets(), fold))
+            return judged._replace(without_graph=alone.probability)
+        return judged

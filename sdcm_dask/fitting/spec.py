@@ -122,6 +122,10 @@ class Spec:
     def changed(self, **settings: Any) -> "Spec":
         return replace(self, **checked(**settings))
 
+    def without_offsets(self) -> "Spec":
+        """The same model, without the graph."""
+        return replace(self, lam=None, calibrate=None)
+
     @property
     def settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.given}

@@ -46,6 +46,15 @@ class Predictions(NamedTuple):
         return family.held_out_log_likelihood(self.outcome, self.probability)
 
 
+class Judged(NamedTuple):
+    """A fit's predictions for the tested labels, and whether every solve behind them converged."""
+
+    predictions: Predictions
+    converged: bool
+    without_graph: np.ndarray | None = None
+    """The probabilities of the same model without the graph, if they were asked for and it uses the graph."""
+
+
 @dataclass
 class Training:
     """A graph opened for fitting.
@@ -59,6 +68,8 @@ class Training:
     hidden: list[Handle] | None = None
     tested: list[Handle] | None = None
     hidden_digest: str = ""
+    later: Store | None = None
+    """The store that has the tested labels, if `store` is wound back to a moment before them."""
     began: float = field(default_factory=time.perf_counter)
     _loaded: dict[Prior | None, tuple[list[Handle], Any]] = field(default_factory=dict, init=False)
 
@@ -88,13 +99,23 @@ class Training:
         return self._loaded[spec.prior]
 
     def data(self, spec: Spec, left_out: list[Handle] | None = None) -> FitData:
-        settings = bool(spec.prior), spec.penalty, spec.stop, spec.intervals, spec.errors
-        return FitData(self.tasks, self.store, self.problems(spec)[0], self.masks, left_out, *settings)
+        return FitData(
+            self.tasks,
+            self.store,
+            self.problems(spec)[0],
+            self.masks,
+            left_out,
+            has_offsets=bool(spec.prior),
+            penalty=spec.penalty,
+            stop=spec.stop,
+            intervals=spec.intervals,
+            errors=spec.errors,
+        )
 
     def evidence(self, spec: Spec) -> list[Handle] | None:
         """The problems with the young labels too, from which the offsets come. None if those would add nothing."""
         problems, mean = self.problems(spec)
-        if not self.store.young or spec.prior is None or spec.class_count > 1:
+        if not self.store.has_young or spec.prior is None or spec.class_count > 1:
             return None
         start = cold_start(self.store, mean).coefficients
         return with_young_labels(self.tasks, self.store, problems, self.hidden, spec.alpha, start)
@@ -102,7 +123,11 @@ class Training:
     @cached_property
     def _tested_rows(self) -> list[Handle]:
         return self.tasks.map(
-            "load-held-out", _tested_rows, self.store.numbers, self.tested or [], store=self.store
+            "load-held-out",
+            _tested_rows,
+            self.store.numbers,
+            self.tested or [],
+            store=self.later or self.store,
         )
 
     def predictions(self, fitted: Fitted) -> Predictions:
@@ -115,7 +140,9 @@ class Training:
     def predictions_among(self, probabilities: list[Handle]) -> Predictions:
         """The tested labels, with their own out of each block's `probabilities` for all its nodes."""
         given = self.store.numbers, self.tested or [], probabilities
-        return Predictions.joined(self.tasks.run("score-held-out", _pick, *given, store=self.store))
+        return Predictions.joined(
+            self.tasks.run("score-held-out", _pick, *given, store=self.later or self.store)
+        )
 
 
 @cache

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from msgspec import structs
 
-from sdcm_dask.errors import ConvergenceWarning, warn
+from sdcm_dask.errors import ConvergenceWarning, InputWarning, warn
+from sdcm_dask.findings import Audit
 from sdcm_dask.fitting.base_rate import shift_to, shifted_left_out
 from sdcm_dask.fitting.cross_fitting.predictor import Predictor
+from sdcm_dask.fitting.forward import TOO_FEW_FOR_FORWARD, Validation
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.fitting.tuning.penalties import Tuning
@@ -17,8 +19,9 @@ from sdcm_dask.graph.store import PLAIN_KIND, Kind, Store
 from sdcm_dask.manifest import MODEL_NAMES, GraphReference, KindWorth, Manifest
 from sdcm_dask.outcomes.outcome import Inferred
 from sdcm_dask.outcomes.scores import SCORES, table_parts
-from sdcm_dask.results.result import Result
+from sdcm_dask.results.result import FORWARD, Result
 from sdcm_dask.results.scores import Scoring, training_facts, write_scores
+from sdcm_dask.runtime.formats.parquet import write_parquet
 from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.problems import kind_weights
@@ -31,6 +34,7 @@ def write_result(
     training: Training,
     predictor: Predictor,
     inferred: Inferred,
+    validation: Validation | None,
 ) -> Result:
     """Write the scores to a temporary folder, describe the fit, and warn if it did not converge."""
     tasks, store, fitted = training.tasks, training.store, predictor.fitted
@@ -42,7 +46,9 @@ def write_result(
     facts = tasks.map("node-facts", training_facts, store.numbers, training.masks, store=store)
 
     def write(predictor: Predictor, left_out: list[Handle] | None) -> dict[str, Any]:
-        scoring = Scoring(predictor.fitted, classes, facts, left_out, predictor.probabilities)
+        scoring = Scoring(
+            predictor.fitted, classes, facts, left_out, predictor.probabilities, result_type.omitted_scores
+        )
         return write_scores(tasks, store, scoring, owner.path) | predictor.fields()
 
     fields: dict[str, Any] = {"lam": None, "gamma": None, "intervals": None}
@@ -60,6 +66,13 @@ def write_result(
         if intervals := fields["intervals"]:
             corrected = [intervals.corrected[0] + shift, *intervals.corrected[1:]]
             fields["intervals"] = structs.replace(intervals, corrected=corrected)
+    audit = store.audit
+    if validation:
+        fields["forward"] = validation.record
+        write_parquet(validation.rows, f"{owner.path}/{FORWARD}")
+    elif store.recipe.timing:
+        audit += Audit(notices=[TOO_FEW_FOR_FORWARD])
+        warn(TOO_FEW_FOR_FORWARD, InputWarning)
     manifest = Manifest(
         model=spec.model,
         objective=float(fitted.objective),
@@ -77,7 +90,7 @@ def write_result(
         selection=tuning.trials,
         class_selection=tuning.class_trials,
         recipe=store.recipe,
-        audit=store.audit,
+        audit=audit,
         graph=GraphReference(store.path, store.fingerprint),
         history=[{name: _plain(value) for name, value in row.items()} for row in fitted.history],
         young_labels=store.young,

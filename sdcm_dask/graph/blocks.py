@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.files.column_names import ID, LABEL, WEIGHT, YOUNG
+from sdcm_dask.files.column_names import ARRIVED, CREATED, ID, LABEL, WEIGHT, YOUNG, is_carried
 from sdcm_dask.graph.partition.placement import Placement
 from sdcm_dask.graph.partition.routing import HIDDEN, PLACED, Routed
 from sdcm_dask.graph.store import BlockInfo, write_part
@@ -72,6 +72,8 @@ def _write_block(
     young = table[YOUNG].to_numpy().sum() if YOUNG in table.column_names else 0
     if young:
         nodes["young"] = table[YOUNG].cast(pa.int8())
+    if CREATED in table.column_names:
+        nodes |= {"time": table[CREATED].fill_null(np.nan), "arrived": table[ARRIVED].fill_null(np.nan)}
     digests += [write_part(_placed(nodes, table, inner[:count], cut[:count]), store, "nodes", block), digest]
     labeled = count - table[LABEL].null_count
     if routed.values is not None:
@@ -118,8 +120,7 @@ def _write_edges(
 def _write_features(block: int, start: int, routed: Bucket, store: str) -> tuple[pa.Table, str]:
     """Returns the nodes' other columns, and the file's digest."""
     table, others = _in_order(routed.read(), start), [LABEL, WEIGHT, *HIDDEN]
-    if YOUNG in table.column_names:
-        others.append(YOUNG)
+    others += filter(is_carried, table.column_names)
     return table.select([ID, *others]), write_part(table.drop_columns(others), store, "features", block)
 
 

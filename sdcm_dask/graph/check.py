@@ -151,7 +151,7 @@ class _Check:
             numbering.index,
             encoding,
             formula,
-            Baseline(baseline.columns, self.edges.weight_decimal if self.edges else None),
+            Baseline(baseline.columns, self.edges.weight_decimal if self.edges else None, nodes.likely_times),
             nodes.rules.label,
             numbering.total,
             findings.audit,

@@ -28,16 +28,21 @@ from sdcm_dask.runtime.storage.contents import Contents
 from sdcm_dask.runtime.storage.manifests import Format
 from sdcm_dask.runtime.storage.witness import Witness
 from sdcm_dask.tables.infer.baseline import Baseline, Trained
+from sdcm_dask.tables.time.records import EventSummary, HistoryPlan, Timing
 from sdcm_dask.terms.encoding import Encoding
 
 FORMAT_VERSION = 3
 MANIFEST = "graph.json"
-FOLDERS = ("nodes", "features", "inner", "cut", "values", "index", "choices")
-"""Of per-block files. Copying, replacing and pruning a store all go by this list. The last three are optional."""
-GRAPH_CONTENTS = Contents(MANIFEST, tables=FOLDERS, working=("scratch",))
+FOLDERS = ("nodes", "features", "inner", "cut", "values", "index", "choices", "events", "history")
+"""Of per-block files. Copying, replacing and pruning a store all go by this list. Every store has the first four."""
+STATE = "state"
+"""The folder of a store of events that has its ledgers as of its moment."""
+STATE_CONTENTS = Contents("state.json", pattern=r"[a-z]+(-\d+)?\.arrow")
+GRAPH_CONTENTS = Contents(MANIFEST, tables=FOLDERS, nested={STATE: STATE_CONTENTS}, working=("scratch",))
 PLAIN_KIND = "edges"
 """The kind of an edge table's rows, unless a column gives them kinds."""
 _COMPLETE = ("nodes", "inner", "cut", "values", "index")  # Their columns have no nulls.
+_UNSAVED = ("path", "published_at", "moment")
 _BATCH_CELLS = 1 << 18
 
 
@@ -155,6 +160,12 @@ class Recipe:
     baseline: Baseline = field(default_factory=Baseline)
     """How the `given` and `added` columns were written and spread."""
     links: dict[str, LinkReading] = field(default_factory=dict)
+    timing: Timing | None = None
+    """If the rows have times, as events or as accounts."""
+    history: HistoryPlan | None = None
+    """If the rows are events."""
+    event_tables: dict[str, EventSummary] = field(default_factory=dict)
+    """How the tables with many rows for each node became features."""
 
     @property
     def coefficients(self) -> int:
@@ -214,6 +225,8 @@ class Store:
     """Empty if the graph has an edge table without kinds, and no link tables."""
     signed_labels: bool = False
     """Whether the node files have a `label` of 1, -1, or 0 for none, in place of the `outcome`."""
+    moment: float | None = field(default=None, compare=False)
+    """An earlier time than the store's own, at which `outcomes` and `is_young` see the labels. It is never saved."""
 
     @property
     def kind_names(self) -> list[str]:
@@ -296,6 +309,10 @@ class Store:
         return observed.where(self.is_young(block)[observed.node] == young)
 
     def is_young(self, block: int) -> np.ndarray:
+        if self.recipe.timing and self.moment is not None:
+            times = self.times(block)
+            is_mature = self.recipe.timing.is_mature(times, self.moment) | np.isnan(times)
+            return ~is_mature & ~np.isnan(self.outcomes(block))
         if not self.blocks[block].young:
             return np.zeros(self.blocks[block].nodes, bool)
         return self.arrays("nodes", block, young=bool)["young"]
@@ -304,7 +321,18 @@ class Store:
         """The outcome that the node file has for each node, or NaN."""
         if self.signed_labels:
             return np.array([np.nan, 1, 0])[self.arrays("nodes", block, label=np.int8)["label"]]
+        if self.recipe.timing and self.moment is not None:
+            facts = self.arrays("nodes", block, time=np.float64, arrived=np.float64, outcome=np.float64)
+            return self.recipe.timing.outcomes_at(self.moment, *facts.values())
         return self.arrays("nodes", block, outcome=np.float64)["outcome"]
+
+    def times(self, block: int) -> np.ndarray:
+        """When each event happened or each account was made, in a store with times."""
+        return self.arrays("nodes", block, time=np.float64)["time"]
+
+    @property
+    def has_young(self) -> bool:
+        return self.young > 0 or self.moment is not None
 
     def weighed_outcomes(self, block: int) -> np.ndarray:
         """As `outcomes`, without the labels of weight 0, which are evidence of nothing."""
@@ -315,7 +343,7 @@ class Store:
         return parquet_schema(part_path(self.path, "nodes", 0)).field("id").type
 
     def write_manifest(self) -> None:
-        saved = {name: value for name, value in vars(self).items() if name not in ("path", "published_at")}
+        saved = {name: value for name, value in vars(self).items() if name not in _UNSAVED}
         _FORMAT.write(self.path, {"nodes": self.nodes, "edges": self.edges, **saved})
 
     @property
@@ -333,6 +361,10 @@ class Store:
         present = {*FOLDERS[:4], *self.recipe.outcome.folders}
         if self.recipe.links:
             present |= {"values", "index"}
+        if self.recipe.history and "history" in folders:
+            present |= {"events", "history"}
+            for name in files.names(f"{self.path}/{STATE}"):
+                files.copy(f"{self.path}/{STATE}/{name}", f"{folder}/{STATE}/{name}")
         for table_name in present.intersection(folders):
             for block in self.numbers:
                 files.copy(part_path(self.path, table_name, block), part_path(folder, table_name, block))

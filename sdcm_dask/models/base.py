@@ -10,8 +10,8 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from sdcm_dask.annotations import Ids, LinkTables, Network, Table
-from sdcm_dask.fitting.fit import fit_result
 from sdcm_dask.fitting.spec import Spec, checked
+from sdcm_dask.fitting.training_data import open_training
 from sdcm_dask.methods import checked_spec, method_of, read_result
 from sdcm_dask.models import market_shares
 from sdcm_dask.models.explanation import Explanation, explain
@@ -67,8 +67,9 @@ class Model(BaseEstimator):
         >>> sdcm.LLGR().fit(graph, hide=range(50)).converged_
         True
         """
-        spec = self._spec_for(graph)
-        self._fit = fit_result(method_of(self._name), spec, graph, hide, as_result(warm_start), checkpoint)
+        spec, earlier = self._spec_for(graph), as_result(warm_start)
+        with open_training(graph, hide, copies=spec.copies) as training:
+            self._fit = method_of(self._name, training.store.recipe).fit(spec, training, earlier, checkpoint)
         return self
 
     def summary(self) -> Summary:
@@ -98,6 +99,7 @@ class Model(BaseEstimator):
         *,
         links: LinkTables | None = None,
         choices: Table | None = None,
+        events: LinkTables | None = None,
         **options: OptionValue,
     ) -> dd.DataFrame:
         """Give every node's probability of the positive label.
@@ -111,6 +113,13 @@ class Model(BaseEstimator):
             The full current table of each kind of shared value that the model was fitted with.
         choices
             The long table of the situations to score, for a model that was fitted with one.
+        events
+            The full current tables of events, for a model of accounts that was fitted with them.
+        link_columns, time, created, label_time, label_delay, good_after
+            As in training by default. Each event is scored as of its own time, with the labels in the table that had
+            arrived by then. The fitted events before the table's first are its history too.
+        as_of
+            Leave out later rows.
         id, src, dst, weight, kind, unknown, decimal, na_values, not_missing, blocks
             As in `prepare`. Those that are not given are as in training, and lists of words add to training's.
 
@@ -118,7 +127,7 @@ class Model(BaseEstimator):
         -------
         dask.dataframe.DataFrame
             The id, `probability`, `offset`, `community` and `labeled`. Latent classes add columns for each class.
-            Choices have a probability for each alternative.
+            Choices have a probability for each alternative. Events have no `offset` or `community`.
 
         Examples
         --------
@@ -130,9 +139,8 @@ class Model(BaseEstimator):
         >>> list(scores.columns)
         ['id', 'probability', 'offset', 'community', 'labeled']
         """
-        tables = {
-            name: one for name, one in (("links", links or None), ("choices", choices)) if one is not None
-        }
+        given = {"links": links or None, "choices": choices, "events": events or None}
+        tables = {name: one for name, one in given.items() if one is not None}
         return score_frame(self._result, nodes, edges, options | tables)
 
     @takes_options(*SCORING, inherited=True)
@@ -144,6 +152,7 @@ class Model(BaseEstimator):
         threshold: float = 0.5,
         links: LinkTables | None = None,
         choices: Table | None = None,
+        events: LinkTables | None = None,
         **options: OptionValue,
     ) -> dd.DataFrame:
         """Give every node's predicted label.
@@ -157,6 +166,13 @@ class Model(BaseEstimator):
             The full current table of each kind of shared value that the model was fitted with.
         choices
             The long table of the situations to score, for a model that was fitted with one.
+        events
+            The full current tables of events, for a model of accounts that was fitted with them.
+        link_columns, time, created, label_time, label_delay, good_after
+            As in training by default. Each event is scored as of its own time, with the labels in the table that had
+            arrived by then. The fitted events before the table's first are its history too.
+        as_of
+            Leave out later rows.
         id, src, dst, weight, kind, unknown, decimal, na_values, not_missing, blocks
             As in `prepare`. Those that are not given are as in training, and lists of words add to training's.
         threshold
@@ -177,7 +193,7 @@ class Model(BaseEstimator):
         (200, 2)
         """
         checked(threshold=threshold)
-        scores = self.predict_proba(nodes, edges, links=links, choices=choices, **options)
+        scores = self.predict_proba(nodes, edges, links=links, choices=choices, events=events, **options)
         predicted = partial(
             self._result.outcome.predicted, options=self._result.recipe.options, threshold=threshold
         )
@@ -379,17 +395,21 @@ class WithOffsets(Model):
     @property
     def lam_(self) -> float:
         """The lam that was used, which "auto" chooses."""
-        return cast(float, self._result.manifest.lam)
+        return self._penalty("lam")
 
     @property
     def gamma_(self) -> float:
         """The gamma that was used, which lam="auto" chooses."""
-        return cast(float, self._result.manifest.gamma)
+        return self._penalty("gamma")
 
     @property
     def kappa_(self) -> float:
         """The kappa that was used, which lam="auto" chooses."""
-        return float((self._result.manifest.settings | self._result.manifest.chosen)["kappa"])
+        return self._penalty("kappa")
+
+    def _penalty(self, name: str) -> float:
+        fit = self._result.manifest
+        return float((fit.settings | fit.chosen)[name])
 
     @property
     def kinds_(self) -> pd.DataFrame:

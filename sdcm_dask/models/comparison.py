@@ -11,8 +11,8 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.manifest import MODEL_NAMES
 from sdcm_dask.models.base import Model
 from sdcm_dask.models.cross_validation import MAJORITY, judge_on_folds, metric_columns, with_spread
-from sdcm_dask.models.estimators import COMPARED, Logit
-from sdcm_dask.preparing.graph import Graph
+from sdcm_dask.models.estimators import MODELS, Logit, usual_models
+from sdcm_dask.preparing.graph import Graph, checked_store
 from sdcm_dask.runtime.formats.html import without_maths
 
 _GAPS_CAPTION = "Difference from Logit on the same folds: mean +/- standard error"
@@ -26,6 +26,8 @@ class Comparison:
     ----------
     folds
         A frame with a row for each model and fold.
+    forward
+        Whether the folds are periods of later rows, as they are with times.
     table
         A frame with a row for each model: each metric's mean, and its standard deviation as `_std`. `_vs_logit` is
         its paired difference from the first `Logit` among the models, or else from `Logit()`, and
@@ -42,6 +44,7 @@ class Comparison:
     """
 
     folds: pd.DataFrame
+    forward: bool = False
 
     @property
     def table(self) -> pd.DataFrame:
@@ -69,7 +72,13 @@ class Comparison:
         )
 
     def _caption(self) -> str:
-        return f"Held-out labels: mean +/- standard deviation over {len(self.folds) // len(self.table)} folds"
+        count = len(self.folds) // len(self.table)
+        if self.forward:
+            return (
+                "Later rows, each period from a fit as of its start: mean +/- standard deviation over "
+                f"{count} periods"
+            )
+        return f"Held-out labels: mean +/- standard deviation over {count} folds"
 
     def __repr__(self) -> str:
         return (
@@ -98,9 +107,10 @@ def compare(
     graph
         From `prepare` or `open_graph`.
     models
-        The models by name. By default all but `Boosted`, with their default settings.
+        The models by name. By default all but `Boosted`, with their default settings; for events, `Logit`, `LLGR` and
+        `Boosted`.
     folds
-        The number of stratified folds of the labels.
+        The number of stratified folds of the labels or, with times, of periods of later rows.
     repeats
         How many times to draw the folds anew.
     seed
@@ -122,8 +132,9 @@ def compare(
     >>> comparison.table.index.tolist()
     ['Majority class', 'plain', 'linked']
     """
+    recipe = checked_store(graph).recipe
     if models is None:
-        models = {MODEL_NAMES[name]: model() for name, model in COMPARED.items()}
+        models = {MODEL_NAMES[name]: MODELS[name]() for name in usual_models(bool(recipe.history))}
     if not isinstance(models, Mapping) or not models or MAJORITY in models:
         raise InputError(f"`models` is a dict such as {{'mine': LLGR()}}, with any names but {MAJORITY!r}.")
     logit = next((name for name, model in models.items() if isinstance(model, Logit)), None)
@@ -136,4 +147,4 @@ def compare(
     ].to_numpy()
     table = table[table["model"] != unused]
     gaps = table[metric_columns(table)] - np.tile(baseline, (len(table) // len(baseline), 1))
-    return Comparison(table.join(gaps.add_suffix("_vs_logit")))
+    return Comparison(table.join(gaps.add_suffix("_vs_logit")), recipe.timing is not None)

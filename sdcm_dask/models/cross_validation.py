@@ -1,7 +1,7 @@
 """Cross-validation, which hides labels and keeps the graph."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,21 +9,17 @@ import pandas as pd
 from sdcm_dask.annotations import Ids
 from sdcm_dask.errors import ConvergenceWarning, warn
 from sdcm_dask.fitting.cross_fitting.folded import FEWEST_FOLDS, fold_count
-from sdcm_dask.fitting.folds import fold_trainings, side_by_side
-from sdcm_dask.fitting.solve import solve_spec
+from sdcm_dask.fitting.folds import fold_trainings, judging_trainings, side_by_side
+from sdcm_dask.fitting.solve import constant_fit
 from sdcm_dask.fitting.spec import Spec, checked
-from sdcm_dask.fitting.training_data import Predictions, Training, open_training
-from sdcm_dask.fitting.tuning.settings import tune
+from sdcm_dask.fitting.training_data import Judged, Training, open_training
 from sdcm_dask.graph.store import column
-from sdcm_dask.kernels.choices.problem import AnyProblem
 from sdcm_dask.methods import method_of, spec_of
 from sdcm_dask.models.base import Model
 from sdcm_dask.outcomes.registry import outcome_types
 from sdcm_dask.preparing.graph import Graph
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.parquet import read_parquet
-from sdcm_dask.solvers.fitted import BlockFit, Fitted
-from sdcm_dask.solvers.problems import cold_start, load_problems, mean_outcome
 
 MAJORITY = "Majority class"
 
@@ -43,6 +39,8 @@ def cross_validate(
     model: Model, graph: Graph, *, folds: int = 5, repeats: int = 1, seed: int = 0, hide: Ids | None = None
 ) -> pd.DataFrame:
     """Measure a model on held-out labels. Each fold hides labels, and keeps every node and edge.
+
+    With times, the folds are periods of the later half of the mature rows, each predicted by a fit as of its start.
 
     Parameters
     ----------
@@ -83,15 +81,14 @@ def judge_on_folds(
     checked(folds=folds, repeats=repeats, seed=seed)
     specs = {name: model._spec_for(graph) for name, model in models.items()}
     with open_training(graph, hide, max(spec.copies for spec in specs.values())) as training:
-        trainings = [
-            fold for repeat in range(repeats) for fold in fold_trainings(training, folds, seed, repeat)
-        ]
+        trainings = judging_trainings(training, folds, repeats, seed)
         results = side_by_side(lambda fold: _judge_all(specs, fold), trainings, "Cross-validating")
     table = pd.DataFrame(
         {"model": name, "repeat": number // folds, "fold": number % folds, **result[name]}
         for name in results[0]
         for number, result in enumerate(results)
     )
+    table = table.astype(dict.fromkeys(metric_columns(table), float))
     for name, failures in table[~table["converged"]].groupby("model", sort=False).size().items():
         message = f"{name or 'The model'} did not converge in {failures} of {len(results)} folds."
         warn(f"{message} Fit it once to see why.", ConvergenceWarning)
@@ -117,29 +114,13 @@ def _unseen(scores: str) -> np.ndarray:
     return ~column(read_parquet(scores, ["labeled"]), "labeled")
 
 
-class Judged(NamedTuple):
-    predictions: Predictions
-    converged: bool
-
-
 def predict_fold(spec: Spec, fold: Training) -> Judged:
-    """Tune and fit from a cold start without the fold's hidden labels, and predict those that it tests."""
-    spec = spec.changed(**tune(spec, fold, shown=False).chosen)
-    return Judged(*method_of(spec.model).predict_tested(spec, fold, solve_spec(spec, fold)))
+    return method_of(spec.model, fold.store.recipe).predict_fold(spec, fold)
 
 
 def _judge_all(specs: Mapping[str, Spec], fold: Training) -> dict[str, dict[str, Any]]:
     """Each model's metrics on a fold, after those of a model that has only constants."""
-    problems = load_problems(fold.tasks, fold.store, None, fold.hidden)
-    fold.outcome.check_mean(mean := mean_outcome(fold.tasks, problems))
-    blocks = fold.tasks.map("no-offsets", _no_offsets, problems)
-    del problems
-    constants = Fitted(cold_start(fold.store, mean).coefficients[None], blocks, np.ones(1))
-    judged = {MAJORITY: Judged(fold.predictions(constants), True)}
+    judged = {MAJORITY: Judged(fold.predictions(constant_fit(fold)), True)}
     judged |= {name: predict_fold(spec, fold) for name, spec in specs.items()}
     metrics = fold.outcome.family.metrics
     return {name: {**metrics(*one.predictions), "converged": one.converged} for name, one in judged.items()}
-
-
-def _no_offsets(problem: AnyProblem) -> BlockFit:
-    return BlockFit(problem.zero_offsets()[None], np.ones((1, len(problem.gamma))))

@@ -334,9 +334,17 @@ class Boosted(Model):
         raise AttributeError("Boosted has no coefficients. See its `importance_`.")
 
 
-COMPARED: dict[str, type[Model]] = {model._name: model for model in (Logit, LatentClassLogit, LLGR, LCGR)}
-"""The models that are compared unless others are named."""
-MODELS = COMPARED | {Boosted._name: Boosted}
+MODELS: dict[str, type[Model]] = {
+    model._name: model for model in (Logit, LatentClassLogit, LLGR, LCGR, Boosted)
+}
+
+
+def usual_models(of_events: bool) -> list[str]:
+    """Those that are compared unless others are named."""
+    return [
+        model._name
+        for model in ((Logit, LLGR, Boosted) if of_events else (Logit, LatentClassLogit, LLGR, LCGR))
+    ]
 
 
 def load_model(path: PathLike) -> Model:

@@ -21,6 +21,9 @@ class Explanation:
     With choices, `scores` and `parts` have rows for each `situation` and `alternative`, and the parts add up to its
     `utility`. A neighbour's `label` is what it chose most, and nothing is counted as positive or negative.
 
+    For events, `scores` has the main `reasons` in words, and so has the `value` of each network row in `parts`.
+    `links` counts a value's earlier events and the labels that had arrived, and `neighbors` is empty.
+
     Attributes
     ----------
     scores
@@ -62,9 +65,18 @@ class Explanation:
 
     def _shown(self) -> list[pd.DataFrame]:
         parts = self.parts.fillna({"value": "", "link": ""})
+        reasons = (
+            self.scores[["reasons"]].explode("reasons").dropna() if "reasons" in self.scores else parts[:0]
+        )
         return [
             frame
-            for frame in (self.scores, parts, self.links, self.neighbors.groupby(level=0).head(10))
+            for frame in (
+                self.scores.drop(columns="reasons", errors="ignore"),
+                reasons,
+                parts,
+                self.links,
+                self.neighbors.groupby(level=0).head(10),
+            )
             if len(frame)
         ]
 
@@ -77,6 +89,8 @@ def explain(result: Result, ids: Any, max_neighbors: int, without: Collection[st
         index = pd.Index(
             take(tasks, store, store.parts("nodes"), positions, ["id"])[0].to_pandas(), name=result.id
         )
+        if frames := result.explain_events(tasks, store, positions):
+            return Explanation(*(table.set_axis(index[table.index]) for table in frames))
         counts, neighbors, links = neighborhoods(tasks, store, result, positions, max_neighbors, without)
         scores, parts = result.explain(tasks, store, positions, links)
     if result.outcome.has_positive:

@@ -12,7 +12,7 @@ from sdcm_dask.annotations import Ids
 from sdcm_dask.errors import InputError
 from sdcm_dask.fitting.cross_fitting.predictor import as_predictor
 from sdcm_dask.fitting.fit import find_optimum
-from sdcm_dask.fitting.folds import fold_trainings, side_by_side
+from sdcm_dask.fitting.folds import judging_trainings, side_by_side
 from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.spec import Spec, checked
 from sdcm_dask.fitting.training_data import Training, open_training
@@ -22,7 +22,7 @@ from sdcm_dask.manifest import Numbers
 from sdcm_dask.methods import method_of
 from sdcm_dask.models.base import Model, WithOffsets
 from sdcm_dask.models.cross_validation import with_spread
-from sdcm_dask.preparing.graph import Graph
+from sdcm_dask.preparing.graph import Graph, checked_store
 
 LAMS = (10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01)
 
@@ -110,17 +110,24 @@ def lam_path(
         raise InputError("A path needs an LLGR or LCGR model, and at least one number for lam.")
     if model.get_params().get("classes") == "auto":
         raise InputError("Each fit of a path starts from the one before, so give `classes` a number.")
+    if checked_store(graph).recipe.history:
+        raise InputError(
+            'On events, there is no path. Use lam="auto", or `compare` models with several values of lam.'
+        )
     models: list[Model] = [clone(model).set_params(lam=lam) for lam in lams]
     specs = [step._spec_for(graph) for step in models]
     with open_training(graph, hide, specs[0].copies) as training:
-        table = _curve(specs, fold_trainings(training, folds, seed))
+        table = _curve(specs, judging_trainings(training, folds, 1, seed))
         method, optimum = method_of(model._name), None
         for step, spec in zip(models, specs, strict=True):
             training.began = time.perf_counter()
+            validation = method.validate(spec, training)
             optimum = find_optimum(spec, training, optimum)
-            predictor = method.cross_fit(spec, spec, training, optimum)
+            predictor = method.cross_fit(spec, spec, training, optimum, validation)
             inferred = method.infer(spec, spec, training, optimum, predictor)
-            step._fit = write_result(method.result_type, spec, Tuning(), training, predictor, inferred)
+            step._fit = write_result(
+                method.result_type, spec, Tuning(), training, predictor, inferred, validation
+            )
     return LamPath(table.assign(converged=[step.converged_ for step in models]), models)
 
 

@@ -1,6 +1,7 @@
 """Scores as lazy Dask frames, of the fitted graph or of the current tables."""
 
 from collections.abc import Collection
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -8,14 +9,16 @@ import numpy as np
 import pyarrow as pa
 
 from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning, warn
+from sdcm_dask.events.result import EventResult, write_event_scores
 from sdcm_dask.files.in_memory import GRAPH_ENDS, is_graph
 from sdcm_dask.fitting.warm_start import aligned_scores
 from sdcm_dask.graph.join import count_padded
 from sdcm_dask.graph.links.link_tables import link_tables
 from sdcm_dask.graph.store import Store
 from sdcm_dask.methods import spec_of
-from sdcm_dask.options import StoreOptions, TableOptions, split_options
+from sdcm_dask.options import TIMES, StoreOptions, TableOptions, split_options
 from sdcm_dask.outcomes.scores import LeftOut, NodeFacts, table_parts
+from sdcm_dask.preparing.event_summaries import event_sources
 from sdcm_dask.preparing.plan import Plan
 from sdcm_dask.preparing.prepare import prepare_planned
 from sdcm_dask.results.result import Result
@@ -28,6 +31,8 @@ from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.new_nodes import extend
 from sdcm_dask.wording import counted, listed, option
+
+_FOR_EVENTS = ("id", "decimal", "na_values", "not_missing", "blocks")
 
 
 def score_frame(result: Result, nodes: Any, edges: Any, options: dict[str, Any]) -> Any:
@@ -58,25 +63,43 @@ def score_tables(
 
     `given` are the reading options that differ from training's.
     """
+    if isinstance(result, EventResult):
+        return _score_events(result, nodes, edges, given, folder)
     tasks = Tasks()
     spec = spec_of(result.manifest)
     recipe, prior = result.recipe, spec.prior
     given, uses_graph = dict(given), bool(prior or recipe.neighbor_hops)
     links = link_tables(given.pop("links", None), recipe.links)
-    if (links or uses_graph) and set(links) != set(recipe.links):
+    events = event_sources(given.pop("events", None), recipe.event_tables)
+    tabled = [kind for kind in recipe.links if kind not in recipe.options.link_columns]
+    if (links or uses_graph) and set(links) != set(tabled):
         raise InputError(
-            f"The model was fitted with {_link_names(recipe.links)}, and is given {_link_names(links)}. Give the "
+            f"The model was fitted with {_link_names(tabled)}, and is given {_link_names(links)}. Give the "
             f"full table of each kind in {option('links')}."
         )
-    needs_edges = uses_graph and (not links or not set(result.manifest.kinds) <= set(links))
+    needs_edges = uses_graph and (not recipe.links or not set(result.manifest.kinds) <= set(recipe.links))
     choices = given.pop("choices", None)
     has_node_table = result.outcome.needs_node_table(nodes, choices)
     needs_edges &= result.manifest.edges > 0
     if (nodes is None and has_node_table) or (edges is None and not is_graph(nodes) and needs_edges):
         raise InputError("Scoring needs the full node table and the full edge table. Give both.")
-    options, layout = _reading_options(recipe.options, given, is_graph(nodes))
+    if unused := [name for name in ("time", "label_time", "label_delay", "good_after") if name in given]:
+        raise InputError(
+            f"{option(unused[0])} is for scoring events, and this model was fitted without "
+            f"{option('time')}. Leave it out."
+        )
+    unlabeled: dict[str, Any] = dict.fromkeys(
+        ("label", "label_time", "label_delay", "good_after", "positive", "unlabeled")
+    )
+    options, layout = _reading_options(replace(recipe.options, **unlabeled), given, is_graph(nodes))
     plan = Plan(
-        options, layout, earlier_scores=result.score_parts(), recipe=recipe, links=links, choices=choices
+        options,
+        layout,
+        earlier_scores=result.score_parts(),
+        recipe=recipe,
+        links=links,
+        choices=choices,
+        events=events,
     )
     require_visible(tasks, plan.earlier_scores[0])
     held_out = [
@@ -124,13 +147,30 @@ def score_tables(
     }
 
 
+def _score_events(
+    result: EventResult, table: Any, edges: Any, given: dict[str, Any], folder: str
+) -> dict[str, Any]:
+    others = [name for name in given if name not in (*TIMES, *_FOR_EVENTS) or name == "created"]
+    if table is None or others or edges is not None:
+        raise InputError(
+            "A model of events scores one table of events. "
+            + (f"Leave out {option(others[0])}." if others else "Give that, and no edge table.")
+        )
+    tasks, store = Tasks(), result.find_store()
+    options, layout = _reading_options(result.recipe.options, given, network=False)
+    plan = Plan(options, layout, recipe=result.recipe, earlier_events=store)
+    with Scratch(tasks, folder) as scratch, store.witness.watching() if store else nullcontext():
+        scored = prepare_planned(table, None, plan, f"{scratch}/graph")._store
+        new = write_event_scores(tasks, scored, result, folder)
+    counts = {"nodes": scored.nodes, "new_nodes": new, "edges": 0, "blocks": len(scored.blocks)}
+    return counts | {"converged": True, "audit": scored.audit}
+
+
 def _reading_options(
     trained: TableOptions, given: dict[str, Any], network: bool
 ) -> tuple[TableOptions, StoreOptions]:
-    """Training's options, without those for labels, and with the `given` ones. Lists of words add up."""
-    options = replace(
-        trained, label=None, sample_weight=None, cluster=None, chosen=None, positive=None, unlabeled=None
-    )
+    """Training's options, without those that only a fit needs, and with the `given` ones. Lists of words add up."""
+    options = replace(trained, sample_weight=None, cluster=None, chosen=None, as_of=None)
     if network or options.src == GRAPH_ENDS[0]:
         options = replace(options, src=None, dst=None)
     tables, layout = split_options(given)
@@ -138,7 +178,14 @@ def _reading_options(
     changed |= {
         name: (*getattr(options, name), *getattr(tables, name)) for name in ("na_values", "not_missing")
     }
-    return replace(options, **changed), layout
+    options = replace(options, **changed)
+    if [one.count("+") for one in options.link_columns] != [one.count("+") for one in trained.link_columns]:
+        raise InputError(
+            "The model was fitted with the link columns "
+            f"{listed(trained.link_columns, 20) or 'of no kind'}. Give their "
+            f"names in this table in {option('link_columns')}, in the same order."
+        )
+    return options, layout
 
 
 def _id_notices(tasks: Tasks, store: Store, result: Result, known: int, scratch: str) -> list[str]:

@@ -25,7 +25,7 @@ from sdcm_dask.runtime.storage.contents import Contents
 from sdcm_dask.runtime.storage.manifests import Format
 from sdcm_dask.runtime.storage.publish import publishing
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.time.times import DURATION, Moment, duration_days, moment_days
+from sdcm_dask.tables.time.clock import DURATION, Moment, duration_days, moment_days
 
 TABLE, _LISTS = "backtest.csv", "lists.parquet"
 _FORMAT = Format("backtest", "backtest.json", 1)
@@ -153,7 +153,9 @@ def _replay(config: Config, moment: float, notices: list[str]) -> tuple[dict[str
         log.warning("As of %s: %s", date, error)
         return {"as_of": date, "problem": str(error)}, []
     labels_until = min(inputs.last_label, moment_days(None, "now"))
-    return row | {"complete": labels_until > moment + (config.times.good_after or 0)}, lists
+    return row | {
+        "complete": labels_until > moment + (duration_days(str(config.times.good_after)) or 0)
+    }, lists
 
 
 def _review_list(

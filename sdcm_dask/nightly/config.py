@@ -21,10 +21,12 @@ from sdcm_dask.models.estimators import MODELS
 from sdcm_dask.nightly.gate import Gate
 from sdcm_dask.nightly.review import PRESUMED, REVIEW_COLUMNS, SHARED, ReviewSettings
 from sdcm_dask.options import OPTIONS, REQUIRED
+from sdcm_dask.preparing.event_summaries import EventSource, event_sources
 from sdcm_dask.rules import CELL, FLAG, SHARE, TEXT, Rule, number, one_of, whole
 from sdcm_dask.runtime import files
 from sdcm_dask.tables.settings import PATH, SECTION, TABLE, is_path, read_settings
-from sdcm_dask.tables.time.times import DURATION, RowTimes, Times, duration_days
+from sdcm_dask.tables.time.clock import DURATION
+from sdcm_dask.tables.time.times import RowTimes
 from sdcm_dask.wording import Audience, addressing, listed
 
 TOP_KEYS = {
@@ -33,7 +35,7 @@ TOP_KEYS = {
     "seed": whole(0).with_default(0),
     "linking": one_of("pairs", "values").with_default("pairs"),
     "accounts": SECTION.as_required(),
-    **dict.fromkeys(("links", "edges", "model", "review", "gate", "cluster"), SECTION),
+    **dict.fromkeys(("links", "edges", "events", "model", "review", "gate", "cluster"), SECTION),
 }
 
 
@@ -46,7 +48,7 @@ def _table_keys(section: str) -> dict[str, Rule]:
 _ROW_TIME_KEYS = {"time": TEXT, "max_age": DURATION}
 LINK_KEYS = KIND_KEYS | _ROW_TIME_KEYS | {"fold": FLAG}
 SECTION_KEYS = {
-    "accounts": _table_keys("accounts") | {"created": TEXT, "label_time": TEXT, "good_after": DURATION},
+    "accounts": _table_keys("accounts"),
     "edges": _table_keys("edges") | _ROW_TIME_KEYS,
     "review": {
         "size": whole(1, 100_000).with_default(200),
@@ -83,6 +85,23 @@ KEY_LOCATIONS = (
 
 
 @dataclass(frozen=True)
+class Times:
+    """The keys about time: those of [accounts], and each other table's column of times."""
+
+    time: str | None
+    created: str | None
+    label_time: str | None
+    good_after: str | float | None
+    links: dict[str, RowTimes]
+    edges: RowTimes | None
+    events: bool
+    """Whether there are tables of events to summarise."""
+
+    def __bool__(self) -> bool:
+        return bool(self.time or self.created or self.label_time or self.links or self.edges or self.events)
+
+
+@dataclass(frozen=True)
 class Config:
     """A checked config, with defaults filled in and paths that mean the same in every process."""
 
@@ -95,6 +114,7 @@ class Config:
     pairs: bool
     times: Times
     edges: Any
+    events: dict[str, EventSource]
     options: dict[str, Any]
     """For `prepare`."""
     model: Model
@@ -147,11 +167,24 @@ def _check(given: Mapping[str, Any], base: str) -> Config:
     )
     model = _build_model(top["model"] or {}, top["seed"], findings)
     pairs = top["linking"] == "pairs" and bool(kinds)
-    times = _read_times(accounts, edges, kinds, findings)
-    if not (top["links"] or top["edges"]) or (top["links"] and top["edges"] and top["linking"] == "pairs"):
+    events: dict[str, EventSource] = {}
+    with findings.collecting():
+        events = event_sources(top["events"])
+    times = _read_times(accounts, edges, kinds, bool(events), findings)
+    is_linked = top["links"] or top["edges"] or accounts.get("link_columns") or times.time
+    if not is_linked or (pairs and top["edges"]):
         findings.refuse(
             "The config needs either [links.KIND] sections or one [edges] section, and not both unless "
-            'linking = "values".'
+            'linking = "values". Or name the shared values in `link_columns` in [accounts].'
+        )
+    if pairs and accounts.get("link_columns"):
+        findings.refuse(
+            '[accounts] has `link_columns` beside [links.KIND], which needs linking = "values" at the top.'
+        )
+    if times.time and (top["links"] or top["edges"] or top["events"]):
+        findings.refuse(
+            "[accounts] has `time`, so its rows are events, which are linked by `link_columns` alone. Leave out "
+            "[links], [edges] and [events] or, if the rows are accounts, give their time as `created`."
         )
     if "scheduler" in cluster and len(cluster) > 1:
         findings.refuse("[cluster] joins a running `scheduler`, so leave out `workers` and `memory_limit`.")
@@ -176,7 +209,7 @@ def _check(given: Mapping[str, Any], base: str) -> Config:
     if kinds and not pairs:
         kinds = _as_values(kinds, top["links"], model, findings)
         findings.stop_if_refused()
-    if times.good_after is not None and model.get_params().get("calibrate", False) is None:
+    if times.created and times.good_after is not None and model.get_params().get("calibrate", False) is None:
         model.set_params(calibrate=True)  # Accounts that are presumed good need held-out probabilities.
     return Config(
         out=_resolve_paths(top["out"], base),
@@ -187,6 +220,7 @@ def _check(given: Mapping[str, Any], base: str) -> Config:
         pairs=pairs,
         times=times,
         edges=_resolve_paths(edges.pop("table", None), base),
+        events={name: one._replace(table=_resolve_paths(one.table, base)) for name, one in events.items()},
         options=accounts | ({"src": "src", "dst": "dst", "weight": "weight"} if pairs else edges),
         model=model,
         review=ReviewSettings(review["size"], review["reasons"], masked),
@@ -198,31 +232,46 @@ def _check(given: Mapping[str, Any], base: str) -> Config:
 
 
 def _read_times(
-    accounts: dict[str, Any], edges: dict[str, Any], kinds: dict[str, dict[str, Any]], findings: Findings
+    accounts: dict[str, Any],
+    edges: dict[str, Any],
+    kinds: dict[str, dict[str, Any]],
+    events: bool,
+    findings: Findings,
 ) -> Times:
-    """Take the keys about time out of the sections."""
+    """Take the keys about time out of the sections of links and edges."""
 
     def row_times(section: dict[str, Any], where: str) -> RowTimes | None:
         column = section.pop("time", None)
-        max_age = duration_days(section.pop("max_age", None))
+        max_age = section.pop("max_age", None)
         if max_age is not None and not column:
             findings.refuse(f"{where} has `max_age`, which needs the column of times in `time`.")
         return RowTimes(column, max_age) if column else None
 
     times = Times(
-        accounts.pop("created", None),
-        accounts.pop("label_time", None),
-        duration_days(accounts.pop("good_after", None)),
+        accounts.get("time"),
+        accounts.get("created"),
+        accounts.get("label_time"),
+        accounts.get("good_after"),
         {name: rows for name, kind in kinds.items() if (rows := row_times(kind, f"[links.{name}]"))},
         row_times(edges, "[edges]"),
+        events,
     )
-    if times.good_after is not None and not times.created:
-        findings.refuse("[accounts] has `good_after`, which needs the column of sign-up times in `created`.")
+    if times.time and times.created:
+        findings.refuse(
+            "[accounts] has both `time`, which is for events, and `created`, which is for accounts. Keep one."
+        )
+    for key in accounts.keys() & {"good_after", "label_delay"}:
+        if not DURATION.accepts(accounts[key]) and (isinstance(accounts[key], str) or not times.time):
+            findings.refuse(f"[accounts] has {key} = {accounts[key]!r}, which must be {DURATION.wanted}.")
+        if not (times.created or times.time):
+            findings.refuse(
+                f"[accounts] has `{key}`, which needs the column of sign-up times in `created`, or the events' `time`."
+            )
     if edges and (times.edges or times.created) and not {"src", "dst"} <= edges.keys():
         findings.refuse("With times, [edges] must name its two columns of accounts in `src` and `dst`.")
     used = [accounts.get(key) for key in ("id", "label", "sample_weight", "cluster")]
     used += [name for key in ("features", "categorical") for name in np.atleast_1d(accounts.get(key, []))]
-    for column in filter(None, (times.created, times.label_time)):
+    for column in filter(None, (times.time, times.created, times.label_time)):
         if caseless(column) in [caseless(str(name)) for name in used if name]:
             findings.refuse(
                 f"[accounts] has {column!r} as a time, so it cannot be a feature or anything else too."

@@ -8,38 +8,16 @@ import pyarrow as pa
 
 from sdcm_dask.files.column_names import ID, LABEL, WEIGHT
 from sdcm_dask.fitting.warm_start import aligned_scores
-from sdcm_dask.graph.loading.terms import feature_batches
-from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store, column
-from sdcm_dask.outcomes.yes_no import yes_or_no
+from sdcm_dask.preparing.leaks import roc_auc_alone, sample_features
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.infer.baseline import level_shift, number_shift
 
 GROUPS = {0: "unlabelled", -1: "negative", 1: "positive"}
-_SAMPLE_CELLS, _SAMPLE_ROWS = 1_000_000, 5000  # For each group.
 _FEWEST = {0.5: 30, 0.9: 200}  # The values that each quantile of the sizes needs.
-_FEWEST_LABELS = 10
 _NEARLY_CONSTANT = 0.99
-
-
-def sample_features(tasks: Tasks, store: Store) -> pd.DataFrame:
-    """A random sample of each of the `GROUPS`, with its `LABEL`, and the `WEIGHT` that undoes the sampling."""
-    labels, columns = yes_or_no(store.recipe), store.recipe.given.columns
-    sizes = np.array([store.nodes - labels.positives - labels.negatives, labels.positives, labels.negatives])
-    rates = np.minimum(min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(len(columns), 1)) / np.maximum(sizes, 1), 1)
-    tables = tasks.run("sample-features", _sample, store.numbers, store=store, rates=rates)
-    return pa.concat_tables(tables).to_pandas()
-
-
-def _sample(block: int, store: Store, rates: np.ndarray) -> pa.Table:
-    label = np.nan_to_num(2 * store.outcomes(block) - 1).astype(np.int8)
-    rows = np.flatnonzero(random_by_id(block, store, np.uint64(1)) / 2.0**64 <= rates[label])
-    table = pa.concat_tables(
-        batch for _, batch in feature_batches(store, block, rows, store.recipe.given.columns or [ID])
-    )
-    return table.append_column(LABEL, [label[rows]]).append_column(WEIGHT, [1 / rates[label[rows]]])
 
 
 def describe_columns(
@@ -72,7 +50,7 @@ def describe_columns(
 def _describe(name: str, kind: str, now: pd.DataFrame, before: pd.DataFrame) -> dict[str, Any]:
     record: dict[str, Any] = {
         "column": name,
-        "roc_auc": _roc_auc_alone(now, name, kind),
+        "roc_auc": roc_auc_alone(now, name, kind),
         "blank": _blank(now, name),
     }
     comparable = name in before and (kind in ("number", "date")) == (before[name].dtype.kind == "f")
@@ -122,25 +100,6 @@ def _shift(now: pd.DataFrame, before: pd.DataFrame, name: str) -> float:
         return level_shift(*then.rename(str).align(today.rename(str), fill_value=0))
     steps = np.column_stack([then.cumsum() - then, then.cumsum()]).ravel()
     return number_shift(then.index.to_numpy().repeat(2), steps, today.index.to_numpy(), today.to_numpy())
-
-
-def _roc_auc_alone(sample: pd.DataFrame, name: str, kind: str) -> float | None:
-    """How well one column ranks the labels, either way up. Being blank counts as a value, and a level by its rate."""
-    labeled = sample[sample[LABEL] != 0]
-    positive, values = labeled[LABEL] > 0, labeled[name]
-    if min(positive.sum(), (~positive).sum()) < _FEWEST_LABELS:
-        return None
-    if kind in ("number", "date"):
-        rankings = [values.fillna(-np.inf), values.fillna(np.inf)]
-    else:
-        levels = values.astype(object).fillna("").astype(str)
-        common = levels.where(levels.groupby(levels).transform("size") >= _FEWEST_LABELS, "\0")
-        rankings = [positive.groupby(common).transform("mean")]
-    count = positive.sum()
-    areas = [
-        (ranking.rank()[positive].mean() - (count + 1) / 2) / (len(positive) - count) for ranking in rankings
-    ]
-    return float(0.5 + np.abs(np.array(areas) - 0.5).max())
 
 
 def score_shift(tasks: Tasks, store: Store, result: Result, last: Result, scratch: str) -> dict[str, Any]:

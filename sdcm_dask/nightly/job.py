@@ -11,7 +11,7 @@ from sdcm_dask.nightly.night import Night
 from sdcm_dask.results.result import REPORT
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.cluster import cluster
-from sdcm_dask.tables.time.times import Moment, moment_days
+from sdcm_dask.tables.time.clock import Moment, moment_days
 from sdcm_dask.wording import option
 
 _A_SECOND = 1 / 86_400

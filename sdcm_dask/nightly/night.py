@@ -19,7 +19,7 @@ from sdcm_dask.models.estimators import load_model
 from sdcm_dask.models.saving import finish_result
 from sdcm_dask.nightly import runs
 from sdcm_dask.nightly.config import Config, advising_config_keys
-from sdcm_dask.nightly.drift import describe_columns, sample_features, score_shift
+from sdcm_dask.nightly.drift import describe_columns, score_shift
 from sdcm_dask.nightly.holdout import hold_out
 from sdcm_dask.nightly.inputs import Inputs, inputs_as_of, value_counts
 from sdcm_dask.nightly.page.page import Review, write_night_report
@@ -28,6 +28,7 @@ from sdcm_dask.nightly.ranking import Ranking
 from sdcm_dask.nightly.review import write_review
 from sdcm_dask.outcomes.yes_no import yes_or_no
 from sdcm_dask.preparing.graph import Graph, checked_store
+from sdcm_dask.preparing.leaks import sample_features
 from sdcm_dask.report.summary import network_fact
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.parquet import read_parquet
@@ -142,7 +143,7 @@ class Night:
             result = (model := self._fit(graph))._result
         with self._stage("hold_out"):
             facts = inputs.facts_by_block(tasks, store, f"{scratch}/facts")
-            quality = hold_out(model, graph, facts if config.times.created else None, gate.folds, config.seed)
+            quality = hold_out(model, graph, gate.folds, config.seed)
             ranking = Ranking(tasks, store, result, facts)
             record["candidates"], record["held_out"] = ranking.count("open"), quality.record
             record["budgets"] = quality.budgets(

@@ -12,7 +12,7 @@ from sdcm_dask.files.column_names import ID, LABEL, MAX_TERMS, match
 from sdcm_dask.findings import Findings
 from sdcm_dask.graph.check import CheckedTables, check_tables
 from sdcm_dask.graph.join import align, append_columns, count_padded
-from sdcm_dask.graph.store import Store
+from sdcm_dask.graph.store import FOLDERS, Store
 from sdcm_dask.options import TableOptions
 from sdcm_dask.outcomes.outcome import outcome_of
 from sdcm_dask.runtime.formats.parquet import parquet_schema, part_name, write_parquet
@@ -55,7 +55,7 @@ def add_table(tasks: Tasks, store: Store, frame: Any, given: dict[str, Any], fol
             f"{checked.n_nodes - found:,} rows match no node, and were dropped.{hint}"
         )
     grown = append_columns(tasks, store, tables, folder)
-    store.copy_to(folder, ("nodes", "inner", "cut", "values", "index"))
+    store.copy_to(folder, tuple(name for name in FOLDERS if name != "features"))
     summaries = summarise(tasks, grown.parts("features"), columns)
     added = encoding_of(summaries)
     room = MAX_TERMS - len(recipe.encoding.terms)

@@ -9,6 +9,7 @@ from sdcm_dask.annotations import Table
 from sdcm_dask.errors import InputError
 from sdcm_dask.files.column_names import CLUSTER, ID
 from sdcm_dask.graph.store import GRAPH_CONTENTS, MANIFEST, Store, read_store
+from sdcm_dask.history.layout import HistoryLayout
 from sdcm_dask.options import ADDING, OptionValue, takes_options
 from sdcm_dask.outcomes.outcome import outcome_of
 from sdcm_dask.preparing.added_features import add_table
@@ -18,6 +19,7 @@ from sdcm_dask.runtime.frames import parts_frame
 from sdcm_dask.runtime.scratch import Scratch, require_shared, require_visible
 from sdcm_dask.runtime.storage.publish import publishing
 from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.wording import counted
 
 
 class Graph:
@@ -72,7 +74,7 @@ class Graph:
         return list(self._store.recipe.encoding.terms)
 
     def features(self) -> dd.DataFrame:
-        """Give every feature as it was read, and the neighbour features.
+        """Give every feature as it was read, and the neighbour features or each event's history columns.
 
         Returns
         -------
@@ -94,6 +96,7 @@ class Graph:
             self._owner,
             rename={ID: str(store.recipe.options.id)},
             nullable=True,
+            beside=store.parts("history") if store.recipe.history else (),
         )
         return frame.drop(columns=CLUSTER) if CLUSTER in frame.columns else frame
 
@@ -171,7 +174,19 @@ class Graph:
             "Blocks": f"{self.n_blocks:,} ({store.cut_edges / max(store.edges, 1):.1%} of edges between them)",
             "Terms": ", ".join([*self.terms[:12], "..."] if len(self.terms) > 12 else self.terms) or "none",
         }
+        if history := store.recipe.history:
+            links = ", ".join(dict.fromkeys(role.kind for role in history.roles)) or "none"
+            columns = counted(len(HistoryLayout.of(store.recipe).columns), "column")
+            facts = {
+                "Events": facts["Nodes"],
+                "Links": f"{links} ({columns} of history)",
+                "Terms": facts["Terms"],
+            }
         facts |= outcome_of(store.recipe).input_facts()
+        if timing := store.recipe.timing:
+            facts["As of"] = (
+                f"{timing.clock.text(timing.as_of)}, with {counted(store.young, 'label')} too young to train on"
+            )
         if store.kinds:
             facts["Kinds"] = ", ".join(
                 f"{kind.name} ({kind.values:,} shared values)" if kind.values else kind.name

@@ -15,7 +15,9 @@ from sdcm_dask.graph.store import Recipe, Store
 from sdcm_dask.options import StoreOptions, TableOptions
 from sdcm_dask.outcomes.outcome import Outcome, outcome_of
 from sdcm_dask.outcomes.registry import outcome_for
+from sdcm_dask.preparing.event_summaries import EventSource
 from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.time.records import Timing
 from sdcm_dask.terms.encoding import fit_encoding, fit_splines
 
 
@@ -31,6 +33,14 @@ class Plan:
     links: dict[str, LinkTable] = field(default_factory=dict)
     choices: Any = None
     """The long choice table."""
+    events: dict[str, EventSource] = field(default_factory=dict)
+    without_links: bool = False
+    """Whether the link columns only stay out of the features, and link nobody."""
+    wound_back: bool = False
+    """Whether the accounts, links and edges are those of the moment `as_of` already, with this `timing`."""
+    timing: Timing | None = None
+    earlier_events: Store | None = None
+    """A fitted store of events, which has the history before a table to score."""
 
     @property
     def outcome_type(self) -> type[Outcome]:
@@ -40,8 +50,9 @@ class Plan:
 
 
 def readings_of(recipe: Recipe) -> list[str]:
-    """What makes other terms of the same stored columns, and so belongs in the fingerprint."""
-    return [repr(one) for one in (recipe.encoding.formula, recipe.options.missing == "drop") if one]
+    """What makes other terms or labels of the same stored columns, and so belongs in the fingerprint."""
+    readings = recipe.encoding.formula, recipe.options.missing == "drop", recipe.timing
+    return [repr(one) for one in readings if one]
 
 
 def with_all_terms(tasks: Tasks, store: Store) -> Store:

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from sdcm_dask.annotations import LinkTables, Network, Table
@@ -29,8 +30,12 @@ from sdcm_dask.graph.store import Store, fingerprint
 from sdcm_dask.kernels.partition.groups import group_count
 from sdcm_dask.options import OPTIONS, OptionValue, split_options, takes_options
 from sdcm_dask.outcomes.outcome import Reading, outcome_of
+from sdcm_dask.preparing.event_store import write_event_store
+from sdcm_dask.preparing.event_summaries import event_sources
 from sdcm_dask.preparing.graph import Graph, new_graph
+from sdcm_dask.preparing.leaks import with_leaks_reported
 from sdcm_dask.preparing.plan import Plan, planned_terms, readings_of, with_all_terms
+from sdcm_dask.preparing.staging import check_time_options, stage_tables
 from sdcm_dask.rules import whole
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.memory import Demand, require_disk, require_memory, require_node_room, tasks_that_fit
@@ -46,6 +51,7 @@ def prepare(
     *,
     links: LinkTables | None = None,
     choices: Table | None = None,
+    events: LinkTables | None = None,
     seed: int = 0,
     warm_start: files.PathLike | None = None,
     path: files.PathLike | None = None,
@@ -61,7 +67,26 @@ def prepare(
     links
         Tables of values that nodes share, such as devices, by the name of their kind. Each has the id column and
         a column of values. In place of a table, give a dict with `table` and any of `id`, `value` (its columns),
-        `ignore` (placeholders) and `fold` (disregard case and spaces). With links, `edges` may be left out.
+        `ignore` (placeholders) and `fold` (disregard case and spaces), `time` (its column of times) and `max_age`.
+        With links, `edges` may be left out.
+    link_columns
+        Columns of the node table that hold shared values. Those in one tuple hold the same kind of thing, as a payer
+        and a payee do.
+    time
+        The column of times, if the rows are events such as orders. Each is scored from what was known before it.
+    created
+        The column of sign-up times, if the rows are accounts, which are all scored as of one moment.
+    label_time, label_delay
+        The column of the times at which labels became known, and how long a label without such a time takes.
+    good_after
+        The age at which a row without a label counts as negative. A duration is text such as "30d", or a number if
+        the times are numbers.
+    as_of
+        The moment after which no row or label exists. By default it is the latest time in the tables; among events,
+        that of the last event.
+    events
+        Tables with many rows for each node, such as orders, by name. Each is summarised into features. Give a dict
+        with `table`, `time` (its column of times) and any of `id` and `columns` (those to summarise).
     id, label, sample_weight
         Columns of the node table. A blank label means unlabelled.
     src, dst, weight, kind
@@ -124,6 +149,7 @@ def prepare(
         saved_scores(warm_start),
         links=link_tables(links, {}),
         choices=choices,
+        events=event_sources(events),
     )
     return prepare_planned(nodes, edges, plan, path)
 
@@ -134,8 +160,11 @@ def prepare_planned(nodes: Any, edges: Any, plan: Plan, path: files.PathLike | N
         raise InputError(
             f"With a formula, leave out {option('splines')}, and write bs(age, df=5) for a spline."
         )
+    check_time_options(plan, edges)
     tasks = Tasks(balanced=True)
     require_memory(tasks, Demand(0))
+    if plan.options.time:
+        return new_graph(tasks, path, partial(write_event_store, tasks, nodes, plan))
     return new_graph(tasks, path, lambda folder: _write_store(tasks, nodes, edges, plan, folder))
 
 
@@ -144,6 +173,9 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
     with Progress("Preparing", total=5, every_step=True) as progress:
         progress.step("checking the tables")
         findings = Findings()
+        nodes, edges, plan, remembered = stage_tables(
+            tasks, nodes, edges, plan, f"{scratch}/staged", findings
+        )
         reading = Reading(nodes, edges, plan.choices, plan.options, plan.store, plan.recipe, scratch)
         observed = plan.outcome_type.read(tasks, reading, findings)
         checked, recipe, outcome = observed.tables, observed.recipe, outcome_of(observed.recipe)
@@ -154,7 +186,7 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         least_terms, terms = (outcome.coefficient_count(count) - 1 for count in (least, planned))
         linked = read_kinds(tasks, checked, plan.links, f"{scratch}/links", findings)
         findings.warn()
-        recipe = recipe if plan.recipe else replace(recipe, links=linked.readings)
+        recipe = recipe if plan.recipe else replace(recipe, links=linked.readings, **remembered)
         _require_room(tasks, checked, linked, terms, folder)
 
         progress.step("merging edges")
@@ -239,6 +271,8 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         if plan.store.neighbor_hops or plan.store.splines:
             store = with_all_terms(tasks, store)
             outcome.check_size(len(store.recipe.encoding.terms))
+        if store.recipe.timing and not plan.recipe and not plan.wound_back:  # At night, the gate does this.
+            store = with_leaks_reported(tasks, store)
     return replace(store, seconds=time.perf_counter() - began)
 
 

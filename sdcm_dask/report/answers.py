@@ -7,7 +7,13 @@ import pandas as pd
 
 from sdcm_dask.report.communities import OffsetSurvey
 from sdcm_dask.report.estimates import clearest_effects, has_effects, largest_effects
-from sdcm_dask.report.summary import cleaned, cross_fit_facts, held_out_fact, network_fact
+from sdcm_dask.report.summary import (
+    cleaned,
+    forward_facts,
+    held_out_fact,
+    network_fact,
+    quality_facts,
+)
 from sdcm_dask.results.result import Result
 from sdcm_dask.wording import counted
 
@@ -25,15 +31,16 @@ class Answer(NamedTuple):
 def answers(result: Result, offsets: OffsetSurvey | None) -> list[Answer]:
     fit = result.manifest
     found = [_network_test(result)] if fit.network_test else []
-    if fit.cross_fit or fit.held_out:
+    if fit.cross_fit or fit.held_out or fit.forward:
         found.append(_quality(result))
-    found.append(_convergence(result))
+    if not fit.event_trees:
+        found.append(_convergence(result))
     own = result.own_answers()
     if result.outcome.has_positive:
         found.append(
             Answer("coefficients", "What drives the choice?", *own.get("coefficients") or _drivers(result))
         )
-        if fit.network_matters or not fit.network_test:
+        if (fit.network_matters or not fit.network_test) and not fit.recipe.history:
             found.append(
                 Answer(
                     "network",
@@ -49,7 +56,7 @@ def _network_test(result: Result) -> Answer:
     lead = f"Yes. It {fact}." if fit.network_matters else f"There is {fact}."
     details = (
         []
-        if fit.network_matters
+        if fit.network_matters or fit.recipe.history
         else ["Offsets and communities may be noise here, so this page makes no claim about them."]
     )
     return Answer("network", "Does the network matter?", lead, details, not fit.network_matters)
@@ -58,8 +65,10 @@ def _network_test(result: Result) -> Answer:
 def _quality(result: Result) -> Answer:
     fit = result.manifest
     lines = [f"Held out, {held_out_fact(fit.held_out)}."] if fit.held_out else []
-    if fit.cross_fit:
-        lines += [f"{name}: {text}." for name, text in cross_fit_facts(result).items()]
+    if fit.forward:
+        lines += [f"{name}: {text}." for name, text in forward_facts(fit).items()]
+    elif fit.cross_fit:
+        lines += [f"{name}: {text}." for name, text in quality_facts(result).items()]
     return Answer("held-out", "How well does it predict?", lines[0], lines[1:])
 
 

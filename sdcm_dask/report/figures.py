@@ -15,10 +15,10 @@ from matplotlib.figure import Figure
 from sdcm_dask.graph.store import Store
 from sdcm_dask.report.communities import OffsetSurvey
 from sdcm_dask.report.draw import fit as draw_fit
-from sdcm_dask.report.draw.held_out import draw_calibration, draw_precision_recall
+from sdcm_dask.report.draw.held_out import draw_calibration, draw_periods, draw_precision_recall
 from sdcm_dask.report.draw.network import caption, draw_networks
 from sdcm_dask.report.estimates import has_effects
-from sdcm_dask.report.held_out import read_held_out
+from sdcm_dask.report.held_out import by_period, read_held_out
 from sdcm_dask.report.subgraph import Subgraph, choose_subgraph
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.tasks import Tasks
@@ -36,7 +36,9 @@ def figures(
 ) -> dict[str, str]:
     """Each figure that this fit has, as a data URL."""
     fit = result.manifest
-    found = {"convergence": image(draw_fit.draw_convergence, result)}
+    found = {} if fit.event_trees else {"convergence": image(draw_fit.draw_convergence, result)}
+    if fit.forward:
+        found["periods"] = image(draw_periods, by_period(result))
     found |= result.own_figures()
     if result.term_count:
         height = draw_fit.coefficients_height(result, _TOP_TERMS)
@@ -57,7 +59,7 @@ def figures(
         scores = subgraph.scores(tasks, result, store)
         for name, color in zip(["network", "classes"], colors, strict=False):
             found[name] = image(_draw_network, result, subgraph, scores, color, height=4.0)
-    if store and (fit.held_out or fit.cross_fit):
+    if store and (fit.held_out or fit.cross_fit or fit.forward):
         held = read_held_out(tasks, result, store)
         found["calibration"] = image(draw_calibration, result, held, min(10, max(2, len(held.weight) // 10)))
         if held.positive.any() and not held.positive.all():

@@ -1,18 +1,22 @@
 """The labels that a fit did not see, and the curves that judge its probabilities by them."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from sdcm_dask.graph.store import Store, column
 from sdcm_dask.inference.units import Z95
+from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.outcomes.scores import HELD_OUT
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 
 _CURVE_POINTS = 1000
+_CALENDAR = {"week": 7.0, "day": 1.0}
+_A_MONDAY = 4.0  # In days since 1970.
+_MOST_PERIODS, _PARTS = 60, 8
 
 
 class HeldOut(NamedTuple):
@@ -51,13 +55,41 @@ class HeldOut(NamedTuple):
 
 
 def read_held_out(tasks: Tasks, result: Result, store: Store) -> HeldOut:
-    """The labels that were hidden from the fit or, if there are none, those that its folds left out in turn."""
+    """The labels that were hidden from the fit, or else the forward ones, or those that its folds left out in turn."""
+    if result.manifest.forward and not result.manifest.held_out:
+        rows = result.forward_rows().sort_by([("probability", "descending")])
+        return HeldOut(column(rows, "probability"), column(rows, "label") == 1, column(rows, "weight"))
     read = _held_out if result.manifest.held_out else _left_out
     parts = tasks.run("read-held-out", read, store.numbers, result.score_parts(), store=store)
     probability, positive, weight = (np.concatenate(items) for items in zip(*parts, strict=True))
     del parts
     order = np.argsort(probability)[::-1]
     return HeldOut(probability[order], positive[order], weight[order])
+
+
+def by_period(result: Result) -> pd.DataFrame:
+    """The forward rows' figures by week; or by day, or in equal parts, if the weeks are too few or too many."""
+    assert result.recipe.timing is not None
+    rows, clock = result.forward_rows().to_pandas(), result.recipe.timing.clock
+    first, last = rows["time"].min(), rows["time"].max()
+    name, length, origin = "period", (last - first) * (1 + 1e-9) / _PARTS or 1.0, first
+    for unit, days in _CALENDAR.items() if clock.dated else ():
+        if 2 * days <= last - first <= _MOST_PERIODS * days:
+            name, length, origin = unit, days, _A_MONDAY
+            break
+    table = {}
+    for number, own in rows.groupby((rows["time"] - origin) // length):
+        label, weight, probability = (own[one].to_numpy() for one in ("label", "weight", "probability"))
+        means = {
+            "base_rate": label @ weight / weight.sum(),
+            "mean_probability": probability @ weight / weight.sum(),
+        }
+        start = origin + cast(float, number) * length
+        start = start if clock.dated or last - first < _PARTS else round(start)
+        table[clock.text(start)] = means | LOGISTIC.metrics(label, weight, probability) | {"labels": len(own)}
+    return (
+        pd.DataFrame.from_dict(table, orient="index", dtype=float).astype({"labels": int}).rename_axis(name)
+    )
 
 
 def _held_out(block: int, scores: str, store: Store) -> tuple[np.ndarray, ...]:

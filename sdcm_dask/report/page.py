@@ -10,6 +10,7 @@ from sdcm_dask.graph.store import Store
 from sdcm_dask.report.answers import answers
 from sdcm_dask.report.communities import survey_offsets
 from sdcm_dask.report.estimates import has_effects, shown_tables
+from sdcm_dask.report.held_out import by_period
 from sdcm_dask.report.summary import Summary
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime import files
@@ -46,6 +47,7 @@ def write_report(result: Result, path: str, nightly: bool = False) -> None:
         figures=figures(tasks, result, store, offsets),
         communities=list(offsets.standing_out.itertuples()) if offsets else [],
         drawn_whole=fit.nodes <= MAX_NODES,
+        periods=by_period(result) if fit.forward else None,
         has_graph=store is not None,
     )
     files.write_text(page, path)

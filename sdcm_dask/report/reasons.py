@@ -12,6 +12,7 @@ from sdcm_dask.files.parse.dates import as_date
 from sdcm_dask.graph.store import PLAIN_KIND, Store
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.infer.baseline import Spelling
 
 _LEAST_REASON = 0.05  # In log-odds.
 _PART_NAMES = {"offset": "linked accounts", "classes": "latent class"}
@@ -60,10 +61,12 @@ class Reasons:
         kind, name, _ = self.parts[place]
         if kind != "feature":
             return _PART_NAMES.get(name, name)
-        if pd.isna(value):
-            return f"{name} is missing"
-        if (spelling := self.spellings.get(name)) and spelling.kind == "date":
-            return (
-                f"{name} = {timedelta(seconds=round(86_400 * value)) if spelling.elapsed else as_date(value)}"
-            )
-        return f"{name} = {value:.7g}" if isinstance(value, float) else f"{name} = {value}"
+        return feature_words(name, value, self.spellings.get(name))
+
+
+def feature_words(name: str, value: Any, spelling: Spelling | None) -> str:
+    if pd.isna(value):
+        return f"{name} is missing"
+    if spelling and spelling.kind == "date":
+        return f"{name} = {timedelta(seconds=round(86_400 * value)) if spelling.elapsed else as_date(value)}"
+    return f"{name} = {value:.7g}" if isinstance(value, float) else f"{name} = {value}"

@@ -8,7 +8,7 @@ from sdcm_dask.manifest import MODEL_NAMES, Manifest, Numbers
 from sdcm_dask.report.estimates import shown_tables
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.html import facts_html, without_maths
-from sdcm_dask.wording import counted
+from sdcm_dask.wording import counted, listed
 
 _WIDTH = 100
 _SHOWN_SETTINGS = (
@@ -39,6 +39,12 @@ _INPUT_COUNTS = {
     "zero_weight_edges": ("edge", "of weight zero dropped"),
     "edges_with_unknown_ends": ("edge", "with an unknown end dropped"),
 }
+_TIME_COUNTS = {
+    "presumed_good": ("row", "presumed negative"),
+    "later_events": ("later event", "left out"),
+    "later_accounts": ("later account", "left out"),
+    "later_labels": ("label", "still to arrive"),
+}
 
 
 class Summary:
@@ -68,7 +74,7 @@ class Summary:
 
     def __init__(self, result: Result) -> None:
         self.title = f"{MODEL_NAMES[result.manifest.model]}: {result.outcome.event}"
-        self.facts = _facts(result)
+        self.facts = result.shown_facts(_facts(result))
         self.table, self._shown = result.summary_table(), shown_tables(result)
         self.notes = result.notices
 
@@ -126,6 +132,46 @@ def cross_fit_facts(result: Result) -> dict[str, str]:
     return {"Cross-fitted": model, "Logit": quality_fact(cross.logit)} | result.own_facts()
 
 
+def forward_facts(fit: Manifest) -> dict[str, str]:
+    assert fit.forward is not None
+    forward, rows = fit.forward, "event" if fit.recipe.history else "account"
+    figures = [
+        f"{_QUALITIES[name]} {getattr(forward, name):.3f} ({lower:.3f} to {upper:.3f})"
+        for name, (lower, upper) in forward.intervals.items()
+    ]
+    facts = {"Forward": ", ".join(figures)}
+    if forward.without_graph:
+        facts["No graph"] = quality_fact(forward.without_graph)
+    facts["Period"] = (
+        f"{counted(forward.labels, f'mature {rows}')} from {forward.start} to {forward.end}, {forward.base_rate:.2%} "
+        "positive, predicted by a fit as of its start"
+    )
+    return facts
+
+
+def quality_facts(result: Result) -> dict[str, str]:
+    """The forward figures if there are times. A figure from random folds says what it is."""
+    fit = result.manifest
+    facts = cross_fit_facts(result) if fit.lam is not None or fit.cross_fit else {}
+    if fit.forward:
+        facts = {name: text for name, text in facts.items() if name not in ("Logit", "No graph")}
+        if facts.pop("Cross-fitted", None) and fit.cross_fit:
+            facts["Cross-fitted"] = (
+                f"{quality_fact(fit.cross_fit.model)}: from random folds, which see later labels, and so flatter the "
+                "model on new accounts"
+            )
+        return forward_facts(fit) | facts
+    times = fit.recipe.baseline.times if result.outcome.has_positive and not fit.recipe.timing else ()
+    if fit.cross_fit or (times and fit.held_out):
+        facts["Judged"] = "for rows of the same moment as the labels; later rows may fare worse"
+    if times:
+        facts["Times"] = (
+            f"{listed(times, 2)} looks like a time; to judge on later rows, name it in --time (time=) for events, or "
+            "--created (created=) for accounts"
+        )
+    return facts
+
+
 def likelihood_fact(fit: Manifest) -> str:
     if (criteria := fit.information_criteria) is not None:
         return "log-likelihood {:,.2f}, AIC {:,.2f}, BIC {:,.2f}".format(*criteria)
@@ -153,8 +199,7 @@ def _facts(result: Result) -> dict[str, str]:
     settings = fit.settings | fit.chosen
     whose = "the" if "lam" in fit.settings else "its LLGR's"
     facts = {"Network": network_fact(result)} if fit.network_test else {}
-    if fit.lam is not None or fit.cross_fit:
-        facts |= cross_fit_facts(result)
+    facts |= quality_facts(result)
     if len(fit.kinds) > 1 and fit.network_matters:
         facts["Kinds"] = result.kinds_fact()
     facts |= {
@@ -172,6 +217,17 @@ def _facts(result: Result) -> dict[str, str]:
     if result.classes is not None:
         facts["Class shares"] = ", ".join(f"{share:.1%}" for share in result.shares)
     facts |= result.outcome.fit_facts(fit)
+    if timing := fit.recipe.timing:
+        counts = fit.audit.counts
+        fates = [
+            f"{counted(counts[name], noun)} {fate}"
+            for name, (noun, fate) in _TIME_COUNTS.items()
+            if counts.get(name)
+        ]
+        mature = (
+            f"labels are mature after {timing.clock.words(timing.mature_age)}" if timing.mature_age else ""
+        )
+        facts["As of"] = "; ".join(filter(None, [timing.clock.text(timing.as_of), mature, *fates]))
     if fit.young_labels:
         facts["Young"] = (
             f"{counted(fit.young_labels, 'label')} too recent to train on, used only as evidence about neighbours"

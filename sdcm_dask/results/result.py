@@ -30,6 +30,7 @@ from sdcm_dask.manifest import KindWorth, Manifest
 from sdcm_dask.outcomes.outcome import EstimateTable, Outcome, outcome_of
 from sdcm_dask.outcomes.scores import SCORES, table_parts
 from sdcm_dask.results.trees import TREE_CONTENTS, TREES
+from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.formats.spreadsheet import write_csv
 from sdcm_dask.runtime.scratch import PROBE, Scratch
 from sdcm_dask.runtime.storage.contents import Contents
@@ -46,12 +47,13 @@ FORMAT_VERSION = 3
 MANIFEST = "fit.json"
 GRAPH = "graph"
 REPORT = "report.html"
+FORWARD = "forward.parquet"
 CHECKPOINTS = "checkpoints"
 _COEFFICIENTS, _EFFECTS, IMPORTANCE = "coefficients.csv", "effects.csv", "importance.csv"
 SCORE_TABLES = (SCORES, "choices.parquet", "choosers.parquet")
 CONTENTS = Contents(
     MANIFEST,
-    (_COEFFICIENTS, _EFFECTS, IMPORTANCE, REPORT),
+    (_COEFFICIENTS, _EFFECTS, IMPORTANCE, REPORT, FORWARD),
     SCORE_TABLES,
     {GRAPH: GRAPH_CONTENTS, TREES: TREE_CONTENTS},
     (CHECKPOINTS,),
@@ -92,6 +94,8 @@ class Result:
     """What the test of the network says if it fails, and if it rejects."""
     page: ClassVar[tuple[str, str]] = ("sdcm_dask.report.page", "page.html")
     """The report's template, and a module that it lies beside."""
+    omitted_scores: ClassVar[tuple[str, ...]] = ()
+    """The usual columns of the scores that have no meaning for this kind of model."""
 
     @property
     def outcome(self) -> Outcome:
@@ -209,6 +213,10 @@ class Result:
         """Lines of the summary that only this kind of model has."""
         return {}
 
+    def shown_facts(self, facts: dict[str, str]) -> dict[str, str]:
+        """The summary's lines, from those that suit a graph of nodes."""
+        return facts
+
     def own_answers(self) -> dict[str, tuple[str, list[str]]]:
         """Likewise for the report: by section, a lead and its details."""
         return {}
@@ -238,6 +246,10 @@ class Result:
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """As `Outcome.explain`. `links` has the nodes' shared values, the most suspect first."""
         return self.outcome.explain(tasks, store, self.manifest, self.score_parts(), positions)
+
+    def explain_events(self, tasks: Tasks, store: Store, positions: np.ndarray) -> list[pd.DataFrame] | None:
+        """All the frames of an explanation, from a model whose rows have a history in place of neighbours."""
+        return None
 
     def usual_parts(self, tasks: Tasks, store: Store) -> tuple[list[NamedPart], np.ndarray]:
         """The parts of an explanation of a yes/no label, and what each adds to the log-odds of an average node."""
@@ -306,7 +318,13 @@ class Result:
     def large_files(self, folder: str) -> list[str]:
         """Those that saving copies, as they are named in a folder."""
         names = dict.fromkeys(self.outcome.score_tables)
-        return [path for name in names for path in table_parts(folder, name, self.manifest.blocks)]
+        paths = [path for name in names for path in table_parts(folder, name, self.manifest.blocks)]
+        return [*paths, f"{folder}/{FORWARD}"] if self.manifest.forward else paths
+
+    def forward_rows(self) -> pa.Table:
+        """The rows behind the forward figures, in the order of time."""
+        with self.witness.watching():
+            return read_parquet(f"{self.folder}/{FORWARD}")
 
     @property
     def graph_place(self) -> str:

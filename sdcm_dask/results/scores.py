@@ -23,6 +23,8 @@ class Scoring(NamedTuple):
     facts: list[Handle]
     left_out: list[Handle] | None = None
     probabilities: list[Handle] | None = None
+    omitted: tuple[str, ...] = ()
+    """Columns that are not written."""
 
 
 def write_scores(tasks: Tasks, store: Store, scoring: Scoring, folder: str) -> dict[str, Any]:
@@ -36,7 +38,14 @@ def write_scores(tasks: Tasks, store: Store, scoring: Scoring, folder: str) -> d
     )
     shared = scoring.fitted.coefficients, scoring.classes, tasks.threads_each(len(absent))
     sums = tasks.run(
-        "write-scores", _write_block, store.numbers, *by_block, store=store, folder=folder, shared=shared
+        "write-scores",
+        _write_block,
+        store.numbers,
+        *by_block,
+        store=store,
+        folder=folder,
+        shared=shared,
+        omitted=scoring.omitted,
     )
     labeled, of_terms, of_nodes = totals(sums)
     features, offsets, _ = _deviations(of_nodes)
@@ -47,14 +56,16 @@ def write_scores(tasks: Tasks, store: Store, scoring: Scoring, folder: str) -> d
     }
 
 
-def _write_block(block: int, *own: Any, store: Store, folder: str, shared: tuple) -> tuple[int, Any, Any]:
+def _write_block(
+    block: int, *own: Any, store: Store, folder: str, shared: tuple, omitted: tuple[str, ...]
+) -> tuple[int, Any, Any]:
     given = BlockScoring(*own, *shared)
     fit = BlockFit(*(values[:, : store.blocks[block].nodes] for values in given.fit))
     if given.classes:
         fit = fit._replace(membership=fit.membership / fit.membership.sum(0, dtype=np.float64))
     scores = outcome_of(store.recipe).score_block(store, block, given._replace(fit=fit))
     for name, columns in scores.tables.items():
-        write_plain(pa.table(columns), f"{folder}/{name}/{part_name(block)}")
+        write_plain(pa.table(columns).drop_columns(list(omitted)), f"{folder}/{name}/{part_name(block)}")
     return int((given.facts.labeled & ~store.is_young(block)).sum()), scores.of_terms, scores.of_nodes
 
 

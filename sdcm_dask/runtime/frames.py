@@ -33,9 +33,9 @@ class _PartReader:
         self.loan = Loan(owner, self) if owner else None  # Keeps a temporary folder while the frame lives.
         self.key = uuid.uuid4().hex  # The files may be written again, so no two frames share results.
 
-    def __call__(self, path: str) -> pd.DataFrame:
+    def __call__(self, *paths: str) -> pd.DataFrame:
         with self.witness.watching():
-            return self.convert(read_parquet(path))
+            return self.convert(*map(read_parquet, paths))
 
     def __dask_tokenize__(self) -> str:
         return self.key
@@ -49,7 +49,10 @@ class _PartReader:
             self.loan.begin()
         return vars(self) | {"loan": None}
 
-    def convert(self, table: pa.Table) -> pd.DataFrame:
+    def convert(self, table: pa.Table, *beside: pa.Table) -> pd.DataFrame:
+        for other in beside:
+            for name in other.column_names[1:]:
+                table = table.append_column(name, other[name])
         types = {pa.bool_(): pd.BooleanDtype()}.get if self.nullable else None
         return table.to_pandas(types_mapper=types).rename(columns=self.rename)
 
@@ -61,17 +64,20 @@ def parts_frame(
     *,
     rename: dict[str, str] | None = None,
     nullable: bool = False,
+    beside: Sequence[str] = (),
 ) -> Any:
     """A partition for each file, which is read only while `witness` holds.
 
-    `nullable` gives boolean columns a type that can hold missing values.
+    `nullable` gives boolean columns a type that can hold missing values. The files `beside` have further columns
+    of the same rows, after the id.
     """
     import dask.dataframe as dd
 
+    tables = [list(one) for one in (paths, beside) if one]
     reader = _PartReader(rename or {}, nullable, witness, owner)
     with witness.watching():
-        meta = reader.convert(parquet_schema(paths[0]).empty_table())
-    return dd.from_map(reader, list(paths), meta=meta, label="read-part", enforce_metadata=False)
+        meta = reader.convert(*(parquet_schema(one[0]).empty_table() for one in tables))
+    return dd.from_map(reader, *tables, meta=meta, label="read-part", enforce_metadata=False)
 
 
 class Loan:

@@ -3,7 +3,7 @@
 Files outlive a dead worker, and a reader touches its own bucket's bytes alone.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.formats.batches import write_batches
 from sdcm_dask.runtime.tasks import Tasks, Wrapped
 
 
@@ -34,12 +35,13 @@ class Buckets:
         """Write rows that already stand in bucket order, `sizes[j]` of them in bucket j."""
         columns = [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table]
         batch = pa.RecordBatch.from_arrays(columns, schema=table.schema)
+        starts = (np.cumsum(sizes) - sizes).tolist()
+        self.write_each(batch.slice(start, size) for start, size in zip(starts, sizes.tolist(), strict=True))
+
+    def write_each(self, batches: Iterable[pa.RecordBatch]) -> None:
+        """Write a batch for each bucket in turn, and hold one at a time."""
         self.paths.append(f"{self.prefix}-{len(self.paths)}.arrow")
-        with files.writing(self.paths[-1]) as file, pa.ipc.new_file(file, batch.schema) as writer:
-            start = 0
-            for size in sizes.tolist():
-                writer.write_batch(batch.slice(start, size))
-                start += size
+        write_batches(batches, self.paths[-1])
 
 
 class Bucket(NamedTuple):

@@ -52,7 +52,7 @@ def with_own_values(
         raise InputError("`links` names each kind with the account's values: {'device': ['d17']}.")
     found = {kind: _listed(given) for kind, given in (links or {}).items()}
     for kind, reading in readings.items():
-        for name in dict.fromkeys(filter(None, (kind, reading.header or reading.value))):
+        for name in dict.fromkeys(filter(None, (kind, *kind.split("+"), reading.header or reading.value))):
             is_shared = (
                 name != kind and sum(name == (one.header or one.value) for one in readings.values()) > 1
             )

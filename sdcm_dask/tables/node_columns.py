@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.files import column_names
-from sdcm_dask.files.column_names import CLUSTER, ID, LABEL, MAX_TERMS, WEIGHT, YOUNG
+from sdcm_dask.files.column_names import CLUSTER, ID, LABEL, MAX_TERMS, TIME, WEIGHT, value_column
 from sdcm_dask.files.partitions import Partition
 from sdcm_dask.files.sources import Source
 from sdcm_dask.findings import Findings
@@ -221,7 +221,7 @@ def node_rules(
         row_bytes,
         cluster,
         single,
-        YOUNG in source.columns,
+        tuple(filter(column_names.is_carried, source.columns)),
     )
 
 
@@ -244,9 +244,9 @@ def report_conflicts(numbering: Numbering, source: Source, options: TableOptions
     """Record an error if an id occurs in several rows that differ."""
     if numbering.conflicts:
         id, column = numbering.examples[0]
-        name = {LABEL: options.label, WEIGHT: options.sample_weight, CLUSTER: options.cluster}.get(
-            column, column
-        )
+        roles = {LABEL: options.label, WEIGHT: options.sample_weight, CLUSTER: options.cluster}
+        roles |= {value_column(role): name for role, name in enumerate(options.link_columns)}
+        name = (roles | {TIME: options.time}).get(column, column)
         findings.refuse(
             f"{source.title}, column {options.id!r}, has {counted(numbering.conflicts, 'duplicate id')} on "
             f"rows that differ: the rows of {id!r} differ in {name!r}. Keep one row for each node, or check "

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sdcm_dask.files.column_names import ID, LABEL, WEIGHT, YOUNG
+from sdcm_dask.files.column_names import ARRIVED, CREATED, ID, LABEL, WEIGHT, YOUNG
 from sdcm_dask.files.parse import cells
 from sdcm_dask.files.parse.ids import Keys, conform_ids, id_buckets, id_keys, plain_ids
 from sdcm_dask.files.partitions import Partition
@@ -51,8 +51,8 @@ class NodeRules:
     cluster: FeatureRule | None = None
     single: frozenset[str] = frozenset()
     """The numbers that came in single precision, and are stored so."""
-    marks_young: bool = False
-    """Whether the table has the column `YOUNG`."""
+    carried: tuple[str, ...] = ()
+    """Our own columns in the table, such as `YOUNG`, which are kept as they are."""
 
     @property
     def columns(self) -> list[str]:
@@ -61,7 +61,7 @@ class NodeRules:
             self.id,
             *([self.label.name] if self.label else []),
             *rules,
-            *([YOUNG] if self.marks_young else []),
+            *self.carried,
         ]
 
     def apply(self, table: pa.Table) -> pa.Table:
@@ -77,8 +77,7 @@ class NodeRules:
             columns[LABEL] = pa.array(
                 self.label.outcomes(cells.flat(table[self.label.name])), from_pandas=True
             )
-        if self.marks_young:
-            columns[YOUNG] = table[YOUNG]
+        columns |= {name: table[name] for name in self.carried}
         for rule in filter(None, (self.weight, *self.features, self.cluster)):
             columns[rule.name] = rule.apply(cells.flat(table[rule.column]), self.missing)
         cleaned = pa.table(columns)
@@ -92,8 +91,8 @@ class NodeRules:
             LABEL: pa.nulls(rows, pa.float64()),
             WEIGHT: np.ones(rows),
         }
-        if self.marks_young:
-            columns[YOUNG] = np.zeros(rows, bool)
+        for name in self.carried:
+            columns[name] = np.zeros(rows, bool) if name == YOUNG else pa.nulls(rows, pa.float64())
         rules = filter(None, (*self.features, self.cluster))
         return pa.table(columns | {rule.name: pa.nulls(rows, rule.type) for rule in rules})
 
@@ -195,6 +194,16 @@ def _with_shared_labels(table: pa.Table, order: np.ndarray, repeated: np.ndarray
     return table.set_column(table.column_names.index(LABEL), LABEL, pa.array(labels, from_pandas=True))
 
 
+def _with_earliest_times(table: pa.Table, order: np.ndarray, repeated: np.ndarray) -> pa.Table:
+    """Give all of a node's rows the earliest time at which one of them says that it was made, or got its label."""
+    firsts, node = np.flatnonzero(np.append(True, ~repeated)), np.append(0, np.cumsum(~repeated))
+    for name in {CREATED, ARRIVED}.intersection(table.column_names):
+        times = table[name].to_numpy().copy()
+        times[order] = np.fmin.reduceat(times[order], firsts)[node]
+        table = table.set_column(table.column_names.index(name), name, pa.array(times, from_pandas=True))
+    return table
+
+
 class _Merger:
     """Keeps one row for each id, and remembers the ids whose rows differ."""
 
@@ -219,7 +228,7 @@ class _Merger:
             repeated &= low[1:] == low[:-1]
         if (pairs := np.flatnonzero(repeated)).size:
             self.repeats += pairs.size
-            table = _with_shared_labels(table, order, repeated)
+            table = _with_earliest_times(_with_shared_labels(table, order, repeated), order, repeated)
             differing = self._differing(table, order[pairs], order[pairs + 1])
             self.conflicts = np.union1d(self.conflicts, high[pairs[differing]])
         first = np.append(True, ~repeated)

@@ -1,5 +1,6 @@
 """Read and number the node table, then fit the encoding of its features or compare them with training."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -24,6 +25,9 @@ from sdcm_dask.terms.formula_text import WrittenFormula
 from sdcm_dask.terms.statistics import LevelSummary, summarise
 from sdcm_dask.wording import counted
 
+_TIME_NAME = re.compile(r"(?i)^(time|ts|step|created)$|(^|[ _.-])(date|datetime|timestamp|dt)$|_at$")
+_BIRTH = re.compile(r"(?i)birth|born|dob")
+
 
 @dataclass(frozen=True)
 class NodeTable:
@@ -35,6 +39,14 @@ class NodeTable:
     numbering: Numbering
     options: TableOptions
     formula: WrittenFormula | None = None
+
+    @property
+    def likely_times(self) -> tuple[str, ...]:
+        """The columns that hold dates, or are named as times usually are."""
+        kinds = {rule.column: rule.spelling for rule in self.rules.features}
+        dated = [name for name, spelling in kinds.items() if spelling.kind == "date" and not spelling.elapsed]
+        named = [name for name in self.source.visible_columns if _TIME_NAME.search(name)]
+        return tuple(name for name in dict.fromkeys([*dated, *named]) if not _BIRTH.search(name))
 
 
 def read_nodes(

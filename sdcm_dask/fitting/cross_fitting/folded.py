@@ -9,7 +9,8 @@ from itertools import starmap
 
 import numpy as np
 
-from sdcm_dask.fitting.folds import assign_folds
+from sdcm_dask.fitting.folds import assign_folds, most_folds
+from sdcm_dask.fitting.periods import just_before, period_starts
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.graph.lookup import random_by_id
@@ -43,6 +44,9 @@ class FoldedProblems:
     """How many folds there could be: for a yes/no label, the labels of the rarer class."""
     with_young: "FoldedProblems | None" = None
     """The same with the young labels, which give the offsets evidence, and train nothing."""
+    in_time: bool = False
+    """Whether the folds are periods. Each row then has its period, or -1 before the first, and beside that the first
+    period at whose start its label was known. Hiding a period hides every label that was not."""
 
     @property
     def family(self) -> AnyFamily:
@@ -52,6 +56,13 @@ class FoldedProblems:
     def seen(self) -> "FoldedProblems":
         """With every label that a fit sees."""
         return self.with_young or self
+
+    @property
+    def judged(self) -> "FoldedProblems":
+        """Without the labels that no fold leaves out."""
+        if not self.in_time:
+            return self
+        return replace(self, problems=self.tasks.map("hide-fold", _in_periods, self.problems, self.folds))
 
     def hiding(self, *hidden: int) -> list[Handle]:
         """The problems without these folds' labels."""
@@ -108,6 +119,20 @@ def fold_problems(spec: Spec, training: Training, folds: int, draw: int) -> Fold
     return FoldedProblems(training.tasks, training.store, problems, by_row, count, most)
 
 
+def forward_problems(spec: Spec, training: Training, count: int) -> FoldedProblems | None:
+    """Split the labels into at most so many periods. None without times, or if the labels are too few."""
+    if not (starts := period_starts(training, count)):
+        return None
+    tasks, store, (problems, _) = training.tasks, training.store, training.problems(spec)
+
+    def folded(own: list[Handle]) -> FoldedProblems:
+        folds = tasks.map("fold-rows", _periods, store.numbers, own, store=store, starts=np.array(starts))
+        return FoldedProblems(tasks, store, own, folds, len(starts), most_folds(training), in_time=True)
+
+    evidence = training.evidence(spec)
+    return replace(folded(problems), with_young=folded(evidence) if evidence else None)
+
+
 def with_young_folds(spec: Spec, training: Training, folded: FoldedProblems) -> FoldedProblems:
     """Add the graph's young labels, each in a random fold."""
     if (problems := training.evidence(spec)) is None:
@@ -149,13 +174,35 @@ def _young_folds(
     return by_node[seen.rows]
 
 
+def _periods(block: int, problem: Problem, store: Store, starts: np.ndarray) -> np.ndarray:
+    period = np.searchsorted(starts, np.nan_to_num(store.times(block), nan=-np.inf), "right") - 1
+    unknown = sum(np.isnan(replace(store, moment=just_before(start)).outcomes(block)) for start in starts)
+    return np.column_stack([period, unknown]).astype(np.int8)[problem.rows]
+
+
+def is_left_out(folds: np.ndarray, fold: int) -> np.ndarray:
+    """Which rows a fold is judged by."""
+    return np.asarray((folds if folds.ndim == 1 else folds[:, 0]) == fold)
+
+
+def is_hidden(folds: np.ndarray, hidden: tuple[int, ...]) -> np.ndarray:
+    """Which rows the fit without these folds does not see."""
+    return np.isin(folds, hidden) if folds.ndim == 1 else folds[:, 1] > min(hidden)
+
+
+def _in_periods(problem: Problem, folds: np.ndarray) -> Problem:
+    return problem._replace(
+        loss=problem.labels._replace(weights=problem.labels.weights * ~is_left_out(folds, -1))
+    )
+
+
 def _on_rows(problem: Problem, values: np.ndarray) -> np.ndarray:
     return values[problem.rows]
 
 
 def _loss_without(problem: Problem, folds: np.ndarray, hidden: tuple[int, ...]) -> Loss:
     """Weights of 0 hide the labels, so that all folds share the terms and the edges."""
-    return problem.labels._replace(weights=problem.labels.weights * ~np.isin(folds, hidden))
+    return problem.labels._replace(weights=problem.labels.weights * ~is_hidden(folds, hidden))
 
 
 def _without_folds(problem: Problem, folds: np.ndarray, hidden: tuple[int, ...]) -> Problem:
@@ -170,4 +217,4 @@ def _kept(
 
 def in_fold(folds: np.ndarray, new: np.ndarray, kept: np.ndarray | float, fold: int) -> np.ndarray:
     """The rows of `new` in one fold, and those `kept` in the others."""
-    return np.where((folds == fold).reshape(-1, *[1] * (new.ndim - 1)), new, kept)
+    return np.where(is_left_out(folds, fold).reshape(-1, *[1] * (new.ndim - 1)), new, kept)

@@ -13,7 +13,7 @@ from sdcm_dask.fitting.cross_fitting.calibration import (
     calibrated,
     cross_fit_training,
 )
-from sdcm_dask.fitting.cross_fitting.folded import FEWEST_FOLDS, CrossFit
+from sdcm_dask.fitting.cross_fitting.folded import FEWEST_FOLDS, FOLDS, CrossFit, cross_fit, forward_problems
 from sdcm_dask.fitting.folds import most_folds
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
@@ -63,8 +63,11 @@ def cross_fitted(spec: Spec, training: Training, optimum: Fitted, judged: bool) 
     calibrator = calibrator.shrunk() if spec.calibrate else calibrator
     calibration = calibrator.fit()
     left_out, quality = judge_cross_fit(calibrator, calibration, calibrator.held_out(calibration))
+    forward = (
+        _calibrated_forward(spec, training, optimum, calibrator.shrinkage) if spec.calibrate else optimum
+    )
     return Predictor(
-        calibrated(optimum, cross, calibration) if spec.calibrate else optimum,
+        forward or calibrated(optimum, cross, calibration),
         structs.replace(
             quality, offset_spread=_left_out_spread(training.store, cross, calibration.slope, optimum)
         ),
@@ -78,7 +81,20 @@ def as_predictor(spec: Spec, training: Training, optimum: Fitted) -> Fitted:
     if not spec.calibrate:
         return optimum
     cross = cross_fit_training(spec, training)
-    return calibrated(optimum, cross, Calibrator(cross.folded, cross.left_out, spec.alpha).shrunk().fit())
+    calibrator = Calibrator(cross.folded, cross.left_out, spec.alpha).shrunk()
+    return _calibrated_forward(spec, training, optimum, calibrator.shrinkage) or calibrated(
+        optimum, cross, calibrator.fit()
+    )
+
+
+def _calibrated_forward(spec: Spec, training: Training, optimum: Fitted, shrinkage: float) -> Fitted | None:
+    """With times, the offsets are scaled by what those from earlier labels alone said about later accounts."""
+    if (periods := forward_problems(spec, training, FOLDS)) is None:
+        return None
+    cross = cross_fit(spec, periods)
+    return calibrated(
+        optimum, cross, Calibrator(periods.judged, cross.left_out, spec.alpha, shrinkage=shrinkage).fit()
+    )
 
 
 def judge_cross_fit(

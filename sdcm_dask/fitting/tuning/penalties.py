@@ -15,7 +15,14 @@ import numpy as np
 import pandas as pd
 
 from sdcm_dask.fitting.cross_fitting.calibration import Calibration, Calibrator
-from sdcm_dask.fitting.cross_fitting.folded import FOLD_TOL, FoldedProblems, fold_problems
+from sdcm_dask.fitting.cross_fitting.folded import (
+    FOLD_TOL,
+    FoldedProblems,
+    fold_problems,
+    forward_problems,
+    is_hidden,
+    is_left_out,
+)
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.graph.loading.halo import exchange
@@ -77,7 +84,7 @@ class LeftOutLoss:
         left_out = None
         for fold, point in enumerate(self.points):
             left_out = self.folded.keep_left_out(left_out, fold, point.offsets or [])
-        calibrator = Calibrator(self.folded, left_out or [], self.alpha, self.fixed_slope)
+        calibrator = Calibrator(self.folded.judged, left_out or [], self.alpha, self.fixed_slope)
         self.calibration = calibrator.fit(self.calibration and self.calibration._replace(slope=0.0))
         self.log_odds = calibrator.log_odds(self.calibration)
         return self.calibration.objective
@@ -128,9 +135,9 @@ def _adjoint(
     coefficients: np.ndarray,
 ) -> Quadratic:
     """H u = r as a loss. Its tilt cancels what r would do to W, since r acts on the offsets alone."""
-    hidden, loss = folds == fold, problem.labels
-    curvature = loss.derivatives(problem.log_odds(coefficients, offsets))[2] * ~hidden
-    right_side = loss.derivatives(log_odds)[1] * hidden
+    loss = problem.labels
+    curvature = loss.derivatives(problem.log_odds(coefficients, offsets))[2] * ~is_hidden(folds, (fold,))
+    right_side = loss.derivatives(log_odds)[1] * is_left_out(folds, fold)
     return Quadratic(right_side, curvature, problem.sum_terms(right_side))
 
 
@@ -203,7 +210,11 @@ class _PenaltySearch:
         self.names, given = store.kind_names, kind_weights(store, spec.kind_weights)
         self.mixing = np.eye(len(given)) if spec.kind_weights is None else given[:, None] / given.max()
         """From the lams of a point to those of the kinds."""
-        folded = fold_problems(spec.changed(kind_weights=None), training, _FOLDS, draw=2)
+        evenly = spec.changed(kind_weights=None)
+        periods = forward_problems(evenly, training, _FOLDS)
+        folded = (
+            replace(periods, with_young=None) if periods else fold_problems(evenly, training, _FOLDS, draw=2)
+        )
         edges = training.tasks.map("load-kinds", load_kind_edges, store.numbers, folded.problems, store=store)
         folded, edges = _sample_communities(folded, edges, spec.seed)
         tol = _FINE_TOL if store.size + store.edges <= _SMALL_GRAPH else FOLD_TOL
@@ -257,7 +268,7 @@ class _PenaltySearch:
         base = self.loss.base
         parts = base.tasks.run("tuning-labels", _predictions, base.problems, base.folds, self.loss.log_odds)
         *predictions, folds = (np.concatenate(items) for items in zip(*parts, strict=True))
-        by_fold = ([values[folds == fold] for values in predictions] for fold in range(base.count))
+        by_fold = ([values[is_left_out(folds, fold)] for values in predictions] for fold in range(base.count))
         table = pd.DataFrame([base.family.metrics(*one) for one in by_fold], dtype=float)
         return {**table.mean(), **table.std().add_suffix("_std")}
 
@@ -298,7 +309,7 @@ def _sample_communities(
         return folded, edges
     folds = sample.of_rows(folded.folds)
     for fold in range(folded.count):
-        total, weight = sample.problem.part(folds == fold).labels.outcome_sums()
+        total, weight = sample.problem.part(is_left_out(folds, fold)).labels.outcome_sums()
         if not np.all(weight) or not np.isfinite(folded.family.start(np.divide(total, weight))).all():
             return folded, edges
     return replace(folded, tasks=Tasks(here=True), problems=[sample.problem], folds=[folds]), [sample.edges]

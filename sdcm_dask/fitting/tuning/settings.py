@@ -6,6 +6,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from sdcm_dask.fitting.folds import fold_trainings, side_by_side
+from sdcm_dask.fitting.periods import last_period
 from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.spec import MAX_CLASSES, Spec
 from sdcm_dask.fitting.training_data import Predictions, Training
@@ -40,7 +41,11 @@ def tune(spec: Spec, training: Training, shown: bool = True) -> Tuning:
 
 def _try_classes(spec: Spec, training: Training, shown: bool) -> list[dict[str, Any]]:
     """A row for each number of classes, up to the first that is no better than the one before."""
-    folds, family = fold_trainings(training, _FOLDS, spec.seed), training.outcome.family
+    period = last_period(training) if training.store.recipe.timing else None
+    folds, family = (
+        [period] if period else fold_trainings(training, _FOLDS, spec.seed),
+        training.outcome.family,
+    )
     trials: list[dict[str, Any]] = []
     before = None
     for count in range(1, MAX_CLASSES + 1):

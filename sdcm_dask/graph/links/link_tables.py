@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.findings import Findings
-from sdcm_dask.rules import FLAG, LIST, TEXT
+from sdcm_dask.rules import FLAG, LIST, SPAN, TEXT
 from sdcm_dask.tables.settings import TABLE, read_settings
 from sdcm_dask.wording import option
 
 READING_KEYS = {"id": TEXT, "value": TEXT, "ignore": LIST, "keep": LIST, "separator": TEXT}
-_KEYS = {"table": TABLE.as_required(), **READING_KEYS, "fold": FLAG}
+_KEYS = {"table": TABLE.as_required(), **READING_KEYS, "fold": FLAG, "time": TEXT, "max_age": SPAN}
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,9 @@ class LinkReading:
     """What parts several values in one cell."""
     header: str | None = None
     """That of the column of values, as it was found in training."""
+    time: str | None = None
+    max_age: str | float | None = None
+    """The age at which a row stops counting, by the column of its `time`."""
 
     def ignoring(self, words: Iterable[Any]) -> "LinkReading":
         return replace(self, ignore=tuple(dict.fromkeys([*self.ignore, *map(str, words)])))
@@ -36,7 +39,7 @@ class LinkReading:
         """With those of a user's settings that are given. Lists of values add up."""
         given = {
             key: settings[key]
-            for key in ("id", "value", "fold", "separator")
+            for key in ("id", "value", "fold", "separator", "time", "max_age")
             if settings.get(key) is not None
         }
         keep = tuple(dict.fromkeys([*self.keep, *map(str, settings.get("keep") or ())]))
@@ -61,5 +64,7 @@ def link_tables(links: Any, earlier: Mapping[str, LinkReading]) -> dict[str, Lin
         section = links[name] if isinstance(links[name], Mapping) else {"table": links[name]}
         settings = read_settings(section, _KEYS, f"The link {name!r}", findings)
         found[name] = LinkTable(settings["table"], earlier.get(name, LinkReading()).with_settings(settings))
+        if found[name].reading.max_age is not None and not found[name].reading.time:
+            findings.refuse(f"The link {name!r} has 'max_age', which needs the column of times in 'time'.")
     findings.stop_if_refused()
     return found

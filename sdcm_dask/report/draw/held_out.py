@@ -1,7 +1,9 @@
 """Draw how well a fit predicts labels that it did not see. Several fits can share the axes."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from msgspec import structs
 
 from sdcm_dask.manifest import MODEL_NAMES
 from sdcm_dask.report.draw.style import GREY, frame, legend_above, outcome, series
@@ -14,7 +16,9 @@ def draw_precision_recall(ax: Axes, result: Result, held: HeldOut) -> None:
     if not earlier:
         ax.axhline(precision[-1], color=GREY, linestyle="--", linewidth=1, label="chance")
     fit = result.manifest
-    metrics = fit.held_out or (fit.cross_fit.model if fit.cross_fit else {})
+    metrics = fit.held_out or (
+        structs.asdict(fit.forward) if fit.forward else fit.cross_fit.model if fit.cross_fit else {}
+    )
     name = f"{_name(result)}, AP {metrics['average_precision']:.3f}"
     curve = np.append(0, recall), np.append(precision[0], precision)
     ax.plot(*curve, drawstyle="steps-pre", color=series(earlier)["color"], label=name)
@@ -34,6 +38,17 @@ def draw_calibration(ax: Axes, result: Result, held: HeldOut, bins: int) -> None
     ax.set(xlim=(-0.02 * top, top), ylim=(-0.02 * top, top))
     frame(ax, f"Probability of {outcome(result)}", "Held-out share, 95% interval")
     legend_above(ax)
+
+
+def draw_periods(ax: Axes, periods: pd.DataFrame) -> None:
+    names = {"roc_auc": "ROC-AUC", "average_precision": "average precision", "base_rate": "share positive"}
+    for number, (key, name) in enumerate(names.items()):
+        ax.plot(periods[key].to_numpy(), markersize=4, label=name, **series(number))
+    ticks = np.unique(np.linspace(0, len(periods) - 1, 3).round().astype(int))
+    ax.set_xticks(ticks, [periods.index[tick] for tick in ticks], fontsize="small")
+    ax.set_ylim(0, 1.02)
+    frame(ax, str(periods.index.name).capitalize(), "On later rows")
+    legend_above(ax, 3)
 
 
 def draw_trend(ax: Axes, dates: list[str], metrics: list[dict[str, float]], passed: list[bool]) -> None:

@@ -28,6 +28,8 @@ class Contents(NamedTuple):
     """The subfolders that have a manifest of their own."""
     working: tuple[str, ...] = ()
     """The subfolders that are there only until the folder is finished."""
+    pattern: str = ""
+    """A regular expression for the names of further single files."""
 
     def foreign(self, folder: str, *, unfinished: bool = False, spared: Collection[str] = ()) -> list[str]:
         """List what sdcm did not write, by paths within `folder`. The entries in `spared` are passed over.
@@ -45,7 +47,7 @@ class Contents(NamedTuple):
             path = f"{folder}/{name}"
             if not is_folder:
                 known = name in (self.manifest, *self.plain) or ("" in self.tables and _is_part(name, parts))
-                if not (ours and known):
+                if not (ours and (known or re.fullmatch(self.pattern, name))):
                     yield name
             elif ours and name in self.nested:
                 yield from (f"{name}/{one}" for one in self.nested[name].foreign(path, unfinished=unfinished))

@@ -91,9 +91,11 @@ class Baseline(msgspec.Struct, frozen=True):
 
     columns: dict[str, ColumnBaseline] = {}
     weight_decimal: str | None = None
+    times: tuple[str, ...] = ()
+    """The node table's columns that look like times."""
 
     def __add__(self, other: "Baseline") -> "Baseline":
-        return Baseline(self.columns | other.columns, self.weight_decimal)
+        return Baseline(self.columns | other.columns, self.weight_decimal, self.times)
 
     @property
     def decimal_marks(self) -> frozenset[str]:

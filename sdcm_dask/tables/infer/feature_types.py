@@ -25,7 +25,7 @@ MIN_ROWS_PER_LEVEL = 5
 FEW_LEVELS = 10
 
 _TYPES = {"number": pa.float64(), "date": pa.float64(), "boolean": pa.bool_(), "category": pa.string()}
-_ID_NAME = re.compile(r"(?i:(^|[ _.-])(id|key|index|idx|no|nr|code))$|[a-z]I[dD]$")
+ID_NAME = re.compile(r"(?i:(^|[ _.-])(id|key|index|idx|no|nr|code))$|[a-z]I[dD]$")
 
 
 @dataclass(frozen=True)
@@ -243,4 +243,4 @@ def _looks_like_id(column: str, profile: Profile) -> bool:
     nearly_all = (0.95 if rows > 5000 else 0.99) * rows
     if profile.counts["fraction"] or rows < FEW_LEVELS or profile.distinct < nearly_all:
         return False
-    return bool(_ID_NAME.search(column)) or profile.most - profile.least < 1.1 * rows or rows >= 1000
+    return bool(ID_NAME.search(column)) or profile.most - profile.least < 1.1 * rows or rows >= 1000

@@ -1,1 +1,1 @@
-"""The tables as they stood at one moment: no later account, link or label exists in them."""
+"""When things happened, and the tables as they stood at one moment."""

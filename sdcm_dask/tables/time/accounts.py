@@ -8,9 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.files.column_names import ID, YOUNG
+from sdcm_dask.files.column_names import ARRIVED, CREATED, ID, YOUNG
 from sdcm_dask.files.parse import cells
-from sdcm_dask.files.parse.dates import as_date
 from sdcm_dask.files.parse.ids import column_text, id_keys
 from sdcm_dask.files.partitions import Fragment, Partition, group_fragments, write_fragment
 from sdcm_dask.files.sources import Source, open_source
@@ -20,8 +19,10 @@ from sdcm_dask.runtime.formats.parquet import write_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.infer.labels import LabelRule, add_negative_class, label_rule
 from sdcm_dask.tables.infer.profiles import Profile, add_labels
-from sdcm_dask.tables.time.times import TimeColumn, Times, time_columns
-from sdcm_dask.wording import counted
+from sdcm_dask.tables.time.clock import Clock
+from sdcm_dask.tables.time.records import Timing
+from sdcm_dask.tables.time.times import TimeColumn, time_columns
+from sdcm_dask.wording import counted, option
 
 FACTS = ["created", "mature", "presumed", "later_fraud"]
 """For each account: when it was made, whether it is old enough to train on, whether its label is only presumed, and
@@ -44,14 +45,16 @@ class Verdicts(NamedTuple):
     key: np.ndarray
     sign: np.ndarray
     later_fraud: np.ndarray
+    arrived: np.ndarray
     mature_age: float
     """The age in days from which an account's label trains a model."""
 
-    def of(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def of(self, keys: np.ndarray) -> tuple[np.ndarray, ...]:
         places = np.searchsorted(self.key, keys)
         found = places < np.searchsorted(self.key, keys, "right")
         places[~found] = len(self.key)
-        return np.append(self.sign, 0)[places], np.append(self.later_fraud, False)[places]
+        columns = (self.sign, 0), (self.later_fraud, False), (self.arrived, np.nan)
+        return tuple(np.append(values, blank)[places] for values, blank in columns)
 
 
 def decide_labels(parts: list[LabelRows], moment: float, good_after: float | None) -> Verdicts:
@@ -64,13 +67,15 @@ def decide_labels(parts: list[LabelRows], moment: float, good_after: float | Non
     last = order[np.diff(account[order], append=-1) != 0]
     sign = np.zeros(len(keys), np.int8)
     sign[account[last]] = rows.sign[last]
+    arrived = np.full(len(keys), np.nan)
+    arrived[account[last]] = rows.arrived[last]
     later_fraud = np.bincount(account, ~known & (rows.sign > 0), len(keys)) > 0
     decided = LabelRows(*(values[last] for values in rows))
-    age = _usual_delay(decided, moment) if good_after is None else good_after
-    return Verdicts(keys, sign, later_fraud & (sign <= 0), age)
+    age = usual_delay(decided, moment) if good_after is None else good_after
+    return Verdicts(keys, sign, later_fraud & (sign <= 0), arrived, age)
 
 
-def _usual_delay(labels: LabelRows, moment: float) -> float:
+def usual_delay(labels: LabelRows, moment: float) -> float:
     """The time within which nearly all labels of each class came. It leaves at least half of each class mature."""
     delays, ages = [0.0], [np.inf]
     for sign in (-1, 1):
@@ -90,6 +95,7 @@ class AccountsAsOf(NamedTuple):
     counts: Counter[str]
     last_label: float
     """The time of the latest label in the whole table, or minus infinity."""
+    timing: Timing
 
 
 @dataclass(frozen=True)
@@ -101,6 +107,7 @@ class _Reading:
     label_time: TimeColumn | None
     moment: float
     good_after: float | None
+    label_delay: float | None
 
     @property
     def times(self) -> list[str]:
@@ -115,7 +122,10 @@ class _Reading:
         created = self.created.days(table) if self.created else unknown
         arrived = self.label_time.by_end_of_day(table) if self.label_time else unknown
         early = arrived < created - 1
-        return created, np.where(early, np.nan, arrived), early
+        arrived = np.where(early, np.nan, arrived)
+        if self.label_delay is not None:
+            arrived = np.where(np.isnan(arrived), created + self.label_delay, arrived)
+        return created, arrived, early
 
     def is_doubted(self, signs: np.ndarray, arrived: np.ndarray) -> np.ndarray:
         """With `good_after`, a negative label without a time is a zero that was filled in, and counts as blank."""
@@ -126,40 +136,36 @@ def accounts_as_of(
     tasks: Tasks,
     table: Any,
     options: TableOptions,
-    times: Times,
+    clock: Clock,
     moment: float,
     folder: str,
     findings: Findings,
 ) -> AccountsAsOf:
-    named = {
-        "id": options.id,
-        "label": options.label,
-        "created": times.created,
-        "label_time": times.label_time,
-    }
-    source = open_source(table, "node table", tasks, expected=[name for name in named.values() if name])
+    roles = ("id", "label", "created", "label_time")
+    expected = [name for role in roles if (name := getattr(options, role))]
+    source = open_source(table, "node table", tasks, expected=expected)
     if not source.columns:
         raise InputError(f"{source.title} is empty. It needs a header and a row for each account.")
-    id, label, *dated = (
-        source.named(name, f"`{key}` in [accounts]", findings) for key, name in named.items()
-    )
+    id, label, *dated = source.roles(options, roles, findings).values()
     findings.stop_if_refused()
-    assert id and label
-    partitions = source.partitions(f"{folder}/staging", tasks, findings)
-    rules = time_columns(tasks, source, partitions, list(filter(None, dated)), options, findings)
+    partitions, columns = source.partitions(f"{folder}/staging", tasks, findings), list(filter(None, dated))
+    rules = time_columns(tasks, source, partitions, columns, options, findings, clock)
     created, label_time = (rules.get(name or "") for name in dated)
-    reading = _Reading(source.title, id, label, created, label_time, moment, times.good_after)
+    good_after, label_delay = (
+        clock.duration(getattr(options, name), option(name)) for name in ("good_after", "label_delay")
+    )
+    reading = _Reading(source.title, id, label, created, label_time, moment, good_after, label_delay)
 
     known = Profile()
     for profile in tasks.run_reading("known-labels", _known_labels, partitions, reading=reading):
         known.add(profile)
     options = replace(options, label=label)
-    options = options if times.good_after is None else add_negative_class(known, options)
-    where = f"{source.title}, column {label!r}, as of {as_date(moment)}"
+    options = options if good_after is None else add_negative_class(known, options)
+    where = f"{source.title}, column {label!r}, as of {clock.text(moment)}"
     rule = label_rule(known, options, where, untyped=source.is_untyped(label))
 
     labeled = tasks.map("label-rows", _label_rows, partitions, reading=reading, rule=rule)
-    verdicts = tasks.one("decide-labels", decide_labels, labeled, moment, times.good_after)
+    verdicts = tasks.one("decide-labels", decide_labels, labeled, moment, good_after)
     kept = [name for name in source.columns if name not in reading.times]
     prefixes = [f"{folder}/{k}" for k in range(len(partitions))]
     shared = {"reading": reading, "rule": rule, "verdicts": verdicts, "kept": kept}
@@ -170,11 +176,12 @@ def accounts_as_of(
     facts = [path for part in parts for path in part.facts]
     last_label = max(part.last_label for part in parts)
     return AccountsAsOf(
-        replace(source, columns=[*kept, YOUNG], staged=staged),
+        replace(source, columns=[*kept, YOUNG, CREATED, ARRIVED], staged=staged),
         _values(rule)[1].as_py(),
         facts,
         counts,
         last_label,
+        Timing(clock, moment, parts[0].mature_age, good_after, label_delay),
     )
 
 
@@ -207,6 +214,7 @@ class _Part(NamedTuple):
     facts: list[str]
     counts: Counter[str]
     last_label: float
+    mature_age: float
 
 
 def _values(rule: LabelRule) -> pa.Array:
@@ -217,12 +225,12 @@ def _values(rule: LabelRule) -> pa.Array:
 def _rewrite(
     partition: Partition, prefix: str, reading: _Reading, rule: LabelRule, verdicts: Verdicts, kept: list[str]
 ) -> _Part:
-    part = _Part([], [], Counter(), -np.inf)
+    part = _Part([], [], Counter(), -np.inf, verdicts.mature_age)
     for number, table in enumerate(partition.read([*kept, *reading.times])):
         ids = column_text(table, reading.id, reading.title)
         given = rule.apply(cells.flat(table[reading.label]))
         created, arrived, early = reading.days(table)
-        signs, later_fraud = verdicts.of(id_keys(ids).high)
+        signs, later_fraud, decided = verdicts.of(id_keys(ids).high)
         exists = ~(created > reading.moment)
         mature_since = reading.moment - verdicts.mature_age
         mature, young = created <= mature_since, (signs != 0) & (created > mature_since)
@@ -247,7 +255,8 @@ def _rewrite(
         if exists.any():
             labels = _values(rule).take(pa.array((signs > 0).astype(np.int8), mask=signs == 0))
             rows = table.select(kept).set_column(kept.index(reading.label), reading.label, labels)
-            rows = rows.append_column(YOUNG, [young])
+            for name, values in ((YOUNG, young), (CREATED, created), (ARRIVED, decided)):
+                rows = rows.append_column(name, pa.array(values, from_pandas=True))
             part.fragments.append(write_fragment(rows.filter(exists), f"{prefix}-{number}.parquet"))
     return part
 

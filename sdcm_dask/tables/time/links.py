@@ -17,6 +17,7 @@ from sdcm_dask.findings import Findings
 from sdcm_dask.options import TableOptions
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.tables.time.clock import Clock
 from sdcm_dask.tables.time.times import TimeColumn, time_columns
 from sdcm_dask.wording import counted, listed
 
@@ -41,6 +42,7 @@ class Window(NamedTuple):
     time: str | None
     first: float
     last: float
+    clock: Clock
 
 
 def rows_as_of(
@@ -59,7 +61,8 @@ def rows_as_of(
     account has the same effect as none.
     """
     partitions = source.partitions(f"{folder}/staging", tasks, findings)
-    rules = time_columns(tasks, source, partitions, [window.time] if window.time else [], options, findings)
+    timed = [window.time] if window.time else []
+    rules = time_columns(tasks, source, partitions, timed, options, findings, window.clock)
     kept = [name for name in source.columns if name != window.time]
     shared = {"title": source.title, "kept": kept, "ids": ids, "window": window, "accounts": accounts}
     prefixes = [f"{folder}/{k}" for k in range(len(partitions))]

@@ -1,0 +1,1 @@
+"""What was known about each event's shared values at its own moment, as named columns."""
