@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pyarrow.parquet as pq
 
-from sdcm_dask.datasets import account_graph, retail_history, retail_tables
+from sdcm_dask.datasets import account_graph, retail_history, retail_orders, retail_tables
 
 
 def write_accounts(folder: Path) -> None:
@@ -30,7 +30,21 @@ def write_history(folder: Path) -> None:
         getattr(tables, name).to_parquet(folder / f"{name}.parquet", index=False, compression="zstd")
 
 
+def write_orders(folder: Path) -> None:
+    folder.mkdir(exist_ok=True)
+    shop = retail_orders(5_000)
+    returns = shop.orders.dropna(subset="returned_at")[[shop.id, "returned_at", "amount"]]
+    tables = {
+        "orders": shop.orders.drop(columns="returned_at"),
+        "accounts": shop.accounts,
+        "returns": returns,
+    }
+    for name, table in tables.items():
+        table.to_parquet(folder / f"{name}.parquet", index=False, compression="zstd")
+
+
 if __name__ == "__main__":
     write_accounts(Path(__file__).parent / "accounts")
     write_retail(Path(__file__).parent / "retail")
     write_history(Path(__file__).parent / "history")
+    write_orders(Path(__file__).parent / "orders")

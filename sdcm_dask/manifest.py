@@ -268,6 +268,8 @@ class Manifest(msgspec.Struct, frozen=True, rename={"recipe": "encoding"}):
     choices: ChoiceFacts | None = None
     young_labels: int = 0
     """How many labels were evidence about their neighbours, and too young to train on. `labeled` counts the others."""
+    masked: list[str] = []
+    """The kinds of link whose values a scorer does not show in full, as the nightly config says."""
     forward: Forward | None = None
     event_trees: EventTrees | None = None
     event_parts: list[Importance] = []

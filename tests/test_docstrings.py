@@ -14,9 +14,10 @@ from sdcm_dask.models.explanation import Explanation
 from sdcm_dask.models.lam_path import LamPath
 from sdcm_dask.nightly.job import NightlyResult
 from sdcm_dask.report.summary import Summary
+from sdcm_dask.serving.event_scorer import EventScorer
 from sdcm_dask.serving.scorer import Scorer
 
-RETURNED = [Comparison, Explanation, LamPath, NightlyResult, Scorer, Summary, sdcm.Graph]
+RETURNED = [Comparison, EventScorer, Explanation, LamPath, NightlyResult, Scorer, Summary, sdcm.Graph]
 EXPORTED = [getattr(module, name) for module in (sdcm, sdcm.datasets, sdcm.plots) for name in module.__all__]
 METHODS = [
     method

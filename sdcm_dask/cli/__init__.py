@@ -13,6 +13,7 @@ _SEED = click.option(
     "--seed", type=int, metavar="N", help="Seeds communities, folds and sampling [default: 0]."
 )
 _WARM_START = click.option("--warm-start", metavar="DIR", help="Start from this earlier model.")
+_GROUPS = {"tables": TABLES, "settings": MODEL}
 _MODELS = click.Choice(["llgr", "boosted", "lcgr", "logit", "latent-class"])
 
 
@@ -59,12 +60,14 @@ def _run(command: str, given: dict[str, Any], *groups: str) -> None:
     """Call the command's function, with the options of each named group as one dict."""
     from sdcm_dask.cli.terminal import run_command
 
-    grouped = {name: {"tables": TABLES, "settings": MODEL}[name].take(given) for name in groups}
+    grouped = {name: _GROUPS[name].take(given) for name in groups}
     if "tables" in grouped:
         grouped["tables"] = _with_event_times(_with_link_settings(grouped["tables"]))
     if given.get("nodes", "") is None and given["choices"] is None:
         raise click.UsageError("Missing argument 'NODES'.")
-    shared = {option.name for group in (TABLES, MODEL, CLUSTER) for option in group.options}
+    shared = {
+        option.name for group in (*(_GROUPS[name] for name in groups), CLUSTER) for option in group.options
+    }
     own = {name: value for name, value in given.items() if name not in shared}
     sys.exit(run_command(command, own | grouped, CLUSTER.take(given)))
 
@@ -188,6 +191,12 @@ def table(**given: Any) -> None:
 @main.command()
 @click.argument("config")
 @click.option("--as-of", metavar="DATE", help="Leave out later accounts, links and labels [default: now].")
+@click.option(
+    "--accept",
+    multiple=True,
+    metavar="KEY",
+    help="Pass this check of [gate] tonight, and record what it found. Repeat it for each.",
+)
 def nightly(**given: Any) -> None:
     """Link accounts, fit, check and publish, as the TOML file CONFIG says."""
     _run("nightly", given)

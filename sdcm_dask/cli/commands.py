@@ -144,18 +144,21 @@ def table(models: tuple[str, ...], form: str, **style: Any) -> int:
 
 def backtest(config: str, start: str, end: str, every: str, out: str) -> int:
     table = sdcm.backtest(config, start=start, end=end, every=every, out=out).dropna(axis=1, how="all")
-    shown = table.drop(columns="problem", errors="ignore")
-    print(
-        shown.rename(columns=lambda name: name.replace("_without_graph", ", no graph")).to_string(
-            index=False, float_format="{:.3f}".format
-        )
-    )
+    shown = table.drop(columns="problem", errors="ignore").set_index("as_of")
+    shown = shown.rename(columns=lambda name: name.replace("_without_graph", ", no graph")).rename_axis(None)
+    print(shown.astype(object).map(_backtest_cell).T.to_string())
     print(f"\nThe table is {out}/backtest.csv")
     return DONE
 
 
-def nightly(config: str, as_of: str | None) -> int:
-    run = sdcm.run_nightly(config, as_of=as_of)
+def _backtest_cell(cell: Any) -> Any:
+    if isinstance(cell, float):
+        return "" if cell != cell else f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:.3f}"
+    return cell
+
+
+def nightly(config: str, as_of: str | None, accept: tuple[str, ...]) -> int:
+    run = sdcm.run_nightly(config, as_of=as_of, accept=accept)
     print(run)
     return DONE if run.passed else GATE_FAILED
 

@@ -116,7 +116,7 @@ def retail_tables(accounts: int = 10_000, seed: int = 0, *, labeled: float = 0.3
     offset = rng.normal(0, 0.4, community.max() + 1)[community] + _RING_OFFSET * in_ring
     log_odds = effect + offset
     probability, label, seen = draw_labels(intercept_for(_FRAUD_RATE, log_odds) + log_odds, labeled, rng)
-    ids = _codes("A", np.arange(accounts))
+    ids = numbered_text("A", np.arange(accounts))
     truth = {LABEL: label, "probability": probability, "offset": offset, "community": community}
     return RetailTables(
         accounts=pd.DataFrame({ID: ids.to_pandas(), LABEL: seen.to_pandas().astype("Int8"), **features}),
@@ -182,7 +182,7 @@ def _link_table(
     shared = pool_starts[community[rows]] + random_below(pool_sizes[community[rows]], rng)
     owners = np.flatnonzero((np.bincount(rows, minlength=count) == 0) | (rng.random(count) < 0.1))
     values = np.concatenate([shared, pool_sizes.sum() + np.arange(len(owners))])
-    codes = _codes(sharing.prefix, rng.permutation(values.max() + 1)[values])
+    codes = numbered_text(sharing.prefix, rng.permutation(values.max() + 1)[values])
 
     junk = {text: np.flatnonzero(rng.random(count) < chance) for text, chance in sharing.junk.items()}
     rows = np.concatenate([rows, owners, *junk.values()])
@@ -191,7 +191,7 @@ def _link_table(
     return table.to_pandas().drop_duplicates(ignore_index=True)
 
 
-def _codes(prefix: str, numbers: np.ndarray) -> pa.Array:
+def numbered_text(prefix: str, numbers: np.ndarray) -> pa.Array:
     """Text such as `A00042`."""
     digits = pc.utf8_lpad(pa.array(numbers).cast(pa.string()), 5, "0")
     return pc.binary_join_element_wise(prefix, digits, "")

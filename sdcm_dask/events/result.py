@@ -1,5 +1,6 @@
 """A fitted model of events: how it is described and explained."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -17,11 +18,12 @@ from sdcm_dask.history.blocks import text_column
 from sdcm_dask.history.layout import GROUPS, HistoryLayout
 from sdcm_dask.manifest import NetworkTest
 from sdcm_dask.outcomes.scores import SCORES, table_parts
+from sdcm_dask.report.reasons import shared_value
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.parquet import write_plain
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.time.records import Role, Timing
-from sdcm_dask.wording import counted
+from sdcm_dask.wording import counted, masked
 
 _REASONS = 3
 
@@ -49,6 +51,16 @@ class ExplainedEvents(NamedTuple):
 
     def shared_values(self) -> list[list[tuple[Role, str, list[int]]]]:
         return [self.words.shared_values(*row) for row in zip(self.texts, self.inputs.columns, strict=True)]
+
+    def shared_value_lines(self, hidden: Collection[str]) -> list[list[str]]:
+        """The values of the `hidden` kinds are masked."""
+        return [
+            [
+                shared_value(role.column, masked(text) if role.kind in hidden else text, positives, events)
+                for role, text, (events, positives, _) in values
+            ]
+            for values in self.shared_values()
+        ]
 
 
 class EventResult(Result):

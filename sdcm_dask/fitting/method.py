@@ -63,7 +63,7 @@ class Method:
         self, spec: Spec, tuned: Spec, training: Training, optimum: Fitted, validation: Validation | None
     ) -> Predictor:
         """`spec` is as the user gave it, and `tuned` has the settings that were chosen."""
-        return cross_fitted(tuned, training, optimum, spec.cross_fits)
+        return cross_fitted(tuned, training, optimum, spec.cross_fits, validation)
 
     def infer(
         self, spec: Spec, tuned: Spec, training: Training, optimum: Fitted, predictor: Predictor

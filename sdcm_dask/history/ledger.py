@@ -18,7 +18,9 @@ _FIRST_ROOM = 64
 _GROWTH = 2
 
 
-class Rows(Protocol):
+class LedgerRows(Protocol):
+    width: int
+
     def rows_of(self, keys: Array) -> Array:
         """A copy of each key's row, which is blank for a key that is not there."""
 
@@ -37,7 +39,7 @@ def shard_of(keys: Array, shards: int) -> Array:
 class Ledger:
     """Rows that can change. A key's row starts as a copy of the one in the ledger `behind`, which never changes."""
 
-    def __init__(self, width: int, behind: Rows | None = None) -> None:
+    def __init__(self, width: int, behind: LedgerRows | None = None) -> None:
         self.width, self.behind = width, behind
         self.count = 0
         self.rows = np.empty((_FIRST_ROOM, width))
@@ -45,7 +47,7 @@ class Ledger:
         self._table = np.zeros((2 * _FIRST_ROOM, 2), np.uint64)
 
     @classmethod
-    def of(cls, keys: Array, rows: Array, behind: Rows | None = None) -> "Ledger":
+    def of(cls, keys: Array, rows: Array, behind: LedgerRows | None = None) -> "Ledger":
         """From distinct keys and their rows."""
         ledger = cls(rows.shape[1])
         ledger.reserve(len(keys))

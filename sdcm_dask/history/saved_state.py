@@ -5,6 +5,7 @@ Beside the books' ledgers, that of `IDS` has a row for each event, by which a la
 
 import math
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import NamedTuple
 
 import msgspec
@@ -15,7 +16,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.graph.store import STATE, STATE_CONTENTS, Store
 from sdcm_dask.history.blocks import LabelTimes, read_events
 from sdcm_dask.history.books import Events
-from sdcm_dask.history.ledger import SavedLedger, spread_rows, write_shard
+from sdcm_dask.history.ledger import SavedLedger, shard_of, spread_rows, write_shard
 from sdcm_dask.kernels.history import EVENT_WIDTH, IS_PRESUMED, TOUCHED, VERDICT, VERDICT_TIME
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.batches import as_arrays, as_batch, mapped_batch, write_batches
@@ -94,6 +95,21 @@ def read_state(folder: str) -> SavedState:
         ) from None
     waiting["keys"] = waiting["keys"].astype(np.uint64)
     return SavedState(record.clock, ledgers, Events(**waiting), QueuedLabels(**queue))
+
+
+def write_merged(saved: SavedLedger, keys: Array, rows: Array, since: float, folder: str, name: str) -> int:
+    """Write a saved ledger with the `rows` of these sorted `keys`, without what was last touched before `since`.
+
+    Returns the number of shards.
+    """
+    paths = shard_paths(folder, name, len(saved.shards))
+    bounds = np.searchsorted(shard_of(keys, len(paths)), np.arange(len(paths) + 1))
+    for (old_keys, old_rows), path, (start, stop) in zip(saved.shards, paths, pairwise(bounds), strict=True):
+        merged, first = np.unique(np.append(keys[start:stop], old_keys), return_index=True)
+        found = np.vstack([rows[start:stop], old_rows])
+        kept = found[first, TOUCHED] >= since
+        write_shard(merged[kept], found[first[kept]], path)
+    return len(paths)
 
 
 def id_rows(events: Events) -> Array:

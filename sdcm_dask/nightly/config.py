@@ -20,9 +20,9 @@ from sdcm_dask.models.base import Model
 from sdcm_dask.models.estimators import MODELS
 from sdcm_dask.nightly.gate import Gate
 from sdcm_dask.nightly.review import PRESUMED, REVIEW_COLUMNS, SHARED, ReviewSettings
-from sdcm_dask.options import OPTIONS, REQUIRED
+from sdcm_dask.options import OPTIONS, REQUIRED, TableOptions
 from sdcm_dask.preparing.event_summaries import EventSource, event_sources
-from sdcm_dask.rules import CELL, FLAG, SHARE, TEXT, Rule, number, one_of, whole
+from sdcm_dask.rules import CELL, FLAG, SHARE, SPAN, TEXT, Rule, number, one_of, whole
 from sdcm_dask.runtime import files
 from sdcm_dask.tables.settings import PATH, SECTION, TABLE, is_path, read_settings
 from sdcm_dask.tables.time.clock import DURATION
@@ -56,6 +56,8 @@ SECTION_KEYS = {
         "mask": Rule(
             lambda value: isinstance(value, bool | list | tuple), "true, or a list of kinds"
         ).with_default(False),
+        "amount": TEXT,
+        "reviewed": TABLE,
     },
     "gate": {
         "require_convergence": FLAG.with_default(True),
@@ -68,6 +70,10 @@ SECTION_KEYS = {
         "max_lost_columns": whole(0).with_default(0),
         "max_scale_change": number(1).with_default(10),
         "max_feature_roc_auc": SHARE.with_default(0.98),
+        "max_given_away": SHARE.with_default(0.4),
+        "max_new_scale_change": number(1).with_default(30),
+        "max_lost_links": SHARE.with_default(0.5),
+        "max_silence": SPAN,
         "max_score_shift": SHARE.with_default(0.4),
         "min_review": whole(0).with_default(1),
     },
@@ -186,6 +192,12 @@ def _check(given: Mapping[str, Any], base: str) -> Config:
             "[accounts] has `time`, so its rows are events, which are linked by `link_columns` alone. Leave out "
             "[links], [edges] and [events] or, if the rows are accounts, give their time as `created`."
         )
+    if isinstance(silence := gate.get("max_silence"), str) and not DURATION.accepts(silence):
+        findings.refuse(f"[gate] has max_silence = {silence!r}, which must be {DURATION.wanted}.")
+    if "folds" in (top["gate"] or {}) and (times.time or times.created):
+        findings.notice(
+            "With times, the latest mature rows are held out, so `folds` in [gate] matters only if those are too few."
+        )
     if "scheduler" in cluster and len(cluster) > 1:
         findings.refuse("[cluster] joins a running `scheduler`, so leave out `workers` and `memory_limit`.")
     taken = list(REVIEW_COLUMNS)
@@ -195,10 +207,12 @@ def _check(given: Mapping[str, Any], base: str) -> Config:
         taken.append(SHARED)
     if caseless(accounts.get("id", "")) in taken:
         findings.refuse(f"[accounts] has id = {accounts['id']!r}, a column of the review list. Rename it.")
-    masked = list(kinds) if review["mask"] is True else list(review["mask"] or ())
-    if unknown := [name for name in masked if name not in list(kinds)]:
+    named = [*kinds, *TableOptions(link_columns=accounts.get("link_columns", ())).link_columns]
+    masked = named if review["mask"] is True else list(review["mask"] or ())
+    masked = [next((kind for kind in named if name in kind.split("+")), name) for name in masked]
+    if unknown := [name for name in masked if name not in named]:
         findings.refuse(
-            f"[review] has {listed(unknown)} in `mask`, and the kinds of link are {listed(kinds, 20)}."
+            f"[review] has {listed(unknown)} in `mask`, and the kinds of link are {listed(named, 20)}."
         )
     if folded := [name for name, kind in kinds.items() if kind.pop("fold") and pairs]:
         findings.refuse(f'[links.{folded[0]}] has `fold`, which needs linking = "values" at the top.')
@@ -223,8 +237,14 @@ def _check(given: Mapping[str, Any], base: str) -> Config:
         events={name: one._replace(table=_resolve_paths(one.table, base)) for name, one in events.items()},
         options=accounts | ({"src": "src", "dst": "dst", "weight": "weight"} if pairs else edges),
         model=model,
-        review=ReviewSettings(review["size"], review["reasons"], masked),
-        gate=Gate(**gate),
+        review=ReviewSettings(
+            review["size"],
+            review["reasons"],
+            masked,
+            review.get("amount"),
+            _resolve_paths(review.get("reviewed"), base),
+        ),
+        gate=Gate(**gate, rows="events" if times.time else "accounts"),
         cluster=cluster,
         given=_json_value(given),
         notices=findings.audit.notices,

@@ -8,15 +8,19 @@ import pyarrow as pa
 
 from sdcm_dask.files.column_names import ID, LABEL, WEIGHT
 from sdcm_dask.fitting.warm_start import aligned_scores
-from sdcm_dask.graph.store import Store, column
-from sdcm_dask.preparing.leaks import roc_auc_alone, sample_features
+from sdcm_dask.graph.store import Recipe, Store, column
+from sdcm_dask.preparing.leaks import roc_auc_alone, sample_features, share_given_away
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.infer.baseline import level_shift, number_shift
+from sdcm_dask.terms.codings import NumberCoding
 
-GROUPS = {0: "unlabelled", -1: "negative", 1: "positive"}
+_GROUPS = {0: "unlabelled", -1: "negative", 1: "positive"}
 _FEWEST = {0.5: 30, 0.9: 200}  # The values that each quantile of the sizes needs.
+_SUDDEN_ODDS, _MARKED_BEFORE = 25, 0.15
+"""A column that marks fraud at these odds is suspect too, unless it marked this share in the last good run."""
+_MOVED = 0.1  # A share of the rows.
 _NEARLY_CONSTANT = 0.99
 
 
@@ -37,8 +41,10 @@ def describe_columns(
             for name in before.columns.difference([ID, LABEL, WEIGHT], sort=False)
             if before[name].value_counts(normalize=True, dropna=False).max() < _NEARLY_CONSTANT
         ]
+    rows = "events" if store.recipe.history else "accounts"
     records = [
-        _describe(name, store.recipe.baseline.columns[name].spelling.kind, now, before) for name in columns
+        _describe(name, store.recipe.baseline.columns[name].spelling.kind, now, before, rows)
+        for name in columns
     ]
     return records + [
         {"column": name, "lost": "is gone, or has one value in every row"}
@@ -47,22 +53,27 @@ def describe_columns(
     ]
 
 
-def _describe(name: str, kind: str, now: pd.DataFrame, before: pd.DataFrame) -> dict[str, Any]:
+def _describe(name: str, kind: str, now: pd.DataFrame, before: pd.DataFrame, noun: str) -> dict[str, Any]:
     record: dict[str, Any] = {
         "column": name,
         "roc_auc": roc_auc_alone(now, name, kind),
         "blank": _blank(now, name),
+        "given_away": share_given_away(now, name, kind),
     }
     comparable = name in before and (kind in ("number", "date")) == (before[name].dtype.kind == "f")
     if comparable:
         record |= {"blank_before": _blank(before, name), "shift": _shift(now, before, name)}
+    if len(before) and not (
+        comparable and share_given_away(before, name, kind, _SUDDEN_ODDS) > _MARKED_BEFORE
+    ):
+        record["given_away"] = share_given_away(now, name, kind, _SUDDEN_ODDS)
     changes = []
-    for label, group in GROUPS.items():
+    for label, group in _GROUPS.items():
         rows = now[now[LABEL] == label]
         earlier = before[before[LABEL] == label] if comparable else now[:0]
         if min(len(rows), len(earlier)) >= _FEWEST[0.5] and _blank(rows, name) > _blank(earlier, name) + 0.5:
             shares = (
-                f"{_blank(rows, name):.0%} of the {group} accounts, and was for {_blank(earlier, name):.0%}"
+                f"{_blank(rows, name):.0%} of the {group} {noun}, and was for {_blank(earlier, name):.0%}"
             )
             record["lost"] = f"is blank for {shares}"
         if kind != "number":
@@ -100,6 +111,20 @@ def _shift(now: pd.DataFrame, before: pd.DataFrame, name: str) -> float:
         return level_shift(*then.rename(str).align(today.rename(str), fill_value=0))
     steps = np.column_stack([then.cumsum() - then, then.cumsum()]).ravel()
     return number_shift(then.index.to_numpy().repeat(2), steps, today.index.to_numpy(), today.to_numpy())
+
+
+def changed_mix(columns: list[dict[str, Any]], store: Store, before: Recipe) -> dict[str, Any] | None:
+    """The record of the one feature that has moved, if it is a category or a boolean that has kept its levels."""
+    moved = [column for column in columns if column.get("shift", 0) > _MOVED]
+    if len(moved) != 1:
+        return None
+    now, then = (
+        next((one for one in recipe.given.codings if one.column == moved[0]["column"]), None)
+        for recipe in (store.recipe, before)
+    )
+    if now is None or then is None or now.kind != then.kind or isinstance(now, NumberCoding):
+        return None
+    return moved[0] if set(getattr(then, "levels", ())) <= set(getattr(now, "levels", ())) else None
 
 
 def score_shift(tasks: Tasks, store: Store, result: Result, last: Result, scratch: str) -> dict[str, Any]:

@@ -1,16 +1,29 @@
 """The checks that a run must pass to be published. Each returns its reasons to reject the run, if any."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
+from sdcm_dask.errors import InputError
+from sdcm_dask.preparing.leaks import GIVES_AWAY
+from sdcm_dask.tables.time.clock import Clock
+from sdcm_dask.wording import listed, option
+
 _COUNTED = {
-    "accounts": "accounts",
-    "labeled": "labelled accounts",
-    "positive": "accounts labelled positive",
+    "accounts": "{}",
+    "labeled": "labelled {}",
+    "positive": "{} labelled positive",
     "edges": "edges",
 }
 _SHARED_VALUES_SHRINK = 0.5  # Shared values are few, so their number swings more than that of the rows.
+_SILENT_DAYS = 3
+_FEWEST_FOR_A_RATE = 50  # Rows in the window. Fewer may be one clump, such as a ring's chargebacks.
+_SURELY_SOME = 7  # Where so many rows are expected, there is none in one case of a thousand.
+
+
+def _if_real(key: str) -> str:
+    return f"if the change is real, run once with `--accept {key}`."
 
 
 @dataclass(frozen=True)
@@ -29,6 +42,64 @@ class Gate:
     max_feature_roc_auc: float
     max_score_shift: float
     min_review: int
+    max_given_away: float
+    max_new_scale_change: float
+    max_lost_links: float
+    max_silence: str | float | None = None
+    rows: str = "accounts"
+    """What messages call the table's rows."""
+
+    def accepting(self, keys: Collection[str]) -> "Gate":
+        """With the checks of these keys switched off."""
+        checks = [one.name for one in fields(self) if one.name.startswith(("max_", "min_", "require_"))]
+        if unknown := [key for key in keys if key not in checks]:
+            raise InputError(
+                f"{option('accept')} has {listed(unknown)}. Name keys of [gate]: {', '.join(checks)}."
+            )
+        off: dict[str, Any] = {key: math.inf if key.startswith("max_") else 0 for key in keys}
+        return replace(self, **off)
+
+    def judge_freshness(
+        self, tables: Sequence[Mapping[str, Any]], last: Sequence[Mapping[str, Any]], clock: Clock
+    ) -> list[str]:
+        """Notice a feed that has stopped: by a long silence, or by no new row since the last good run."""
+        reasons, earlier = [], {(one["table"], one["column"]): one for one in last}
+        for table in tables if self.max_silence != math.inf else ():
+            silence, before = (
+                table["moment"] - table["newest"],
+                earlier.get((table["table"], table["column"])),
+            )
+            since_last = (
+                table["moment"] - before["moment"] if before and before["newest"] >= table["newest"] else 0
+            )
+            if (limit := clock.duration(self.max_silence, "`max_silence` in [gate]")) is not None:
+                is_stale, usual = silence > limit, f"max_silence is {self.max_silence}"
+            else:
+                gap, day = table["longest_gap"] * (1 - 1e-6), 1 if clock.dated else table["window"] / 56
+                is_stale = table["rate"] * table["window"] >= _FEWEST_FOR_A_RATE and any(
+                    wait >= max(least, gaps * gap) and wait * table["rate"] >= _SURELY_SOME
+                    for wait, least, gaps in ((silence, _SILENT_DAYS * day, 2), (since_last, day / 2, 1))
+                )
+                usual = f"no gap in the {clock.words(table['window'])} before it was longer than {clock.words(gap)}"
+            if is_stale:
+                repeated = " It has no row that the last good run lacked." if since_last else ""
+                reasons.append(
+                    f"The {self.rows if table['table'] == 'accounts' else table['table']} table is stale: its newest "
+                    f"{table['column']!r} is {clock.text(table['newest'])}, which is "
+                    f"{clock.words(silence)} before this "
+                    f"run, and {usual}.{repeated} Check that the feed runs, and that these are tonight's files; "
+                    f"{_if_real('max_silence')}"
+                )
+        return reasons
+
+    def judge_lost_links(self, lost: Mapping[str, float]) -> list[str]:
+        return [
+            f"Of the last good run's links by {kind}, {share:.0%} are gone from {self.rows} that are still there, and "
+            f"max_lost_links is {self.max_lost_links:g}. Check that the {kind} values were not shuffled among the "
+            f"{self.rows}, or written in a new way; {_if_real('max_lost_links')}"
+            for kind, share in lost.items()
+            if share > self.max_lost_links
+        ]
 
     def judge_counts(self, counts: Mapping[str, int], last: Mapping[str, int]) -> list[str]:
         """Compare each count with the last run's. One that was zero or absent has no ratio, and passes."""
@@ -39,11 +110,13 @@ class Gate:
             change = (count - before) / before
             verb, key = ("fell", "max_shrink") if change < 0 else ("rose", "max_growth")
             if abs(change) > getattr(self, key):
-                what = _COUNTED.get(name) or f"rows in the {name.removeprefix('links.')} table"
+                what = (
+                    _COUNTED.get(name, "").format(self.rows)
+                    or f"rows in the {name.removeprefix('links.')} table"
+                )
                 reasons.append(
                     f"The number of {what} {verb} by {abs(change):.1%}, from {before:,} to {count:,}, and "
-                    f"{key} is {getattr(self, key):g}. Check the export; if the change is real, raise {key} "
-                    "for one run."
+                    f"{key} is {getattr(self, key):g}. Check the export; {_if_real(key)}"
                 )
         return reasons
 
@@ -63,7 +136,7 @@ class Gate:
         for name in sorted(kinds.keys() & last.keys()):
             both = kinds[name], last[name]
             filled = [kind["rows"] - kind["rows_without_id"] - kind["blank_rows"] for kind in both]
-            shared = [kind["shared_values"] for kind in both]
+            shared = [kind.get("shared_values", 0) for kind in both]
             for what, (count, before), limit in (
                 ("rows with an account and a value", filled, self.max_shrink),
                 ("values that link accounts", shared, max(self.max_shrink, _SHARED_VALUES_SHRINK)),
@@ -71,7 +144,7 @@ class Gate:
                 if count < (1 - limit) * before:
                     reasons.append(
                         f"In the {name} table, the number of {what} fell from {before:,} to {count:,}, which is "
-                        f"more than {limit:.0%}. Check the export; if the change is real, raise max_shrink for one run."
+                        f"more than {limit:.0%}. Check the export; {_if_real('max_shrink')}"
                     )
                     break
         return reasons
@@ -80,7 +153,7 @@ class Gate:
         """Notice a feature that is lost, is in another unit, or gives the label away."""
         lost = [
             f"The column {column['column']!r} {column['lost']}, and max_lost_columns is {self.max_lost_columns}. Check "
-            "the export; if the change is real, raise max_lost_columns for one run."
+            f"the export; {_if_real('max_lost_columns')}"
             for column in columns
             if "lost" in column
         ]
@@ -88,16 +161,33 @@ class Gate:
         for column in columns:
             if (scale := column.get("scale")) and scale["factor"] > self.max_scale_change:
                 reasons.append(
-                    f"The column {column['column']!r} is on another scale among the {scale['among']} accounts: a "
+                    f"The column {column['column']!r} is on another scale among the {scale['among']} {self.rows}: a "
                     f"{'typical' if scale['quantile'] == 0.5 else 'high'} value is {scale['size']:,.6g}, against "
                     f"{scale['was']:,.6g} {scale['against']}. That is a factor of {scale['factor']:,.0f}, and "
                     f"max_scale_change is {self.max_scale_change:g}. Check its unit, such as cents for dollars."
+                )
+            elif (new := column.get("new_scale")) and new["factor"] > self.max_new_scale_change:
+                reasons.append(
+                    f"The column {column['column']!r} is on another scale among the {new['rows']:,} new {self.rows}: a "
+                    f"typical value is {new['size']:,.6g}, against {new['was']:,.6g} among those just "
+                    "before. That is a "
+                    f"factor of {new['factor']:,.0f}, and max_new_scale_change is {self.max_new_scale_change:g}. Check "
+                    f"its unit, such as cents for dollars; {_if_real('max_new_scale_change')}"
                 )
             if (column.get("roc_auc") or 0) > self.max_feature_roc_auc:
                 reasons.append(
                     f"The column {column['column']!r} gives the label away: alone it has a ROC-AUC of "
                     f"{column['roc_auc']:.3f}, and max_feature_roc_auc is {self.max_feature_roc_auc:g}. If it is "
                     "filled in after the fraud is known, list the other columns in `features` in [accounts]."
+                )
+            elif (share := column.get("given_away", 0)) > self.max_given_away and column[
+                "roc_auc"
+            ] <= GIVES_AWAY:
+                reasons.append(
+                    f"The column {column['column']!r} gives part of the label away: it marks {share:.0%} of the fraud "
+                    f"and hardly anything else, and max_given_away is {self.max_given_away:g}. If it "
+                    "is filled in after "
+                    "the fraud is known, list the other columns in `features` in [accounts]."
                 )
         return reasons
 
@@ -106,10 +196,10 @@ class Gate:
         reasons = []
         if scores and scores["shift"] > self.max_score_shift:
             reasons.append(
-                f"The scores of the {scores['accounts']:,} accounts that are unlabelled in both runs shifted by "
+                f"The scores of the {scores['accounts']:,} {self.rows} that are unlabelled in both runs shifted by "
                 f"{scores['shift']:.2f}, and max_score_shift is {self.max_score_shift:g}. Their mean is "
-                f"{scores['mean']:.3g}, and was {scores['mean_before']:.3g}. Check the features and the labels; if the "
-                "change is real, raise max_score_shift for one run."
+                f"{scores['mean']:.3g}, and was {scores['mean_before']:.3g}. Check the features and the labels; "
+                f"{_if_real('max_score_shift')}"
             )
         if (listed := min(candidates, size)) < self.min_review:
             reasons.append(

@@ -1,17 +1,18 @@
 """The nightly job: claim the output folder, play one night, and publish it if it passed."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.nightly import runs
 from sdcm_dask.nightly.config import advising_config_keys, read_config
+from sdcm_dask.nightly.inputs import night_moment
 from sdcm_dask.nightly.night import Night
 from sdcm_dask.results.result import REPORT
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.cluster import cluster
-from sdcm_dask.tables.time.clock import Moment, moment_days
+from sdcm_dask.tables.time.clock import Moment
 from sdcm_dask.wording import option
 
 _A_SECOND = 1 / 86_400
@@ -64,7 +65,10 @@ class NightlyResult:
 
 
 def run_nightly(
-    config: files.PathLike | Mapping[str, object], *, as_of: Moment | None = None
+    config: files.PathLike | Mapping[str, object],
+    *,
+    as_of: Moment | float | None = None,
+    accept: Sequence[str] = (),
 ) -> NightlyResult:
     """Run the nightly job, on the cluster that the config names or else on the current Dask client.
 
@@ -74,7 +78,10 @@ def run_nightly(
         The path of a TOML file, or a dict of the same shape, in which a table may be a frame.
     as_of
         A date or a time, in UTC: no later account, link or label exists. It needs times in the config.
-        By default it is now.
+        By default it is now. It is a number if the times are plain numbers.
+    accept
+        Keys of `[gate]`, such as "max_growth", whose checks this one run passes whatever they find. The record has what
+        they found.
 
     Returns
     -------
@@ -96,7 +103,9 @@ def run_nightly(
     The gate passed, and the run is published. The report is .../report.html
     The review list is .../review.csv
     """
-    settings, moment = read_config(config), moment_days(as_of, option("as_of"))
+    settings, (clock, moment) = read_config(config), night_moment(as_of, option("as_of"))
+    accept = [accept] if isinstance(accept, str) else list(accept)
+    settings.gate.accepting(accept)  # Refuses an unknown key before a run starts.
     if as_of is not None and not settings.times:
         raise InputError(
             f"{option('as_of')} needs to know when things happened. Set `created` and `label_time` in [accounts], and "
@@ -114,7 +123,7 @@ def run_nightly(
             runs.prune(settings.out, settings.keep)  # What a killed run left may fill the disk.
             run = runs.start_run(settings.out)
             run.record["backfill"] = backfill
-            reasons = Night(settings, run, last, moment).play()
+            reasons = Night(settings, run, last, clock, moment, accept).play()
         if not reasons and not backfill:
             runs.point_latest(settings.out, run)
         runs.prune(settings.out, settings.keep)
@@ -123,4 +132,4 @@ def run_nightly(
 
 def _as_of(run: runs.Run) -> float:
     """A run without times saw the tables as they were when it started."""
-    return moment_days(run.record.get("as_of") or run.record["started"], "as_of")
+    return night_moment(run.record.get("as_of") or run.record["started"], "as_of")[1]

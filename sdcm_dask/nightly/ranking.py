@@ -1,41 +1,66 @@
 """The riskiest accounts and communities, a block of scores at a time.
 
 An account is *open* to review if it has no label, or is only presumed good. The fit has seen a presumed label, so such
-an account goes by its held-out probability.
+an account goes by its held-out probability. An event is open only while it has no label at all.
 """
 
+import math
+
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sdcm_dask.graph.links.event_values import keys_of
 from sdcm_dask.graph.store import Store
 from sdcm_dask.outcomes.scores import HELD_OUT
 from sdcm_dask.results.result import Result
-from sdcm_dask.runtime.formats.parquet import parquet_schema, read_parquet
+from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Handle, Tasks
 
 _BY_RISK = [("probability", "descending"), ("id", "ascending")]
+_BY_PRIORITY = [("priority", "descending"), *_BY_RISK]
+_JUDGED_ROWS = 2_000_000
 _TOTALS = {"expected_undetected": "f8", "accounts": "i8", "unlabeled": "i8", "known_fraud": "i8"}
 _EXAMPLES = 5
 
 
 class Ranking:
-    """`facts` has a table of each block's facts about time, or None for each."""
+    """`facts` has a table of each block's facts about time, or None for each.
 
-    def __init__(self, tasks: Tasks, store: Store, result: Result, facts: list[Handle]) -> None:
-        self.tasks = tasks
-        self.tables = tasks.map(
-            "read-scores", _standing, store.numbers, result.score_parts(), facts, store=store
-        )
+    With `amounts`, rows rank by their expected loss. Those whose ids' keys were `reviewed` are not open.
+    """
+
+    def __init__(
+        self,
+        tasks: Tasks,
+        store: Store,
+        result: Result,
+        facts: list[Handle],
+        amounts: list[Handle] | None = None,
+        reviewed: np.ndarray | None = None,
+    ) -> None:
+        self.tasks, self.nodes = tasks, store.nodes
+        given = store.numbers, result.score_parts(), facts, amounts or [None] * len(facts)
+        self.tables = tasks.map("read-scores", _standing, *given, store=store, reviewed=tasks.share(reviewed))
 
     def count(self, column: str) -> int:
         """How many open accounts are marked in a column, such as `open` itself."""
         return sum(self.tasks.run("count-accounts", _count, self.tables, column=column))
 
     def accounts(self, size: int) -> pa.Table:
-        """The `size` open accounts at highest risk: `id`, `probability`, `community`, `presumed` and `later_fraud`."""
+        """The `size` open rows of the highest `priority`, which is the expected loss or else the probability."""
         found = pa.concat_tables(self.tasks.run("rank-accounts", _riskiest, self.tables, size=size))
-        return found.sort_by(_BY_RISK).slice(0, size)
+        return found.sort_by(_BY_PRIORITY).slice(0, size)
+
+    def outcomes(self) -> pd.DataFrame:
+        """The open rows' `probability`, `later_fraud` and `stake`. Of very many, a sample of the others, by
+        `weight`.
+        """
+        step = math.ceil(self.nodes / _JUDGED_ROWS)
+        return pd.concat(
+            self.tasks.run("later-outcomes", _outcomes, self.tables, step=step), ignore_index=True
+        )
 
     def communities(self, size: int) -> pa.Table:
         """The `size` communities whose open accounts' probabilities add up to most."""
@@ -55,20 +80,47 @@ class Ranking:
         return _first_members(pa.concat_tables(found), most)
 
 
-def _standing(block: int, path: str, facts: pa.Table | None, store: Store) -> pa.Table:
-    names, label = parquet_schema(path).names, store.outcomes(block)
-    scores = read_parquet(path, [names[0], HELD_OUT if HELD_OUT in names else "probability", "community"])
+def _standing(
+    block: int,
+    path: str,
+    facts: pa.Table | None,
+    amounts: np.ndarray | None,
+    store: Store,
+    reviewed: np.ndarray | None,
+) -> pa.Table:
+    scores, label = read_parquet(path), store.outcomes(block)
+    probability = scores[HELD_OUT if HELD_OUT in scores.column_names else "probability"].to_numpy()
     presumed, later_fraud = (
-        np.zeros(len(label), bool) if facts is None else facts[name].fill_null(False).to_numpy()
+        facts[name].fill_null(False).to_numpy()
+        if facts and name in facts.column_names
+        else np.zeros(len(label), bool)
         for name in ("presumed", "later_fraud")
     )
-    marks = {
-        "open": np.isnan(label) | presumed,
+    is_open = np.isnan(label) | presumed
+    columns = {
+        "id": scores[0],
+        "probability": probability,
+        "community": scores["community"]
+        if "community" in scores.column_names
+        else np.zeros(len(label), np.int32),
+        "position": store.blocks[block].start + np.arange(len(label)),
+        "open": is_open if reviewed is None else is_open & ~np.isin(keys_of(scores[0]), reviewed),
         "presumed": presumed,
         "later_fraud": later_fraud,
         "known_fraud": label == 1,
+        "priority": probability if amounts is None else probability * amounts[1],
     }
-    return pa.table(dict(zip(("id", "probability", "community"), scores.columns, strict=True)) | marks)
+    if amounts is not None:
+        columns |= {"amount": pa.array(amounts[0], from_pandas=True), "stake": amounts[1]}
+    if store.recipe.timing:
+        columns["time"] = store.times(block)
+    return pa.table(columns)
+
+
+def _outcomes(table: pa.Table, step: int) -> pd.DataFrame:
+    rows = _open(table).to_pandas().filter(["probability", "later_fraud", "stake"])
+    rows["weight"] = np.where(rows["later_fraud"], 1.0, step)
+    return rows[rows["later_fraud"] | (rows.index % step == 0)]
 
 
 def _open(table: pa.Table) -> pa.Table:
@@ -81,7 +133,7 @@ def _count(table: pa.Table, column: str) -> int:
 
 def _riskiest(table: pa.Table, size: int) -> pa.Table:
     table = _open(table)
-    return table.take(pc.select_k_unstable(table, size, _BY_RISK)) if len(table) else table
+    return table.take(pc.select_k_unstable(table, size, _BY_PRIORITY)) if len(table) else table
 
 
 def _community_totals(table: pa.Table) -> pa.Table:

@@ -33,7 +33,10 @@ _NAME_FORMAT = "%Y%m%d-%H%M%S-%f"
 _NAME = re.compile(r"\d{8}-\d{6}-\d{6}")
 _CONTENTS = Contents(
     RECORD,
-    ("review.csv", "review.parquet", "communities.csv", "communities.parquet", REPORT),
+    (
+        *(f"{name}.{form}" for name in ("review", "cases", "communities") for form in ("csv", "parquet")),
+        REPORT,
+    ),
     nested={"edges": LINKS_CONTENTS, "model": MODEL_CONTENTS},
 )
 _LONGEST_RUN = timedelta(days=1)

@@ -51,7 +51,7 @@ def write_event_store(tasks: Tasks, table: Any, plan: Plan, folder: str) -> Stor
     began, scratch, findings = time.perf_counter(), f"{folder}/scratch", Findings()
     with Progress("Preparing", total=3, every_step=True) as progress:
         progress.step("checking the table")
-        events = read_event_table(tasks, table, plan.options, plan.recipe, f"{scratch}/table", findings)
+        events = read_event_table(tasks, table, plan, f"{scratch}/table", findings)
         checked, timing = events.checked, events.timing
 
         progress.step("sorting the events by time")

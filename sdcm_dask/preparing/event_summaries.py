@@ -183,9 +183,11 @@ def _plan(
         map(str, named), "the saved model" if earlier else link_option("columns", name), findings
     )
     findings.stop_if_refused()
-    if (label := source.find(options.label or "")) in columns:
-        del columns[label]
-        findings.notice(f"{source.title} has the label, {label!r}, which was left out of its features.")
+    for header in [source.find(one) for one in (options.label, options.label_time) if one]:
+        if columns.pop(header, None):
+            findings.notice(
+                f"{source.title} has the column {header!r}, as the labels do, so it was left out of the features."
+            )
     profiles = profile_columns(tasks, partitions, list(columns), options.missing_words) if columns else {}
     table = ProfiledTable(source, partitions, profiles, [], options, tasks, findings)
     rules = tuple(filter(None, (_rule(header, own, table, earlier) for header, own in columns.items())))

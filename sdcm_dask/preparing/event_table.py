@@ -20,6 +20,7 @@ from sdcm_dask.graph.links.event_values import cell_values
 from sdcm_dask.graph.store import Recipe
 from sdcm_dask.options import TableOptions
 from sdcm_dask.outcomes.yes_no import yes_or_no
+from sdcm_dask.preparing.plan import Plan
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
@@ -69,11 +70,10 @@ class _EventLabels(LabelRule):
     has_classes = False
 
 
-def read_event_table(
-    tasks: Tasks, table: Any, given: TableOptions, recipe: Recipe | None, folder: str, findings: Findings
-) -> EventTable:
-    """With a `recipe`, the table is read as training's was, and may lack the labels."""
-    source, options, roles = _open(tasks, table, given, recipe, findings)
+def read_event_table(tasks: Tasks, table: Any, plan: Plan, folder: str, findings: Findings) -> EventTable:
+    """If the plan has a recipe, the table is read as training's was, and may lack the labels."""
+    recipe = plan.recipe
+    source, options, roles = _open(tasks, table, plan.options, recipe, findings)
     partitions = source.partitions(f"{folder}/staging", tasks, findings)
     earlier, time = recipe.timing if recipe else None, str(options.time)
     clock = read_clock(tasks, partitions, time, options)
@@ -92,6 +92,7 @@ def read_event_table(
     ]
     others = source.columns if recipe else without_columns(source, [role.column for role in roles], options)
     kept = [name for name in others if name not in timed]
+    roles = () if plan.without_links else roles
     reading = _EventReading(
         source.title, options, columns[time], columns.get(options.label_time or ""), roles, kept, as_of
     )

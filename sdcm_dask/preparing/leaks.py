@@ -19,8 +19,8 @@ from sdcm_dask.wording import option
 _SAMPLE_CELLS, _SAMPLE_ROWS = 1_000_000, 5000  # For each group.
 _FEWEST_LABELS = 10
 _MOST_NUMBERS = 3
-_GIVES_AWAY = 0.98  # A ROC-AUC.
-_PURE, _MANY_POSITIVES, _RARE = 0.95, 0.4, 0.4
+GIVES_AWAY = 0.98  # A ROC-AUC.
+_PURE, _MANY_POSITIVES, _RARE = 0.9, 0.4, 0.4
 """A leak marks rows that are this pure, and hold this share of the positives, of a label that is this rare."""
 _NEWEST_ROWS, _NEWEST_SHARE = 2000, 0.02
 _FEWEST_FILLED = 20  # That the newest rows would have, if they were filled in as the others are.
@@ -63,8 +63,11 @@ def roc_auc_alone(sample: pd.DataFrame, name: str, kind: str) -> float | None:
     return float(0.5 + np.abs(np.array(areas) - 0.5).max())
 
 
-def share_given_away(sample: pd.DataFrame, name: str, kind: str) -> float:
-    """The largest share of the positives that one level, blank or end of a column marks, with hardly any negative."""
+def share_given_away(sample: pd.DataFrame, name: str, kind: str, odds: float | None = None) -> float:
+    """The largest share of the positives that one level, blank or end of a column marks, with hardly any negative.
+
+    With `odds`, it is enough that a positive row is so many times as likely to have the mark as a negative one.
+    """
     labeled = sample[sample[LABEL] != 0]
     weights = pd.DataFrame({"all": labeled[WEIGHT], "positive": labeled[WEIGHT] * (labeled[LABEL] > 0)})
     weights["rows"] = labeled[LABEL] > 0
@@ -76,7 +79,9 @@ def share_given_away(sample: pd.DataFrame, name: str, kind: str) -> float:
     if kind in ("number", "date"):
         marks += [by_value.cumsum(), by_value[::-1].cumsum()]
     found = pd.concat(marks)
-    pure = found[(found["positive"] >= _PURE * found["all"]) & (found["rows"] >= _FEWEST_LABELS)]
+    rate = totals["positive"] / totals["all"]
+    purity = _PURE if odds is None else min(odds * rate / (odds * rate + 1 - rate), _PURE)
+    pure = found[(found["positive"] >= purity * found["all"]) & (found["rows"] >= _FEWEST_LABELS)]
     return float(pure["positive"].max() / totals["positive"]) if len(pure) else 0.0
 
 
@@ -107,7 +112,7 @@ def report_leaks(tasks: Tasks, store: Store, sample: pd.DataFrame, findings: Fin
     late = tasks.run_one("find-late-columns", _filled_in_later, store) if store.recipe.options.time else {}
     for name in store.recipe.given.columns:
         kind = _kind(store, name)
-        if (area := roc_auc_alone(sample, name, kind) or 0) > _GIVES_AWAY:
+        if (area := roc_auc_alone(sample, name, kind) or 0) > GIVES_AWAY:
             finding = f"gives the label away: alone it has a ROC-AUC of {area:.3f}"
         elif (share := share_given_away(sample, name, kind)) >= _MANY_POSITIVES:
             finding = f"gives the label away: it marks {share:.0%} of the positives, and hardly any negative"

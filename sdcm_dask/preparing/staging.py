@@ -138,7 +138,8 @@ def _find_moment(
     """Without `as_of`, the tables are as of the latest time in them, or now if that is earlier."""
     options = tables.options
     if plan.wound_back:
-        return Clock(), Clock().moment(options.as_of, option("as_of"))
+        clock = plan.timing.clock if plan.timing else Clock()
+        return clock, clock.moment(options.as_of, option("as_of"))
     named = [
         (tables.nodes, options.created, option("created")),
         (tables.nodes, options.label_time, option("label_time")),

@@ -34,9 +34,17 @@ def as_text(values: Iterable[Any], what: str) -> pa.Array:
     return column_text(pa.table({what: arrow_ids(list(map(plain_cell, values)))}), what, "The new account")
 
 
-def find_links(network: LoadedGraph, links: Mapping[str, list], edges: Any) -> NewLinks:
+Link = tuple[int, int, float, str | None]
+"""A position in the graph, the kind and the weight of the edge to it, and the value behind that."""
+
+
+def find_links(network: LoadedGraph, links: Mapping[str, list], edges: Any) -> list[Link]:
     """Values that no other account has link nobody, and are left out."""
-    found = sorted([*_through_values(network, links), *_direct(network, edges)], key=lambda link: link[0])
+    return [*_through_values(network, links), *_direct(network, edges)]
+
+
+def as_new_links(links: Iterable[Link]) -> NewLinks:
+    found = sorted(links, key=lambda link: link[0])
     targets, kinds, weights, names = zip(*found, strict=True) if found else [()] * 4
     return NewLinks(
         NewEdges(np.array(targets, np.int32), np.array(kinds, np.uint8), np.array(weights, np.float32)),
@@ -50,27 +58,25 @@ def with_own_values(
     """The values in `links` by kind, and those among the account's own fields, under a kind's name or its column's."""
     if links is not None and not isinstance(links, Mapping):
         raise InputError("`links` names each kind with the account's values: {'device': ['d17']}.")
-    found = {kind: _listed(given) for kind, given in (links or {}).items()}
+    found = {kind: listed_cells(given) for kind, given in (links or {}).items()}
     for kind, reading in readings.items():
         for name in dict.fromkeys(filter(None, (kind, *kind.split("+"), reading.header or reading.value))):
             is_shared = (
                 name != kind and sum(name == (one.header or one.value) for one in readings.values()) > 1
             )
             if (cell := cell_of(account, name)[1]) is not None and not is_shared:
-                found[kind] = [*found.get(kind, ()), *_listed(cell)]
+                found[kind] = [*found.get(kind, ()), *listed_cells(cell)]
     return found
 
 
-def _listed(given: Any) -> list:
+def listed_cells(given: Any) -> list:
     if given is None:
         return []
     is_one = isinstance(given, str | bytes | bytearray | memoryview) or not isinstance(given, Iterable)
     return [given] if is_one or getattr(given, "ndim", 1) == 0 else list(given)
 
 
-def _through_values(
-    network: LoadedGraph, links: Mapping[str, list]
-) -> Iterable[tuple[int, int, float, str | None]]:
+def _through_values(network: LoadedGraph, links: Mapping[str, list]) -> Iterable[Link]:
     readings = network.store.recipe.links
     for kind, given in links.items():
         if kind not in readings:
@@ -99,9 +105,9 @@ def _through_values(
         )
 
 
-def _direct(network: LoadedGraph, edges: Any) -> Iterable[tuple[int, int, float, str | None]]:
+def _direct(network: LoadedGraph, edges: Any) -> Iterable[Link]:
     store = network.store
-    if not isinstance(edges, Mapping) and not (edges := _listed(edges)):
+    if not isinstance(edges, Mapping) and not (edges := listed_cells(edges)):
         return
     kinds = [name for name in network.kinds if name not in store.recipe.links]
     by_kind = isinstance(edges, Mapping) and not all(isinstance(weight, Real) for weight in edges.values())
@@ -112,7 +118,7 @@ def _direct(network: LoadedGraph, edges: Any) -> Iterable[tuple[int, int, float,
             else "The model has no edge table. Give the account's values as `links`."
         )
     for kind, given in dict(edges).items() if by_kind else zip(kinds, [edges], strict=False):
-        number, ids = network.kinds.index(kind), _listed(given)
+        number, ids = network.kinds.index(kind), listed_cells(given)
         weights = [store.kinds[number].mean_weight if store.kinds else store.mean_weight] * len(ids)
         if isinstance(given, Mapping) and (weights := list(given.values())):
             if not store.recipe.options.weight:

@@ -1,4 +1,4 @@
-"""Read one account's features as training read that column."""
+"""Read the features of an account or an event as training read each column."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from enum import Enum
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -63,8 +63,18 @@ def plain_cell(cell: Any) -> Any:
     return cell.item() if isinstance(cell, np.generic) else cell
 
 
+def distinct_cells(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """A list of cells, and each row's place in it."""
+    try:
+        codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    except TypeError:  # Such as lists, which have no hash.
+        return np.arange(len(column)), column.tolist()
+    return codes, distinct.tolist()
+
+
 class RowReader:
     def __init__(self, recipe: Recipe) -> None:
+        self.noun = "event" if recipe.history else "account"
         self.codings, self.baselines = recipe.trained.encoding.codings, recipe.baseline.columns
         self.missing = recipe.options.missing_words
         self.rules = [
@@ -81,25 +91,57 @@ class RowReader:
         rule = replace(rule, spelling=spelling, own_words=then.own_words)
         return replace(rule, dates=trained_date_rule(then)) if spelling.kind == "date" else rule
 
-    def read(self, row: Mapping[Any, Any]) -> tuple[pa.Table, dict[str, Any]]:
-        """The cleaned features, as a table of one row and by name."""
+    def read(
+        self, row: Mapping[Any, Any], earlier: Mapping[str, Any] | None = None
+    ) -> tuple[pa.Table, dict[str, Any]]:
+        """The cleaned features, as a table of one row and by name. One that the row lacks keeps its `earlier` value."""
         found = {rule.name: cell_of(row, rule.column) for rule in self.rules}
-        if absent := [name for name, (present, _) in found.items() if not present]:
-            warn(
-                f"The account lacks {listed(absent)}, which counts as blank. Give every feature, if only as None.",
-                InputWarning,
-            )
+        earlier = earlier or {}
+        self._warn_of_absent(
+            [name for name, (present, _) in found.items() if not present and name not in earlier]
+        )
         values = {
             rule.name: self._cleaned(rule, coding, found[rule.name][1])
+            if found[rule.name][0]
+            else earlier.get(rule.name)
             for rule, coding in zip(self.rules, self.codings, strict=True)
         }
         columns = {rule.name: pa.array([values[rule.name]], rule.type) for rule in self.rules}
         return pa.table(columns or {"": pa.nulls(1)}), values
 
+    def read_frame(self, frame: pd.DataFrame) -> pa.Table:
+        """The cleaned features of many rows. Each distinct cell is read once, and plain numbers as they are."""
+        found = {rule.name: cell_of(cast(Mapping, frame), rule.column) for rule in self.rules}
+        self._warn_of_absent([name for name, (present, _) in found.items() if not present])
+        columns = {}
+        for rule, coding in zip(self.rules, self.codings, strict=True):
+            present, column = found[rule.name]
+            has_words = self.missing.added or rule.own_words.added
+            if not present:
+                columns[rule.name] = pa.nulls(len(frame), rule.type)
+            elif rule.spelling.kind == "number" and column.dtype.kind in "iuf" and not has_words:
+                numbers = column.to_numpy(np.float64, na_value=np.nan)
+                for end in (np.fmin, np.fmax):
+                    self._cleaned(rule, coding, end.reduce(numbers, initial=np.nan))
+                columns[rule.name] = pa.array(numbers, from_pandas=True)
+            else:
+                codes, distinct = distinct_cells(column)
+                columns[rule.name] = pa.array(
+                    [self._cleaned(rule, coding, cell) for cell in distinct], rule.type
+                ).take(codes)
+        return pa.table(columns or {"": pa.nulls(len(frame))})
+
+    def _warn_of_absent(self, absent: list[str]) -> None:
+        if absent:
+            warn(
+                f"The {self.noun} lacks {listed(absent)}, which counts as blank. Give every feature, if only as None.",
+                InputWarning,
+            )
+
     def _cleaned(self, rule: FeatureRule, coding: Coding, cell: Any) -> Any:
         kind, cell = rule.spelling.kind, plain_cell(cell)
         if isinstance(cell, Collection) and not isinstance(cell, str):
-            raise InputError(f"The account's {rule.name!r} is {cell!r:.40}. Give one value.")
+            raise InputError(f"The {self.noun}'s {rule.name!r} is {cell!r:.40}. Give one value.")
         if pd.isna(cell):
             return None
         if isinstance(coding, CategoryCoding):
@@ -115,12 +157,12 @@ class RowReader:
         elif kind == "boolean":
             return value
         if not np.isfinite(value):
-            raise InputError(f"The account's {rule.name!r} is {cell!r}. Give a finite number, or None.")
+            raise InputError(f"The {self.noun}'s {rule.name!r} is {cell!r}. Give a finite number, or None.")
         if (then := self.baselines.get(rule.name)) and max(then.least - value, value - then.most) > _FAR * (
             then.most - then.least
         ) > 0:
             warn(
-                f"The account's {rule.name!r} is {cell!r}, far outside anything in training. Check its unit.",
+                f"The {self.noun}'s {rule.name!r} is {cell!r}, far outside anything in training. Check its unit.",
                 InputWarning,
             )
         return value
@@ -137,12 +179,12 @@ class RowReader:
         if (text := self._text(rule, given)) is None:
             return None
         if cells.kind_of(given.type) == "date":
-            raise _unexpected(rule, kind, cell)
+            raise self._unexpected(rule, kind, cell)
         value: Any = _TRUTHS.get(label_key(text))
         if kind == "number" and (value is None or isinstance(cell, Real)):
             value = rule.apply(given, self.missing)[0].as_py()
         if value is None:
-            raise _unexpected(rule, kind, cell)
+            raise self._unexpected(rule, kind, cell)
         return value if kind == "boolean" else float(value)
 
     def _date(self, rule: FeatureRule, cell: Any) -> float | None:
@@ -156,21 +198,21 @@ class RowReader:
         # A saved model may not mark its durations, but no dates lie as near to 1970 as those do.
         may_be_elapsed = rule.spelling.elapsed or then is None or abs(then.most) < _TEN_YEARS
         if (not may_be_elapsed) if is_elapsed(given.type) else rule.spelling.elapsed:
-            raise _unexpected(rule, "duration" if rule.spelling.elapsed else "date", cell)
+            raise self._unexpected(rule, "duration" if rule.spelling.elapsed else "date", cell)
         dates, words = rule.dates, self.missing.with_those_of(rule.own_words)
         if given.type == pa.string() and rule.spelling.month_first is None and not rule.spelling.year_first:
             readings = parse_dates(given, dates.first_year)
             if readings.day_first[0] != readings.month_first[0] and not np.isnan(readings.month_first[0]):
                 if not np.isnan(readings.day_first[0]):
-                    raise _unexpected(rule, "date", cell)
+                    raise self._unexpected(rule, "date", cell)
                 dates = dates._replace(order="month_first")
         written, days = dates.as_written(given, MissingWords())[0], dates.days(given, words)[0]
         if np.isnan(written):
-            raise _unexpected(rule, "date", cell)
+            raise self._unexpected(rule, "date", cell)
         if np.isnan(days):
             return None
         if isinstance(cell, Real) and not (then and then.least - _TEN_YEARS < days < then.most + _TEN_YEARS):
-            raise _unexpected(rule, "date", cell)
+            raise self._unexpected(rule, "date", cell)
         return float(days)
 
     def _level(self, rule: FeatureRule, coding: CategoryCoding, cell: Any) -> str | None:
@@ -181,7 +223,8 @@ class RowReader:
             return level
         if twin := next((one for one in coding.levels if bare_level(one) == bare_level(level)), None):
             warn(
-                f"The account's {rule.name!r} is {cell!r}, which the model never saw, though it knows {twin!r}. Write "
+                f"The {self.noun}'s {rule.name!r} is {cell!r}, which the model never saw, though it "
+                f"knows {twin!r}. Write "
                 "it so if they are one level.",
                 InputWarning,
             )
@@ -193,10 +236,21 @@ class RowReader:
             if len(coding.levels) == 2 and len(alike) == 1:
                 return alike[0]
             warn(
-                f"The account's {rule.name!r} is {cell!r}, which the model never saw. It gets the average effect.",
+                f"The {self.noun}'s {rule.name!r} is {cell!r}, which the model never saw. It gets the average effect.",
                 InputWarning,
             )
         return level
+
+    def _unexpected(self, rule: FeatureRule, kind: str, cell: Any) -> InputError:
+        example = {
+            "number": "12.5",
+            "date": "2026-03-01",
+            "boolean": "True",
+            "duration": "timedelta(hours=3)",
+        }[kind]
+        return InputError(
+            f"The {self.noun}'s {rule.name!r} is {cell!r}, and the model expects a {kind}, such as {example}."
+        )
 
 
 def _as_array(cell: Any) -> pa.Array:
@@ -208,12 +262,3 @@ def _is_date(cell: Any) -> bool:
     if given.type == pa.string():
         return not np.isnan(parse_dates(given)[:2]).all()
     return cells.kind_of(given.type) == "date"
-
-
-def _unexpected(rule: FeatureRule, kind: str, cell: Any) -> InputError:
-    example = {"number": "12.5", "date": "2026-03-01", "boolean": "True", "duration": "timedelta(hours=3)"}[
-        kind
-    ]
-    return InputError(
-        f"The account's {rule.name!r} is {cell!r}, and the model expects a {kind}, such as {example}."
-    )

@@ -113,7 +113,7 @@ def test_a_crash_is_recorded_and_raised(out, tmp_path, monkeypatch):
     def full_disk(*_, **__):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(inputs, "prepare", full_disk)
+    monkeypatch.setattr(inputs, "prepare_planned", full_disk)
     first = (out / "latest").resolve()
     with pytest.raises(OSError, match="No space"):
         job.run_nightly(config_of(tmp_path, tables_of(1)))

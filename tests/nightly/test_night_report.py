@@ -74,6 +74,7 @@ def test_a_masked_kind_is_in_no_text(run):
 def test_the_page_is_about_the_night(run):
     page, record = (run / "report.html").read_text(), record_of(run)
     assert re.findall('<h2 id="(.*?)"', page) == [
+        "cases",
         "held-out",
         "drift",
         "kinds",

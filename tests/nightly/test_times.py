@@ -68,7 +68,7 @@ def test_it_equals_a_fit_on_tables_that_were_wound_back_by_hand(tmp_path):
     accounts = tables["accounts"]
     young = (accounts["signup_date"] > THEN - pd.Timedelta(days=60)) & (accounts["chargeback_date"] <= THEN)
     accounts.loc[young, "chargeback_date"] = THEN + pd.Timedelta(days=1)  # A plain fit has no young labels.
-    config["accounts"]["table"] = accounts
+    config["accounts"]["table"], config["model"] = accounts, {"calibrate": False}
     found = scores_of(sdcm.run_nightly(config, as_of=THEN.date()).path)
 
     accounts = accounts.query("signup_date <= @THEN")
@@ -84,7 +84,7 @@ def test_it_equals_a_fit_on_tables_that_were_wound_back_by_hand(tmp_path):
         id=ID,
         label=LABEL,
     )
-    expected = sdcm.LLGR(kind_weights={"device": 2}, calibrate=True).fit(graph).predict_proba().compute()
+    expected = sdcm.LLGR(kind_weights={"device": 2}).fit(graph).predict_proba().compute()
     pd.testing.assert_frame_equal(found, expected.set_index(ID).sort_index(), check_index_type=False)
 
 

@@ -18,7 +18,7 @@ import sdcm_dask as sdcm
 from sdcm_dask.boosting import result as trees
 from sdcm_dask.boosting.saved import read_ensemble
 from sdcm_dask.columns import loaded_graph, one_row
-from sdcm_dask.serving.new_links import find_links
+from sdcm_dask.serving.new_links import as_new_links, find_links
 from tests.helpers import scores_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdcm_dask.InputWarning")
@@ -91,7 +91,7 @@ def test_it_agrees_with_scoring_the_full_tables(served, case, monkeypatch):
     for row, columns in made:
         whole = np.vstack(columns.by_block()[0])[:, row]
         new, features = (
-            find_links(served.scorer._network, links, edges).edges,
+            as_new_links(find_links(served.scorer._network, links, edges)).edges,
             served.scorer._rows.read(ROW)[0],
         )
         result = served.model._result
@@ -169,7 +169,6 @@ def test_threads_get_the_answers_that_one_caller_gets(served):
         ({"orders": "many"}, {}, "'orders' is 'many', and the model expects a number"),
         ({"orders": np.inf}, {}, "finite"),
         ({"joined": "01/02/2025"}, {}, "expects a date"),
-        ({ID: "A00007"}, {}, "already has the account 'A00007'"),
         ({ID: None}, {}, "has no 'account_id'"),
         ({}, {"links": {"phone": ["1"]}}, "kind 'phone'.*'card', 'device'"),
         ({}, {"edges": {"A00001": -1}}, "0 or more"),

@@ -127,7 +127,9 @@ def cross_fit_training(spec: Spec, training: Training, title: str | None = None)
 
 
 def calibrated(fitted: Fitted, cross: CrossFit, calibration: Calibration) -> Fitted:
-    blocks = cross.folded.tasks.map("calibrate-offsets", _scaled, fitted.blocks, slope=calibration.slope)
+    blocks = cross.folded.tasks.map(
+        "calibrate-offsets", scaled_offsets, fitted.blocks, slope=calibration.slope
+    )
     fitted = fitted._replace(coefficients=calibration.coefficients[None], blocks=blocks)
     if not fitted.converged or (cross.converged and calibration.converged):
         return fitted
@@ -149,5 +151,5 @@ def _loss(problem: Problem, log_odds: np.ndarray) -> float:
     return problem.labels.derivatives(log_odds)[0]
 
 
-def _scaled(fit: BlockFit, slope: float) -> BlockFit:
+def scaled_offsets(fit: BlockFit, slope: float) -> BlockFit:
     return fit._replace(offsets=slope * fit.offsets + 0.0)

@@ -45,8 +45,8 @@ class FoldedProblems:
     with_young: "FoldedProblems | None" = None
     """The same with the young labels, which give the offsets evidence, and train nothing."""
     in_time: bool = False
-    """Whether the folds are periods. Each row then has its period, or -1 before the first, and beside that the first
-    period at whose start its label was known. Hiding a period hides every label that was not."""
+    """Whether the folds are the periods in which the labels arrived, with -1 for those before the first. Hiding one
+    then hides the later ones too."""
 
     @property
     def family(self) -> AnyFamily:
@@ -60,9 +60,11 @@ class FoldedProblems:
     @property
     def judged(self) -> "FoldedProblems":
         """Without the labels that no fold leaves out."""
-        if not self.in_time:
-            return self
-        return replace(self, problems=self.tasks.map("hide-fold", _in_periods, self.problems, self.folds))
+        return replace(self, problems=self.hiding(-1)) if self.in_time else self
+
+    def hidden_with(self, fold: int) -> tuple[int, ...]:
+        """The folds that the fit which leaves this one out does not see."""
+        return tuple(range(fold, self.count)) if self.in_time else (fold,)
 
     def hiding(self, *hidden: int) -> list[Handle]:
         """The problems without these folds' labels."""
@@ -89,7 +91,7 @@ class FoldedProblems:
             )
             return Variant(losses, starts[lane] if starts else self.cold_start(self.hiding(*folds)))
 
-        variants = starmap(variant, enumerate(hidden or [(fold,) for fold in range(self.count)]))
+        variants = starmap(variant, enumerate(hidden or list(map(self.hidden_with, range(self.count)))))
         return solve_variants(self.tasks, self.seen.problems, variants, penalty, stop)
 
     def keep_left_out(self, kept: list[Handle] | None, fold: int, offsets: list[Handle]) -> list[Handle]:
@@ -124,13 +126,8 @@ def forward_problems(spec: Spec, training: Training, count: int) -> FoldedProble
     if not (starts := period_starts(training, count)):
         return None
     tasks, store, (problems, _) = training.tasks, training.store, training.problems(spec)
-
-    def folded(own: list[Handle]) -> FoldedProblems:
-        folds = tasks.map("fold-rows", _periods, store.numbers, own, store=store, starts=np.array(starts))
-        return FoldedProblems(tasks, store, own, folds, len(starts), most_folds(training), in_time=True)
-
-    evidence = training.evidence(spec)
-    return replace(folded(problems), with_young=folded(evidence) if evidence else None)
+    folds = tasks.map("fold-rows", _periods, store.numbers, problems, store=store, starts=starts)
+    return FoldedProblems(tasks, store, problems, folds, len(starts), most_folds(training), in_time=True)
 
 
 def with_young_folds(spec: Spec, training: Training, folded: FoldedProblems) -> FoldedProblems:
@@ -174,26 +171,12 @@ def _young_folds(
     return by_node[seen.rows]
 
 
-def _periods(block: int, problem: Problem, store: Store, starts: np.ndarray) -> np.ndarray:
-    period = np.searchsorted(starts, np.nan_to_num(store.times(block), nan=-np.inf), "right") - 1
-    unknown = sum(np.isnan(replace(store, moment=just_before(start)).outcomes(block)) for start in starts)
-    return np.column_stack([period, unknown]).astype(np.int8)[problem.rows]
-
-
-def is_left_out(folds: np.ndarray, fold: int) -> np.ndarray:
-    """Which rows a fold is judged by."""
-    return np.asarray((folds if folds.ndim == 1 else folds[:, 0]) == fold)
-
-
-def is_hidden(folds: np.ndarray, hidden: tuple[int, ...]) -> np.ndarray:
-    """Which rows the fit without these folds does not see."""
-    return np.isin(folds, hidden) if folds.ndim == 1 else folds[:, 1] > min(hidden)
-
-
-def _in_periods(problem: Problem, folds: np.ndarray) -> Problem:
-    return problem._replace(
-        loss=problem.labels._replace(weights=problem.labels.weights * ~is_left_out(folds, -1))
-    )
+def _periods(block: int, problem: Problem, store: Store, starts: list[float]) -> np.ndarray:
+    """The last of the `starts` at which each label was still unknown."""
+    unknown = [
+        np.isnan(replace(store, moment=just_before(start)).outcomes(block)[problem.rows]) for start in starts
+    ]
+    return (np.sum(unknown, axis=0) - 1).astype(np.int8)
 
 
 def _on_rows(problem: Problem, values: np.ndarray) -> np.ndarray:
@@ -202,7 +185,7 @@ def _on_rows(problem: Problem, values: np.ndarray) -> np.ndarray:
 
 def _loss_without(problem: Problem, folds: np.ndarray, hidden: tuple[int, ...]) -> Loss:
     """Weights of 0 hide the labels, so that all folds share the terms and the edges."""
-    return problem.labels._replace(weights=problem.labels.weights * ~is_hidden(folds, hidden))
+    return problem.labels._replace(weights=problem.labels.weights * ~np.isin(folds, hidden))
 
 
 def _without_folds(problem: Problem, folds: np.ndarray, hidden: tuple[int, ...]) -> Problem:
@@ -217,4 +200,4 @@ def _kept(
 
 def in_fold(folds: np.ndarray, new: np.ndarray, kept: np.ndarray | float, fold: int) -> np.ndarray:
     """The rows of `new` in one fold, and those `kept` in the others."""
-    return np.where(is_left_out(folds, fold).reshape(-1, *[1] * (new.ndim - 1)), new, kept)
+    return np.where((folds == fold).reshape(-1, *[1] * (new.ndim - 1)), new, kept)

@@ -12,9 +12,11 @@ from sdcm_dask.fitting.cross_fitting.calibration import (
     Calibrator,
     calibrated,
     cross_fit_training,
+    scaled_offsets,
 )
-from sdcm_dask.fitting.cross_fitting.folded import FEWEST_FOLDS, FOLDS, CrossFit, cross_fit, forward_problems
+from sdcm_dask.fitting.cross_fitting.folded import FEWEST_FOLDS, CrossFit
 from sdcm_dask.fitting.folds import most_folds
+from sdcm_dask.fitting.forward import Validation, recalibration
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.graph.loading.terms import load_terms
@@ -53,8 +55,13 @@ class Predictor:
         return replace(self, fitted=self.fitted._replace(coefficients=coefficients))
 
 
-def cross_fitted(spec: Spec, training: Training, optimum: Fitted, judged: bool) -> Predictor:
-    """Cross-fit if the model is to be `judged` or calibrated, or if its intervals can use left-out offsets."""
+def cross_fitted(
+    spec: Spec, training: Training, optimum: Fitted, judged: bool, validation: Validation | None
+) -> Predictor:
+    """Cross-fit if the model is to be `judged` or calibrated, or if its intervals can use left-out offsets.
+
+    With times, a calibrated model is also made as sure as the forward `validation` shows that it should be.
+    """
     for_intervals = spec.intervals and spec.prior and most_folds(training) >= FEWEST_FOLDS
     if not (judged or for_intervals):
         return Predictor(optimum)
@@ -63,11 +70,11 @@ def cross_fitted(spec: Spec, training: Training, optimum: Fitted, judged: bool) 
     calibrator = calibrator.shrunk() if spec.calibrate else calibrator
     calibration = calibrator.fit()
     left_out, quality = judge_cross_fit(calibrator, calibration, calibrator.held_out(calibration))
-    forward = (
-        _calibrated_forward(spec, training, optimum, calibrator.shrinkage) if spec.calibrate else optimum
-    )
+    fitted = calibrated(optimum, cross, calibration) if spec.calibrate else optimum
     return Predictor(
-        forward or calibrated(optimum, cross, calibration),
+        _rescaled(training.tasks, fitted, *recalibration(validation.predictions))
+        if validation and spec.calibrate
+        else fitted,
         structs.replace(
             quality, offset_spread=_left_out_spread(training.store, cross, calibration.slope, optimum)
         ),
@@ -81,19 +88,16 @@ def as_predictor(spec: Spec, training: Training, optimum: Fitted) -> Fitted:
     if not spec.calibrate:
         return optimum
     cross = cross_fit_training(spec, training)
-    calibrator = Calibrator(cross.folded, cross.left_out, spec.alpha).shrunk()
-    return _calibrated_forward(spec, training, optimum, calibrator.shrinkage) or calibrated(
-        optimum, cross, calibrator.fit()
-    )
+    return calibrated(optimum, cross, Calibrator(cross.folded, cross.left_out, spec.alpha).shrunk().fit())
 
 
-def _calibrated_forward(spec: Spec, training: Training, optimum: Fitted, shrinkage: float) -> Fitted | None:
-    """With times, the offsets are scaled by what those from earlier labels alone said about later accounts."""
-    if (periods := forward_problems(spec, training, FOLDS)) is None:
-        return None
-    cross = cross_fit(spec, periods)
-    return calibrated(
-        optimum, cross, Calibrator(periods.judged, cross.left_out, spec.alpha, shrinkage=shrinkage).fit()
+def _rescaled(tasks: Tasks, fitted: Fitted, intercept: float, slope: float) -> Fitted:
+    """With log-odds that are the `intercept` plus the `slope` times its own."""
+    coefficients = slope * fitted.coefficients
+    coefficients[:, 0] += intercept
+    return fitted._replace(
+        coefficients=coefficients,
+        blocks=tasks.map("calibrate-offsets", scaled_offsets, fitted.blocks, slope=slope),
     )
 
 

@@ -20,8 +20,6 @@ from sdcm_dask.fitting.cross_fitting.folded import (
     FoldedProblems,
     fold_problems,
     forward_problems,
-    is_hidden,
-    is_left_out,
 )
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
@@ -98,7 +96,9 @@ class LeftOutLoss:
 
         def variant(fold: int, point: Point) -> Variant:
             rows = folded.problems, folded.folds, point.offsets or [], self.log_odds
-            losses = tasks.map("adjoint", _adjoint, *rows, fold=fold, coefficients=point.coefficients)
+            losses = tasks.map(
+                "adjoint", _adjoint, *rows, hidden=folded.hidden_with(fold), coefficients=point.coefficients
+            )
             return Variant(losses, Point(np.zeros(folded.store.recipe.coefficients)))
 
         # The solution is about the residuals over 2 lam, and is wanted to a share of its size.
@@ -131,13 +131,16 @@ def _adjoint(
     folds: np.ndarray,
     offsets: np.ndarray,
     log_odds: np.ndarray,
-    fold: int,
+    hidden: tuple[int, ...],
     coefficients: np.ndarray,
 ) -> Quadratic:
-    """H u = r as a loss. Its tilt cancels what r would do to W, since r acts on the offsets alone."""
+    """H u = r as a loss. Its tilt cancels what r would do to W, since r acts on the offsets alone.
+
+    The first of the `hidden` folds is the one that is judged.
+    """
     loss = problem.labels
-    curvature = loss.derivatives(problem.log_odds(coefficients, offsets))[2] * ~is_hidden(folds, (fold,))
-    right_side = loss.derivatives(log_odds)[1] * is_left_out(folds, fold)
+    curvature = loss.derivatives(problem.log_odds(coefficients, offsets))[2] * ~np.isin(folds, hidden)
+    right_side = loss.derivatives(log_odds)[1] * (folds == hidden[0])
     return Quadratic(right_side, curvature, problem.sum_terms(right_side))
 
 
@@ -211,10 +214,7 @@ class _PenaltySearch:
         self.mixing = np.eye(len(given)) if spec.kind_weights is None else given[:, None] / given.max()
         """From the lams of a point to those of the kinds."""
         evenly = spec.changed(kind_weights=None)
-        periods = forward_problems(evenly, training, _FOLDS)
-        folded = (
-            replace(periods, with_young=None) if periods else fold_problems(evenly, training, _FOLDS, draw=2)
-        )
+        folded = forward_problems(evenly, training, _FOLDS) or fold_problems(evenly, training, _FOLDS, draw=2)
         edges = training.tasks.map("load-kinds", load_kind_edges, store.numbers, folded.problems, store=store)
         folded, edges = _sample_communities(folded, edges, spec.seed)
         tol = _FINE_TOL if store.size + store.edges <= _SMALL_GRAPH else FOLD_TOL
@@ -268,7 +268,7 @@ class _PenaltySearch:
         base = self.loss.base
         parts = base.tasks.run("tuning-labels", _predictions, base.problems, base.folds, self.loss.log_odds)
         *predictions, folds = (np.concatenate(items) for items in zip(*parts, strict=True))
-        by_fold = ([values[is_left_out(folds, fold)] for values in predictions] for fold in range(base.count))
+        by_fold = ([values[folds == fold] for values in predictions] for fold in range(base.count))
         table = pd.DataFrame([base.family.metrics(*one) for one in by_fold], dtype=float)
         return {**table.mean(), **table.std().add_suffix("_std")}
 
@@ -309,7 +309,7 @@ def _sample_communities(
         return folded, edges
     folds = sample.of_rows(folded.folds)
     for fold in range(folded.count):
-        total, weight = sample.problem.part(is_left_out(folds, fold)).labels.outcome_sums()
+        total, weight = sample.problem.part(folds == fold).labels.outcome_sums()
         if not np.all(weight) or not np.isfinite(folded.family.start(np.divide(total, weight))).all():
             return folded, edges
     return replace(folded, tasks=Tasks(here=True), problems=[sample.problem], folds=[folds]), [sample.edges]

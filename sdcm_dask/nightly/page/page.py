@@ -13,13 +13,14 @@ from sdcm_dask.report.page import template
 from sdcm_dask.results.result import REPORT
 from sdcm_dask.runtime import files
 
-_ACCOUNTS_SHOWN, _COLUMNS_SHOWN, _RUNS_SHOWN = 10, 15, 30
+_ACCOUNTS_SHOWN, _CASES_SHOWN, _COLUMNS_SHOWN, _RUNS_SHOWN = 10, 12, 15, 30
 
 
 class Review(NamedTuple):
     """What a night that passed has to review."""
 
     accounts: pa.Table | None = None
+    cases: pa.Table | None = None
     rings: Sequence[Ring] = ()
 
 
@@ -33,6 +34,10 @@ def write_night_report(run: Run, config: Config, review: Review) -> None:
         model=MODEL_NAMES[config.model._name],
         id=review.accounts.column_names[1] if review.accounts else None,
         accounts=review.accounts.slice(0, _ACCOUNTS_SHOWN).to_pylist() if review.accounts else [],
+        cases=review.cases.slice(0, _CASES_SHOWN).to_pylist() if review.cases else [],
+        case_count=len(review.cases or ()),
+        amount=config.review.amount,
+        rows=config.gate.rows,
         size=config.review.size,
         rings=review.rings,
         columns=columns[:_COLUMNS_SHOWN],

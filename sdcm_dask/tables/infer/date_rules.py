@@ -69,7 +69,7 @@ def trained_date_rule(then: ColumnBaseline) -> DateRule:
     """The rule that reads later dates as training's were read. Its hundred years have training's in their middle."""
     first, last = dates.years_of(np.array([then.least, then.most])).tolist()
     first_year = first - (99 - (last - first)) // 2 if last - first < 100 else dates.FIRST_YEAR
-    return DateRule(_order_of(then.spelling), first_year, (then.least - _YEAR, then.most + _YEAR))
+    return DateRule(order_of(then.spelling), first_year, (then.least - _YEAR, then.most + _YEAR))
 
 
 def infer_dates(column: str, table: ProfiledTable, then: ColumnBaseline | None) -> tuple[Spelling, DateRule]:
@@ -77,7 +77,7 @@ def infer_dates(column: str, table: ProfiledTable, then: ColumnBaseline | None) 
     profile, where = table.profiles[column], table.where(column)
     spelling = date_spelling(column, table, then.spelling if then else None)
     if then:
-        rule = trained_date_rule(then)._replace(order=_order_of(spelling))
+        rule = trained_date_rule(then)._replace(order=order_of(spelling))
     else:
         rule = short_year_rule(column, table, spelling)
         short_years = _short_years(profile.dates, spelling)
@@ -109,7 +109,7 @@ def short_year_rule(column: str, table: ProfiledTable, spelling: Spelling) -> Da
     """The rule for this spelling, whose hundred years keep the column's years of two digits together."""
     profile, this_year = table.profiles[column], date.today().year
     if not (years := _short_years(profile.dates, spelling)):
-        return DateRule(_order_of(spelling))
+        return DateRule(order_of(spelling))
     start, span = _shortest_run(years)
     if 100 - span < _CLEAR_GAP:
         first_year = this_year - 99
@@ -122,10 +122,10 @@ def short_year_rule(column: str, table: ProfiledTable, spelling: Spelling) -> Da
             f"{table.where(column)} has years of two digits ({listed(profile.examples['short_year'], 2)}), which "
             f"were read as {in_full[0]} to {in_full[-1]}. If that is wrong, write the years in full."
         )
-    return DateRule(_order_of(spelling), first_year)
+    return DateRule(order_of(spelling), first_year)
 
 
-def _order_of(spelling: Spelling) -> str:
+def order_of(spelling: Spelling) -> str:
     if spelling.year_first:
         return "year_first"
     return "month_first" if spelling.month_first else "day_first"

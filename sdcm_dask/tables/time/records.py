@@ -28,7 +28,7 @@ class Timing(msgspec.Struct, frozen=True):
         """How long an event's label takes if it has no time of its own."""
         return self.mature_age if self.label_delay is None else self.label_delay
 
-    def label_moments(self, written: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def label_moments(self, written: np.ndarray, times: np.ndarray | float) -> np.ndarray:
         """When labels with these `written` times count, for events of these `times`."""
         if self.labels_by_day:
             written = self.clock.exact(written + (written % 1 == 0) * _NEARLY_A_DAY)
