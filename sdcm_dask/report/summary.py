@@ -146,6 +146,8 @@ def forward_facts(fit: Manifest) -> dict[str, str]:
         f"{counted(forward.labels, f'mature {rows}')} from {forward.start} to {forward.end}, {forward.base_rate:.2%} "
         "positive, predicted by a fit as of its start"
     )
+    if not fit.recipe.history:
+        facts["Period"] += "; only the labels were wound back, so later links and features flatter it"
     return facts
 
 
