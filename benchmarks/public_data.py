@@ -4,7 +4,9 @@ import os
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import pandas as pd
 
 import sdcm_dask as sdcm
 
@@ -22,6 +24,44 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "reddit": {"id": "id", "label": "label"},
     "glasgow_1995": {"id": "pupil", "label": "smokes"},
     "glasgow_1997": {"id": "pupil", "label": "smokes"},
+}
+
+
+class EventSet(NamedTuple):
+    """A model is fitted as of the `cut`, and judged on the labelled events from there to the `end`."""
+
+    link_columns: list[Any]
+    features: list[str]
+    label_delay: str | int
+    cut: Any
+    end: Any
+    label_time: str | None = None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        named = {
+            name: getattr(self, name) for name in ("link_columns", "features", "label_delay", "label_time")
+        }
+        return {"id": "id", "label": "label", "time": "time"} | named
+
+
+_at = pd.Timestamp
+EVENT_SETS = {
+    "wiki_vandals": EventSet(
+        ["user", "page"],
+        ["namespace", "own_page"],
+        "3d",
+        _at("2014-03-11 03:33:53"),
+        _at("2014-07-28 23:57:39"),
+        "label_time",
+    ),
+    "handbook": EventSet(
+        ["customer", "terminal"], ["amount"], "7d", _at("2018-08-07 05:11:40"), _at("2018-09-23 23:59:09")
+    ),
+    "bitcoin_otc": EventSet(
+        [("src", "dst")], [], "1s", _at("2013-07-19 11:24:21"), _at("2016-01-24 23:53:53")
+    ),
+    "sffsd": EventSet(["source", "target", "location", "type"], ["amount"], 2000, 54_425, 75_875),
 }
 
 

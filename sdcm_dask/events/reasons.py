@@ -108,11 +108,12 @@ class EventWords:
         span = next(k for k, ratio in enumerate(ratios) if ratio >= 0.8 * max(ratios))
         if ratios[span] >= _BURST and counts[span][0] >= 1.5:
             count, usual = counts[span]
-            window = self.clock.words(lives[span])
-            return (
-                f"{subject} used about {counted(round(count), 'time')} in the last {window} (usually "
-                f"{round(usual):,})"
-            )
+            age = facts("time since the first event") * self.layout.plan.long_life
+            if age < lives[span]:  # The value's whole history is within the span, so its count is exact.
+                times, window = counted(total, "time"), self.clock.words(age)
+            else:
+                times, window = f"about {counted(round(count), 'time')}", self.clock.words(lives[span])
+            return f"{subject} used {times} in the last {window} (usually {round(usual):,})"
         first, last = (self._ago(facts(f"time since the {end} event")) for end in ("first", "last"))
         return (
             f"{subject} used once before, {last}"

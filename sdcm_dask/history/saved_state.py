@@ -151,7 +151,8 @@ def _spread_ids(out: Buckets, block: int, store: Store) -> tuple[Events, QueuedL
         rows[came, IS_PRESUMED] = presumed
         queued.append(QueuedLabels.of(times[to_come], events.id[to_come], sign, presumed))
     spread_rows(out, {"key": events.id, "row": rows})
-    return events.take(~events.adds), QueuedLabels.merged(queued)
+    waiting = events.take(~events.adds)
+    return waiting._replace(adds=np.ones(len(waiting.time), bool)), QueuedLabels.merged(queued)
 
 
 def _write_ids(bucket: Bucket, path: str) -> None:

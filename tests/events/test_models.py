@@ -1,6 +1,7 @@
 """Models of events: what they promise about later rows, what they say, and what they refuse."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -49,14 +50,13 @@ def test_later_rows_alone_get_the_scores_that_the_whole_table_gives_them(retaile
 
 def test_llgr_learns_from_the_labels_of_a_shared_value_and_compare_goes_by_periods():
     graph = sdcm.prepare(stream(900, instants=400), **STREAM)
-    table = sdcm.compare([sdcm.Logit(), sdcm.LLGR()], graph, folds=3)
+    table = sdcm.compare(graph, {"Logit": sdcm.Logit(), "LLGR": sdcm.LLGR()}, folds=3)
     assert "3 periods" in str(table)
     assert table.loc["LLGR", "roc_auc"] > table.loc["Logit", "roc_auc"] + 0.15
 
 
-def test_the_report_has_the_weeks_and_what_each_kind_and_group_is_worth(order_model, tmp_path):
-    order_model.report(tmp_path / "report.html")
-    page = (tmp_path / "report.html").read_text()
+def test_the_report_has_the_weeks_and_what_each_kind_and_group_is_worth(order_model):
+    page = Path(order_model._result.folder, "report.html").read_text()
     assert all(words in page for words in ("week", "two steps", "device", "Forward"))
 
 
