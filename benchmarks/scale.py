@@ -127,7 +127,7 @@ def measure(arguments: list, code: Path = HERE, limit: float = math.inf) -> dict
         **{f"{stage} s": round(taken, 1) for stage, taken in fit["seconds"].items()},
         "report s": round(reported.st_mtime - scored.st_mtime, 1),
         "total s": round(total, 1),
-        "us per edge": round(1e6 * total / fit["edges"], 2),
+        "us per edge": round(1e6 * total / fit["edges"], 2) if fit["edges"] else None,
         **peaks,
         "written MB": round((bytes_written() - written) / 1e6),
         "output MB": round(sum(file_sizes(folder / "out").values()) / 1e6),
