@@ -4,11 +4,16 @@ BIN := .venv/bin
 # The tests start many processes, and without cached bytecode each would compile every library again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-source test-demo test-behaviour validate bench
+.PHONY: demo demo-orders test test-source test-demo test-behaviour validate bench
 
 demo: .venv/.installed
 	$(BIN)/sdcm fit data_samples/accounts/nodes.parquet data_samples/accounts/edges.parquet \
 		--id account_id --label is_fraud --lam auto --out out/demo
+
+demo-orders: .venv/.installed
+	$(BIN)/sdcm fit data_samples/orders/orders.parquet --id order_id --label is_fraud --time placed_at \
+		--label-time chargeback_at --good-after 30d --link-columns account_id,device,card \
+		--features amount,channel,coupon --model boosted --out out/demo-orders
 
 test: .venv/.installed-test
 	$(BIN)/ruff check .

@@ -67,8 +67,8 @@ def columns_by_arrival(table: pd.DataFrame, data: EventSet) -> pd.DataFrame:
 def probabilities(table: pd.DataFrame, data: EventSet, trains: pd.Series) -> np.ndarray:
     """Of every row. The trees stop on the last fifth of the rows that train, and then grow that long on all of them."""
     columns = (columns_by_arrival if data.label_time else window_columns)(table, data)
-    own = table[data.features].astype(float).assign(hour=in_days(table["time"]) % 1)
-    matrix = np.hstack([own, columns.loc[table["id"]].astype(float)])
+    own = pd.get_dummies(table[data.features].assign(hour=in_days(table["time"]) % 1), dtype=float)
+    matrix = np.hstack([own.astype(float), columns.loc[table["id"]].astype(float)])
     rows = np.flatnonzero(trains & table["label"].notna())
     rows = rows[np.argsort(table["time"].to_numpy()[rows], kind="stable")]
     earlier, later, whole = (

@@ -21,6 +21,7 @@ _MOST_ROWS = 2000
 _FEWEST_NEW, _FEWEST_ALIKE = 5, 30
 _CLEAR_Z = 3.3  # Of the rank test.
 _BLANK_RISE = 0.5
+_FEWEST_FOR_MIX, _MIX_CHANGE = 100, 0.2
 
 
 class NewRows(NamedTuple):
@@ -81,9 +82,7 @@ def _by_novelty(block: int, known: pa.Table, store: Store) -> tuple[pd.DataFrame
 
 
 def with_new_rows(records: list[dict[str, Any]], rows: NewRows | None, store: Store) -> list[dict[str, Any]]:
-    """The records of the columns, with any `new_scale`. Among events, a column that is blank in the new ones is
-    lost.
-    """
+    """The columns' records, with any `new_scale`. Among events, a column that is blank in the new ones is lost."""
     if rows is None:
         return records
     found = {record["column"]: dict(record) for record in records}
@@ -115,3 +114,23 @@ def _new_scale(new: pd.Series, earlier: pd.Series, alike: bool) -> dict[str, Any
         return None
     size, was = float(now.median()), float(then.median())
     return {"factor": max(size / was, was / size), "size": size, "was": was, "rows": len(new)}
+
+
+def mix_notices(rows: NewRows | None, store: Store) -> list[str]:
+    """About each category or boolean whose mix among the new rows is not that among the earlier ones."""
+    if rows is None or not rows.alike or min(len(rows.new), len(rows.earlier)) < _FEWEST_FOR_MIX:
+        return []
+    notices = []
+    for name, column in store.recipe.baseline.columns.items():
+        if column.spelling.kind in ("number", "date") or name not in rows.new or name not in rows.earlier:
+            continue
+        then, now = (one[name].astype(str).value_counts(normalize=True) for one in (rows.earlier, rows.new))
+        if (
+            len(then) <= _FEWEST_ALIKE
+            and (moved := now.sub(then, fill_value=0).abs().sum() / 2) > _MIX_CHANGE
+        ):
+            notices.append(
+                f"The mix of {name!r} has changed for {moved:.0%} of the new rows, as it does in a sale. "
+                "If that change is not real, check the export."
+            )
+    return notices

@@ -24,7 +24,7 @@ from sdcm_dask.nightly.freshness import TimedTable, latest_activity, measure_fre
 from sdcm_dask.nightly.gate import Gate
 from sdcm_dask.nightly.holdout import hold_out
 from sdcm_dask.nightly.inputs import Inputs, inputs_as_of, value_counts
-from sdcm_dask.nightly.new_rows import find_new_rows, with_new_rows
+from sdcm_dask.nightly.new_rows import find_new_rows, mix_notices, with_new_rows
 from sdcm_dask.nightly.page.page import Review, write_night_report
 from sdcm_dask.nightly.page.rings import find_rings
 from sdcm_dask.nightly.ranking import Ranking
@@ -239,8 +239,7 @@ class Night:
         self._note(
             f"The scores shifted by {scores['shift']:.2f}, and the mix of {mixed['column']!r} has changed for "
             f"{mixed['shift']:.0%} of the {self.config.gate.rows}, as it does in a sale. No other "
-            "feature has moved, so "
-            "the run goes on. If that change is not real, check the export."
+            "feature has moved, so the run goes on. If that change is not real, check the export."
         )
         return scores | {"explained_by": mixed["column"]}
 
@@ -294,6 +293,8 @@ class Night:
         columns = with_new_rows(
             describe_columns(tasks, store, before, self.last.get("columns", [])), new_rows, store
         )
+        for notice in mix_notices(new_rows, store):
+            self._note(notice)
         record["columns"] = [
             column for column in columns if "blank" in column or self._is_wanted(column["column"])
         ]

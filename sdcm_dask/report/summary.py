@@ -142,6 +142,8 @@ def forward_facts(fit: Manifest) -> dict[str, str]:
     facts = {"Forward": ", ".join(figures)}
     if forward.without_graph:
         facts["No graph"] = quality_fact(forward.without_graph)
+        if forward.gain_z is not None and forward.gain_z < -2:
+            facts["No graph"] += ": clearly better, so the links mislead this model about new rows"
     facts["Period"] = (
         f"{counted(forward.labels, f'mature {rows}')} from {forward.start} to {forward.end}, {forward.base_rate:.2%} "
         "positive, predicted by a fit as of its start"

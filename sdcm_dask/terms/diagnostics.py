@@ -103,11 +103,17 @@ def _collinear_groups(path: str, encoding: Encoding) -> list[list[str]]:
     varying = np.flatnonzero(sizes > 0)
     rest = gram[np.ix_(varying, varying)] / np.outer(sizes[varying], sizes[varying])
     # Gauss-Jordan elimination: column j ends as the regression of term j on the independent terms before it.
-    groups = []
+    groups: list[list[int]] = []
+    copies: dict[int, list[int]] = {}  # Terms that all repeat one term are one group.
     independent: list[int] = []
     for j in range(varying.size):
         if rest[j, j] < COLLINEAR:
-            groups.append([*(i for i in independent if abs(rest[i, j]) > 1e-3), j])
+            causes = [i for i in independent if abs(rest[i, j]) > 1e-3]
+            if len(causes) == 1 and causes[0] in copies:
+                copies[causes[0]].append(j)
+            else:
+                groups.append([*causes, j])
+                copies |= {causes[0]: groups[-1]} if len(causes) == 1 else {}
             continue
         row = rest[j, j + 1 :] / rest[j, j]
         rest[:, j + 1 :] -= np.outer(rest[:, j], row)

@@ -52,7 +52,7 @@ def test_llgr_learns_from_the_labels_of_a_shared_value_and_compare_goes_by_perio
     graph = sdcm.prepare(stream(900, instants=400), **STREAM)
     table = sdcm.compare(graph, {"Logit": sdcm.Logit(), "LLGR": sdcm.LLGR()}, folds=3)
     assert "3 periods" in str(table)
-    assert table.loc["LLGR", "roc_auc"] > table.loc["Logit", "roc_auc"] + 0.15
+    assert table.table.loc["LLGR", "roc_auc"] > table.table.loc["Logit", "roc_auc"] + 0.15
 
 
 def test_the_report_has_the_weeks_and_what_each_kind_and_group_is_worth(order_model):

@@ -71,3 +71,16 @@ def test_a_saved_model_of_choices_scores_and_its_graph_fits(example):
     assert sdcm.LLGR().fit(sdcm.open_graph(example / "llgr/graph")).objective_ == pytest.approx(
         model.objective_, rel=1e-6
     )
+
+
+@pytest.mark.filterwarnings("ignore::sdcm_dask.InputWarning")
+@pytest.mark.parametrize("example", sorted(HERE.glob("events_v*")), ids=lambda path: path.name)
+def test_a_saved_model_of_events_and_its_saved_scorer_go_on(example):
+    model, table = sdcm.load_model(example / "boosted"), pd.read_csv(example / "events.csv")
+    saved = pd.read_parquet(example / "boosted/scores.parquet").set_index("id")["probability"]
+    np.testing.assert_allclose(scores_of(model, table)["probability"][saved.index], saved, atol=1e-6)
+    event = {"id": 1000, "t": 201, "payer": "p1", "card": "c1", "amount": 20}
+    reopened, fresh = (sdcm.open_scorer(example / name) for name in ("scorer", "boosted"))
+    fresh.observe(table[table["t"] > 180].drop(columns=["y", "known"]))
+    found = [scorer.score(event)["probability"][0] for scorer in (reopened, fresh)]
+    assert found == pytest.approx([0.554585] * 2, abs=1e-6)

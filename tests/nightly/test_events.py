@@ -32,11 +32,12 @@ def on_orders(orders, out, model="logit", **sections):
     } | sections
 
 
-def on_accounts(accounts, orders, out):
+def on_accounts(accounts, orders, out, model="logit"):
     columns = {"id": "account_id", "label": "is_fraud", "created": "signed_up_at", "label_time": "found_at"}
     return {
         "out": str(out),
         "accounts": {"table": accounts, **columns, "good_after": "30d", "link_columns": ["device"]},
+        "model": {"name": model},
         "events": {"orders": {"table": orders, "time": "placed_at", "columns": ["amount", "coupon"]}},
     }
 
@@ -159,10 +160,8 @@ def test_one_night_may_accept_a_check_and_its_record_says_so(retailer, out):
         sdcm.run_nightly(on_orders(retailer.orders, out), accept=["everything"])
 
 
-def test_a_sale_passes_with_a_notice(retailer, out):
-    night = sdcm.run_nightly(
-        on_orders(retailer.orders, out, gate={"min_roc_auc": 0, "max_growth": 2}), as_of="2025-11-29"
-    )
+def test_a_sale_passes_with_a_notice(retailer, tmp_path):
+    night = sdcm.run_nightly(on_orders(retailer.orders, tmp_path), as_of="2025-11-27")
     assert night.passed and any("'coupon'" in notice for notice in record_of(night.path)["notices"])
 
 
@@ -208,7 +207,7 @@ def test_a_backtest_on_orders_agrees_with_a_fit_as_of_that_date(retailer, tmp_pa
 @pytest.mark.parametrize("rows", ["orders", "accounts"])
 def test_thirty_ordinary_nights_with_weekends_and_a_sale_all_pass(rows, tmp_path):
     shop = sdcm.datasets.retail_orders(accounts=10_000)
-    config = on_accounts(shop.accounts, shop.orders, tmp_path)
+    config = on_accounts(shop.accounts, shop.orders, tmp_path, "boosted")
     if rows == "orders":
         config = on_orders(shop.orders, tmp_path, "boosted", gate={})
     nights = [sdcm.run_nightly(config, as_of=date) for date in pd.date_range("2025-11-12", periods=30)]

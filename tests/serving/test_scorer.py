@@ -102,6 +102,17 @@ def test_it_agrees_with_scoring_the_full_tables(served, case, monkeypatch):
         np.testing.assert_allclose(alone, whole, atol=0.03 if case == "a crowd" else 0.005)
 
 
+def test_a_known_account_keeps_its_score_until_it_changes(served):
+    scores = scores_of(served.model)
+    lone = scores[~scores["labeled"]]["probability"].idxmin()
+    answer = served.scorer.score({ID: lone})
+    assert answer["probability"][0] == pytest.approx(scores["probability"][lone], abs=1e-6)
+    assert answer["model_id"][0] == served.scorer.model_id
+    frauds = ACCOUNTS.loc[ACCOUNTS["is_fraud"] == 1, ID].head(8).tolist()
+    assert served.scorer.score({ID: lone}, edges=frauds)["probability"][0] > 1.5 * answer["probability"][0]
+    assert served.scorer.score({ID: lone, "orders": 30})["probability"][0] != answer["probability"][0]
+
+
 def test_neighbour_features_agree_too(tmp_path):
     graph = sdcm.prepare(
         ACCOUNTS, EDGES, links=LINKS, id=ID, label="is_fraud", weight="w", neighbor_hops=2, blocks=2
