@@ -27,6 +27,15 @@ def judged(labels: pd.Series, probability: pd.Series, prefix: str = "") -> dict[
     }
 
 
+def promised(forward: dict) -> dict[str, object]:
+    return {
+        "forward AP": 100 * forward["average_precision"],
+        "its interval": "{:.1%} to {:.1%}".format(*forward["intervals"]["average_precision"]),
+        "forward AP without the graph": 100 * forward["without_graph"]["average_precision"],
+        "forward base rate": 100 * forward["base_rate"],
+    }
+
+
 def compare(path: Path, data: EventSet, tested: pd.Series, trains_from: object = None) -> dict[str, object]:
     """Labels from before `trains_from` are only history."""
     table, began = pd.read_parquet(path), time.perf_counter()
@@ -47,10 +56,7 @@ def compare(path: Path, data: EventSet, tested: pd.Series, trains_from: object =
         "positives": int(labels.sum()),
         **judged(labels, ours[tested]),
         **judged(labels, theirs[tested], "analyst's "),
-        "forward AP": 100 * forward["average_precision"],
-        "its interval": "{:.1%} to {:.1%}".format(*forward["intervals"]["average_precision"]),
-        "forward AP without the graph": 100 * forward["without_graph"]["average_precision"],
-        "forward base rate": 100 * forward["base_rate"],
+        **(promised(forward) if forward else {}),
         "later base rate": 100 * labels.mean(),
         "later mean probability": 100 * ours[tested].mean(),
         "seconds": seconds,
@@ -83,6 +89,7 @@ def main(names: list[str]) -> None:
         if folder := find("handbook" if name == "book" else name):
             path = folder / "events.parquet"
             found |= books_split(path) if name == "book" else {name: later_rows(path, EVENT_SETS[name])}
+            print(found, file=sys.stderr, flush=True)
     print(pd.DataFrame.from_dict(found, orient="index").round(1).T.to_string())
 
 
