@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from sdcm_dask.models.estimators import LCGR, LLGR, Boosted, LatentClassLogit, Logit, load_model
     from sdcm_dask.models.journal import regression_table
     from sdcm_dask.models.lam_path import lam_path
+    from sdcm_dask.models.peer_effects import PeerEffects
     from sdcm_dask.nightly.backtest import backtest
     from sdcm_dask.nightly.job import run_nightly
     from sdcm_dask.preparing.graph import Graph, open_graph
@@ -30,6 +31,7 @@ __all__ = [
     "InputWarning",
     "LatentClassLogit",
     "Logit",
+    "PeerEffects",
     "backtest",
     "compare",
     "cross_validate",
@@ -48,6 +50,7 @@ _HOMES = {
     "preparing.graph": ("Graph", "open_graph"),
     "preparing.prepare": ("prepare",),
     "models.estimators": ("Boosted", "LCGR", "LLGR", "LatentClassLogit", "Logit", "load_model"),
+    "models.peer_effects": ("PeerEffects",),
     "models.journal": ("regression_table",),
     "models.comparison": ("compare",),
     "models.cross_validation": ("cross_validate",),

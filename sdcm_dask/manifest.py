@@ -15,6 +15,7 @@ MODEL_NAMES = {
     "logit": "Logit",
     "latent-class": "Latent-class logit",
     "boosted": "Boosted",
+    "peers": "PeerEffects",
 }
 
 _CONSTANT = 1e-6  # The deviation of a standardised term.
@@ -35,9 +36,9 @@ class Intervals(msgspec.Struct, frozen=True):
     """The corrected coefficients, standardised; their errors, in the user's units; and the mean of p (1 - p)."""
 
     corrected: list[float]
-    std_error: list[float]
+    std_error: list[float | None]
     mean_slope: float
-    robust: list[float] | None = None
+    robust: list[float | None] | None = None
     clustered: list[float | None] | None = None
     """A logit's sandwich errors, in the user's units."""
     kind: str | None = None
@@ -58,7 +59,7 @@ class Effect(msgspec.Struct, frozen=True):
     std_error: float | None = None
     spread: float | None = None
     alternative: str | None = None
-    """Whose probability changes."""
+    """Whose probability changes; or, of peer effects, whether it is the direct, the indirect or the total one."""
 
 
 class Effects(msgspec.Struct, frozen=True):
@@ -219,6 +220,27 @@ class Forward(msgspec.Struct, frozen=True):
     worth: list[Worth] = []
 
 
+class PeerFit(msgspec.Struct, frozen=True):
+    """Of `PeerEffects`. The `coefficients` of the `terms` are standardised, and the last is that of the peers."""
+
+    terms: list[str]
+    coefficients: list[float]
+    estimable: list[bool]
+    covariances: dict[str, list[list[float]]]
+    """By the kind of errors."""
+    errors: str
+    """The kind that the intervals use."""
+    clusters: int | None
+    without_peers: int
+    """How many observations have no peer."""
+    multiplier: tuple[float, float] | None = None
+    """With its standard error."""
+    residual_z: float | None = None
+    """How much more alike linked nodes choose than the model expects."""
+    periods: list[str] = []
+    ties_by_period: bool = False
+
+
 class GraphReference(msgspec.Struct, frozen=True):
     """Where the fitted graph is, and the fingerprint that tells whether it is still the same."""
 
@@ -274,6 +296,7 @@ class Manifest(msgspec.Struct, frozen=True, rename={"recipe": "encoding"}):
     event_trees: EventTrees | None = None
     event_parts: list[Importance] = []
     """The parts of an event's explanation."""
+    peers: PeerFit | None = None
 
     @property
     def classes(self) -> int | None:
@@ -282,9 +305,17 @@ class Manifest(msgspec.Struct, frozen=True, rename={"recipe": "encoding"}):
 
     @property
     def not_estimable(self) -> list[str]:
-        """The terms that are the same for every labelled node, such as a level that none of them has."""
-        pairs = zip(self.recipe.encoding.terms, self.spread.terms, strict=True)
-        return [term for term, spread in pairs if spread < _CONSTANT]
+        """The terms that are the same for every labelled node, such as a level that none has, or within each group."""
+        if self.peers:
+            return [
+                term
+                for term, known in zip(self.peers.terms[1:], self.peers.estimable[1:], strict=True)
+                if not known
+            ]
+        encoding = self.recipe.encoding
+        absorbed = encoding.groups.absorbed if encoding.groups else ()
+        pairs = zip(encoding.reported.terms, self.spread.terms, strict=False)
+        return [term for term, spread in pairs if spread < _CONSTANT or term in absorbed]
 
     def clustered_by(self, clusters: int) -> str:
         return f"clustered by {self.recipe.options.cluster or self.recipe.options.id} ({clusters:,} clusters)"

@@ -12,11 +12,16 @@ from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.graph.store import Recipe
 from sdcm_dask.manifest import Manifest
 from sdcm_dask.outcomes.outcome import Outcome
+from sdcm_dask.peers.method import PeerMethod
 from sdcm_dask.results.result import Result, read_manifest
 from sdcm_dask.runtime import files
 
-_OF_NODES: dict[str, Method] = {"boosted": TreeMethod(), "": Method()}
-_OF_EVENTS: dict[str, Method] = {"boosted": BoostedEventMethod(), "": LinearEventMethod()}
+_OF_NODES: dict[str, Method] = {"boosted": TreeMethod(), "peers": PeerMethod(), "": Method()}
+_OF_EVENTS: dict[str, Method] = {
+    "boosted": BoostedEventMethod(),
+    "peers": PeerMethod(),
+    "": LinearEventMethod(),
+}
 """By the model's name. A blank name stands for every linear model."""
 
 

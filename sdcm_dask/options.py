@@ -83,6 +83,10 @@ class TableOptions(_Options):
         "For a blank feature: add a term, or drop the label [default: mark].",
     )
     cluster: str | None = _declare(None, TEXT, "COL", "The column of groups for clustered errors.")
+    fixed_effects: str | None = _declare(
+        None, TEXT, "COL", "The column of groups that each get their own intercept.", "command"
+    )
+    directed: bool = _declare(False, FLAG, None, "A node's peers are those whom it names.", "command")
     categorical: Sequence[str] = _declare((), LIST, "A,B", "Columns to read as categories.")
     positive: Cell | None = _declare(None, CELL, "VALUE", "The label that means yes.")
     unlabeled: Cell | None = _declare(None, CELL, "VALUE", "A label that means unlabelled.")
@@ -129,6 +133,9 @@ class TableOptions(_Options):
     period: str | None = _declare(
         None, TEXT, "COL", "The node table has a row for each id and period.", "choices"
     )
+    adoption: bool = _declare(
+        False, FLAG, None, "With periods, a node is at risk until its first yes.", "choices"
+    )
     situation: str | None = _declare(
         None, TEXT, "COL", "Tells a chooser's choices apart [default: the id].", "choices"
     )
@@ -148,6 +155,11 @@ class TableOptions(_Options):
         None, CELL, "ALT", "The alternative to report against [default: the first].", "choices"
     )
     constants: bool = _declare(True, FLAG, None, "Give each alternative a constant [default: on].", "choices")
+
+    @property
+    def groupings(self) -> dict[str, str]:
+        """The columns of groups that are given, by their options' names."""
+        return {name: column for name in ("cluster", "fixed_effects") if (column := getattr(self, name))}
 
     @property
     def missing_words(self) -> MissingWords:

@@ -15,6 +15,7 @@ from sdcm_dask.outcomes.yes_no import yes_or_no
 from sdcm_dask.report.draw import fit as draw_fit
 from sdcm_dask.report.draw import held_out as draw_held_out
 from sdcm_dask.report.draw import network as draw_network
+from sdcm_dask.report.draw.what_if import draw_what_if
 from sdcm_dask.report.estimates import has_effects
 from sdcm_dask.report.held_out import HeldOut, read_held_out
 from sdcm_dask.report.page import reading_tasks
@@ -32,6 +33,7 @@ __all__ = [
     "network",
     "network_by_lam",
     "precision_recall",
+    "what_if",
 ]
 
 
@@ -342,6 +344,36 @@ def calibration(model: Model | PathLike, *, bins: int = 10, ax: Axes | None = No
     held = _held_out(result)
     ax = ax or _new_axes()
     draw_held_out.draw_calibration(ax, result, held, bins)
+    return ax
+
+
+def what_if(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Draw the own, spillover and total change with their intervals; for a panel, period by period.
+
+    Parameters
+    ----------
+    table
+        What `PeerEffects.what_if` returns, in a panel with `by="period"`.
+    ax
+        The axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.peer_choices(villages=10)
+    >>> model = sdcm.PeerEffects().fit(sdcm.prepare(data.nodes, data.edges, **data.options))
+    >>> sdcm.plots.what_if(model.what_if(range(50), choice=1)).get_ylabel()
+    'Effect'
+    """
+    if not isinstance(table, pd.DataFrame) or not {"effect", "change", "lower", "upper"} <= set(table):
+        raise InputError("Expected what `PeerEffects.what_if` returns, without by='node'.")
+    ax = ax or _new_axes()
+    draw_what_if(ax, table)
     return ax
 
 

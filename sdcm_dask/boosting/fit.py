@@ -38,12 +38,14 @@ from sdcm_dask.fitting.base_rate import shifted_probability
 from sdcm_dask.fitting.cross_fitting.calibration import Calibration, Calibrator, calibrated
 from sdcm_dask.fitting.cross_fitting.folded import cross_fit, fold_problems, fold_stop, with_young_folds
 from sdcm_dask.fitting.cross_fitting.predictor import Predictor, judge_cross_fit
+from sdcm_dask.fitting.fixed_effects import refuse_fixed_effects
 from sdcm_dask.fitting.forward import Validation, recalibration
 from sdcm_dask.fitting.method import Method
 from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Judged, Predictions, Training
 from sdcm_dask.fitting.tuning.settings import tune
+from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.manifest import Boosting, Importance, NetworkTest
@@ -176,6 +178,9 @@ class TreeMethod(Method):
         self, spec: Spec, tuned: Spec, training: Training, optimum: Fitted, predictor: Predictor
     ) -> Inferred:
         return Inferred({"network_test": cast(_TreePredictor, predictor).test})
+
+    def check_graph(self, spec: Spec, store: Store) -> None:
+        refuse_fixed_effects(spec, store)
 
     def predict_fold(self, spec: Spec, fold: Training, without_graph: bool = False) -> Judged:
         spec = spec.changed(**tune(spec, fold, shown=False).chosen)

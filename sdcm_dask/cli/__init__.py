@@ -14,7 +14,7 @@ _SEED = click.option(
 )
 _WARM_START = click.option("--warm-start", metavar="DIR", help="Start from this earlier model.")
 _GROUPS = {"tables": TABLES, "settings": MODEL}
-_MODELS = click.Choice(["llgr", "boosted", "lcgr", "logit", "latent-class"])
+_MODELS = click.Choice(["llgr", "boosted", "lcgr", "logit", "latent-class", "peers"])
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -84,7 +84,7 @@ def _run(command: str, given: dict[str, Any], *groups: str) -> None:
     type=_MODELS,
     default="llgr",
     metavar="NAME",
-    help="llgr (default), boosted, lcgr, logit or latent-class.",
+    help="llgr (default), boosted, lcgr, logit, latent-class or peers.",
 )
 @click.option("--intervals", is_flag=True, help="Add marginal effects, standard errors and 95% intervals.")
 @click.option(
@@ -145,7 +145,8 @@ def score(**given: Any) -> None:
     type=_MODELS,
     multiple=True,
     metavar="NAME",
-    help="A model to compare. Repeat it for each [default: all but boosted; for events, logit, llgr and boosted].",
+    help="A model to compare. Repeat it for each [default: all but boosted and peers; for events, logit, llgr and "
+    "boosted].",
 )
 @click.option("--folds", type=int, default=5, metavar="N", help="Folds of cross-validation [default: 5].")
 @click.option("--repeats", type=int, default=1, metavar="N", help="Times to draw the folds [default: 1].")
@@ -186,6 +187,34 @@ def compare(**given: Any) -> None:
 def table(**given: Any) -> None:
     """Print saved models side by side, as a table for a paper."""
     _run("table", given)
+
+
+@CLUSTER
+@main.command("what-if")
+@click.argument("model", metavar="DIR")
+@click.option("--ids", metavar="A,B", help="The nodes that change.")
+@click.option("--ids-from", metavar="TABLE", help="Or a table with their ids, in the model's id column.")
+@click.option("--best", type=click.IntRange(1), metavar="N", help="Or the N nodes whose change matters most.")
+@click.option(
+    "--set", "features", multiple=True, metavar="COL=VALUE", help="Their new feature. Repeat it for each."
+)
+@click.option("--choice", metavar="VALUE", help="Or the choice that they are held at.")
+@click.option(
+    "--start", metavar="PERIOD", help="In a panel, when the change begins [default: the first period]."
+)
+@click.option("--intervals/--no-intervals", default=True, help="Add 95% intervals [default: on].")
+@click.option("--out", metavar="DIR2", help="A folder for the table, a figure and each node's change.")
+def what_if(**given: Any) -> None:
+    """Say what follows if some nodes change, by the model of --model peers in DIR."""
+    _run("what_if", given)
+
+
+@CLUSTER
+@main.command()
+@click.argument("model", metavar="DIR")
+def placebo(**given: Any) -> None:
+    """Test ties that should not matter, beside the model of --model peers in DIR."""
+    _run("placebo", given)
 
 
 @main.command()

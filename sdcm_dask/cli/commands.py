@@ -10,25 +10,32 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.graph.store import MANIFEST as GRAPH_MANIFEST
 from sdcm_dask.manifest import MODEL_NAMES
 from sdcm_dask.models.base import Model
+from sdcm_dask.models.consequences import read_ids
 from sdcm_dask.models.estimators import MODELS, usual_models
+from sdcm_dask.models.peer_effects import PeerEffects
 from sdcm_dask.models.saving import finish_result, is_graph_of
 from sdcm_dask.models.scoring import score_tables
 from sdcm_dask.options import REQUIRED
 from sdcm_dask.outcomes.outcome import outcome_of
 from sdcm_dask.outcomes.registry import outcome_for
+from sdcm_dask.peers.checks import ASSUMPTION, doubts
 from sdcm_dask.preparing.graph import Graph
 from sdcm_dask.results.result import CHECKPOINTS, CONTENTS, GRAPH, REPORT, SCORE_TABLES
 from sdcm_dask.runtime import files
+from sdcm_dask.runtime.formats.parquet import part_name
+from sdcm_dask.runtime.formats.spreadsheet import write_csv
 from sdcm_dask.runtime.progress import log
 from sdcm_dask.runtime.storage.contents import MARKER, Contents
 from sdcm_dask.runtime.storage.manifests import Format
 from sdcm_dask.runtime.storage.publish import publishing
 from sdcm_dask.solvers.checkpoints import has_checkpoint
-from sdcm_dask.wording import flag
+from sdcm_dask.wording import counted, flag
 
 DONE, NOT_CONVERGED, GATE_FAILED = 0, 3, 4
 _SCORE_FORMAT = Format("folder of scores", "score.json", 1)
 _SCORE_CONTENTS = Contents(_SCORE_FORMAT.manifest, tables=SCORE_TABLES)
+_WHAT_IF_FORMAT = Format("what-if", "what_if.json", 1)
+_WHAT_IF_CONTENTS = Contents(_WHAT_IF_FORMAT.manifest, ("what_if.csv", "what_if.svg"), ("changes.parquet",))
 
 Options = dict[str, Any]
 
@@ -52,6 +59,7 @@ def fit(
     asked = [*settings, "intervals"] if intervals else list(settings)
     if foreign := [name for name in asked if name not in known]:
         raise InputError(f"--model {model} has no {flag(foreign[0])}. Leave it out, or choose another model.")
+    intervals = intervals or known.get("intervals", False)
     if "cluster" in tables and not intervals:
         raise InputError("--cluster is for the errors of --intervals. Add that, or leave it out.")
     estimator = MODELS[model](**_among(known, settings | {"intervals": intervals, "seed": seed or 0}))
@@ -140,6 +148,70 @@ def table(models: tuple[str, ...], form: str, **style: Any) -> int:
     found = sdcm.regression_table(models, **style)
     print(found if form == "text" else getattr(found, f"to_{form}")())
     return DONE
+
+
+def what_if(
+    model: str,
+    ids: str | None,
+    ids_from: str | None,
+    best: int | None,
+    features: tuple[str, ...],
+    choice: str | None,
+    start: str | None,
+    intervals: bool,
+    out: str | None,
+) -> int:
+    estimator = _peer_model(model)
+    if sum(given is not None for given in (ids, ids_from, best)) != 1:
+        raise InputError("Say which nodes change: give one of --ids, --ids-from and --best.")
+    if wrong := [text for text in features if "=" not in text]:
+        raise InputError(f"--set is {wrong[0]!r}. Write the column and its value, as in --set leader=1.")
+    change: Options = {"features": dict(text.split("=", 1) for text in features), "choice": choice}
+    if best:
+        chosen = (ranking := estimator.targets(best, **change)).iloc[:, 0]
+        print(f"The best targets, each alone and to first order\n{ranking.round(3).to_string(index=False)}\n")
+    else:
+        chosen = (
+            read_ids(ids_from, estimator._result.id)
+            if ids_from
+            else [one.strip() for one in str(ids).split(",")]
+        )
+    by = "period" if estimator._peers.peers.periods else None
+    table = estimator.what_if(chosen, **change, start=start, by=by, intervals=intervals)
+    print(f"The change in the expected number of yes, if {counted(len(set(chosen)), 'node')} change")
+    print(table.dropna(axis=1).round(2).to_string(index=False))
+    print(f"This assumes that {ASSUMPTION}.", *doubts(estimator._peers.peers), sep="\n")
+    if out:
+        from sdcm_dask.report.draw.what_if import draw_what_if  # Matplotlib loads only for a figure.
+        from sdcm_dask.report.figures import svg_of
+
+        with publishing(files.resolve(out), _WHAT_IF_CONTENTS) as folder:
+            write_csv(table, f"{folder}/what_if.csv")
+            files.write_text(svg_of(draw_what_if, table).decode(), f"{folder}/what_if.svg")
+            nodes = estimator.what_if(chosen, **change, start=start, by="node")
+            nodes.to_parquet(f"{folder}/changes.parquet", write_index=False, name_function=part_name)
+            _WHAT_IF_FORMAT.write(
+                folder, {"fit_id": estimator._result.manifest.fit_id, "start": start, **change}
+            )
+        print(f"\nResults are in {out}: what_if.csv, what_if.svg and changes.parquet")
+    return DONE
+
+
+def placebo(model: str) -> int:
+    print(_peer_model(model).placebo().round(3).to_string(index=False))
+    print(
+        "\nEach estimate should be near 0. One that is not points to a hidden trait, or to ties that are missing."
+    )
+    return DONE
+
+
+def _peer_model(path: str) -> PeerEffects:
+    if not isinstance(model := sdcm.load_model(path), PeerEffects):
+        name = MODEL_NAMES[model._name]
+        raise InputError(
+            f"The model in {path} is {name}, which carries no influence. Fit one with --model peers."
+        )
+    return model
 
 
 def backtest(config: str, start: str, end: str, every: str, out: str) -> int:

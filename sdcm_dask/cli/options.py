@@ -146,6 +146,10 @@ MODEL = OptionGroup(
     _option("--coupling", "J", "How much links favour one class [default: K + 2].", type=float),
     _choice("--e-step", "joint|paper", "What LCGR samples [default: joint]."),
     _choice("--cut-edges", "halo|ignore", "Edges between blocks in sampling [default: halo]."),
+    _option("--contextual", None, "With --model peers, add the peers' mean features.", is_flag=True),
+    _option(
+        "--own-lag", None, "With --model peers in a panel, add a node's own earlier choice.", is_flag=True
+    ),
     _option("--restarts", "N", "More starts for latent classes.", type=int),
 )
 CLUSTER = OptionGroup(

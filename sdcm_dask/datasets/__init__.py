@@ -7,6 +7,7 @@ from sdcm_dask.datasets.history import RetailHistory, retail_history
 from sdcm_dask.datasets.orders import RetailOrders, retail_orders
 from sdcm_dask.datasets.retail import RetailTables, retail_tables
 from sdcm_dask.datasets.travel import travel_choices
+from sdcm_dask.datasets.villages import peer_choices
 
 __all__ = [
     "Dataset",
@@ -16,6 +17,7 @@ __all__ = [
     "account_graph",
     "paper_connectivity",
     "paper_preferences",
+    "peer_choices",
     "planted_classes",
     "retail_history",
     "retail_orders",

@@ -61,6 +61,10 @@ def graph_tables(
     """
     if options.src or options.dst:
         raise InputError(f"A graph knows its edges' ends: leave out {option('src')} and {option('dst')}.")
+    if options.directed and not graph.is_directed():
+        raise InputError(
+            f"This graph has no directions. Give a directed one, or leave out {option('directed')}."
+        )
     if "igraph" in _libraries(graph):
         attributes = {name: graph.vs[name] for name in graph.vs.attributes()}
         edge_attributes = {name: graph.es[name] for name in graph.es.attributes()}

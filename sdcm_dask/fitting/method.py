@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 from sdcm_dask.errors import ConvergenceWarning, warn
 from sdcm_dask.fitting.cross_fitting.predictor import Predictor, as_predictor, cross_fitted
 from sdcm_dask.fitting.fit import find_optimum, find_start, open_checkpoints, tune_once
+from sdcm_dask.fitting.fixed_effects import warn_about_groups, with_fixed_effects
 from sdcm_dask.fitting.forward import Validation, validation_of
 from sdcm_dask.fitting.periods import last_period
 from sdcm_dask.fitting.solve import solve_spec
@@ -12,6 +13,7 @@ from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Judged, Training
 from sdcm_dask.fitting.tuning.settings import tune
 from sdcm_dask.fitting.write import write_result
+from sdcm_dask.graph.store import Store
 from sdcm_dask.inference.network_test import network_test
 from sdcm_dask.outcomes.outcome import Inferred, Outcome
 from sdcm_dask.results.result import Result
@@ -30,6 +32,9 @@ class Method:
     def check(self, outcome: type[Outcome]) -> None:
         """Refuse, before any work, what this method cannot fit."""
 
+    def check_graph(self, spec: Spec, store: Store) -> None:
+        """Likewise, for what only the graph tells."""
+
     def fit(
         self, spec: Spec, training: Training, earlier: Result | None, checkpoint: PathLike | None
     ) -> Result:
@@ -38,9 +43,13 @@ class Method:
             open_checkpoints(spec, training, checkpoint, scratch) as checkpoints,
         ):
             validation = self.validate(spec, training)
+            plain, (training, start) = training, with_fixed_effects(spec, training)
             tuning = tune_once(spec, training, checkpoints)
             tuned = spec.changed(**tuning.chosen)
-            start = find_start(spec, tuned, training, earlier, scratch)
+            if tuning.chosen:
+                training, start = with_fixed_effects(tuned, plain)
+            warn_about_groups(plain.store, training.store)
+            start = find_start(spec, tuned, training, earlier, scratch) or start
             optimum = find_optimum(tuned, training, start, checkpoints)
             predictor = self.cross_fit(spec, tuned, training, optimum, validation)
             inferred = self.infer(spec, tuned, training, optimum, predictor)
@@ -78,8 +87,11 @@ class Method:
 
     def predict_fold(self, spec: Spec, fold: Training, without_graph: bool = False) -> Judged:
         """Tune and fit from a cold start without the fold's hidden labels, and predict those that it tests."""
-        spec = spec.changed(**tune(spec, fold, shown=False).chosen)
-        fitted = as_predictor(spec, fold, solve_spec(spec, fold))
+        plain, (fold, start) = fold, with_fixed_effects(spec, fold)
+        if chosen := tune(spec, fold, shown=False).chosen:
+            spec = spec.changed(**chosen)
+            fold, start = with_fixed_effects(spec, plain)
+        fitted = as_predictor(spec, fold, solve_spec(spec, fold, start))
         judged = Judged(fold.predictions(fitted), fitted.converged)
         if without_graph and spec.prior:
             alone = fold.predictions(solve_spec(spec.without_offsets(), fold))

@@ -38,6 +38,8 @@ _RULES = {
         lambda value: SHARE.accepts(value) and 0 < value < 1, "a share above 0 and below 1"
     ).or_none(),
     "intervals": FLAG,
+    "contextual": FLAG,
+    "own_lag": FLAG,
     "errors": one_of("classical", "robust", "clustered").or_none(),
     "tol": POSITIVE,
     "max_rounds": whole(1),
@@ -98,6 +100,8 @@ class Spec:
     cut_edges: str = "halo"
     restarts: int = 0
     errors: str | None = None
+    contextual: bool = False
+    own_lag: bool = False
 
     @classmethod
     def of(cls, model: str, settings: Mapping[str, Any], fixed: Mapping[str, Any] | None = None) -> "Spec":

@@ -98,6 +98,10 @@ class Training:
             self._loaded[spec.prior] = problems, mean
         return self._loaded[spec.prior]
 
+    def keep_problems(self, spec: Spec, problems: list[Handle], mean: Any) -> None:
+        """Spare `problems` the loading, if they are at hand."""
+        self._loaded = {spec.prior: (problems, mean)}
+
     def data(self, spec: Spec, left_out: list[Handle] | None = None) -> FitData:
         return FitData(
             self.tasks,

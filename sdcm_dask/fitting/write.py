@@ -74,34 +74,42 @@ def write_result(
         audit += Audit(notices=[TOO_FEW_FOR_FORWARD])
         warn(TOO_FEW_FOR_FORWARD, InputWarning)
     manifest = Manifest(
-        model=spec.model,
+        **fit_facts(spec, training),
         objective=float(fitted.objective),
         converged=bool(fitted.converged),
         rounds=int(fitted.history[-1]["round"]),
-        nodes=store.nodes,
-        edges=store.edges,
-        blocks=len(store.blocks),
-        communities=store.communities,
-        settings=spec.settings,
         chosen=chosen,
         notices=list(fitted.notices),
         held_out=_held_out(training, predictor),
         shares=fitted.shares.tolist(),
         selection=tuning.trials,
         class_selection=tuning.class_trials,
-        recipe=store.recipe,
         audit=audit,
-        graph=GraphReference(store.path, store.fingerprint),
         history=[{name: _plain(value) for name, value in row.items()} for row in fitted.history],
-        young_labels=store.young,
-        fit_id=uuid.uuid4().hex,
-        seconds={"prepare": store.seconds, "fit": time.perf_counter() - training.began},
         **fields,
     )
     if fitted.notices:
         lead = [] if fitted.converged else [f"{MODEL_NAMES[spec.model]} did not converge."]
         warn(" ".join([*lead, *fitted.notices]), ConvergenceWarning)
     return result_type(owner.path, manifest, training.graph, owner)
+
+
+def fit_facts(spec: Spec, training: Training) -> dict[str, Any]:
+    """The fields of the manifest that say what was fitted to which graph."""
+    store = training.store
+    return {
+        "model": spec.model,
+        "settings": spec.settings,
+        "nodes": store.nodes,
+        "edges": store.edges,
+        "blocks": len(store.blocks),
+        "communities": store.communities,
+        "recipe": store.recipe,
+        "graph": GraphReference(store.path, store.fingerprint),
+        "young_labels": store.young,
+        "fit_id": uuid.uuid4().hex,
+        "seconds": {"prepare": store.seconds, "fit": time.perf_counter() - training.began},
+    }
 
 
 def _kinds(spec: Spec, store: Store, tuning: Tuning) -> dict[str, KindWorth]:

@@ -33,7 +33,7 @@ from sdcm_dask.terms.encoding import Encoding
 
 FORMAT_VERSION = 3
 MANIFEST = "graph.json"
-FOLDERS = ("nodes", "features", "inner", "cut", "values", "index", "choices", "events", "history")
+FOLDERS = ("nodes", "features", "inner", "cut", "values", "index", "choices", "events", "history", "ties")
 """Of per-block files. Copying, replacing and pruning a store all go by this list. Every store has the first four."""
 STATE = "state"
 """The folder of a store of events that has its ledgers as of its moment."""
@@ -223,6 +223,8 @@ class Store:
     """Equals `path` once the manifest is there. From then on each read checks that the store is still this one."""
     kinds: tuple[Kind, ...] = ()
     """Empty if the graph has an edge table without kinds, and no link tables."""
+    has_ties: bool = False
+    """Whether the edges have directions or periods, which the folder `ties` keeps."""
     signed_labels: bool = False
     """Whether the node files have a `label` of 1, -1, or 0 for none, in place of the `outcome`."""
     moment: float | None = field(default=None, compare=False)
@@ -361,6 +363,8 @@ class Store:
         present = {*FOLDERS[:4], *self.recipe.outcome.folders}
         if self.recipe.links:
             present |= {"values", "index"}
+        if self.has_ties:
+            present.add("ties")
         if self.recipe.history and "history" in folders:
             present |= {"events", "history"}
             for name in files.names(f"{self.path}/{STATE}"):

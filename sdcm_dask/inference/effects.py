@@ -22,12 +22,12 @@ from sdcm_dask.inference.sandwich import Regression, Sandwich, sandwich
 from sdcm_dask.inference.units import std_errors
 from sdcm_dask.kernels.choices.problem import AnyProblem
 from sdcm_dask.manifest import Effect, Effects
-from sdcm_dask.runtime.tasks import Handle
+from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.block_sums import sum_over_blocks
 from sdcm_dask.terms.contrasts import Change, Slope
 from sdcm_dask.wording import listed, option
 
-_ENOUGH_CLUSTERS = 30
+ENOUGH_CLUSTERS = 30
 _ENOUGH_LABELS = 5  # Of the rarer class, for each coefficient.
 _MOSTLY_NESTED = 0.25  # An effect has no clustered error if this share of it comes through nested terms.
 
@@ -131,11 +131,12 @@ def _doubts(store: Store, rows: list[Effect], errors: Sandwich, counts: np.ndarr
             "level is absent, it follows from other terms, or its slope is infinite."
         )
     one_sided = np.count_nonzero(counts[:, :-1], axis=0) == 1
-    if alike := [term for term, flag in zip(store.recipe.encoding.terms, one_sided, strict=True) if flag]:
+    terms = store.recipe.encoding.reported.terms
+    if alike := [term for term, flag in zip(terms, one_sided, strict=False) if flag]:
         notes.append(
             f"All labelled nodes with {listed(alike)} chose alike, so its interval is too narrow. Merge rare levels."
         )
-    if store.recipe.options.cluster and errors.clusters < _ENOUGH_CLUSTERS:
+    if store.recipe.options.cluster and errors.clusters < ENOUGH_CLUSTERS:
         notes.append(f"With only {errors.clusters} clusters, clustered errors are too small on average.")
     if rows and rarer * errors.rows < _ENOUGH_LABELS * errors.information.rank:
         notes.append(
@@ -145,9 +146,9 @@ def _doubts(store: Store, rows: list[Effect], errors: Sandwich, counts: np.ndarr
     return notes
 
 
-def binary_columns(data: FitData) -> set[str]:
+def binary_columns(tasks: Tasks, store: Store) -> set[str]:
     """The columns whose numbers are all 0 or 1."""
-    found = data.tasks.run("find-binary", _is_binary, data.store.numbers, store=data.store)
+    found = tasks.run("find-binary", _is_binary, store.numbers, store=store)
     return {name for name in found[0] if all(block[name] for block in found)}
 
 

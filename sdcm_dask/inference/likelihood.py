@@ -20,7 +20,12 @@ def likelihood(data: FitData, fitted: Fitted) -> Likelihood:
     classes, terms = fitted.coefficients.shape
     sums = partial(_likelihood, coefficients=fitted.coefficients, class_shares=fitted.shares)
     value, curvature = sum_over_pieces(data.tasks, "likelihood", sums, terms, data.problems)
-    return Likelihood(weight, float(value), classes * (Information.of(curvature).rank + 1) - 1)
+    parameters = classes * (Information.of(curvature).rank + 1) - 1
+    if (
+        groups := data.store.recipe.encoding.groups
+    ):  # They take the place of the intercept and of their own term.
+        parameters += max(len(groups.levels) - 2, 0) - len(groups.absorbed)
+    return Likelihood(weight, float(value), parameters)
 
 
 def log_joint(problem: AnyProblem, coefficients: np.ndarray, class_shares: np.ndarray) -> np.ndarray:

@@ -29,6 +29,7 @@ def nested_terms(data: FitData) -> np.ndarray:
     nested, references = np.split(single, [len(encoding.terms)])
     for places, is_single in zip(_level_terms(encoding), references, strict=True):
         nested[places] |= is_single
+    nested[len(encoding.reported.terms) :] = False
     return nested
 
 
@@ -42,7 +43,7 @@ def _cluster_ranges(block: int, problem: AnyProblem, hidden: np.ndarray | None, 
     centres = (encoding.center / encoding.scale)[:, None]
     terms = problem.features.T
     if len(terms) > len(centres):  # Beside an intercept, the terms are centred.
-        terms = terms[1:] + centres.astype(np.float32)
+        terms = terms[1 : 1 + len(centres)] + centres.astype(np.float32)
     present = np.abs(terms) > _ROUNDING * (1 + np.abs(centres))
     at_reference = [~present[places].any(0) for places in _level_terms(encoding)]
     found = (keys[rows] for rows in (*present, *at_reference))

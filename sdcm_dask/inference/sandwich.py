@@ -1,6 +1,6 @@
 """Robust and clustered covariances of a regression's coefficients, and which combinations the data determine."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -18,13 +18,16 @@ from sdcm_dask.inference.nested_terms import nested_terms
 from sdcm_dask.kernels.choices.problem import AnyProblem, first_rows, group_sums
 from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.runtime.shuffle import Bucket, Buckets, shuffle_by
-from sdcm_dask.runtime.tasks import Handle
+from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.block_sums import pieces, sum_over_blocks, sum_over_pieces
 from sdcm_dask.wording import option
 
 _FLAT = 1e-10  # An eigenvalue of the information, scaled to a diagonal of ones.
 _OUTSIDE = 1e-4
 _MOST_LEVERAGE = 0.9
+
+ClusterScores = Iterable[tuple[pa.Array, np.ndarray]]
+"""Pieces of a block: each row's cluster, and its gradient."""
 
 
 class Information(NamedTuple):
@@ -136,12 +139,17 @@ def _squares(scores: Callable[[Any], np.ndarray], piece: AnyProblem) -> tuple[np
 def _between_clusters(
     data: FitData, problems: list[Handle], scores: Callable[[Any], np.ndarray], terms: int
 ) -> tuple[np.ndarray, int]:
+    each = partial(_cluster_scores, store=data.store, scores=scores, terms=terms)
+    return cluster_squares(data.tasks, data.store, each, terms, data.store.numbers, problems, data.hidden)
+
+
+def cluster_squares(
+    tasks: Tasks, store: Store, scores: Callable[..., ClusterScores], terms: int, *columns: Sequence[Any]
+) -> tuple[np.ndarray, int]:
     """The sum of the squares of the clusters' gradients, and their number. A cluster may span blocks."""
-    tasks, store = data.tasks, data.store
     with Scratch(tasks, store.path) as scratch:
-        sums = partial(_cluster_scores, store=store, scores=scores, terms=terms)
         shuffled = shuffle_by(
-            tasks, "cluster-scores", sums, len(problems), scratch, store.numbers, problems, data.hidden
+            tasks, "cluster-scores", _write_cluster_sums, len(store.blocks), scratch, *columns, scores=scores
         )
         between, clusters = sum_over_blocks(tasks, "cluster-sums", _cluster_squares, terms, shuffled.buckets)
     if clusters < 2:
@@ -162,17 +170,20 @@ def _by_cluster(names: pa.Array, scores: np.ndarray) -> tuple[pa.Array, np.ndarr
 
 
 def _cluster_scores(
-    out: Buckets,
     block: int,
     problem: AnyProblem,
     hidden: np.ndarray | None,
     store: Store,
     scores: Callable[[Any], np.ndarray],
     terms: int,
-) -> None:
+) -> ClusterScores:
     runs = features_of(store).row_features(store, block, hidden, [CLUSTER])
     names = cells.flat(pa.concat_tables(table for _, table in runs)[CLUSTER])
-    found = [_by_cluster(names[run], scores(piece)) for run, piece in pieces(problem, terms)]
+    return ((names[run], scores(piece)) for run, piece in pieces(problem, terms))
+
+
+def _write_cluster_sums(out: Buckets, *row: Any, scores: Callable[..., ClusterScores]) -> None:
+    found = [_by_cluster(*piece) for piece in scores(*row)]
     if found:
         names, sums = _by_cluster(
             pa.concat_arrays([one for one, _ in found]), np.vstack([one for _, one in found])

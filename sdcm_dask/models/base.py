@@ -1,6 +1,5 @@
 """What every model can do."""
 
-from functools import partial
 from typing import Any, ClassVar, Self, cast
 
 import dask.dataframe as dd
@@ -194,9 +193,7 @@ class Model(BaseEstimator):
         """
         checked(threshold=threshold)
         scores = self.predict_proba(nodes, edges, links=links, choices=choices, events=events, **options)
-        predicted = partial(
-            self._result.outcome.predicted, options=self._result.recipe.options, threshold=threshold
-        )
+        predicted = self._result.labeler(threshold)
         return cast(dd.DataFrame, scores.map_partitions(predicted, meta=predicted(scores._meta)))
 
     def explain(self, ids: Ids, *, max_neighbors: int = 100) -> Explanation:
@@ -289,7 +286,10 @@ class Model(BaseEstimator):
         return checked_spec(self._name, self.get_params(), outcome)
 
     def _spec_for(self, graph: Graph) -> Spec:
-        return self._spec(type(outcome_of(checked_store(graph).recipe)))
+        store = checked_store(graph)
+        spec = self._spec(type(outcome_of(store.recipe)))
+        method_of(self._name, store.recipe).check_graph(spec, store)
+        return spec
 
 
 class WithChoices(Model):

@@ -6,6 +6,7 @@ import pandas as pd
 
 from sdcm_dask.methods import read_result
 from sdcm_dask.models.base import Model, WithClasses, WithEffects, WithOffsets
+from sdcm_dask.models.peer_effects import PeerEffects
 from sdcm_dask.runtime.files import PathLike
 
 TOL = 2e-5
@@ -335,7 +336,7 @@ class Boosted(Model):
 
 
 MODELS: dict[str, type[Model]] = {
-    model._name: model for model in (Logit, LatentClassLogit, LLGR, LCGR, Boosted)
+    model._name: model for model in (Logit, LatentClassLogit, LLGR, LCGR, Boosted, PeerEffects)
 }
 
 

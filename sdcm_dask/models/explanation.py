@@ -83,6 +83,7 @@ class Explanation:
 
 def explain(result: Result, ids: Any, max_neighbors: int, without: Collection[str] = ()) -> Explanation:
     """No neighbour or value is listed for the kinds of link in `without`."""
+    result.check_explains()
     with result.reading("An explanation") as store:
         tasks = Tasks()
         positions = pd.unique(locate(tasks, store, ids, "ids"))

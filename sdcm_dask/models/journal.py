@@ -117,7 +117,7 @@ def regression_table(
     digits: int = 3,
     names: Mapping[str, str] | None = None,
 ) -> RegressionTable:
-    """Set fitted models side by side, with their errors, numbers of labels and likelihoods.
+    """Set fitted models side by side, with their errors, numbers of observations and likelihoods.
 
     Beside a graph model, each model that was not cross-fitted is cross-validated now, for its held-out likelihood.
 
@@ -157,7 +157,7 @@ def regression_table(
     if scale is None:
         scale = (
             "effects"
-            if all(one.manifest.effects and one.outcome.leads_with_effects for one in results.values())
+            if all(one.manifest.effects and one.leads_with_effects for one in results.values())
             else "log_odds"
         )
     for name, rule, value in [
@@ -186,8 +186,9 @@ def regression_table(
     )
     errors = {name: kind for name, (_, kind) in parts.items()}
     style = TableStyle(scale, below, stars, digits, dict(names or {}))
+    groups = {name: one.recipe.options.fixed_effects for name, one in results.items()}
     return RegressionTable(
-        estimates, statistics, lay_out(estimates, statistics, list(outcomes), errors, style)
+        estimates, statistics, lay_out(estimates, statistics, list(outcomes), errors, groups, style)
     )
 
 
@@ -207,7 +208,7 @@ def _estimates(name: str, result: Result, scale: str, robust: bool) -> tuple[pd.
     if scale == "effects":
         table = result.effects().rename(columns={"effect": "estimate"})
         return table.assign(model=name, term=term_names(table)), fit.errors_of_effects
-    table, kind = result.coefficients(), result.outcome.errors_in_table(fit, robust)
+    table, kind = result.coefficients(), result.errors_in_table(robust)
     table["model"] = name if result.classes is None else [f"{name}, class {t}" for t in table["class"]]
     table["estimate"] = table.get("corrected", table["estimate"]).where(
         ~table["term"].isin(fit.not_estimable)
@@ -231,4 +232,4 @@ def _statistics(result: Result, held_out: bool) -> pd.Series:
         "aic": aic,
         "bic": bic,
     }
-    return pd.Series(found | result.outcome.statistics(fit), list(STATISTICS), float)
+    return pd.Series(found | result.statistics(), list(STATISTICS), float)

@@ -117,6 +117,8 @@ def lam_path(
     models: list[Model] = [clone(model).set_params(lam=lam) for lam in lams]
     specs = [step._spec_for(graph) for step in models]
     with open_training(graph, hide, specs[0].copies) as training:
+        if training.store.recipe.options.fixed_effects:
+            raise InputError('A path of lam does not take fixed effects. Use lam="auto", which does.')
         table = _curve(specs, judging_trainings(training, folds, 1, seed))
         method, optimum = method_of(model._name), None
         for step, spec in zip(models, specs, strict=True):

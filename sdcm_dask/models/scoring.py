@@ -12,12 +12,13 @@ from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning, warn
 from sdcm_dask.events.result import EventResult, write_event_scores
 from sdcm_dask.files.in_memory import GRAPH_ENDS, is_graph
 from sdcm_dask.fitting.warm_start import aligned_scores
-from sdcm_dask.graph.join import count_padded
+from sdcm_dask.graph.join import align, count_padded
 from sdcm_dask.graph.links.link_tables import link_tables
 from sdcm_dask.graph.store import Store
 from sdcm_dask.methods import spec_of
 from sdcm_dask.options import TIMES, StoreOptions, TableOptions, split_options
 from sdcm_dask.outcomes.scores import LeftOut, NodeFacts, table_parts
+from sdcm_dask.peers.result import PeerResult
 from sdcm_dask.preparing.event_summaries import event_sources
 from sdcm_dask.preparing.plan import Plan
 from sdcm_dask.preparing.prepare import prepare_planned
@@ -65,6 +66,8 @@ def score_tables(
     """
     if isinstance(result, EventResult):
         return _score_events(result, nodes, edges, given, folder)
+    if isinstance(result, PeerResult):
+        return _score_peers(result, nodes, edges, given, folder)
     tasks = Tasks()
     spec = spec_of(result.manifest)
     recipe, prior = result.recipe, spec.prior
@@ -164,6 +167,26 @@ def _score_events(
         new = write_event_scores(tasks, scored, result, folder)
     counts = {"nodes": scored.nodes, "new_nodes": new, "edges": 0, "blocks": len(scored.blocks)}
     return counts | {"converged": True, "audit": scored.audit}
+
+
+def _score_peers(
+    result: PeerResult, nodes: Any, edges: Any, given: dict[str, Any], folder: str
+) -> dict[str, Any]:
+    """A panel is scored from its own earlier choices, and so needs its labels."""
+    if nodes is None or (edges is None and not is_graph(nodes)):
+        raise InputError("Scoring needs the full node table and the full edge table. Give both.")
+    if others := [name for name in given if name in (*TIMES, "links", "choices", "events")]:
+        raise InputError(f"PeerEffects scores a node table and an edge table. Leave out {option(others[0])}.")
+    tasks, trained = Tasks(), result.recipe.options
+    trained = trained if trained.period else replace(trained, label=None, positive=None, unlabeled=None)
+    plan = Plan(*_reading_options(trained, given, is_graph(nodes)), recipe=result.recipe)
+    with Scratch(tasks, folder) as scratch:
+        store = prepare_planned(nodes, edges, plan, f"{scratch}/graph")._store
+        known = align(tasks, store, result.score_parts(), result.id, [], f"{scratch}/align")[1]
+        if not (settled := result.write_scores(tasks, store, folder)):
+            warn("The equilibrium of these tables did not settle.", ConvergenceWarning)
+    counts = {"nodes": store.nodes, "new_nodes": store.nodes - known, "edges": store.edges}
+    return counts | {"blocks": len(store.blocks), "converged": settled, "audit": store.audit}
 
 
 def _reading_options(

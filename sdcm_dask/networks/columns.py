@@ -108,7 +108,11 @@ def choose_columns(
     if not (named := find_named_columns(source, options, findings)):
         return None
     src, dst, weight, kind = named
-    free = [name for name in source.visible_columns if name not in (src, *dst, weight, kind)]
+    free = [
+        name
+        for name in source.visible_columns
+        if name not in (src, *dst, weight, kind, period_column(source, options))
+    ]
     needed = (not src) + (not dst)
     if sum(not is_unnamed(name) for name in free) >= needed:
         free = [name for name in free if not is_unnamed(name)]
@@ -246,4 +250,9 @@ def edge_rules(
                 options.weight, sum(partition.rows for partition in partitions), earlier
             )
             weight = FeatureRule(options.weight, "weight", Spelling("number", decimal))
-    return EdgeRules(options.src, options.dst, weight, options.kind)
+    return EdgeRules(options.src, options.dst, weight, options.kind, period_column(source, options))
+
+
+def period_column(source: Source, options: TableOptions) -> str | None:
+    """The edges have periods if their table has the column that the node table's periods are in."""
+    return source.find(options.period) if options.period else None

@@ -19,10 +19,11 @@ from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.infer.feature_types import FeatureRule
 from sdcm_dask.tables.infer.profiles import Profile
 from sdcm_dask.tables.node_index import KeyTable, NodeIndex
+from sdcm_dask.tables.time.period_order import period_text
 
 
 class EdgePart(NamedTuple):
-    """A Parquet file with the columns `src`, `dst` and, if the edges have them, `weight` and `kind`."""
+    """A Parquet file with the columns `src`, `dst` and, if the edges have them, `weight`, `kind` and `period`."""
 
     path: str
     rows: int
@@ -36,6 +37,7 @@ class EdgeRules:
     dst: str
     weight: FeatureRule | None
     kind: str | None
+    period: str | None = None
 
 
 @dataclass
@@ -83,7 +85,7 @@ def _match_partition(
         rules.src,
         rules.dst,
         *([rules.weight.column] if rules.weight else []),
-        *filter(None, [rules.kind]),
+        *filter(None, [rules.kind, rules.period]),
     ]
     for number, table in enumerate(partition.read(names)):
         ends = [plain_ids(table[name]) for name in names[:2]]
@@ -117,10 +119,12 @@ def _match_partition(
         if rules.kind:
             columns["kind"] = kinds = _kind_names(table[rules.kind], rules.kind)
             counts["no_kind"] += int((keep & cells.mask(kinds.is_null())).sum())
+        if rules.period:
+            columns["period"] = period_text(_kind_names(table[rules.period], rules.period))
         if rows := int(np.count_nonzero(keep)):
             kept = pa.table(columns) if rows == keep.size else pa.table(columns).filter(keep)
             result.parts.append(EdgePart(f"{prefix}-{number}.parquet", rows))
-            write_plain(kept, result.parts[-1].path, nullable=bool(rules.kind))
+            write_plain(kept, result.parts[-1].path, nullable=bool(rules.kind or rules.period))
     return result
 
 

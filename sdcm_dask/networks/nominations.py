@@ -128,6 +128,7 @@ def stack_nominations(
         )
     prefixes = [f"{prefix}-{i}" for i in range(len(partitions))]
     shared = {"columns": tuple(columns), "missing": tuple(options.na_values), "index": index.shared(tasks)}
+    shared["period"] = source.find(options.period) if options.period else None
     results = tasks.run_reading("stack-nominations", _stack, partitions, prefixes, **shared)
     codes = sum((codes for _, codes, _ in results), Counter[str]())
     if codes:
@@ -144,13 +145,18 @@ def stack_nominations(
 
 
 def _stack(
-    partition: Partition, prefix: str, columns: Sequence[str], missing: Sequence[str], index: KeyTable
+    partition: Partition,
+    prefix: str,
+    columns: Sequence[str],
+    missing: Sequence[str],
+    index: KeyTable,
+    period: str | None,
 ) -> tuple[list[Fragment], Counter[str], set[str]]:
     """Return the files of pairs, the codes that were skipped, and the ids that look like codes."""
     fragments: list[Fragment] = []
     skipped: Counter[str] = Counter()
     padding: set[str] = set()
-    for table in partition.read(columns):
+    for table in partition.read([*columns, *filter(None, [period])]):
         ego, *others = (_end_text(table[name]) for name in columns)
         rows, alters = np.tile(np.arange(len(table)), len(others)), pa.concat_arrays(others)
         keep = cells.mask(alters.is_valid()) & ~cells.mask(pc.is_in(alters, pa.array(missing, pa.string())))
@@ -161,6 +167,8 @@ def _stack(
         uses = Counter(zip(rows[coded[known]], alters.take(coded[known]).to_pylist(), strict=True))
         padding |= {code for (_, code), count in uses.items() if count > 1}
         pairs = pa.table([ego.take(rows[keep]), alters.filter(keep)], names=PAIR_ENDS)
+        if period:
+            pairs = pairs.append_column(period, table[period].take(rows[keep]))
         if len(pairs):
             fragments.append(write_fragment(pairs, f"{prefix}-{len(fragments)}.parquet"))
     return fragments, skipped, padding

@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.files.column_names import GROUP
 from sdcm_dask.files.in_memory import as_frame
 from sdcm_dask.findings import Findings
 from sdcm_dask.graph.check import CheckedTables, check_tables
@@ -145,7 +146,8 @@ class OneLabel(Outcome):
         for name, contribution in zip(
             encoding.columns, (by_term[:, 1:] @ encoding.term_split).T, strict=True
         ):
-            rows.append(("feature", name, features[name].to_pylist(), contribution))
+            shown = fit.recipe.options.fixed_effects if name == GROUP else name
+            rows.append(("feature", str(shown), features[name].to_pylist(), contribution))
         rows.append(("network", "offset", nothing, (nodes.membership * nodes.offsets).sum(0)))
         log_odds = (nodes.membership * eta).sum(0)
         if fit.classes:

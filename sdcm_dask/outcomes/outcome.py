@@ -238,11 +238,13 @@ class Outcome(WithFeatures):
 
     def coefficient_rows(self, encoding: Encoding) -> tuple[pd.DataFrame, np.ndarray]:
         """What names each reported coefficient, and the matrix that gives those from one class's standardised ones."""
-        return pd.DataFrame({"term": ["intercept", *encoding.terms]}), to_user_units(encoding)
+        terms = ["intercept", *encoding.reported.terms]
+        return pd.DataFrame({"term": terms}), to_user_units(encoding)[: len(terms)]
 
     def coefficient_scales(self, fit: Manifest) -> tuple[np.ndarray, np.ndarray]:
         """For each of those, its term's scale, or 0 for a constant; and its spread among the observations."""
-        return np.append(0, fit.recipe.encoding.scale), np.append(0, fit.spread.terms)
+        scale = fit.recipe.encoding.reported.scale
+        return np.append(0, scale), np.append(0, fit.spread.terms[: len(scale)])
 
     def with_errors(self, table: pd.DataFrame, fit: Manifest) -> pd.DataFrame:
         """The table of coefficients, with any standard errors and intervals."""
@@ -255,7 +257,7 @@ class Outcome(WithFeatures):
     def summary_table(self, table: pd.DataFrame, fit: Manifest) -> pd.DataFrame:
         """The coefficients of a model without classes, with whatever helps to compare them."""
         return table.assign(
-            standardized=np.append(np.nan, table["estimate"].iloc[1:] * fit.recipe.encoding.scale)
+            standardized=np.append(np.nan, table["estimate"].iloc[1:] * fit.recipe.encoding.reported.scale)
         )
 
     def estimate_tables(

@@ -15,7 +15,8 @@ from sdcm_dask.graph.loading.terms import feature_batches
 from sdcm_dask.graph.store import Observations, Recipe, Store, StoredOutcome
 from sdcm_dask.inference.data import FitData
 from sdcm_dask.inference.effects import EffectPlan, EffectRows, binary_columns, marginal_effects
-from sdcm_dask.inference.units import std_errors, to_user_units, with_tests
+from sdcm_dask.inference.group_means import with_group_means
+from sdcm_dask.inference.units import std_errors, with_tests
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.manifest import Intervals, Manifest
@@ -100,21 +101,24 @@ class YesNo(OneLabel):
             return Inferred(fields)
         if data.errors == "clustered" and not recipe.options.cluster:
             raise InputError(f"Clustered errors need the column of groups. Name it in {option('cluster')}.")
+        data, fitted = with_group_means(data, fitted)
         given = data.tasks, data.store, data.problems, fitted.point(data.tasks), data.penalty, data.stop
         found = BiasCorrection(*given).estimate(offsets=data.has_offsets)
-        compared = contrasts(recipe.encoding, recipe.trained.encoding, binary_columns(data))
+        compared = contrasts(recipe.encoding, recipe.trained.encoding, binary_columns(data.tasks, data.store))
         effects, covariances = marginal_effects(
             data, fitted.coefficients[0], EffectPlan(compared, [None], _logit_rows)
         )
 
         def errors(covariance: np.ndarray) -> list[Any]:
-            return list(std_errors(to_user_units(recipe.encoding), covariance).tolist())
+            deviations = std_errors(units, covariance[:own, :own]).tolist()
+            return [None, *deviations[1:]] if recipe.encoding.groups else list(deviations)
 
-        intervals = Intervals(found.coefficients.tolist(), errors(found.covariance), found.mean_slope)
+        units, own = self.coefficient_rows(recipe.encoding)[1], recipe.coefficients
+        intervals = Intervals(found.coefficients[:own].tolist(), errors(found.covariance), found.mean_slope)
         if not data.has_offsets:
             intervals = structs.replace(intervals, robust=errors(covariances.robust), kind=data.errors)
             if recipe.options.cluster:
-                blank = np.append(covariances.nested.any(), covariances.nested)
+                blank = np.append(covariances.nested.any(), covariances.nested)[: len(units)]
                 clustered = np.array(errors(covariances.clustered), object)
                 clustered[blank] = None
                 intervals = structs.replace(intervals, clustered=clustered.tolist())
@@ -147,10 +151,13 @@ class YesNo(OneLabel):
     def with_errors(self, table: pd.DataFrame, fit: Manifest) -> pd.DataFrame:
         if (intervals := fit.intervals) is None:
             return table
-        table = table.assign(corrected=to_user_units(fit.recipe.encoding) @ intervals.corrected)
+        table = table.assign(corrected=self.coefficient_rows(fit.recipe.encoding)[1] @ intervals.corrected)
         table = with_tests(table.assign(std_error=np.array(intervals.reported[1], float)), "corrected")
         if intervals.robust:
-            table = table.assign(classical_std_error=intervals.std_error, robust_std_error=intervals.robust)
+            table = table.assign(
+                classical_std_error=np.array(intervals.std_error, float),
+                robust_std_error=np.array(intervals.robust, float),
+            )
         return table
 
     def errors_in_table(self, fit: Manifest, robust: bool) -> str | None:

@@ -7,7 +7,7 @@ import dask.dataframe as dd
 
 from sdcm_dask.annotations import Table
 from sdcm_dask.errors import InputError
-from sdcm_dask.files.column_names import CLUSTER, ID
+from sdcm_dask.files.column_names import GROUPINGS, ID
 from sdcm_dask.graph.store import GRAPH_CONTENTS, MANIFEST, Store, read_store
 from sdcm_dask.history.layout import HistoryLayout
 from sdcm_dask.options import ADDING, OptionValue, takes_options
@@ -98,7 +98,7 @@ class Graph:
             nullable=True,
             beside=store.parts("history") if store.recipe.history else (),
         )
-        return frame.drop(columns=CLUSTER) if CLUSTER in frame.columns else frame
+        return frame[[name for name in frame.columns if name not in GROUPINGS.values()]]
 
     def labels(self) -> dd.DataFrame:
         """Give the labels as they were read.

@@ -27,6 +27,7 @@ from sdcm_dask.graph.partition.routing import route_to_blocks
 from sdcm_dask.graph.partition.saved_communities import earlier_communities, saved_scores
 from sdcm_dask.graph.sizing import block_demand, consensus_demand, plan_blocks
 from sdcm_dask.graph.store import Store, fingerprint
+from sdcm_dask.graph.ties import keep_edges, undated_notice, write_ties
 from sdcm_dask.kernels.partition.groups import group_count
 from sdcm_dask.options import OPTIONS, OptionValue, split_options, takes_options
 from sdcm_dask.outcomes.outcome import Reading, outcome_of
@@ -99,6 +100,10 @@ def prepare(
         For a blank feature: "mark" it with a term of its own, or "drop" the node's label and keep it in the graph.
     cluster
         A column of groups, such as schools, within which the errors of `intervals=True` may be correlated.
+    fixed_effects
+        A column of groups, such as villages, that each get their own intercept. They are absorbed, and are not terms.
+    directed
+        Whether a node's peers are only those whom it names, from `src` to `dst`. Only `PeerEffects` tells them apart.
     choices
         A long table, with a row for each situation and alternative. With it, leave out `label`, and `nodes` and
         `edges` if there are none.
@@ -107,7 +112,10 @@ def prepare(
     alternatives
         "all", or a list, for a label with several values.
     period
-        The column of periods, in a node table with a row for each id and period.
+        The column of periods, in a node table with a row for each id and period. If the edge table has that column
+        too, `PeerEffects` uses each period's own edges.
+    adoption
+        With periods, whether a node is at risk only until its first yes. Its later rows train no model.
     reference, constants
         The alternative that coefficients are reported against, and whether each alternative has a constant.
     positive, unlabeled
@@ -184,6 +192,7 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         least, planned = (max(count, len(recipe.encoding.terms)) for count in planned_terms(checked, plan))
         extra = outcome.node_bytes(checked.n_nodes, planned)
         least_terms, terms = (outcome.coefficient_count(count) - 1 for count in (least, planned))
+        tie_files = keep_edges(tasks, checked, f"{scratch}/ties")
         linked = read_kinds(tasks, checked, plan.links, f"{scratch}/links", findings)
         findings.warn()
         recipe = recipe if plan.recipe else replace(recipe, links=linked.readings, **remembered)
@@ -237,6 +246,11 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         if plan.links:
             digests += write_value_index(tasks, linked.keys, placement, len(infos), folder)
         later = Findings()
+        if tie_files:
+            undated, more = write_ties(tasks, tie_files, placement, infos, folder)
+            digests += more
+            if undated:
+                later.notice(undated_notice(undated, checked.options.period))
         infos, more = observed.write(tasks, placement, infos, folder, later)
         later.warn()
         digests += more
@@ -263,6 +277,7 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
             method={"seed": plan.seed, "leiden_edges": LEIDEN_EDGES, "communities_carried": carried},
             seconds=0.0,
             kinds=kinds,
+            has_ties=bool(tie_files),
         )
 
         progress.step("encoding features")

@@ -51,6 +51,8 @@ def check_time_options(plan: Plan, edges: Any) -> None:
         others |= {
             option("neighbor_hops"): plan.store.neighbor_hops,
             option("warm_start"): plan.earlier_scores,
+            option("fixed_effects"): options.fixed_effects,
+            option("directed"): options.directed,
         }
         if unsuited := [name for name, value in others.items() if value]:
             raise InputError(

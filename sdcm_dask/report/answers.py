@@ -36,11 +36,13 @@ def answers(result: Result, offsets: OffsetSurvey | None) -> list[Answer]:
     if not fit.event_trees:
         found.append(_convergence(result))
     own = result.own_answers()
+    if fit.peers:
+        found.insert(0, Answer("network", "Do nodes follow their peers?", *own["network"]))
     if result.outcome.has_positive:
         found.append(
             Answer("coefficients", "What drives the choice?", *own.get("coefficients") or _drivers(result))
         )
-        if (fit.network_matters or not fit.network_test) and not fit.recipe.history:
+        if (fit.network_matters or not fit.network_test) and not fit.recipe.history and not fit.peers:
             found.append(
                 Answer(
                     "network",

@@ -27,6 +27,11 @@ def p_figure(value: float) -> str:
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
+def effects_title(column: str) -> str:
+    """What stands for the fixed effects of a column, such as `Village effects`."""
+    return f"{column[:1].upper()}{column[1:]} effects"
+
+
 def shown_tables(result: Result) -> list[ShownTable]:
     return [
         ShownTable(one.title, _as_text(one.numbers, list(one.unknown)), one.reading)
@@ -62,7 +67,7 @@ def clearest_effects(result: Result, standardized: bool = True) -> pd.DataFrame:
 
 def has_effects(result: Result) -> bool:
     """Whether it has marginal effects to show in place of its coefficients."""
-    effects = result.manifest.effects if result.outcome.leads_with_effects else None
+    effects = result.manifest.effects if result.leads_with_effects else None
     return effects is not None and any(row.std_error is not None for row in effects.rows)
 
 
@@ -77,7 +82,7 @@ def largest_effects(result: Result, top: int, standardized: bool = True) -> pd.D
     table, classes = result.coefficients(), len(result.shares)
     table["value"] = table.get("corrected", table["estimate"])
     table["term"] = term_names(table)
-    scale, spread = result.outcome.coefficient_scales(result.manifest)
+    scale, spread = result.coefficient_scales()
     has_terms, scale = scale > 0, np.where(scale > 0, scale, 1)
     size = result.shares @ np.abs(table["value"].fillna(0).to_numpy().reshape(classes, -1) * scale) * spread
     if standardized:

@@ -73,6 +73,10 @@ def _draw_network(ax: Axes, result: Result, subgraph: Subgraph, scores: pd.DataF
 
 
 def image(draw: Callable[..., None], *args: Any, height: float = 3.1) -> str:
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg_of(draw, *args, height=height)).decode()}"
+
+
+def svg_of(draw: Callable[..., None], *args: Any, height: float = 3.1) -> bytes:
     svg = io.BytesIO()
     with _SETTINGS_LOCK, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
@@ -81,4 +85,4 @@ def image(draw: Callable[..., None], *args: Any, height: float = 3.1) -> str:
         figure.savefig(
             svg, format="svg", dpi=200, metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"])
         )
-    return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
+    return svg.getvalue()

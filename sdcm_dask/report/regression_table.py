@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from sdcm_dask.report.estimates import NOT_ESTIMABLE, p_figure
+from sdcm_dask.report.estimates import NOT_ESTIMABLE, effects_title, p_figure
 from sdcm_dask.report.typeset import Cell, TextTable
 
 SCALES = {
@@ -14,7 +14,7 @@ SCALES = {
 }
 BENEATH = {"std_error": "standard errors", "z": "z", "p_value": "p-values", "interval": "95% intervals"}
 STATISTICS = {
-    "labels": "Labels",
+    "labels": "Observations",
     "clusters": "Clusters",
     "situations": "Situations",
     "null_log_likelihood": "Null log-likelihood (equal shares)",
@@ -44,9 +44,10 @@ def lay_out(
     statistics: pd.DataFrame,
     outcomes: list[str],
     errors: dict[str, str | None],
+    groups: dict[str, str | None],
     style: TableStyle,
 ) -> TextTable:
-    """`errors` has each model's kind of standard error."""
+    """`errors` has each model's kind of standard error, and `groups` its column of fixed effects."""
     headings, terms = list(dict.fromkeys([*estimates["model"], *statistics.index])), []
     found = {(row.term, row.model): row for row in estimates.itertuples()}
     for term in sorted(estimates["term"].unique(), key=lambda term: term == "intercept"):
@@ -55,6 +56,13 @@ def lay_out(
         below = ([_below(row, what, style.digits) for row in rows] for what in style.beneath)
         terms += [("", cells) for cells in below if any(cell.text for cell in cells)]
     facts = [
+        (
+            effects_title(column),
+            [Cell("yes" if groups.get(heading) == column else "no") for heading in headings],
+        )
+        for column in dict.fromkeys(filter(None, groups.values()))
+    ]
+    facts += [
         (title, [Cell("" if pd.isna(value) else f"{value:,.{_decimals(name)}f}") for value in values])
         for name, title in STATISTICS.items()
         if (values := statistics[name].reindex(headings)).notna().any()

@@ -5,7 +5,7 @@ from textwrap import fill
 from typing import Any
 
 from sdcm_dask.manifest import MODEL_NAMES, Manifest, Numbers
-from sdcm_dask.report.estimates import shown_tables
+from sdcm_dask.report.estimates import effects_title, shown_tables
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.html import facts_html, without_maths
 from sdcm_dask.wording import counted, listed
@@ -220,7 +220,19 @@ def _facts(result: Result) -> dict[str, str]:
     }
     if result.classes is not None:
         facts["Class shares"] = ", ".join(f"{share:.1%}" for share in result.shares)
-    facts |= result.outcome.fit_facts(fit)
+    facts |= result.outcome_facts()
+    options = fit.recipe.options
+    if groups := fit.recipe.encoding.groups:
+        seen = "; the cross-fitted figures have seen them" if fit.cross_fit else ""
+        facts[effects_title(str(options.fixed_effects))] = (
+            f"yes, for {counted(len(groups.levels), 'group')}{seen}"
+        )
+    if options.directed and fit.lam is not None:
+        facts["Directions"] = (
+            "pooled, since this model treats both ends of an edge alike; PeerEffects keeps them"
+        )
+    if options.adoption:
+        facts["Adoption"] = "a node's rows after its first yes are left out"
     if timing := fit.recipe.timing:
         counts = fit.audit.counts
         fates = [

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -133,15 +134,40 @@ class Result:
         fit = self.manifest
         found = [*fit.notices, *(fit.effects.notices if fit.effects else ()), *self.outcome.notices(fit)]
         if not fit.effects and self.term_count and (unknown := fit.not_estimable):
+            within = f" of a {column!r}" if (column := self.recipe.options.fixed_effects) else ""
             found.append(
-                f"The coefficient of {listed(unknown)} is not estimable: the term is the same for every labelled node."
+                f"The coefficient of {listed(unknown)} is not estimable: the term is the same for every labelled "
+                f"node{within}."
             )
         return [*dict.fromkeys(found), *fit.audit.notices]
 
     @property
     def term_count(self) -> int:
         """How many coefficients are reported for each class, apart from constants."""
-        return int(np.count_nonzero(self.outcome.coefficient_scales(self.manifest)[0]))
+        return int(np.count_nonzero(self.coefficient_scales()[0]))
+
+    @property
+    def leads_with_effects(self) -> bool:
+        return self.outcome.leads_with_effects
+
+    def coefficient_scales(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.outcome.coefficient_scales(self.manifest)
+
+    def errors_in_table(self, robust: bool) -> str | None:
+        return self.outcome.errors_in_table(self.manifest, robust)
+
+    def statistics(self) -> dict[str, float | None]:
+        return self.outcome.statistics(self.manifest)
+
+    def outcome_facts(self) -> dict[str, str]:
+        return self.outcome.fit_facts(self.manifest)
+
+    def labeler(self, threshold: float) -> Callable[[pd.DataFrame], pd.DataFrame]:
+        """What turns a partition of the predictions into what `predict` gives."""
+        return partial(self.outcome.predicted, options=self.recipe.options, threshold=threshold)
+
+    def check_explains(self) -> None:
+        """Refuse an explanation that this model cannot give."""
 
     def coefficients(self) -> pd.DataFrame:
         """The table of `coefficients.csv`."""
@@ -207,7 +233,7 @@ class Result:
         own = EstimateTable(
             "Average marginal effects", effects, reading, list(effects.index[effects["effect"].isna()])
         )
-        return [own, *tables] if self.outcome.leads_with_effects else [*tables, own]
+        return [own, *tables] if self.leads_with_effects else [*tables, own]
 
     def own_facts(self) -> dict[str, str]:
         """Lines of the summary that only this kind of model has."""
@@ -366,12 +392,10 @@ def read_manifest(folder: str) -> Manifest:
 
 
 def term_names(table: pd.DataFrame) -> pd.Series:
-    """Each coefficient's term, with its alternative if it has one."""
-    return (
-        table["term"] + (" (" + table["alternative"].astype("string") + ")").fillna("")
-        if "alternative" in table
-        else table["term"]
-    )
+    """Each coefficient's term, with its alternative, or with its part of a peer effect, if it has one."""
+    for name in table.columns.intersection(["alternative", "part"]):
+        return table["term"] + (" (" + table[name].astype("string") + ")").fillna("")
+    return table["term"]
 
 
 def _typical(block: int, store: Store) -> np.ndarray:

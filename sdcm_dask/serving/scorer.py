@@ -67,6 +67,10 @@ class Scorer:
 
     def __init__(self, result: Result, reasons: int, mask: bool | Sequence[str]) -> None:
         fit, kinds = result.manifest, list(result.recipe.links)
+        if result.recipe.options.fixed_effects:
+            raise InputError(
+                "A scorer does not take fixed effects. Use `predict_proba`, or make the column a feature."
+            )
         self._masked = masked_kinds(mask, result, kinds)
         with result.reading("A scorer") as store:
             self._network = network = LoadedGraph(store, result.score_parts())

@@ -33,7 +33,7 @@ def link_roles(source: Source, options: TableOptions, findings: Findings) -> tup
 
 def without_columns(source: Source, columns: Collection[str], options: TableOptions) -> list[str]:
     """The table's columns without these, unless an option asks for one by name, as `features` may."""
-    named = [options.id, options.cluster, *(options.features or ()), *options.categorical]
+    named = [options.id, *options.groupings.values(), *(options.features or ()), *options.categorical]
     wanted = {source.find(name) for name in named if name}
     in_formula = {
         name for name in columns if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", options.formula or "")

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.files import column_names
-from sdcm_dask.files.column_names import CLUSTER, ID, LABEL, MAX_TERMS, TIME, WEIGHT, value_column
+from sdcm_dask.files.column_names import GROUPINGS, ID, LABEL, MAX_TERMS, TIME, WEIGHT, value_column
 from sdcm_dask.files.partitions import Partition
 from sdcm_dask.files.sources import Source
 from sdcm_dask.findings import Findings
@@ -38,7 +38,7 @@ def node_formula(
 
     roles = [
         source.find(name)
-        for name in (options.id, options.label, options.sample_weight, options.cluster)
+        for name in (options.id, options.label, options.sample_weight, *options.groupings.values())
         if name
     ]
     outcomes = [name for name in (options.label, options.chosen, options.alternative) if name]
@@ -69,7 +69,7 @@ def resolve_node_columns(
             f"Name the id column with {option('id')}, out of {listed(source.visible_columns, 20)}."
         )
 
-    found = source.roles(options, ("id", "label", "sample_weight", "cluster"), findings)
+    found = source.roles(options, ("id", "label", "sample_weight", *GROUPINGS), findings)
     categorical = (
         [] if saved else list(source.all_named(options.categorical, option("categorical"), findings))
     )
@@ -83,7 +83,7 @@ def resolve_node_columns(
     check_roles(source, [found["id"], found["label"], found["sample_weight"], *used], [found["id"]], findings)
     if unused := [name for name in categorical if name not in features]:
         findings.refuse(f"{option('categorical')} lists {listed(unused)}, which is not among the features.")
-    if reserved := [name for name in features if name in (ID, LABEL, WEIGHT, CLUSTER)]:
+    if reserved := [name for name in features if name in (ID, LABEL, WEIGHT, *GROUPINGS.values())]:
         raise InputError(
             f"{source.title} has the column {reserved[0]!r}, a name that is reserved. Rename it."
         )
@@ -207,7 +207,10 @@ def node_rules(
     text = [options.id, *(rule.column for rule in kept if rule.spelling.kind == "category")]
     row_bytes = 17 + 8 * len(kept) + sum(profiles[name].counts["bytes"] for name in text) / rows
     integer_ids = pa.types.is_signed_integer(type)
-    cluster = FeatureRule(options.cluster, CLUSTER, Spelling("category")) if options.cluster else None
+    groups = tuple(
+        FeatureRule(column, GROUPINGS[name], Spelling("category"))
+        for name, column in options.groupings.items()
+    )
     numbers = (rule for rule in kept if rule.spelling.kind == "number" and not rule.no_yes)
     single = frozenset(rule.name for rule in numbers if profiles[rule.column].types == {pa.float32()})
     return NodeRules(
@@ -219,7 +222,7 @@ def node_rules(
         kept,
         options.missing_words,
         row_bytes,
-        cluster,
+        groups,
         single,
         tuple(filter(column_names.is_carried, source.columns)),
     )
@@ -244,7 +247,11 @@ def report_conflicts(numbering: Numbering, source: Source, options: TableOptions
     """Record an error if an id occurs in several rows that differ."""
     if numbering.conflicts:
         id, column = numbering.examples[0]
-        roles = {LABEL: options.label, WEIGHT: options.sample_weight, CLUSTER: options.cluster}
+        roles = {
+            LABEL: options.label,
+            WEIGHT: options.sample_weight,
+        }
+        roles |= {GROUPINGS[name]: column for name, column in options.groupings.items()}
         roles |= {value_column(role): name for role, name in enumerate(options.link_columns)}
         name = (roles | {TIME: options.time}).get(column, column)
         findings.refuse(

@@ -48,7 +48,7 @@ class NodeRules:
     features: tuple[FeatureRule, ...]
     missing: MissingWords
     row_bytes: float
-    cluster: FeatureRule | None = None
+    groups: tuple[FeatureRule, ...] = ()
     single: frozenset[str] = frozenset()
     """The numbers that came in single precision, and are stored so."""
     carried: tuple[str, ...] = ()
@@ -56,7 +56,7 @@ class NodeRules:
 
     @property
     def columns(self) -> list[str]:
-        rules = [rule.column for rule in (self.weight, *self.features, self.cluster) if rule]
+        rules = [rule.column for rule in (self.weight, *self.features, *self.groups) if rule]
         return [
             self.id,
             *([self.label.name] if self.label else []),
@@ -78,7 +78,7 @@ class NodeRules:
                 self.label.outcomes(cells.flat(table[self.label.name])), from_pandas=True
             )
         columns |= {name: table[name] for name in self.carried}
-        for rule in filter(None, (self.weight, *self.features, self.cluster)):
+        for rule in filter(None, (self.weight, *self.features, *self.groups)):
             columns[rule.name] = rule.apply(cells.flat(table[rule.column]), self.missing)
         cleaned = pa.table(columns)
         return cleaned.filter(cleaned[ID].is_valid()) if cleaned[ID].null_count else cleaned
@@ -93,7 +93,7 @@ class NodeRules:
         }
         for name in self.carried:
             columns[name] = np.zeros(rows, bool) if name == YOUNG else pa.nulls(rows, pa.float64())
-        rules = filter(None, (*self.features, self.cluster))
+        rules = filter(None, (*self.features, *self.groups))
         return pa.table(columns | {rule.name: pa.nulls(rows, rule.type) for rule in rules})
 
 

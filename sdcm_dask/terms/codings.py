@@ -1,5 +1,6 @@
 """How one cleaned column becomes terms: as a number, as a boolean or as a category."""
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import msgspec
@@ -83,9 +84,7 @@ class CategoryCoding(msgspec.Struct, frozen=True, tag_field="kind", tag="categor
         return (*self.levels, OTHER) if self.pooled else self.levels
 
     def codes(self, values: pa.Array) -> np.ndarray:
-        """Return each value's position in `levels`, or `len(levels)` for a null or any other value."""
-        levels = pa.array(self.levels, pa.string())
-        return pc.index_in(values.cast(pa.string()), levels).fill_null(len(levels)).to_numpy()
+        return level_codes(values, self.levels)
 
     def fill(self, values: pa.Array, out: np.ndarray) -> None:
         codes = self.codes(values)
@@ -97,7 +96,36 @@ class CategoryCoding(msgspec.Struct, frozen=True, tag_field="kind", tag="categor
             out[:, cells.mask(values.is_null())] = 0 if self.missing else neutral
 
 
-Coding = NumberCoding | BooleanCoding | CategoryCoding
+class GroupCoding(msgspec.Struct, frozen=True, tag_field="kind", tag="groups"):
+    """Encodes each group as its fixed effect, which a fit has found. Any other group has the effect 0.
+
+    The term is `STRETCH` times the effect, so that its coefficient is too small for a ridge to pull on.
+    """
+
+    STRETCH: ClassVar[float] = 100.0
+    kind: ClassVar[str] = "groups"
+    column: str
+    missing: bool
+    levels: tuple[str, ...]
+    effects: tuple[float, ...]
+    absorbed: tuple[str, ...] = ()
+    """The terms that are the same throughout each group, and so are not estimable."""
+
+    @property
+    def terms(self) -> list[str]:
+        return [self.column]
+
+    def fill(self, values: pa.Array, out: np.ndarray) -> None:
+        out[0] = self.STRETCH * np.append(self.effects, 0)[level_codes(values, self.levels)]
+
+
+Coding = NumberCoding | BooleanCoding | CategoryCoding | GroupCoding
+
+
+def level_codes(values: pa.Array, levels: Sequence[str]) -> np.ndarray:
+    """Return each value's position in `levels`, or `len(levels)` for a null or any other value."""
+    known = pa.array(levels, pa.string())
+    return pc.index_in(values.cast(pa.string()), known).fill_null(len(known)).to_numpy()
 
 
 def coding_terms(coding: Coding) -> list[str]:

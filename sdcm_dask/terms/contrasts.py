@@ -101,7 +101,7 @@ def _of_column(terms: ColumnTerms, coding: Coding, binary: Collection[str]) -> I
     elif isinstance(coding, BooleanCoding):
         if coding.terms:
             yield Change(name, terms, True, False)
-    elif coding.terms:
+    elif isinstance(coding, NumberCoding) and coding.terms:
         yield (
             Change(name, terms, 1.0, 0.0)
             if name in binary

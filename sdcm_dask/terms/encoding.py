@@ -13,7 +13,14 @@ from sdcm_dask.files.column_names import MAX_TERMS
 from sdcm_dask.files.parse import cells
 from sdcm_dask.findings import Findings
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.terms.codings import BooleanCoding, CategoryCoding, Coding, NumberCoding, coding_terms
+from sdcm_dask.terms.codings import (
+    BooleanCoding,
+    CategoryCoding,
+    Coding,
+    GroupCoding,
+    NumberCoding,
+    coding_terms,
+)
 from sdcm_dask.terms.formula import Formula
 from sdcm_dask.terms.statistics import LevelSummary, NumberSummary, summarise
 from sdcm_dask.wording import counted, listed, option
@@ -96,6 +103,16 @@ class Encoding(msgspec.Struct, frozen=True, dict=True, rename={"codings": "colum
             if coding.missing:
                 out[:, stop - 1] = cells.mask(values.is_null(nan_is_null=True))
         return out
+
+    @property
+    def groups(self) -> GroupCoding | None:
+        """The fixed effects of a fitted model, which are its last term."""
+        return last if self.codings and isinstance(last := self.codings[-1], GroupCoding) else None
+
+    @property
+    def reported(self) -> "Encoding":
+        """Without any fixed effects, which tables do not list."""
+        return Encoding(self.codings[:-1], self.formula) if self.groups else self
 
     def unmarked(self) -> "Encoding":
         """Without marks of missing values, so that a blank gets the column's average effect."""

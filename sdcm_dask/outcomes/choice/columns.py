@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.files.column_names import ID, LABEL
+from sdcm_dask.files.column_names import GROUPINGS, ID, LABEL
 from sdcm_dask.files.parse import cells
 from sdcm_dask.files.parse.ids import conform_ids
 from sdcm_dask.files.parse.numbers import as_floats
@@ -42,6 +42,15 @@ class SavedChoices(NamedTuple):
 
 def choice_shape(options: TableOptions, has_table: bool) -> str:
     """Which of the three inputs the options describe."""
+    is_panel = options.period and not has_table and not options.alternatives
+    if not is_panel and (options.adoption or options.fixed_effects):
+        name = "adoption" if options.adoption else "fixed_effects"
+        remedy = (
+            f"Name the periods in {option('period')}" if options.adoption else "List the column as a category"
+        )
+        raise InputError(
+            f"{option(name)} needs a yes/no label, without alternatives. {remedy}, or leave it out."
+        )
     if has_table:
         for name in ("label", "period", "positive", "unlabeled"):
             if getattr(options, name) is not None:
@@ -160,7 +169,7 @@ def resolve_columns(
         )
     roles = ["id", "label", "period", *OF_LONG_TABLES[:4]]
     if own_features:
-        roles += ["sample_weight", "cluster"]
+        roles += ["sample_weight", *GROUPINGS]
     found = source.roles(options, roles, findings)
     rest = [name for name in source.visible_columns if name not in found.values()]
     formula = node_columns.node_formula(source, options, rest) if own_features and not saved else None
@@ -178,7 +187,7 @@ def resolve_columns(
         options.attributes, others, saved and saved.coding.attributes, None, option("attributes")
     )
     findings.stop_if_refused()
-    used = [one for role, one in found.items() if role not in ("cluster", "situation", "period")]
+    used = [one for role, one in found.items() if role not in (*GROUPINGS, "situation", "period")]
     keys = [found[role] for role in ("id", "period", "situation", "alternative")]
     node_columns.check_roles(source, [*used, *features, *attributes], keys, findings)
     findings.stop_if_refused()
@@ -202,7 +211,7 @@ def row_rules(
     reading = replace(
         options, label=None, features=[*columns.features, *columns.attributes] if named else None
     )
-    reading = reading if own_features else replace(reading, sample_weight=None, cluster=None)
+    reading = reading if own_features else replace(reading, sample_weight=None, **dict.fromkeys(GROUPINGS))
     like = saved and Trained(
         saved.features.encoding + saved.coding.attributes, saved.features.baseline + saved.coding.baseline
     )

@@ -25,7 +25,7 @@ def effect_plan(data: FitData) -> EffectPlan:
     """Of two alternatives, the effects on one are those on the other with the opposite sign, and so are left out."""
     recipe = data.store.recipe
     coding = coding_of(data.store.recipe)
-    binary = binary_columns(data)
+    binary = binary_columns(data.tasks, data.store)
     compared = contrasts(coding.attributes, coding.attributes, binary)
     compared += contrasts(recipe.encoding, recipe.trained.encoding, binary)
     return EffectPlan(compared, [coding.names[k] for k in _reported(coding)], _choice_rows)

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.files import in_memory
-from sdcm_dask.files.column_names import CLUSTER, ID, WEIGHT
+from sdcm_dask.files.column_names import CLUSTER, GROUPINGS, ID, WEIGHT
 from sdcm_dask.files.parse import cells
 from sdcm_dask.findings import Findings
 from sdcm_dask.graph.check import check_tables
@@ -33,6 +33,7 @@ from sdcm_dask.runtime.shuffle import Bucket, Buckets, shuffle_by
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.infer.baseline import Baseline, Trained
 from sdcm_dask.tables.node_index import KeyTable, NodeIndex
+from sdcm_dask.tables.time.period_order import period_ranks
 from sdcm_dask.terms.encoding import Encoding
 from sdcm_dask.wording import counted, listed, option
 
@@ -105,11 +106,18 @@ class ObservedChoices(Observed):
         routed = shuffle_by(
             tasks, "route-choices", _route, len(blocks), f"{folder}/scratch", *given, placement=placement
         )
-        needed = [CLUSTER] if options.cluster else []
+        needed = [GROUPINGS[name] for name in options.groupings]
         if options.missing == "drop":
             needed += (choices.features.encoding if coding.own_features else self.tables.encoding).columns
         written = tasks.run(
-            "write-choices", _write_block, routed.buckets, blocks, coding=coding, needed=needed, folder=folder
+            "write-choices",
+            _write_block,
+            routed.buckets,
+            blocks,
+            coding=coding,
+            needed=needed,
+            folder=folder,
+            options=options,
         )
         labeled, incomplete, digests = zip(*written, strict=True)
         _report_incomplete(incomplete, choices.title, options, findings)
@@ -126,9 +134,8 @@ def _report_incomplete(
             f"{title} has {counted(count, 'situation')}, such as that of {options.id} {ids[0]!r}, in which"
         )
         if options.missing != "drop":
-            raise InputError(
-                f"{blank} {options.cluster!r} is blank. Fill it in, or pass {option('missing')} drop."
-            )
+            columns = " or ".join(dict.fromkeys(map(repr, options.groupings.values())))
+            raise InputError(f"{blank} {columns} is blank. Fill it in, or pass {option('missing')} drop.")
         findings.count("incomplete_labels", count)
         findings.notice(f"{blank} a feature or the cluster is blank. Those are scored, and not fitted.")
 
@@ -150,7 +157,12 @@ def _route(out: Buckets, source: str, numbers: np.ndarray, placement: Placement)
 
 
 def _write_block(
-    routed: Bucket, info: BlockInfo, coding: ChoiceCoding, needed: list[str], folder: str
+    routed: Bucket,
+    info: BlockInfo,
+    coding: ChoiceCoding,
+    needed: list[str],
+    folder: str,
+    options: TableOptions,
 ) -> tuple[int, tuple[int, list], str]:
     """Situations that lack a `needed` value lose their choice. Returns the choosers, those situations, the digest."""
     block, rows = routed.number, routed.read()
@@ -182,6 +194,9 @@ def _write_block(
     )
     lost = node[blank & ~np.isnan(counts) & np.array(columns[FIRST], bool)]
     counts[blank] = np.nan
+    if options.adoption:
+        said_yes = np.array(columns[ALTERNATIVE]) == 1
+        counts[_after_first(said_yes, node, period_ranks(columns[SITUATION], str(options.period)))] = np.nan
     digest = write_part(
         pa.table(columns | {NODE: node.astype(np.uint32), COUNT: counts}), folder, "choices", block
     )
@@ -190,3 +205,10 @@ def _write_block(
         (len(lost), nodes["id"].take(lost[:1]).to_pylist()),
         digest,
     )
+
+
+def _after_first(said_yes: np.ndarray, node: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """Which rows come after their node's first yes."""
+    first = np.full(node.max(initial=0) + 1, np.inf)
+    np.minimum.at(first, node[said_yes], period[said_yes])
+    return period > first[node]

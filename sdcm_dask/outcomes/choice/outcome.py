@@ -62,6 +62,7 @@ class Choice(ChoiceCoding, Outcome):
     @classmethod
     def claims(cls, given: Mapping[str, Any]) -> bool:
         named = not given.keys().isdisjoint(("choices", "period", "reference", *OF_LONG_TABLES))
+        named |= bool(given.get("adoption"))
         return named or np.size(given.get("alternatives", ())) > 0 or not given.get("constants", True)
 
     @classmethod

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.files.column_names import CLUSTER, WEIGHT, match, spelled_alike
+from sdcm_dask.files.column_names import CLUSTER, GROUPINGS, WEIGHT, match, spelled_alike
 from sdcm_dask.files.sources import open_source
 from sdcm_dask.findings import Findings
 from sdcm_dask.options import TableOptions
@@ -45,11 +45,11 @@ class CheckedChoices:
     def node_options(self, given: TableOptions) -> TableOptions:
         """Those of the `given` options that are about the node table and the edges."""
         left = [name for name in given.categorical if not self._has(name)]
-        of_rows: dict[str, Any] = dict.fromkeys(("period", "situation", "available", "attributes"))
+        of_rows: dict[str, Any] = dict.fromkeys(("situation", "available", "attributes"))
         options = replace(given, categorical=left, **of_rows)
         if not self.coding.own_features:
             return options
-        unused: dict[str, Any] = dict.fromkeys(("label", "sample_weight", "cluster", "formula"))
+        unused: dict[str, Any] = dict.fromkeys(("label", "sample_weight", *GROUPINGS, "formula"))
         return replace(options, id=self.options.id, features=(), **unused)
 
     def _has(self, name: str) -> bool:
@@ -59,7 +59,7 @@ class CheckedChoices:
         """The options of both tables together, with their own headers."""
         names = ["period", *OF_LONG_TABLES]
         if self.coding.own_features:
-            names += ["label", "sample_weight", "cluster", "formula", "features"]
+            names += ["label", "sample_weight", *GROUPINGS, "formula", "features"]
         return replace(of_nodes, **{name: getattr(self.options, name) for name in names})
 
 

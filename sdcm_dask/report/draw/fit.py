@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from sdcm_dask.report.communities import OffsetSurvey
 from sdcm_dask.report.draw.style import BLUE, GREY, VERMILION, frame, legend_above, outcome, plain, series
-from sdcm_dask.report.estimates import clearest_effects, largest_effects
+from sdcm_dask.report.estimates import clearest_effects, effects_title, largest_effects
 from sdcm_dask.results.result import Result
 
 METRIC_NAMES = {
@@ -43,7 +43,13 @@ def draw_effects(ax: Axes, result: Result, top: int, standardized: bool) -> None
         100 * table["effect"], heights, linestyle="", markersize=5, label="average effect", **series(0, 1)
     )
     _term_axes(ax, table["term"], "Change in probability, in points" + _unit(standardized), len(whole))
+    _note_groups(ax, result)
     legend_above(ax)
+
+
+def _note_groups(ax: Axes, result: Result) -> None:
+    if column := result.recipe.options.fixed_effects:
+        ax.set_xlabel(f"{ax.get_xlabel()}\n{effects_title(plain(column))}: yes")
 
 
 def _unit(standardized: bool) -> str:
@@ -71,6 +77,7 @@ def draw_coefficients(ax: Axes, result: Result, top: int, standardized: bool) ->
         ax.plot(rows["value"], heights, linestyle="", markersize=5, label=name, **series(t, classes))
     quantity = "Change in log-odds" + _unit(standardized) if all_terms else f"Log-odds of {outcome(result)}"
     _term_axes(ax, terms, quantity, all_terms)
+    _note_groups(ax, result)
     if result.classes or "lower" in table:
         legend_above(ax)
 
