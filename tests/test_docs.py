@@ -7,6 +7,7 @@ import matplotlib
 import pytest
 
 import sdcm_dask as sdcm
+from benchmarks.public_data import find
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -19,6 +20,10 @@ def examples(page):
 @pytest.mark.filterwarnings("ignore::sdcm_dask.InputWarning")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
+    for name in re.findall(r"SDCM_DATA'\]}/(\w+)", page.read_text()):
+        if (public := find(name)) is None:
+            pytest.skip("The public data is absent.")
+        monkeypatch.setenv("SDCM_DATA", str(public.parent.resolve()))
     for folder in ("data_samples", "pipelines"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     config = (

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from sdcm_dask.files.parse import cells
 from sdcm_dask.graph.store import PLAIN_KIND, Recipe, Store
-from sdcm_dask.terms.codings import BooleanCoding, CategoryCoding, Coding
+from sdcm_dask.terms.codings import BooleanCoding, CategoryCoding, Coding, NumberCoding
 from sdcm_dask.terms.encoding import Encoding
 
 FEATURE, NETWORK = "feature", "network"
@@ -219,5 +219,6 @@ def _for_trees(coding: Coding, values: pa.Array) -> np.ndarray:
         unknown = cells.mask(values.is_null()) if coding.pooled else codes == len(coding.levels)
         return np.where(unknown, np.nan, codes)
     numbers = values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False).clip(-_LARGEST, _LARGEST)
+    assert isinstance(coding, BooleanCoding | NumberCoding)
     usual = coding.share if isinstance(coding, BooleanCoding) else coding.mean
     return numbers if coding.missing else np.where(np.isnan(numbers), usual, numbers)

@@ -80,13 +80,15 @@ def marginal_effects(data: FitData, coefficients: np.ndarray, plan: EffectPlan) 
     moments, sums, counts = sum_over_blocks(
         tasks, "marginal-effects", _block_sums, len(ridge), *given, **shared
     )
-    rows = []
+    rows, groups = [], store.recipe.encoding.groups
+    absorbed = set(groups.absorbed if groups else ())
     for contrast, (weight, first, second, moved, moved_within), lines in zip(
         plan.contrasts, moments, sums, strict=True
     ):
         weight = weight if weight > 0 else np.nan
         effects, gradients = lines[:, 0] / weight, lines[:, 1:] / weight
         estimable = errors.information.determines(np.nan_to_num(gradients)) & np.isfinite(effects)
+        estimable &= absorbed.isdisjoint(contrast.terms.encoding.terms)
         deviations = std_errors(gradients, getattr(errors, kind)).tolist()
         spread = (
             math.sqrt(max(second / weight - (first / weight) ** 2, 0))
@@ -128,7 +130,7 @@ def _doubts(store: Store, rows: list[Effect], errors: Sandwich, counts: np.ndarr
     if unknown := list(dict.fromkeys(row.term for row in rows if row.effect is None)):
         notes.append(
             f"The effect of {listed(unknown)} is not estimable: among the labelled nodes the term or its reference "
-            "level is absent, it follows from other terms, or its slope is infinite."
+            "level is absent, it follows from other terms or the fixed effects, or its slope is infinite."
         )
     one_sided = np.count_nonzero(counts[:, :-1], axis=0) == 1
     terms = store.recipe.encoding.reported.terms

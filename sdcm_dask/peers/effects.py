@@ -86,8 +86,10 @@ def marginal_effects(
         known = root.estimable[layout.own][contrast.terms.places].all() and np.isfinite(values[number])
         for place, part in enumerate(("direct", "indirect", "total") if solved else (None,)):
             k = place * len(compared) + number
-            figures = (float(values[k]), float(errors[k]), spreads[number]) if known else (None, None, None)
-            found.append(Effect(contrast.name, *figures, part))
+            if known:
+                found.append(Effect(contrast.name, float(values[k]), float(errors[k]), spreads[number], part))
+            else:
+                found.append(Effect(contrast.name, alternative=part))
     found.append(Effect(PEERS, float(values[-2]), float(errors[-2]), None, "direct" if solved else None))
     return PeerMarginals(found, (float(values[-1]), float(errors[-1])) if solved else None)
 

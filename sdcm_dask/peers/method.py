@@ -121,6 +121,7 @@ class PeerMethod(Method):
 def placebos(spec: Spec, result: PeerResult, training: Training) -> pd.DataFrame:
     """Fit again with each placebo's two terms, which stand just before the peers' own."""
     tasks, store, found = training.tasks, training.store, {}
+    clusters: list[Handle] | None
     if store.recipe.options.period:
         panel = Panel.load(tasks, store, result.layout)
         rows, clusters, terms = panel.rows(), panel.clusters(), checks.panel_placebos(panel)

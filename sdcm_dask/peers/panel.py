@@ -193,7 +193,7 @@ def among_known(means: Array) -> tuple[Array, Array]:
 
 
 def _periods_of(block: int, store: Store) -> tuple[pa.Table, set[str]]:
-    name = store.recipe.options.period
+    name = str(store.recipe.options.period)
     table = store.read("choices", block, [SITUATION, *({name} & set(store.recipe.encoding.columns))])
     firsts = pc.index_in(pc.unique(table[SITUATION]), cells.flat(table[SITUATION]))
     of_ties = pc.unique(store.read("ties", block, ["period"])[0]).to_pylist() if store.has_ties else []

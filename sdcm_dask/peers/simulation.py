@@ -147,7 +147,7 @@ def _changed(
 
 
 def _observed(choices: Array, chosen: Array, choice: float | None, draws: int) -> _Choices:
-    known, yes = choices if choice is None else np.where(chosen, [[1], [choice]], choices)
+    known, yes = choices if choice is None else np.where(chosen, np.array([[1], [choice]]), choices)
     return _Choices(np.vstack([known, np.tile(yes, (draws, 1))]), yes[None])
 
 

@@ -58,7 +58,7 @@ def choose_subgraph(tasks: Tasks, store: Store, max_nodes: int, around: Any = No
             max_nodes,
             counted(store.nodes, "node"),
         )
-    return _of_communities(tasks, store, min(store.communities, max_nodes, _MOST_COMMUNITIES))
+    return _of_communities(tasks, store, min(store.communities, max_nodes, _MOST_COMMUNITIES), max_nodes)
 
 
 def _of_nodes(
@@ -130,7 +130,7 @@ def _neighbors(block: int, rows: np.ndarray, store: Store) -> np.ndarray:
     return pd.unique(neighbor[np.lexsort((np.random.default_rng(0).random(len(weight)), -weight))])
 
 
-def _of_communities(tasks: Tasks, store: Store, count: int) -> Subgraph:
+def _of_communities(tasks: Tasks, store: Store, count: int, max_nodes: int) -> Subgraph:
     """Communities are numbered from the largest down, and lie in that order among a block's nodes and its values."""
     starts = np.array(tasks.run("community-starts", _starts, store.numbers, store=store, count=count))
     sizes = np.diff(starts[:, 0]).sum(0)
@@ -141,6 +141,8 @@ def _of_communities(tasks: Tasks, store: Store, count: int) -> Subgraph:
     near = np.repeat(np.arange(count), min(_LINKS_EACH, count))
     far = np.argsort(-links, axis=1, kind="stable")[:, :_LINKS_EACH].ravel()
     edges = np.unique(np.sort(np.column_stack([near, far])[links[near, far] > 0], axis=1), axis=0)
+    if not len(edges) and store.edges and sizes[0] <= max_nodes:
+        return _of_largest(tasks, store, starts[:, 0], int((np.cumsum(sizes) <= max_nodes).sum()), max_nodes)
     caption = f"{store.nodes:,} nodes as {count:,} {'community' if count == 1 else 'communities'}"
     if count < store.communities:
         caption = (
@@ -148,6 +150,15 @@ def _of_communities(tasks: Tasks, store: Store, count: int) -> Subgraph:
             f"({sizes.sum():,} of {store.nodes:,} nodes)"
         )
     return Subgraph(np.arange(count), edges, caption, sizes=sizes)
+
+
+def _of_largest(tasks: Tasks, store: Store, starts: np.ndarray, count: int, max_nodes: int) -> Subgraph:
+    """Communities that no edge joins, as villages are, would show no tie. So the largest are drawn node by node."""
+    positions = np.concatenate([np.arange(own[0], own[count]) for own in starts])
+    which = "The largest community" if count == 1 else f"The {count:,} largest communities"
+    return _of_nodes(
+        tasks, store, positions, max_nodes, f"{which}:\n{len(positions):,} of {store.nodes:,} nodes"
+    )
 
 
 def _starts(block: int, store: Store, count: int) -> np.ndarray:

@@ -84,3 +84,14 @@ def test_a_saved_model_of_events_and_its_saved_scorer_go_on(example):
     fresh.observe(table[table["t"] > 180].drop(columns=["y", "known"]))
     found = [scorer.score(event)["probability"][0] for scorer in (reopened, fresh)]
     assert found == pytest.approx([0.554585] * 2, abs=1e-6)
+
+
+@pytest.mark.parametrize("example", sorted(HERE.glob("peers_v*")), ids=lambda path: path.name)
+def test_a_saved_model_of_peer_effects_answers_and_its_graph_fits(example):
+    model, written = sdcm.load_model(example), pd.read_csv(example / "coefficients.csv")
+    pd.testing.assert_frame_equal(model.coefficients_[written.columns], written)
+    found = model.what_if(range(20), choice=1, intervals=False)["change"]
+    assert found[2] == pytest.approx(13.78497, abs=1e-4)
+    with pytest.warns(sdcm.InputWarning, match="weakly identified"):
+        refit = sdcm.PeerEffects(intervals=False).fit(sdcm.open_graph(example / "graph"))
+    np.testing.assert_allclose(refit.coefficients_["estimate"], written["estimate"], atol=1e-3)

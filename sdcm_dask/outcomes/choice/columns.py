@@ -211,7 +211,9 @@ def row_rules(
     reading = replace(
         options, label=None, features=[*columns.features, *columns.attributes] if named else None
     )
-    reading = reading if own_features else replace(reading, sample_weight=None, **dict.fromkeys(GROUPINGS))
+    reading = (
+        reading if own_features else replace(reading, sample_weight=None, cluster=None, fixed_effects=None)
+    )
     like = saved and Trained(
         saved.features.encoding + saved.coding.attributes, saved.features.baseline + saved.coding.baseline
     )

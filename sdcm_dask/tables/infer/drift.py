@@ -229,6 +229,7 @@ def _tally(values: pa.Array, coding: Coding, then: ColumnBaseline | None) -> _Ta
     elif isinstance(coding, BooleanCoding):
         codes, bins = pc.cast(known, pa.int8()).to_numpy(), 3
     else:
+        assert isinstance(coding, NumberCoding)
         least, most = (
             (then.least, then.most)
             if then
