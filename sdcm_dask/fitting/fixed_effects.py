@@ -4,11 +4,13 @@ That term holds each row's effect, so every later stage scores and explains it a
 """
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
 from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning, warn
 from sdcm_dask.files.column_names import GROUP
+from sdcm_dask.files.parse import cells
 from sdcm_dask.findings import Audit
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
@@ -22,9 +24,9 @@ from sdcm_dask.solvers.admm.algorithm import Point, solve
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
 from sdcm_dask.solvers.groups import GroupedRows, Groups, fit_grouped
 from sdcm_dask.solvers.problems import cold_start
-from sdcm_dask.terms.codings import GroupCoding
+from sdcm_dask.terms.codings import GroupCoding, level_codes
 from sdcm_dask.terms.encoding import Encoding
-from sdcm_dask.wording import option
+from sdcm_dask.wording import counted, listed, option
 
 Array = np.ndarray
 
@@ -85,9 +87,39 @@ def with_coding(store: Store, coding: GroupCoding, notices: list[str]) -> Store:
     return replace(store, recipe=recipe, audit=store.audit + Audit(notices=notices))
 
 
-def warn_about_groups(before: Store, after: Store) -> None:
-    for notice in after.audit.notices[len(before.audit.notices) :]:
+def with_group_warnings(plain: Store, training: Training) -> Training:
+    """Warn about what the fit found in the groups of the `plain` store, and keep that for the summary."""
+    if unknown := unknown_group_notices(training.tasks, training.store):
+        training.store = replace(training.store, audit=training.store.audit + Audit(notices=unknown))
+    for notice in training.store.audit.notices[len(plain.audit.notices) :]:
         warn(notice, InputWarning)
+    return training
+
+
+def unknown_group_notices(tasks: Tasks, store: Store) -> list[str]:
+    """About the rows whose group has no effect of its own in the store's recipe."""
+    if store.recipe.encoding.groups is None:
+        return []
+    counts, examples = zip(
+        *tasks.run("unknown-groups", _unknown_groups, store.numbers, store=store), strict=True
+    )
+    if not sum(counts):
+        return []
+    return [
+        f"The column {store.recipe.options.fixed_effects!r} is blank, or has a group without labels in the fit, in "
+        f"{counted(sum(counts), 'row')} ({listed(dict.fromkeys(chain(*examples)), 3)}). "
+        "They get the groups' mean effect."
+    ]
+
+
+def _unknown_groups(block: int, store: Store) -> tuple[int, list[str]]:
+    coding = store.recipe.encoding.groups
+    assert coding is not None
+    names = cells.flat(
+        store.read("choices" if store.recipe.options.period else "features", block, [GROUP])[0]
+    )
+    unknown = names.filter(level_codes(names, coding.levels) == len(coding.levels))
+    return len(unknown), unknown.fill_null("").unique()[:3].to_pylist()
 
 
 def _beside_offsets(

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from sdcm_dask.errors import ConvergenceWarning, warn
 from sdcm_dask.fitting.cross_fitting.predictor import Predictor, as_predictor, cross_fitted
 from sdcm_dask.fitting.fit import find_optimum, find_start, open_checkpoints, tune_once
-from sdcm_dask.fitting.fixed_effects import warn_about_groups, with_fixed_effects
+from sdcm_dask.fitting.fixed_effects import with_fixed_effects, with_group_warnings
 from sdcm_dask.fitting.forward import Validation, validation_of
 from sdcm_dask.fitting.periods import last_period
 from sdcm_dask.fitting.solve import solve_spec
@@ -48,7 +48,7 @@ class Method:
             tuned = spec.changed(**tuning.chosen)
             if tuning.chosen:
                 training, start = with_fixed_effects(tuned, plain)
-            warn_about_groups(plain.store, training.store)
+            training = with_group_warnings(plain.store, training)
             start = find_start(spec, tuned, training, earlier, scratch) or start
             optimum = find_optimum(tuned, training, start, checkpoints)
             predictor = self.cross_fit(spec, tuned, training, optimum, validation)

@@ -73,6 +73,20 @@ def copy_rows(
     """Copy to `out` the row of each of the `keys` that belongs to this `shard`, and is among its `sorted_keys`."""
     for k in range(len(keys)):
         if shards[k] == shard:
-            place = np.searchsorted(sorted_keys, keys[k])
+            place = _place_among(sorted_keys, keys[k])
             if place < len(sorted_keys) and sorted_keys[place] == keys[k]:
                 out[k] = rows[place]
+
+
+@kernel
+def _place_among(sorted_keys: np.ndarray, key: np.uint64) -> int:
+    """As `searchsorted`. Hashes are spread evenly, so a guess by proportion is near, and few pages are touched."""
+    count = len(sorted_keys)
+    if count < 2 or key <= sorted_keys[0] or key > sorted_keys[-1]:
+        return int(np.searchsorted(sorted_keys, key))
+    guess = int(float(key - sorted_keys[0]) / float(sorted_keys[-1] - sorted_keys[0]) * (count - 1))
+    reach = int(np.sqrt(count)) + 1
+    low, high = max(guess - reach, 0), min(guess + reach, count - 1)
+    if not sorted_keys[low] < key <= sorted_keys[high]:
+        low, high = 0, count - 1
+    return low + int(np.searchsorted(sorted_keys[low : high + 1], key))

@@ -98,6 +98,8 @@ def judge_on_folds(
 def held_out_log_likelihood(result: Result) -> float | None:
     """From the fit's own cross-fit, or else from the same folds now. None if the graph is gone."""
     fit = result.manifest
+    if not result.cross_validates:
+        return None
     if fit.held_out_log_likelihood is not None or (store := result.find_store()) is None:
         return fit.held_out_log_likelihood
     spec = spec_of(fit)

@@ -11,6 +11,8 @@ import pyarrow as pa
 from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning, warn
 from sdcm_dask.events.result import EventResult, write_event_scores
 from sdcm_dask.files.in_memory import GRAPH_ENDS, is_graph
+from sdcm_dask.findings import Audit
+from sdcm_dask.fitting.fixed_effects import unknown_group_notices
 from sdcm_dask.fitting.warm_start import aligned_scores
 from sdcm_dask.graph.join import align, count_padded
 from sdcm_dask.graph.links.link_tables import link_tables
@@ -94,7 +96,9 @@ def score_tables(
     unlabeled: dict[str, Any] = dict.fromkeys(
         ("label", "label_time", "label_delay", "good_after", "positive", "unlabeled")
     )
-    options, layout = _reading_options(replace(recipe.options, **unlabeled), given, is_graph(nodes))
+    options, layout = _reading_options(
+        replace(recipe.options, **unlabeled, directed=False), given, is_graph(nodes)
+    )
     plan = Plan(
         options,
         layout,
@@ -116,6 +120,7 @@ def score_tables(
             tasks, store, result, [*result.fit_columns, *NodeFacts._fields, *held_out], scratch
         )
         notices = _id_notices(tasks, store, result, known, scratch) if prior else []
+        notices += unknown_group_notices(tasks, store)
         known_fit = result.known_fit(tasks, store, tables, scratch)
         blocks = block_fits(tasks, store, known_fit, result.manifest)
         fitted = Fitted(result.standardized, blocks, result.shares, converged=True)
@@ -183,10 +188,17 @@ def _score_peers(
     with Scratch(tasks, folder) as scratch:
         store = prepare_planned(nodes, edges, plan, f"{scratch}/graph")._store
         known = align(tasks, store, result.score_parts(), result.id, [], f"{scratch}/align")[1]
+        notices = unknown_group_notices(tasks, store)
+        for notice in notices:
+            warn(notice, InputWarning)
         if not (settled := result.write_scores(tasks, store, folder)):
             warn("The equilibrium of these tables did not settle.", ConvergenceWarning)
     counts = {"nodes": store.nodes, "new_nodes": store.nodes - known, "edges": store.edges}
-    return counts | {"blocks": len(store.blocks), "converged": settled, "audit": store.audit}
+    return counts | {
+        "blocks": len(store.blocks),
+        "converged": settled,
+        "audit": store.audit + Audit(notices=notices),
+    }
 
 
 def _reading_options(

@@ -18,6 +18,7 @@ from sdcm_dask.graph.links.accounts import KIND_KEYS, read_kinds
 from sdcm_dask.graph.links.link_tables import READING_KEYS
 from sdcm_dask.models.base import Model
 from sdcm_dask.models.estimators import MODELS
+from sdcm_dask.models.peer_effects import PeerEffects
 from sdcm_dask.nightly.gate import Gate
 from sdcm_dask.nightly.review import PRESUMED, REVIEW_COLUMNS, SHARED, ReviewSettings
 from sdcm_dask.options import OPTIONS, REQUIRED, TableOptions
@@ -37,6 +38,10 @@ TOP_KEYS = {
     "accounts": SECTION.as_required(),
     **dict.fromkeys(("links", "edges", "events", "model", "review", "gate", "cluster"), SECTION),
 }
+
+
+_MODELS = {name: model for name, model in MODELS.items() if model is not PeerEffects}
+"""Those that rank risk."""
 
 
 def _table_keys(section: str) -> dict[str, Rule]:
@@ -327,7 +332,7 @@ def _as_values(
 
 def _build_model(given: Mapping[str, Any], seed: int, findings: Findings) -> Any:
     """Build the estimator that `[model]` describes. Errors go into `findings`."""
-    name = one_of(*MODELS).with_default("llgr")
+    name = one_of(*_MODELS).with_default("llgr")
     chosen = given.get("name", name.default)
     if not name.accepts(chosen):
         findings.refuse(f"[model] has name = {chosen!r}, which must be {name.wanted}.")
@@ -336,7 +341,7 @@ def _build_model(given: Mapping[str, Any], seed: int, findings: Findings) -> Any
     keys = {"name": name} | {key: CELL for key in parameters if key != "seed"}
     keys |= {"kind_weights": SECTION} if "kind_weights" in keys else {}
     locations = {
-        key: f"with name = {other!r}" for other, kind in MODELS.items() for key in kind().get_params()
+        key: f"with name = {other!r}" for other, kind in _MODELS.items() for key in kind().get_params()
     }
     settings = read_settings(given, keys, "[model]", findings, locations | KEY_LOCATIONS) | {"seed": seed}
     model = MODELS[chosen](**{key: settings[key] for key in parameters if settings[key] is not None})
@@ -376,7 +381,7 @@ def _json_value(value: Any) -> Any:
 @contextmanager
 def advising_config_keys(notices: list[str], masked_kinds: Collection[str] = ()) -> Iterator[None]:
     """Word the block's messages for the reader of a config, and add the warnings about input to `notices`."""
-    keys = {key: "in [model]" for model in MODELS.values() for key in model().get_params()} | KEY_LOCATIONS
+    keys = {key: "in [model]" for model in _MODELS.values() for key in model().get_params()} | KEY_LOCATIONS
     audience = Audience(frozenset(masked_kinds), config_keys=keys)
     try:
         with addressing(audience), warnings.catch_warnings(record=True) as caught:

@@ -12,7 +12,7 @@ from msgspec import structs
 from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning, warn
 from sdcm_dask.files.column_names import CLUSTER, GROUP
 from sdcm_dask.findings import Audit
-from sdcm_dask.fitting.fixed_effects import with_coding
+from sdcm_dask.fitting.fixed_effects import unknown_group_notices, with_coding
 from sdcm_dask.fitting.method import Method
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Judged, Training
@@ -71,22 +71,8 @@ class PeerMethod(Method):
         recipe, options = store.recipe, store.recipe.options
         if not (options.period and coding_of(recipe).yes_no):
             yes_or_no(recipe, "PeerEffects")
-        refusals = {
-            f"does not take times. For a row for each node and period, use {option('period')}.": recipe.timing,
-            "needs edges between the nodes. Turn shared values into edges with `link_accounts`.": recipe.links,
-            f"has the peers' features with {option('contextual', True)}. Leave out {option('neighbor_hops')}.": (
-                recipe.neighbor_hops
-            ),
-            "needs edges, and this graph has none.": not store.edges,
-            f"takes {option('own_lag')} only in a panel without {option('adoption')}. Leave it out.": (
-                spec.own_lag and (options.adoption or not options.period)
-            ),
-            f"needs the column of groups for clustered errors. Name it in {option('cluster')}.": (
-                spec.errors == "clustered" and not (options.cluster or options.period)
-            ),
-        }
-        for text in (text for text, applies in refusals.items() if applies):
-            raise InputError(f"PeerEffects {text}")
+        if problem := _unsuited(spec, store):
+            raise InputError(f"PeerEffects {problem}")
 
     def fit(
         self, spec: Spec, training: Training, earlier: Result | None, checkpoint: PathLike | None
@@ -143,6 +129,26 @@ def placebos(spec: Spec, result: PeerResult, training: Training) -> pd.DataFrame
         if not root.converged:
             warn(f"The fit with the placebo {name!r} did not converge.", ConvergenceWarning)
     return checks.placebo_table(found, -2)
+
+
+def _unsuited(spec: Spec, store: Store) -> str | None:
+    """Why the model cannot be fitted to this graph, if it cannot."""
+    recipe, options = store.recipe, store.recipe.options
+    if recipe.timing:
+        return f"does not take times. For a row for each node and period, use {option('period')}."
+    if recipe.links:
+        return "needs edges between the nodes. Turn shared values into edges with `link_accounts`."
+    if recipe.neighbor_hops:
+        return (
+            f"has the peers' features with {option('contextual', True)}. Leave out {option('neighbor_hops')}."
+        )
+    if not store.edges:
+        return "needs edges, and this graph has none."
+    if spec.own_lag and (options.adoption or not options.period):
+        return f"takes {option('own_lag')} only in a panel without {option('adoption')}. Leave it out."
+    if spec.errors == "clustered" and not (options.cluster or options.period):
+        return f"needs the column of groups for clustered errors. Name it in {option('cluster')}."
+    return None
 
 
 def _layout(spec: Spec, store: Store) -> PeerLayout:
@@ -215,6 +221,7 @@ def _described(spec: Spec, training: Training, layout: PeerLayout, fitted: _Fitt
     if fitted.groups.levels:
         coding = GroupCoding(GROUP, False, fitted.groups.levels, tuple(root.effects[:-1].tolist()))
         described.store = with_coding(store, coding, [])
+        notices += unknown_group_notices(tasks, described.store)
         standardized.append(1 / coding.STRETCH)
     stopped = f"It stopped after {len(root.history) - 1} rounds, with the peers' term at {root.coefficients[-1]:.1f}."
     held = (

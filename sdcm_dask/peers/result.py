@@ -123,6 +123,10 @@ class PeerResult(Result):
     def leads_with_effects(self) -> bool:
         return False
 
+    @property
+    def cross_validates(self) -> bool:
+        return not self.peers.periods
+
     def coefficient_scales(self) -> tuple[Array, Array]:
         scale = np.append(0, self.layout.scale[1:])[self._shown]
         return scale, np.ones(len(scale))

@@ -150,6 +150,10 @@ class Result:
     def leads_with_effects(self) -> bool:
         return self.outcome.leads_with_effects
 
+    @property
+    def cross_validates(self) -> bool:
+        return True
+
     def coefficient_scales(self) -> tuple[np.ndarray, np.ndarray]:
         return self.outcome.coefficient_scales(self.manifest)
 

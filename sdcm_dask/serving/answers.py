@@ -1,6 +1,7 @@
 """What every scorer's answer has."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -36,9 +37,20 @@ def answer_frame(
     model_id: str,
     state_time: pd.Timestamp | float | None,
 ) -> pd.DataFrame:
-    lists = {"reasons": reasons, "shared_values": shared_values}
-    columns = {id: ids, "probability": probability}
-    columns |= {name: np.fromiter(values, object, len(values)) for name, values in lists.items()}
     moment = state_time.to_datetime64() if isinstance(state_time, pd.Timestamp) else state_time
-    columns |= {"model_id": np.full(len(ids), model_id, object), "state_time": np.full(len(ids), moment)}
-    return pd.DataFrame(columns, copy=False)
+    lists = (np.fromiter(values, object, len(values)) for values in (reasons, shared_values))
+    columns = [ids, probability, *lists, _repeated(model_id, len(ids)).copy(), np.full(len(ids), moment)]
+    # Naming the columns afterwards, from a kept index, saves a tenth of the time of one score.
+    frame = pd.DataFrame(dict(enumerate(columns)), copy=False)
+    frame.columns = _column_names(id).copy()
+    return frame
+
+
+@lru_cache(maxsize=4)
+def _repeated(text: str, count: int) -> Any:
+    return pd.Series([text]).repeat(count).array
+
+
+@lru_cache(maxsize=4)
+def _column_names(id: str) -> pd.Index:
+    return pd.Index([id, "probability", "reasons", "shared_values", "model_id", "state_time"])

@@ -72,7 +72,9 @@ class Groups(NamedTuple):
     def centred(self, coefficients: Array, effects: Array) -> tuple[Array, Array]:
         """With the mean effect moved into the intercept, so that any other group has the effect 0."""
         mean = np.average(effects, weights=self.labels * self.free) if self.levels else 0.0
-        return np.append(coefficients[0] + mean, coefficients[1:]), effects - mean * self.free
+        return np.append(coefficients[0] + mean, coefficients[1:]), np.append(
+            (effects - mean * self.free)[:-1], 0
+        )
 
     def notices(self, column: str | None) -> list[str]:
         notices = []

@@ -33,6 +33,8 @@ def test_a_logit_has_the_estimates_and_errors_of_statsmodels_with_dummies(graph,
     later = NODES.assign(school=NODES["school"][::-1].to_numpy())
     found = scores_of(sdcm.load_model(tmp_path / "model"), later, EDGES)["probability"]
     np.testing.assert_allclose(found, expected.predict(later), atol=1e-4)
+    with pytest.warns(sdcm.InputWarning, match=r"without labels in the fit, in \d+ rows \('9'\)"):
+        scores_of(model, NODES.replace({"school": {4: 9}}), EDGES)
     assert model.explain(3).parts["part"].tolist() == ["intercept", "x", "kind", "school", "offset"]
 
 
