@@ -3,6 +3,7 @@
 `scale` needs about 60 GB of disk.
 """
 
+import os
 import sys
 import time
 import warnings
@@ -121,6 +122,7 @@ def scorer_speed(events: int = 10_000_000) -> None:
         graph = sdcm.prepare(synthetic_events(events), **options, link_columns=["card", "device"])
         sdcm.Boosted().fit(graph).save(folder)
     for _ in range(2):
+        os.sync()  # Or this run would pay for what the last one saved.
         with ProcessPoolExecutor(1, get_context("spawn")) as process:
             found = process.submit(measure_scorer, folder, events).result()
     print(pd.Series(found).round(2).to_string())

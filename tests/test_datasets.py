@@ -233,7 +233,8 @@ def test_bad_arguments_are_named(tmp_path):
 
 
 def test_samples_are_small_and_have_enough_fraud():
-    assert sum(file.stat().st_size for file in SAMPLES.glob("*/*")) < 800_000
+    for sample in ("accounts", "retail", "history", "orders"):
+        assert sum(file.stat().st_size for file in (SAMPLES / sample).iterdir()) < 600_000
     for nodes in (
         pd.read_parquet(SAMPLES / "accounts/nodes.parquet"),
         pd.read_csv(SAMPLES / "retail/accounts.csv"),

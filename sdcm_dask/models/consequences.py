@@ -17,7 +17,7 @@ from sdcm_dask.graph.lookup import locate
 from sdcm_dask.graph.store import Store
 from sdcm_dask.inference.units import Z95
 from sdcm_dask.methods import spec_of
-from sdcm_dask.peers.changes import Change
+from sdcm_dask.peers.changes import Intervention
 from sdcm_dask.peers.method import placebos
 from sdcm_dask.peers.result import PeerResult
 from sdcm_dask.peers.simulation import simulate
@@ -43,7 +43,7 @@ def what_if(
     by: str | None,
     intervals: bool,
 ) -> Any:
-    change = Change.checked(result.recipe, features, choice, result.manifest.not_estimable)
+    change = Intervention.checked(result.recipe, features, choice, result.manifest.not_estimable)
     periods, intervals = result.peers.periods, intervals and by != "node"
     if not periods and (start is not None or by == "period"):
         raise InputError(
@@ -72,7 +72,7 @@ def what_if(
 
 
 def targets(result: PeerResult, features: Mapping[str, Any] | None, choice: Any, count: int) -> pd.DataFrame:
-    change = Change.checked(result.recipe, features, choice, result.manifest.not_estimable)
+    change = Intervention.checked(result.recipe, features, choice, result.manifest.not_estimable)
     if result.peers.periods:
         raise InputError(
             "Targets are ranked at an equilibrium, which a panel has not. Compare sets with `what_if`."

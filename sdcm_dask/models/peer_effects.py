@@ -1,7 +1,8 @@
 """`PeerEffects`, and the questions that it answers."""
 
 from collections.abc import Mapping
-from typing import Any, cast
+from datetime import date
+from typing import cast
 
 import dask.dataframe as dd
 import pandas as pd
@@ -80,7 +81,7 @@ class PeerEffects(Model):
         *,
         features: Mapping[str, Cell] | None = None,
         choice: Cell | None = None,
-        start: Any = None,
+        start: Cell | date | None = None,
         by: str | None = None,
         intervals: bool = True,
     ) -> pd.DataFrame | dd.DataFrame:

@@ -42,7 +42,9 @@ from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.time.clock import Clock
 from sdcm_dask.terms.formula_text import read_formula
+from sdcm_dask.wording import option
 
+_ARCHIVE_DAYS = 90
 _PLAUSIBLE_SHARE = 0.2  # Of fraud among the labels, if most accounts have none.
 
 
@@ -182,10 +184,24 @@ class Night:
         accepted["reasons"] += [reason for reason in judge(gate) if reason not in standing]
         return standing
 
+    def _archive_notice(self) -> str | None:
+        """A first run on tables that all ended long ago is a trial on old data, and has no feed that could stop."""
+        tables = self.record["freshness"]
+        if self.last_run or not tables or not self.clock.dated or self.config.gate.max_silence is not None:
+            return None
+        newest = max(table["newest"] for table in tables)
+        if (age := tables[0]["moment"] - newest) < _ARCHIVE_DAYS:
+            return None
+        return (
+            f"The tables end at {self.clock.text(newest)}, {self.clock.words(age)} before this first run, so the list "
+            f"is not of today's rows. To replay that time, give {option('as_of')}."
+        )
+
     def _about_input(self, gate: Gate) -> list[str]:
         record = self.record
+        freshness = [] if self._archive_notice() else record["freshness"]
         return [
-            *gate.judge_freshness(record["freshness"], self.last.get("freshness", []), self.clock),
+            *gate.judge_freshness(freshness, self.last.get("freshness", []), self.clock),
             *gate.judge_links(record["links"], self._last_if_linked_alike("links")),
             *gate.judge_counts(record["counts"], self._last_counts()),
             *gate.judge_lost_links(record["lost_links"]),
@@ -293,7 +309,7 @@ class Night:
         columns = with_new_rows(
             describe_columns(tasks, store, before, self.last.get("columns", [])), new_rows, store
         )
-        for notice in mix_notices(new_rows, store):
+        for notice in filter(None, [self._archive_notice(), *mix_notices(new_rows, store)]):
             self._note(notice)
         record["columns"] = [
             column for column in columns if "blank" in column or self._is_wanted(column["column"])

@@ -29,7 +29,7 @@ _TRUTHS = {
 }
 
 
-class Change(NamedTuple):
+class Intervention(NamedTuple):
     """The `features` as they are stored, or else the `choice` as 1 or 0."""
 
     features: dict[str, Any]
@@ -38,7 +38,7 @@ class Change(NamedTuple):
     @classmethod
     def checked(
         cls, recipe: Recipe, features: Mapping[str, Any] | None, choice: Any, unknown: list[str]
-    ) -> "Change":
+    ) -> "Intervention":
         """`unknown` are the terms that are not estimable."""
         if (choice is None) == (not features) or not isinstance(features or {}, Mapping):
             raise InputError(

@@ -17,7 +17,7 @@ from sdcm_dask.kernels.group_sums import sums_by_group
 from sdcm_dask.kernels.ids import mix_words
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.splitmix import STEP
-from sdcm_dask.peers.changes import Change
+from sdcm_dask.peers.changes import Intervention
 from sdcm_dask.peers.equilibrium import row_probability, variance
 from sdcm_dask.peers.layout import PeerLayout
 from sdcm_dask.peers.panel import Panel, PanelBlock, Periods, among_known, panel_table
@@ -73,7 +73,7 @@ def simulate(
     store: Store,
     result: PeerResult,
     chosen: list[Handle],
-    change: Change,
+    change: Intervention,
     start: int,
     intervals: bool,
 ) -> Consequences:
@@ -138,7 +138,7 @@ def _changed(
     chosen: Array,
     store: Store,
     periods: Periods,
-    change: Change,
+    change: Intervention,
     layout: PeerLayout,
     start: int,
 ) -> PanelBlock:

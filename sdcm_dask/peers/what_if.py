@@ -8,7 +8,7 @@ import pandas as pd
 from sdcm_dask.errors import ConvergenceWarning, warn
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.logistic import LOGISTIC
-from sdcm_dask.peers.changes import Change
+from sdcm_dask.peers.changes import Intervention
 from sdcm_dask.peers.design import NodeDesign
 from sdcm_dask.peers.equilibrium import variance
 from sdcm_dask.peers.layout import PeerLayout
@@ -32,7 +32,12 @@ class Consequences(NamedTuple):
 
 
 def settle_again(
-    tasks: Tasks, store: Store, result: PeerResult, chosen: list[Handle], change: Change, intervals: bool
+    tasks: Tasks,
+    store: Store,
+    result: PeerResult,
+    chosen: list[Handle],
+    change: Intervention,
+    intervals: bool,
 ) -> Consequences:
     """`chosen` has each block's mask of the nodes that change."""
     design = NodeDesign.load(tasks, store, result.layout, result.unseen(tasks), result.groups)
@@ -67,7 +72,9 @@ def settle_again(
     return Consequences(changes, np.hypot(errors, noise), before, after.probability)
 
 
-def best_targets(tasks: Tasks, store: Store, result: PeerResult, change: Change, count: int) -> pd.DataFrame:
+def best_targets(
+    tasks: Tasks, store: Store, result: PeerResult, change: Intervention, count: int
+) -> pd.DataFrame:
     """Each node's own change, times how far the equilibrium carries a small one. One adjoint solve serves them all."""
     design = NodeDesign.load(tasks, store, result.layout, groups=result.groups)
     system, probability = design.equilibrium(), result.probability(tasks)
@@ -90,7 +97,7 @@ def own_spillover_total(chosen: Array, before: Array, after: Array) -> Array:
 
 
 def _changed(
-    block: int, rows: GroupedRows, chosen: Array, store: Store, change: Change, layout: PeerLayout
+    block: int, rows: GroupedRows, chosen: Array, store: Store, change: Intervention, layout: PeerLayout
 ) -> GroupedRows:
     return change.applied(rows, store.read("features", block), chosen, layout) if change.features else rows
 
@@ -110,7 +117,7 @@ def _best(
     probability: Array,
     influence: Array,
     store: Store,
-    change: Change,
+    change: Intervention,
     layout: PeerLayout,
     coefficients: Array,
     count: int,

@@ -45,6 +45,7 @@ def test_flipping_hidden_labels_changes_no_score(shop):
     pd.testing.assert_frame_equal(scores_of(flipped), scores_of(shop.model), check_exact=True)
 
 
+@pytest.mark.validate
 def test_a_cluster_gives_the_same_scores(shop, client):
     model = sdcm.Boosted().fit(shop.graph, hide=shop.hidden)
     pd.testing.assert_frame_equal(scores_of(model), scores_of(shop.model), check_exact=True)

@@ -177,6 +177,7 @@ def test_help_imports_no_heavy_library():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
+@pytest.mark.validate
 def test_a_second_fit_compiles_nothing(tmp_path):
     arguments = "fit", *SAMPLE, *SAMPLE_COLUMNS, "--out", tmp_path / "out"
     sdcm_here(*arguments)

@@ -82,6 +82,7 @@ def test_a_fit_too_large_for_its_task_uses_the_cluster(expected, monkeypatch):
 @pytest.mark.parametrize(
     "arguments", [["script.py"], pytest.param(["-m", "script"], marks=pytest.mark.validate)]
 )
+@pytest.mark.validate
 def test_our_workers_do_not_run_the_script_again(tmp_path, arguments):
     (tmp_path / "script.py").write_text(UNGUARDED)
     run = subprocess.run(

@@ -34,6 +34,7 @@ with Client(processes=False, protocol="tcp://", n_workers=1, host="127.0.0.1", d
     assert run(["-c", script]) == "[([1, 2, 3], 4)]"
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 def test_a_damaged_cache_is_compiled_again(tmp_path, suffix):
     script = tmp_path / "twice.py"

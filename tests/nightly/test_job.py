@@ -145,6 +145,7 @@ def test_the_command_runs_the_shipped_config_and_exits_with_4_on_a_truncated_tab
     command = ["nightly", str(config)]
     good = CliRunner().invoke(main, command)
     assert good.exit_code == 0 and "review.csv" in good.stdout
+    assert "so the list is not of today's rows" in (tmp_path / "out/nightly/latest/run.json").read_text()
     accounts = tmp_path / "data_samples" / "history" / "accounts.parquet"
     accounts.write_bytes(accounts.read_bytes()[:-20])
     bad = CliRunner().invoke(main, command)
