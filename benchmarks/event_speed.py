@@ -1,6 +1,6 @@
 """The cost of a table of events: `python -m benchmarks.event_speed [columns] [scale] [scorer]`.
 
-`scale` needs about 60 GB of disk.
+`scale` needs about 65 GB of disk.
 """
 
 import os
