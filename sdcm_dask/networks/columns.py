@@ -132,6 +132,8 @@ def choose_columns(
             src, dst = _judge_ends(source, samples, src, dst, options, row_per_node, findings)
     src = src or free[0]
     dst = dst or [next(name for name in free if name != src)]
+    if options.directed and needed == 2 and len(dst) == 1:
+        src, dst[0] = _in_direction(source, src, dst[0], options, findings)
     if not options.weight and (unused := match("weight", [name for name in free if name not in (src, *dst)])):
         findings.notice(
             f"{source.title} has a column {unused!r} that is not used. For weighted edges, name it in "
@@ -144,6 +146,20 @@ def choose_columns(
         source, partitions, [name for name in free if name not in (src, *dst)], options, tasks, findings
     )
     return EdgeColumns(src, dst, weight, kind)
+
+
+def _in_direction(
+    source: Source, first: str, second: str, options: TableOptions, findings: Findings
+) -> tuple[str, str]:
+    """The end that names, and the one that is named. Their headers say more than their order."""
+    if roles := header_words.role_pairs([first, second]) or header_words.twin_pairs([first, second]):
+        return roles[0]
+    if own := match(options.id or "", [first, second]):
+        return own, second if own == first else first
+    findings.notice(
+        f"{source.title} was read as if each {first!r} names its {second!r}. To be sure, name the {NAME_THE_ENDS}."
+    )
+    return first, second
 
 
 def _far_ends(source: Source, options: TableOptions) -> list[str]:
@@ -215,7 +231,7 @@ def _report_pooled_periods(
     findings: Findings,
 ) -> None:
     """Edges of several waves make one network, in which later ties explain earlier choices."""
-    names = [name for name in unused if _PERIOD_NAME.search(name) or match(name, [options.period or ""])]
+    names = [name for name in unused if _PERIOD_NAME.search(name)]
     profiles = profile_columns(tasks, partitions, names, options.missing_words) if names else {}
     for name, profile in profiles.items():
         if profile.distinct > 1 or profile.least < profile.most:

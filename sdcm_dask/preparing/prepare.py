@@ -27,7 +27,7 @@ from sdcm_dask.graph.partition.routing import route_to_blocks
 from sdcm_dask.graph.partition.saved_communities import earlier_communities, saved_scores
 from sdcm_dask.graph.sizing import block_demand, consensus_demand, plan_blocks
 from sdcm_dask.graph.store import Store, fingerprint
-from sdcm_dask.graph.ties import keep_edges, undated_notice, write_ties
+from sdcm_dask.graph.ties import has_periods, keep_edges, undated_notice, write_ties
 from sdcm_dask.kernels.partition.groups import group_count
 from sdcm_dask.options import OPTIONS, OptionValue, split_options, takes_options
 from sdcm_dask.outcomes.outcome import Reading, outcome_of
@@ -192,6 +192,8 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         least, planned = (max(count, len(recipe.encoding.terms)) for count in planned_terms(checked, plan))
         extra = outcome.node_bytes(checked.n_nodes, planned)
         least_terms, terms = (outcome.coefficient_count(count) - 1 for count in (least, planned))
+        if has_periods(checked):
+            findings.count("edges_with_periods", sum(part.rows for part in checked.edge_parts))
         tie_files = keep_edges(tasks, checked, f"{scratch}/ties")
         linked = read_kinds(tasks, checked, plan.links, f"{scratch}/links", findings)
         findings.warn()

@@ -139,6 +139,11 @@ class Result:
                 f"The coefficient of {listed(unknown)} is not estimable: the term is the same for every labelled "
                 f"node{within}."
             )
+        if fit.lam is not None and fit.audit.counts.get("edges_with_periods"):
+            found.append(
+                "The edges of all periods were pooled into one network, in which later ties explain earlier choices. "
+                "PeerEffects uses each period's own."
+            )
         return [*dict.fromkeys(found), *fit.audit.notices]
 
     @property

@@ -148,6 +148,17 @@ def test_what_if_agrees_with_a_plain_simulation(adoption, change, start):
     assert len(sdcm.plots.what_if(found).lines) == 4
 
 
+def test_the_headers_say_who_names_whom_and_llgr_says_that_it_pools_the_periods():
+    nodes, edges = (pd.concat(tables) for tables in waves(60))
+    graphs = [sdcm.prepare(nodes, table, **WAVES) for table in (edges, edges.iloc[:, ::-1])]
+    pd.testing.assert_frame_equal(
+        *(sdcm.PeerEffects(intervals=False).fit(one).coefficients_ for one in graphs)
+    )
+    assert any("pooled into one network" in note for note in sdcm.LLGR().fit(graphs[0]).summary().notes)
+    with pytest.warns(sdcm.InputWarning, match="as if each 'him' names its 'her'"):
+        sdcm.prepare(nodes, edges.set_axis(["him", "her", "wave"], axis=1), **WAVES)
+
+
 def test_periods_that_cannot_be_ordered_or_matched_are_refused():
     tables, ties = waves(60)
     nodes, edges = pd.concat(tables), pd.concat(ties)
