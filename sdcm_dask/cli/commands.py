@@ -126,8 +126,8 @@ def compare(
     settings: Options,
 ) -> int:
     stored = _stored_graph(nodes, edges, tables)
-    of_events = bool(stored._store.recipe.history if stored else tables.get("time"))
-    known = {name: MODELS[name]().get_params() for name in models or usual_models(of_events)}
+    options = vars(stored._store.recipe.options) if stored else tables
+    known = {name: MODELS[name]().get_params() for name in models or usual_models(options)}
     if "base_rate" in settings:
         raise InputError("Models are compared on the labels as they are, so leave out --base-rate.")
     if foreign := [name for name in settings if not any(name in own for own in known.values())]:

@@ -134,7 +134,7 @@ def compare(
     """
     recipe = checked_store(graph).recipe
     if models is None:
-        models = {MODEL_NAMES[name]: MODELS[name]() for name in usual_models(bool(recipe.history))}
+        models = {MODEL_NAMES[name]: MODELS[name]() for name in usual_models(vars(recipe.options))}
     if not isinstance(models, Mapping) or not models or MAJORITY in models:
         raise InputError(f"`models` is a dict such as {{'mine': LLGR()}}, with any names but {MAJORITY!r}.")
     logit = next((name for name, model in models.items() if isinstance(model, Logit)), None)

@@ -1,6 +1,7 @@
 """The models, and `load_model`."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 
@@ -340,12 +341,13 @@ MODELS: dict[str, type[Model]] = {
 }
 
 
-def usual_models(of_events: bool) -> list[str]:
-    """Those that are compared unless others are named."""
-    return [
-        model._name
-        for model in ((Logit, LLGR, Boosted) if of_events else (Logit, LatentClassLogit, LLGR, LCGR))
-    ]
+def usual_models(options: Mapping[str, Any]) -> list[str]:
+    """Those that are compared unless others are named, on a graph with these options of `prepare`."""
+    if options.get("time"):
+        return [model._name for model in (Logit, LLGR, Boosted)]
+    if options.get("fixed_effects"):
+        return [model._name for model in (Logit, LLGR)]
+    return [model._name for model in (Logit, LatentClassLogit, LLGR, LCGR)]
 
 
 def load_model(path: PathLike) -> Model:

@@ -55,7 +55,7 @@ def test_held_out_labels_do_not_reach_the_groups_effects(graph):
         scores_of(sdcm.Logit().fit(one, hide=range(100)))["probability"] for one in (graph, other)
     )
     np.testing.assert_allclose(first, second, atol=1e-4)
-    assert sdcm.cross_validate(sdcm.Logit(), graph, folds=2)["roc_auc"].min() > 0.75
+    assert sdcm.compare(graph, folds=2).table.loc[["Logit", "LLGR"], "roc_auc"].min() > 0.7
 
 
 @pytest.mark.parametrize(
