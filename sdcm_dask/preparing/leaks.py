@@ -20,6 +20,7 @@ _SAMPLE_CELLS, _SAMPLE_ROWS = 1_000_000, 5000  # For each group.
 _FEWEST_LABELS = 10
 _MOST_NUMBERS = 3
 GIVES_AWAY = 0.98  # A ROC-AUC.
+_GRADED = 0.65  # A ROC-AUC. Chance hardly reaches it, even with 20 positives.
 _PURE, _MANY_POSITIVES, _RARE = 0.9, 0.4, 0.4
 """A leak marks rows that are this pure, and hold this share of the positives, of a label that is this rare."""
 _NEWEST_ROWS, _NEWEST_SHARE = 2000, 0.02
@@ -76,13 +77,27 @@ def share_given_away(sample: pd.DataFrame, name: str, kind: str, odds: float | N
         return 0.0
     by_value = weights.groupby(labeled[name]).sum()
     marks = [by_value, pd.DataFrame([weights[labeled[name].isna()].sum(), by_value.sum()])]
-    if kind in ("number", "date"):
-        marks += [by_value.cumsum(), by_value[::-1].cumsum()]
-    found = pd.concat(marks)
     rate = totals["positive"] / totals["all"]
     purity = _PURE if odds is None else min(odds * rate / (odds * rate + 1 - rate), _PURE)
-    pure = found[(found["positive"] >= purity * found["all"]) & (found["rows"] >= _FEWEST_LABELS)]
-    return float(pure["positive"].max() / totals["positive"]) if len(pure) else 0.0
+
+    def pure(found: pd.DataFrame) -> pd.Series:
+        return found["positive"][
+            (found["positive"] >= purity * found["all"]) & (found["rows"] >= _FEWEST_LABELS)
+        ]
+
+    marked = [0.0, *pure(pd.concat(marks))]
+    for ordered in (by_value, by_value[::-1]) if kind in ("number", "date") else ():
+        if len(end := pure(ordered.reset_index(drop=True).cumsum())):
+            is_graded = odds is None and _ranks_well(ordered.iloc[end.index[-1] + 1 :])
+            marked += [] if is_graded else [end.max()]
+    return float(max(marked) / totals["positive"])
+
+
+def _ranks_well(by_value: pd.DataFrame) -> bool:
+    """Whether the positives still come first beyond a column's pure end. An honest feature's do; a leak's do not."""
+    positive, negative = by_value["positive"], by_value["all"] - by_value["positive"]
+    ahead = (negative * (positive.cumsum() - positive / 2)).sum()
+    return bool(ahead > _GRADED * positive.sum() * negative.sum())
 
 
 def telling_numbers(store: Store, sample: pd.DataFrame) -> list[str]:
