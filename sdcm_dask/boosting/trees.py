@@ -109,9 +109,7 @@ def grow(
 
 
 def grow_together(boosters: Sequence[Any], shares: Array, threads: int) -> list[int]:
-    """Add trees to all models while their losses on left-out rows, in these `shares`, fall. Returns the best
-    lengths.
-    """
+    """Add trees to all models while their loss on left-out rows, in these `shares`, falls. Returns their lengths."""
     least = np.inf
     best = 0
     lengths = [1] * len(boosters)

@@ -1,6 +1,4 @@
-"""A scorer that remembers: it scores each event from those that it has observed, and from the labels that it was
-given.
-"""
+"""A scorer that remembers: it scores each event from the events and the labels that it was given before."""
 
 import threading
 from collections.abc import Mapping, Sequence
