@@ -68,6 +68,7 @@ def test_random_labels_on_cliques_cannot_be_predicted(size, capfd):
     assert "LightGBM" not in "".join(capfd.readouterr())
 
 
+@pytest.mark.validate
 def test_a_sample_of_the_common_label_is_weighted_back(monkeypatch):
     nodes, edges = small_tables(6000, 6000)
     nodes["y"] = np.random.default_rng(0).logistic(size=6000) < 2 * nodes["b"].abs() - 5

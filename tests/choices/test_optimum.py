@@ -98,6 +98,7 @@ def test_more_alternatives_than_lanes_and_shared_values():
     assert [one.objective_, two.objective_] == pytest.approx([value] * 2, rel=1e-6)
 
 
+@pytest.mark.validate
 def test_a_cluster_gives_the_same_fit_and_errors(travel, request):
     def fit():
         graph = sdcm.prepare(

@@ -114,6 +114,7 @@ def interrupted(arguments, sent, temporary):
 
 
 @pytest.mark.parametrize("model", ["llgr", pytest.param("lcgr", marks=pytest.mark.validate)])
+@pytest.mark.validate
 def test_a_killed_driver_resumes_to_the_same_result(command, tmp_path, model):
     command, out = command + FLAGS[model], tmp_path / "out"
     status = sdcm_here(*command).exit_code

@@ -69,6 +69,7 @@ def test_levels_are_counted_in_every_kind_of_table(tmp_path, kind):
 
 
 @pytest.mark.parametrize(("columns", "hops", "straight"), [(100, 2, 202), (150, 0, 9)])
+@pytest.mark.validate
 def test_a_wide_table_gets_as_many_splines_as_fit(columns, hops, straight):
     with pytest.warns(sdcm.InputWarning, match=f"limit is 1,000. So {straight} columns got none"):
         graph = sdcm.prepare(numbers(columns), LINKS, **COLUMNS, neighbor_hops=hops, splines=True)

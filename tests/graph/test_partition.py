@@ -99,6 +99,7 @@ def test_a_node_of_few_edges_follows_a_neighbour_with_over_a_third_of_its_weight
     assert pairs.tolist() == [[node, leader[node]] for node in np.flatnonzero(follows)]
 
 
+@pytest.mark.validate
 def test_followers_save_rounds_and_change_neither_scores_nor_communities(tmp_path, monkeypatch):
     data = sdcm.datasets.account_graph(tmp_path, nodes=40_000, edges=100_000, features=1)
 

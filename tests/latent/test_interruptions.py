@@ -67,6 +67,7 @@ def test_fits_in_threads_leave_each_other_alone(graph, undisturbed):
             assert_same_fit(fitted, undisturbed)
 
 
+@pytest.mark.validate
 def test_a_cluster_gives_the_same_fit(graph, eager_checkpoints, request):
     short = {"restarts": 0, "stop": (1e-2, 2)}
     expected = solved(graph, **short)

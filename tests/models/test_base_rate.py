@@ -39,6 +39,7 @@ def test_the_true_rate_restores_the_true_probabilities(model, tmp_path):
     np.testing.assert_allclose(again.filter(like="probability"), scores, atol=1e-6)
 
 
+@pytest.mark.validate
 def test_a_nightly_run_on_such_labels_says_so(tmp_path):
     config = {
         "out": tmp_path,

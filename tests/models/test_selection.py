@@ -40,6 +40,7 @@ def test_cross_validation_equals_hiding_each_fold():
         assert row.log_loss == pytest.approx(log_loss(truth, p))
 
 
+@pytest.mark.validate
 def test_folds_side_by_side_on_a_cluster_give_the_same_table(two_workers):
     graph = prepared()
     alone = sdcm.cross_validate(sdcm.LLGR(), graph, folds=3, repeats=2)

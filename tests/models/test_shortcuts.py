@@ -32,6 +32,7 @@ def test_a_regression_in_blocks_takes_newton_steps_or_retreats(start, most_round
     assert found.converged and len(objectives) - 1 <= most_rounds and max(objectives) < objectives[0] + 5
 
 
+@pytest.mark.validate
 def test_stopping_on_the_typical_offset_keeps_the_intervals(monkeypatch):
     graph = sdcm.prepare(*small_tables(2000, 8000), id="id", label="y", blocks=3)
     exact = sdcm.LLGR(intervals=True).fit(graph)

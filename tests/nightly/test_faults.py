@@ -18,7 +18,7 @@ CARD = "4111222233334444"
     [
         ("card", f"A1,{CARD},extra"),
         ("card", f'A1,"{CARD}'),
-        ("card", f"{CARD},x"),
+        pytest.param("card", f"{CARD},x", marks=pytest.mark.validate),
         ("accounts", f"A1,{CARD}"),
     ],
 )
@@ -57,6 +57,7 @@ def test_a_backfill_leaves_latest_alone_and_is_judged_by_the_run_before_it(tmp_p
     assert record_of(between.path)["previous"] == Path(first.path).name
 
 
+@pytest.mark.validate
 def test_a_column_may_go_if_the_formula_uses_only_one_with_a_longer_name(tmp_path):
     tables = tables_of(0, accounts=600)
     tables["accounts"]["age"] = tables["accounts"]["age_days"] // 30 % 12

@@ -169,6 +169,7 @@ def test_a_fit_that_did_not_converge_fails_unless_allowed(out, tmp_path):
     assert job.run_nightly(config).passed
 
 
+@pytest.mark.validate
 def test_with_many_labels_one_fold_is_held_out(out, tmp_path, monkeypatch):
     monkeypatch.setattr(holdout, "_ENOUGH_HELD_OUT", 5)
     assert record_of(out / "latest")["held_out"]["fits"] == 2

@@ -33,6 +33,7 @@ def cold_scores(tables):
 
 
 @pytest.mark.parametrize("blocks", [3, pytest.param(1, marks=pytest.mark.validate)])
+@pytest.mark.validate
 def test_three_nights_of_a_changing_graph_each_equal_a_cold_fit(tmp_path, blocks):
     names = [None]
     for night in range(3):
@@ -121,6 +122,7 @@ def test_the_model_can_change_between_nights(out, tmp_path, name, warm):
         assert pd.read_csv(out / "latest" / "review.csv")["reasons"].head().notna().all()
 
 
+@pytest.mark.validate
 def test_frames_in_and_an_object_store_out(tmp_path):
     out, tables = f"memory://{uuid.uuid4().hex}", tables_of(0)
     config = {
@@ -141,7 +143,8 @@ def test_the_command_runs_the_shipped_config_and_exits_with_4_on_a_truncated_tab
     for folder in ("pipelines", "data_samples"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     config = tmp_path / "pipelines" / "nightly.toml"
-    config.write_text(config.read_text().replace('"boosted"', '"llgr"'))
+    # LLGR is quicker than the shipped model, and ranks the last months' accounts less well.
+    config.write_text(config.read_text().replace('"boosted"', '"llgr"').replace("= 0.65", "= 0.55"))
     command = ["nightly", str(config)]
     good = CliRunner().invoke(main, command)
     assert good.exit_code == 0 and "review.csv" in good.stdout

@@ -46,7 +46,11 @@ def night(out, accounts, devices, model=None, **keys):
 
 @pytest.mark.parametrize(
     ("model", "lift"),
-    [({"name": "llgr"}, 3), ({"name": "llgr", "calibrate": False}, 1.1), ({"name": "boosted"}, 3)],
+    [
+        ({"name": "llgr"}, 3),
+        ({"name": "llgr", "calibrate": False}, 1.1),
+        pytest.param({"name": "boosted"}, 3, marks=pytest.mark.validate),
+    ],
     ids=str,
 )
 def test_young_labels_raise_their_neighbours_and_not_their_features(tmp_path, model, lift):
@@ -118,7 +122,13 @@ RESPELLINGS = {
 }
 
 
-@pytest.mark.parametrize("name", RESPELLINGS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if place < 3 else pytest.param(name, marks=pytest.mark.validate)
+        for place, name in enumerate(RESPELLINGS)
+    ],
+)
 def test_times_in_other_spellings(tmp_path, plain, name):
     (accounts, devices), respell = shop(300), RESPELLINGS[name]
     accounts = accounts.assign(made=respell(accounts["made"]), charged=respell(accounts["charged"])).fillna(

@@ -103,6 +103,7 @@ def test_with_every_account_labelled_the_lists_are_empty(first_night, tmp_path):
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.validate) for k in range(1, 5))])
+@pytest.mark.validate
 def test_the_list_is_clearly_more_precise_than_logits(tmp_path, seed):
     found = precisions(tmp_path, accounts=10_000, size=100, seed=seed)
     assert found["llgr"] > found["logit"] + 0.15

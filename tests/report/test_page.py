@@ -101,6 +101,7 @@ def test_no_edges_and_no_features(model, tmp_path):
         plots.precision_recall(fitted)
 
 
+@pytest.mark.validate
 def test_workers_read_the_same_page(town, saved, client, tmp_path, monkeypatch):
     monkeypatch.setattr("sdcm_dask.report.page._FEW", 0)
     assert report(town.model, tmp_path / "model") == saved[1]
