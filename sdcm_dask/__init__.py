@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from sdcm_dask.graph.links.accounts import link_accounts
     from sdcm_dask.models.comparison import compare
     from sdcm_dask.models.cross_validation import cross_validate
-    from sdcm_dask.models.estimators import LCGR, LLGR, Boosted, LatentClassLogit, Logit, load_model
+    from sdcm_dask.models.estimators import GLM, LCGR, LLGR, Boosted, LatentClassLogit, Logit, load_model
     from sdcm_dask.models.journal import regression_table
     from sdcm_dask.models.lam_path import lam_path
     from sdcm_dask.models.peer_effects import PeerEffects
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from sdcm_dask.serving.scorer import open_scorer
 
 __all__ = [
+    "GLM",
     "LCGR",
     "LLGR",
     "Boosted",
@@ -49,7 +50,7 @@ _HOMES = {
     "errors": ("ConvergenceWarning", "InputError", "InputWarning"),
     "preparing.graph": ("Graph", "open_graph"),
     "preparing.prepare": ("prepare",),
-    "models.estimators": ("Boosted", "LCGR", "LLGR", "LatentClassLogit", "Logit", "load_model"),
+    "models.estimators": ("Boosted", "GLM", "LCGR", "LLGR", "LatentClassLogit", "Logit", "load_model"),
     "models.peer_effects": ("PeerEffects",),
     "models.journal": ("regression_table",),
     "models.comparison": ("compare",),

@@ -13,6 +13,7 @@ MODEL_NAMES = {
     "llgr": "LLGR",
     "lcgr": "LCGR",
     "logit": "Logit",
+    "glm": "GLM",
     "latent-class": "Latent-class logit",
     "boosted": "Boosted",
     "peers": "PeerEffects",
@@ -77,6 +78,15 @@ class Likelihood(msgspec.Struct, frozen=True):
     weight: float
     value: float | None = None
     parameters: int | None = None
+
+
+class Residuals(msgspec.Struct, frozen=True):
+    """Of a `GLM`, on the labels that it saw. The `dispersion` is Pearson's: their variance over the model's."""
+
+    metrics: Numbers
+    dispersion: float = 1.0
+    overdispersed: bool = False
+    """Whether counts clearly vary more than Poisson's distribution allows."""
 
 
 class ChoiceErrors(msgspec.Struct, frozen=True):
@@ -220,6 +230,16 @@ class Forward(msgspec.Struct, frozen=True):
     worth: list[Worth] = []
 
 
+class LaterQuality(msgspec.Struct, frozen=True):
+    """As `Forward`, for an outcome that is not yes or no."""
+
+    start: str
+    end: str
+    labels: int
+    metrics: Numbers
+    without_graph: Numbers | None = None
+
+
 class PeerFit(msgspec.Struct, frozen=True):
     """Of `PeerEffects`. The `coefficients` of the `terms` are standardised, and the last is that of the peers."""
 
@@ -297,6 +317,12 @@ class Manifest(msgspec.Struct, frozen=True, rename={"recipe": "encoding"}):
     event_parts: list[Importance] = []
     """The parts of an event's explanation."""
     peers: PeerFit | None = None
+    residuals: Residuals | None = None
+    later: LaterQuality | None = None
+
+    @property
+    def has_offsets(self) -> bool:
+        return self.lam is not None or self.boosting is not None
 
     @property
     def classes(self) -> int | None:

@@ -35,6 +35,7 @@ def checked_spec(model: str, settings: Mapping[str, Any], outcome: type[Outcome]
     """Raises `InputError` for a setting that is wrong, or that does not suit the outcome."""
     method = method_of(model)
     spec = Spec.of(model, settings, method.fixed_settings)
+    outcome.check_model(model)
     method.check(outcome)
     outcome.check_settings(spec.settings)
     return spec

@@ -87,6 +87,19 @@ class TableOptions(_Options):
         None, TEXT, "COL", "The column of groups that each get their own intercept.", "command"
     )
     directed: bool = _declare(False, FLAG, None, "A node's peers are those whom it names.", "command")
+    outcome: str | None = _declare(
+        None,
+        one_of("continuous", "count", "ordinal"),
+        "KIND",
+        "continuous, count or ordinal [default: the label is yes or no].",
+        "command",
+    )
+    exposure: str | None = _declare(
+        None, TEXT, "COL", "What a count is out of, such as a population or a time at risk.", "command"
+    )
+    levels: Sequence[str] = _declare(
+        (), LIST, "A,B", "An ordinal label's values, from the lowest up.", "command"
+    )
     categorical: Sequence[str] = _declare((), LIST, "A,B", "Columns to read as categories.")
     positive: Cell | None = _declare(None, CELL, "VALUE", "The label that means yes.")
     unlabeled: Cell | None = _declare(None, CELL, "VALUE", "A label that means unlabelled.")

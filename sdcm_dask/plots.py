@@ -16,8 +16,8 @@ from sdcm_dask.report.draw import fit as draw_fit
 from sdcm_dask.report.draw import held_out as draw_held_out
 from sdcm_dask.report.draw import network as draw_network
 from sdcm_dask.report.draw.what_if import draw_what_if
-from sdcm_dask.report.estimates import has_effects
-from sdcm_dask.report.held_out import HeldOut, read_held_out
+from sdcm_dask.report.estimates import METRIC_NAMES, has_effects
+from sdcm_dask.report.held_out import HeldOut, read_held_out, read_residuals
 from sdcm_dask.report.page import reading_tasks
 from sdcm_dask.report.subgraph import Subgraph, choose_subgraph
 from sdcm_dask.results.result import Result
@@ -33,6 +33,7 @@ __all__ = [
     "network",
     "network_by_lam",
     "precision_recall",
+    "residuals",
     "what_if",
 ]
 
@@ -54,7 +55,7 @@ def network(
     color
         "probability", "offset", or "label" for the labels that the fit saw. With latent classes also "class"
         for the likeliest one, "class_0", ... for the membership of one, and "offset_0", ... for its offsets.
-        A community shows the mean of its nodes.
+        A continuous or count outcome has "prediction". A community shows the mean of its nodes.
     around
         An id: draw only this node, ringed, and its neighbours, and theirs too if they are few.
     max_nodes
@@ -77,6 +78,10 @@ def network(
     '200 nodes, 600 edges'
     """
     result = _result(model)
+    if (
+        color == "probability" and not result.outcome.has_positive
+    ):  # The default stands for the model's score.
+        color = result.outcome.drawn_score or "offset"
     subgraph, scores = _subgraph([result], color, around, max_nodes)
     ax = ax or _new_axes(6.4, 5.4)
     draw_network.draw_networks([ax], result, subgraph, scores, color)
@@ -272,10 +277,10 @@ def cross_validation(
     >>> sdcm.plots.cross_validation(path, "roc_auc").get_xscale()
     'log'
     """
-    one_of(*draw_fit.METRIC_NAMES).check("metric", metric)
     table = model.table if isinstance(model, LamPath) else pd.DataFrame(_result(model).manifest.selection)
     if table.empty:
         raise InputError('This model was not cross-validated. Fit it with lam="auto", or plot a `lam_path`.')
+    one_of(*(name for name in METRIC_NAMES if name in table)).check("metric", metric)
     ax = ax or _new_axes()
     draw_fit.draw_cross_validation(ax, table, metric)
     return ax
@@ -347,6 +352,42 @@ def calibration(model: Model | PathLike, *, bins: int = 10, ax: Axes | None = No
     return ax
 
 
+def residuals(model: Model | PathLike, *, ax: Axes | None = None) -> Axes:
+    """Draw the held-out residuals of a continuous, count or ordinal outcome against its predictions.
+
+    Parameters
+    ----------
+    model
+        A model that was fitted with `hide` or has held-out predictions, or its folder.
+    ax
+        The axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="x0", outcome="continuous", features=["x1"])
+    >>> sdcm.plots.residuals(sdcm.GLM().fit(graph)).get_ylabel()
+    'Held-out residual'
+    """
+    result = _result(model)
+    with result.reading("A plot of residuals") as store:
+        rows = read_residuals(reading_tasks(result, store), result, store)
+    if rows is None:
+        raise InputError(
+            "This model has no held-out residuals. They need a continuous, count or ordinal outcome, and a fit with "
+            '`hide=` or lam="auto". For a yes/no label, see `plots.calibration`.'
+        )
+    ax = ax or _new_axes()
+    draw_held_out.draw_residuals(ax, result, rows)
+    return ax
+
+
 def what_if(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw the own, spillover and total change with their intervals; for a panel, period by period.
 
@@ -389,7 +430,7 @@ def _result(model: Model | PathLike) -> Result:
 def _subgraph(
     results: list[Result], color: str, around: Id | None, max_nodes: int
 ) -> tuple[Subgraph, list[pd.DataFrame]]:
-    yes_or_no(results[0].recipe, "A plot of the network")
+    results[0].outcome.require_one_label("A plot of the network")
     draw_network.check_color(results[0], color)
     whole(2).check("max_nodes", max_nodes)
     with results[0].reading("A plot of the network") as store:

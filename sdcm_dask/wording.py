@@ -104,3 +104,9 @@ def _joined(values: Iterable[object], limit: int) -> str:
 def counted(number: int, noun: str) -> str:
     """Write a number with its noun, such as `1 row` or `1,200 rows`."""
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def rounded(value: float, sign: str = "") -> str:
+    """Two decimals, or else what suits a very large or a very small number. A `sign` of "+" shows that too."""
+    size = abs(value)
+    return format(value, sign + (",.0f" if size >= 1000 else ".2g" if 0 < size < 0.005 else ".2f"))

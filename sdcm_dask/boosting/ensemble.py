@@ -1,4 +1,8 @@
-"""The fitted model: a weighted sum of the log-odds of LLGR, of trees on the features, and of trees on all columns."""
+"""The fitted model: a weighted sum of the log-odds of LLGR, of trees on the features, and of trees on all columns.
+
+For an outcome that is not yes or no, the trees give what they add to a linear model's X W + b. Arrays have an item
+for each row of each node in turn.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -6,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sdcm_dask.boosting.trees import Forest, Labels
+from sdcm_dask.boosting.trees import Forest, Labels, starts_from_linear
 from sdcm_dask.columns.layout import FEATURE, ColumnLayout, NamedPart
 from sdcm_dask.graph.loading.terms import terms_of
-from sdcm_dask.kernels.logistic import LOGISTIC
 
 Array = np.ndarray
 
@@ -38,15 +41,17 @@ def fit_blend(held_out: dict[str, Array], labels: Labels) -> Blend:
     from scipy.optimize import minimize
 
     members = np.array(list(held_out.values()), np.float64)
-    centers, even = members.mean(1), 1 / len(members)
+    centers, even = members.mean(1), np.full(len(members), 1 / len(members))
+    if starts_from_linear(labels.family):
+        even = np.array([1.0 if name == LINEAR else 1 / (len(members) - 1) for name in held_out])
 
     def objective(point: Array) -> tuple[float, Array]:
         eta = point[0] + point[1:] @ (members - centers[:, None])
-        loss, slope, _ = LOGISTIC.derivatives(labels.outcome, labels.weight, eta)
+        loss, slope, _ = labels.derivatives(eta)
         gradient = (members - centers[:, None]) @ slope + 2 * _WEIGHT_RIDGE * (point[1:] - even)
         return loss + _WEIGHT_RIDGE * np.sum((point[1:] - even) ** 2), np.append(slope.sum(), gradient)
 
-    start = np.append(centers.mean(), [even] * len(members))
+    start = np.append(centers @ even, even)
     bounds = [(None, None)] + [(0, None)] * len(members)
     intercept, *weights = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds).x.tolist()
     kept = [
@@ -60,7 +65,7 @@ def fit_blend(held_out: dict[str, Array], labels: Labels) -> Blend:
 
 
 class TreeInputs(NamedTuple):
-    """For some nodes: the trees' columns, what each term adds to LLGR's log-odds, and its uncalibrated offsets."""
+    """For some nodes' rows: the trees' columns, what each term adds in LLGR, and its uncalibrated offsets."""
 
     matrix: Array
     by_term: Array
@@ -83,6 +88,7 @@ class Ensemble:
         self.coefficients = coefficients
         self.slope = slope
         self.texts = texts
+        self.slopes, self.family = layout.recipe.outcome.latent_model(coefficients)
 
     def __reduce__(self) -> tuple:
         return Ensemble, (self.layout, self.blend, self.coefficients, self.slope, self.texts)
@@ -93,9 +99,13 @@ class Ensemble:
 
     def inputs(self, features: pa.Table, columns: Array) -> TreeInputs:
         """From some nodes' stored features, and their graph columns as columns by nodes."""
-        terms = terms_of(self.layout.recipe.encoding, features)
-        matrix = np.hstack([self.layout.own_matrix(features), columns.T])
-        return TreeInputs(matrix, terms * self.coefficients, columns[-1].astype(np.float64))
+        layout, terms = self.layout, terms_of(self.layout.recipe.encoding, features)
+        shared, from_labels = np.split(columns, [len(columns) - layout.lanes * layout.label_columns])
+        matrix = layout.rows(np.hstack([layout.own_matrix(features), shared.T]), from_labels.T)
+        by_term = terms[:, None] * self.slopes.reshape(len(self.slopes), -1).T
+        return TreeInputs(
+            matrix, by_term.reshape(len(matrix), len(self.slopes)), matrix[:, -1].astype(np.float64)
+        )
 
     def by_fold(self, inputs: TreeInputs, threads: int = 1) -> dict[str, Array]:
         """Each member's log-odds: a row from each fold's trees, and one from LLGR."""
@@ -108,9 +118,9 @@ class Ensemble:
         return self.blend.log_odds({name: rows.mean(0) for name, rows in by_fold.items()})
 
     def contributions(self, inputs: TreeInputs, pulls: Array, quick: bool = False) -> Array:
-        """Nodes by the baseline and then the layout's parts. They add up to the log-odds, or roughly if `quick`.
+        """Rows by the baseline and then the layout's parts. They add up to the log-odds, or roughly if `quick`.
 
-        `pulls` has each kind's part in LLGR's offsets. What else the offset adds goes to the kinds by their size.
+        `pulls` are as `kind_pulls` gives them. What else the offset adds goes to the kinds by their size.
         """
         (terms, columns, by_kind), weights = self._places, self.blend.weights
         found = np.zeros((1 + len(self.layout.parts), len(inputs.matrix)))
@@ -124,7 +134,8 @@ class Ensemble:
                 [*columns[: forest.width], 0],
                 weights[name] * forest.contributions(inputs.matrix, quick).T,
             )
-        factor, pulls = weights[LINEAR] * self.slope, pulls.astype(np.float64)
+        by_lane = pulls.astype(np.float64).reshape(self.layout.lanes, len(by_kind), -1)
+        factor, pulls = weights[LINEAR] * self.slope, by_lane.transpose(1, 2, 0).reshape(len(by_kind), -1)
         rest, sizes = found[by_kind[0]] + factor * (inputs.offsets - pulls.sum(0)), np.abs(pulls) + 1e-12
         found[by_kind] = factor * pulls + rest * sizes / sizes.sum(0)
         return found.T
@@ -138,4 +149,8 @@ class Ensemble:
             one.part for one in layout.graph_columns
         ]
         terms = [place[NamedPart(FEATURE, name)] for name in layout.recipe.encoding.columns]
-        return terms, [place[part] for part in columns], [place[part] for part in layout.offset_parts]
+        return (
+            terms,
+            [0] * len(layout.leading) + [place[part] for part in columns],
+            [place[part] for part in layout.offset_parts],
+        )

@@ -46,11 +46,10 @@ from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Judged, Predictions, Training
 from sdcm_dask.fitting.tuning.settings import tune
 from sdcm_dask.graph.store import Store
-from sdcm_dask.kernels.logistic import LOGISTIC
+from sdcm_dask.kernels.family import Family
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.manifest import Boosting, Importance, NetworkTest
-from sdcm_dask.outcomes.outcome import Inferred, Outcome
-from sdcm_dask.outcomes.yes_no import require_yes_or_no
+from sdcm_dask.outcomes.outcome import Inferred, Outcome, outcome_of
 from sdcm_dask.results.result import Result
 from sdcm_dask.results.trees import FEATURE_TREES, FOLDS, GRAPH_TREES
 from sdcm_dask.runtime.progress import Progress
@@ -94,9 +93,9 @@ def boost(spec: Spec, training: Training, optimum: Fitted, title: str | None = N
             return plain.fit(logit, hidden, _LOGIT_TOL).coefficients
 
         progress.step("making the graph's columns")
-        layout = ColumnLayout(
-            store.recipe, plan_columns(store, logit.coefficients, training.problems(spec)[1])
-        )
+        usual = folded.family.usual_tally(training.problems(spec)[1])
+        layout = ColumnLayout(store.recipe, plan_columns(store, logit.coefficients, usual))
+        family = training.outcome.latent_model(calibration.coefficients)[1]
         maker = ColumnMaker(tasks, store, layout)
         logits = [logit.coefficients, *map(logit_without, range(folded.count))]
         known = tasks.map("known-labels", known_labels, folded.seen.problems, folded.seen.folds, maker.nodes)
@@ -110,7 +109,7 @@ def boost(spec: Spec, training: Training, optimum: Fitted, title: str | None = N
         columns = make_columns(maker, known, np.array(logits), offsets)
 
         progress.step("hiding pairs of folds")
-        chosen = choose_rows(tasks, store, layout, problems, folded.folds, folded.count, spec.seed)
+        chosen = choose_rows(tasks, store, layout, problems, folded.folds, folded.count, spec.seed, family)
         nested, converged = [], cross.converged
         for pair, solution in zip(
             pairs, folded.fits(spec.penalty, fold_stop(spec), hidden=pairs), strict=True
@@ -131,7 +130,9 @@ def boost(spec: Spec, training: Training, optimum: Fitted, title: str | None = N
             layout=layout,
             folds=folded.count,
         )
-        trained = tasks.run_one("grow-trees", train, rows, layout, spec.seed, tasks.threads_each(1))
+        trained = tasks.run_one(
+            "grow-trees", train, rows, layout, family, calibration.slope, spec.seed, tasks.threads_each(1)
+        )
     blend = fit_blend(_held_out_members(trained), trained.labels)
     texts = {name: grown.texts for name, grown in trained.members.items() if name in blend.weights}
     ensemble = Ensemble(layout, blend, calibration.coefficients, calibration.slope, texts)
@@ -166,7 +167,6 @@ class TreeMethod(Method):
     }
 
     def check(self, outcome: type[Outcome]) -> None:
-        require_yes_or_no(outcome, "Boosted", "For choices or periods, use LLGR.")
         lightgbm()
 
     def cross_fit(
@@ -177,9 +177,11 @@ class TreeMethod(Method):
     def infer(
         self, spec: Spec, tuned: Spec, training: Training, optimum: Fitted, predictor: Predictor
     ) -> Inferred:
-        return Inferred({"network_test": cast(_TreePredictor, predictor).test})
+        facts = training.outcome.infer(training.data(tuned), optimum).fields | {"likelihood": None}
+        return Inferred(facts | {"network_test": cast(_TreePredictor, predictor).test})
 
     def check_graph(self, spec: Spec, store: Store) -> None:
+        outcome_of(store.recipe).check_trees()
         refuse_fixed_effects(spec, store)
 
     def predict_fold(self, spec: Spec, fold: Training, without_graph: bool = False) -> Judged:
@@ -218,7 +220,14 @@ def _fit_trees(
         predicted = predict(tasks, store, ensemble, columns)
         problems = found.calibrator.folded.problems
         held_out = tasks.map(
-            "held-out-log-odds", _held_out, problems, predicted, found.held_out, blend=ensemble.blend
+            "held-out-log-odds",
+            _held_out,
+            problems,
+            predicted,
+            found.held_out,
+            store=store,
+            blend=ensemble.blend,
+            family=ensemble.family,
         )
         left_out, quality = judge_cross_fit(found.calibrator, found.calibration, held_out)
     owner = Scratch(tasks, store.path)
@@ -237,7 +246,9 @@ def _fit_trees(
         without_graph=without_graph,
         **_importance(ensemble.layout, sample_contributions(tasks, store, ensemble, columns, pulls)),
     )
-    blocks = tasks.map("take-offsets", offsets_as_fit, columns.batches[-1], slope=ensemble.slope)
+    blocks = tasks.map(
+        "take-offsets", offsets_as_fit, columns.batches[-1], slope=ensemble.slope, layout=ensemble.layout
+    )
     probabilities = tasks.extract("take-scores", attrgetter("probability"), predicted)
     fitted = found.fitted._replace(blocks=blocks)
     return _TreePredictor(fitted, quality, left_out, None, probabilities, owner, boosting=boosting, test=test)
@@ -254,19 +265,22 @@ def _members_without_graph(trained: TrainedTrees) -> dict[str, Array]:
 
 def _worth_of_graph(trained: TrainedTrees, blend: Blend) -> tuple[NetworkTest, dict[str, Any]]:
     """A paired test of the held-out loss against that of the same model without the graph, and that one's metrics."""
-    (outcome, weight, _), members = trained.labels, _held_out_members(trained)
+    (outcome, weight, _, family), members = trained.labels, _held_out_members(trained)
     alone = _members_without_graph(trained)
     without = fit_blend(alone, trained.labels).log_odds(alone)
     z = clear_gain(trained.labels, blend.log_odds(members), without)
-    return NetworkTest(z, NormalDist().cdf(-z), 2), LOGISTIC.metrics(
-        outcome, weight, LOGISTIC.probability(without)
+    return NetworkTest(z, NormalDist().cdf(-z), 2), family.metrics(
+        outcome, weight, family.probability(without)
     )
 
 
 def _importance(layout: ColumnLayout, contributions: Array) -> dict[str, Any]:
     """How far each part, and each kind of link's parts together, move a node's log-odds from the average."""
-    usual = contributions[:, 1:].mean(0)
-    moves, links = contributions[:, 1:] - usual, np.array([part.link for part in layout.parts])
+    by_lane = outcome_of(layout.recipe).unit * contributions[:, 1:].reshape(
+        -1, layout.lanes, len(layout.parts)
+    )
+    usual, links = by_lane.mean((0, 1)), np.array([part.link for part in layout.parts])
+    moves = (by_lane - by_lane.mean(0)).reshape(-1, len(layout.parts))
     sizes = np.abs(moves).mean(0).tolist()
     return {
         "parts": [
@@ -281,5 +295,11 @@ def _by_block(lists: Any) -> list[list[Handle]]:
     return [list(handles) for handles in zip(*lists, strict=True)]
 
 
-def _held_out(problem: Problem, predicted: Predicted, linear: Array, blend: Blend) -> Array:
-    return blend.intercept + blend.weights[LINEAR] * linear + predicted.held_out[problem.rows]
+def _held_out(
+    problem: Problem, predicted: Predicted, linear: Array, store: Store, blend: Blend, family: Family
+) -> Array:
+    """Each label's `eta`, as its problem has it."""
+    latent = store.recipe.outcome.family.latent(linear).ravel()
+    return family.from_latent(
+        blend.intercept + blend.weights[LINEAR] * latent + predicted.held_out[problem.rows].ravel()
+    )

@@ -6,13 +6,13 @@ import numpy as np
 import pyarrow as pa
 
 from sdcm_dask.boosting.ensemble import Ensemble
-from sdcm_dask.columns.batch import ColumnMaker, Known, keep_fold, rounded
+from sdcm_dask.columns.batch import ColumnMaker, Known, keep_fold, with_offsets
+from sdcm_dask.columns.layout import ColumnLayout
 from sdcm_dask.graph.loading.edges import load_kinds
 from sdcm_dask.graph.loading.halo import exchange
 from sdcm_dask.graph.loading.terms import feature_batches
 from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store
-from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import BlockFit
@@ -44,11 +44,11 @@ def make_columns(maker: ColumnMaker, known: list[Handle], logits: Array, offsets
 
 
 def _with_offsets(columns: Array, offsets: Array) -> Array:
-    return np.vstack([columns, rounded(offsets[: columns.shape[1]])])
+    return with_offsets(columns, offsets[: columns.shape[2]])
 
 
 class Predicted(NamedTuple):
-    """For each node. `held_out` has what the trees that left its fold out add to the blend's intercept."""
+    """For each node. `held_out` has what the trees that left its fold out add to each of its rows."""
 
     probability: Array
     held_out: Array
@@ -79,16 +79,16 @@ def _predict(
     threads: int,
 ) -> Predicted:
     nodes = np.arange(len(known.fold)) if only is None else np.flatnonzero(only)
-    found = Predicted(*np.zeros((2, len(known.fold))))
+    count, lanes, predict = len(known.fold), ensemble.layout.lanes, ensemble.family.probability
+    found = Predicted(np.zeros((count, *predict(np.empty(0)).shape[1:])), np.zeros((count, lanes)))
     for run, features in feature_batches(store, block, nodes, ensemble.layout.features):
         if len(rows := nodes[run]):
             inputs = ensemble.inputs(features, np.vstack([batch[:, rows] for batch in batches]))
-            by_fold = ensemble.by_fold(inputs, threads)
-            found.probability[rows] = LOGISTIC.probability(ensemble.log_odds(by_fold))
+            by_fold, folds = ensemble.by_fold(inputs, threads), known.fold[rows].repeat(lanes)
+            found.probability[rows] = predict(ensemble.log_odds(by_fold))
             for name in ensemble.texts:
-                found.held_out[rows] += (
-                    ensemble.blend.weights[name] * by_fold[name][known.fold[rows], range(len(rows))]
-                )
+                own = by_fold[name][folds, np.arange(len(folds))].reshape(-1, lanes)
+                found.held_out[rows] += ensemble.blend.weights[name] * own
     return found
 
 
@@ -120,17 +120,28 @@ def with_left_out(problem: Problem, offsets: Array, left_out: Array) -> Array:
     return offsets
 
 
-def offsets_as_fit(columns: Array, slope: float) -> BlockFit:
-    """The scores' offsets: the last of the graph's columns, calibrated."""
-    return BlockFit(slope * columns[-1:].astype(np.float64) + 0.0, np.ones((1, columns.shape[1]), np.float32))
+def offsets_as_fit(columns: Array, slope: float, layout: ColumnLayout) -> BlockFit:
+    """The scores' offsets: the last of each row's columns from labels, calibrated."""
+    offsets = slope * columns[layout.label_columns - 1 :: layout.label_columns].astype(np.float64) + 0.0
+    return BlockFit(
+        offsets if layout.lanes == 1 else offsets.T[None], np.ones((1, columns.shape[1]), np.float32)
+    )
 
 
 def kind_pulls(
     tasks: Tasks, store: Store, problems: list[Handle], offsets: list[Handle], lam: float
 ) -> list[Handle]:
-    """For each block, kinds by nodes. Without a label, a node's offset is the sum of its neighbours' pulls."""
-    shared = {"halo": exchange(tasks, offsets), "store": store, "lam": lam}
-    return tasks.map("kind-pulls", _pulls, store.numbers, problems, offsets, **shared)
+    """For each block, the kinds of each of a node's rows in turn, by nodes.
+
+    Without a label, a node's offset is the sum of its neighbours' pulls.
+    """
+    by_lane = tasks.map("take-lanes", _by_lane, offsets)
+    shared = {"halo": exchange(tasks, by_lane), "store": store, "lam": lam}
+    return tasks.map("kind-pulls", _pulls, store.numbers, problems, by_lane, **shared)
+
+
+def _by_lane(offsets: Array) -> Array:
+    return np.ascontiguousarray(offsets.reshape(len(offsets), -1).T)
 
 
 def _pulls(block: int, problem: Problem, offsets: Array, halo: Array, store: Store, lam: float) -> Array:
@@ -142,6 +153,11 @@ def _pulls(block: int, problem: Problem, offsets: Array, halo: Array, store: Sto
             sparse.where(of_ends == kind) if len(of_ends) else sparse
             for sparse, of_ends in zip((edges.inner, edges.cut), kinds, strict=True)
         )
-        sums.append(edges.scale * (inner @ (edges.scale * offsets)) + cut @ halo)
-    pulls = lam * np.array(sums) / (lam * (edges.inner_degree + edges.cut_degree) + problem.gamma)
+        pairs = zip(offsets, halo, strict=True)
+        sums.append([edges.scale * (inner @ (edges.scale * own)) + cut @ far for own, far in pairs])
+    pulls = (
+        lam
+        * np.concatenate(np.swapaxes(sums, 0, 1))
+        / (lam * (edges.inner_degree + edges.cut_degree) + problem.gamma)
+    )
     return pulls[:, : store.blocks[block].nodes].astype(np.float32)

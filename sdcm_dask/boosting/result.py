@@ -9,8 +9,8 @@ import pyarrow as pa
 from msgspec import structs
 
 from sdcm_dask.boosting.predicting import make_columns, offsets_as_fit, predict
-from sdcm_dask.boosting.saved import KNOWN_COLUMNS, columns_and_pulls, read_ensemble
-from sdcm_dask.columns.batch import NO_FOLD, ColumnMaker, Known
+from sdcm_dask.boosting.saved import columns_and_pulls, known_columns, known_in, read_ensemble
+from sdcm_dask.columns.batch import ColumnMaker
 from sdcm_dask.columns.layout import FEATURE, ColumnLayout, NamedPart
 from sdcm_dask.columns.loaded_graph import LoadedGraph
 from sdcm_dask.columns.one_row import Surroundings
@@ -25,9 +25,10 @@ from sdcm_dask.outcomes.outcome import EstimateTable
 from sdcm_dask.report.summary import quality_fact
 from sdcm_dask.results.result import IMPORTANCE, OneRow, Result
 from sdcm_dask.results.trees import FEATURE_TREES, GRAPH_TREES, TREE_FORMAT, TREES, column_parts
+from sdcm_dask.runtime.formats.parquet import parquet_schema
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
-from sdcm_dask.wording import counted
+from sdcm_dask.wording import counted, rounded
 
 _VALUES_NAMED = 3
 _TOP_PARTS = 15
@@ -62,8 +63,13 @@ class WithImportance(Result):
         return [EstimateTable("", self.summary_table())]
 
     def own_answers(self) -> dict[str, tuple[str, list[str]]]:
-        parts = [f"{row.part}: {row.importance:.2f}" for row in self.importance().head(4).itertuples()]
-        return {"coefficients": ("The parts that move the log-odds most, on average:", parts)}
+        parts = [f"{row.part}: {rounded(row.importance)}" for row in self.importance().head(4).itertuples()]
+        return {
+            "coefficients": (
+                f"The parts that move the {self.outcome.words.predictor} most, on average:",
+                parts,
+            )
+        }
 
     def own_figures(self) -> dict[str, str]:
         from sdcm_dask.report.draw.fit import (  # Workers never load Matplotlib.
@@ -109,13 +115,18 @@ class TreeResult(WithImportance):
         return {"No graph": quality_fact(boosting.without_graph), "Blend": blend}
 
     def own_answers(self) -> dict[str, tuple[str, list[str]]]:
-        kinds = [f"{name}: {size:.2f}" for name, size in Counter(self.boosting.links).most_common(5)]
+        kinds = [f"{name}: {rounded(size)}" for name, size in Counter(self.boosting.links).most_common(5)]
         return super().own_answers() | {
-            "network": ("How far each kind of link moves the log-odds, on average:", kinds)
+            "network": (
+                f"How far each kind of link moves the {self.outcome.words.predictor}, on average:",
+                kinds,
+            )
         }
 
     def kinds_fact(self) -> str:
-        return "importance " + ", ".join(f"{name} {size:.2f}" for name, size in self.boosting.links.items())
+        return "importance " + ", ".join(
+            f"{name} {rounded(size)}" for name, size in self.boosting.links.items()
+        )
 
     def idle_kinds(self) -> list[str]:
         return [name for name in super().idle_kinds() if name in self.boosting.unused]
@@ -125,6 +136,7 @@ class TreeResult(WithImportance):
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         ensemble = read_ensemble(self)
         (parts, _) = self.usual_parts(tasks, store)
+        lanes = ensemble.layout.lanes
         count = len(positions)
         features = take(tasks, store, store.parts("features"), positions)
         contributions = np.zeros((0, len(parts)))
@@ -136,24 +148,22 @@ class TreeResult(WithImportance):
         shared: dict[tuple[int, str | None], list[str]] = {}
         for node, kind, value in zip(links.index, links["kind"], links["value"], strict=True):
             shared.setdefault((node, kind), []).append(value)
-        values = np.full(contributions.shape, None, object)
+        values = np.full((count, len(parts)), None, object)
         for k, part in enumerate(parts):
             if part.kind == FEATURE:
                 values[:, k] = features[part.name].to_pylist()
             else:
                 values[:, k] = [_named(shared.get((node, part.link), [])) for node in range(count)]
-        kinds, names, through = (items * count for items in zip(*parts, strict=True))
+        kinds, names, through = (items * count * lanes for items in zip(*parts, strict=True))
         table = {
             "kind": kinds,
             "part": names,
-            "value": values.ravel(),
+            "value": values.repeat(lanes, axis=0).ravel(),
             "contribution": contributions.ravel(),
             "link": through,
         }
-        scores = take(tasks, store, self.score_parts(), positions, ["probability"]).to_pandas()
-        return scores.assign(log_odds=contributions.sum(1)), pd.DataFrame(
-            table, np.arange(count).repeat(len(parts))
-        )
+        rows = pd.DataFrame(table, np.arange(count * lanes).repeat(len(parts)))
+        return self.outcome.explanation(take(tasks, store, self.score_parts(), positions), features, rows)
 
     def usual_parts(self, tasks: Tasks, store: Store) -> tuple[list[NamedPart], np.ndarray]:
         parts = [NamedPart(part.kind, part.part, part.link) for part in self.boosting.parts]
@@ -165,21 +175,24 @@ class TreeResult(WithImportance):
         return column_parts(self.folder, self.manifest.blocks)
 
     def known_fit(self, tasks: Tasks, store: Store, scores: list[Handle], scratch: str) -> list[Handle]:
-        left_out = ColumnLayout(self.recipe, self.boosting.plan).graph_columns[-1].name
-        return align(tasks, store, self.offset_parts(), ID, [*KNOWN_COLUMNS, left_out], f"{scratch}/columns")[
-            0
-        ]
+        layout, parts = ColumnLayout(self.recipe, self.boosting.plan), self.offset_parts()
+        names = [*known_columns(parquet_schema(parts[0]).names, layout), *layout.offset_columns]
+        return align(tasks, store, parts, ID, names, f"{scratch}/columns")[0]
 
     def rescored(
         self, tasks: Tasks, store: Store, known: list[Handle], extended: Fitted
     ) -> tuple[Fitted, list[Handle] | None]:
         """The graph's columns are made afresh, from the labels that the fit saw."""
-        ensemble, labels = read_ensemble(self), tasks.map("known-labels", _known, known)
-        offsets = tasks.map("left-out-offsets", _offsets, known, extended.blocks)
+        ensemble, labels = read_ensemble(self), tasks.map("known-labels", known_in, known)
+        offsets = tasks.map(
+            "left-out-offsets", _offsets, known, extended.blocks, names=ensemble.layout.offset_columns
+        )
         columns = make_columns(
             ColumnMaker(tasks, store, ensemble.layout), labels, np.array(self.boosting.logits), offsets
         )
-        blocks = tasks.map("take-offsets", offsets_as_fit, columns.batches[-1], slope=ensemble.slope)
+        blocks = tasks.map(
+            "take-offsets", offsets_as_fit, columns.batches[-1], slope=ensemble.slope, layout=ensemble.layout
+        )
         predicted = predict(tasks, store, ensemble, columns)
         return extended._replace(blocks=blocks), tasks.extract(
             "take-scores", attrgetter("probability"), predicted
@@ -203,10 +216,7 @@ def _named(values: list[str]) -> str | None:
     return f"{shown} and {more:,} more" if more > 0 else shown or None
 
 
-def _known(table: pa.Table) -> Known:
-    return Known(table["fold"].fill_null(NO_FOLD).to_numpy(), table["positive"].fill_null(False).to_numpy())
-
-
-def _offsets(table: pa.Table, extended: BlockFit) -> np.ndarray:
-    saved = table[len(KNOWN_COLUMNS)].to_numpy()
-    return np.where(np.isnan(saved), extended.offsets[0, : len(saved)], saved)
+def _offsets(table: pa.Table, extended: BlockFit, names: list[str]) -> np.ndarray:
+    """A known node's are the left-out ones, in the columns `names`."""
+    saved = np.column_stack([table[name].to_numpy() for name in names])
+    return np.where(np.isnan(saved), extended.offsets[0, : len(saved)].reshape(saved.shape), saved)

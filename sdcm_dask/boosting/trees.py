@@ -8,11 +8,14 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from operator import call
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.kernels.family import Derivatives, Family
+from sdcm_dask.kernels.logistic import LOGISTIC, Logistic
 from sdcm_dask.kernels.threads import in_threads
 
 Array = np.ndarray
@@ -29,6 +32,7 @@ TREE_SETTINGS = _EVERY_CALL | {
     "deterministic": True,
     "force_col_wise": True,
 }
+_OWN_LOSS = {"objective": "none", "metric": "None", "max_delta_step": 2}
 _MOST_TREES = 2000
 _PATIENCE = 30  # Trees without a gain before the growing stops, or a fifth of those so far.
 _LEAVES = (7, 31)
@@ -55,13 +59,52 @@ def lightgbm() -> Any:
 
 
 class Labels(NamedTuple):
+    """One for each node. The `family` takes an `eta` for each of a node's rows in turn."""
+
     outcome: Array
     weight: Array
     fold: Array
+    family: Family = LOGISTIC
+
+    def of(self, nodes: Array) -> "Labels":
+        return Labels(self.outcome[nodes], self.weight[nodes], self.fold[nodes], self.family)
+
+    def derivatives(self, eta: Array) -> Derivatives:
+        return self.family.derivatives(self.outcome, self.weight, eta)
+
+
+def starts_from_linear(family: Family) -> bool:
+    """Whether the trees add to a linear model's prediction. For a yes/no label they start from a constant."""
+    return not isinstance(family, Logistic)
+
+
+def label_classes(family: Family, outcomes: Array) -> Array:
+    """1 for the positives of a yes/no label, and 0 for any other label."""
+    return np.zeros(len(outcomes), np.int8) if starts_from_linear(family) else outcomes
+
+
+class _Growing:
+    """One fold's model. LightGBM knows the loss of a yes/no label, and is given the derivatives of any other."""
+
+    def __init__(self, booster: Any, trained: Labels, judged: Labels) -> None:
+        self.booster, self.trained, self.judged = booster, trained, judged
+        columns = booster.train_set
+        self.can_split = any(columns.feature_num_bin(k) for k in range(columns.num_feature()))
+
+    def add_tree(self) -> float:
+        """Returns the mean loss of the labels that are left out."""
+        if not starts_from_linear(self.trained.family):
+            return add_tree(self.booster)
+        if self.can_split:  # With a loss of our own, LightGBM fails if no column can be split.
+            self.booster.update(fobj=lambda eta, _: self.trained.derivatives(eta)[1:])
+        return float(self.booster.eval_valid(self._loss)[0][2])
+
+    def _loss(self, eta: Array, _: Any) -> tuple[str, float, bool]:
+        return "loss", self.judged.derivatives(eta)[0] / self.judged.weight.sum(), False
 
 
 class Grown(NamedTuple):
-    """Each fold's model as LightGBM's text, their length, and each row's log-odds from the one that left it out."""
+    """Each fold's model as LightGBM's text, their length, and what the one that left a row out adds to it."""
 
     texts: list[str]
     trees: int
@@ -75,47 +118,73 @@ def grow(
     categories: list[int],
     seed: int,
     threads: int,
+    start: Callable[[int, Array], Array] | None = None,
 ) -> Grown:
-    """`matrix(fold, rows)` gives some rows as that fold's model may see them.
+    """`matrix(fold, nodes)` gives some nodes' rows as that fold's model may see them, and `start` their linear `eta`.
 
     The length is that with the least loss over all folds, which is steadier than a length for each.
     """
-    library, (outcome, weight, fold_of) = lightgbm(), labels
-    leaves = int(np.clip(np.sqrt(np.bincount(outcome, minlength=2).min()) / 3, *_LEAVES))
+    library, (outcome, weight, fold_of, family) = lightgbm(), labels
+    is_added = starts_from_linear(family)
+    rarer = len(outcome) / 2 if is_added else np.bincount(outcome, minlength=2).min()
+    leaves = int(np.clip(np.sqrt(rarer) / 3, *_LEAVES))
     rate = float(np.clip(_RATES[0] * np.sqrt(len(outcome) / _MANY_ROWS), *_RATES))
-    boosters, means = [], []
+    models, means = [], []
     for fold, fold_seed in enumerate(np.random.SeedSequence(seed).generate_state(folds) >> 1):
         settings = TREE_SETTINGS | {"num_leaves": leaves, "learning_rate": rate, "seed": int(fold_seed)}
-        parts = list[Any]()
-        for rows in (fold_of != fold, fold_of == fold):
+        settings |= _OWN_LOSS if is_added else {}
+        parts, split = list[Any](), (fold_of != fold, fold_of == fold)
+        for nodes in split:
             shared = {
                 "categorical_feature": categories,
                 "params": settings,
                 "reference": next(iter(parts), None),
             }
-            columns = matrix(fold, rows)
+            columns = matrix(fold, nodes)
             if not parts:
                 means.append(known_means(columns))
-            parts.append(library.Dataset(columns, outcome[rows], weight=weight[rows], **shared).construct())
+            if is_added and start:
+                shared |= {"label": np.zeros(len(columns)), "init_score": start(fold, nodes)}
+            else:
+                shared |= {"label": outcome[nodes], "weight": weight[nodes]}
+            parts.append(library.Dataset(columns, **shared).construct())
             del columns
-        boosters.append(library.Booster(settings, parts[0]).add_valid(parts[1], "left out"))
-    lengths = grow_together(boosters, np.bincount(fold_of, weight, folds), threads)
-    texts, held_out = [], np.empty(len(outcome))
-    for fold, (booster, length) in enumerate(zip(boosters, lengths, strict=True)):
-        text = booster.model_to_string(num_iteration=length)
-        texts.append(with_blanks_as(text, means[fold]))
-        held_out[fold_of == fold] = Forest(texts[-1:]).each(matrix(fold, fold_of == fold))[0]
-    return Grown(texts, max(lengths), held_out)
+        booster = library.Booster(settings, parts[0]).add_valid(parts[1], "left out")
+        models.append(_Growing(booster, *map(labels.of, split)))
+    boosters = [one.booster for one in models]
+    lengths = grow_together(
+        boosters, np.bincount(fold_of, weight, folds), threads, [one.add_tree for one in models]
+    )
+    texts = [
+        with_blanks_as(booster.model_to_string(num_iteration=length), own)
+        for booster, length, own in zip(boosters, lengths, means, strict=True)
+    ]
+    found = [Forest([text]).each(matrix(fold, fold_of == fold))[0] for fold, text in enumerate(texts)]
+    return Grown(texts, max(lengths), in_node_order(found, fold_of))
 
 
-def grow_together(boosters: Sequence[Any], shares: Array, threads: int) -> list[int]:
-    """Add trees to all models while their loss on left-out rows, in these `shares`, falls. Returns their lengths."""
+def in_node_order(by_fold: Sequence[Array], fold_of: Array) -> Array:
+    """A value for each row of each node in turn, from those of each fold's nodes."""
+    joined = np.concatenate(by_fold).reshape(len(fold_of), -1)
+    ordered = np.empty_like(joined)
+    ordered[np.argsort(fold_of, kind="stable")] = joined
+    return ordered.ravel()
+
+
+def grow_together(
+    boosters: Sequence[Any], shares: Array, threads: int, steps: Sequence[Callable[[], float]] = ()
+) -> list[int]:
+    """Add trees to all models while their loss on left-out rows, in these `shares`, falls. Returns their lengths.
+
+    Each of the `steps` adds a tree to its model, and gives that loss. By default LightGBM's own loss serves.
+    """
     least = np.inf
     best = 0
     lengths = [1] * len(boosters)
+    steps = steps or [partial(add_tree, booster) for booster in boosters]
     with tree_threads(threads) as pool:
         for count in range(_MOST_TREES):
-            if (loss := float(shares @ list(pool.map(_add_tree, boosters)))) < least:
+            if (loss := float(shares @ list(pool.map(call, steps)))) < least:
                 least, best, lengths = loss, count, [one.current_iteration() for one in boosters]
             if count - best >= max(_PATIENCE, count // 5):
                 break
@@ -165,7 +234,7 @@ def _silence() -> None:
     lightgbm().Dataset(np.zeros((1, 1)), params=TREE_SETTINGS).construct()
 
 
-def _add_tree(booster: Any) -> float:
+def add_tree(booster: Any) -> float:
     booster.update()
     return float(booster.eval_valid()[0][2])
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,6 @@ from sdcm_dask.columns.layout import (
 from sdcm_dask.columns.neighbors import Neighbors
 from sdcm_dask.graph.loading.terms import feature_batches, terms_of
 from sdcm_dask.graph.store import Store
-from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import predictor
 from sdcm_dask.runtime.memory import Demand, require_memory
 from sdcm_dask.runtime.tasks import Handle, Tasks
@@ -33,10 +33,10 @@ _HALO_BYTES = 100  # For each node: the five vectors of an exchange, and their p
 
 
 class Known(NamedTuple):
-    """Each node's fold, or `NO_FOLD` if the fit did not see its label, and whether that label is positive."""
+    """Each node's fold, or `NO_FOLD` if the fit did not see its label, and that label as its family takes it."""
 
     fold: Array
-    positive: Array
+    outcome: Array
 
 
 class ColumnMaker:
@@ -76,11 +76,15 @@ class ColumnMaker:
     def from_labels(self, known: list[Handle], logit: Array, hidden: tuple[int, ...]) -> list[Handle]:
         """The columns from all labels but those of the `hidden` folds, which the coefficients `logit` did not see.
 
-        They are meant only for nodes in those folds, and for nodes without a label.
+        They are meant only for nodes in those folds, and for nodes without a label. Each of a node's rows has its own.
         """
-        tasks, base_rate = self.tasks, self.layout.plan.base_rate
         shared = {"store": self.store, "logit": logit, "hidden": hidden}
-        evidence = tasks.map("label-evidence", _evidence, self.store.numbers, known, **shared)
+        evidence = self.tasks.map("label-evidence", _evidence, self.store.numbers, known, **shared)
+        lanes = (self.tasks.map("take-lane", itemgetter(lane), evidence) for lane in range(self.layout.lanes))
+        return self.tasks.map("graph-columns", _by_lane, *map(self._from_evidence, lanes))
+
+    def _from_evidence(self, evidence: list[Handle]) -> list[Handle]:
+        tasks, base_rate = self.tasks, self.layout.plan.base_rate
         near = [kind.pooled(evidence, partial(near_statistics, base_rate=base_rate)) for kind in self.kinds]
         their_near = tasks.map("neighbour-columns", _rate_and_step, *near)
         their_evidence = tasks.map(
@@ -118,6 +122,17 @@ def _stacked(*vectors: Array) -> Array:
     return np.vstack(vectors)
 
 
+def _by_lane(*columns: Array) -> Array:
+    return np.array(columns)
+
+
+def with_offsets(columns: Array, offsets: Array) -> Array:
+    """The columns from labels by nodes, from those of `from_labels` and the same nodes' offsets."""
+    lanes, _, nodes = columns.shape
+    last = rounded(offsets.reshape(nodes, lanes).T[:, None])
+    return np.concatenate([columns, last], axis=1).reshape(lanes * (columns.shape[1] + 1), nodes)
+
+
 def _feature_statistics(sources: Array, *found: Array) -> Array:
     by_kind = (found[first : first + 5] for first in range(0, len(found), 5))
     return from_sources(
@@ -149,10 +164,23 @@ def _terms(block: int, store: Store, own: Encoding, terms: list[str]) -> Array:
 
 
 def _evidence(block: int, known: Known, store: Store, logit: Array, hidden: tuple[int, ...]) -> Array:
-    seen = (known.fold != NO_FOLD) & ~np.isin(known.fold, hidden)
-    rows, log_odds = np.flatnonzero(seen), np.zeros(len(seen))
+    """The node's rows by the evidence by the block's nodes and shared values."""
+    rows, outcome = (
+        np.flatnonzero((known.fold != NO_FOLD) & ~np.isin(known.fold, hidden)),
+        store.recipe.outcome,
+    )
+    slopes, family = outcome.latent_model(logit)
+    evidence = np.zeros((outcome.width, 4, store.blocks[block].size))
     for run, features in feature_batches(store, block, rows):
-        terms = terms_of(store.recipe.encoding, features)
-        log_odds[rows[run]] = predictor(terms.T, logit, np.zeros(1), np.zeros(len(terms), np.uint32))
-    evidence = evidence_of(seen, known.positive, LOGISTIC.probability(log_odds))
-    return np.pad(evidence, [(0, 0), (0, store.blocks[block].values)])
+        eta = latent_of(terms_of(store.recipe.encoding, features), slopes)
+        found = evidence_of(family, known.outcome[rows[run]], eta, slopes[0])
+        evidence[:, :, rows[run]] = found.reshape(4, -1, outcome.width).transpose(2, 0, 1)
+    return evidence
+
+
+def latent_of(terms: Array, slopes: Array) -> Array:
+    """X W for each row of each node in turn. `slopes` has a column for each of a node's rows, if those are several."""
+    nothing = np.zeros(1), np.zeros(len(terms), np.uint32)
+    return np.column_stack(
+        [predictor(terms.T, own, *nothing) for own in slopes.reshape(len(slopes), -1).T]
+    ).ravel()

@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from sdcm_dask.files.parse import cells
 from sdcm_dask.graph.store import PLAIN_KIND, Recipe, Store
+from sdcm_dask.kernels.family import Family
 from sdcm_dask.terms.codings import BooleanCoding, CategoryCoding, Coding, NumberCoding
 from sdcm_dask.terms.encoding import Encoding
 
@@ -34,6 +35,7 @@ class ColumnPlan(msgspec.Struct, frozen=True):
     degrees: list[str]
     """The kinds whose log degrees are taken over the neighbours too."""
     base_rate: float
+    """The family's `usual_tally`: for a yes/no label, the share of positives."""
 
 
 class NamedPart(NamedTuple):
@@ -73,9 +75,13 @@ class Statistic(NamedTuple):
     formula: Callable[[Any], np.ndarray]
 
 
-def evidence_of(seen: np.ndarray, positive: np.ndarray, probability: np.ndarray) -> np.ndarray:
-    """For nodes whose label is `seen`: whether it is positive, 1, and the residual and variance under the logit."""
-    return np.array([positive, seen, positive - probability, probability * (1 - probability)]) * seen
+def evidence_of(family: Family, outcomes: np.ndarray, eta: np.ndarray, constants: np.ndarray) -> np.ndarray:
+    """For each `eta` under the model without offsets: the family's two `tallies`, the residual and its variance.
+
+    For a yes/no label the tallies are whether it is positive, and 1. `constants` are that model's intercepts.
+    """
+    _, slope, curvature = family.derivatives(outcomes, np.ones(len(outcomes)), eta)
+    return np.array([*family.tallies(outcomes, np.tile(constants, len(outcomes))), -slope, curvature])
 
 
 def near_statistics(sums: np.ndarray, base_rate: float) -> np.ndarray:
@@ -134,14 +140,20 @@ def plan_columns(store: Store, logit: np.ndarray, base_rate: float) -> ColumnPla
     largest = [kind.name for kind in sorted(store.kinds, key=lambda kind: -kind.edges)] or [PLAIN_KIND]
     degrees, own, fitted = largest[:_MOST_DEGREES], store.recipe.trained.encoding, store.recipe.encoding
     room = max(_MOST_FEATURE_COLUMNS // (len(FEATURE_STATISTICS) * len(kinds)) - len(degrees), 2)
-    size = dict(zip(fitted.columns, np.abs(fitted.term_split.T * logit[1:]).max(1, initial=0), strict=True))
+    slopes = store.recipe.outcome.latent_model(logit)[0][1:]
+    sizes = np.abs(slopes).max(1) if slopes.ndim > 1 else np.abs(slopes)
+    size = dict(zip(fitted.columns, (fitted.term_split.T * sizes).max(1, initial=0), strict=True))
     kept = np.argsort([-size.get(source, 0.0) for (source,) in own.sources], kind="stable")[:room]
     return ColumnPlan(kinds, [own.terms[k] for k in sorted(kept)], degrees, base_rate)
 
 
 @dataclass(frozen=True)
 class ColumnLayout:
-    """The node's own features come first, then the `graph_columns`: those without labels, then those from labels."""
+    """The node's own features come first, then the `graph_columns`: those without labels, then those from labels.
+
+    A node has a row for each of its offsets. If those are several, one for each class, the class's number leads
+    the row, and the columns from labels are that class's.
+    """
 
     recipe: Recipe
     plan: ColumnPlan
@@ -156,8 +168,51 @@ class ColumnLayout:
         return list(dict.fromkeys([*self.own.columns, *self.recipe.encoding.columns]))
 
     @property
+    def lanes(self) -> int:
+        """How many rows a node has."""
+        return self.recipe.outcome.width
+
+    @property
+    def leading(self) -> list[str]:
+        """The names of the columns before the node's own features."""
+        return ["class"] if self.lanes > 1 else []
+
+    @property
+    def own_columns(self) -> list[str]:
+        return [*self.leading, *self.own.columns]
+
+    @property
+    def label_columns(self) -> int:
+        """How many of the `graph_columns` come from labels. The last is the offset."""
+        return 1 + len(self.plan.kinds) * len(LABEL_STATISTICS)
+
+    @property
     def categories(self) -> list[int]:
-        return [k for k, coding in enumerate(self.own.codings) if isinstance(coding, CategoryCoding)]
+        first = len(self.leading)
+        own = (k for k, coding in enumerate(self.own.codings, first) if isinstance(coding, CategoryCoding))
+        return [*range(first), *own]
+
+    @property
+    def stored_columns(self) -> list[str]:
+        """The names of a node's graph columns, in which those from labels come once for each of its rows."""
+        names = [column.name for column in self.graph_columns]
+        if self.lanes == 1:
+            return names
+        shared, own = names[: -self.label_columns], names[-self.label_columns :]
+        return [*shared, *(f"class {lane}: {name}" for lane in range(self.lanes) for name in own)]
+
+    @property
+    def offset_columns(self) -> list[str]:
+        """Those of the `stored_columns` that hold LLGR's left-out offsets."""
+        return self.stored_columns[:: -self.label_columns][: self.lanes][::-1]
+
+    def rows(self, shared: np.ndarray, from_labels: np.ndarray) -> np.ndarray:
+        """The trees' matrix, from nodes by the columns that their rows share, and nodes by the rest."""
+        if self.lanes == 1:
+            return np.hstack([shared, from_labels])
+        classes = np.tile(np.arange(self.lanes, dtype=np.float32), len(shared))[:, None]
+        own = from_labels.reshape(len(classes), from_labels.shape[1] // self.lanes)
+        return np.hstack([classes, shared.repeat(self.lanes, axis=0), own])
 
     @cached_property
     def offset_parts(self) -> list[NamedPart]:

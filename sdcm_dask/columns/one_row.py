@@ -47,10 +47,9 @@ class Surroundings:
                     terms[:, 1:] if layout.own == layout.recipe.encoding else layout.own.transform(features)
                 )
                 first[own, : len(self.averaged)] = plain[:, self.averaged]
-                probability = LOGISTIC.probability(np.einsum("ij,j->i", terms, logit))
-                first[own, self.sources :] = evidence_of(
-                    network.seen[own], network.positive[own], probability
-                ).T
+                log_odds, outcomes = np.einsum("ij,j->i", terms, logit), network.positive[own].astype(np.int8)
+                evidence = evidence_of(LOGISTIC, outcomes, log_odds, logit[:1])
+                first[own, self.sources :] = (evidence * network.seen[own]).T
         counts = walks.neighbor_counts(network.rows, self.kinds)[:, self.degrees]
         first[:, len(self.averaged) : self.sources] = np.log1p(counts)
 

@@ -13,6 +13,8 @@ GROUP = "__group__"
 """The group whose fixed effect a row has."""
 GROUPINGS = {"cluster": CLUSTER, "fixed_effects": GROUP}
 """The options that name a column of groups, and what that column is called once it is checked."""
+EXPOSURE = "__exposure__"
+"""What a row's count is out of."""
 YOUNG = "__young__"
 """Marks a label that is evidence about the node's neighbours, but is too recent to train on."""
 TIME = "__time__"

@@ -1,4 +1,4 @@
-"""Fixed effects for Logit and LLGR. They are found first, and then stand in the model as one more term.
+"""Fixed effects for Logit, GLM and LLGR. They are found first, and then stand in the model as one more term.
 
 That term holds each row's effect, so every later stage scores and explains it as it does any other.
 """
@@ -18,11 +18,10 @@ from sdcm_dask.graph.store import Store
 from sdcm_dask.inference.group_means import group_names
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.manifest import MODEL_NAMES
-from sdcm_dask.outcomes.yes_no import yes_or_no
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm.algorithm import Point, solve
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
-from sdcm_dask.solvers.groups import GroupedRows, Groups, fit_grouped
+from sdcm_dask.solvers.groups import GroupedFit, GroupedRows, Groups, fit_grouped
 from sdcm_dask.solvers.problems import cold_start
 from sdcm_dask.terms.codings import GroupCoding, level_codes
 from sdcm_dask.terms.encoding import Encoding
@@ -53,18 +52,20 @@ def with_fixed_effects(spec: Spec, training: Training) -> tuple[Training, Fitted
         return training, None
     if spec.classes or store.recipe.outcome.folders:
         refuse_fixed_effects(spec, store)
-    yes_or_no(store.recipe, option("fixed_effects"))
     spec = spec.without_offsets() if spec.lam == "auto" else spec
     problems, mean = training.problems(spec)
     names = tasks.map("read-groups", group_names, store.numbers, problems, store=store)
     rows = tasks.map("grouped-rows", _as_rows, problems)
-    groups = Groups.found_in(tasks, rows, names, column)
-    rows = tasks.map("grouped-rows", groups.assigned, rows, names)
     start = cold_start(store, mean).coefficients
-    fit = fit_grouped(tasks, rows, groups, start, spec.penalty.ridge(len(start)), spec.stop)
-    point, effects = Point(fit.coefficients), fit.effects
-    if spec.prior:
-        point, effects = _beside_offsets(tasks, spec, problems, rows, groups, point, effects)
+    slopes, family = store.recipe.outcome.latent_model(start)
+    groups = Groups.found_in(tasks, rows, names, column, family)
+    rows = tasks.map("grouped-rows", groups.assigned, rows, names)
+    fit = fit_grouped(tasks, rows, groups, slopes, spec.penalty.ridge(len(slopes)), spec.stop)
+    # Any constants beside the intercept were held so far.
+    held = start[1 : 1 + len(start) - len(slopes)]
+    point, effects = Point(np.insert(fit.coefficients, 1, held)), fit.effects
+    if spec.prior or len(held):
+        point, effects = _beside_offsets(tasks, spec, problems, rows, groups, point, fit)
     if not fit.converged:
         warn(
             f"The fixed effects did not converge. Raise {option('max_rounds')} or {option('alpha')}.",
@@ -129,13 +130,13 @@ def _beside_offsets(
     rows: list[Handle],
     groups: Groups,
     point: Point,
-    effects: Array,
+    fit: GroupedFit,
 ) -> tuple[Point, Array]:
     """Minimise LLGR's optimum over the groups' effects. The offsets take up most of any change, so each step solves."""
     from scipy.optimize import minimize
 
     free, stop = groups.free, spec.stop._replace(tol=spec.tol / 10)
-    errors = 1 / np.sqrt((groups.labels * groups.share * (1 - groups.share))[free])
+    effects, errors = fit.effects, 1 / np.sqrt(fit.curvatures[free])
 
     def moved(steps: Array) -> Array:
         return effects + np.bincount(np.flatnonzero(free), steps * errors, len(free))

@@ -15,7 +15,7 @@ from sdcm_dask.fitting.base_rate import log_odds_of
 from sdcm_dask.fitting.periods import tested_times
 from sdcm_dask.fitting.training_data import Judged, Predictions, Training
 from sdcm_dask.kernels.logistic import LOGISTIC
-from sdcm_dask.manifest import Forward
+from sdcm_dask.manifest import Forward, LaterQuality
 
 Array = np.ndarray
 
@@ -78,6 +78,16 @@ def validation_of(period: Training, judged: Judged) -> Validation:
             record, without_graph=LOGISTIC.metrics(outcome, weight, without[0]), gain_z=float(z)
         )
     return Validation(record, table)
+
+
+def later_quality(period: Training, judged: Judged) -> LaterQuality:
+    """As `validation_of`, with the metrics of an outcome that is not yes or no."""
+    timing, times, metrics = period.store.recipe.timing, tested_times(period), period.outcome.family.metrics
+    assert timing is not None
+    outcome, weight, predicted = judged.predictions
+    without_graph = None if judged.without_graph is None else metrics(outcome, weight, judged.without_graph)
+    start, end = timing.clock.text(times.min()), timing.clock.text(times.max())
+    return LaterQuality(start, end, len(times), metrics(outcome, weight, predicted), without_graph)
 
 
 def _intervals(

@@ -1,20 +1,24 @@
 """How a kind of model is fitted, as its stages. The default serves every model that is linear in its terms."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 from sdcm_dask.errors import ConvergenceWarning, warn
 from sdcm_dask.fitting.cross_fitting.predictor import Predictor, as_predictor, cross_fitted
 from sdcm_dask.fitting.fit import find_optimum, find_start, open_checkpoints, tune_once
 from sdcm_dask.fitting.fixed_effects import with_fixed_effects, with_group_warnings
-from sdcm_dask.fitting.forward import Validation, validation_of
+from sdcm_dask.fitting.forward import Validation, later_quality, validation_of
 from sdcm_dask.fitting.periods import last_period
 from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Judged, Training
+from sdcm_dask.fitting.tuning.penalties import Tuning
 from sdcm_dask.fitting.tuning.settings import tune
 from sdcm_dask.fitting.write import write_result
 from sdcm_dask.graph.store import Store
 from sdcm_dask.inference.network_test import network_test
+from sdcm_dask.manifest import LaterQuality
 from sdcm_dask.outcomes.outcome import Inferred, Outcome
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.files import PathLike
@@ -42,20 +46,29 @@ class Method:
             Scratch(training.tasks, training.store.path) as scratch,
             open_checkpoints(spec, training, checkpoint, scratch) as checkpoints,
         ):
-            validation = self.validate(spec, training)
-            plain, (training, start) = training, with_fixed_effects(spec, training)
-            tuning = tune_once(spec, training, checkpoints)
+            validation, later = self.validate(spec, training), self.judge_later_rows(spec, training)
+            plain, choose = training, partial(tune_once, spec, checkpoints=checkpoints)
+            tuning, training, start = _tuned_beside_groups(spec, training, choose)
             tuned = spec.changed(**tuning.chosen)
-            if tuning.chosen:
-                training, start = with_fixed_effects(tuned, plain)
             training = with_group_warnings(plain.store, training)
             start = find_start(spec, tuned, training, earlier, scratch) or start
             optimum = find_optimum(tuned, training, start, checkpoints)
             predictor = self.cross_fit(spec, tuned, training, optimum, validation)
             inferred = self.infer(spec, tuned, training, optimum, predictor)
+            inferred.fields["later"] = later
             return write_result(self.result_type, spec, tuning, training, predictor, inferred, validation)
 
     def validate(self, spec: Spec, training: Training) -> Validation | None:
+        """The forward figures of a yes/no label."""
+        found = self._predict_later_rows(spec, training) if training.outcome.has_positive else None
+        return validation_of(*found) if found else None
+
+    def judge_later_rows(self, spec: Spec, training: Training) -> LaterQuality | None:
+        """Those of any other outcome."""
+        found = None if training.outcome.has_positive else self._predict_later_rows(spec, training)
+        return later_quality(*found) if found else None
+
+    def _predict_later_rows(self, spec: Spec, training: Training) -> tuple[Training, Judged] | None:
         """With times: fit as of the start of the latest mature labels, and predict those."""
         if training.store.recipe.timing is None or (period := last_period(training)) is None:
             return None
@@ -66,7 +79,7 @@ class Method:
                 f"The fit behind the forward figures did not converge. Raise {option('max_rounds')}.",
                 ConvergenceWarning,
             )
-        return validation_of(period, judged)
+        return period, judged
 
     def cross_fit(
         self, spec: Spec, tuned: Spec, training: Training, optimum: Fitted, validation: Validation | None
@@ -87,13 +100,21 @@ class Method:
 
     def predict_fold(self, spec: Spec, fold: Training, without_graph: bool = False) -> Judged:
         """Tune and fit from a cold start without the fold's hidden labels, and predict those that it tests."""
-        plain, (fold, start) = fold, with_fixed_effects(spec, fold)
-        if chosen := tune(spec, fold, shown=False).chosen:
-            spec = spec.changed(**chosen)
-            fold, start = with_fixed_effects(spec, plain)
+        tuning, fold, start = _tuned_beside_groups(spec, fold, partial(tune, spec, shown=False))
+        spec = spec.changed(**tuning.chosen)
         fitted = as_predictor(spec, fold, solve_spec(spec, fold, start))
         judged = Judged(fold.predictions(fitted), fitted.converged)
         if without_graph and spec.prior:
             alone = fold.predictions(solve_spec(spec.without_offsets(), fold))
             return judged._replace(without_graph=alone.probability)
         return judged
+
+
+def _tuned_beside_groups(
+    spec: Spec, plain: Training, choose: Callable[[Training], Tuning]
+) -> tuple[Tuning, Training, Fitted | None]:
+    """What is chosen, and the training and the start with any fixed effects at those settings."""
+    training, start = with_fixed_effects(spec, plain)
+    if (tuning := choose(training)).chosen:
+        training, start = with_fixed_effects(spec.changed(**tuning.chosen), plain)
+    return tuning, training, start

@@ -9,7 +9,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store
-from sdcm_dask.outcomes.yes_no import yes_or_no
+from sdcm_dask.outcomes.outcome import outcome_of
 from sdcm_dask.wording import option
 
 _LAST_SHARE = 0.2  # Of the mature labels, which judge a fit.
@@ -59,8 +59,9 @@ def period_starts(training: Training, count: int) -> list[float]:
 
 def _label_times(training: Training) -> tuple[list[np.ndarray], tuple[np.ndarray, np.ndarray]]:
     """A sample of the sorted times of each class's mature labels; and all of those, with what each stands for."""
-    store, labels = training.store, yes_or_no(training.store.recipe)
-    rates = np.minimum(_TIMES_SAMPLED / np.maximum([labels.negatives, labels.positives], 1), 1)
+    store = training.store
+    sizes = training.outcome.stratum_sizes(sum(block.labeled for block in store.blocks))
+    rates = np.minimum(_TIMES_SAMPLED / np.maximum(sizes, 1), 1)
     found = training.tasks.run(
         "label-times", _mature_times, store.numbers, training.masks, store=store, rates=rates
     )
@@ -70,10 +71,10 @@ def _label_times(training: Training) -> tuple[list[np.ndarray], tuple[np.ndarray
 
 
 def _mature_times(block: int, hidden: np.ndarray | None, store: Store, rates: np.ndarray) -> list[np.ndarray]:
-    node, outcome, _ = store.observations(block).without(hidden)
-    times = store.times(block)[node]
-    kept = (random_by_id(block, store, np.uint64(2))[node] / 2.0**64 <= rates[outcome]) & ~np.isnan(times)
-    return [times[kept & (outcome == label)] for label in (0, 1)]
+    strata = outcome_of(store.recipe).time_strata(store.observations(block).without(hidden))
+    times, draws = store.times(block), random_by_id(block, store, np.uint64(2)) / 2.0**64
+    sampled = (times[nodes[draws[nodes] <= rate]] for nodes, rate in zip(strata, rates, strict=True))
+    return [own[~np.isnan(own)] for own in sampled]
 
 
 def _quantile(everyone: tuple[np.ndarray, np.ndarray], share: float) -> float:

@@ -2,6 +2,7 @@
 
 import time
 import uuid
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,9 @@ def write_result(
     tuned, owner = spec.changed(**chosen), predictor.folder or Scratch(tasks, store.path)
     classes = tuned.class_count if tuned.classes else None
     facts = tasks.map("node-facts", training_facts, store.numbers, training.masks, store=store)
+    if predictor.left_out:
+        outcome = training.outcome.judged_by(tasks, store, facts, predictor.left_out, bool(spec.prior))
+        store = training.store = replace(store, recipe=replace(store.recipe, outcome=outcome))
 
     def write(predictor: Predictor, left_out: list[Handle] | None) -> dict[str, Any]:
         scoring = Scoring(
@@ -70,7 +74,7 @@ def write_result(
     if validation:
         fields["forward"] = validation.record
         write_parquet(validation.rows, f"{owner.path}/{FORWARD}")
-    elif store.recipe.timing:
+    elif store.recipe.timing and not fields.get("later"):
         audit += Audit(notices=[TOO_FEW_FOR_FORWARD])
         warn(TOO_FEW_FOR_FORWARD, InputWarning)
     manifest = Manifest(

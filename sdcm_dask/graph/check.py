@@ -18,7 +18,7 @@ from sdcm_dask.runtime import files
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.incomplete import without_incomplete_labels
 from sdcm_dask.tables.infer.baseline import Baseline, Trained
-from sdcm_dask.tables.infer.labels import FindRule, OutcomeRule, label_rule
+from sdcm_dask.tables.infer.labels import FindRule, OutcomeRule, yes_no_rule
 from sdcm_dask.tables.node_index import NodeIndex
 from sdcm_dask.tables.node_numbering import NodePart
 from sdcm_dask.tables.node_table import NodeTable, encode_features, read_nodes
@@ -55,7 +55,7 @@ def check_tables(
     tasks: Tasks,
     *,
     like: Trained | None = None,
-    find_rule: FindRule | None = label_rule,
+    find_rule: FindRule | None = yes_no_rule,
 ) -> CheckedTables:
     """Check and number two tables, a graph, a network file, or a node table alone (`edges=None`).
 

@@ -15,6 +15,7 @@ import pyarrow as pa
 from sdcm_dask.findings import Audit
 from sdcm_dask.graph.links.link_tables import LinkReading
 from sdcm_dask.kernels.choices.problem import AnyFamily, AnyProblem
+from sdcm_dask.kernels.family import Family
 from sdcm_dask.options import TableOptions
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.parquet import (
@@ -99,6 +100,13 @@ class StoredOutcome(ABC):
     def width(self) -> int:
         """How many offsets a node has, and how many coefficients a term."""
         return 1
+
+    def latent_model(self, coefficients: np.ndarray) -> tuple[np.ndarray, Family]:
+        """The W of X W + b out of a fit's coefficients, and the family in which that is all there is to `eta`.
+
+        With several offsets for each node, W has a column for each.
+        """
+        return coefficients, cast(Family, self.family)
 
     @property
     def attribute_count(self) -> int:

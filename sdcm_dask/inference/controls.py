@@ -160,7 +160,7 @@ def fit_attenuated(data: FitData, regressions: list[Handle], start: np.ndarray) 
     mean = sum(tasks.run("sum-degrees", _degree_sum, data.problems)) / store.size
     holds = tasks.map("node-holds", _holds, store.numbers, data.problems, store=store, mean=mean or 1.0)
     best = Attenuated(regressions, [None] * len(regressions), regress(tasks, regressions, alpha, start, _TOL))
-    for noise in _NOISES if mean else ():
+    for noise in _NOISES if mean and store.recipe.outcome.family.flattened_by_noise else ():
         factors = tasks.map("attenuation", _factors, holds, noise=noise)
         flattened = tasks.map("attenuate", _scaled, regressions, factors)
         found = regress(tasks, flattened, alpha, best.solution.coefficients, _TOL)

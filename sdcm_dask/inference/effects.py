@@ -62,15 +62,20 @@ class EffectPlan(NamedTuple):
     alternatives: Sequence[str | None]
     rows: Callable[..., Iterator[EffectRows]]
     """From a store, a block, its hidden nodes, its regression, its rows' factors and the coefficients."""
+    dispersion: float = 1.0
+    """A factor on the classical covariance."""
 
 
-def marginal_effects(data: FitData, coefficients: np.ndarray, plan: EffectPlan) -> tuple[Effects, Sandwich]:
-    """The effects, and the covariances of the regression behind them, which without offsets is the fit itself."""
+def marginal_effects(
+    data: FitData, coefficients: np.ndarray, plan: EffectPlan
+) -> tuple[Effects, Sandwich, np.ndarray]:
+    """The effects, with the covariances and coefficients of their regression. Without offsets, the fit's."""
     tasks, store = data.tasks, data.store
     problems, factors, coefficients, notes = _regression(data, coefficients)
     ridge = tasks.run_one("ridge", methodcaller("ridge", data.penalty.alpha), problems[0])
     errors = sandwich(data, problems, Regression(coefficients, data.has_offsets), ridge)
     errors = errors.for_few_clusters(leverages=data.has_offsets)
+    errors = errors._replace(classical=plan.dispersion * errors.classical)
     has_clusters = store.recipe.options.cluster or errors.clusters < errors.rows
     kind = data.errors or ("clustered" if has_clusters else "robust")
     nested = errors.nested & (kind == "clustered")
@@ -102,7 +107,7 @@ def marginal_effects(data: FitData, coefficients: np.ndarray, plan: EffectPlan) 
             else:
                 rows.append(Effect(contrast.name, alternative=alternative))
     notes += _doubts(store, rows, errors, counts) + nested_notice(store.recipe.encoding, nested)
-    return Effects(rows, errors.clusters if kind == "clustered" else None, notes, kind), errors
+    return Effects(rows, errors.clusters if kind == "clustered" else None, notes, kind), errors, coefficients
 
 
 def _regression(
@@ -132,7 +137,7 @@ def _doubts(store: Store, rows: list[Effect], errors: Sandwich, counts: np.ndarr
             f"The effect of {listed(unknown)} is not estimable: among the labelled nodes the term or its reference "
             "level is absent, it follows from other terms or the fixed effects, or its slope is infinite."
         )
-    one_sided = np.count_nonzero(counts[:, :-1], axis=0) == 1
+    one_sided = (np.count_nonzero(counts[:, :-1], axis=0) == 1) & (len(counts) > 1)
     terms = store.recipe.encoding.reported.terms
     if alike := [term for term, flag in zip(terms, one_sided, strict=False) if flag]:
         notes.append(
@@ -141,8 +146,9 @@ def _doubts(store: Store, rows: list[Effect], errors: Sandwich, counts: np.ndarr
     if store.recipe.options.cluster and errors.clusters < ENOUGH_CLUSTERS:
         notes.append(f"With only {errors.clusters} clusters, clustered errors are too small on average.")
     if rows and rarer * errors.rows < _ENOUGH_LABELS * errors.information.rank:
+        lead = "The rarer choice has about" if len(counts) > 1 else "There are only"
         notes.append(
-            f"The rarer choice has about {rarer * errors.rows:,.0f} labels for {errors.information.rank} coefficients, "
+            f"{lead} {rarer * errors.rows:,.0f} labels for {errors.information.rank} coefficients, "
             "so the effects' intervals are rough."
         )
     return notes

@@ -48,7 +48,11 @@ def network_test(data: FitData, start: np.ndarray, latent: bool) -> NetworkTest:
     directions = width if basis is None else basis.shape[1]
     probes = int(np.clip(_PROBE_WORK / (store.size + 2 * store.edges) / directions, 1, _MOST_PROBES))
     shared = {"coefficients": logit.coefficients, "basis": basis, "whiten": whiten[:, :probes]}
-    vectors = tasks.map("residuals", _vectors, problems, **shared)
+    dispersion = 1.0
+    if store.recipe.outcome.family.has_dispersion:
+        sums = tasks.run("dispersion", _squares_and_variances, problems, coefficients=logit.coefficients)
+        dispersion = float(np.divide(*np.sum(sums, axis=0)))
+    vectors = tasks.map("residuals", _vectors, problems, dispersion=dispersion, **shared)
     residuals, fitted, deviations = (
         tasks.extract("take-residuals", itemgetter(k), vectors) for k in range(3)
     )
@@ -83,12 +87,22 @@ class _Spreader(NeighborSums):
         return self.tasks.map("two-steps", _two_steps, vectors, first, self.once(first), self.returning)
 
 
+def _squares_and_variances(problem: AnyProblem, coefficients: np.ndarray) -> tuple[float, float]:
+    _, slope, curvature = problem.labels.derivatives(problem.log_odds(coefficients))
+    return float(slope @ slope), problem.labels.weights @ curvature
+
+
 def _vectors(
-    problem: AnyProblem, coefficients: np.ndarray, basis: np.ndarray | None, whiten: np.ndarray
+    problem: AnyProblem,
+    coefficients: np.ndarray,
+    basis: np.ndarray | None,
+    whiten: np.ndarray,
+    dispersion: float,
 ) -> tuple[np.ndarray, ...]:
     """On the nodes: the residuals; the vectors f whose f'Af sum to minus the bias; and the roots of v.
 
     Each comes once for each alternative or, with a `basis`, times the nodes' terms in each of its directions.
+    The outcomes' variances are the model's times the `dispersion`.
     """
     loss = problem.labels
     eta = problem.log_odds(coefficients)
@@ -100,11 +114,16 @@ def _vectors(
     def on_nodes(values: np.ndarray) -> np.ndarray:
         return np.array([np.bincount(problem.rows, lane, nodes) for lane in values * factors], np.float32)
 
-    residuals = on_nodes(loss.derivatives(eta)[1].T)
+    slopes, surplus = loss.derivatives(eta)[1], loss.variance_surplus(eta)
+    if dispersion != 1:
+        surplus = dispersion * surplus + (dispersion - 1) * slopes**2
+    residuals = on_nodes(slopes.T)
     changes = (problem.log_odds(direction) for direction in whiten.T)
-    fitted = np.vstack([on_nodes(np.sqrt(loss.weights) * one.T) for one in loss.bent(eta, changes)])
+    fitted = np.vstack(
+        [on_nodes(np.sqrt(dispersion * loss.weights) * one.T) for one in loss.bent(eta, changes)]
+    )
     squares = np.einsum("ki,ki->i", residuals, residuals, dtype=float)
-    surplus = np.bincount(problem.rows, loss.variance_surplus(eta) * np.square(factors).sum(0), nodes)
+    surplus = np.bincount(problem.rows, surplus * np.square(factors).sum(0), nodes)
     stretch = np.sqrt(
         np.maximum(squares + (1 - _OBSERVED) * surplus, 0) / np.where(squares > 0, squares, np.inf)
     )

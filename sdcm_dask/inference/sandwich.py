@@ -24,7 +24,7 @@ from sdcm_dask.wording import option
 
 _FLAT = 1e-10  # An eigenvalue of the information, scaled to a diagonal of ones.
 _OUTSIDE = 1e-4
-_MOST_LEVERAGE = 0.9
+MOST_LEVERAGE = 0.9
 
 ClusterScores = Iterable[tuple[pa.Array, np.ndarray]]
 """Pieces of a block: each row's cluster, and its gradient."""
@@ -90,10 +90,12 @@ class Regression(NamedTuple):
         return piece.information(self.coefficients)
 
     def scores(self, piece: AnyProblem, inverse: np.ndarray) -> np.ndarray:
-        slopes = piece.labels.derivatives(piece.log_odds(self.coefficients))[1]
+        scores = piece.row_gradients(self.coefficients)
         if self.leverages:
-            slopes /= 1 - np.minimum(piece.leverages(self.coefficients, inverse), _MOST_LEVERAGE)
-        return piece.scores(slopes)
+            scores /= 1 - np.minimum(piece.leverages(self.coefficients, inverse), MOST_LEVERAGE).reshape(
+                -1, 1
+            )
+        return scores
 
 
 class Optimum(Protocol):
@@ -102,6 +104,12 @@ class Optimum(Protocol):
     def information(self, piece: Any) -> np.ndarray: ...
 
     def scores(self, piece: Any, inverse: np.ndarray) -> np.ndarray: ...
+
+
+def require_clusters(data: FitData) -> None:
+    """Where a node has one observation, clustered errors need groups of nodes."""
+    if data.errors == "clustered" and not data.store.recipe.options.cluster:
+        raise InputError(f"Clustered errors need the column of groups. Name it in {option('cluster')}.")
 
 
 def sandwich(data: FitData, problems: list[Handle], optimum: Optimum, ridge: np.ndarray) -> Sandwich:

@@ -13,6 +13,11 @@ Derivatives = tuple[float, np.ndarray, np.ndarray]
 """A loss summed over rows, then each row's first and second derivative in the linear predictor `eta`."""
 
 
+def shifted(eta: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """`eta` plus a change for each row. A row may have several predictors, and one change then moves them all."""
+    return np.asarray((eta.T + change.T).T)
+
+
 class Family(ABC):
     """The distribution of an outcome given its linear predictor `eta`, as in a generalised linear model."""
 
@@ -21,6 +26,12 @@ class Family(ABC):
     metric_names: tuple[str, ...] = ("log_loss",)
     ridges: tuple[float, ...] = (1, 3, 10, 30, 100, 300, 1000, 3000)
     """Those that a calibration tries on the coefficients, where labels are few."""
+    is_quadratic = False
+    """Whether one exact Newton step reaches the optimum."""
+    has_dispersion = False
+    """Whether the outcomes may vary more, or less, than the loss assumes."""
+    flattened_by_noise = False
+    """Whether noise in `eta` that the model does not know makes its coefficients smaller, as it does a logit's."""
 
     @abstractmethod
     def derivatives(self, outcomes: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> Derivatives:
@@ -37,6 +48,35 @@ class Family(ABC):
     @abstractmethod
     def start(self, mean: Any) -> Any:
         """The `eta` that has this mean, which is the best intercept. It is not finite if there is none."""
+
+    def latent(self, eta: np.ndarray) -> np.ndarray:
+        """X W + b, where a row has several predictors that differ only by constants."""
+        return eta
+
+    def from_latent(self, latent: np.ndarray) -> np.ndarray:
+        """The predictors that the solver's problem has, where this family stands for that problem's."""
+        return latent
+
+    def outcome_sums(self, outcomes: np.ndarray, weights: np.ndarray) -> tuple[Any, Any]:
+        """Their quotient is the mean that `start` takes."""
+        return (weights * outcomes).sum(), weights.sum()
+
+    def firmness(self, outcomes: np.ndarray, weights: np.ndarray) -> float:
+        """How many yes/no labels would hold their offsets about as firmly as these outcomes do."""
+        return float(weights.sum())
+
+    def heights(self, outcomes: np.ndarray) -> np.ndarray:
+        """0 for the lowest outcome that there can be, 1 for the highest, and a number between them for any other."""
+        return np.full(len(outcomes), 0.5)
+
+    def tallies(self, outcomes: np.ndarray, constant: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the trees' columns add up: how far each outcome lies above a `constant` eta, and what it weighs."""
+        _, slope, curvature = self.derivatives(outcomes, np.ones(len(outcomes)), constant)
+        return -slope, curvature
+
+    def usual_tally(self, mean: Any) -> float:
+        """The quotient of the summed `tallies` of outcomes with this mean."""
+        return 0.0
 
     def held_out_log_likelihood(self, outcomes: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         """Of each outcome, from its value of `probability`."""
@@ -70,16 +110,24 @@ class Loss(NamedTuple):
         return 0.0
 
     @property
+    def is_quadratic(self) -> bool:
+        return self.family.is_quadratic
+
+    @property
     def amounts(self) -> np.ndarray:
         """How much each row weighs in the loss."""
         return self.weights
 
+    @property
+    def firmness(self) -> float:
+        return self.family.firmness(self.outcomes, self.weights)
+
     def probability(self, eta: np.ndarray) -> np.ndarray:
         return self.family.probability(eta)
 
-    def outcome_sums(self) -> tuple[float, float]:
+    def outcome_sums(self) -> tuple[Any, Any]:
         """Their quotient is the mean outcome."""
-        return (self.weights * self.outcomes).sum(), self.weights.sum()
+        return self.family.outcome_sums(self.outcomes, self.weights)
 
     def predictions(self, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """What `Family.metrics` takes, and the row of each."""
@@ -88,7 +136,7 @@ class Loss(NamedTuple):
     def bent(self, eta: np.ndarray, changes: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """How each row's slope moves with each small change in `eta`."""
         curvature = self.derivatives(eta)[2]
-        return (curvature * change for change in changes)
+        return (curvature * self.family.latent(change) for change in changes)
 
     def variance_surplus(self, eta: np.ndarray) -> np.ndarray:
         """The variance that the model gives each row's slope, less that slope's square."""
@@ -98,7 +146,7 @@ class Loss(NamedTuple):
     def derivatives(self, eta: np.ndarray, rows: slice = slice(None)) -> Derivatives:
         outcomes, weights = self.outcomes[rows], self.weights[rows]
         if self.fixed is not None:
-            eta = eta + self.fixed[rows]
+            eta = shifted(eta, self.fixed[rows])
         if self.spread is None:
             return self.family.derivatives(outcomes, weights, eta)
         value = 0.0
@@ -119,6 +167,10 @@ class Quadratic(NamedTuple):
     curvature: np.ndarray
     tilt: np.ndarray | float = 0.0
     step_cap: float = np.inf
+
+    @property
+    def is_quadratic(self) -> bool:
+        return True
 
     def derivatives(self, eta: np.ndarray, rows: slice = slice(None)) -> Derivatives:
         slope = self.curvature[rows] * eta - self.right_side[rows]

@@ -13,6 +13,7 @@ METRICS = ["accuracy", "roc_auc", "average_precision", "log_loss"]
 class Logistic(Family):
     step_cap = 6.0
     metric_names = tuple(METRICS)
+    flattened_by_noise = True
 
     def derivatives(self, outcomes: Array, weights: Array, eta: Array) -> Derivatives:
         tail = np.exp(np.copysign(eta, -1))  # NumPy's exp and log use vector instructions; numba's do not.
@@ -26,6 +27,16 @@ class Logistic(Family):
 
     def start(self, mean: float) -> float:
         return float(np.log(mean / (1 - mean))) if 0 < mean < 1 else np.nan
+
+    def heights(self, outcomes: Array) -> Array:
+        return outcomes
+
+    def tallies(self, outcomes: Array, constant: Array) -> tuple[Array, Array]:
+        """The positives and the labels."""
+        return outcomes, np.ones(len(outcomes))
+
+    def usual_tally(self, mean: float) -> float:
+        return mean
 
     def held_out_log_likelihood(self, outcomes: Array, predicted: Array) -> Array:
         return np.log(np.maximum(np.where(outcomes, predicted, 1 - predicted), 1e-15))

@@ -87,7 +87,7 @@ class Problem(NamedTuple):
     def regression(self, column: np.ndarray | None = None) -> "Problem":
         """Without offsets and, with a `column`, with that as a last term."""
         features = self.features if column is None else self.with_terms(column).features
-        return Problem.of_rows(features, self.labels)
+        return self.of_rows(features, self.labels)
 
     def with_terms(self, columns: np.ndarray) -> "Problem":
         return self._replace(features=np.vstack([self.columns, columns], dtype=np.float32).T)
@@ -161,6 +161,10 @@ class Problem(NamedTuple):
         """The loss's curvature in W without offsets, in double precision, in which collinear terms show."""
         rooted = self.scores(np.sqrt(self.labels.derivatives(self.log_odds(coefficients))[2]))
         return rooted.T @ rooted
+
+    def row_gradients(self, coefficients: np.ndarray) -> np.ndarray:
+        """Each row's gradient in W without offsets."""
+        return self.scores(self.labels.derivatives(self.log_odds(coefficients))[1])
 
     def scores(self, slopes: np.ndarray) -> np.ndarray:
         """Each row's gradient in W, from its slope."""

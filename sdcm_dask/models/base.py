@@ -126,7 +126,8 @@ class Model(BaseEstimator):
         -------
         dask.dataframe.DataFrame
             The id, `probability`, `offset`, `community` and `labeled`. Latent classes add columns for each class.
-            Choices have a probability for each alternative. Events have no `offset` or `community`.
+            Choices have a probability for each alternative. Events have no `offset` or `community`. A graph with an
+            `outcome` has a `prediction` with `lower` and `upper` in place of the probability.
 
         Examples
         --------

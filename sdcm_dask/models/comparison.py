@@ -10,12 +10,11 @@ from sdcm_dask.annotations import Ids
 from sdcm_dask.errors import InputError
 from sdcm_dask.manifest import MODEL_NAMES
 from sdcm_dask.models.base import Model
-from sdcm_dask.models.cross_validation import MAJORITY, judge_on_folds, metric_columns, with_spread
+from sdcm_dask.models.cross_validation import judge_on_folds, metric_columns, with_spread
 from sdcm_dask.models.estimators import MODELS, Logit, usual_models
+from sdcm_dask.outcomes.outcome import outcome_of
 from sdcm_dask.preparing.graph import Graph, checked_store
 from sdcm_dask.runtime.formats.html import without_maths
-
-_GAPS_CAPTION = "Difference from Logit on the same folds: mean +/- standard error"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,7 +29,7 @@ class Comparison:
         Whether the folds are periods of later rows, as they are with times.
     table
         A frame with a row for each model: each metric's mean, and its standard deviation as `_std`. `_vs_logit` is
-        its paired difference from the first `Logit` among the models, or else from `Logit()`, and
+        its paired difference from the first `Logit` or `GLM` among the models, or else from a default one, and
         `_vs_logit_error` the standard error of that.
 
     Examples
@@ -45,6 +44,11 @@ class Comparison:
 
     folds: pd.DataFrame
     forward: bool = False
+    _plain: str = "Logit"
+
+    @property
+    def _gaps_caption(self) -> str:
+        return f"Difference from {self._plain} on the same folds: mean +/- standard error"
 
     @property
     def table(self) -> pd.DataFrame:
@@ -81,13 +85,11 @@ class Comparison:
         return f"Held-out labels: mean +/- standard deviation over {count} folds"
 
     def __repr__(self) -> str:
-        return (
-            f"{self._caption()}\n{self._cells().to_string()}\n\n{_GAPS_CAPTION}\n{self._gaps().to_string()}"
-        )
+        return f"{self._caption()}\n{self._cells().to_string()}\n\n{self._gaps_caption}\n{self._gaps().to_string()}"
 
     def _repr_html_(self) -> str:
         return without_maths(
-            f"<p>{self._caption()}</p>{self._cells().to_html()}<p>{_GAPS_CAPTION}</p>{self._gaps().to_html()}"
+            f"<p>{self._caption()}</p>{self._cells().to_html()}<p>{self._gaps_caption}</p>{self._gaps().to_html()}"
         )
 
 
@@ -108,7 +110,7 @@ def compare(
         From `prepare` or `open_graph`.
     models
         The models by name. By default all but `Boosted`, with their default settings; for events, `Logit`, `LLGR` and
-        `Boosted`.
+        `Boosted`; with an `outcome`, `GLM` and `LLGR`.
     folds
         The number of stratified folds of the labels or, with times, of periods of later rows.
     repeats
@@ -135,16 +137,20 @@ def compare(
     recipe = checked_store(graph).recipe
     if models is None:
         models = {MODEL_NAMES[name]: MODELS[name]() for name in usual_models(vars(recipe.options))}
-    if not isinstance(models, Mapping) or not models or MAJORITY in models:
-        raise InputError(f"`models` is a dict such as {{'mine': LLGR()}}, with any names but {MAJORITY!r}.")
+    outcome = outcome_of(recipe)
+    constant, plain = outcome.words.constant, MODELS[outcome.plain_model]
+    if not isinstance(models, Mapping) or not models or constant in models:
+        raise InputError(f"`models` is a dict such as {{'mine': LLGR()}}, with any names but {constant!r}.")
     logit = next((name for name, model in models.items() if isinstance(model, Logit)), None)
     unused = " " + max(map(str, models), key=len)
     table = judge_on_folds(
-        models if logit is not None else {**models, unused: Logit()}, graph, folds, repeats, seed, hide
+        models if logit is not None else {**models, unused: plain()}, graph, folds, repeats, seed, hide
     )
     baseline = table.loc[
         table["model"] == (unused if logit is None else logit), metric_columns(table)
     ].to_numpy()
     table = table[table["model"] != unused]
     gaps = table[metric_columns(table)] - np.tile(baseline, (len(table) // len(baseline), 1))
-    return Comparison(table.join(gaps.add_suffix("_vs_logit")), recipe.timing is not None)
+    return Comparison(
+        table.join(gaps.add_suffix("_vs_logit")), recipe.timing is not None, MODEL_NAMES[outcome.plain_model]
+    )

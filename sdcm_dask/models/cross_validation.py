@@ -1,7 +1,7 @@
 """Cross-validation, which hides labels and keeps the graph."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from sdcm_dask.fitting.cross_fitting.folded import FEWEST_FOLDS, fold_count
 from sdcm_dask.fitting.folds import fold_trainings, judging_trainings, side_by_side
 from sdcm_dask.fitting.solve import constant_fit
 from sdcm_dask.fitting.spec import Spec, checked
-from sdcm_dask.fitting.training_data import Judged, Training, open_training
+from sdcm_dask.fitting.training_data import Judged, Predictions, Training, open_training
 from sdcm_dask.graph.store import column
 from sdcm_dask.methods import method_of, spec_of
 from sdcm_dask.models.base import Model
@@ -21,13 +21,11 @@ from sdcm_dask.preparing.graph import Graph
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.parquet import read_parquet
 
-MAJORITY = "Majority class"
-
 
 def metric_columns(table: pd.DataFrame) -> list[str]:
     """Those that a table has, which depend on the kind of outcome."""
-    names = (name for outcome in reversed(outcome_types()) for name in outcome.metric_names)
-    return [name for name in dict.fromkeys(names) if name in table]
+    known = {name for outcome in outcome_types() for name in outcome.metric_names}
+    return [name for name in table.columns if name in known]
 
 
 def with_spread(table: pd.DataFrame) -> pd.DataFrame:
@@ -61,7 +59,7 @@ def cross_validate(
     -------
     pandas.DataFrame
         A row for each fold: `repeat`, `fold`, `accuracy`, `roc_auc`, `average_precision`, `log_loss` and
-        `converged`. Choices have `accuracy`, `log_loss` and `rho_squared`.
+        `converged`. Choices have `accuracy`, `log_loss` and `rho_squared`, and a graph with an `outcome` has its own.
 
     Examples
     --------
@@ -109,7 +107,8 @@ def held_out_log_likelihood(result: Result) -> float | None:
             training, fold_count(training.store), spec.seed, draw=(1,), fewest=FEWEST_FOLDS
         )
         found = side_by_side(lambda fold: predict_fold(spec, fold).predictions, folds, "Cross-validating")
-    return float(sum(one.weight @ one.log_likelihoods(result.outcome.family) for one in found))
+    joined = Predictions.joined(found)
+    return -float(joined.weight.sum()) * cast(float, result.outcome.family.metrics(*joined)["log_loss"])
 
 
 def _unseen(scores: str) -> np.ndarray:
@@ -122,7 +121,7 @@ def predict_fold(spec: Spec, fold: Training) -> Judged:
 
 def _judge_all(specs: Mapping[str, Spec], fold: Training) -> dict[str, dict[str, Any]]:
     """Each model's metrics on a fold, after those of a model that has only constants."""
-    judged = {MAJORITY: Judged(fold.predictions(constant_fit(fold)), True)}
+    judged = {fold.outcome.words.constant: Judged(fold.predictions(constant_fit(fold)), True)}
     judged |= {name: predict_fold(spec, fold) for name, spec in specs.items()}
     metrics = fold.outcome.family.metrics
     return {name: {**metrics(*one.predictions), "converged": one.converged} for name, one in judged.items()}

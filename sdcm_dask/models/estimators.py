@@ -26,6 +26,9 @@ class LLGR(WithEffects, WithOffsets):
     Here y_i is 1 or -1, w_i is the sample weight, x_i holds the standardised terms, a_ij is an edge's weight, and
     gamma_i = gamma + kappa / (the number of nodes in i's connected component).
 
+    For a graph with an `outcome`, the loss is half the squared error of the standardised label, Poisson's, or the
+    cumulative logit's.
+
     Parameters
     ----------
     lam
@@ -225,6 +228,47 @@ class Logit(WithEffects):
         self.base_rate, self.errors = base_rate, errors
 
 
+class GLM(Logit):
+    """The regression that suits the graph's outcome, which ignores the edges. It is `LLGR` without offsets.
+
+    That is least squares for a continuous outcome, Poisson regression for a count, the ordered logit for an ordinal
+    outcome, and otherwise `Logit`.
+
+    Parameters
+    ----------
+    alpha
+        The ridge on the standardised coefficients.
+    tol, max_rounds
+        Stop when no linear predictor would move by more than `tol`, or warn after `max_rounds`.
+    intervals
+        Add marginal effects, and standard errors and 95% intervals.
+    base_rate
+        As in `Logit`, for a yes/no label.
+    errors
+        "classical", "robust" or "clustered". By default they are clustered if the graph has clusters, robust for
+        counts that are overdispersed, and otherwise classical.
+
+    Attributes
+    ----------
+    coefficients_
+        A frame of each `term` and its `estimate`, in the units of the node table.
+    effects_
+        With `intervals`, a frame of each term's average effect on the mean, or on each level's probability.
+    objective_, converged_, rounds_, history_
+        How the fit ended, and how it got there.
+
+    Examples
+    --------
+    >>> import sdcm_dask as sdcm
+    >>> data = sdcm.datasets.planted_classes(nodes=200, groups=4, edges=600)
+    >>> graph = sdcm.prepare(data.nodes, data.edges, id="id", label="x0", outcome="continuous", features=["x1"])
+    >>> list(sdcm.GLM().fit(graph).predict_proba().columns[:4])
+    ['id', 'prediction', 'lower', 'upper']
+    """
+
+    _name = "glm"
+
+
 class LatentClassLogit(WithClasses):
     """A mixture of logistic regressions, which ignores the edges.
 
@@ -285,6 +329,7 @@ class Boosted(Model):
 
     It is the most accurate model, and needs no tuning. Its log-odds blend those trees, trees on the node's own
     features, and LLGR with lam="auto", by how well each predicts labels that it did not see.
+    For a label with several classes, and for a graph with an `outcome`, the trees add to LLGR's prediction.
 
     Parameters
     ----------
@@ -337,12 +382,14 @@ class Boosted(Model):
 
 
 MODELS: dict[str, type[Model]] = {
-    model._name: model for model in (Logit, LatentClassLogit, LLGR, LCGR, Boosted, PeerEffects)
+    model._name: model for model in (Logit, GLM, LatentClassLogit, LLGR, LCGR, Boosted, PeerEffects)
 }
 
 
 def usual_models(options: Mapping[str, Any]) -> list[str]:
     """Those that are compared unless others are named, on a graph with these options of `prepare`."""
+    if options.get("outcome"):
+        return [model._name for model in (GLM, LLGR)]
     if options.get("time"):
         return [model._name for model in (Logit, LLGR, Boosted)]
     if options.get("fixed_effects"):

@@ -11,13 +11,14 @@ from sdcm_dask.inference.units import with_tests
 from sdcm_dask.manifest import MODEL_NAMES
 from sdcm_dask.models.base import Model, as_result
 from sdcm_dask.models.cross_validation import held_out_log_likelihood
+from sdcm_dask.outcomes.outcome import Outcome
 from sdcm_dask.report.regression_table import BENEATH, SCALES, STATISTICS, TableStyle, lay_out
 from sdcm_dask.report.typeset import TextTable
 from sdcm_dask.results.result import Result, term_names
 from sdcm_dask.rules import FLAG, one_of, whole
 from sdcm_dask.runtime.files import PathLike
 from sdcm_dask.runtime.formats.html import without_maths
-from sdcm_dask.wording import listed
+from sdcm_dask.wording import listed, option
 
 _COLUMNS = ["model", "term", "estimate", "std_error", "lower", "upper", "z", "p_value"]
 
@@ -32,7 +33,8 @@ class RegressionTable:
     statistics
         A frame with a row for each model: `labels`, `clusters`, `log_likelihood`, `held_out_log_likelihood`, `aic`
         and `bic`; for choices, `situations`, `null_log_likelihood` and `rho_squared` against equal shares, and
-        `constants_log_likelihood` and `rho_squared_constants` against constants alone. One that is not defined is NaN.
+        `constants_log_likelihood` and `rho_squared_constants` against constants alone; for a
+        continuous outcome, `r_squared`. One that is not defined is NaN.
 
     Examples
     --------
@@ -126,7 +128,8 @@ def regression_table(
     models
         Fitted models or their folders: one, a list, or a dict by the heading of each.
     scale
-        "effects", "log_odds" or "odds_ratios". By default effects, if every model has them.
+        "effects", "log_odds" or "odds_ratios". By default effects, if every model has them. For a graph with an
+        `outcome`, "log_odds" stands for the coefficients, which are the default, and "odds_ratios" for rate ratios too.
     beneath
         What stands under each estimate: any of "std_error", "z", "p_value" and "interval".
     robust
@@ -181,15 +184,25 @@ def regression_table(
             for name, one in results.items()
         }
     ).T.astype({"labels": int})
-    outcomes = dict.fromkeys(
-        one.outcome.affected if scale == "effects" else one.outcome.event for one in results.values()
-    )
+    titles: dict[str, list[str]] = {}
+    for lead, subject in dict.fromkeys(_title(one.outcome, scale) for one in results.values()):
+        titles.setdefault(lead, []).append(subject)
+    title = "; ".join(f"{lead} {', or '.join(subjects)}" for lead, subjects in titles.items())
     errors = {name: kind for name, (_, kind) in parts.items()}
-    style = TableStyle(scale, below, stars, digits, dict(names or {}))
+    style = TableStyle(below, stars, digits, dict(names or {}))
     groups = {name: one.recipe.options.fixed_effects for name, one in results.items()}
     return RegressionTable(
-        estimates, statistics, lay_out(estimates, statistics, list(outcomes), errors, groups, style)
+        estimates, statistics, lay_out(estimates, statistics, title, errors, groups, style)
     )
+
+
+def _title(outcome: Outcome, scale: str) -> tuple[str, str]:
+    """What the numbers are, and of what."""
+    if scale == "effects":
+        return "Average marginal effects on", outcome.affected
+    if (lead := outcome.words.ratios if scale == "odds_ratios" else outcome.words.coefficients) is None:
+        raise InputError(f"A model of {outcome.event} has no ratios. Leave out {option('scale')}.")
+    return lead, outcome.event
 
 
 def _named_results(models: Any) -> dict[str, Result]:

@@ -127,6 +127,7 @@ def lam_path(
             optimum = find_optimum(spec, training, optimum)
             predictor = method.cross_fit(spec, spec, training, optimum, validation)
             inferred = method.infer(spec, spec, training, optimum, predictor)
+            inferred.fields["later"] = method.judge_later_rows(spec, training)
             step._fit = write_result(
                 method.result_type, spec, Tuning(), training, predictor, inferred, validation
             )

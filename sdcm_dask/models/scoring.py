@@ -19,6 +19,7 @@ from sdcm_dask.graph.links.link_tables import link_tables
 from sdcm_dask.graph.store import Store
 from sdcm_dask.methods import spec_of
 from sdcm_dask.options import TIMES, StoreOptions, TableOptions, split_options
+from sdcm_dask.outcomes.outcome import Outcome
 from sdcm_dask.outcomes.scores import LeftOut, NodeFacts, table_parts
 from sdcm_dask.peers.result import PeerResult
 from sdcm_dask.preparing.event_summaries import event_sources
@@ -109,11 +110,8 @@ def score_tables(
         events=events,
     )
     require_visible(tasks, plan.earlier_scores[0])
-    held_out = [
-        name
-        for name in parquet_schema(plan.earlier_scores[0]).names
-        if name == result.outcome.held_out_column
-    ]
+    saved = parquet_schema(plan.earlier_scores[0]).names
+    held_out = [name for name in result.outcome.held_out_columns if name in saved]
     with Scratch(tasks, folder) as scratch:
         store = prepare_planned(nodes, edges, plan, f"{scratch}/graph")._store
         tables, known = aligned_scores(
@@ -137,7 +135,9 @@ def score_tables(
         fitted, probabilities = result.rescored(tasks, store, known_fit, fitted)
         first_new = result.manifest.communities
         facts = tasks.map("node-facts", _facts, store.numbers, tables, store=store, first_new=first_new)
-        left_out = tasks.map("left-out-scores", _left_out, tables, name=held_out[0]) if held_out else None
+        left_out = (
+            tasks.map("left-out-scores", _left_out, tables, outcome=result.outcome) if held_out else None
+        )
         write_scores(tasks, store, Scoring(fitted, result.classes, facts, left_out, probabilities), folder)
     for notice in notices:
         warn(notice, InputWarning)
@@ -257,10 +257,10 @@ def _is_new(table: pa.Table, size: int) -> np.ndarray:
     return np.append(table["community"].is_null().to_numpy(), np.ones(size - len(table), bool))
 
 
-def _left_out(table: pa.Table, name: str) -> LeftOut:
+def _left_out(table: pa.Table, outcome: Outcome) -> LeftOut:
     """A node whose label the fit saw keeps its held-out probability."""
     rows = np.flatnonzero(table["labeled"].fill_null(False).to_numpy())
-    return LeftOut(rows, table[name].take(rows).to_numpy())
+    return LeftOut(rows, outcome.predictions_in(table.take(rows), held_out=True))
 
 
 def _facts(block: int, table: pa.Table, store: Store, first_new: int) -> NodeFacts:

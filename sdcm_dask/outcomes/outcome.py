@@ -12,7 +12,7 @@ import pyarrow as pa
 from sdcm_dask.errors import InputError
 from sdcm_dask.findings import Findings
 from sdcm_dask.graph.check import CheckedTables
-from sdcm_dask.graph.store import BlockInfo, Observations, Recipe, Store, StoredOutcome
+from sdcm_dask.graph.store import BlockInfo, Observations, Recipe, Store, StoredOutcome, column
 from sdcm_dask.inference.data import FitData, WithFeatures
 from sdcm_dask.inference.likelihood import likelihood
 from sdcm_dask.inference.units import to_user_units
@@ -78,6 +78,23 @@ class EstimateTable(NamedTuple):
     unknown: Sequence[str] = ()
 
 
+class Words(NamedTuple):
+    """How summaries, tables and plots speak of an outcome."""
+
+    predictor: str = "log-odds"
+    """What the terms and the offsets add to."""
+    expected: str = "probability"
+    """What a marginal effect changes."""
+    coefficients: str = "Log-odds of"
+    ratios: str | None = "Odds ratios of"
+    """The titles of tables of the coefficients, and of their exponentials if those mean anything."""
+    constant: str = "Majority class"
+    """The model without features."""
+    varying: str = "log-odds vary"
+    moved: str = "odds"
+    """What a coefficient multiplies or, without `ratios`, adds to."""
+
+
 class Outcome(WithFeatures):
     """One kind of outcome, as it was found in one graph. It is saved in the graph's recipe."""
 
@@ -88,6 +105,16 @@ class Outcome(WithFeatures):
     """Whether tables and plots show marginal effects, if there are any, sooner than coefficients."""
     effects_hint: ClassVar[str] = ""
     """What else a reader of the marginal effects needs to know."""
+    plain_model: ClassVar[str] = "logit"
+    """The name of the model without offsets."""
+    has_offset: ClassVar[bool] = False
+    """Whether the scores have one `offset` for each node, which a report surveys and draws."""
+    drawn_score: ClassVar[str | None] = None
+    """The column of the scores that a picture of the network can average and colour by."""
+    has_one_predictor: ClassVar[bool] = True
+    """Whether a row's `eta` is one number."""
+    holds_out: ClassVar[bool] = False
+    """Whether the scores have held-out predictions even if no setting asks for a cross-fit."""
 
     # Reading
 
@@ -117,6 +144,13 @@ class Outcome(WithFeatures):
     # Fitting
 
     @classmethod
+    def check_model(cls, model: str) -> None:
+        """Refuse, by its name, a model that does not suit this kind of outcome."""
+
+    def check_trees(self) -> None:
+        """Refuse `Boosted` unless a node has at most one observation."""
+
+    @classmethod
     def check_settings(cls, settings: Mapping[str, Any]) -> None:
         """Refuse the settings of a model that do not suit this kind of outcome."""
         for name in ("base_rate", "intervals"):
@@ -135,6 +169,14 @@ class Outcome(WithFeatures):
     def strata(self, observed: Observations) -> list[np.ndarray]:
         """The nodes of each group that the folds share out evenly."""
         return [np.unique(observed.node)]
+
+    def time_strata(self, observed: Observations) -> list[np.ndarray]:
+        """Those of which each period of time needs some labels."""
+        return self.strata(observed)
+
+    def stratum_sizes(self, labeled: int) -> list[int]:
+        """Of the `time_strata`, in a graph with so many labels."""
+        return [labeled]
 
     def most_folds(self, sizes: Sequence[int]) -> int:
         """From the sizes of the `strata`."""
@@ -171,8 +213,29 @@ class Outcome(WithFeatures):
         return SCORES, SCORES
 
     @property
-    def held_out_column(self) -> str | None:
-        """That of the nodes' table which has a node's held-out prediction, after a cross-fit."""
+    def held_out_columns(self) -> list[str]:
+        """Those of the nodes' table from which a node's `LeftOut` prediction is read again, after a cross-fit."""
+        return []
+
+    def predictions_in(self, scores: pa.Table, held_out: bool) -> np.ndarray:
+        """The family's predictions, from rows of the nodes' table that has `held_out_columns`."""
+        names = [name if held_out else name.removeprefix("held_out_") for name in self.held_out_columns]
+        columns = [column(scores, name, np.float64) for name in names]
+        return columns[0] if len(columns) == 1 else np.column_stack(columns)
+
+    @property
+    def unit(self) -> float:
+        """What 1 in X W + b is in the units that users see."""
+        return 1.0
+
+    def judged_by(
+        self, tasks: Tasks, store: Store, facts: list[Handle], left_out: list[Handle], uses_graph: bool
+    ) -> "Outcome":
+        """With what the held-out predictions of a fit tell about its errors, if the scores need that."""
+        return self
+
+    def evidence(self, tasks: Tasks, store: Store, facts: list[Handle]) -> list[Handle] | None:
+        """Each block's `BlockScoring.evidence`, if the scores need it."""
         return None
 
     @abstractmethod
@@ -181,12 +244,12 @@ class Outcome(WithFeatures):
 
     def fit_columns(self, fit: Manifest) -> list[str]:
         """The columns from which `read_fit` rebuilds a fit."""
-        return [*class_columns(fit.classes), *self.offset_columns(fit.classes, fit.lam is not None)]
+        return [*class_columns(fit.classes), *self.offset_columns(fit.classes, fit.has_offsets)]
 
     def read_fit(self, table: pa.Table, fit: Manifest) -> BlockFit:
         """A node with nulls gets no offsets, and the classes' shares as its membership."""
-        names, classes = self.offset_columns(fit.classes, fit.lam is not None), len(fit.shares)
-        offsets = np.array([table[name].fill_null(0.0).to_numpy() for name in names], np.float64)
+        names, classes = self.offset_columns(fit.classes, fit.has_offsets), len(fit.shares)
+        offsets = np.array([table[name].fill_null(0.0).to_numpy() for name in names], np.float64) / self.unit
         offsets = np.ascontiguousarray(
             offsets.reshape(classes, len(names) // classes, len(table)).transpose(0, 2, 1)
         )
@@ -211,6 +274,15 @@ class Outcome(WithFeatures):
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The `scores` and `parts` of an explanation, each indexed by the places of the nodes in `positions`."""
 
+    @abstractmethod
+    def explanation(
+        self, scores: pa.Table, features: pa.Table, parts: pd.DataFrame
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """What `explain` gives, from some nodes' rows of the scores and the features, and the `parts` of X W + b.
+
+        The parts' index counts the nodes or, with several offsets for each, each node's offsets in turn.
+        """
+
     def node_outcomes(self, store: Store, block: int) -> np.ndarray:
         """One outcome for each node, which an explanation shows for a neighbour, or NaN."""
         return store.weighed_outcomes(block)
@@ -220,6 +292,10 @@ class Outcome(WithFeatures):
         return outcomes
 
     # Coefficients and words
+
+    @property
+    def words(self) -> Words:
+        return Words()
 
     @property
     def event(self) -> str:
@@ -256,9 +332,8 @@ class Outcome(WithFeatures):
 
     def summary_table(self, table: pd.DataFrame, fit: Manifest) -> pd.DataFrame:
         """The coefficients of a model without classes, with whatever helps to compare them."""
-        return table.assign(
-            standardized=np.append(np.nan, table["estimate"].iloc[1:] * fit.recipe.encoding.reported.scale)
-        )
+        scales = self.coefficient_scales(fit)[0]
+        return table.assign(standardized=table["estimate"] * np.where(scales > 0, scales, np.nan))
 
     def estimate_tables(
         self, table: pd.DataFrame, summary: pd.DataFrame, fit: Manifest

@@ -26,12 +26,16 @@ class LeftOut(NamedTuple):
 
 
 class BlockScoring(NamedTuple):
-    """What a block is scored from. `probability` takes the place of what follows from the `fit`."""
+    """What a block is scored from. `probability` takes the place of what follows from the `fit`.
+
+    `evidence` is about how many labelled neighbours each node has.
+    """
 
     fit: BlockFit
     facts: NodeFacts
     left_out: LeftOut | None
     probability: np.ndarray | None
+    evidence: np.ndarray | None
     coefficients: np.ndarray
     classes: int | None
     threads: int

@@ -1,22 +1,22 @@
 """The outcome of one yes/no label for each node. Yes is 1, and no is 0."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from msgspec import structs
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.check import CheckedTables
-from sdcm_dask.graph.loading.terms import feature_batches
-from sdcm_dask.graph.store import Observations, Recipe, Store, StoredOutcome
+from sdcm_dask.graph.store import Observations, Recipe, StoredOutcome
+from sdcm_dask.inference.curves import CurveRows, counts_by_class, logistic_curve, rows_by_batch
 from sdcm_dask.inference.data import FitData
 from sdcm_dask.inference.effects import EffectPlan, EffectRows, binary_columns, marginal_effects
 from sdcm_dask.inference.group_means import with_group_means
-from sdcm_dask.inference.units import std_errors, with_tests
+from sdcm_dask.inference.sandwich import require_clusters
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.manifest import Intervals, Manifest
@@ -25,7 +25,7 @@ from sdcm_dask.outcomes.one_label import OneLabel
 from sdcm_dask.outcomes.outcome import EstimateTable, Inferred
 from sdcm_dask.solvers.fitted import Fitted
 from sdcm_dask.solvers.intervals import BiasCorrection
-from sdcm_dask.tables.infer.labels import LabelRule, label_rule
+from sdcm_dask.tables.infer.labels import LabelRule, yes_no_rule
 from sdcm_dask.terms.contrasts import contrasts
 from sdcm_dask.wording import counted, flag, option
 
@@ -46,9 +46,9 @@ class YesNo(OneLabel):
     family = LOGISTIC
     metric_names = LOGISTIC.metric_names
     has_positive = True
-    score_name = "probability"
+    score_name = drawn_score = "probability"
     dtype = np.int8
-    find_rule = staticmethod(label_rule)
+    find_rule = staticmethod(yes_no_rule)
 
     @classmethod
     def claims(cls, given: Mapping[str, Any]) -> bool:
@@ -85,6 +85,9 @@ class YesNo(OneLabel):
     def strata(self, observed: Observations) -> list[np.ndarray]:
         return [observed.node[observed.outcome == outcome] for outcome in (0, 1)]
 
+    def stratum_sizes(self, labeled: int) -> list[int]:
+        return [self.negatives, self.positives]
+
     def most_folds(self, sizes: Sequence[int]) -> int:
         return min(sizes)
 
@@ -99,29 +102,21 @@ class YesNo(OneLabel):
         fields, recipe = super().infer(data, fitted).fields, data.store.recipe
         if not data.intervals:
             return Inferred(fields)
-        if data.errors == "clustered" and not recipe.options.cluster:
-            raise InputError(f"Clustered errors need the column of groups. Name it in {option('cluster')}.")
+        require_clusters(data)
         data, fitted = with_group_means(data, fitted)
         given = data.tasks, data.store, data.problems, fitted.point(data.tasks), data.penalty, data.stop
         found = BiasCorrection(*given).estimate(offsets=data.has_offsets)
         compared = contrasts(recipe.encoding, recipe.trained.encoding, binary_columns(data.tasks, data.store))
-        effects, covariances = marginal_effects(
-            data, fitted.coefficients[0], EffectPlan(compared, [None], _logit_rows)
+        effects, covariances, _ = marginal_effects(
+            data, fitted.coefficients[0], EffectPlan(compared, [None], partial(rows_by_batch, _logit_rows))
         )
-
-        def errors(covariance: np.ndarray) -> list[Any]:
-            deviations = std_errors(units, covariance[:own, :own]).tolist()
-            return [None, *deviations[1:]] if recipe.encoding.groups else list(deviations)
-
-        units, own = self.coefficient_rows(recipe.encoding)[1], recipe.coefficients
-        intervals = Intervals(found.coefficients[:own].tolist(), errors(found.covariance), found.mean_slope)
+        corrected, errors = (
+            found.coefficients[: recipe.coefficients],
+            self.user_errors(recipe, found.covariance),
+        )
+        intervals = Intervals(corrected.tolist(), errors, found.mean_slope)
         if not data.has_offsets:
-            intervals = structs.replace(intervals, robust=errors(covariances.robust), kind=data.errors)
-            if recipe.options.cluster:
-                blank = np.append(covariances.nested.any(), covariances.nested)[: len(units)]
-                clustered = np.array(errors(covariances.clustered), object)
-                clustered[blank] = None
-                intervals = structs.replace(intervals, clustered=clustered.tolist())
+            intervals = self.sandwich_intervals(data, intervals, covariances, data.errors)
         notice = f"The solves behind the intervals stopped early. Raise {option('max_rounds')} or {option('gamma')}."
         return Inferred(
             fields | {"intervals": intervals, "effects": effects}, None if found.converged else notice
@@ -148,26 +143,10 @@ class YesNo(OneLabel):
     def short_name(self) -> list[Any]:
         return [self.name, self.positive]
 
-    def with_errors(self, table: pd.DataFrame, fit: Manifest) -> pd.DataFrame:
-        if (intervals := fit.intervals) is None:
-            return table
-        table = table.assign(corrected=self.coefficient_rows(fit.recipe.encoding)[1] @ intervals.corrected)
-        table = with_tests(table.assign(std_error=np.array(intervals.reported[1], float)), "corrected")
-        if intervals.robust:
-            table = table.assign(
-                classical_std_error=np.array(intervals.std_error, float),
-                robust_std_error=np.array(intervals.robust, float),
-            )
-        return table
-
     def errors_in_table(self, fit: Manifest, robust: bool) -> str | None:
-        if fit.intervals is None:
-            return None
-        if fit.lam is not None:
+        if fit.intervals and fit.lam is not None:
             return "from the model, given its lam"
-        if (kind := fit.intervals.reported[0]) == "clustered":
-            return fit.errors_of_effects
-        return "robust" if robust and fit.intervals.robust else kind
+        return super().errors_in_table(fit, robust)
 
     def summary_table(self, table: pd.DataFrame, fit: Manifest) -> pd.DataFrame:
         if fit.intervals is None:
@@ -223,45 +202,13 @@ def yes_or_no(recipe: Recipe, what: str = "This") -> YesNo:
     return cast(YesNo, recipe.outcome)
 
 
-class _LogitRows(EffectRows):
-    """`design` is terms by rows, each times its row's attenuation, which the intercept's line therefore holds."""
-
-    def __init__(self, features: pa.Table, rows: Problem, coefficients: np.ndarray, terms: int) -> None:
-        self.features, self.weights, self.outcomes = features, rows.labels.weights, rows.labels.outcomes
-        self.design, self.coefficients, self.terms = rows.features.T.astype(np.float64), coefficients, terms
-        self.log_odds = coefficients @ self.design
-
-    def slope(self, places: list[int], derivatives: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        lines, moved = 1 + np.array(places), derivatives * self.design[0]
-        probability = LOGISTIC.probability(self.log_odds)
-        rise = self.coefficients[lines] @ moved
-        steepness = weights * probability * (1 - probability)
-        gradient = self.design @ (steepness * (1 - 2 * probability) * rise)
-        gradient[lines] += moved @ steepness
-        return np.append(steepness @ rise, gradient)
-
-    def level(self, places: list[int], terms: np.ndarray) -> np.ndarray:
-        lines = 1 + np.array(places)
-        moved = terms * self.design[0] - self.design[lines]
-        probability = LOGISTIC.probability(self.log_odds + self.coefficients[lines] @ moved)
-        steepness = self.weights * probability * (1 - probability)
-        gradient = self.design @ steepness
-        gradient[lines] += moved @ steepness
-        return np.append(self.weights @ probability, gradient)
-
-    def class_counts(self) -> np.ndarray:
-        present = self.design[1 : 1 + self.terms] != 0
-        classes = (self.outcomes == 0, self.outcomes == 1)
-        return np.array([np.append(present[:, rows].sum(1), self.weights[rows].sum()) for rows in classes])
-
-
-def _logit_rows(
-    store: Store,
-    block: int,
-    hidden: np.ndarray | None,
-    problem: Problem,
-    _factors: Any,
-    coefficients: np.ndarray,
-) -> Iterator[EffectRows]:
-    for run, features in feature_batches(store, block, store.observations(block).without(hidden).node):
-        yield _LogitRows(features, problem.part(run), coefficients, len(store.recipe.encoding.terms))
+def _logit_rows(features: pa.Table, rows: Problem, coefficients: np.ndarray, terms: int) -> EffectRows:
+    design, outcomes = rows.features.T.astype(np.float64), rows.labels.outcomes
+    return CurveRows(
+        features,
+        rows.labels.weights,
+        design,
+        coefficients,
+        logistic_curve,
+        counts_by_class(rows, terms, outcomes, 2),
+    )

@@ -74,7 +74,7 @@ def fit_given_peers(tasks: Tasks, rows: list[Handle], groups: Groups, stop: Stop
     probability = tasks.map(
         "respond", row_probability, rows, coefficients=fit.coefficients, effects=fit.effects
     )
-    return Root(*fit, rows, probability)
+    return Root(*fit[:-1], rows, probability)
 
 
 def fit_equilibrium(system: Equilibrium, stop: Stop, progress: Progress) -> tuple[Root, State]:

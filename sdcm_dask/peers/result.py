@@ -251,7 +251,7 @@ class PeerResult(Result):
 
     def own_answers(self) -> dict[str, tuple[str, list[str]]]:
         lead, *details = (f"{name}: {text}." for name, text in self.peer_facts().items())
-        return {"network": (lead, details[:-1])}
+        return {"peers": (lead, details[:-1])}
 
     def outcome_facts(self) -> dict[str, str]:
         return {}

@@ -24,8 +24,8 @@ from sdcm_dask.preparing.plan import Plan
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.infer.labels import LabelRule, add_negative_class, label_rule
-from sdcm_dask.tables.infer.profiles import Profile
+from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
+from sdcm_dask.tables.infer.labels import LabelRule, add_negative_class, yes_no_rule
 from sdcm_dask.tables.link_columns import link_roles, without_columns
 from sdcm_dask.tables.time.accounts import LabelRows, usual_delay
 from sdcm_dask.tables.time.records import Role, Timing
@@ -221,17 +221,16 @@ def _report(
     findings.count("later_events", counts["later_events"])
 
 
-def _label_rule(
-    recipe: Recipe | None, profile: Profile, options: TableOptions, where: str, untyped: bool
-) -> LabelRule:
+def _label_rule(recipe: Recipe | None, table: ProfiledTable) -> LabelRule:
     """A later table need not hold both classes, and with `good_after` no table needs negative labels."""
+    options, profile = table.options, table.profiles[str(table.options.label)]
     if recipe:
         known = yes_or_no(recipe)
         profile.values.update([known.negative, known.positive])
         options = replace(options, positive=known.positive)
     elif options.good_after is not None:
         options = add_negative_class(profile, options)
-    return _EventLabels(**vars(label_rule(profile, options, where, untyped)))
+    return _EventLabels(**vars(yes_no_rule(replace(table, options=options))))
 
 
 def arrival_times(table: pa.Table, timing: Timing, wait: float) -> np.ndarray:

@@ -51,7 +51,12 @@ class Plan:
 
 def readings_of(recipe: Recipe) -> list[str]:
     """What makes other terms or labels of the same stored columns, and so belongs in the fingerprint."""
-    readings = recipe.encoding.formula, recipe.options.missing == "drop", recipe.timing
+    readings = (
+        recipe.encoding.formula,
+        recipe.options.missing == "drop",
+        recipe.timing,
+        recipe.options.outcome,
+    )
     return [repr(one) for one in readings if one]
 
 

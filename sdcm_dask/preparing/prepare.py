@@ -31,6 +31,7 @@ from sdcm_dask.graph.ties import has_periods, keep_edges, undated_notice, write_
 from sdcm_dask.kernels.partition.groups import group_count
 from sdcm_dask.options import OPTIONS, OptionValue, split_options, takes_options
 from sdcm_dask.outcomes.outcome import Reading, outcome_of
+from sdcm_dask.outcomes.registry import check_outcome_options
 from sdcm_dask.preparing.event_store import write_event_store
 from sdcm_dask.preparing.event_summaries import event_sources
 from sdcm_dask.preparing.graph import Graph, new_graph
@@ -90,6 +91,12 @@ def prepare(
         with `table`, `time` (its column of times) and any of `id` and `columns` (those to summarise).
     id, label, sample_weight
         Columns of the node table. A blank label means unlabelled.
+    outcome
+        "continuous", "count" or "ordinal", for a label that is not yes or no. `LLGR`, `Boosted` and `GLM` fit these.
+    exposure
+        The column of what each count is out of, such as a population or a time at risk.
+    levels
+        The values of an ordinal label, from the lowest up. Numbers and ordered categories have their own order.
     src, dst, weight, kind
         Columns of the edge table. The ends are its first two columns by default.
     features, categorical
@@ -168,6 +175,7 @@ def prepare_planned(nodes: Any, edges: Any, plan: Plan, path: files.PathLike | N
         raise InputError(
             f"With a formula, leave out {option('splines')}, and write bs(age, df=5) for a spline."
         )
+    check_outcome_options(plan.options, plan.choices)
     check_time_options(plan, edges)
     tasks = Tasks(balanced=True)
     require_memory(tasks, Demand(0))
@@ -288,7 +296,8 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         if plan.store.neighbor_hops or plan.store.splines:
             store = with_all_terms(tasks, store)
             outcome.check_size(len(store.recipe.encoding.terms))
-        if store.recipe.timing and not plan.recipe and not plan.wound_back:  # At night, the gate does this.
+        # At night, the gate does this.
+        if store.recipe.timing and outcome.has_positive and not plan.recipe and not plan.wound_back:
             store = with_leaks_reported(tasks, store)
     return replace(store, seconds=time.perf_counter() - began)
 

@@ -36,8 +36,14 @@ def check_time_options(plan: Plan, edges: Any) -> None:
     given = [name for name in TIMES if getattr(options, name) not in (None, ())]
     if plan.events:
         given.append("events")
-    if given:
+    if given and plan.outcome_type.folders:
         require_yes_or_no(plan.outcome_type, option(given[0]), "For choices or periods, leave it out.")
+    if options.time:
+        remedy = f"For another outcome, give each row's time as {option('created')}."
+        require_yes_or_no(plan.outcome_type, option("time"), remedy)
+    if options.good_after is not None:
+        remedy = f"For another outcome, say how long labels take in {option('label_delay')}."
+        require_yes_or_no(plan.outcome_type, option("good_after"), remedy)
     if options.time and options.created:
         raise InputError(
             f"Give {option('time')} if the rows are events, or {option('created')} if they are accounts, and not both."

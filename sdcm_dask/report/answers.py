@@ -15,7 +15,7 @@ from sdcm_dask.report.summary import (
     quality_facts,
 )
 from sdcm_dask.results.result import Result
-from sdcm_dask.wording import counted
+from sdcm_dask.wording import counted, rounded
 
 
 class Answer(NamedTuple):
@@ -31,25 +31,19 @@ class Answer(NamedTuple):
 def answers(result: Result, offsets: OffsetSurvey | None) -> list[Answer]:
     fit = result.manifest
     found = [_network_test(result)] if fit.network_test else []
-    if fit.cross_fit or fit.held_out or fit.forward:
+    if fit.cross_fit or fit.held_out or fit.forward or fit.later:
         found.append(_quality(result))
     if not fit.event_trees:
         found.append(_convergence(result))
     own = result.own_answers()
-    if fit.peers:
-        found.insert(0, Answer("network", "Do nodes follow their peers?", *own["network"]))
-    if result.outcome.has_positive:
-        found.append(
-            Answer("coefficients", "What drives the choice?", *own.get("coefficients") or _drivers(result))
-        )
-        if (fit.network_matters or not fit.network_test) and not fit.recipe.history and not fit.peers:
-            found.append(
-                Answer(
-                    "network",
-                    "Where does the network matter?",
-                    *own.get("network") or _network(result, offsets),
-                )
-            )
+    if "peers" in own:
+        found.insert(0, Answer("network", "Do nodes follow their peers?", *own["peers"]))
+    if result.outcome.has_offset or "coefficients" in own:
+        question = f"What drives {'the choice' if result.outcome.has_positive else result.outcome.name}?"
+        found.append(Answer("coefficients", question, *own.get("coefficients") or _drivers(result)))
+        if (fit.network_matters or not fit.network_test) and not fit.recipe.history and "peers" not in own:
+            where = own.get("network") or _network(result, offsets)
+            found.append(Answer("network", "Where does the network matter?", *where))
     return [*found, _input(result)]
 
 
@@ -67,7 +61,7 @@ def _network_test(result: Result) -> Answer:
 def _quality(result: Result) -> Answer:
     fit = result.manifest
     lines = [f"Held out, {held_out_fact(fit.held_out)}."] if fit.held_out else []
-    if fit.forward:
+    if fit.forward or fit.later:
         lines += [f"{name}: {text}." for name, text in forward_facts(fit).items()]
     elif fit.cross_fit:
         lines += [f"{name}: {text}." for name, text in quality_facts(result).items()]
@@ -82,7 +76,7 @@ def _convergence(result: Result) -> Answer:
 
 
 def _drivers(result: Result) -> tuple[str, list[str]]:
-    encoding = result.recipe.encoding
+    encoding, words = result.recipe.encoding, result.outcome.words
     if not encoding.terms:
         return "The model has no features.", []
     if has_effects(result):
@@ -99,18 +93,21 @@ def _drivers(result: Result) -> tuple[str, list[str]]:
     leading = table.sort_values("unsure", kind="stable").head(3 * len(result.shares))
     details = []
     for term, rows in leading.groupby("term", sort=False):
-        factors = [_factor(value) for value in rows["value"]]
+        factors = [_change(result, value) for value in rows["value"]]
         if result.classes:
             factors = [f"{factor} in class {t}" for t, factor in enumerate(factors)]
         unit = " per standard deviation" if term in numbers else ""
-        doubt = " (uncertain: the interval spans 1)" if rows["unsure"].any() else ""
-        details.append(f"{term}: odds {', '.join(factors)}{unit}{doubt}")
+        doubt = f" (uncertain: the interval spans {1 if words.ratios else 0})" if rows["unsure"].any() else ""
+        details.append(f"{term}: {words.moved} {', '.join(factors)}{unit}{doubt}")
     order = ", clear effects first" if table["unsure"].nunique() > 1 else ""
-    return f"The terms that move the odds most{order}:", details
+    return f"The terms that move the {words.moved} most{order}:", details
 
 
-def _factor(log_odds: float) -> str:
-    factor = np.exp(np.clip(log_odds, -700, 700))
+def _change(result: Result, value: float) -> str:
+    """What this much more of the linear predictor does: as a factor, if the outcome has ratios."""
+    if not result.outcome.words.ratios:
+        return rounded(value, "+")
+    factor = np.exp(np.clip(value, -700, 700))
     return f"×{factor:,.0f}" if 100 <= factor < 1e6 else f"×{factor:.3g}"
 
 
@@ -120,20 +117,27 @@ def _network(result: Result, offsets: OffsetSurvey | None) -> tuple[str, list[st
         return "This model ignores it. LLGR, LCGR and Boosted use it.", []
     if offsets is None:
         return "Nowhere: the graph has no edges.", []
-    spread, means = fit.spread, offsets.standing_out["offset"]
+    spread, means, words, unit = (
+        fit.spread,
+        offsets.standing_out["offset"],
+        result.outcome.words,
+        result.outcome.unit,
+    )
     lead = (
-        f"The features move the log-odds by {spread.features:.2f} (a standard deviation). The offsets have seen their "
-        'nodes\' own labels, which overstates their size: to measure it, fit with --lam auto (lam="auto").'
+        f"The features move the {words.predictor} by {rounded(spread.features)} (a standard deviation). "
+        "The offsets have seen their nodes' own labels, which overstates their size: to measure it, fit with "
+        '--lam auto (lam="auto").'
     )
     if fit.offset_spread is not None:
         lead = (
-            f"With each node's own label left out, its offsets move the log-odds by {fit.offset_spread:.2f}, and the "
-            f"features by {spread.features:.2f} (standard deviations)."
+            f"With each node's own label left out, its offsets move the {words.predictor} by "
+            f"{rounded(unit * fit.offset_spread)}, and the features by {rounded(spread.features)} "
+            "(standard deviations)."
         )
     details = [
-        f"It {verb} the odds in community {part.index[0]} "
-        f"({counted(offsets.standing_out['nodes'][part.index[0]], 'node')}): {_factor(part.iloc[0])}"
-        for verb, part in [("raises", means[means > 0.01]), ("lowers", means[means < -0.01])]
+        f"It {verb} the {words.moved} in community {part.index[0]} "
+        f"({counted(offsets.standing_out['nodes'][part.index[0]], 'node')}): {_change(result, part.iloc[0])}"
+        for verb, part in [("raises", means[means > 0.01 * unit]), ("lowers", means[means < -0.01 * unit])]
         if len(part)
     ]
     if len(fit.kinds) > 1:

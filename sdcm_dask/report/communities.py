@@ -22,7 +22,11 @@ class OffsetSurvey(NamedTuple):
 
 def score_columns(result: Result) -> list[str]:
     """The scores that can be averaged and drawn."""
-    return ["probability", "offset", *(result.fit_columns if result.classes else [])]
+    return [
+        *filter(None, [result.outcome.drawn_score]),
+        "offset",
+        *(result.fit_columns if result.classes else []),
+    ]
 
 
 def community_means(
@@ -30,7 +34,7 @@ def community_means(
 ) -> pd.DataFrame:
     """For each of `communities`: its `nodes`, the mean of each score, and the labels that the fit saw.
 
-    `labeled` counts those labels. `label` is their positive share, and missing without them or the store.
+    `labeled` counts those labels. `label` is their mean, and missing without them or the store.
     """
     names, parts = score_columns(result), result.score_parts()
     shared = {"store": store, "communities": communities, "names": names}
@@ -47,7 +51,7 @@ def survey_offsets(tasks: Tasks, result: Result, store: Store | None, most: int)
     """How the offsets are spread, and the `most` communities that account for the most of that."""
     parts = result.score_parts()
     extents, candidates = zip(*tasks.run("offset-extremes", _extremes, parts, most=most), strict=True)
-    extent = max(*extents, 1e-3)
+    extent = max(*extents, 1e-3 * result.outcome.unit)
     counts = np.sum(tasks.run("offset-histogram", _histogram, parts, extent=extent), axis=0)
     means = community_means(tasks, result, store, np.unique(np.concatenate(candidates)))
     strongest = (means["nodes"] * means["offset"] ** 2).nlargest(most)
@@ -66,9 +70,9 @@ def _sums(
     def summed(values: np.ndarray) -> list[float]:
         return [values[a:b].sum() if a < b else 0 for a, b in zip(first, stop, strict=True)]
 
-    positive = summed(labeled & (store.outcomes(block) == 1)) if store else [np.nan] * len(communities)
+    total = summed(np.where(labeled, store.outcomes(block), 0)) if store else [np.nan] * len(communities)
     return np.column_stack(
-        [stop - first, summed(labeled), positive, *(summed(table[n].to_numpy()) for n in names)]
+        [stop - first, summed(labeled), total, *(summed(table[n].to_numpy()) for n in names)]
     )
 
 

@@ -6,8 +6,22 @@ import numpy as np
 import pandas as pd
 
 from sdcm_dask.results.result import Result, term_names
+from sdcm_dask.wording import rounded
 
 NOT_ESTIMABLE = "not estimable"
+METRIC_NAMES = {
+    "r_squared": "R-squared",
+    "rmse": "root mean squared error",
+    "mean_absolute_error": "mean absolute error",
+    "deviance_explained": "share of deviance explained",
+    "deviance": "mean deviance",
+    "ranked_probability_score": "ranked probability score",
+    "roc_auc": "ROC-AUC",
+    "average_precision": "average precision",
+    "accuracy": "accuracy",
+    "log_loss": "log loss",
+    "rho_squared": "rho-squared",
+}
 
 
 class ShownTable(NamedTuple):
@@ -21,6 +35,11 @@ class ShownTable(NamedTuple):
 def figure(value: float) -> str:
     """Four decimals, or three significant digits where those would mislead."""
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.2e}"
+
+
+def metric_figure(value: float) -> str:
+    """Three decimals, unless the metric is in the label's units, and those are very large or very small."""
+    return rounded(value) if abs(value) >= 1000 or 0 < abs(value) < 0.0005 else f"{value:.3f}"
 
 
 def p_figure(value: float) -> str:

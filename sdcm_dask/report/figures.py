@@ -15,10 +15,15 @@ from matplotlib.figure import Figure
 from sdcm_dask.graph.store import Store
 from sdcm_dask.report.communities import OffsetSurvey
 from sdcm_dask.report.draw import fit as draw_fit
-from sdcm_dask.report.draw.held_out import draw_calibration, draw_periods, draw_precision_recall
+from sdcm_dask.report.draw.held_out import (
+    draw_calibration,
+    draw_periods,
+    draw_precision_recall,
+    draw_residuals,
+)
 from sdcm_dask.report.draw.network import caption, draw_networks
 from sdcm_dask.report.estimates import has_effects
-from sdcm_dask.report.held_out import by_period, read_held_out
+from sdcm_dask.report.held_out import by_period, read_held_out, read_residuals
 from sdcm_dask.report.subgraph import Subgraph, choose_subgraph
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.tasks import Tasks
@@ -46,20 +51,22 @@ def figures(
         found["coefficients"] = image(draw, result, _TOP_TERMS, True, height=height)
     if fit.selection:
         found["selection"] = image(draw_fit.draw_cross_validation, pd.DataFrame(fit.selection), "log_loss")
-    if not result.outcome.has_positive:
+    if not result.outcome.has_offset:
         return found
     if offsets:
-        found["offsets"] = image(draw_fit.draw_offsets, offsets)
+        found["offsets"] = image(draw_fit.draw_offsets, result, offsets)
     if store and store.edges:
         subgraph = choose_subgraph(tasks, store, MAX_NODES)
-        plain = "probability" if fit.lam is None else "label"
-        colors = ["offset" if offsets else plain]
+        plain = result.outcome.drawn_score if fit.lam is None else None
+        colors = ["offset" if offsets else plain or "label"]
         if offsets and result.classes:
             colors.append("class")
         scores = subgraph.scores(tasks, result, store)
         for name, color in zip(["network", "classes"], colors, strict=False):
             found[name] = image(_draw_network, result, subgraph, scores, color, height=4.0)
-    if store and (fit.held_out or fit.cross_fit or fit.forward):
+    if store and (residuals := read_residuals(tasks, result, store)):
+        found["residuals"] = image(draw_residuals, result, residuals)
+    if store and result.outcome.has_positive and (fit.held_out or fit.cross_fit or fit.forward):
         held = read_held_out(tasks, result, store)
         found["calibration"] = image(draw_calibration, result, held, min(10, max(2, len(held.weight) // 10)))
         if held.positive.any() and not held.positive.all():

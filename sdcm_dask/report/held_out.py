@@ -5,15 +5,18 @@ from typing import NamedTuple, cast
 import numpy as np
 import pandas as pd
 
+from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store, column
 from sdcm_dask.inference.units import Z95
 from sdcm_dask.kernels.logistic import LOGISTIC
+from sdcm_dask.outcomes.measured.outcome import Measured
 from sdcm_dask.outcomes.scores import HELD_OUT
 from sdcm_dask.results.result import Result
-from sdcm_dask.runtime.formats.parquet import read_parquet
+from sdcm_dask.runtime.formats.parquet import parquet_schema, read_parquet
 from sdcm_dask.runtime.tasks import Tasks
 
 _CURVE_POINTS = 1000
+_MOST_RESIDUALS = 20_000
 _CALENDAR = {"week": 7.0, "day": 1.0}
 _A_MONDAY = 4.0  # In days since 1970.
 _MOST_PERIODS, _PARTS = 60, 8
@@ -65,6 +68,32 @@ def read_held_out(tasks: Tasks, result: Result, store: Store) -> HeldOut:
     del parts
     order = np.argsort(probability)[::-1]
     return HeldOut(probability[order], positive[order], weight[order])
+
+
+def read_residuals(tasks: Tasks, result: Result, store: Store) -> tuple[np.ndarray, np.ndarray] | None:
+    """The expected values and residuals of a sample of the hidden labels, or else of the left-out ones.
+
+    None if the fit has neither, or if its outcome has no residuals.
+    """
+    outcome, parts, is_hidden = result.outcome, result.score_parts(), bool(result.manifest.held_out)
+    if not isinstance(outcome, Measured):
+        return None
+    if not is_hidden and outcome.held_out_columns[0] not in parquet_schema(parts[0]).names:
+        return None
+    rate = _MOST_RESIDUALS / (result.manifest.held_out or {"nodes": result.manifest.labeled})["nodes"]
+    shared = {"store": store, "outcome": outcome, "is_hidden": is_hidden, "rate": rate}
+    expected, residuals = zip(
+        *tasks.run("read-held-out", _residuals, store.numbers, parts, **shared), strict=True
+    )
+    return np.concatenate(expected), np.concatenate(residuals)
+
+
+def _residuals(
+    block: int, scores: str, store: Store, outcome: Measured, is_hidden: bool, rate: float
+) -> tuple[np.ndarray, np.ndarray]:
+    scored, unsampled = read_parquet(scores), random_by_id(block, store, np.uint64(5)) / 2.0**64 > rate
+    rows = store.observations(block).without(unsampled | (column(scored, "labeled") == is_hidden))
+    return outcome.residuals(rows.outcome, outcome.predictions_in(scored.take(rows.node), not is_hidden))
 
 
 def by_period(result: Result) -> pd.DataFrame:

@@ -9,13 +9,14 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.graph.store import Store
 from sdcm_dask.report.answers import answers
 from sdcm_dask.report.communities import survey_offsets
-from sdcm_dask.report.estimates import has_effects, shown_tables
+from sdcm_dask.report.estimates import METRIC_NAMES, has_effects, metric_figure, shown_tables
 from sdcm_dask.report.held_out import by_period
-from sdcm_dask.report.summary import Summary
+from sdcm_dask.report.summary import Summary, plain_name
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.scratch import require_visible
 from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.wording import rounded
 
 _LISTED_COMMUNITIES = 10
 _FEW = 1_000_000  # Nodes and edges that this process reads sooner than workers would.
@@ -32,7 +33,7 @@ def write_report(result: Result, path: str, nightly: bool = False) -> None:
     store = result.find_store()
     offsets = None
     tasks = reading_tasks(result, store)
-    if fit.network_matters and fit.edges and fit.lam is not None and result.outcome.has_positive:
+    if fit.network_matters and fit.edges and fit.lam is not None and result.outcome.has_offset:
         offsets = survey_offsets(tasks, result, store, _LISTED_COMMUNITIES)
     summary = Summary(result)
     page = template(*result.page).render(
@@ -41,6 +42,9 @@ def write_report(result: Result, path: str, nightly: bool = False) -> None:
         summary=summary,
         facts=result.outcome.input_facts() | summary.facts,
         tables=shown_tables(result),
+        outcome=result.outcome,
+        plain=plain_name(result),
+        metric_names=METRIC_NAMES,
         event=result.outcome.event,
         effects_lead=has_effects(result),
         answers=answers(result, offsets),
@@ -63,7 +67,7 @@ def template(module: str, name: str) -> Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"count": "{:,}".format}
+    environment.filters |= {"count": "{:,}".format, "metric": metric_figure, "rounded": rounded}
     text, style = (
         package_files(beside.rpartition(".")[0]).joinpath(file).read_text("utf-8")
         for beside, file in ((module, name), (__name__, "style.css"))

@@ -7,11 +7,7 @@ import pandas as pd
 from sdcm_dask.report.estimates import NOT_ESTIMABLE, effects_title, p_figure
 from sdcm_dask.report.typeset import Cell, TextTable
 
-SCALES = {
-    "effects": "Average marginal effects on",
-    "log_odds": "Log-odds of",
-    "odds_ratios": "Odds ratios of",
-}
+SCALES = ("effects", "log_odds", "odds_ratios")
 BENEATH = {"std_error": "standard errors", "z": "z", "p_value": "p-values", "interval": "95% intervals"}
 STATISTICS = {
     "labels": "Observations",
@@ -25,6 +21,7 @@ STATISTICS = {
     "held_out_log_likelihood": "Held-out log-likelihood",
     "aic": "AIC",
     "bic": "BIC",
+    "r_squared": "R-squared",
 }
 _LEVELS = (0.05, 0.01, 0.001)
 
@@ -32,7 +29,6 @@ _LEVELS = (0.05, 0.01, 0.001)
 class TableStyle(NamedTuple):
     """The options of `regression_table`."""
 
-    scale: str
     beneath: list[str]
     stars: bool
     digits: int
@@ -42,7 +38,7 @@ class TableStyle(NamedTuple):
 def lay_out(
     estimates: pd.DataFrame,
     statistics: pd.DataFrame,
-    outcomes: list[str],
+    title: str,
     errors: dict[str, str | None],
     groups: dict[str, str | None],
     style: TableStyle,
@@ -50,7 +46,9 @@ def lay_out(
     """`errors` has each model's kind of standard error, and `groups` its column of fixed effects."""
     headings, terms = list(dict.fromkeys([*estimates["model"], *statistics.index])), []
     found = {(row.term, row.model): row for row in estimates.itertuples()}
-    for term in sorted(estimates["term"].unique(), key=lambda term: term == "intercept"):
+    for term in sorted(
+        estimates["term"].unique(), key=lambda term: term == "intercept" or term.startswith("cutpoint ")
+    ):
         rows = [found.get((term, heading)) for heading in headings]
         terms.append((style.names.get(term, term), [_estimate(row, style) for row in rows]))
         below = ([_below(row, what, style.digits) for row in rows] for what in style.beneath)
@@ -67,14 +65,18 @@ def lay_out(
         for name, title in STATISTICS.items()
         if (values := statistics[name].reindex(headings)).notna().any()
     ]
-    title = f"{SCALES[style.scale]} {', or '.join(outcomes)}"
     return TextTable(title, headings, [terms, facts], _note(errors, style))
 
 
 def _decimals(statistic: str) -> int:
-    return {"labels": 0, "clusters": 0, "situations": 0, "rho_squared": 3, "rho_squared_constants": 3}.get(
-        statistic, 1
-    )
+    return {
+        "labels": 0,
+        "clusters": 0,
+        "situations": 0,
+        "rho_squared": 3,
+        "r_squared": 3,
+        "rho_squared_constants": 3,
+    }.get(statistic, 1)
 
 
 def _number(value: float, digits: int) -> str:

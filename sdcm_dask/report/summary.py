@@ -5,7 +5,7 @@ from textwrap import fill
 from typing import Any
 
 from sdcm_dask.manifest import MODEL_NAMES, Manifest, Numbers
-from sdcm_dask.report.estimates import effects_title, shown_tables
+from sdcm_dask.report.estimates import METRIC_NAMES, effects_title, metric_figure, shown_tables
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.html import facts_html, without_maths
 from sdcm_dask.wording import counted, listed
@@ -23,10 +23,7 @@ _SHOWN_SETTINGS = (
     "normalize",
     "calibrate",
 )
-_QUALITIES = {
-    "roc_auc": "ROC-AUC",
-    "average_precision": "average precision",
-    "log_loss": "log loss",
+_QUALITIES = METRIC_NAMES | {
     "rho_squared": "rho-squared against equal shares",
     "calibration_slope": "calibration slope",
 }
@@ -98,16 +95,20 @@ class Summary:
 
 
 def held_out_fact(held: dict[str, Any]) -> str:
-    names = {"roc_auc": "ROC-AUC", "accuracy": "accuracy", "log_loss": "log loss"}
-    return f"{counted(held['nodes'], 'label')}: {quality_fact(held, names)}"
+    return f"{counted(held['nodes'], 'label')}: {quality_fact(held, ('average_precision', 'rho_squared'))}"
 
 
-def quality_fact(metrics: Numbers, names: dict[str, str] = _QUALITIES) -> str:
-    """Accuracy stands in where there is no ROC-AUC."""
-    names = names if "roc_auc" in metrics else {"accuracy": "accuracy"} | names
-    return ", ".join(
-        f"{name} {metrics[key]:.3f}" for key, name in names.items() if metrics.get(key) is not None
-    )
+def quality_fact(metrics: Numbers, omitted: tuple[str, ...] | None = None) -> str:
+    """By default, accuracy is left out where there is a ROC-AUC."""
+    if omitted is None:
+        omitted = ("accuracy",) if "roc_auc" in metrics else ()
+    shown = (key for key in _QUALITIES if metrics.get(key) is not None and key not in omitted)
+    return ", ".join(f"{_QUALITIES[key]} {metric_figure(metrics[key])}" for key in shown)
+
+
+def plain_name(result: Result) -> str:
+    """Of the model without offsets."""
+    return MODEL_NAMES[result.outcome.plain_model]
 
 
 def network_fact(result: Result) -> str:
@@ -127,12 +128,21 @@ def cross_fit_facts(result: Result) -> dict[str, str]:
             if fit.settings.get("classes")
             else '--lam auto (lam="auto"), or `sdcm compare`'
         )
-        return {"Cross-fitted": f"no; for held-out quality and calibration beside Logit, use {how}"}
+        return {
+            "Cross-fitted": f"no; for held-out quality and calibration beside {plain_name(result)}, use {how}"
+        }
     model = f"{quality_fact(cross.model)} ({cross.folds} folds)"
-    return {"Cross-fitted": model, "Logit": quality_fact(cross.logit)} | result.own_facts()
+    return {"Cross-fitted": model, plain_name(result): quality_fact(cross.logit)} | result.own_facts()
 
 
 def forward_facts(fit: Manifest) -> dict[str, str]:
+    if later := fit.later:
+        facts = {"Forward": quality_fact(later.metrics)}
+        facts |= {"No graph": quality_fact(later.without_graph)} if later.without_graph else {}
+        return facts | {
+            "Period": f"{counted(later.labels, 'mature row')} from {later.start} to {later.end}, predicted by a fit as "
+            "of its start; only the labels were wound back, so later links and features flatter it"
+        }
     assert fit.forward is not None
     forward, rows = fit.forward, "event" if fit.recipe.history else "account"
     figures = [
@@ -157,8 +167,10 @@ def quality_facts(result: Result) -> dict[str, str]:
     """The forward figures if there are times. A figure from random folds says what it is."""
     fit = result.manifest
     facts = cross_fit_facts(result) if fit.lam is not None or fit.cross_fit else {}
-    if fit.forward:
-        facts = {name: text for name, text in facts.items() if name not in ("Logit", "No graph")}
+    if fit.residuals:
+        facts["In sample"] = quality_fact(fit.residuals.metrics)
+    if fit.forward or fit.later:
+        facts = {name: text for name, text in facts.items() if name not in (plain_name(result), "No graph")}
         if facts.pop("Cross-fitted", None) and fit.cross_fit:
             facts["Cross-fitted"] = (
                 f"{quality_fact(fit.cross_fit.model)}: from random folds, which see later labels, and so flatter the "

@@ -195,7 +195,7 @@ class Result:
         """The table of `effects.csv`."""
         if self.manifest.effects is None:
             raise InputError(
-                f"This model has no marginal effects. Fit LLGR or Logit with {option('intervals', True)}."
+                f"This model has no marginal effects. Fit LLGR, Logit or GLM with {option('intervals', True)}."
             )
         table = pd.DataFrame(
             map(asdict, self.manifest.effects.rows), columns=["term", "alternative", "effect", "std_error"]
@@ -235,8 +235,8 @@ class Result:
         effects = self.effects()
         effects = effects.set_axis(term_names(effects).array).loc[:, "effect":]
         reading = (
-            "The mean change in probability for one unit of a number, or from the reference level. The errors are "
-            f"{self.manifest.errors_of_effects}, and lower and upper bound a 95% interval."
+            f"The mean change in {self.outcome.words.expected} for one unit of a number, or from the reference "
+            f"level. The errors are {self.manifest.errors_of_effects}, and lower and upper bound a 95% interval."
             f"{self.outcome.effects_hint}"
         )
         own = EstimateTable(

@@ -35,6 +35,7 @@ def write_scores(tasks: Tasks, store: Store, scoring: Scoring, folder: str) -> d
         scoring.facts,
         scoring.left_out or absent,
         scoring.probabilities or absent,
+        outcome_of(store.recipe).evidence(tasks, store, scoring.facts) or absent,
     )
     shared = scoring.fitted.coefficients, scoring.classes, tasks.threads_each(len(absent))
     sums = tasks.run(

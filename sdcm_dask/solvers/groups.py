@@ -1,4 +1,4 @@
-"""A logit in which each group has its own intercept. Newton's method absorbs those, so they cost no term each."""
+"""A regression in which each group has its own intercept. Newton's method absorbs those, so none is a term."""
 
 import time
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ import pyarrow as pa
 from scipy.special import logit
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.kernels.family import Family
 from sdcm_dask.kernels.group_sums import sums_by_group
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.runtime.tasks import Handle, Tasks
@@ -44,14 +45,26 @@ class Groups(NamedTuple):
     levels: tuple[str, ...] = ()
     labels: Array = np.zeros(1)
     share: Array = np.full(1, 0.5)
-    """Of yes."""
+    """Of yes; for any family, the mean of its `heights`."""
+    family: Family = LOGISTIC
 
     @classmethod
-    def found_in(cls, tasks: Tasks, rows: Sequence[Handle], names: Sequence[Handle], column: str) -> "Groups":
+    def found_in(
+        cls,
+        tasks: Tasks,
+        rows: Sequence[Handle],
+        names: Sequence[Handle],
+        column: str,
+        family: Family = LOGISTIC,
+    ) -> "Groups":
         """`names` has each row's group as text."""
-        sums = pd.concat(tasks.run("count-groups", _group_counts, rows, names)).groupby(level=0).sum()
+        sums = (
+            pd.concat(tasks.run("count-groups", _group_counts, rows, names, family=family))
+            .groupby(level=0)
+            .sum()
+        )
         share = (sums["yes"] / sums["weight"]).to_numpy()
-        groups = cls(tuple(sums.index), np.append(sums["labels"], 0), np.append(share, 0.5))
+        groups = cls(tuple(sums.index), np.append(sums["labels"], 0), np.append(share, 0.5), family)
         if not groups.free.any():
             raise InputError(
                 f"Within each {column!r}, all labels are alike, so fixed effects leave nothing to explain. Name larger "
@@ -61,7 +74,7 @@ class Groups(NamedTuple):
 
     @property
     def free(self) -> Array:
-        """Which effects are estimated: those of the groups with both outcomes."""
+        """Which effects are estimated: not those of groups whose outcomes are all the lowest, or all the highest."""
         return (self.labels > 0) & (self.share > 0) & (self.share < 1)
 
     def assigned(self, rows: GroupedRows, names: pa.Array) -> GroupedRows:
@@ -82,9 +95,13 @@ class Groups(NamedTuple):
             notices.append(
                 f"All labels are alike in {counted(len(alike), 'group')} of {column!r}: {listed(alike, 10)}. Those "
                 f"{self.labels[~self.free].sum():,.0f} labels say nothing about the coefficients, and the nodes there "
-                "get a probability of nearly 0 or 1."
+                "are predicted to be almost surely the same."
             )
-        if self.levels and (size := self.labels[self.free].mean()) < _SMALL_GROUP:
+        if (
+            self.levels
+            and self.family.flattened_by_noise
+            and (size := self.labels[self.free].mean()) < _SMALL_GROUP
+        ):
             notices.append(
                 f"The groups of {column!r} have only {size:.1f} labels on average. Fixed effects then make a logit's "
                 f"coefficients too large, by roughly {1 / max(size - 1, 1):.0%}. Use larger groups if you can."
@@ -104,6 +121,8 @@ class GroupedFit(NamedTuple):
     means: Array
     converged: bool
     history: list[dict[str, float]]
+    curvatures: Array
+    """Of the loss in each group's effect."""
 
 
 def fit_grouped(
@@ -112,12 +131,13 @@ def fit_grouped(
     """`ridge` is the curvature of a penalty on each coefficient."""
     began, free, history = time.perf_counter(), groups.free, list[dict[str, float]]()
     log_odds = logit(np.where(free, groups.share, 0.5))
-    effects = np.where(free, log_odds - start[0], SURE * np.sign(groups.share - 0.5))
+    usual = logit(np.average(groups.share, weights=groups.labels)) if groups.levels else start[0]
+    effects = np.where(free, log_odds - usual, SURE * np.sign(groups.share - 0.5))
     coefficients, step, moves, estimable = start, np.zeros(len(start)), np.zeros(len(free)), None
     while True:
         point = {"coefficients": coefficients + step, "effects": effects + moves}
         loss, gradient, curvature, slopes, by_group = sum_over_blocks(
-            tasks, "grouped-newton", _derivatives, len(start), rows, **point
+            tasks, "grouped-newton", _derivatives, len(start), rows, family=groups.family, **point
         )
         loss += ridge @ point["coefficients"] ** 2 / 2
         if history and loss > history[-1]["objective"] * (1 + 1e-9):
@@ -139,7 +159,9 @@ def fit_grouped(
         history.append(row | {"seconds": time.perf_counter() - began})
         if distance <= stop.tol or len(history) > stop.max_rounds:
             optimum = groups.centred(coefficients + step, effects + moves)
-            return GroupedFit(*optimum, estimable, information, means, distance <= stop.tol, history)
+            return GroupedFit(
+                *optimum, estimable, information, means, distance <= stop.tol, history, by_group[:, 0]
+            )
 
 
 def solve_among(matrix: Array, right_side: Array, kept: Array) -> Array:
@@ -176,10 +198,14 @@ def linear_part(coefficients: Array, terms: Array) -> Array:
     return np.einsum("k,kn->n", coefficients, terms, dtype=np.float64)
 
 
-def _group_counts(rows: GroupedRows, names: pa.Array) -> pd.DataFrame:
+def _group_counts(rows: GroupedRows, names: pa.Array, family: Family) -> pd.DataFrame:
     coded = names.dictionary_encode()
     codes, size = coded.indices.fill_null(0).to_numpy(), max(len(coded.dictionary), 1)
-    counted_by = {"labels": rows.weight > 0, "weight": rows.weight, "yes": rows.weight * rows.outcome}
+    counted_by = {
+        "labels": rows.weight > 0,
+        "weight": rows.weight,
+        "yes": rows.weight * family.heights(rows.outcome),
+    }
     sums = {
         name: np.bincount(codes, values, size)[: len(coded.dictionary)] for name, values in counted_by.items()
     }
@@ -187,10 +213,10 @@ def _group_counts(rows: GroupedRows, names: pa.Array) -> pd.DataFrame:
     return table[table["labels"] > 0]
 
 
-def _derivatives(rows: GroupedRows, coefficients: Array, effects: Array) -> tuple:
+def _derivatives(rows: GroupedRows, coefficients: Array, effects: Array, family: Family) -> tuple:
     """The loss, its gradient and curvature in the coefficients, and by group its slope and its mixed curvature."""
     log_odds = linear_part(coefficients, rows.terms) + effects[rows.group]
-    loss, slope, curvature = LOGISTIC.derivatives(rows.outcome, rows.weight, log_odds)
+    loss, slope, curvature = family.derivatives(rows.outcome, rows.weight, log_odds)
     return (
         loss,
         np.einsum("kn,n->k", rows.terms, slope, dtype=np.float64),

@@ -106,4 +106,4 @@ def _curvature(problem: Problem, fit: BlockFit, which: int, w: np.ndarray) -> tu
 
 
 def _largest_change(problem: Problem, step: np.ndarray) -> float:
-    return float(np.abs(problem.log_odds(step)).max(initial=0))
+    return float(np.abs(problem.features @ step).max(initial=0))

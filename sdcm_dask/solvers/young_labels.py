@@ -43,6 +43,7 @@ def _with_young(
 ) -> Problem:
     young, mature = store.observations(block, young=True).without(hidden), problem.labels
     terms = load_terms(store, block, young.node)
+    log_odds = problem._replace(features=terms, rows=young.node).log_odds(coefficients)
     order = np.argsort(np.append(problem.rows, young.node), kind="stable")
 
     def joined(of_mature: np.ndarray, of_young: np.ndarray) -> np.ndarray:
@@ -52,7 +53,7 @@ def _with_young(
         mature.family,
         joined(mature.outcomes, young.outcome),
         joined(mature.weights, young.weight),
-        fixed=joined(np.zeros(len(problem.rows)), terms @ coefficients),
+        fixed=joined(np.zeros((len(problem.rows), *log_odds.shape[1:])), log_odds),
     )
     features = np.asfortranarray(joined(problem.features, np.zeros_like(terms)))
     # With `free` given, the solver does not trade the offsets' mean against the intercept, which these rows lack.

@@ -9,12 +9,13 @@ import pyarrow as pa
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.files import column_names
-from sdcm_dask.files.column_names import GROUPINGS, ID, LABEL, MAX_TERMS, TIME, WEIGHT, value_column
+from sdcm_dask.files.column_names import EXPOSURE, GROUPINGS, ID, LABEL, MAX_TERMS, TIME, WEIGHT, value_column
 from sdcm_dask.files.partitions import Partition
 from sdcm_dask.files.sources import Source
 from sdcm_dask.findings import Findings
 from sdcm_dask.options import TableOptions
 from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.infer.amounts import exposure_rule
 from sdcm_dask.tables.infer.baseline import Spelling, Trained
 from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
 from sdcm_dask.tables.infer.feature_types import FeatureRule, feature_rule
@@ -38,7 +39,13 @@ def node_formula(
 
     roles = [
         source.find(name)
-        for name in (options.id, options.label, options.sample_weight, *options.groupings.values())
+        for name in (
+            options.id,
+            options.label,
+            options.sample_weight,
+            options.exposure,
+            *options.groupings.values(),
+        )
         if name
     ]
     outcomes = [name for name in (options.label, options.chosen, options.alternative) if name]
@@ -69,7 +76,7 @@ def resolve_node_columns(
             f"Name the id column with {option('id')}, out of {listed(source.visible_columns, 20)}."
         )
 
-    found = source.roles(options, ("id", "label", "sample_weight", *GROUPINGS), findings)
+    found = source.roles(options, ("id", "label", "sample_weight", "exposure", *GROUPINGS), findings)
     categorical = (
         [] if saved else list(source.all_named(options.categorical, option("categorical"), findings))
     )
@@ -83,7 +90,7 @@ def resolve_node_columns(
     check_roles(source, [found["id"], found["label"], found["sample_weight"], *used], [found["id"]], findings)
     if unused := [name for name in categorical if name not in features]:
         findings.refuse(f"{option('categorical')} lists {listed(unused)}, which is not among the features.")
-    if reserved := [name for name in features if name in (ID, LABEL, WEIGHT, *GROUPINGS.values())]:
+    if reserved := [name for name in features if name in (ID, LABEL, WEIGHT, EXPOSURE, *GROUPINGS.values())]:
         raise InputError(
             f"{source.title} has the column {reserved[0]!r}, a name that is reserved. Rename it."
         )
@@ -182,8 +189,11 @@ def node_rules(
     label = weight = None
     if find_rule and options.label:
         with findings.collecting():
-            name = options.label
-            label = find_rule(profiles[name], options, table.where(name), source.is_untyped(name))
+            label = find_rule(table)
+    exposure = None
+    if options.exposure:
+        with findings.collecting():
+            exposure = exposure_rule(table, label)
     if options.sample_weight:
         with findings.collecting():
             decimal = table.weight_decimal(options.sample_weight, rows)
@@ -211,6 +221,7 @@ def node_rules(
         FeatureRule(column, GROUPINGS[name], Spelling("category"))
         for name, column in options.groupings.items()
     )
+    groups += (exposure,) if exposure else ()
     numbers = (rule for rule in kept if rule.spelling.kind == "number" and not rule.no_yes)
     single = frozenset(rule.name for rule in numbers if profiles[rule.column].types == {pa.float32()})
     return NodeRules(
@@ -250,6 +261,7 @@ def report_conflicts(numbering: Numbering, source: Source, options: TableOptions
         roles = {
             LABEL: options.label,
             WEIGHT: options.sample_weight,
+            EXPOSURE: options.exposure,
         }
         roles |= {GROUPINGS[name]: column for name, column in options.groupings.items()}
         roles |= {value_column(role): name for role, name in enumerate(options.link_columns)}

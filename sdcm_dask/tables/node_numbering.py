@@ -49,6 +49,7 @@ class NodeRules:
     missing: MissingWords
     row_bytes: float
     groups: tuple[FeatureRule, ...] = ()
+    """The columns that are stored beside the features: those of groups, and the exposure."""
     single: frozenset[str] = frozenset()
     """The numbers that came in single precision, and are stored so."""
     carried: tuple[str, ...] = ()

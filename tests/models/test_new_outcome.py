@@ -47,8 +47,8 @@ class ToyAmount(OneLabel):
         return given.get("label") == "toy_amount"
 
     @staticmethod
-    def find_rule(profile, options, where, untyped):
-        return NumberRule(options.label)
+    def find_rule(table):
+        return NumberRule(table.options.label)
 
     @classmethod
     def found_in(cls, tables):

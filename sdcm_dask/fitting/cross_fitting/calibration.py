@@ -4,6 +4,7 @@ The model then predicts from the new coefficients and s times its offsets. If th
 the model is a plain logit. With many terms for few labels, the coefficients are shrunk as far as that helps.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from sdcm_dask.fitting.cross_fitting.folded import (
 )
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.fitting.training_data import Training
+from sdcm_dask.kernels.family import shifted
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
@@ -81,10 +83,13 @@ class Calibrator:
 
     def held_out(self, start: Calibration) -> list[Handle]:
         """Each row's log-odds from a calibration that was fitted without its fold too."""
+        return self.by_fold(self.fit(start, (fold,), _FOLD_TOL) for fold in range(self.folded.count))
+
+    def by_fold(self, calibrations: Iterable[Calibration]) -> list[Handle]:
+        """Each row's log-odds from the one of its fold."""
         folded = self.folded
         kept: list[Handle] = [0.0] * len(folded.problems)
-        for fold in range(folded.count):
-            log_odds = self.log_odds(self.fit(start, (fold,), _FOLD_TOL))
+        for fold, log_odds in enumerate(map(self.log_odds, calibrations)):
             kept = folded.tasks.map("held-out-log-odds", in_fold, folded.folds, log_odds, kept, fold=fold)
         return kept
 
@@ -140,7 +145,7 @@ def calibrated(fitted: Fitted, cross: CrossFit, calibration: Calibration) -> Fit
 
 
 def _log_odds(problem: Problem, left_out: np.ndarray, calibration: Calibration) -> np.ndarray:
-    return problem.log_odds(calibration.coefficients) + calibration.slope * left_out
+    return shifted(problem.log_odds(calibration.coefficients), calibration.slope * left_out)
 
 
 def _label_sums(problem: Problem) -> tuple[int, float]:

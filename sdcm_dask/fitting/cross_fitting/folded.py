@@ -111,6 +111,8 @@ class CrossFit:
     converged: bool
     of_seen: list[Handle]
     """Likewise for the rows of `folded.seen`."""
+    coefficients: list[np.ndarray]
+    """Those of each fold's fit."""
 
 
 def fold_problems(spec: Spec, training: Training, folds: int, draw: int) -> FoldedProblems:
@@ -151,7 +153,7 @@ def fold_stop(spec: Spec) -> Stop:
 
 def cross_fit(spec: Spec, folded: FoldedProblems, title: str | None = None) -> CrossFit:
     left_out = of_seen = None
-    converged = True
+    converged, coefficients = True, []
     with Progress(title, folded.count) as progress:
         for fold, solution in enumerate(folded.fits(spec.penalty, fold_stop(spec))):
             left_out = folded.keep_left_out(left_out, fold, solution.offsets)
@@ -159,8 +161,9 @@ def cross_fit(spec: Spec, folded: FoldedProblems, title: str | None = None) -> C
                 folded.seen.keep_left_out(of_seen, fold, solution.offsets) if folded.with_young else left_out
             )
             converged = converged and solution.converged
+            coefficients.append(solution.coefficients)
             progress.step(f"{fold + 1} of {folded.count} folds done")
-    return CrossFit(folded, left_out or [], converged, of_seen or [])
+    return CrossFit(folded, left_out or [], converged, of_seen or [], coefficients)
 
 
 def _young_folds(

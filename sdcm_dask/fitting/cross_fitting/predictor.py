@@ -15,6 +15,7 @@ from sdcm_dask.fitting.cross_fitting.calibration import (
     scaled_offsets,
 )
 from sdcm_dask.fitting.cross_fitting.folded import FEWEST_FOLDS, CrossFit
+from sdcm_dask.fitting.cross_fitting.leverages import left_out_by_leverage
 from sdcm_dask.fitting.folds import most_folds
 from sdcm_dask.fitting.forward import Validation, recalibration
 from sdcm_dask.fitting.spec import Spec
@@ -22,6 +23,7 @@ from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.graph.loading.terms import load_terms
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.choices.problem import AnyProblem
+from sdcm_dask.kernels.family import shifted
 from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.manifest import CrossFitQuality
 from sdcm_dask.outcomes.outcome import outcome_of
@@ -29,6 +31,9 @@ from sdcm_dask.outcomes.scores import LeftOut
 from sdcm_dask.runtime.scratch import Scratch
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
+from sdcm_dask.solvers.sample import graph_work
+
+_QUICK_WORK = 4_000_000  # As `graph_work` counts it: about 100,000 nodes with a million edges.
 
 
 @dataclass(frozen=True)
@@ -60,16 +65,24 @@ def cross_fitted(
 ) -> Predictor:
     """Cross-fit if the model is to be `judged` or calibrated, or if its intervals can use left-out offsets.
 
+    So it is, where that is quick, for an outcome whose scores have held-out predictions.
     With times, a calibrated model is also made as sure as the forward `validation` shows that it should be.
     """
-    for_intervals = spec.intervals and spec.prior and most_folds(training) >= FEWEST_FOLDS
-    if not (judged or for_intervals):
+    holds_out = training.outcome.holds_out
+    if holds_out and not spec.prior:
+        return Predictor(optimum, left_out=left_out_by_leverage(training.data(spec), optimum.coefficients[0]))
+    is_useful = spec.intervals or (holds_out and graph_work(training.store) <= _QUICK_WORK)
+    if not (judged or (is_useful and spec.prior and most_folds(training) >= FEWEST_FOLDS)):
         return Predictor(optimum)
     cross = cross_fit_training(spec, training, "Cross-fitting")
     calibrator = Calibrator(cross.folded, cross.left_out, spec.alpha, None if spec.calibrate else 1.0)
     calibrator = calibrator.shrunk() if spec.calibrate else calibrator
     calibration = calibrator.fit()
-    left_out, quality = judge_cross_fit(calibrator, calibration, calibrator.held_out(calibration))
+    if holds_out and not spec.calibrate:  # Prediction intervals need the errors of the fit as it is.
+        held_out = calibrator.by_fold(calibration._replace(coefficients=own) for own in cross.coefficients)
+    else:
+        held_out = calibrator.held_out(calibration)
+    left_out, quality = judge_cross_fit(calibrator, calibration, held_out)
     fitted = calibrated(optimum, cross, calibration) if spec.calibrate else optimum
     return Predictor(
         _rescaled(training.tasks, fitted, *recalibration(validation.predictions))
@@ -136,12 +149,9 @@ def _with_young(
     block: int, seen: Problem, offsets: np.ndarray, mature: LeftOut, store: Store, calibration: Calibration
 ) -> LeftOut:
     young = store.is_young(block)[seen.rows]
-    log_odds = (
-        load_terms(store, block, seen.rows[young]) @ calibration.coefficients
-        + calibration.slope * offsets[young]
-    )
-    probability = seen.labels.probability(log_odds)
-    return LeftOut(np.append(mature.rows, seen.rows[young]), np.append(mature.probability, probability))
+    rows = seen._replace(features=load_terms(store, block, seen.rows[young]), rows=seen.rows[young])
+    log_odds = shifted(rows.log_odds(calibration.coefficients), calibration.slope * offsets[young])
+    return LeftOut(*map(np.concatenate, zip(mature, _left_out(rows, log_odds), strict=True)))
 
 
 def _left_out_spread(store: Store, cross: CrossFit, slope: float, fitted: Fitted) -> float:

@@ -175,7 +175,7 @@ def tune_penalties(
         for lam, ridge in [*((lam, 1.0) for lam in _FIRST_LAMS), _LOCAL_PENALTIES]:
             search.value(search.point(lam, ridge))
         bounds = list(zip(*map(search.point, _LAM_BOUNDS, _RIDGE_BOUNDS), strict=True))
-        if training.outcome.width > 1:
+        if not training.outcome.has_one_predictor:
             _step_around(search, *np.transpose(bounds))
             return search.result(with_losses)
         options = {"maxfun": _MOST_STEPS, "maxls": 5, "ftol": 3e-5, "gtol": 0.05}
@@ -191,7 +191,7 @@ def tune_penalties(
 
 
 def _step_around(search: "_PenaltySearch", least: np.ndarray, most: np.ndarray) -> None:
-    """A compass search, since the gradient needs one offset a node. It goes on in a direction while that helps."""
+    """A compass search, since the gradient needs one predictor a row. It goes on in a direction while that helps."""
     steps = 0
     for size, axis in product(_STEP_SIZES, range(len(least))):
         for move in size * np.eye(len(least))[axis] * [[1], [-1]]:
@@ -219,14 +219,16 @@ class _PenaltySearch:
         folded, edges = _sample_communities(folded, edges, spec.seed)
         tol = _FINE_TOL if store.size + store.edges <= _SMALL_GRAPH else FOLD_TOL
         self.loss = LeftOutLoss(folded, edges, spec.alpha, None if spec.tunes_calibrated else 1.0, tol)
-        rows, weight, self.amount = np.sum(folded.tasks.run("weigh-labels", _sizes, folded.problems), axis=0)
-        self.unit, self.mean_count = self.amount / rows, self.amount / weight
-        """What a row weighs in the loss, and its mean count of choices, with which the penalties grow."""
+        rows, weight, self.amount, firmness = np.sum(
+            folded.tasks.run("weigh-labels", _sizes, folded.problems), axis=0
+        )
+        self.unit, self.worth = self.amount / rows, firmness / weight
+        """What a row weighs in the loss, and how many yes/no labels it is worth, with which the penalties grow."""
         self.trials: dict[tuple[float, ...], dict[str, float]] = {}
         self.best, self.least = self.point(*_USUAL), np.inf
 
     def point(self, lam: float, ridge: float) -> np.ndarray:
-        return np.log([*[lam] * self.mixing.shape[1], ridge]) + np.log(self.mean_count)
+        return np.log([*[lam] * self.mixing.shape[1], ridge]) + np.log(self.worth)
 
     def has_tried(self, point: np.ndarray) -> bool:
         return any(np.allclose(point, tried) for tried in self.trials)
@@ -289,8 +291,9 @@ class _PenaltySearch:
         return Tuning(chosen, trials, {name: float(value) for name, value in lost.items()})
 
 
-def _sizes(problem: Problem) -> tuple[float, float, float]:
-    return len(problem.rows), problem.labels.weights.sum(), problem.labels.amounts.sum()
+def _sizes(problem: Problem) -> tuple[float, float, float, float]:
+    loss = problem.labels
+    return len(problem.rows), loss.weights.sum(), loss.amounts.sum(), loss.firmness
 
 
 def _predictions(problem: Problem, folds: np.ndarray, log_odds: np.ndarray) -> tuple[np.ndarray, ...]:

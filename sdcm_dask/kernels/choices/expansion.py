@@ -10,8 +10,10 @@ from sdcm_dask.kernels.choices import curvature, passes
 from sdcm_dask.kernels.choices.problem import AnyProblem, ChoiceProblem, first_rows, group_sums
 from sdcm_dask.kernels.newton.expansion import MOST_ITERATIONS, STIFFNESS, Expansion, damped, step_length
 from sdcm_dask.kernels.newton.lanes import Lane, aligned
+from sdcm_dask.kernels.newton.ordered import OrderedExpansion
 from sdcm_dask.kernels.newton.passes import DAMPING
-from sdcm_dask.kernels.problem import Penalty, Problem
+from sdcm_dask.kernels.ordered import OrderedProblem
+from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.kernels.threads import Chunks, totals
 from sdcm_dask.kernels.vectors import LANES
 
@@ -241,4 +243,10 @@ class ChoiceExpansion:
 
 def expand(problem: AnyProblem, chunks: Chunks) -> Expansion | ChoiceExpansion:
     """The Newton expansion that suits a problem's arrays."""
-    return Expansion(problem, chunks) if isinstance(problem, Problem) else ChoiceExpansion(problem, chunks)
+    if isinstance(problem, ChoiceProblem):
+        return ChoiceExpansion(problem, chunks)
+    return (
+        OrderedExpansion(problem, chunks)
+        if isinstance(problem, OrderedProblem)
+        else Expansion(problem, chunks)
+    )

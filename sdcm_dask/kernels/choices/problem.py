@@ -29,6 +29,8 @@ class Multinomial:
     constants: bool
     metric_names = ("accuracy", "log_loss", "rho_squared")
     ridges = ()
+    has_dispersion = False
+    flattened_by_noise = True
 
     def start(self, mean: Array) -> Array:
         """The constants, from each alternative's choices over those that equal shares would give it."""
@@ -36,6 +38,12 @@ class Multinomial:
             return np.empty(0)
         logs = np.log(np.fmax(mean, _RAREST))
         return logs - logs.mean()
+
+    def latent(self, utilities: Array) -> Array:
+        return utilities
+
+    def usual_tally(self, _mean: Array) -> float:
+        return 0.0
 
     def held_out_log_likelihood(self, _outcomes: Array, predicted: Array) -> Array:
         return np.log(np.maximum(predicted, 1e-15))
@@ -90,6 +98,19 @@ class ChoiceLoss(NamedTuple):
     def amounts(self) -> Array:
         """Each situation's weight times its number of choices."""
         return self.weights * passes.row_sums(self.counts)
+
+    @property
+    def firmness(self) -> float:
+        return float(self.amounts.sum())
+
+    @property
+    def is_quadratic(self) -> bool:
+        return False
+
+    @property
+    def outcomes(self) -> Array:
+        """The alternative that was chosen most in each situation."""
+        return self.counts.argmax(1).astype(np.int8)
 
     @property
     def sizes(self) -> Array:
@@ -216,6 +237,9 @@ class ChoiceProblem(NamedTuple):
         """The loss's curvature in the coefficients without offsets, with each situation counted by its share."""
         _, _, expected, probability = self.loss.expanded(self.log_odds(coefficients))
         return curvature.exact(self.features, self.attributes, probability, (expected.T * shares).T)
+
+    def row_gradients(self, coefficients: Array) -> Array:
+        return self.scores(self.loss.derivatives(self.log_odds(coefficients))[1])
 
     def scores(self, slopes: Array) -> Array:
         """Each situation's gradient in the coefficients, from its slopes."""

@@ -13,6 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sdcm_dask.kernels import dense
+from sdcm_dask.kernels.family import Derivatives
 from sdcm_dask.kernels.newton import passes
 from sdcm_dask.kernels.newton.lanes import Lane, Product
 from sdcm_dask.kernels.problem import Penalty, Problem, predictor
@@ -72,8 +73,7 @@ class Expansion:
                 neighbor_sum, edges.scale[n], edges.inner_degree[n], edges.cut_degree[n],
                 gamma[n], offsets[n], cut_laplacian[n], penalty.lam, self.gradient[n], self.diagonal[n],
             )  # fmt: skip
-            self.eta[r] = predictor(columns, coefficients, offsets, rows[r], r.start)
-            value, self.slope[r], self.curvature[r] = loss.derivatives(self.eta[r], r)
+            value, self.slope[r], self.curvature[r] = self._expand_loss(coefficients, offsets, r)
             slope_left, curvature_left, curvatures = passes.add_loss(
                 rows[r], self.slope[r], self.curvature[r], free, loss.step_cap, self.gradient, self.diagonal,
                 self.absorbed[r],
@@ -85,12 +85,16 @@ class Expansion:
 
         parts = yield Product(passes.scaled(offsets, edges.scale, False), expand)
         self.loss, on_offsets, raw, reduced, schur, self.node_curvature = totals(parts)
-        ridge = penalty.ridge(len(coefficients))
+        ridge = self.problem.ridge(penalty.alpha)
         self.value = float(self.loss + on_offsets + (ridge * coefficients / 2 + loss.tilt) @ coefficients)
         self.coefficient_gradient = raw + ridge * coefficients + loss.tilt
         self.reduced_gradient = reduced + ridge * coefficients + loss.tilt
         self.schur, self._of_loss = schur + np.diag(ridge), schur
         return self
+
+    def _expand_loss(self, coefficients: np.ndarray, offsets: np.ndarray, rows: slice) -> Derivatives:
+        self.eta[rows] = predictor(self.columns, coefficients, offsets, self.problem.rows[rows], rows.start)
+        return self.problem.loss.derivatives(self.eta[rows], rows)
 
     def offset_steps(self) -> tuple[float, float]:
         """The furthest that an offset would move on its own, and the sum of all those steps' squares.
@@ -111,7 +115,12 @@ class Expansion:
         The caller may first add the terms of a convex quadratic to the gradients and to `schur`.
         """
         on_coefficients, on_offsets, descent = yield from self._conjugate_gradients(forcing)
-        if (length := self._line_search(on_coefficients, on_offsets, descent)) < 1:
+        if self.problem.loss.is_quadratic:
+            return on_coefficients, on_offsets
+        measures = self._measures(on_coefficients, on_offsets)
+        if (
+            length := step_length(measures, descent, lambda length: self._moved_loss(length) - self.loss)
+        ) < 1:
             return length * on_coefficients, length * on_offsets
         return on_coefficients, on_offsets
 
@@ -174,15 +183,18 @@ class Expansion:
             descent += length * norm
         return w_step, passes.scaled(step, edges.scale, True), descent
 
-    def _line_search(self, on_coefficients: np.ndarray, on_offsets: np.ndarray, descent: float) -> float:
-        loss, change = self.problem.loss, np.empty(len(self.eta))
+    def _measures(self, on_coefficients: np.ndarray, on_offsets: np.ndarray) -> list[tuple]:
+        """What `step_length` takes. This comes before `_moved_loss`."""
+        self._change = change = np.empty(len(self.eta))
 
         def measure(_: slice, r: slice) -> tuple:
             change[r] = predictor(self.columns, on_coefficients, on_offsets, self.problem.rows[r], r.start)
             return passes.measure(change[r], self.slope[r], self.curvature[r])
 
-        def rise(length: float) -> float:
-            parts = self.chunks.map(lambda _, r: loss.derivatives(self.eta[r] + length * change[r], r)[0])
-            return float(sum(parts) - self.loss)
+        return self.chunks.map(measure)
 
-        return step_length(self.chunks.map(measure), descent, rise)
+    def _moved_loss(self, length: float) -> float:
+        loss = self.problem.loss
+        return float(
+            sum(self.chunks.map(lambda _, r: loss.derivatives(self.eta[r] + length * self._change[r], r)[0]))
+        )

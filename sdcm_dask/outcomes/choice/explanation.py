@@ -2,11 +2,12 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from sdcm_dask.graph.lookup import by_block
-from sdcm_dask.graph.store import Store
+from sdcm_dask.graph.store import Store, column
 from sdcm_dask.manifest import Manifest
-from sdcm_dask.outcomes.choice.coding import SITUATION, coding_of
+from sdcm_dask.outcomes.choice.coding import SITUATION, ChoiceCoding, coding_of
 from sdcm_dask.outcomes.choice.problems import Situations, chooser_features, load_situations
 from sdcm_dask.outcomes.outcome import outcome_of
 from sdcm_dask.runtime.formats.parquet import read_parquet
@@ -27,6 +28,28 @@ def explain_choices(
         for table in map(pd.concat, zip(*found, strict=True))
     )
     return scores, contributions
+
+
+def explain_classes(
+    coding: ChoiceCoding, scores: pa.Table, parts: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """As `Outcome.explanation`, for a label with several classes."""
+    node, place = np.divmod(parts.index.to_numpy(), coding.width)
+    names = np.array(coding.alternatives, object)
+    if coding.yes_no:
+        probability = np.column_stack([1 - (yes := column(scores, "probability", np.float64)), yes])
+    else:
+        probability = np.column_stack(
+            [column(scores, f"probability_{name}", np.float64) for name in coding.names]
+        )
+    totals = {
+        "alternative": np.tile(names, len(scores)),
+        "probability": probability.ravel(),
+        "utility": parts["contribution"].groupby(level=0).sum().to_numpy(),
+    }
+    parts = parts.set_axis(node)
+    parts.insert(0, "alternative", names[place])
+    return pd.DataFrame(totals, np.arange(len(scores)).repeat(coding.width)), parts
 
 
 def stored_fit(scores: str, fit: Manifest) -> BlockFit:

@@ -16,9 +16,10 @@ from sdcm_dask.inference.data import FitData
 from sdcm_dask.inference.effects import marginal_effects
 from sdcm_dask.inference.units import carried_terms, with_tests
 from sdcm_dask.kernels.choices.problem import AnyProblem, Multinomial
-from sdcm_dask.kernels.family import Loss
+from sdcm_dask.kernels.family import Family, Loss
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.kernels.problem import Problem
+from sdcm_dask.kernels.softmax import Softmax
 from sdcm_dask.manifest import ChoiceFacts, Manifest
 from sdcm_dask.outcomes.choice.coding import (
     ALTERNATIVE,
@@ -32,7 +33,7 @@ from sdcm_dask.outcomes.choice.coding import (
 from sdcm_dask.outcomes.choice.columns import OF_LONG_TABLES
 from sdcm_dask.outcomes.choice.effects import effect_plan
 from sdcm_dask.outcomes.choice.errors import coefficient_rows, describe_choices
-from sdcm_dask.outcomes.choice.explanation import explain_choices
+from sdcm_dask.outcomes.choice.explanation import explain_choices, explain_classes
 from sdcm_dask.outcomes.choice.observed import read_choices
 from sdcm_dask.outcomes.choice.problems import chooser_features, load_situations, stored_rows
 from sdcm_dask.outcomes.choice.scores import likeliest, offset_names, score_choices, table_names
@@ -55,6 +56,7 @@ class Choice(ChoiceCoding, Outcome):
 
     metric_names = Multinomial.metric_names
     leads_with_effects = False
+    has_one_predictor = False
     effects_hint = (
         " The probability, and any attribute that changes, are those of the alternative in brackets."
     )
@@ -141,6 +143,17 @@ class Choice(ChoiceCoding, Outcome):
                 f"Choices need a prior that holds every offset. Set {flag('gamma')} or {flag('kappa')} above 0."
             )
 
+    def check_trees(self) -> None:
+        if self.shape != "label" or not self.constants:
+            raise InputError(
+                "Boosted needs one label for each node, and a constant for each class. For choices or periods, use "
+                "LLGR."
+            )
+
+    def latent_model(self, coefficients: Array) -> tuple[Array, Family]:
+        """Of a label with several classes."""
+        return coefficients.reshape(-1, self.width), Softmax(self.width)
+
     def check_separation(self, tasks: Tasks, problems: list[Handle], fitted: Fitted) -> Fitted:
         if np.abs(fitted.coefficients[:, self.constants * self.width :]).max(initial=0) < _UNBOUNDED_UTILITY:
             return fitted
@@ -207,6 +220,11 @@ class Choice(ChoiceCoding, Outcome):
     predicted = likeliest
     explain = staticmethod(explain_choices)
     coefficient_rows = coefficient_rows
+
+    def explanation(
+        self, scores: pa.Table, features: pa.Table, parts: pd.DataFrame
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        return explain_classes(self, scores, parts)
 
     def node_outcomes(self, store: Store, block: int) -> Array:
         """The alternative that each node chose most."""
@@ -335,6 +353,7 @@ class _Binary(Choice):
     """Two alternatives as a logit of the second against the first. It is never saved."""
 
     family = LOGISTIC
+    has_one_predictor = True
     width = 1
 
     @property

@@ -28,7 +28,12 @@ def score_choices(store: Store, block: int, given: BlockScoring) -> BlockScores:
     situations, ids = load_situations(block, store, observed=False), store.read("nodes", block, ["id"])["id"]
     firsts, node = situations.firsts, situations.problem.rows
     seen = facts.labeled[node] & ~np.isnan(column(firsts, COUNT))
-    probabilities = {"probability": fit.probability(situations.problem, given.coefficients)}
+    own = (
+        fit.probability(situations.problem, given.coefficients)
+        if given.probability is None
+        else given.probability
+    )
+    probabilities = {"probability": own}
     if given.left_out is not None:
         probabilities[HELD_OUT] = probabilities["probability"].copy()
         probabilities[HELD_OUT][seen & (column(firsts, WEIGHT) > 0)] = given.left_out.probability

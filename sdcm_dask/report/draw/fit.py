@@ -10,16 +10,9 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from sdcm_dask.report.communities import OffsetSurvey
 from sdcm_dask.report.draw.style import BLUE, GREY, VERMILION, frame, legend_above, outcome, plain, series
-from sdcm_dask.report.estimates import clearest_effects, effects_title, largest_effects
+from sdcm_dask.report.estimates import METRIC_NAMES, clearest_effects, effects_title, largest_effects
 from sdcm_dask.results.result import Result
 
-METRIC_NAMES = {
-    "log_loss": "log loss",
-    "roc_auc": "ROC-AUC",
-    "average_precision": "average precision",
-    "accuracy": "accuracy",
-    "rho_squared": "rho-squared",
-}
 _RESIDUALS = {
     "coefficient_residual": "coefficients",
     "offset_residual": "offsets",
@@ -75,7 +68,12 @@ def draw_coefficients(ax: Axes, result: Result, top: int, standardized: bool) ->
             ax.hlines(heights, rows["lower"], rows["upper"], color=BLUE, label="95% interval")
             name = "estimate" if result.manifest.lam is None else "corrected"
         ax.plot(rows["value"], heights, linestyle="", markersize=5, label=name, **series(t, classes))
-    quantity = "Change in log-odds" + _unit(standardized) if all_terms else f"Log-odds of {outcome(result)}"
+    predictor = result.outcome.words.predictor
+    quantity = (
+        f"Change in {predictor}{_unit(standardized)}"
+        if all_terms
+        else f"{predictor.capitalize()} of {outcome(result)}"
+    )
     _term_axes(ax, terms, quantity, all_terms)
     _note_groups(ax, result)
     if result.classes or "lower" in table:
@@ -98,7 +96,9 @@ def draw_importance(ax: Axes, result: Result, top: int) -> None:
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.xaxis.set_major_locator(MaxNLocator(4))
     frame(
-        ax, "Mean change in log-odds", "Part" if len(whole) <= top else f"Part (top {top} of {len(whole):,})"
+        ax,
+        f"Mean change in {result.outcome.words.predictor}",
+        "Part" if len(whole) <= top else f"Part (top {top} of {len(whole):,})",
     )
     legend_above(ax)
 
@@ -113,7 +113,7 @@ def draw_convergence(ax: Axes, result: Result) -> None:
         frame(ax, "EM iteration", "Change in the iteration")
     else:
         ax.axhline(result.manifest.settings["tol"], color=GREY, linestyle="--", label="tol")
-        frame(ax, "Round", "Residual (log-odds)")
+        frame(ax, "Round", "Residual" + " (log-odds)" * (result.outcome.words.predictor == "log-odds"))
     ax.set_yscale("log")
     ax.yaxis.set_major_formatter(FuncFormatter(_short))
     ax.yaxis.set_minor_locator(NullLocator())
@@ -148,7 +148,7 @@ def draw_cross_validation(ax: Axes, table: pd.DataFrame, metric: str) -> None:
     legend_above(ax)
 
 
-def draw_offsets(ax: Axes, offsets: OffsetSurvey) -> None:
+def draw_offsets(ax: Axes, result: Result, offsets: OffsetSurvey) -> None:
     ax.stairs(offsets.counts, offsets.bounds, fill=True, color=BLUE)
     if rare := offsets.counts.max() > 500:
         ax.set_yscale("log")
@@ -158,7 +158,7 @@ def draw_offsets(ax: Axes, offsets: OffsetSurvey) -> None:
         ax.yaxis.set_major_locator(MaxNLocator(6, integer=True))
     ax.yaxis.set_major_formatter("{x:,.0f}")
     ax.xaxis.set_major_locator(MaxNLocator(6))
-    frame(ax, "Offset (log-odds)", "Nodes (log scale)" if rare else "Nodes")
+    frame(ax, f"Offset ({result.outcome.words.predictor})", "Nodes (log scale)" if rare else "Nodes")
 
 
 def _short(value: float, _: Any) -> str:

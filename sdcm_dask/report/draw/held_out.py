@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 from msgspec import structs
 
 from sdcm_dask.manifest import MODEL_NAMES
@@ -37,6 +38,30 @@ def draw_calibration(ax: Axes, result: Result, held: HeldOut, bins: int) -> None
     top = max(1.04 * table.to_numpy().max(), ax.get_xlim()[1] if earlier else 0)
     ax.set(xlim=(-0.02 * top, top), ylim=(-0.02 * top, top))
     frame(ax, f"Probability of {outcome(result)}", "Held-out share, 95% interval")
+    legend_above(ax)
+
+
+def draw_residuals(ax: Axes, result: Result, rows: tuple[np.ndarray, np.ndarray]) -> None:
+    """`rows` are the expected values and the residuals."""
+    expected, residuals = rows
+    ax.axhline(0, color=GREY, linestyle="--", linewidth=1)
+    faint = float(np.clip(12 / np.sqrt(len(expected) + 1), 0.08, 0.7))
+    ax.plot(
+        expected,
+        residuals,
+        ".",
+        color=GREY,
+        alpha=faint,
+        markersize=4,
+        mew=0,
+        rasterized=True,
+        label="a label",
+    )
+    bins = np.array_split(np.argsort(expected), min(10, max(1, len(expected) // 10)))
+    means = [[values[own].mean() for own in bins] for values in rows]
+    ax.plot(*means, markersize=4, label="mean of equal bins", **series(0))
+    ax.xaxis.set_major_locator(MaxNLocator(5))
+    frame(ax, f"Expected {outcome(result)}", "Held-out residual")
     legend_above(ax)
 
 

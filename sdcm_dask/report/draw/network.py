@@ -168,18 +168,20 @@ def _values(table: pd.DataFrame, color: str) -> np.ndarray:
 
 
 def _scale(result: Result, color: str, values: np.ndarray, of_nodes: bool) -> Scale:
-    labels, mean = yes_or_no(result.recipe), "" if of_nodes else "mean "
-    kind, _, which = color.partition("_")
+    mean, (kind, _, which) = "" if of_nodes else "mean ", color.partition("_")
+    if not result.outcome.has_positive and kind != "offset":
+        return _amount_scale(result, f"{mean}{color}", values)
     if color == "class":
         count = len(result.shares)
         colors = [series(t, count)["color"] for t in range(count)]
         return _levels("Likeliest class", colors, [str(t) for t in range(count)])
     if color == "label" and of_nodes:
+        labels = yes_or_no(result.recipe)
         names = [plain(labels.negative, 12), plain(labels.positive, 12)]
         return _levels(plain(labels.name, 40), [BLUE, VERMILION], names)
     if kind == "offset":
         reach = float(np.abs(values).max()) or 1.0
-        title = f"{mean}offset{f' in class {which}' if which else ''} (log-odds)"
+        title = f"{mean}offset{f' in class {which}' if which else ''} ({result.outcome.words.predictor})"
         return Scale(title.capitalize(), colormaps["RdBu_r"], Normalize(-reach, reach))
     if kind == "class":
         return Scale(
@@ -189,6 +191,15 @@ def _scale(result: Result, color: str, values: np.ndarray, of_nodes: bool) -> Sc
     top = min(1.0, np.ceil(np.nan_to_num(values).max() * 20) / 20) or 1.0
     return Scale(
         f"{title} {outcome(result)}", colormaps["viridis"].with_extremes(bad=PALE), Normalize(0, top)
+    )
+
+
+def _amount_scale(result: Result, what: str, values: np.ndarray) -> Scale:
+    """For labels or predictions that are numbers. Ordered levels count from 0."""
+    known = values[np.isfinite(values)]
+    norm = Normalize(*np.quantile(known, [0.01, 0.99])) if len(known) else Normalize(0, 1)
+    return Scale(
+        f"{what.capitalize()} of {outcome(result)}", colormaps["viridis"].with_extremes(bad=PALE), norm
     )
 
 

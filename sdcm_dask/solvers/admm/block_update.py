@@ -14,7 +14,6 @@ import numpy as np
 
 from sdcm_dask.kernels.choices.expansion import ChoiceExpansion, expand
 from sdcm_dask.kernels.choices.problem import AnyProblem
-from sdcm_dask.kernels.family import Quadratic
 from sdcm_dask.kernels.newton.expansion import Expansion, damped
 from sdcm_dask.kernels.newton.lanes import Lane
 from sdcm_dask.kernels.newton.mixing import finish_step
@@ -111,7 +110,7 @@ def solve_alone(problem: AnyProblem, state: BlockState, given: RoundInput) -> La
     if distance <= given.stop.tol or given.last:
         return BlockState(offsets, report=report)
     # Beyond the accuracy of the quadratic model, or of the tolerance, a more exact step gains nothing.
-    model = _SINGLE_PRECISION if isinstance(problem.loss, Quadratic) else distance
+    model = _SINGLE_PRECISION if problem.loss.is_quadratic else distance
     move, step = yield from at.step(min(2 * _FORCING, max(model, 0.3 * given.stop.tol / distance)))
     offsets += step
     return BlockState(offsets, step, report=report._replace(move=move, moment=problem.gamma @ offsets))

@@ -17,6 +17,7 @@ from sdcm_dask.files.parse import cells
 from sdcm_dask.files.parse.numbers import NO_NUMBER
 from sdcm_dask.files.parse.truths import NO, YES
 from sdcm_dask.options import TableOptions
+from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
 from sdcm_dask.tables.infer.profiles import MAX_LABEL_VALUES, Profile
 from sdcm_dask.wording import listed, option
 
@@ -62,8 +63,8 @@ class OutcomeRule(Protocol):
         """NaN for an unlabelled cell."""
 
 
-FindRule = Callable[[Profile, TableOptions, str, bool], OutcomeRule]
-"""From a column's profile, the options, its name in messages, and whether it comes from a text file."""
+FindRule = Callable[[ProfiledTable], OutcomeRule]
+"""From a table whose profile of the label counts its values."""
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,11 @@ class LabelRule:
         return signs[pc.index_in(values, levels).fill_null(len(levels)).to_numpy()]
 
 
+def yes_no_rule(table: ProfiledTable) -> LabelRule:
+    name = str(table.options.label)
+    return label_rule(table.profiles[name], table.options, table.where(name), table.source.is_untyped(name))
+
+
 def label_rule(profile: Profile, options: TableOptions, where: str, untyped: bool) -> LabelRule:
     """Find a label column's two classes and which is positive. Raises `InputError` if that is unclear."""
     assert options.label is not None
@@ -98,7 +104,7 @@ def label_rule(profile: Profile, options: TableOptions, where: str, untyped: boo
         raise InputError(
             f"{where} has values of type {listed(map(str, profile.types))}. Labels are numbers or words."
         )
-    spellings = _spellings(profile.values, options)
+    spellings = label_spellings(profile.values, options)
     classes = _classes(spellings)
     shown = {key: user_value(spellings[key], key, untyped) for key in sorted(set(classes.values()))}
     values = listed(shown.values(), 6)
@@ -113,7 +119,8 @@ def label_rule(profile: Profile, options: TableOptions, where: str, untyped: boo
         raise InputError(
             f"{where} has {number} classes ({values}), and a label must have two. If one value means "
             f"unlabelled, name it with {option('unlabeled')}; if all are choices, pass {option('alternatives')} "
-            f"all; otherwise recode the column, or check {option('label')}."
+            f"all; if they are amounts, counts or ordered levels, pass {option('outcome')} continuous, count or "
+            f"ordinal; otherwise recode the column, or check {option('label')}."
         )
     if len(shown) < 2:
         found = f"only one class ({values})" if shown else "no labels: every cell is blank or unlabelled"
@@ -146,7 +153,7 @@ def label_rule(profile: Profile, options: TableOptions, where: str, untyped: boo
 
 def add_negative_class(profile: Profile, options: TableOptions) -> TableOptions:
     """If the labels have one value and it is not a no, it is the positive one, and the profile gains its opposite."""
-    spellings = _spellings(profile.values, options)
+    spellings = label_spellings(profile.values, options)
     classes = set(_classes(spellings).values())
     if len(classes) != 1 or (options.positive is None and classes <= _NO):
         return options
@@ -166,7 +173,7 @@ def add_negative_class(profile: Profile, options: TableOptions) -> TableOptions:
     return replace(options, positive=value)
 
 
-def _spellings(values: Counter, options: TableOptions) -> dict[str, Counter]:
+def label_spellings(values: Counter, options: TableOptions) -> dict[str, Counter]:
     """Count each spelling of each label, grouped by `label_key`. Values that mean unlabelled are left out."""
     unlabeled = {label_key(value) for value in (options.unlabeled, *options.na_values) if value is not None}
     positive = None if options.positive is None else label_key(options.positive)

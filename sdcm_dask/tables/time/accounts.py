@@ -11,10 +11,11 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.files.column_names import ARRIVED, CREATED, ID, YOUNG
 from sdcm_dask.files.parse import cells
 from sdcm_dask.files.parse.ids import column_text, id_keys
+from sdcm_dask.files.parse.numbers import as_floats
 from sdcm_dask.files.partitions import Fragment, Partition, group_fragments, write_fragment
 from sdcm_dask.files.sources import Source, open_source
 from sdcm_dask.findings import Findings
-from sdcm_dask.options import TableOptions
+from sdcm_dask.options import MissingWords, TableOptions
 from sdcm_dask.runtime.formats.parquet import write_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.infer.labels import LabelRule, add_negative_class, label_rule
@@ -84,6 +85,47 @@ def usual_delay(labels: LabelRows, moment: float) -> float:
             delays.append(float(np.quantile((labels.arrived - labels.created)[dated], _NEARLY_ALL)))
             ages.append(moment - float(np.median(labels.created[dated])))
     return min(max(delays), min(ages))
+
+
+class _YesOrNo(NamedTuple):
+    """Every row of an account gets the label that holds for it."""
+
+    rule: LabelRule
+
+    @property
+    def positive(self) -> Any:
+        return self._values[1].as_py()
+
+    def apply(self, values: pa.Array) -> np.ndarray:
+        return self.rule.apply(values)
+
+    def written(self, _values: pa.Array, signs: np.ndarray, _is_last: np.ndarray) -> pa.Array:
+        return self._values.take(pa.array((signs > 0).astype(np.int8), mask=signs == 0))
+
+    @property
+    def _values(self) -> pa.Array:
+        both = [self.rule.negative, self.rule.positive]
+        return pa.array(both if type(both[0]) is type(both[1]) else list(map(str, both)))
+
+
+class _AnyValue(NamedTuple):
+    """Any label has the sign 1, and stays as it is in the row that had arrived last. The outcome reads it later."""
+
+    options: TableOptions
+    positive: Any = None
+
+    def apply(self, values: pa.Array) -> np.ndarray:
+        unlabeled = () if self.options.unlabeled is None else (str(self.options.unlabeled),)
+        missing = self.options.missing_words.with_those_of(MissingWords(unlabeled))
+        if cells.kind_of(values.type) == "number":
+            return (~np.isnan(as_floats(values, ".", missing))).astype(np.int8)
+        return cells.mask(cells.present_text(values, missing).is_valid()).astype(np.int8)
+
+    def written(self, values: pa.Array, _signs: np.ndarray, is_last: np.ndarray) -> pa.Array:
+        return cells.blank_out(values, pa.array(~is_last))
+
+
+AsOfRule = _YesOrNo | _AnyValue
 
 
 class AccountsAsOf(NamedTuple):
@@ -156,13 +198,15 @@ def accounts_as_of(
     )
     reading = _Reading(source.title, id, label, created, label_time, moment, good_after, label_delay)
 
-    known = Profile()
-    for profile in tasks.run_reading("known-labels", _known_labels, partitions, reading=reading):
-        known.add(profile)
-    options = replace(options, label=label)
-    options = options if good_after is None else add_negative_class(known, options)
-    where = f"{source.title}, column {label!r}, as of {clock.text(moment)}"
-    rule = label_rule(known, options, where, untyped=source.is_untyped(label))
+    rule: AsOfRule = _AnyValue(options)
+    if options.outcome is None:
+        known = Profile()
+        for profile in tasks.run_reading("known-labels", _known_labels, partitions, reading=reading):
+            known.add(profile)
+        options = replace(options, label=label)
+        options = options if good_after is None else add_negative_class(known, options)
+        where = f"{source.title}, column {label!r}, as of {clock.text(moment)}"
+        rule = _YesOrNo(label_rule(known, options, where, untyped=source.is_untyped(label)))
 
     labeled = tasks.map("label-rows", _label_rows, partitions, reading=reading, rule=rule)
     verdicts = tasks.one("decide-labels", decide_labels, labeled, moment, good_after)
@@ -177,7 +221,7 @@ def accounts_as_of(
     last_label = max(part.last_label for part in parts)
     return AccountsAsOf(
         replace(source, columns=[*kept, YOUNG, CREATED, ARRIVED], staged=staged),
-        _values(rule)[1].as_py(),
+        rule.positive,
         facts,
         counts,
         last_label,
@@ -198,7 +242,7 @@ def _known_labels(partition: Partition, reading: _Reading) -> Profile:
     return profile
 
 
-def _label_rows(partition: Partition, reading: _Reading, rule: LabelRule) -> LabelRows:
+def _label_rows(partition: Partition, reading: _Reading, rule: AsOfRule) -> LabelRows:
     pieces = []
     for table in partition.read([reading.id, reading.label, *reading.times]):
         created, arrived, _ = reading.days(table)
@@ -217,13 +261,8 @@ class _Part(NamedTuple):
     mature_age: float
 
 
-def _values(rule: LabelRule) -> pa.Array:
-    both = [rule.negative, rule.positive]
-    return pa.array(both if type(rule.negative) is type(rule.positive) else list(map(str, both)))
-
-
 def _rewrite(
-    partition: Partition, prefix: str, reading: _Reading, rule: LabelRule, verdicts: Verdicts, kept: list[str]
+    partition: Partition, prefix: str, reading: _Reading, rule: AsOfRule, verdicts: Verdicts, kept: list[str]
 ) -> _Part:
     part = _Part([], [], Counter(), -np.inf, verdicts.mature_age)
     for number, table in enumerate(partition.read([*kept, *reading.times])):
@@ -253,7 +292,8 @@ def _rewrite(
         part.facts.append(f"{prefix}-{number}-facts.parquet")
         write_parquet(pa.table({ID: ids, "exists": exists, **facts}), part.facts[-1])
         if exists.any():
-            labels = _values(rule).take(pa.array((signs > 0).astype(np.int8), mask=signs == 0))
+            is_last = (signs != 0) & ((arrived == decided) | (np.isnan(arrived) & np.isnan(decided)))
+            labels = rule.written(cells.flat(table[reading.label]), signs, is_last)
             rows = table.select(kept).set_column(kept.index(reading.label), reading.label, labels)
             for name, values in ((YOUNG, young), (CREATED, created), (ARRIVED, decided)):
                 rows = rows.append_column(name, pa.array(values, from_pandas=True))

@@ -1,0 +1,1 @@
+"""Labels that measure something: continuous, count and ordinal outcomes."""
