@@ -277,6 +277,7 @@ def cross_validation(
     >>> sdcm.plots.cross_validation(path, "roc_auc").get_xscale()
     'log'
     """
+    one_of(*METRIC_NAMES).check("metric", metric)
     table = model.table if isinstance(model, LamPath) else pd.DataFrame(_result(model).manifest.selection)
     if table.empty:
         raise InputError('This model was not cross-validated. Fit it with lam="auto", or plot a `lam_path`.')

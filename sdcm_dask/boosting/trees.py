@@ -33,6 +33,8 @@ TREE_SETTINGS = _EVERY_CALL | {
     "force_col_wise": True,
 }
 _OWN_LOSS = {"objective": "none", "metric": "None", "max_delta_step": 2}
+_FEW_ROWS = {"extra_trees": True, "min_data_in_leaf": 5, "num_leaves": 24}
+"""With few rows, random thresholds and small leaves give smoother sums, which suit what a linear model leaves."""
 _MOST_TREES = 2000
 _PATIENCE = 30  # Trees without a gain before the growing stops, or a fifth of those so far.
 _LEAVES = (7, 31)
@@ -129,10 +131,11 @@ def grow(
     rarer = len(outcome) / 2 if is_added else np.bincount(outcome, minlength=2).min()
     leaves = int(np.clip(np.sqrt(rarer) / 3, *_LEAVES))
     rate = float(np.clip(_RATES[0] * np.sqrt(len(outcome) / _MANY_ROWS), *_RATES))
-    models, means = [], []
+    models, means, lanes = [], [], len(matrix(0, np.arange(1)))
     for fold, fold_seed in enumerate(np.random.SeedSequence(seed).generate_state(folds) >> 1):
         settings = TREE_SETTINGS | {"num_leaves": leaves, "learning_rate": rate, "seed": int(fold_seed)}
-        settings |= _OWN_LOSS if is_added else {}
+        if is_added:
+            settings |= _OWN_LOSS | (_FEW_ROWS if len(outcome) * lanes < _MANY_ROWS else {})
         parts, split = list[Any](), (fold_of != fold, fold_of == fold)
         for nodes in split:
             shared = {

@@ -143,10 +143,7 @@ class Training:
 
     def predictions_among(self, probabilities: list[Handle]) -> Predictions:
         """The tested labels, with their own out of each block's `probabilities` for all its nodes."""
-        given = self.store.numbers, self.tested or [], probabilities
-        return Predictions.joined(
-            self.tasks.run("score-held-out", _pick, *given, store=self.later or self.store)
-        )
+        return Predictions.joined(self.tasks.run("score-held-out", _pick, self._tested_rows, probabilities))
 
 
 @cache
@@ -216,6 +213,5 @@ def _predict(problem: AnyProblem, fit: BlockFit, coefficients: np.ndarray) -> tu
     return problem.labels.predictions(fit.probability(problem, coefficients))[:3]
 
 
-def _pick(block: int, tested: np.ndarray, probability: np.ndarray, store: Store) -> tuple[np.ndarray, ...]:
-    node, outcome, weight = store.observations(block).without(~tested)
-    return outcome, weight, probability[node]
+def _pick(problem: AnyProblem, probability: np.ndarray) -> tuple[np.ndarray, ...]:
+    return problem.labels.predictions(probability[problem.rows])[:3]

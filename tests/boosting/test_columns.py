@@ -48,8 +48,8 @@ def test_columns_are_those_of_the_neighbours(ties, devices, blocks):
         ColumnMaker(Tasks(), store, layout),
         [store.read("nodes", k)["id"].to_numpy() for k in store.numbers],
     )
-    known = [Known(fold[own], y[own] == 1) for own in ids]
-    batches = [*maker.from_features(), maker.from_labels(known, np.zeros(2), (0,))]
+    known = [Known(fold[own], (y[own] == 1).astype(np.int8)) for own in ids]
+    batches = [*maker.from_features(), [lanes[0] for lanes in maker.from_labels(known, np.zeros(2), (0,))]]
     names = [column.name for column in layout.graph_columns[:-1]]
     found = pd.DataFrame(
         np.vstack([np.hstack(batch) for batch in batches]).T, np.concatenate(ids), names

@@ -146,8 +146,8 @@ class Choice(ChoiceCoding, Outcome):
     def check_trees(self) -> None:
         if self.shape != "label" or not self.constants:
             raise InputError(
-                "Boosted needs one label for each node, and a constant for each class. For choices or periods, use "
-                "LLGR."
+                "Boosted needs one yes/no label for each node, or one with several classes and their constants. For "
+                "choices or periods, use LLGR."
             )
 
     def latent_model(self, coefficients: Array) -> tuple[Array, Family]:
