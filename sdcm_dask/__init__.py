@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from sdcm_dask.errors import ConvergenceWarning, InputError, InputWarning
     from sdcm_dask.graph.links.accounts import link_accounts
+    from sdcm_dask.models.choice_models import MixedLogit, NestedLogit
     from sdcm_dask.models.comparison import compare
     from sdcm_dask.models.cross_validation import cross_validate
     from sdcm_dask.models.estimators import GLM, LCGR, LLGR, Boosted, LatentClassLogit, Logit, load_model
@@ -32,6 +33,8 @@ __all__ = [
     "InputWarning",
     "LatentClassLogit",
     "Logit",
+    "MixedLogit",
+    "NestedLogit",
     "PeerEffects",
     "backtest",
     "compare",
@@ -51,6 +54,7 @@ _HOMES = {
     "preparing.graph": ("Graph", "open_graph"),
     "preparing.prepare": ("prepare",),
     "models.estimators": ("Boosted", "GLM", "LCGR", "LLGR", "LatentClassLogit", "Logit", "load_model"),
+    "models.choice_models": ("MixedLogit", "NestedLogit"),
     "models.peer_effects": ("PeerEffects",),
     "models.journal": ("regression_table",),
     "models.comparison": ("compare",),

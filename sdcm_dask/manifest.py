@@ -8,6 +8,7 @@ import msgspec
 from sdcm_dask.columns.layout import ColumnPlan
 from sdcm_dask.findings import Audit
 from sdcm_dask.graph.store import Recipe
+from sdcm_dask.terms.encoding import Encoding
 
 MODEL_NAMES = {
     "llgr": "LLGR",
@@ -15,6 +16,8 @@ MODEL_NAMES = {
     "logit": "Logit",
     "glm": "GLM",
     "latent-class": "Latent-class logit",
+    "nested": "NestedLogit",
+    "mixed": "MixedLogit",
     "boosted": "Boosted",
     "peers": "PeerEffects",
 }
@@ -106,6 +109,26 @@ class ChoiceErrors(msgspec.Struct, frozen=True):
     """Of that kind, in each class."""
     share_errors: list[float]
     notices: list[str] = []
+    moves: list[list[float]] = []
+    """Changes of the parameters whose outer products add up to their covariance, or nearly so if they are many."""
+
+
+class StructureFit(msgspec.Struct, frozen=True):
+    """Of a nested or a mixed logit: its `parameters`, and the log-likelihood of the Logit with the same terms."""
+
+    parameters: list[float]
+    logit_log_likelihood: float
+    logit_parameters: int
+    notices: list[str] = []
+
+
+class Membership(msgspec.Struct, frozen=True):
+    """The log-odds of each latent class against class 0, by a constant and the standardised terms of the `traits`."""
+
+    traits: Encoding
+    coefficients: list[list[float]]
+    std_error: list[float | None] = []
+    """In the user's units."""
 
 
 class ChoiceFacts(msgspec.Struct, frozen=True):
@@ -319,10 +342,14 @@ class Manifest(msgspec.Struct, frozen=True, rename={"recipe": "encoding"}):
     peers: PeerFit | None = None
     residuals: Residuals | None = None
     later: LaterQuality | None = None
+    structure: StructureFit | None = None
+    membership: Membership | None = None
+    starts: list[float] = []
+    """The penalised log-likelihood at which each start of a latent-class logit ended, if each ran to its end."""
 
     @property
     def has_offsets(self) -> bool:
-        return self.lam is not None or self.boosting is not None
+        return self.lam is not None or self.boosting is not None or bool(self.settings.get("network"))
 
     @property
     def classes(self) -> int | None:

@@ -5,6 +5,8 @@ from typing import Any
 
 import sdcm_dask.outcomes.registry  # noqa: F401  A saved recipe names one of its outcomes.
 from sdcm_dask.boosting.fit import TreeMethod
+from sdcm_dask.choice_models.membership import ClassMethod
+from sdcm_dask.choice_models.method import StructureMethod
 from sdcm_dask.events.boosted import BoostedEventMethod
 from sdcm_dask.events.linear import LinearEventMethod
 from sdcm_dask.fitting.method import Method
@@ -16,10 +18,10 @@ from sdcm_dask.peers.method import PeerMethod
 from sdcm_dask.results.result import Result, read_manifest
 from sdcm_dask.runtime import files
 
-_OF_NODES: dict[str, Method] = {"boosted": TreeMethod(), "peers": PeerMethod(), "": Method()}
-_OF_EVENTS: dict[str, Method] = {
+_OF_ANY: dict[str, Method] = {"peers": PeerMethod(), "nested": StructureMethod(), "mixed": StructureMethod()}
+_OF_NODES = _OF_ANY | {"boosted": TreeMethod(), "latent-class": ClassMethod(), "": Method()}
+_OF_EVENTS = _OF_ANY | {
     "boosted": BoostedEventMethod(),
-    "peers": PeerMethod(),
     "": LinearEventMethod(),
 }
 """By the model's name. A blank name stands for every linear model."""
@@ -34,7 +36,7 @@ def method_of(model: str, recipe: Recipe | None = None) -> Method:
 def checked_spec(model: str, settings: Mapping[str, Any], outcome: type[Outcome]) -> Spec:
     """Raises `InputError` for a setting that is wrong, or that does not suit the outcome."""
     method = method_of(model)
-    spec = Spec.of(model, settings, method.fixed_settings)
+    spec = Spec.of(model, settings, method.unoffered(settings))
     outcome.check_model(model)
     method.check(outcome)
     outcome.check_settings(spec.settings)
@@ -43,7 +45,7 @@ def checked_spec(model: str, settings: Mapping[str, Any], outcome: type[Outcome]
 
 def spec_of(fit: Manifest) -> Spec:
     """What was fitted, with the settings that it chose."""
-    return Spec.of(fit.model, fit.settings | fit.chosen, method_of(fit.model).fixed_settings)
+    return Spec.of(fit.model, fit.settings | fit.chosen, method_of(fit.model).unoffered(fit.settings))
 
 
 def read_result(path: files.PathLike) -> Result:

@@ -5,19 +5,19 @@ command imports this module to print its help, so it must import nothing slow.
 """
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from datetime import date, timedelta
 from functools import wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
-from sdcm_dask.rules import CELL, FLAG, LINK_COLUMNS, LIST, SPAN, TEXT, Rule, one_of, whole
+from sdcm_dask.rules import CELL, FLAG, LINK_COLUMNS, LIST, NAMES, SPAN, TEXT, Rule, one_of, whole
 from sdcm_dask.wording import option
 
 MAX_HOPS = 20
 
 Cell = str | int | float | bool
-OptionValue = Cell | date | timedelta | Sequence[str | Sequence[str]] | None
+OptionValue = Cell | date | timedelta | Sequence[str | Sequence[str]] | Mapping[str, Cell] | None
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -164,6 +164,20 @@ class TableOptions(_Options):
     attributes: Sequence[str] | None = _declare(
         None, LIST, "A,B", "Columns that describe the alternatives [default: all others].", "choices"
     )
+    utility: str | None = _declare(
+        None,
+        TEXT,
+        "TEXT",
+        'The terms of the utility, such as "time:alt + log1p(cost) + cost:income".',
+        "choices",
+    )
+    wide: Sequence[str] = _declare(
+        (),
+        NAMES,
+        "all|A,B",
+        "The choice table has a row for each situation, with columns such as cost.A. Write A=1 if --chosen has codes.",
+        "choices",
+    )
     reference: Cell | None = _declare(
         None, CELL, "ALT", "The alternative to report against [default: the first].", "choices"
     )
@@ -263,6 +277,13 @@ def _texts(values: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(str, values)))
 
 
+def _names(values: Any) -> tuple[str, ...]:
+    """True stands for all, and a dict gives each name a code."""
+    if isinstance(values, Mapping):
+        return tuple(f"{name}={code}" for name, code in values.items())
+    return ("all",) * values if isinstance(values, bool) else _texts(values)
+
+
 def _plain(value: Any) -> Any:
     """Return a value that JSON can hold, NumPy's scalars included."""
     value = value.item() if hasattr(value, "item") else value
@@ -287,6 +308,7 @@ def _duration(value: Any) -> Any:
 _CLEANERS: dict[Rule, Callable[[Any], Any]] = {
     TEXT: str,
     LIST: _texts,
+    NAMES: _names,
     CELL: _plain,
     LINK_COLUMNS: _link_columns,
     SPAN: _duration,

@@ -63,6 +63,7 @@ CELL = Rule(lambda value: isinstance(value, str | Real), "text, a number, true o
 LIST = Rule(
     lambda value: isinstance(value, list | tuple) and all(map(CELL.accepts, value)), 'a list like ["a", "b"]'
 )
+NAMES = Rule(LIST.accepts, "a list of names")
 SPAN = Rule(
     lambda value: isinstance(value, str | Real) and not isinstance(value, bool),
     'a duration such as "60d", or a number if the times are numbers',

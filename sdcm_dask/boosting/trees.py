@@ -33,6 +33,7 @@ TREE_SETTINGS = _EVERY_CALL | {
     "force_col_wise": True,
 }
 _OWN_LOSS = {"objective": "none", "metric": "None", "max_delta_step": 2}
+_FEW = 3000
 _FEW_ROWS = {"extra_trees": True, "min_data_in_leaf": 5, "num_leaves": 24}
 """With few rows, random thresholds and small leaves give smoother sums, which suit what a linear model leaves."""
 _MOST_TREES = 2000
@@ -135,7 +136,7 @@ def grow(
     for fold, fold_seed in enumerate(np.random.SeedSequence(seed).generate_state(folds) >> 1):
         settings = TREE_SETTINGS | {"num_leaves": leaves, "learning_rate": rate, "seed": int(fold_seed)}
         if is_added:
-            settings |= _OWN_LOSS | (_FEW_ROWS if len(outcome) * lanes < _MANY_ROWS else {})
+            settings |= _OWN_LOSS | (_FEW_ROWS if len(outcome) * lanes < _FEW else {})
         parts, split = list[Any](), (fold_of != fold, fold_of == fold)
         for nodes in split:
             shared = {

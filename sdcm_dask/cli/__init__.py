@@ -14,7 +14,9 @@ _SEED = click.option(
 )
 _WARM_START = click.option("--warm-start", metavar="DIR", help="Start from this earlier model.")
 _GROUPS = {"tables": TABLES, "settings": MODEL}
-_MODELS = click.Choice(["llgr", "boosted", "lcgr", "logit", "glm", "latent-class", "peers"])
+_MODELS = click.Choice(
+    ["llgr", "boosted", "lcgr", "logit", "glm", "latent-class", "nested", "mixed", "peers"]
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -84,7 +86,7 @@ def _run(command: str, given: dict[str, Any], *groups: str) -> None:
     type=_MODELS,
     default="llgr",
     metavar="NAME",
-    help="llgr (default), boosted, lcgr, logit, glm, latent-class or peers.",
+    help="llgr (default), boosted, lcgr, logit, glm, latent-class, nested, mixed or peers.",
 )
 @click.option("--intervals", is_flag=True, help="Add marginal effects, standard errors and 95% intervals.")
 @click.option(
@@ -145,8 +147,8 @@ def score(**given: Any) -> None:
     type=_MODELS,
     multiple=True,
     metavar="NAME",
-    help="A model to compare. Repeat it for each [default: all but boosted and peers; for events, logit, llgr and "
-    "boosted; with --outcome, glm and llgr].",
+    help="A model to compare. Repeat it for each [default: logit, latent-class, llgr and lcgr; for events, logit, "
+    "llgr and boosted; with --outcome, glm and llgr].",
 )
 @click.option("--folds", type=int, default=5, metavar="N", help="Folds of cross-validation [default: 5].")
 @click.option("--repeats", type=int, default=1, metavar="N", help="Times to draw the folds [default: 1].")

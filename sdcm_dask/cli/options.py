@@ -52,6 +52,24 @@ def _weights(_context: Any, _parameter: Any, text: str | None) -> dict[str, floa
         raise click.BadParameter(f"{text!r} is not like device=1,card=2.") from None
 
 
+def _nests(_context: Any, _parameter: Any, text: str | None) -> dict[str, list[str]] | None:
+    if text is None:
+        return None
+    pairs = _pairs(text.split(","), "transit=bus+train")
+    return {name: [one.strip() for one in members.split("+")] for name, members in pairs.items()}
+
+
+def _random(_context: Any, _parameter: Any, text: str | None) -> dict[str, str] | None:
+    if text is None:
+        return None
+    written = [
+        one.rpartition("=") for one in text.split(",")
+    ]  # A term such as time:alt=car has the sign too.
+    if not all(name for name, _, _ in written):
+        raise click.BadParameter(f"{text!r} is not like time=normal,cost=-lognormal.")
+    return {name.strip(): distribution.strip() for name, _, distribution in written}
+
+
 class OptionGroup:
     """Options that commands share. As a decorator it adds them all, and `take` picks out the given ones."""
 
@@ -151,6 +169,24 @@ MODEL = OptionGroup(
         "--own-lag", None, "With --model peers in a panel, add a node's own earlier choice.", is_flag=True
     ),
     _option("--restarts", "N", "More starts for latent classes.", type=int),
+    _option(
+        "--membership", "A,B", "With --model latent-class, the features that tell the class.", callback=_names
+    ),
+    _option("--nests", "NAME=A+B,...", "With --model nested, each nest's alternatives.", callback=_nests),
+    _option("--nest-parameters", "NAME=X,...", "The lambda of any nest that is held.", callback=_weights),
+    _option(
+        "--random",
+        "A=normal,...",
+        "With --model mixed, the random coefficients: normal, lognormal, -lognormal, triangular or uniform.",
+        callback=_random,
+    ),
+    _option("--draws", "N", "Quasi-random draws for each chooser [default: 600].", type=int),
+    _option("--correlated", None, "Let the normal coefficients be correlated.", is_flag=True),
+    _option(
+        "--panel/--no-panel", None, "A chooser keeps their coefficients in all situations [default: on]."
+    ),
+    _option("--price", "COL", "The price, for a mixed logit in willingness-to-pay space."),
+    _option("--network", None, "With --model nested or mixed, add the neighbours' tastes.", is_flag=True),
 )
 CLUSTER = OptionGroup(
     "Cluster",

@@ -5,7 +5,7 @@ import os
 import uuid
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from typing import Any
 
@@ -46,6 +46,8 @@ class Source:
     frame: Any = None
     staged: Sequence[Partition] | None = None
     """Rows that take the place of the table's own, such as those up to a date. Messages still name the table."""
+    more_categories: Categories = field(default_factory=dict)
+    """Those among the columns that staged rows have from another table."""
 
     def is_untyped(self, column: str) -> bool:
         """Whether a column comes from text files or folder names, so that digits mean an integer."""
@@ -59,9 +61,11 @@ class Source:
     @property
     def categories(self) -> Categories:
         if self.frame is not None:
-            return frame_categories(self.frame)
+            return self.more_categories | frame_categories(self.frame)
         typed = [one for one in self.layouts if isinstance(one, ParquetLayout | ArrowLayout)]
-        return {name: levels for layout in reversed(typed) for name, levels in layout.categories.items()}
+        return self.more_categories | {
+            name: levels for layout in reversed(typed) for name, levels in layout.categories.items()
+        }
 
     @property
     def delimiter(self) -> str | None:

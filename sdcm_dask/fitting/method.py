@@ -1,6 +1,6 @@
 """How a kind of model is fitted, as its stages. The default serves every model that is linear in its terms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, ClassVar
 
@@ -32,6 +32,10 @@ class Method:
     result_type: ClassVar[type[Result]] = Result
     fixed_settings: ClassVar[dict[str, Any]] = {}
     """Those of the `Spec` that the model does not offer."""
+
+    def unoffered(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """The settings that a model with these does not offer."""
+        return self.fixed_settings
 
     def check(self, outcome: type[Outcome]) -> None:
         """Refuse, before any work, what this method cannot fit."""

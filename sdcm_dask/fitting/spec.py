@@ -1,7 +1,8 @@
 """What to fit, as a frozen record, and the values that each setting may take."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,20 @@ import numpy as np
 from sdcm_dask.errors import InputError
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.manifest import MODEL_NAMES
-from sdcm_dask.rules import FLAG, POSITIVE, SHARE, Rule, number, one_of, whole
+from sdcm_dask.rules import FLAG, LIST, POSITIVE, SHARE, Rule, number, one_of, whole
 from sdcm_dask.solvers.admm.stop import Stop
 from sdcm_dask.solvers.problems import Prior
 from sdcm_dask.wording import flag, listed, option
 
 MAX_CLASSES = 32
+DISTRIBUTIONS = ("normal", "lognormal", "-lognormal", "triangular", "uniform")
 _PLANNED_CLASSES = 4
 
 
-def _are_weights(value: Any) -> bool:
-    return isinstance(value, Mapping) and all(
-        isinstance(name, str) and number(0).accepts(weight) for name, weight in value.items()
+def _is_dict_of(accepts: Callable[[Any], bool]) -> Callable[[Any], bool]:
+    return lambda value: (
+        isinstance(value, Mapping)
+        and all(isinstance(key, str) and accepts(one) for key, one in value.items())
     )
 
 
@@ -31,7 +34,7 @@ _RULES = {
     "alpha": number(0),
     "normalize": FLAG,
     "kind_weights": Rule(
-        _are_weights, "a dict of numbers of at least 0, such as {'device': 1, 'card': 2}"
+        _is_dict_of(number(0).accepts), "a dict of numbers of at least 0, such as {'device': 1, 'card': 2}"
     ).or_none(),
     "calibrate": FLAG.or_none(),
     "base_rate": Rule(
@@ -40,6 +43,22 @@ _RULES = {
     "intervals": FLAG,
     "contextual": FLAG,
     "own_lag": FLAG,
+    "nests": Rule(
+        _is_dict_of(LIST.accepts), "a dict of lists of alternatives, such as {'transit': ['bus', 'train']}"
+    ).or_none(),
+    "nest_parameters": Rule(
+        _is_dict_of(POSITIVE.accepts), "a dict of numbers above 0, such as {'transit': 0.5}"
+    ).or_none(),
+    "random": Rule(
+        _is_dict_of(one_of(*DISTRIBUTIONS).accepts),
+        f"a dict such as {{'time': 'normal'}}, whose distributions are {listed(DISTRIBUTIONS, 20)}",
+    ).or_none(),
+    "draws": whole(2, 100_000),
+    "correlated": FLAG,
+    "panel": FLAG,
+    "price": Rule(lambda value: isinstance(value, str), "the name of an attribute").or_none(),
+    "network": FLAG,
+    "membership": Rule(LIST.accepts, "a list of features, such as ['income', 'age']").or_none(),
     "errors": one_of("classical", "robust", "clustered").or_none(),
     "tol": POSITIVE,
     "max_rounds": whole(1),
@@ -68,7 +87,9 @@ def checked(**settings: Any) -> dict[str, Any]:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {name: float(weight) for name, weight in value.items()}
+        return {name: float(one) if isinstance(one, Real) else _plain(one) for name, one in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -102,6 +123,15 @@ class Spec:
     errors: str | None = None
     contextual: bool = False
     own_lag: bool = False
+    nests: dict[str, list[Any]] | None = None
+    nest_parameters: dict[str, float] | None = None
+    random: dict[str, str] | None = None
+    draws: int = 0
+    correlated: bool = False
+    panel: bool = True
+    price: str | None = None
+    network: bool = False
+    membership: list[str] | None = None
 
     @classmethod
     def of(cls, model: str, settings: Mapping[str, Any], fixed: Mapping[str, Any] | None = None) -> "Spec":

@@ -125,7 +125,7 @@ class Training:
         return with_young_labels(self.tasks, self.store, problems, self.hidden, spec.alpha, start)
 
     @cached_property
-    def _tested_rows(self) -> list[Handle]:
+    def tested_rows(self) -> list[Handle]:
         return self.tasks.map(
             "load-held-out",
             _tested_rows,
@@ -136,14 +136,14 @@ class Training:
 
     def predictions(self, fitted: Fitted) -> Predictions:
         """A fit's probabilities for the tested labels."""
-        given = self._tested_rows, fitted.blocks
+        given = self.tested_rows, fitted.blocks
         return Predictions.joined(
             self.tasks.run("score-held-out", _predict, *given, coefficients=fitted.coefficients)
         )
 
     def predictions_among(self, probabilities: list[Handle]) -> Predictions:
         """The tested labels, with their own out of each block's `probabilities` for all its nodes."""
-        return Predictions.joined(self.tasks.run("score-held-out", _pick, self._tested_rows, probabilities))
+        return Predictions.joined(self.tasks.run("score-held-out", _pick, self.tested_rows, probabilities))
 
 
 @cache

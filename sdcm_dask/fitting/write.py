@@ -51,7 +51,13 @@ def write_result(
 
     def write(predictor: Predictor, left_out: list[Handle] | None) -> dict[str, Any]:
         scoring = Scoring(
-            predictor.fitted, classes, facts, left_out, predictor.probabilities, result_type.omitted_scores
+            predictor.fitted,
+            classes,
+            facts,
+            left_out,
+            predictor.probabilities,
+            result_type.omitted_scores,
+            predictor.node_columns,
         )
         return write_scores(tasks, store, scoring, owner.path) | predictor.fields()
 
@@ -86,6 +92,7 @@ def write_result(
         notices=list(fitted.notices),
         held_out=_held_out(training, predictor),
         shares=fitted.shares.tolist(),
+        starts=list(fitted.starts),
         selection=tuning.trials,
         class_selection=tuning.class_trials,
         audit=audit,
@@ -134,10 +141,7 @@ def _plain(value: Any) -> Any:
 def _held_out(training: Training, predictor: Predictor) -> dict[str, Any] | None:
     if training.tested is None:
         return None
-    if predictor.probabilities:
-        held = training.predictions_among(predictor.probabilities)
-    else:
-        held = training.predictions(predictor.fitted)
+    held = predictor.predictions(training)
     return (
         {"nodes": len(held.outcome), **training.outcome.family.metrics(*held)} if len(held.outcome) else None
     )

@@ -14,7 +14,7 @@ from sdcm_dask.solvers.fitted import Fitted
 
 def likelihood(data: FitData, fitted: Fitted) -> Likelihood:
     """With offsets, the labels' own likelihood says little, and the parameters cannot be counted."""
-    weight = sum(data.tasks.run("weigh-labels", _weight, data.problems))
+    weight = total_weight(data)
     if data.has_offsets:
         return Likelihood(weight)
     classes, terms = fitted.coefficients.shape
@@ -26,6 +26,10 @@ def likelihood(data: FitData, fitted: Fitted) -> Likelihood:
     ):  # They take the place of the intercept and of their own term.
         parameters += max(len(groups.levels) - 2, 0) - len(groups.absorbed)
     return Likelihood(weight, float(value), parameters)
+
+
+def total_weight(data: FitData) -> float:
+    return float(sum(data.tasks.run("weigh-labels", _weight, data.problems)))
 
 
 def log_joint(problem: AnyProblem, coefficients: np.ndarray, class_shares: np.ndarray) -> np.ndarray:

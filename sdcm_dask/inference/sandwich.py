@@ -52,11 +52,11 @@ class Information(NamedTuple):
         scaled = self.vectors[:, kept] / self.sizes[:, None]
         return scaled / self.values[kept] @ scaled.T
 
-    def determines(self, combinations: np.ndarray) -> np.ndarray:
-        """Whether each row's combination of the coefficients is estimable."""
+    def determines(self, combinations: np.ndarray, flat: float = _FLAT) -> np.ndarray:
+        """Whether each row's combination of the coefficients is estimable. A rough curvature needs a larger `flat`."""
         scaled = combinations / self.sizes
-        outside = np.linalg.norm(scaled @ self.vectors[:, self.values <= _FLAT], axis=1)
-        return outside < _OUTSIDE * np.linalg.norm(scaled, axis=1)
+        outside = np.linalg.norm(scaled @ self.vectors[:, self.values <= flat], axis=1)
+        return outside < max(_OUTSIDE, 10 * flat**0.5) * np.linalg.norm(scaled, axis=1)
 
 
 class Sandwich(NamedTuple):
@@ -69,6 +69,12 @@ class Sandwich(NamedTuple):
     clustered: np.ndarray
     clusters: int
     nested: np.ndarray
+
+    def with_each(self, change: Callable[[np.ndarray], np.ndarray]) -> "Sandwich":
+        """With the same change to all three covariances."""
+        return self._replace(
+            classical=change(self.classical), robust=change(self.robust), clustered=change(self.clustered)
+        )
 
     def for_few_clusters(self, leverages: bool) -> "Sandwich":
         """With statsmodels' correction for small samples, a part of which the `leverages` have made already."""
@@ -112,16 +118,21 @@ def require_clusters(data: FitData) -> None:
         raise InputError(f"Clustered errors need the column of groups. Name it in {option('cluster')}.")
 
 
-def sandwich(data: FitData, problems: list[Handle], optimum: Optimum, ridge: np.ndarray) -> Sandwich:
-    """`problems` have the rows of `data`, perhaps with other terms. `ridge` is the penalty's curvature."""
+def sandwich(
+    data: FitData, problems: list[Handle], optimum: Optimum, ridge: np.ndarray, work: int = 0
+) -> Sandwich:
+    """`problems` have the rows of `data`, perhaps with other terms. `ridge` is the penalty's curvature.
+
+    `work` is as in `sum_over_pieces`.
+    """
     tasks, store = data.tasks, data.store
     curvature, rows = sum_over_pieces(
-        tasks, "information", partial(_information, optimum), len(ridge), problems
+        tasks, "information", partial(_information, optimum), len(ridge), problems, work
     )
     inverse = Information.of(curvature + np.diag(ridge)).inverse()
     scores = partial(optimum.scores, inverse=inverse)
     by_row, between, clusters = sum_over_pieces(
-        tasks, "sandwich", partial(_squares, scores), len(ridge), problems
+        tasks, "sandwich", partial(_squares, scores), len(ridge), problems, work
     )
     if store.recipe.options.cluster:
         between, clusters = _between_clusters(data, problems, scores, len(ridge))

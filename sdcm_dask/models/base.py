@@ -3,7 +3,6 @@
 from typing import Any, ClassVar, Self, cast
 
 import dask.dataframe as dd
-import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
@@ -12,17 +11,15 @@ from sdcm_dask.annotations import Ids, LinkTables, Network, Table
 from sdcm_dask.fitting.spec import Spec, checked
 from sdcm_dask.fitting.training_data import open_training
 from sdcm_dask.methods import checked_spec, method_of, read_result
-from sdcm_dask.models import market_shares
 from sdcm_dask.models.explanation import Explanation, explain
 from sdcm_dask.models.saving import save_result
 from sdcm_dask.models.scoring import score_frame
-from sdcm_dask.options import SCORING, Cell, OptionValue, takes_options
+from sdcm_dask.options import SCORING, OptionValue, takes_options
 from sdcm_dask.outcomes.outcome import Outcome, outcome_of
 from sdcm_dask.outcomes.yes_no import YesNo
 from sdcm_dask.preparing.graph import Graph, checked_store
 from sdcm_dask.report.summary import Summary
 from sdcm_dask.results.result import Result
-from sdcm_dask.rules import number
 from sdcm_dask.runtime.files import PathLike
 
 
@@ -291,159 +288,6 @@ class Model(BaseEstimator):
         spec = self._spec(type(outcome_of(store.recipe)))
         method_of(self._name, store.recipe).check_graph(spec, store)
         return spec
-
-
-class WithChoices(Model):
-    """A model that can be fitted to choices among several alternatives."""
-
-    def predict_shares(
-        self,
-        attribute: str | None = None,
-        *,
-        alternative: Cell | None = None,
-        times: float = 1,
-        plus: float = 0,
-    ) -> pd.DataFrame:
-        """Give each alternative's share of the graph's choices, and what it would be if an attribute changed.
-
-        Parameters
-        ----------
-        attribute
-            The one that changes, which is a number.
-        alternative
-            Whose attribute changes. By default every alternative's.
-        times, plus
-            The attribute becomes `times` its value, `plus` this.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Each `alternative`'s `observed` and `predicted` share and, with an attribute, that `after` the `change`.
-
-        Examples
-        --------
-        >>> import sdcm_dask as sdcm
-        >>> data = sdcm.datasets.travel_choices(200)
-        >>> model = sdcm.Logit(intervals=True).fit(sdcm.prepare(choices=data.choices, **data.options))
-        >>> (model.predict_shares("cost", alternative="car", times=1.2)["change"] > 0).tolist()
-        [True, True, False, True]
-        """
-        for name, value in (("times", times), ("plus", plus)):
-            number(-1e300).check(name, value)
-        return market_shares.predicted_shares(self._result, attribute, alternative, times, plus)
-
-    def elasticities(self) -> pd.DataFrame:
-        """Give the percent change in each alternative's predicted share when an attribute rises by one percent.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The `elasticity` of the `share_of` each alternative in each `attribute` of each `alternative`.
-
-        Examples
-        --------
-        >>> import sdcm_dask as sdcm
-        >>> data = sdcm.datasets.travel_choices(200)
-        >>> model = sdcm.Logit(intervals=True).fit(sdcm.prepare(choices=data.choices, **data.options))
-        >>> bool((model.elasticities().query("alternative == share_of")["elasticity"] < 0).all())
-        True
-        """
-        return market_shares.elasticities(self._result)
-
-    def ratios(self, denominator: str) -> pd.DataFrame:
-        """Divide the attributes' coefficients by that of one, as for willingness to pay.
-
-        Parameters
-        ----------
-        denominator
-            An attribute, such as a price.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Each `term`'s `ratio`, by `class` if there are any. With `intervals=True`, its error and interval too.
-            With a price, the ratio is what choosers would pay for one unit less of the term. `willingness_to_pay`
-            has the other sign, and is what they would pay for one unit more. `meaning` says so in words.
-
-        Examples
-        --------
-        >>> import sdcm_dask as sdcm
-        >>> data = sdcm.datasets.travel_choices(200)
-        >>> model = sdcm.Logit(intervals=True).fit(sdcm.prepare(choices=data.choices, **data.options))
-        >>> model.ratios("cost")["term"].tolist()
-        ['minutes']
-        """
-        return market_shares.ratios(self._result, denominator)
-
-
-class WithEffects(WithChoices):
-    """A model that has marginal effects with `intervals=True`."""
-
-    @property
-    def effects_(self) -> pd.DataFrame:
-        """Each `term`'s average `effect` on the probability, with `std_error`, `lower`, `upper`, `z` and `p_value`.
-
-        With choices, it is that on the probability of each `alternative`.
-        """
-        if self._result.manifest.effects is None:
-            raise AttributeError("Only a fit with intervals=True has `effects_`.")
-        return self._result.effects()
-
-
-class WithOffsets(Model):
-    """A model in which linked nodes have similar offsets."""
-
-    @property
-    def lam_(self) -> float:
-        """The lam that was used, which "auto" chooses."""
-        return self._penalty("lam")
-
-    @property
-    def gamma_(self) -> float:
-        """The gamma that was used, which lam="auto" chooses."""
-        return self._penalty("gamma")
-
-    @property
-    def kappa_(self) -> float:
-        """The kappa that was used, which lam="auto" chooses."""
-        return self._penalty("kappa")
-
-    def _penalty(self, name: str) -> float:
-        fit = self._result.manifest
-        return float((fit.settings | fit.chosen)[name])
-
-    @property
-    def kinds_(self) -> pd.DataFrame:
-        """A row for each `kind` of link: its `weight`, with the largest at 1, its `edges` and `shared_values`.
-
-        After lam="auto", `loss_without` is how much the left-out log loss rises if the kind is dropped.
-        """
-        return self._result.kinds()
-
-
-class WithClasses(WithChoices):
-    """A model in which each node belongs to one of several latent classes."""
-
-    @property
-    def shares_(self) -> np.ndarray:
-        """Each class's share of the nodes."""
-        return self._result.shares
-
-    @property
-    def n_classes_(self) -> int:
-        """The number of classes, which "auto" chooses."""
-        return len(self._result.shares)
-
-    @property
-    def class_selection_(self) -> pd.DataFrame:
-        """A row for each number of `classes` that "auto" tried, with its held-out metrics, and whether it was `chosen`.
-
-        `gain` is the fall in log loss from the row before, and `gain_error` its standard error. A row is `redundant`
-        if a class emptied, or was nearly the same as another.
-        """
-        if not (trials := self._result.manifest.class_selection):
-            raise AttributeError("Only a fit with classes='auto' has a `class_selection_`.")
-        return pd.DataFrame(trials).astype({"gain": float, "gain_error": float})
 
 
 def as_result(model: "Model | PathLike | None") -> Result | None:

@@ -1,12 +1,15 @@
 """The models, and `load_model`."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
 
 import pandas as pd
 
+from sdcm_dask.choice_models.membership import ClassResult
 from sdcm_dask.methods import read_result
-from sdcm_dask.models.base import Model, WithClasses, WithEffects, WithOffsets
+from sdcm_dask.models.abilities import WithClasses, WithEffects, WithOffsets
+from sdcm_dask.models.base import Model
+from sdcm_dask.models.choice_models import MixedLogit, NestedLogit
 from sdcm_dask.models.peer_effects import PeerEffects
 from sdcm_dask.runtime.files import PathLike
 
@@ -276,10 +279,12 @@ class LatentClassLogit(WithClasses):
     ----------
     classes
         The number of classes. "auto" adds one at a time, while the log loss of held-out labels clearly falls.
+    membership
+        The features that tell a chooser's class, and so leave the utilities. That needs choices or periods.
     alpha
         The ridge on the standardised coefficients.
     restarts
-        How many starts to try beside the first.
+        How many starts to try beside the first. With choices, more follow until three agree, up to four times as many.
     tol, max_rounds
         As in `LLGR`. `max_rounds` also bounds the iterations of EM.
     intervals
@@ -313,6 +318,7 @@ class LatentClassLogit(WithClasses):
         self,
         classes: int | str = 2,
         *,
+        membership: Sequence[str] | None = None,
         alpha: float = 0.05,
         restarts: int = 4,
         tol: float = TOL,
@@ -320,8 +326,15 @@ class LatentClassLogit(WithClasses):
         intervals: bool = False,
         seed: int = 0,
     ) -> None:
-        self.classes, self.alpha, self.restarts = classes, alpha, restarts
+        self.classes, self.membership, self.alpha, self.restarts = classes, membership, alpha, restarts
         self.tol, self.max_rounds, self.intervals, self.seed = tol, max_rounds, intervals, seed
+
+    @property
+    def membership_(self) -> pd.DataFrame:
+        """The `estimate` of each `term` in the log-odds of each `class` against class 0, with any intervals."""
+        if self._result.manifest.membership is None:
+            raise AttributeError("Only a fit with `membership` and several classes has a `membership_`.")
+        return cast(ClassResult, self._result).membership()
 
 
 class Boosted(Model):
@@ -382,7 +395,8 @@ class Boosted(Model):
 
 
 MODELS: dict[str, type[Model]] = {
-    model._name: model for model in (Logit, GLM, LatentClassLogit, LLGR, LCGR, Boosted, PeerEffects)
+    model._name: model
+    for model in (Logit, GLM, LatentClassLogit, LLGR, LCGR, NestedLogit, MixedLogit, Boosted, PeerEffects)
 }
 
 

@@ -20,7 +20,8 @@ from sdcm_dask.fitting.tuning.penalties import Tuning
 from sdcm_dask.fitting.write import write_result
 from sdcm_dask.manifest import Numbers
 from sdcm_dask.methods import method_of
-from sdcm_dask.models.base import Model, WithOffsets
+from sdcm_dask.models.abilities import WithOffsets
+from sdcm_dask.models.base import Model
 from sdcm_dask.models.cross_validation import with_spread
 from sdcm_dask.preparing.graph import Graph, checked_store
 

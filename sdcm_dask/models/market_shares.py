@@ -1,91 +1,203 @@
-"""Predicted shares, their elasticities, and ratios of coefficients.
+"""Predicted shares, their elasticities, consumer surplus, and ratios of coefficients.
 
-Shares are over the situations whose choice is in the graph, each by its weight and its number of choices.
+Shares are over the situations whose choice is in the graph, each by its weight and its number of choices. Errors are
+by the delta method, whose slopes are differences along the saved moves of the parameters.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.files.column_names import match
+from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store, column
-from sdcm_dask.inference.units import std_errors, with_tests
+from sdcm_dask.inference.units import Z95, std_errors, with_tests
+from sdcm_dask.kernels.choices.problem import ChoiceProblem
 from sdcm_dask.kernels.threads import totals
 from sdcm_dask.outcomes.choice.alternatives import place_of
-from sdcm_dask.outcomes.choice.coding import ALTERNATIVE, ChoiceCoding, coding_of
-from sdcm_dask.outcomes.choice.explanation import stored_fit
-from sdcm_dask.outcomes.choice.problems import load_situations
+from sdcm_dask.outcomes.choice.coding import ALTERNATIVE, ChoiceCoding, coding_of, named_attribute
+from sdcm_dask.outcomes.choice.problems import Situations, load_situations
+from sdcm_dask.outcomes.choice.response import Response
 from sdcm_dask.results.result import Result
+from sdcm_dask.rules import number
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.solvers.fitted import BlockFit
 from sdcm_dask.terms.codings import NumberCoding
-from sdcm_dask.wording import listed
+
+Array = np.ndarray
+
+_STEP = 1e-3  # Of a move, which is one standard error.
+_RELATIVE_CHANGE = 1e-4  # Of an attribute, either way.
+_SAMPLED_SITUATIONS, _SAMPLED_CHOOSERS = (
+    20_000,
+    500,
+)  # The errors' slopes are means, for which so many suffice.
+
+Respond = Callable[..., tuple[Array, Array]]
+Sums = Callable[[Situations, ChoiceCoding], Callable[[Respond], Array]]
+"""From a block's situations to a function that adds up what a model makes of them."""
+
+
+class Scenario(NamedTuple):
+    """The `attribute` of the alternatives at the `places` becomes `times` its value, `plus` this."""
+
+    attribute: str
+    places: list[int]
+    times: float
+    plus: float
+
+    @classmethod
+    def of(
+        cls, coding: ChoiceCoding, attribute: str, alternative: Any, times: float, plus: float
+    ) -> "Scenario":
+        for name, value in (("times", times), ("plus", plus)):
+            number(-1e300).check(name, value)
+        name = named_attribute(attribute, _numbers(coding), "`attribute`")
+        if alternative is not None:
+            return cls(name, [place_of(alternative, coding.alternatives, "`alternative`")], times, plus)
+        lacking = [filling.place for filling in coding.fillings if filling.attribute == name]
+        return cls(name, [place for place in range(coding.width) if place not in lacking], times, plus)
+
+    def problem(self, situations: Situations, coding: ChoiceCoding) -> ChoiceProblem:
+        """With the changed attributes, in double precision."""
+        rows, values = situations.rows, column(situations.rows, self.attribute, np.float64)
+        alternative = column(rows, ALTERNATIVE, np.int8)
+        moved = np.where(np.isin(alternative, self.places), values * self.times + self.plus, values)
+        rows = rows.set_column(rows.column_names.index(self.attribute), self.attribute, pa.array(moved))
+        terms = coding.attributes.transform(rows, np.empty((len(rows), coding.attribute_count), order="F"))
+        attributes = np.zeros(situations.problem.attributes.shape)
+        attributes[:, situations.situation, alternative] = terms.T
+        return situations.problem._replace(attributes=attributes)
 
 
 def predicted_shares(
     result: Result, attribute: str | None, alternative: Any, times: float, plus: float
 ) -> pd.DataFrame:
-    coding, change = coding_of(result.recipe), None
-    if attribute is not None:
-        name = _named(attribute, _numbers(coding), "attribute")
-        places = list(range(len(coding.alternatives)))
-        if alternative is None:
-            lacking = [filling.place for filling in coding.fillings if filling.attribute == name]
-            places = [place for place in places if place not in lacking]
-        else:
-            places = [place_of(alternative, coding.alternatives, "`alternative`")]
-        change = partial(_changed, name=name, places=places, times=times, plus=plus)
-    elif (alternative, times, plus) != (None, 1, 0):
+    coding = coding_of(result.recipe)
+    if attribute is None and (alternative, times, plus) != (None, 1, 0):
         raise InputError("Name the `attribute` that changes.")
-    observed, before = _over_blocks(result, "Predicting shares", _share_sums, change=None)
-    table = pd.DataFrame({"alternative": coding.alternatives, "observed": observed, "predicted": before})
-    if change:
-        table["after"] = _over_blocks(result, "Predicting shares", _share_sums, change=change)[1]
-        table["change"] = table["after"] - table["predicted"]
-    table[table.columns[1:]] /= observed.sum()
+    scenario = None if attribute is None else Scenario.of(coding, attribute, alternative, times, plus)
+    shares, errors = _estimate(result, "Predicting shares", partial(_share_sums, scenario), _shares)
+    names = ["observed", "predicted", *(["after", "change"] if scenario else [])]
+    table = pd.DataFrame({"alternative": coding.alternatives} | dict(zip(names, shares, strict=True)))
+    for name, share, error in zip(names[1:], shares[1:], () if errors is None else errors[1:], strict=False):
+        table[f"{name}_lower"], table[f"{name}_upper"] = share - Z95 * error, share + Z95 * error
     return table
+
+
+def _share_sums(
+    scenario: Scenario | None, situations: Situations, coding: ChoiceCoding
+) -> Callable[[Respond], Array]:
+    loss = situations.problem.loss
+    problems = [situations.problem, *([scenario.problem(situations, coding)] if scenario else [])]
+    return lambda respond: np.array(
+        [loss.outcome_sums()[0], *(loss.amounts @ respond(one)[0] for one in problems)]
+    )
+
+
+def _shares(sums: Array) -> Array:
+    return np.vstack([sums, sums[2:] - sums[1]]) / sums[0].sum()
 
 
 def elasticities(result: Result) -> pd.DataFrame:
     coding = coding_of(result.recipe)
     if not (names := _numbers(coding)):
         raise InputError("Elasticities are in attributes that are numbers, and this model has none.")
-    slopes, expected = _over_blocks(
-        result, "An elasticity", _elasticity_sums, places=list(map(coding.attributes.terms.index, names))
-    )
+    values, errors = _estimate(result, "An elasticity", partial(_elasticity_sums, names), _elasticities)
     rows = pd.MultiIndex.from_product(
         [names, coding.alternatives, coding.alternatives], names=["attribute", "alternative", "share_of"]
     )
-    return pd.DataFrame(
-        {"elasticity": (slopes / np.where(expected > 0, expected, np.nan)).ravel()}, rows
-    ).reset_index()
+    return _with_intervals(pd.DataFrame({"elasticity": values}, rows).reset_index(), "elasticity", errors)
+
+
+def _elasticity_sums(
+    names: list[str], situations: Situations, coding: ChoiceCoding
+) -> Callable[[Respond], Array]:
+    """The expected counts, and how they move with the log of each alternative's attribute."""
+    amounts = situations.problem.loss.amounts
+
+    def sums(respond: Respond) -> Array:
+        lines = [amounts @ respond(situations.problem)[0]]
+        for name, place in product(names, range(coding.width)):
+            up, down = (Scenario(name, [place], 1 + side * _RELATIVE_CHANGE, 0) for side in (1, -1))
+            change = respond(up.problem(situations, coding))[0] - respond(down.problem(situations, coding))[0]
+            lines.append(amounts @ change / (2 * _RELATIVE_CHANGE))
+        return np.array(lines)
+
+    return sums
+
+
+def _elasticities(sums: Array) -> Array:
+    return np.ravel(sums[1:] / np.where(sums[0] > 0, sums[0], np.nan))
+
+
+def consumer_surplus(
+    result: Result, attribute: str, money: str, alternative: Any, times: float, plus: float
+) -> pd.DataFrame:
+    coding = coding_of(result.recipe)
+    scenario, encoding = Scenario.of(coding, attribute, alternative, times, plus), coding.attributes
+    name = named_attribute(money, _numbers(coding), "`money`")
+    if [term for term, sources in zip(encoding.terms, encoding.sources, strict=True) if name in sources] != [
+        name
+    ]:
+        raise InputError(
+            f"A surplus needs one coefficient that turns utility into money, and {name!r} is transformed or interacts "
+            "in the utility. Fit a model in which it stands alone."
+        )
+    result.response().check_money(place := encoding.terms.index(name))
+    if (result.coefficients().query("term == @name")["estimate"] >= 0).any():
+        raise InputError(
+            f"More of {name!r} does not lower the utility, so it is no price. Name a cost as `money`."
+        )
+    sums = partial(_surplus_sums, scenario, place)
+    values, errors = _estimate(
+        result, "A surplus", sums, lambda sums: encoding.scale[place] * sums[:1] / sums[1]
+    )
+    return _with_intervals(pd.DataFrame({"money": name, "change": values}), "change", errors)
+
+
+def _surplus_sums(
+    scenario: Scenario, money: int, situations: Situations, coding: ChoiceCoding
+) -> Callable[[Respond], Array]:
+    before, after, amounts = (
+        situations.problem,
+        scenario.problem(situations, coding),
+        situations.problem.loss.amounts,
+    )
+    return lambda respond: np.array(
+        [amounts @ (respond(after, money)[1] - respond(before, money)[1]), amounts.sum()]
+    )
 
 
 def ratios(result: Result, denominator: str) -> pd.DataFrame:
     """With errors by the delta method, if the fit has any."""
-    terms, facts = coding_of(result.recipe).attributes.terms, result.manifest.choices
-    below = terms.index(_named(denominator, terms, "denominator"))
-    table = result.coefficients()
-    tables = []
-    sizes = (
-        table.get("corrected", table["estimate"]).to_numpy().reshape(len(result.shares), -1)[:, : len(terms)]
-    )
+    encoding = coding_of(result.recipe).attributes
+    terms, tables = encoding.terms, []
+    below = terms.index(named_attribute(denominator, terms, "`denominator`"))
+    sizes, covariances = result.attribute_coefficients(below)
+    others = [one for one in encoding.sources if set(one) > set(encoding.sources[below])]
+    proviso = ", where the terms in which that interacts are 0" if others else ""
     for t, own in enumerate(sizes):
         found = pd.DataFrame(
             {"term": terms, "ratio": own / own[below]} | ({} if result.classes is None else {"class": t})
         )
-        if facts and facts.errors:
+        if covariances:
             slopes = (np.eye(len(terms)) - np.outer(found["ratio"], np.eye(len(terms))[below])) / own[below]
-            errors = std_errors(slopes, np.array(facts.errors.attribute_covariance[t]))
-            found = with_tests(found.assign(std_error=errors), "ratio")
+            found = with_tests(found.assign(std_error=std_errors(slopes, covariances[t])), "ratio")
         found["willingness_to_pay"] = -found["ratio"]
+        if covariances:
+            found["willingness_to_pay_lower"], found["willingness_to_pay_upper"] = (
+                -found["upper"],
+                -found["lower"],
+            )
         found["meaning"] = [
-            _meaning(term, terms[below], ratio) for term, ratio in zip(terms, found["ratio"], strict=True)
+            _meaning(term, terms[below], ratio) + proviso
+            for term, ratio in zip(terms, found["ratio"], strict=True)
         ]
         tables.append(found.drop(index=below))
     return pd.concat(tables, ignore_index=True)
@@ -99,64 +211,68 @@ def _meaning(term: str, denominator: str, ratio: float) -> str:
 
 
 def _numbers(coding: ChoiceCoding) -> list[str]:
-    return [one.column for one in coding.attributes.codings if isinstance(one, NumberCoding)]
+    codings = coding.trained_attributes.encoding.codings
+    return [
+        one.column
+        for one in codings
+        if isinstance(one, NumberCoding) and one.column not in coding.shared_columns
+    ]
 
 
-def _named(name: str, among: list[str], argument: str) -> str:
-    if (found := match(str(name), among)) is None:
-        raise InputError(
-            f"`{argument}` is {name!r}. Name one of these attributes: {listed(among, 20) or 'there are none'}."
-        )
-    return found
+def _with_intervals(table: pd.DataFrame, name: str, errors: Array | None) -> pd.DataFrame:
+    if errors is None:
+        return table
+    return table.assign(std_error=errors, lower=table[name] - Z95 * errors, upper=table[name] + Z95 * errors)
 
 
-def _over_blocks(
-    result: Result, purpose: str, function: Callable[..., tuple], **more: Any
-) -> list[np.ndarray]:
-    with result.reading(purpose) as store:
-        tasks = Tasks()
-        fits = tasks.map("read-fit", stored_fit, result.score_parts(), fit=tasks.share(result.manifest))
-        parts = tasks.run(
-            "share-sums", function, store.numbers, fits, store=store, coefficients=result.standardized, **more
-        )
-    return totals(parts)
+def _estimate(
+    result: Result, purpose: str, sums: Sums, finish: Callable[[Array], Array]
+) -> tuple[Array, Array | None]:
+    """What `finish` makes of the sums over all situations, and its standard errors if the fit has any."""
+    errors = result.manifest.choices.errors if result.manifest.choices else None
+    with result.reading(purpose) as fitted_store:
+        tasks, store = Tasks(), replace(fitted_store, recipe=result.recipe)
+        shared = {"store": store, "response": tasks.share(result.response()), "sums": sums}
 
-
-def _changed(rows: pa.Table, name: str, places: list[int], times: float, plus: float) -> pa.Table:
-    values = column(rows, name, np.float64)
-    moved = np.where(np.isin(column(rows, ALTERNATIVE), places), values * times + plus, values)
-    return rows.set_column(rows.column_names.index(name), name, [moved])
-
-
-def _share_sums(
-    block: int,
-    fit: BlockFit,
-    store: Store,
-    coefficients: np.ndarray,
-    change: Callable[[pa.Table], pa.Table] | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    situations = load_situations(block, store, observed=True, change=change)
-    loss = situations.problem.loss
-    return loss.outcome_sums()[0], loss.amounts @ fit.probability(situations.problem, coefficients)
-
-
-def _elasticity_sums(
-    block: int, fit: BlockFit, store: Store, coefficients: np.ndarray, places: list[int]
-) -> tuple[np.ndarray, np.ndarray]:
-    """How the expected counts move with the log of each alternative's attribute, and those counts."""
-    situations, encoding = load_situations(block, store, observed=True), coding_of(store.recipe).attributes
-    problem = situations.problem
-    weights = fit.membership[:, situations.problem.rows] * situations.problem.loss.amounts
-    slopes = np.zeros((len(places), problem.alternatives, problem.alternatives))
-    counts = np.zeros(problem.alternatives)
-    for w, probability, weight in zip(
-        coefficients, fit.by_class(problem, coefficients), weights, strict=True
-    ):
-        expected = weight[:, None] * probability
-        counts += expected.sum(0)
-        for slope, k in zip(slopes, places, strict=True):
-            utility = problem.split(w)[1][k] * (
-                problem.attributes[k] + encoding.center[k] / encoding.scale[k]
+        def at(moves: list[Array | None], rate: float) -> list[Array]:
+            given = store.numbers, result.score_parts()
+            return list(
+                map(
+                    finish,
+                    totals(tasks.run("share-sums", _block_sums, *given, moves=moves, rate=rate, **shared)),
+                )
             )
-            slope += np.diag((expected * utility).sum(0)) - (probability * utility).T @ expected
-    return slopes, counts
+
+        [values] = at([None], 1.0)
+        if not (errors and errors.moves):
+            return values, None
+        moves = _STEP * np.array(errors.moves)
+        rate = max(
+            _SAMPLED_SITUATIONS / coding_of(result.recipe).situations,
+            _SAMPLED_CHOOSERS / result.manifest.labeled,
+        )
+        centre, *moved = at([0 * moves[0], *moves], rate)
+    return values, np.linalg.norm(np.array(moved) - centre, axis=0) / _STEP
+
+
+def _block_sums(
+    block: int,
+    scores: str,
+    store: Store,
+    response: Response,
+    sums: Sums,
+    moves: list[Array | None],
+    rate: float,
+) -> tuple[Array, ...]:
+    """For each move, over a sample of the choosers at this `rate`."""
+    sampled = random_by_id(block, store, np.uint64(7)) / 2.0**64 <= rate
+    situations, nodes = (
+        load_situations(block, store, sampled, observed=True),
+        response.of_block(store, block, scores),
+    )
+    add_up = sums(situations, coding_of(store.recipe))
+
+    def responding(move: Array | None) -> Respond:
+        return lambda problem, money=None: response.respond(problem, nodes, money, move)
+
+    return tuple(add_up(responding(move)) for move in moves)

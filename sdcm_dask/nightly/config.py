@@ -17,8 +17,7 @@ from sdcm_dask.findings import Findings
 from sdcm_dask.graph.links.accounts import KIND_KEYS, read_kinds
 from sdcm_dask.graph.links.link_tables import READING_KEYS
 from sdcm_dask.models.base import Model
-from sdcm_dask.models.estimators import GLM, MODELS
-from sdcm_dask.models.peer_effects import PeerEffects
+from sdcm_dask.models.estimators import MODELS
 from sdcm_dask.nightly.gate import Gate
 from sdcm_dask.nightly.review import PRESUMED, REVIEW_COLUMNS, SHARED, ReviewSettings
 from sdcm_dask.options import OPTIONS, REQUIRED, TableOptions
@@ -40,7 +39,7 @@ TOP_KEYS = {
 }
 
 
-_MODELS = {name: model for name, model in MODELS.items() if model not in (GLM, PeerEffects)}
+_MODELS = {name: MODELS[name] for name in ("logit", "latent-class", "llgr", "lcgr", "boosted")}
 """Those that rank risk."""
 
 

@@ -116,6 +116,12 @@ def prepare(
         `edges` if there are none.
     situation, alternative, chosen, available, attributes
         Its columns. `chosen` is 0, 1 or a count, and blank in a situation to predict.
+    utility
+        The terms of the utility, in place of `attributes`, such as "time:alt + log1p(cost) + cost:income". It may name
+        attributes, `alt` for the alternative, and the choosers' traits. The node table then gives no other features.
+    wide
+        For a choice table with a row for each situation, and columns such as `cost.bus` or `BUS_COST`: True if `chosen`
+        has the alternatives' names, or else a dict from each name to its code. `available` names such columns too.
     alternatives
         "all", or a list, for a label with several values.
     period

@@ -8,6 +8,7 @@ from sdcm_dask.manifest import MODEL_NAMES, Manifest, Numbers
 from sdcm_dask.report.estimates import METRIC_NAMES, effects_title, metric_figure, shown_tables
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.html import facts_html, without_maths
+from sdcm_dask.solvers.em.starts import agreeing_starts
 from sdcm_dask.wording import counted, listed
 
 _WIDTH = 100
@@ -111,12 +112,16 @@ def plain_name(result: Result) -> str:
     return MODEL_NAMES[result.outcome.plain_model]
 
 
+def chance(p_value: float) -> str:
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+
+
 def network_fact(result: Result) -> str:
     test = result.manifest.network_test
     assert test is not None
-    chance = "p < 0.001" if test.p_value < 0.001 else f"p = {test.p_value:.3f}"
     finding = result.network_findings[test.rejects]
-    return f"{'matters' if test.rejects else 'no evidence that it matters'}: {finding} (z = {test.z:.1f}, {chance})"
+    verdict = "matters" if test.rejects else "no evidence that it matters"
+    return f"{verdict}: {finding} (z = {test.z:.1f}, {chance(test.p_value)})"
 
 
 def cross_fit_facts(result: Result) -> dict[str, str]:
@@ -232,6 +237,8 @@ def _facts(result: Result) -> dict[str, str]:
     }
     if result.classes is not None:
         facts["Class shares"] = ", ".join(f"{share:.1%}" for share in result.shares)
+    if fit.starts:
+        facts["Starts"] = f"{agreeing_starts(fit.starts)} of {len(fit.starts)} reached the best optimum"
     facts |= result.outcome_facts()
     options = fit.recipe.options
     if groups := fit.recipe.encoding.groups:

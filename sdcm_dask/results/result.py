@@ -28,6 +28,7 @@ from sdcm_dask.graph.store import (
 from sdcm_dask.inference.units import with_tests
 from sdcm_dask.kernels.walks import NewEdges
 from sdcm_dask.manifest import KindWorth, Manifest
+from sdcm_dask.outcomes.choice.response import LogitResponse, Response
 from sdcm_dask.outcomes.outcome import EstimateTable, Outcome, outcome_of
 from sdcm_dask.outcomes.scores import SCORES, table_parts
 from sdcm_dask.results.trees import TREE_CONTENTS, TREES
@@ -51,10 +52,11 @@ REPORT = "report.html"
 FORWARD = "forward.parquet"
 CHECKPOINTS = "checkpoints"
 _COEFFICIENTS, _EFFECTS, IMPORTANCE = "coefficients.csv", "effects.csv", "importance.csv"
+MEMBERSHIP = "membership.csv"
 SCORE_TABLES = (SCORES, "choices.parquet", "choosers.parquet")
 CONTENTS = Contents(
     MANIFEST,
-    (_COEFFICIENTS, _EFFECTS, IMPORTANCE, REPORT, FORWARD),
+    (_COEFFICIENTS, _EFFECTS, IMPORTANCE, MEMBERSHIP, REPORT, FORWARD),
     SCORE_TABLES,
     {GRAPH: GRAPH_CONTENTS, TREES: TREE_CONTENTS},
     (CHECKPOINTS,),
@@ -174,6 +176,19 @@ class Result:
     def labeler(self, threshold: float) -> Callable[[pd.DataFrame], pd.DataFrame]:
         """What turns a partition of the predictions into what `predict` gives."""
         return partial(self.outcome.predicted, options=self.recipe.options, threshold=threshold)
+
+    def response(self) -> Response:
+        """Of a model of choices."""
+        return LogitResponse(self.manifest)
+
+    def attribute_coefficients(self, denominator: int) -> tuple[np.ndarray, list[np.ndarray] | None]:
+        """Classes by attributes, for ratios to the one at `denominator`; and any covariance in each class."""
+        table, facts = self.coefficients(), self.manifest.choices
+        sizes = table.get("corrected", table["estimate"]).to_numpy().reshape(len(self.shares), -1)
+        covariances = (
+            list(map(np.array, facts.errors.attribute_covariance)) if facts and facts.errors else None
+        )
+        return sizes[:, : self.outcome.attribute_count], covariances
 
     def check_explains(self) -> None:
         """Refuse an explanation that this model cannot give."""

@@ -25,6 +25,7 @@ class Scoring(NamedTuple):
     probabilities: list[Handle] | None = None
     omitted: tuple[str, ...] = ()
     """Columns that are not written."""
+    node_columns: list[Handle] | None = None
 
 
 def write_scores(tasks: Tasks, store: Store, scoring: Scoring, folder: str) -> dict[str, Any]:
@@ -42,6 +43,7 @@ def write_scores(tasks: Tasks, store: Store, scoring: Scoring, folder: str) -> d
         "write-scores",
         _write_block,
         store.numbers,
+        scoring.node_columns or absent,
         *by_block,
         store=store,
         folder=folder,
@@ -58,13 +60,21 @@ def write_scores(tasks: Tasks, store: Store, scoring: Scoring, folder: str) -> d
 
 
 def _write_block(
-    block: int, *own: Any, store: Store, folder: str, shared: tuple, omitted: tuple[str, ...]
+    block: int,
+    more: dict[str, Any] | None,
+    *own: Any,
+    store: Store,
+    folder: str,
+    shared: tuple,
+    omitted: tuple[str, ...],
 ) -> tuple[int, Any, Any]:
     given = BlockScoring(*own, *shared)
     fit = BlockFit(*(values[:, : store.blocks[block].nodes] for values in given.fit))
     if given.classes:
         fit = fit._replace(membership=fit.membership / fit.membership.sum(0, dtype=np.float64))
-    scores = outcome_of(store.recipe).score_block(store, block, given._replace(fit=fit))
+    outcome = outcome_of(store.recipe)
+    scores = outcome.score_block(store, block, given._replace(fit=fit))
+    scores.tables[outcome.score_tables[0]].update(more or {})
     for name, columns in scores.tables.items():
         write_plain(pa.table(columns).drop_columns(list(omitted)), f"{folder}/{name}/{part_name(block)}")
     return int((given.facts.labeled & ~store.is_young(block)).sum()), scores.of_terms, scores.of_nodes

@@ -46,12 +46,20 @@ def pieces(problem: AnyProblem, width: int) -> Iterator[tuple[slice, AnyProblem]
 
 
 def sum_over_pieces(
-    tasks: Tasks, name: str, function: Callable[[Any], tuple], terms: int, problems: list[Handle]
+    tasks: Tasks,
+    name: str,
+    function: Callable[[Any], tuple],
+    terms: int,
+    problems: list[Handle],
+    work: int = 0,
 ) -> list[Any]:
-    """As `sum_over_blocks`, for a function of each of the `pieces` of each block's problem."""
+    """As `sum_over_blocks`, for a function of each of the `pieces` of each block's problem.
+
+    The pieces are smaller if a row takes as much more `work` as so many terms would.
+    """
     threads = tasks.threads_each(len(problems))
     return sum_over_blocks(
-        tasks, name, _summed, terms, problems, function=function, width=terms, threads=threads
+        tasks, name, _summed, terms, problems, function=function, width=terms + work, threads=threads
     )
 
 

@@ -61,6 +61,8 @@ class Fitted(NamedTuple):
     notices: tuple[str, ...] = ()
     unbounded: bool = False
     """Whether the objective was found to have no finite optimum."""
+    starts: tuple[float, ...] = ()
+    """The score of each start that ran to its end."""
 
     @classmethod
     def of(cls, tasks: Tasks, solution: Solution) -> "Fitted":

@@ -32,6 +32,8 @@ class WrittenFormula(NamedTuple):
 
     factors: list[WrittenFactor]
     terms: list[tuple[int, ...]]
+    idle: frozenset[int] = frozenset()
+    """A product of none but these factors makes no term. It still decides which levels the others leave out."""
 
     @property
     def columns(self) -> list[str]:
@@ -66,16 +68,20 @@ class WrittenFormula(NamedTuple):
             tuple(Use(int(one.factor.expr[1:]), bool(one.reduced)) for one in scoped.factors)
             for row in model_matrix(text, frame, context={}).model_spec.structure
             for scoped in row.scoped_terms
-            if scoped.factors
+            if not self.idle.issuperset(int(one.factor.expr[1:]) for one in scoped.factors)
         )
 
 
 def read_formula(
-    text: str, outcomes: Sequence[str], others: Sequence[str], header: Callable[[str], str]
+    text: str,
+    outcomes: Sequence[str],
+    others: Sequence[str],
+    header: Callable[[str], str],
+    name: str = "formula",
 ) -> WrittenFormula:
     """Parse a formula without evaluating it. A dot stands for the `others`, and `header` finds a named column.
 
-    One of the `outcomes` may stand before a ~.
+    One of the `outcomes` may stand before a ~. `name` is that of the option.
     """
     from formulaic import Formula, SimpleFormula
     from formulaic.errors import FormulaicError
@@ -87,24 +93,22 @@ def read_formula(
     except (FormulaicError, SyntaxError, KeyError, IndexError) as error:
         reason = str(error).splitlines()[0].rstrip(".")
         raise InputError(
-            f"{option('formula')} {text!r} cannot be read: {reason}. Write it like 'age * sex + log(money)', with "
+            f"{option(name)} {text!r} cannot be read: {reason}. Write it like 'age * sex + log(money)', with "
             "backticks around a name that has spaces."
         ) from None
     if not isinstance(parsed, SimpleFormula) and hasattr(parsed, "lhs"):
         if not match(str(parsed.lhs).strip("`"), outcomes):
             raise InputError(
-                f"{option('formula')} has {str(parsed.lhs)!r} before its ~, and the label is {listed(outcomes[:1])}. "
+                f"{option(name)} has {str(parsed.lhs)!r} before its ~, and the label is {listed(outcomes[:1])}. "
                 "Name the same column, or start the formula after the ~."
             )
         parsed = parsed.rhs
     if not isinstance(parsed, SimpleFormula):
         raise InputError(
-            f"{option('formula')} has several parts. Write fixed effects as terms, such as C(school)."
+            f"{option(name)} has several parts. Write fixed effects as terms, such as C(school)."
         )
     if "1" not in map(str, parsed):
-        raise InputError(
-            f"Every model has an intercept, so leave `- 1` and `0 +` out of {option('formula')}."
-        )
+        raise InputError(f"Every model has an intercept, so leave `- 1` and `0 +` out of {option(name)}.")
     factors: dict[str, WrittenFactor] = {}
     terms = []
     for term in (term for term in parsed if str(term) != "1"):
@@ -112,7 +116,7 @@ def read_formula(
         for one in written:
             if factors.setdefault(one.factor.name, one) != one:
                 raise InputError(
-                    f"{option('formula')} has {one.factor.name!r} in two forms. Write it the same way in every term."
+                    f"{option(name)} has {one.factor.name!r} in two forms. Write it the same way in every term."
                 )
         terms.append(tuple(list(factors).index(one.factor.name) for one in written))
     return WrittenFormula(list(factors.values()), terms)

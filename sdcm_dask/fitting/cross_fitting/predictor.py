@@ -19,7 +19,7 @@ from sdcm_dask.fitting.cross_fitting.leverages import left_out_by_leverage
 from sdcm_dask.fitting.folds import most_folds
 from sdcm_dask.fitting.forward import Validation, recalibration
 from sdcm_dask.fitting.spec import Spec
-from sdcm_dask.fitting.training_data import Training
+from sdcm_dask.fitting.training_data import Predictions, Training
 from sdcm_dask.graph.loading.terms import load_terms
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.choices.problem import AnyProblem
@@ -48,6 +48,14 @@ class Predictor:
     probabilities: list[Handle] | None = None
     folder: Scratch | None = None
     """The result's, if files were written to it already."""
+    node_columns: list[Handle] | None = None
+    """For each block, more columns of the nodes' scores."""
+
+    def predictions(self, training: Training) -> Predictions:
+        """For the labels that it tests."""
+        if self.probabilities:
+            return training.predictions_among(self.probabilities)
+        return training.predictions(self.fitted)
 
     def fields(self) -> dict[str, Any]:
         """Of the manifest."""

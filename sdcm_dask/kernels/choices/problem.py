@@ -145,6 +145,8 @@ class ChoiceProblem(NamedTuple):
     attributes: Array
     constants: bool
     has_offsets: bool
+    of_nodes: Array = np.empty(0)
+    """Whatever else a model needs of each node: the key of its draws, or the traits that tell its class."""
 
     @property
     def labels(self) -> ChoiceLoss:

@@ -1,14 +1,17 @@
 """How a graph's choices are coded, and the reserved columns of their rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from sdcm_dask.errors import InputError
+from sdcm_dask.files.column_names import match
 from sdcm_dask.graph.store import Recipe
 from sdcm_dask.inference.data import WithFeatures
 from sdcm_dask.kernels.choices.problem import AnyFamily, Multinomial
 from sdcm_dask.tables.infer.baseline import Baseline, Trained
 from sdcm_dask.terms.encoding import Encoding
+from sdcm_dask.wording import listed
 
 NODE, SITUATION, FIRST = "__node__", "__situation__", "__first__"
 ALTERNATIVE, COUNT, AVAILABLE = "__alternative__", "__count__", "__available__"
@@ -50,6 +53,10 @@ class ChoiceCoding(WithFeatures):
     situations: int = 0
     rows: int = 0
     fillings: tuple[Filling, ...] = ()
+    utility_columns: Encoding | None = None
+    """If `attributes` are the terms of a formula: the encoding of its columns."""
+    shared_columns: tuple[str, ...] = ()
+    """Those of them that are no attributes: the alternative's name, and the chooser's traits."""
 
     folders = ("choices",)
 
@@ -83,7 +90,7 @@ class ChoiceCoding(WithFeatures):
 
     @property
     def trained_attributes(self) -> Trained:
-        return Trained(self.attributes, self.baseline)
+        return Trained(self.utility_columns or self.attributes, self.baseline, self.attributes.formula)
 
 
 def coding_of(recipe: Recipe) -> ChoiceCoding:
@@ -92,3 +99,12 @@ def coding_of(recipe: Recipe) -> ChoiceCoding:
             "This is for graphs with --choices, --alternatives or --period, and not for a yes/no label."
         )
     return recipe.outcome
+
+
+def named_attribute(name: str, among: Sequence[str], argument: str) -> str:
+    """The attribute, or term of one, that a user gave as `argument`."""
+    if (found := match(str(name), among)) is None:
+        raise InputError(
+            f"{argument} is {name!r}. Name one of these attributes: {listed(among, 20) or 'there are none'}."
+        )
+    return found

@@ -20,6 +20,7 @@ from sdcm_dask.findings import Findings
 from sdcm_dask.options import TableOptions
 from sdcm_dask.outcomes.choice.alternatives import Alternatives, find_alternatives, no_and_yes
 from sdcm_dask.outcomes.choice.coding import ALTERNATIVE, AVAILABLE, COUNT, SITUATION, ChoiceCoding, Filling
+from sdcm_dask.outcomes.choice.utility import read_utility
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables import node_columns
 from sdcm_dask.tables.infer.baseline import Trained
@@ -27,10 +28,11 @@ from sdcm_dask.tables.infer.decimal_mark import ProfiledTable
 from sdcm_dask.tables.infer.labels import LabelRule
 from sdcm_dask.tables.infer.profiles import Profile, profile_columns
 from sdcm_dask.tables.node_numbering import NodeRules
+from sdcm_dask.terms.encoding import Encoding
 from sdcm_dask.terms.formula_text import WrittenFormula
 from sdcm_dask.wording import counted, listed, option
 
-OF_LONG_TABLES = ("situation", "alternative", "chosen", "available", "attributes")
+OF_LONG_TABLES = ("situation", "alternative", "chosen", "available", "attributes", "utility")
 
 
 class SavedChoices(NamedTuple):
@@ -53,11 +55,15 @@ def choice_shape(options: TableOptions, has_table: bool) -> str:
         )
     if has_table:
         for name in ("label", "period", "positive", "unlabeled"):
-            if getattr(options, name) is not None:
+            if getattr(options, name) is not None and not (name == "unlabeled" and options.wide):
                 raise InputError(
                     f"A choice table says what was chosen in {option('chosen')}, so leave out {option(name)}."
                 )
         return "table"
+    if options.wide:
+        raise InputError(
+            f"Give a wide table as {option('choices')}, and name its choice in {option('chosen')}."
+        )
     if given := [name for name in OF_LONG_TABLES if getattr(options, name) is not None]:
         raise InputError(
             f"{option(given[0])} names a column of {option('choices')}. Give that table, or leave it out."
@@ -94,6 +100,8 @@ class RowRules:
     numbered: bool = False
     """Whether the table names no alternatives, so that they are numbered by their order within each situation."""
     fillings: tuple[Filling, ...] = ()
+    named_as: str | None = None
+    """A column that gets each row's alternative as text, for the formula of a utility."""
 
     @property
     def columns(self) -> list[str]:
@@ -116,6 +124,9 @@ class RowRules:
         more |= {
             name: self._numbers(cells.flat(table[one]), mark) for name, (one, mark) in self.amounts.items()
         }
+        if self.alternatives and self.named_as:
+            names = pa.array([*map(str, self.alternatives.values), None], pa.string())
+            more[self.named_as] = names.take(np.asarray(more[ALTERNATIVE]) % len(names))
         if self.chosen:
             codes = self.chosen.rule.apply(cells.flat(table[self.chosen.rule.name]))
             more[COUNT] = self.chosen.counts[codes, more[ALTERNATIVE]]
@@ -140,6 +151,9 @@ class ChoiceColumns(NamedTuple):
     features: dict[str, str]
     attributes: dict[str, str]
     formula: WrittenFormula | None
+    utility: WrittenFormula | None = None
+    named_as: str | None = None
+    """As in `RowRules`."""
 
 
 def needed_rows(shape: str) -> str:
@@ -161,7 +175,8 @@ def resolve_columns(
     if shape == "table" and options.alternative is None and options.constants:
         findings.refuse(
             f"{source.title} needs {option('alternative')}: name one of {listed(source.visible_columns, 20)}. If its "
-            "alternatives have no names, pass --no-constants (constants=False), and each row is one."
+            "alternatives have no names, pass --no-constants (constants=False), and each row is one. If it has a "
+            f"row for each situation, pass {option('wide')}."
         )
     for name in (name for name in needed if getattr(options, name) is None):
         findings.refuse(
@@ -183,17 +198,28 @@ def resolve_columns(
         option("features"),
     )
     others = [name for name in rest if name not in features] if shape == "table" else []
-    attributes = columns_of(
-        options.attributes, others, saved and saved.coding.attributes, None, option("attributes")
-    )
+    utility = read_utility(options, [source]) if options.utility and not saved else None
+    trained = saved and saved.coding.trained_attributes.encoding
+    attributes = columns_of(options.attributes, others, trained, utility, option("attributes"))
+    named_as = attributes.pop(found["alternative"], None) if options.utility else None
     findings.stop_if_refused()
     used = [one for role, one in found.items() if role not in (*GROUPINGS, "situation", "period")]
     keys = [found[role] for role in ("id", "period", "situation", "alternative")]
-    node_columns.check_roles(source, [*used, *features, *attributes], keys, findings)
+    node_columns.check_roles(
+        source,
+        [*used, *features, *(one for one in attributes if not (options.utility and one in features))],
+        keys,
+        findings,
+    )
     findings.stop_if_refused()
     own = [one for name in options.categorical if (one := source.find(name)) in (*features, *attributes)]
-    categorical = [*own, *(formula.categories if formula else ())]
-    return ChoiceColumns(replace(options, **found, categorical=categorical), features, attributes, formula)
+    categorical = [
+        *own,
+        *(name for one in (formula, utility) if one for name in one.categories if name != named_as),
+    ]
+    return ChoiceColumns(
+        replace(options, **found, categorical=categorical), features, attributes, formula, utility, named_as
+    )
 
 
 def row_rules(
@@ -207,22 +233,28 @@ def row_rules(
     findings: Findings,
 ) -> tuple[RowRules, ProfiledTable]:
     options = columns.options
-    named = options.features is not None or options.attributes is not None or bool(columns.formula)
+    named = (
+        options.features is not None
+        or options.attributes is not None
+        or bool(columns.formula or columns.utility)
+    )
     reading = replace(
         options, label=None, features=[*columns.features, *columns.attributes] if named else None
     )
     reading = (
         reading if own_features else replace(reading, sample_weight=None, cluster=None, fixed_effects=None)
     )
-    like = saved and Trained(
-        saved.features.encoding + saved.coding.attributes, saved.features.baseline + saved.coding.baseline
-    )
+    like = None
+    if saved:
+        own = saved.coding.trained_attributes.encoding.codings
+        others = Encoding(tuple(one for one in own if one.column not in saved.features.encoding.columns))
+        like = Trained(saved.features.encoding + others, saved.features.baseline + saved.coding.baseline)
     node = node_columns.node_rules(
         source,
         partitions,
         reading,
         columns.features | columns.attributes,
-        columns.formula,
+        columns.formula or columns.utility,
         like,
         tasks,
         findings,
@@ -269,7 +301,9 @@ def row_rules(
     )
     marks = {name: (one, table.decimal(one) or ".") for name, one in amounts.items()}
     fillings = saved.coding.fillings if saved else ()
-    return RowRules(node, typed, alternatives, marks, None, shape == "table" and not choice, fillings), table
+    return RowRules(
+        node, typed, alternatives, marks, None, shape == "table" and not choice, fillings, columns.named_as
+    ), table
 
 
 def _situation_type(profile: Profile, untyped: bool) -> pa.DataType:

@@ -26,8 +26,10 @@ def effect_plan(data: FitData) -> EffectPlan:
     recipe = data.store.recipe
     coding = coding_of(data.store.recipe)
     binary = binary_columns(data.tasks, data.store)
-    compared = contrasts(coding.attributes, coding.attributes, binary)
+    compared = contrasts(coding.attributes, coding.trained_attributes.encoding, binary)
     compared += contrasts(recipe.encoding, recipe.trained.encoding, binary)
+    # A trait in the utility moves all alternatives at once, which these rows do not work out.
+    compared = [one for one in compared if one.terms.column not in coding.shared_columns]
     return EffectPlan(compared, [coding.names[k] for k in _reported(coding)], _choice_rows)
 
 

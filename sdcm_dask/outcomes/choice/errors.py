@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from msgspec import structs
 from scipy.linalg import block_diag
 
+from sdcm_dask.graph.store import Store
 from sdcm_dask.inference.data import FitData
 from sdcm_dask.inference.likelihood import log_joint
 from sdcm_dask.inference.nested_terms import nested_notice
-from sdcm_dask.inference.sandwich import Optimum, Regression, sandwich
+from sdcm_dask.inference.sandwich import Optimum, Regression, Sandwich, sandwich
 from sdcm_dask.inference.units import std_errors, to_user_units
 from sdcm_dask.kernels.choices.problem import ChoiceLoss, ChoiceProblem, Multinomial, first_rows
 from sdcm_dask.kernels.problem import Edges
@@ -30,13 +32,15 @@ from sdcm_dask.terms.encoding import Encoding
 
 Array = np.ndarray
 
+KINDS_OF_ERROR = ("classical", "robust", "clustered")
 _CONSTANTS_TOL = 1e-5
+_MOST_MOVES = 100
 
 
 def describe_choices(data: FitData, fitted: Fitted) -> ChoiceFacts:
     counts = data.tasks.run("count-choices", _counts, data.problems)
     situations, null, chosen = totals(counts)
-    errors = _errors(data, fitted, chosen > 0) if data.intervals else None
+    errors = _errors(data, fitted) if data.intervals else None
     constants = _constants_alone(data.tasks, data.problems)
     return ChoiceFacts(int(situations), float(null), (chosen / chosen.sum()).tolist(), errors, constants)
 
@@ -78,8 +82,7 @@ def _with_constants_alone(problem: ChoiceProblem) -> ChoiceProblem:
     return ChoiceProblem(ones, rows, joined, Edges.none(1), np.zeros(1), nothing, True, False)
 
 
-def _errors(data: FitData, fitted: Fitted, chosen: Array) -> ChoiceErrors:
-    """An alternative that was never `chosen` has no finite constant, so its coefficients get no errors."""
+def _errors(data: FitData, fitted: Fitted) -> ChoiceErrors:
     tasks, recipe, problems, alpha = data.tasks, data.store.recipe, data.problems, data.penalty.alpha
     coding, coefficients, shares = coding_of(recipe), fitted.coefficients, fitted.shares
     rows, units = coefficient_rows(coding, recipe.encoding)
@@ -95,34 +98,99 @@ def _errors(data: FitData, fitted: Fitted, chosen: Array) -> ChoiceErrors:
     optimum: Optimum = _Classes(coefficients, shares) if classes > 1 else Regression(coefficients[0])
     found = sandwich(data, problems, optimum, np.pad(ridge, (0, of_shares)))
     # Latent classes take a chooser's choices together already.
-    repeated = classes == 1 and found.clusters < found.rows
-    kind = data.errors or (
-        "clustered" if recipe.options.cluster or data.left_out or repeated else "classical"
-    )
+    kind = error_kind(data, bool(data.left_out) or (classes == 1 and found.clusters < found.rows))
     reported = np.pad(np.kron(np.eye(classes), units), [(0, 0), (0, of_shares)])
     share_rows = np.pad(
         (np.diag(shares) - np.outer(shares, shares))[:, :of_shares], [(0, 0), (classes * size, 0)]
     )
+    moves = moves_of(getattr(found, kind))
+    if data.left_out and coding.constants:
+        more = np.pad(coefficients[0, -1] ** 2 * _mean_offset_covariance(data), (0, size - coding.width))
+        found = found.with_each(lambda covariance: covariance + more)
+    estimable = found.information.determines(reported)
+    errors = reported_errors(data, found, kind, rows, coefficients @ units.T, reported, estimable)
+    return structs.replace(
+        errors, share_errors=std_errors(share_rows, getattr(found, kind)).tolist(), moves=moves
+    )
+
+
+def error_kind(data: FitData, repeated: bool) -> str:
+    """`repeated` says that a chooser's choices depend on each other in a way that the likelihood leaves out."""
+    return data.errors or ("clustered" if data.store.recipe.options.cluster or repeated else "classical")
+
+
+def reported_errors(
+    data: FitData,
+    found: Sandwich,
+    kind: str,
+    rows: pd.DataFrame,
+    estimates: Array,
+    slopes: Array,
+    estimable: Array,
+) -> ChoiceErrors:
+    """`estimates` are classes by the `rows`, and `slopes` has the gradient of each in the parameters.
+
+    An alternative that was never chosen has no finite constant, so its coefficients get no errors.
+    """
+    recipe, classes = data.store.recipe, len(estimates)
+    coding, chosen = coding_of(recipe), np.nan_to_num(mean_outcome(data.tasks, data.problems)) > 0
     unchosen = np.array(coding.names)[~(chosen & chosen[coding.reference])] if coding.constants else []
-    estimable = found.information.determines(reported) & np.tile(~rows["alternative"].isin(unchosen), classes)
+    estimable = estimable & np.tile(~rows["alternative"].isin(unchosen), classes)
     nested = [*np.array(recipe.encoding.terms)[found.nested], "intercept"] if found.nested.any() else []
 
     def errors(covariance: Array, known: Array) -> list[float | None]:
-        return list(np.where(known, std_errors(reported, covariance), None).tolist())  # type: ignore[call-overload]
+        return list(np.where(known, std_errors(slopes, covariance), None).tolist())  # type: ignore[call-overload]
 
     covariance = getattr(found, kind)
-    attributes = reported.reshape(classes, len(units), -1)[:, : coding.attribute_count]
+    attributes = slopes.reshape(classes, len(rows), -1)[:, : coding.attribute_count]
     return ChoiceErrors(
-        (coefficients @ units.T).ravel().tolist(),
+        estimates.ravel().tolist(),
         errors(found.classical, estimable),
         errors(found.robust, estimable),
         errors(found.clustered, estimable & np.tile(~rows["term"].isin(nested), classes)),
         int(found.clusters),
         kind,
         [(one @ covariance @ one.T).tolist() for one in attributes],
-        std_errors(share_rows, covariance).tolist(),
+        [0.0] * classes,
         nested_notice(recipe.encoding, found.nested) if kind == "clustered" else [],
     )
+
+
+def _mean_offset_covariance(data: FitData) -> Array:
+    """The constants hold the mean offset, which varies from one graph to the next as its communities' means do."""
+    parts = data.tasks.run(
+        "community-offsets",
+        _offset_sums,
+        data.store.numbers,
+        data.problems,
+        data.left_out or [],
+        store=data.store,
+    )
+    sums = pd.concat(parts).groupby(level=0).sum().to_numpy()
+    weights, totals = sums[:, :1], sums[:, 1:]
+    gaps = (totals - weights * totals.sum(0) / weights.sum()) / weights.sum()
+    return np.asarray(gaps.T @ gaps * len(gaps) / max(len(gaps) - 1, 1))
+
+
+def _offset_sums(block: int, problem: ChoiceProblem, left_out: Array, store: Store) -> pd.DataFrame:
+    """By community: the weight of the choices, and the weighted sums of their left-out offsets."""
+    rows = problem.loss.amounts[:, None] * np.column_stack([np.ones(len(left_out)), left_out])
+    return pd.DataFrame(rows, store.community_numbers(block)[problem.rows]).groupby(level=0).sum()
+
+
+def moves_of(covariance: Array) -> list[list[float]]:
+    """Rows whose outer products add up to the covariance or, if they would be too many, random sums of them."""
+    sizes = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1))
+    values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+    kept = values > 1e-10
+    moves = (vectors[:, kept] * np.sqrt(values[kept])).T * sizes
+    if len(moves) > _MOST_MOVES:
+        moves = (
+            np.random.default_rng(0).choice([-1.0, 1.0], (_MOST_MOVES, len(moves)))
+            @ moves
+            / np.sqrt(_MOST_MOVES)
+        )
+    return list(moves.tolist())
 
 
 def _counts(problem: ChoiceProblem) -> tuple[int, float, Array]:

@@ -1,5 +1,7 @@
 """Why a chooser's alternatives scored as they did."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -61,7 +63,7 @@ def _explain_block(
     block: int, rows: np.ndarray, scores: str, store: Store, manifest: Manifest
 ) -> tuple[pd.DataFrame, ...]:
     """The scores and their parts, each indexed by position."""
-    coefficients = np.array(manifest.standardized)
+    coefficients, store = np.array(manifest.standardized), replace(store, recipe=manifest.recipe)
     coding, start, options = coding_of(store.recipe), store.blocks[block].start, store.recipe.options
     situations = load_situations(
         block, store, np.isin(np.arange(store.blocks[block].nodes), rows), observed=False

@@ -11,6 +11,7 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.files import in_memory
 from sdcm_dask.files.column_names import CLUSTER, GROUPINGS, ID, WEIGHT
 from sdcm_dask.files.parse import cells
+from sdcm_dask.files.sources import open_source
 from sdcm_dask.findings import Findings
 from sdcm_dask.graph.check import check_tables
 from sdcm_dask.graph.partition.placement import Placement
@@ -27,6 +28,8 @@ from sdcm_dask.outcomes.choice.coding import (
 )
 from sdcm_dask.outcomes.choice.columns import SavedChoices, choice_shape
 from sdcm_dask.outcomes.choice.reading import CheckedChoices, check_choices
+from sdcm_dask.outcomes.choice.utility import with_traits
+from sdcm_dask.outcomes.choice.wide import as_long_table, wide_notice
 from sdcm_dask.outcomes.outcome import Observed, Reading
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.shuffle import Bucket, Buckets, shuffle_by
@@ -63,6 +66,16 @@ def read_choices(
             nothing._replace(baseline=Baseline({}, recipe.baseline.weight_decimal)) if own else recipe.trained
         )
     rows = long if shape == "table" else nodes
+    if shape == "table" and (options.wide or (options.utility and not own)):
+        rows = open_source(
+            rows, "choice table", tasks, expected=[one for one in (options.id, options.chosen) if one]
+        )
+        if options.wide:
+            rows, options = as_long_table(tasks, rows, options, bool(recipe), f"{folder}/wide", findings)
+        if options.utility and not own:
+            rows = with_traits(tasks, rows, nodes, options, f"{folder}/traits", findings)
+    if options.utility and options.features is None and options.formula is None:
+        options = replace(options, features=())
     choices = check_choices(rows, shape, own, options, saved, f"{folder}/choices", tasks, findings, make)
     nodes = choices.ids if shape == "period" or nodes is None else nodes
     node_options = choices.node_options(options)
@@ -74,6 +87,9 @@ def read_choices(
         given, baseline, formula = choices.features
         encoding = Encoding(formula=formula) if formula else given
         found = replace(found, given=given, encoding=encoding, baseline=found.baseline + baseline)
+    looks_wide = wide_notice(choices.title, found.given.columns, choices.coding.names, choices.coding.name)
+    if looks_wide and shape != "table" and not recipe:
+        findings.notice(looks_wide)
     return ObservedChoices(tables, found, choices, number_choosers(tasks, choices, tables.index))
 
 

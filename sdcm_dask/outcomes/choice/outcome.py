@@ -32,7 +32,7 @@ from sdcm_dask.outcomes.choice.coding import (
 )
 from sdcm_dask.outcomes.choice.columns import OF_LONG_TABLES
 from sdcm_dask.outcomes.choice.effects import effect_plan
-from sdcm_dask.outcomes.choice.errors import coefficient_rows, describe_choices
+from sdcm_dask.outcomes.choice.errors import KINDS_OF_ERROR, coefficient_rows, describe_choices
 from sdcm_dask.outcomes.choice.explanation import explain_choices, explain_classes
 from sdcm_dask.outcomes.choice.observed import read_choices
 from sdcm_dask.outcomes.choice.problems import chooser_features, load_situations, stored_rows
@@ -47,7 +47,6 @@ from sdcm_dask.wording import counted, flag, listed, option
 Array = np.ndarray
 
 _UNBOUNDED_UTILITY = 10.0  # A utility for one standard deviation.
-_KINDS_OF_ERROR = ("classical", "robust", "clustered")
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ class Choice(ChoiceCoding, Outcome):
     @classmethod
     def claims(cls, given: Mapping[str, Any]) -> bool:
         named = not given.keys().isdisjoint(("choices", "period", "reference", *OF_LONG_TABLES))
-        named |= bool(given.get("adoption"))
+        named |= bool(given.get("adoption") or given.get("wide"))
         return named or np.size(given.get("alternatives", ())) > 0 or not given.get("constants", True)
 
     @classmethod
@@ -254,7 +253,7 @@ class Choice(ChoiceCoding, Outcome):
     def with_errors(self, table: pd.DataFrame, fit: Manifest) -> pd.DataFrame:
         if (errors := _facts(fit).errors) is None:
             return table
-        kinds = {f"{kind}_std_error": np.array(getattr(errors, kind), float) for kind in _KINDS_OF_ERROR}
+        kinds = {f"{kind}_std_error": np.array(getattr(errors, kind), float) for kind in KINDS_OF_ERROR}
         table = table.assign(corrected=errors.corrected, std_error=kinds[f"{errors.kind}_std_error"])
         return with_tests(table, "corrected").assign(**kinds)
 
@@ -286,15 +285,13 @@ class Choice(ChoiceCoding, Outcome):
             reading += (
                 " They and corrected are of a logit on the terms and the left-out offsets. They assume that clusters "
                 "are independent given those, and that the features do not go with what the offsets miss. The "
-                "intercepts hold the mean offset, whose own error is left out, so their intervals are too narrow."
+                "intercepts' errors allow for how the mean offset varies between communities."
             )
         elif errors.kind != "classical":
             columns.append("classical_std_error")
         else:
             columns.append("robust_std_error")
-            if (
-                not fit.classes and errors.clusters < _facts(fit).situations
-            ):  # Otherwise the two are the same.
+            if not np.allclose(table["clustered_std_error"], table["robust_std_error"], equal_nan=True):
                 columns.append("clustered_std_error")
         groups = (
             [(f"Class {t}", rows) for t, rows in table.groupby("class")]

@@ -1,6 +1,5 @@
 """From a store's blocks of choices to the solver's problems."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -36,12 +35,10 @@ def load_situations(
     nodes: np.ndarray | None = None,
     *,
     observed: bool,
-    change: Callable[[pa.Table], pa.Table] | None = None,
 ) -> Situations:
-    """Those of the nodes in the mask `nodes`; with `observed`, only those with a choice. `change` alters the rows."""
+    """Those of the nodes in the mask `nodes`; with `observed`, only those with a choice."""
     recipe, size, coding = store.recipe, store.blocks[block].size, coding_of(store.recipe)
     rows = stored_rows(store, block, nodes, observed)
-    rows = change(rows) if change else rows
     first, alternative = column(rows, FIRST, bool), column(rows, ALTERNATIVE, np.int8)
     situation, node = np.cumsum(first) - 1, column(rows, NODE, np.uint32)[first]
     shape, named = (len(node), len(coding.alternatives)), alternative >= 0

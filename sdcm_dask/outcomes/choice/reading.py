@@ -21,11 +21,14 @@ from sdcm_dask.outcomes.choice.columns import (
     row_rules,
 )
 from sdcm_dask.outcomes.choice.situations import Fault, Survey, gather_situations
+from sdcm_dask.outcomes.choice.utility import with_reference_first, within_situations
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.infer.baseline import Trained
+from sdcm_dask.tables.infer.baseline import Spelling, Trained
+from sdcm_dask.tables.infer.feature_types import FeatureRule
 from sdcm_dask.tables.node_index import NodeIndex
 from sdcm_dask.tables.node_numbering import NodePart, Numbering
 from sdcm_dask.tables.node_table import NodeTable, encode_features
+from sdcm_dask.terms.encoding import Encoding
 from sdcm_dask.wording import counted, listed, option
 
 
@@ -45,7 +48,7 @@ class CheckedChoices:
     def node_options(self, given: TableOptions) -> TableOptions:
         """Those of the `given` options that are about the node table and the edges."""
         left = [name for name in given.categorical if not self._has(name)]
-        of_rows: dict[str, Any] = dict.fromkeys(("situation", "available", "attributes"))
+        of_rows: dict[str, Any] = dict.fromkeys(("situation", "available", "attributes", "utility"))
         options = replace(given, categorical=left, **of_rows)
         if not self.coding.own_features:
             return options
@@ -99,13 +102,20 @@ def check_choices(
     findings.stop_if_refused()
     findings.count("situations", survey.situations)
 
+    alternative = [columns.named_as] if columns.named_as else []
+
     def encode(names: list[str], like: Trained | None, **more: Any) -> Trained:
-        own = replace(rules.node, features=tuple(rule for rule in rules.node.features if rule.name in names))
+        read = (*rules.node.features, *(FeatureRule(one, one, Spelling("category")) for one in alternative))
+        own = replace(rules.node, features=tuple(rule for rule in read if rule.name in names))
         table = NodeTable(source, partitions, own, Numbering(parts, NodeIndex(()), []), options, **more)
         return encode_features(table, like, tasks, findings)
 
     features = encode(list(columns.features.values()), saved and saved.features, formula=columns.formula)
-    found = encode(attributes, saved and saved.coding.trained_attributes)
+    varying, utility = [name for name in attributes if ("varies", name) in survey.counts], columns.utility
+    if utility and rules.alternatives:
+        utility = within_situations(utility, varying, options, findings)
+        utility = with_reference_first(utility, options, rules.alternatives.values)
+    found = encode([*attributes, *alternative], saved and saved.coding.trained_attributes, formula=utility)
     sizes: dict[str, Any] = {"situations": survey.situations, "rows": survey.rows}
     if saved:
         return CheckedChoices(
@@ -143,8 +153,10 @@ def check_choices(
         options.constants,
         yes_no,
         own_features,
-        found.encoding,
+        Encoding(formula=found.formula) if utility else found.encoding,
         found.baseline,
+        utility_columns=found.encoding if utility else None,
+        shared_columns=tuple(name for name in (*attributes, *alternative) if name not in varying),
         fillings=rules.fillings,
         **sizes,
     )
@@ -209,7 +221,7 @@ def audit_situations(
             findings.refuse(
                 f"{found(('varies', name), column, 'values that differ between alternatives')} {remedy}"
             )
-    usable = [name for name in attributes if scoring or ("varies", name) in survey.counts]
+    usable = [name for name in attributes if scoring or options.utility or ("varies", name) in survey.counts]
     for name in (name for name in usable if ("blank", name) in survey.counts):
         remedy = f"Fill it in, use {option('available')}, or leave it out of {option('attributes')}."
         findings.refuse(f"{found(('blank', name), name, 'a blank for an available alternative')} {remedy}")

@@ -16,13 +16,15 @@ from sdcm_dask.solvers.checkpoints import Checkpoints
 from sdcm_dask.solvers.em.e_step import Sampling, e_step
 from sdcm_dask.solvers.em.m_step import MStep, m_step
 from sdcm_dask.solvers.em.notices import redundant_classes
-from sdcm_dask.solvers.em.starts import Starts, warm_start
+from sdcm_dask.solvers.em.starts import Starts, agreeing_starts, warm_start
 from sdcm_dask.solvers.em.state import BlockClasses, EStepSums, Mixture, Parameters, Posterior
 from sdcm_dask.solvers.em.trials import trial_mixture
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
+from sdcm_dask.wording import option
 
 _TRIAL_ITERATIONS = 6
 _EXACT_TRIAL_ITERATIONS = 12
+_ENOUGH_AGREEING, _MORE_STARTS = 3, 4
 _LAST_ROUNDS = 500
 _NOISE_FACTOR = 1.5
 _MEMBERSHIP_TOL = 1e-3
@@ -111,11 +113,14 @@ class _Search:
     def __init__(self, mixture: Mixture, progress: Progress | None, checkpoints: Checkpoints | None) -> None:
         self.mixture, self.progress, self.checkpoints = mixture, progress, checkpoints
         self.runs: list[EMRun] = []
+        self.ended: list[float] = []
+        """The score of each start after its trial."""
         self.begun, seconds = 0, 0.0
         if restored := checkpoints and checkpoints.restore(_rebuild):
             driver, states = restored
             self.runs = [EMRun(**saved) for saved in driver["runs"]]
             self.begun, seconds = driver["begun"], driver["seconds"]
+            self.ended = driver["ended"]
             self._hand_out(states)
         self.began = time.perf_counter() - seconds
 
@@ -156,12 +161,18 @@ class _Search:
         self._try_each(starts, iterations)
 
     def _try_each(self, starts: Starts, iterations: int) -> None:
-        while len(self.runs) > 1 or self.begun <= self.mixture.classes.restarts:
+        while len(self.runs) > 1 or self.begun < self._wanted_starts():
             latest = self.runs[-1] if self.runs else None
             if latest is None or latest.settled or len(latest.history) >= iterations:
                 self.begin(starts[self.begun])
             self.iterate(iterations)
+            self.ended.append(self.runs[-1].score)
             self.runs = [max(self.runs, key=attrgetter("score"))]
+
+    def _wanted_starts(self) -> int:
+        """Starts that run to their end go on, for a while, until several agree."""
+        doubtful = self.mixture.finishes_starts and agreeing_starts(self.ended) < _ENOUGH_AGREEING
+        return (1 + self.mixture.classes.restarts) * (_MORE_STARTS if doubtful else 1)
 
     def _report(self, run: EMRun) -> None:
         if self.progress:
@@ -174,7 +185,12 @@ class _Search:
     def _checkpoint(self) -> None:
         if self.checkpoints and self.checkpoints.due():
             runs = [vars(run) | {"blocks": None} for run in self.runs]
-            driver = {"runs": runs, "begun": self.begun, "seconds": time.perf_counter() - self.began}
+            driver = {
+                "runs": runs,
+                "begun": self.begun,
+                "ended": self.ended,
+                "seconds": time.perf_counter() - self.began,
+            }
             states = self.mixture.tasks.map("class-runs", _listed, *(run.blocks for run in self.runs))
             self._hand_out(self.checkpoints.save(driver, states, _rebuild))
 
@@ -199,9 +215,8 @@ def fit_classes(
     search = _Search(mixture, progress, checkpoints)
     if start is None:
         starts = Starts(mixture, cold)
-        trial = min(
-            _EXACT_TRIAL_ITERATIONS if mixture.independent else _TRIAL_ITERATIONS, stop.max_rounds - 1
-        )
+        trial = _EXACT_TRIAL_ITERATIONS if mixture.independent else _TRIAL_ITERATIONS
+        trial = min(stop.max_rounds if mixture.finishes_starts else trial, stop.max_rounds - 1)
         if mixture.classes.restarts and trial > 0:
             search.choose(starts, trial)
         elif not search.runs:
@@ -239,7 +254,16 @@ def _finish(search: _Search, posteriors: list[Handle], tol: float, by_share: boo
     )
     converged = run.settled and last.converged
     fitted = Fitted(last.coefficients[order], blocks, shares, last.objective, converged, tuple(run.history))
-    return fitted._replace(notices=redundant_classes(tasks, mixture.problems, fitted))
+    notices, starts = (
+        redundant_classes(tasks, mixture.problems, fitted),
+        search.ended if mixture.finishes_starts else [],
+    )
+    if converged and len(starts) > 1 and agreeing_starts(starts) == 1:
+        notices += (
+            f"Only one of {len(starts)} starts reached this optimum, so a better one may exist. Raise "
+            f"{option('restarts')}, or try fewer classes.",
+        )
+    return fitted._replace(notices=notices, starts=tuple(starts))
 
 
 def _moved_to(posterior: Posterior, state: BlockClasses) -> Posterior:

@@ -4,6 +4,7 @@ Communities in which the one-class fit has a similar gradient probably share a c
 piece of a community as a whole one, so no step holds a row for every community of the graph.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ _CONFIDENCE = 0.9
 _MOST_POINTS = 4096
 _COMMUNITY_STEPS = 6
 _LEANING_SHARE = 0.99
+_SAME_SCORE, _SAME_SHARE = 0.05, 1e-6
 
 
 class CommunityGradients(NamedTuple):
@@ -131,6 +133,12 @@ class Starts:
                 _seeds(rng, len(plain)), coefficients=coefficients.copy(),
             )  # fmt: skip
         return posteriors, coefficients
+
+
+def agreeing_starts(scores: Sequence[float]) -> int:
+    """How many of the starts that ended with these scores reached the best one's optimum."""
+    best = max(scores, default=0.0)
+    return sum(score >= best - _SAME_SCORE - _SAME_SHARE * abs(best) for score in scores)
 
 
 def choose_centres(

@@ -48,6 +48,11 @@ class Mixture:
     holds_neighbors: bool = False
     """Whether the sampler holds some neighbours fixed between exchanges: those in other blocks or runs."""
 
+    @property
+    def finishes_starts(self) -> bool:
+        """Whether every start runs to its end. Independent classes of choices have clear optima, and several."""
+        return self.independent and self.store.recipe.outcome.width > 1
+
 
 class BlockClasses(NamedTuple):
     """A block's offsets, its class probabilities, and the classes at which its chain stands."""
