@@ -83,7 +83,8 @@ def against_xlogit() -> None:
     )
     print(f"1M situations of 5: prepare {prepare:.1f} s and Logit {fit:.1f} s; xlogit {theirs:.1f} s")
     print(
-        f"{theirs / (prepare + fit):.1f} times as long; log-likelihoods {-ours.objective_:.2f}, {peer.loglikelihood:.2f}"
+        f"{theirs / (prepare + fit):.1f} times as long; "
+        f"log-likelihoods {-ours.objective_:.2f} and {peer.loglikelihood:.2f}"
     )
 
 
@@ -106,7 +107,8 @@ def mixed_against_xlogit() -> None:
     more = {"panels": table["account_id"].to_numpy(), "randvars": dict.fromkeys("abcd", "n"), "n_draws": 500}
     theirs = timed(lambda: peer.fit(**_for_xlogit(table, 10), **more, batch_size=100))()
     print(
-        f"100,000 choices: prepare and MixedLogit {mine:.1f} s, xlogit {theirs:.1f} s, {theirs / mine:.1f} times as long"
+        f"100,000 choices: prepare and MixedLogit {mine:.1f} s, xlogit {theirs:.1f} s, "
+        f"{theirs / mine:.1f} times as long"
     )
     print(f"log-likelihoods {-ours.objective_:.2f} and {peer.loglikelihood:.2f}")
 

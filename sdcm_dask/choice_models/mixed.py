@@ -15,7 +15,7 @@ from sdcm_dask.choice_models.structure import Structure
 from sdcm_dask.errors import InputError
 from sdcm_dask.fitting.spec import Spec
 from sdcm_dask.graph.store import Recipe
-from sdcm_dask.kernels.choices.mixed import Panel, Tastes, mixed_losses, mixed_probabilities
+from sdcm_dask.kernels.choices.mixed import ChooserRows, Tastes, mixed_losses, mixed_probabilities
 from sdcm_dask.kernels.choices.problem import ChoiceLoss, ChoiceProblem, first_rows, group_sums
 from sdcm_dask.outcomes.choice.coding import named_attribute
 from sdcm_dask.wording import listed, option
@@ -100,7 +100,7 @@ class Mixed(Structure):
         factor[self.free] = parameters[self.utilities.size :]
         return factor
 
-    def _panel(self, piece: ChoiceProblem, parameters: Array, firsts: Array, sets: int) -> Panel:
+    def _panel(self, piece: ChoiceProblem, parameters: Array, firsts: Array, sets: int) -> ChooserRows:
         """The situations from each of the `firsts` on share their draws."""
         fixed = parameters.copy()
         fixed[self.places] = 0
@@ -109,7 +109,7 @@ class Mixed(Structure):
         within = rows - of_choosers[np.searchsorted(of_choosers, rows, "right") - 1]
         picked = ((piece.of_nodes[piece.rows[rows]] % np.uint64(sets)).astype(np.int64) + within) % sets
         attributes = np.ascontiguousarray(piece.attributes[self.attributes], np.float64)
-        return Panel(
+        return ChooserRows(
             piece.linear(self.utilities.coefficients(fixed)), attributes, piece.loss.available, firsts, picked
         )
 

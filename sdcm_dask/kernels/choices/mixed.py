@@ -32,7 +32,7 @@ class Tastes(NamedTuple):
     scaled: bool
 
 
-class Panel(NamedTuple):
+class ChooserRows(NamedTuple):
     """`firsts` has each chooser's first situation, and then the end. `sets` has each one's set of draws."""
 
     fixed: Array
@@ -87,7 +87,7 @@ def _draw_coefficients(tastes: Tastes, draws: Array, out: Array) -> None:
 
 @vector_kernel
 def _choose(
-    panel: Panel,
+    panel: ChooserRows,
     s: int,
     coefficients: Array,
     scaled: bool,
@@ -117,7 +117,7 @@ def _choose(
 
 
 @vector_kernel
-def mixed_losses(panel: Panel, counts: Array, tastes: Tastes) -> tuple[Array, Array, Array, Array, Array]:
+def mixed_losses(panel: ChooserRows, counts: Array, tastes: Tastes) -> tuple[Array, Array, Array, Array, Array]:
     """Each chooser's negative log-likelihood; its slopes in the fixed utilities, the means and the factor; and the
     mean of the chooser's coefficients, given the choices.
     """
@@ -166,7 +166,7 @@ def mixed_losses(panel: Panel, counts: Array, tastes: Tastes) -> tuple[Array, Ar
 
 @vector_kernel
 def _add_situation(
-    panel: Panel,
+    panel: ChooserRows,
     s: int,
     counts: Array,
     coefficients: Array,
@@ -220,7 +220,7 @@ def _to_weights(logs: Array, totals: Array, weights: Array) -> float:
 
 
 @vector_kernel
-def mixed_probabilities(panel: Panel, tastes: Tastes, money: int) -> tuple[Array, Array]:
+def mixed_probabilities(panel: ChooserRows, tastes: Tastes, money: int) -> tuple[Array, Array]:
     """With each situation's expected largest utility, over minus the coefficient at the place `money`.
 
     A `money` of -1 leaves it as it is, and one of -2 leaves it out.
