@@ -42,7 +42,7 @@ STATE_CONTENTS = Contents("state.json", pattern=r"[a-z]+(-\d+)?\.arrow")
 GRAPH_CONTENTS = Contents(MANIFEST, tables=FOLDERS, nested={STATE: STATE_CONTENTS}, working=("scratch",))
 PLAIN_KIND = "edges"
 """The kind of an edge table's rows, unless a column gives them kinds."""
-_COMPLETE = ("nodes", "inner", "cut", "values", "index")  # Their columns have no nulls.
+
 _UNSAVED = ("path", "published_at", "moment")
 _BATCH_CELLS = 1 << 18
 
@@ -393,7 +393,7 @@ def part_path(folder: str, table: str, block: int) -> str:
 def write_part(table: pa.Table, folder: str, table_name: str, block: int) -> str:
     """Write a block's file, and return its digest. Every fit reads it, so it is not compressed."""
     path = part_path(folder, table_name, block)
-    write_plain(table.replace_schema_metadata(), path, nullable=table_name not in _COMPLETE)
+    write_plain(table.replace_schema_metadata(), path, nullable=False)
     with files.reading(path) as file:
         return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[call-overload, arg-type]
 

@@ -7,6 +7,7 @@ labels cannot tell. These effects do not. With offsets, they come from a logit o
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from operator import methodcaller
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from sdcm_dask.inference.nested_terms import nested_notice
 from sdcm_dask.inference.sandwich import Regression, Sandwich, sandwich
 from sdcm_dask.inference.units import std_errors
 from sdcm_dask.kernels.choices.problem import AnyProblem
+from sdcm_dask.kernels.threads import each_in_threads, totals
 from sdcm_dask.manifest import Effect, Effects
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.block_sums import sum_over_blocks
@@ -28,6 +30,7 @@ from sdcm_dask.terms.contrasts import Change, Slope
 from sdcm_dask.wording import listed, option
 
 ENOUGH_CLUSTERS = 30
+_PIECES_AT_ONCE = 8
 _ENOUGH_LABELS = 5  # Of the rarer class, for each coefficient.
 _MOSTLY_NESTED = 0.25  # An effect has no clustered error if this share of it comes through nested terms.
 
@@ -82,8 +85,9 @@ def marginal_effects(
 
     given = store.numbers, data.hidden, problems, factors
     shared = {"store": store, "plan": plan, "coefficients": coefficients, "nested": nested}
+    threads = tasks.threads_each(len(problems))
     moments, sums, counts = sum_over_blocks(
-        tasks, "marginal-effects", _block_sums, len(ridge), *given, **shared
+        tasks, "marginal-effects", _block_sums, len(ridge), *given, threads=threads, **shared
     )
     rows, groups = [], store.recipe.encoding.groups
     absorbed = set(groups.absorbed if groups else ())
@@ -179,6 +183,7 @@ def _block_sums(
     plan: EffectPlan,
     coefficients: np.ndarray,
     nested: np.ndarray,
+    threads: int,
 ) -> tuple[Any, ...]:
     """For each contrast, its moments and its lines; and the `class_counts`.
 
@@ -187,17 +192,23 @@ def _block_sums(
     """
     encoding = store.recipe.encoding
     sizes = np.array([np.ones(len(nested)), nested]) * encoding.scale
-    all_moments = np.zeros((len(plan.contrasts), 5))
-    all_lines = np.zeros((len(plan.contrasts), len(plan.alternatives), 1 + len(coefficients)))
-    counts: Any = 0
-    for rows in plan.rows(store, block, hidden, problem, factors, coefficients):
-        counts = counts + rows.class_counts()
+
+    def sums(rows: EffectRows) -> tuple[Any, ...]:
+        all_moments = np.zeros((len(plan.contrasts), 5))
+        all_lines = np.zeros((len(plan.contrasts), len(plan.alternatives), 1 + len(coefficients)))
         for contrast, moments, lines in zip(plan.contrasts, all_moments, all_lines, strict=True):
             if contrast.terms.column in rows.features.column_names:
                 moves = _add_contrast(contrast, rows, moments[:3], lines)
                 if contrast.terms.column in encoding.columns:
                     moments[3:] += sizes[:, contrast.terms.places] @ np.abs(moves).sum(1)
-    return all_moments, all_lines, counts
+        return all_moments, all_lines, rows.class_counts()
+
+    pieces = plan.rows(store, block, hidden, problem, factors, coefficients)
+    shape = len(plan.contrasts), len(plan.alternatives), 1 + len(coefficients)
+    total: Sequence[Any] = np.zeros((shape[0], 5)), np.zeros(shape), 0
+    while found := each_in_threads(sums, islice(pieces, _PIECES_AT_ONCE), threads):
+        total = totals([tuple(total), *found])
+    return tuple(total)
 
 
 def _add_contrast(

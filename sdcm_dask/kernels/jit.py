@@ -31,7 +31,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
 
 
 # numba's cache misses edits to a callee in another file, so a kernel calls only kernels of its own file.
-# The exceptions are `splitmix` and `vectors`, whose functions never change their meaning.
+# The exceptions are `exponential`, `splitmix` and `vectors`, whose functions never change their meaning.
 kernel = _compile
 
 # For a helper that is called once a row, where a call would count the references to its arrays.

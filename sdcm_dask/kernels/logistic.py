@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sdcm_dask.kernels.exponential import exponentiate, log_one_plus
 from sdcm_dask.kernels.family import Derivatives, Family
 from sdcm_dask.kernels.jit import vector_kernel
 
@@ -16,8 +17,8 @@ class Logistic(Family):
     flattened_by_noise = True
 
     def derivatives(self, outcomes: Array, weights: Array, eta: Array) -> Derivatives:
-        tail = np.exp(np.copysign(eta, -1))  # NumPy's exp and log use vector instructions; numba's do not.
-        return _derivatives(outcomes, weights, eta, tail, np.log1p(tail))
+        exponentiate(tail := np.copysign(eta, -1.0, dtype=np.float64))
+        return _derivatives(outcomes, weights, eta, tail, log_one_plus(tail))
 
     def log_likelihood(self, outcomes: Array, eta: Array) -> Array:
         return np.minimum((2 * outcomes - 1) * eta, 0) - np.log1p(np.exp(-np.abs(eta)))

@@ -124,7 +124,7 @@ def _match_partition(
         if rows := int(np.count_nonzero(keep)):
             kept = pa.table(columns) if rows == keep.size else pa.table(columns).filter(keep)
             result.parts.append(EdgePart(f"{prefix}-{number}.parquet", rows))
-            write_plain(kept, result.parts[-1].path, nullable=bool(rules.kind or rules.period))
+            write_plain(kept, result.parts[-1].path, nullable=False)
     return result
 
 

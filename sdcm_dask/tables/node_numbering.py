@@ -175,7 +175,7 @@ def _sort_bucket(bucket: Bucket, folder: str, max_rows: float) -> tuple[dict, tu
         return {}, None
     table, keys = merger.distinct(held)
     write_keys(keys, f"{folder}/keys-{bucket.number}.bin")
-    write_plain(table, f"{folder}/part-{bucket.number}.parquet")
+    write_plain(table, f"{folder}/part-{bucket.number}.parquet", nullable=False)
     counts = {"nodes": table.num_rows, "repeats": merger.repeats, "conflicts": merger.conflicts.size}
     counts |= label_counts(table)
     return counts, merger.example

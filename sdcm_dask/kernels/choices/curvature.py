@@ -50,15 +50,27 @@ def joined(terms: Array, features: Array, moved: Array, attributes: Array) -> Ar
 
 
 def exact(features: Array, attributes: Array, probability: Array, expected: Array) -> Array:
-    """The Hessian with the offsets held."""
-    width = probability.shape[1]
-    step = _TILE_CELLS // (4 * width)
-    total = np.zeros((features.shape[1] * width + len(attributes),) * 2)
+    """The Hessian with the offsets held. Tiles have the situations last, so that NumPy's loops are long."""
+    terms, width = features.shape[1], probability.shape[1]
+    step = max(_TILE_CELLS // (max(len(attributes), 4) * width), 256)
+    on_w, between = np.zeros((terms * width,) * 2), np.zeros((len(attributes) * width, terms))
+    among = np.zeros((len(attributes),) * 2)
     for first in range(0, len(features), step):
         tile = slice(first, first + step)
-        moved, among = on_attributes(attributes[:, tile], probability[tile], expected[tile])
-        total += joined(of_situations(features[tile], expected[tile]), features[tile], moved, among)
-    return total
+        on_w += of_situations(features[tile], expected[tile])
+        if len(attributes):
+            centred, moved = _centred_by_alternative(attributes[:, tile], probability[tile], expected[tile])
+            between += moved.reshape(len(between), -1) @ features[tile]
+            among += centred.reshape(len(among), -1) @ moved.reshape(len(among), -1).T
+    between = between.reshape(len(among), width, terms).transpose(0, 2, 1).reshape(len(among), len(on_w))
+    return np.block([[on_w, between.T], [between, among]])
+
+
+def _centred_by_alternative(attributes: Array, probability: Array, expected: Array) -> tuple[Array, Array]:
+    """What `passes.centre` writes, as attributes by alternatives by situations."""
+    centred = np.ascontiguousarray(attributes.transpose(0, 2, 1), np.float64)
+    centred -= np.einsum("kjs,js->ks", centred, np.ascontiguousarray(probability.T))[:, None]
+    return centred, centred * np.ascontiguousarray(expected.T)
 
 
 def gauge(curvature: Array, terms: int, width: int) -> Array:

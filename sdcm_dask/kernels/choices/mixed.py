@@ -9,15 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdcm_dask.kernels.exponential import exponentiate
 from sdcm_dask.kernels.jit import vector_kernel
 
 Array = np.ndarray
 
-_LOG_2 = 0.6931471805599453
-_TO_EXPONENT = (
-    2.0**52 + 1023
-)  # Adding this leaves a whole number in the low bits, as a double's exponent has it.
-_TAYLOR = tuple(1 / float(np.prod(np.arange(1.0, power + 1))) for power in range(11, -1, -1))
 _FLUSH_EVERY = 100  # The product of so many situations' totals, each at most 64, is still finite.
 
 
@@ -40,18 +36,6 @@ class ChooserRows(NamedTuple):
     available: Array
     firsts: Array
     sets: Array
-
-
-@vector_kernel
-def _exponentiate(values: Array) -> None:
-    """In place, to 14 digits. numba's own exp uses no vector instructions."""
-    for r in range(len(values)):
-        value = values[r] if values[r] > -700.0 else -700.0
-        whole = np.floor(value / _LOG_2 + 0.5)
-        rest, series = value - whole * _LOG_2, 0.0
-        for power in range(len(_TAYLOR)):
-            series = series * rest + _TAYLOR[power]
-        values[r] = series * np.int64(np.float64(whole + _TO_EXPONENT).view(np.int64) << 52).view(np.float64)
 
 
 @vector_kernel
@@ -80,7 +64,7 @@ def _draw_coefficients(tastes: Tastes, draws: Array, out: Array) -> None:
         if sign != 0:
             for r in range(len(own)):
                 own[r] = own[r] if own[r] < 200.0 else 200.0
-            _exponentiate(own)
+            exponentiate(own)
             for r in range(len(own)):
                 own[r] *= sign
 
@@ -112,12 +96,14 @@ def _choose(
     for j in range(len(utilities)):
         if panel.available[s, j]:
             _add_times(odds[j], best, -1.0)
-            _exponentiate(odds[j])
+            exponentiate(odds[j])
             _add_times(total, odds[j], 1.0)
 
 
 @vector_kernel
-def mixed_losses(panel: ChooserRows, counts: Array, tastes: Tastes) -> tuple[Array, Array, Array, Array, Array]:
+def mixed_losses(
+    panel: ChooserRows, counts: Array, tastes: Tastes
+) -> tuple[Array, Array, Array, Array, Array]:
     """Each chooser's negative log-likelihood; its slopes in the fixed utilities, the means and the factor; and the
     mean of the chooser's coefficients, given the choices.
     """
@@ -209,7 +195,7 @@ def _to_weights(logs: Array, totals: Array, weights: Array) -> float:
     largest = logs.max()
     for r in range(len(logs)):
         weights[r] = logs[r] - largest
-    _exponentiate(weights)
+    exponentiate(weights)
     total = 0.0
     for r in range(len(logs)):
         weights[r] /= totals[r]

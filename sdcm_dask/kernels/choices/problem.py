@@ -14,7 +14,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sdcm_dask.kernels.choices import curvature, passes
+from sdcm_dask.kernels.exponential import exponentiate
 from sdcm_dask.kernels.family import Family
+from sdcm_dask.kernels.newton.mixing import inner_product, subtract_scaled
 from sdcm_dask.kernels.problem import Edges, Problem
 
 Array = np.ndarray
@@ -63,14 +65,15 @@ class ChoiceLoss(NamedTuple):
     fixed: Array | None = None
 
     def probability(self, utilities: Array) -> Array:
-        odds = np.exp(passes.below_best(utilities, self.available))
+        odds = passes.below_best(utilities, self.available)
+        exponentiate(odds.ravel())
         passes.normalise(odds, self.available)
         return odds
 
     def expanded(self, utilities: Array, rows: slice = slice(None)) -> tuple[Array, Array, Array, Array]:
         """Each situation's loss; the slopes; the expected counts; the probabilities."""
         below = passes.below_best(utilities, self.available[rows])
-        probability = np.exp(below)
+        exponentiate((probability := below.copy()).ravel())
         log_totals = np.log(passes.normalise(probability, self.available[rows]))
         return *passes.loss_terms(
             below, log_totals, probability, self.counts[rows], self.weights[rows]
@@ -181,17 +184,19 @@ class ChoiceProblem(NamedTuple):
     def linear(self, coefficients: Array, run: slice = slice(None)) -> Array:
         """W.x + beta.z, in the precision of the coefficients."""
         terms, beta = self.split(coefficients)
-        utilities = self.features[run].astype(terms.dtype, copy=False) @ terms
+        features = self.features[run].astype(terms.dtype, copy=False)
+        utilities = np.dot(features, terms)  # `@` is several times slower where there is one term.
         for size, attribute in zip(beta, self.attributes, strict=True):
-            utilities += size * attribute[run]
+            subtract_scaled(utilities.ravel(), -size, attribute[run].ravel())
         return utilities
 
     def transposed(self, values: Array, run: slice = slice(None)) -> Array:
         """The transpose of `linear`."""
         on_terms = self.features[run].astype(values.dtype, copy=False).T @ values
-        return np.append(on_terms, [np.vdot(attribute[run], values) for attribute in self.attributes]).astype(
-            float
-        )
+        on_attributes = [
+            inner_product(attribute[run].ravel(), values.ravel()) for attribute in self.attributes
+        ]
+        return np.append(on_terms, on_attributes).astype(float)
 
     def log_odds(self, coefficients: Array, offsets: Array | None = None, run: slice = slice(None)) -> Array:
         """The utilities."""

@@ -16,6 +16,8 @@ from sdcm_dask.findings import Findings
 from sdcm_dask.graph.check import check_tables
 from sdcm_dask.graph.partition.placement import Placement
 from sdcm_dask.graph.store import BlockInfo, column, part_path, write_part
+from sdcm_dask.kernels.partition.groups import stable_order
+from sdcm_dask.kernels.threads import each_in_threads
 from sdcm_dask.options import TableOptions
 from sdcm_dask.outcomes.choice.coding import (
     ALTERNATIVE,
@@ -31,7 +33,7 @@ from sdcm_dask.outcomes.choice.reading import CheckedChoices, check_choices
 from sdcm_dask.outcomes.choice.utility import with_traits
 from sdcm_dask.outcomes.choice.wide import as_long_table, wide_notice
 from sdcm_dask.outcomes.outcome import Observed, Reading
-from sdcm_dask.runtime.formats.parquet import read_parquet
+from sdcm_dask.runtime.formats.parquet import narrowed_as, read_parquet
 from sdcm_dask.runtime.shuffle import Bucket, Buckets, shuffle_by
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.infer.baseline import Baseline, Trained
@@ -134,6 +136,7 @@ class ObservedChoices(Observed):
             needed=needed,
             folder=folder,
             options=options,
+            threads=tasks.threads_each(len(blocks)),
         )
         labeled, incomplete, digests = zip(*written, strict=True)
         _report_incomplete(incomplete, choices.title, options, findings)
@@ -168,7 +171,7 @@ def _unknown(path: str, numbers: np.ndarray) -> tuple[int, list]:
 
 def _route(out: Buckets, source: str, numbers: np.ndarray, placement: Placement) -> None:
     position = placement.position[numbers]
-    table = read_parquet(source).drop_columns([ID]).append_column(NODE, [position])
+    table = read_parquet(source, as_stored=True).drop_columns([ID]).append_column(NODE, [position])
     out.write(table, placement.block_of(position))
 
 
@@ -179,6 +182,7 @@ def _write_block(
     needed: list[str],
     folder: str,
     options: TableOptions,
+    threads: int,
 ) -> tuple[int, tuple[int, list], str]:
     """Situations that lack a `needed` value lose their choice. Returns the choosers, those situations, the digest."""
     block, rows = routed.number, routed.read()
@@ -195,8 +199,10 @@ def _write_block(
             FIRST: np.ones(len(node), bool),
         }
     else:
-        order = np.argsort(node, kind="stable")
-        node, columns = node[order], dict(zip(rows.column_names, rows.take(order).columns, strict=True))
+        order = pa.array(stable_order(np.zeros(len(node), np.int32), node.astype(np.int32), 1))
+        ordered = each_in_threads(lambda values: cells.flat(values).take(order), rows.columns, threads)
+        columns = dict(zip(rows.column_names, ordered, strict=True))
+        node = columns[NODE].to_numpy() - info.start
     of_nodes = {}
     if not coding.own_features:
         stored = read_parquet(part_path(folder, "features", block), needed)
@@ -213,9 +219,8 @@ def _write_block(
     if options.adoption:
         said_yes = np.array(columns[ALTERNATIVE]) == 1
         counts[_after_first(said_yes, node, period_ranks(columns[SITUATION], str(options.period)))] = np.nan
-    digest = write_part(
-        pa.table(columns | {NODE: node.astype(np.uint32), COUNT: counts}), folder, "choices", block
-    )
+    table = pa.table(columns | {NODE: node.astype(np.uint32), COUNT: counts})
+    digest = write_part(narrowed_as(table, rows.schema), folder, "choices", block)
     return (
         int(np.count_nonzero(np.bincount(node[~np.isnan(counts)]))),
         (len(lost), nodes["id"].take(lost[:1]).to_pylist()),

@@ -101,11 +101,9 @@ class Choice(ChoiceCoding, Outcome):
     def observations(self, store: Store, block: int) -> Observations:
         """A row for each alternative that was chosen: its place, and its count times its weight."""
         rows = store.read("choices", block, [NODE, ALTERNATIVE, COUNT, WEIGHT])
-        counts = column(rows, COUNT)
-        found = Observations(
-            column(rows, NODE, np.uint32), column(rows, ALTERNATIVE, np.int8), counts * column(rows, WEIGHT)
-        )
-        return found.where(counts > 0)
+        rows = rows.filter(column(rows, COUNT) > 0)
+        weights = column(rows, COUNT) * column(rows, WEIGHT)
+        return Observations(column(rows, NODE, np.uint32), column(rows, ALTERNATIVE, np.int8), weights)
 
     def load_rows(self, store: Store, block: int, hidden: Array | None) -> AnyProblem:
         return load_situations(block, store, None if hidden is None else ~hidden, observed=True).problem

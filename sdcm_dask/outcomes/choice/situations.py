@@ -25,7 +25,7 @@ from sdcm_dask.outcomes.choice.coding import (
 )
 from sdcm_dask.outcomes.choice.columns import RowRules
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.formats.parquet import write_parquet
+from sdcm_dask.runtime.formats.parquet import narrowed, write_plain
 from sdcm_dask.runtime.shuffle import Bucket, Buckets, shuffle_by
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.infer.feature_types import FeatureRule
@@ -53,9 +53,9 @@ class Survey:
     first_levels: dict[str, str] = field(default_factory=dict)
 
     def record(self, fault: Fault, table: pa.Table, situation: np.ndarray, flags: np.ndarray) -> None:
-        """`situation` and `flags` have a value for each row."""
+        """`situation`, which never falls, and `flags` have a value for each row."""
         if flags.any():
-            self.counts[fault] += len(np.unique(situation[flags]))
+            self.counts[fault] += 1 + int(np.count_nonzero(np.diff(situation[flags])))
             self.examples[fault] = tuple(table[name][int(flags.argmax())].as_py() for name in (ID, SITUATION))
 
     def add(self, other: "Survey") -> None:
@@ -85,8 +85,9 @@ def gather_situations(
     """Write the available rows, sorted by chooser, situation and alternative, and in `folder`/ids the choosers."""
     buckets = scatter_choosers(tasks, partitions, rules, f"{folder}/shuffle")
     shared = {"shape": shape, "folder": folder, "fillings": rules.fillings, "id": rules.node.id}
+    surveys = tasks.run("check-situations", _check_bucket, buckets, single=rules.node.single, **shared)
     total, parts = Survey(), []
-    for bucket, survey in enumerate(tasks.run("check-situations", _check_bucket, buckets, **shared)):
+    for bucket, survey in enumerate(surveys):
         if survey.rows:
             parts.append(NodePart(f"{folder}/rows/{bucket}.parquet", total.rows, survey.rows))
         total.add(survey)
@@ -134,20 +135,24 @@ def in_situations(bucket: Bucket) -> tuple[pa.Table, np.ndarray]:
 def _changes(table: pa.Table, name: str) -> np.ndarray:
     """Which rows differ from the one before."""
     values = cells.flat(table[name])
+    if not values.null_count and pa.types.is_primitive(values.type):
+        numbers = values.to_numpy(zero_copy_only=False)
+        return np.append(True, numbers[1:] != numbers[:-1])
     now, before = values[1:], values[:-1]
     return np.append(
         True, cells.mask(pc.not_equal(now, before)) | cells.mask(pc.xor(now.is_null(), before.is_null()))
     )
 
 
-def _check_bucket(bucket: Bucket, shape: str, folder: str, id: str, fillings: Sequence[Filling]) -> Survey:
+def _check_bucket(
+    bucket: Bucket, shape: str, folder: str, id: str, fillings: Sequence[Filling], single: frozenset[str]
+) -> Survey:
     table, first = in_situations(bucket)
     survey = Survey()
     if not len(table):
         return survey
-    write_parquet(
-        pa.table({id: table[ID].filter(_changes(table, ID))}), f"{folder}/ids/{bucket.number}.parquet"
-    )
+    choosers = pa.table({id: table[ID].filter(_changes(table, ID))})
+    write_plain(choosers, f"{folder}/ids/{bucket.number}.parquet")
     for name, place, value in fillings:
         if name in table.column_names:
             absent = pc.and_(pc.equal(table[ALTERNATIVE], place), table[name].is_null())
@@ -158,9 +163,8 @@ def _check_bucket(bucket: Bucket, shape: str, folder: str, id: str, fillings: Se
     counts, alternative = table[COUNT].to_numpy(), table[ALTERNATIVE].to_numpy()
     survey.rows, survey.situations = len(table), int(first.sum())
     survey.chosen.update(_by_place(alternative[counts > 0]))
-    write_parquet(
-        table.append_column(FIRST, [first]), f"{folder}/rows/{bucket.number}.parquet", compression="none"
-    )
+    table = narrowed(table.append_column(FIRST, [first]), single)
+    write_plain(table, f"{folder}/rows/{bucket.number}.parquet", nullable=False)
     return survey
 
 
@@ -197,16 +201,18 @@ def _long_rows(table: pa.Table, first: np.ndarray, survey: Survey) -> tuple[pa.T
     }
     for name, flags in faults.items():
         survey.record((name, ""), table, situation, flags)
-    table, situation = table.filter(available), situation[available]
-    first = np.diff(situation, prepend=-1) > 0
+    if not available.all():
+        table, situation = table.filter(available), situation[available]
+        first = np.diff(situation, prepend=-1) > 0
     places = table[ALTERNATIVE].to_numpy()
-    survey.offered.update(_by_place(places))
+    survey.offered.update(rows_offered := _by_place(places))
     for name in table.column_names if len(table) else ():
         if not name.startswith("__") or name in (WEIGHT, CLUSTER):
             blank = cells.mask(cells.flat(table[name]).is_null())
             survey.record(("varies", name), table, situation, _changes(table, name) & ~first)
             survey.record(("blank", name), table, situation, blank)
-            survey.filled.update({(name, place): rows for place, rows in _by_place(places[~blank]).items()})
+            filled = _by_place(places[~blank]) if blank.any() else rows_offered
+            survey.filled.update({(name, place): rows for place, rows in filled.items()})
             if table[name].type == pa.string() and not blank.all():
                 survey.first_levels[name] = pc.min(table[name]).as_py()
     return table.drop_columns([AVAILABLE] if AVAILABLE in table.column_names else []), first

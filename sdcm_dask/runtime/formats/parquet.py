@@ -30,10 +30,20 @@ def write_parquet(table: pa.Table, path: str, **options: Any) -> None:
 
 
 def write_plain(table: pa.Table, path: str, nullable: bool = True) -> None:
-    """Write a table that we read again and again. Columns that cannot be null are twice as fast, both ways."""
+    """Write a table that is read again and again.
+
+    Columns that cannot be null are twice as fast, both ways. Unless it is `nullable`, each column that has no nulls is
+    written so. `read_parquet` undoes that, so that all parts of a table have one schema.
+    """
     if not nullable:
-        table = table.cast(pa.schema(field.with_nullable(False) for field in table.schema))
+        columns = zip(table.schema, table.columns, strict=True)
+        schema = pa.schema(field.with_nullable(_may_be_null(column)) for field, column in columns)
+        table = pa.Table.from_arrays(table.columns, schema=schema)
     write_parquet(table, path, compression="none", write_statistics=False, write_batch_size=1 << 14)
+
+
+def _may_be_null(column: pa.ChunkedArray) -> bool:
+    return bool(column.null_count) or pa.types.is_null(column.type)
 
 
 def narrowed(table: pa.Table, columns: Collection[str]) -> pa.Table:
@@ -44,6 +54,12 @@ def narrowed(table: pa.Table, columns: Collection[str]) -> pa.Table:
     return table.cast(pa.schema(fields)) if columns else table
 
 
+def narrowed_as(table: pa.Table, stored: pa.Schema) -> pa.Table:
+    """Mark the columns again that were `narrowed` in the table of that schema, from which this one was made."""
+    names = [field.name for field in stored if field.metadata == _NARROWED]
+    return narrowed(table, names)
+
+
 def _widened(schema: pa.Schema) -> pa.Schema:
     fields = (pa.field(f.name, pa.float64()) if f.metadata == _NARROWED else f for f in schema)
     return pa.schema(fields, schema.metadata)
@@ -52,6 +68,9 @@ def _widened(schema: pa.Schema) -> pa.Schema:
 def read_parquet(path: str, columns: Sequence[str] | None = None, *, as_stored: bool = False) -> pa.Table:
     with pa.OSFile(path) if is_local(path) else reading(path) as file:
         table = pq.ParquetFile(file).read(columns, use_threads=False)
+    if not all(field.nullable for field in table.schema):
+        schema = pa.schema([field.with_nullable(True) for field in table.schema], table.schema.metadata)
+        table = pa.Table.from_arrays(table.columns, schema=schema)
     return table if as_stored or (schema := _widened(table.schema)) == table.schema else table.cast(schema)
 
 
