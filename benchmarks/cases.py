@@ -17,6 +17,9 @@ _SYNTHETIC: dict[str, Callable[[Path], Any]] = {
     "3M/30M": partial(sdcm.datasets.account_graph, nodes=3_000_000, edges=30_000_000),
     "10M/100M": partial(sdcm.datasets.account_graph, nodes=10_000_000, edges=100_000_000),
     "60M/500M": partial(sdcm.datasets.account_graph, nodes=60_000_000, edges=500_000_000),
+    "40M/400M": partial(sdcm.datasets.account_graph, nodes=40_000_000, edges=400_000_000),
+    "100M/1B": partial(sdcm.datasets.account_graph, nodes=100_000_000, edges=1_000_000_000),
+    "grid": partial(shapes.grid, side=1000),
     "star": partial(shapes.star, leaves=5_000_000),
     "pairs": partial(shapes.pairs, pairs=3_000_000),
     "no-communities": partial(shapes.binomial, nodes=3_000_000, edges=30_000_000),
@@ -29,11 +32,11 @@ class Case(NamedTuple):
     id: str
     label: str
     features: list[str] | None = None
+    positive: str | None = None
 
     def prepare(self, blocks: int | None) -> sdcm.Graph:
-        return sdcm.prepare(
-            self.nodes, self.edges, id=self.id, label=self.label, features=self.features, blocks=blocks
-        )
+        options = {"id": self.id, "label": self.label, "features": self.features, "positive": self.positive}
+        return sdcm.prepare(self.nodes, self.edges, blocks=blocks, **options)
 
 
 def case(name: str) -> Case | None:

@@ -89,7 +89,7 @@ def mcmc_by_workers(data: Case) -> None:
         times = np.transpose([*(seconds(*works, runs=3) for works in shorter), _with_control(*longest)])
     sweeps, (whole_times, one, two) = [plan.total for plan in plans], times
     lines = {name: (sweeps, row) for name, row in zip(ways, times, strict=True)}
-    matrix = peers.from_tables(*data).Q
+    matrix = peers.from_tables(*data[:5]).Q
     vector = np.ones(matrix.shape[0])
     (product,), sweep = seconds(lambda: matrix @ vector, runs=21), whole_times[-1] / sweeps[-1]
     print(

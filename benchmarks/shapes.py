@@ -1,8 +1,10 @@
 """Synthetic graphs of awkward shapes, written as Parquet in chunks at any size.
 
-The columns are those of `account_graph`. Half the labels are positive, and they depend on the features alone.
+The columns are those of `account_graph`. Half the labels are positive. Except on the grid, they depend on the
+features alone.
 """
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -36,6 +38,34 @@ def pairs(path: PathLike, pairs: int, *, labeled: float = 1.0, seed: int = 0) ->
     """Components of two nodes each."""
     whole(1, MAX_NODES // 2).check("pairs", pairs)
     return _write(path, _Stars(stars=pairs, leaves=1), labeled=labeled, seed=seed)
+
+
+def grid(path: PathLike, side: int, *, labeled: float = 0.02, seed: int = 0) -> Dataset:
+    """A square lattice, as wide as a road network. Its labels also follow offsets that vary smoothly across it."""
+    whole(2, math.isqrt(MAX_NODES)).check("side", side)
+    return _write(path, _Grid(side), labeled=labeled, seed=seed)
+
+
+@dataclass(frozen=True)
+class _Grid:
+    side: int
+
+    @property
+    def nodes(self) -> int:
+        return self.side**2
+
+    @property
+    def edges(self) -> int:
+        return 2 * self.side * (self.side - 1)
+
+    def plant(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        row, column = np.divmod(positions, self.side)
+        return np.zeros_like(positions), 2 * np.sin(7 * row / self.side) * np.cos(11 * column / self.side)
+
+    def links(self, positions: np.ndarray, _quota: int, _rng: np.random.Generator) -> np.ndarray:
+        """The shape fixes every edge."""
+        right, lower = positions[positions % self.side > 0], positions[positions >= self.side]
+        return np.concatenate([link(right, right - 1), link(lower, lower - self.side)])
 
 
 @dataclass(frozen=True)

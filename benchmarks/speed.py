@@ -15,12 +15,14 @@ from dask.system import CPU_COUNT
 import sdcm_dask as sdcm
 from benchmarks import parallel, peers
 from benchmarks.cases import Case, case, synthetic
+from benchmarks.convergence import wide_graphs
 from benchmarks.stages import overlap, release, stages
 from benchmarks.timing import best_of, in_turns, seconds, timed
 from sdcm_dask.fitting.cross_fitting.calibration import cross_fit_training
 from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.training_data import open_training
 from sdcm_dask.inference.network_test import network_test
+from sdcm_dask.kernels.aggregates import MOST_IN_BLOCK, CoarseLevel, find_aggregates
 from sdcm_dask.kernels.newton import passes
 from sdcm_dask.kernels.newton.expansion import Expansion
 from sdcm_dask.kernels.newton.lanes import chunks_of, run_lanes
@@ -39,7 +41,7 @@ def fastest_scipy(name: str) -> tuple[Callable[[], float], str, dict[str, str]]:
     """A timer of the fastest method, its name, and each one's time. One is stopped at twice the best so far."""
     data, graph = whole(name)
     target = max(sdcm.LLGR().fit(graph).objective_, (1 + 1e-8) * sdcm.LLGR(tol=1e-8).fit(graph).objective_)
-    objective, runs = peers.from_tables(*data), {}
+    objective, runs = peers.from_tables(*data[:5]), {}
     for method in peers.SCIPY_METHODS:
         limit = 2 * min((run.seconds for run in runs.values() if run.reached), default=300.0)
         tries = [
@@ -75,7 +77,7 @@ def scipy() -> None:
 def cvxpy() -> None:
     if found := whole("twitch_de"):
         (ours,) = seconds(lambda: sdcm.LLGR().fit(found[1]))
-        theirs = peers.time_cvxpy(peers.from_tables(*found[0]))
+        theirs = peers.time_cvxpy(peers.from_tables(*found[0][:5]))
         gap = theirs.value / sdcm.LLGR().fit(found[1]).objective_ - 1
         print(
             f"Twitch DE: LLGR {ours:.3f} s, cvxpy {theirs.seconds:.1f} s (gap {gap:.0e}), "
@@ -90,8 +92,10 @@ def bandwidth() -> None:
     inner, chunks, w = problem.edges.inner, chunks_of(problem, CPU_COUNT), np.zeros(problem.features.shape[1])
     [at] = run_lanes([Expansion(problem, chunks).at(Penalty(0.1, 0.05), w, zeros, zeros)], inner, chunks)
 
+    coarse = CoarseLevel(None, partial(find_aggregates, problem.edges, problem.free, MOST_IN_BLOCK))
+
     def step() -> None:
-        run_lanes([at.step(1e-6)], inner, chunks)
+        run_lanes([at.step(1e-6, coarse)], inner, chunks)
 
     with mock.patch.object(passes, "hessian_product", wraps=passes.hessian_product) as counted:
         step()
@@ -174,6 +178,7 @@ PARTS = {
         prepare,
         overlap,
         admm,
+        wide_graphs,
         mcmc,
         startup,
     )

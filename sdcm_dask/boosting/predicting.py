@@ -136,8 +136,8 @@ def kind_pulls(
     Without a label, a node's offset is the sum of its neighbours' pulls.
     """
     by_lane = tasks.map("take-lanes", _by_lane, offsets)
-    shared = {"halo": exchange(tasks, by_lane), "store": store, "lam": lam}
-    return tasks.map("kind-pulls", _pulls, store.numbers, problems, by_lane, **shared)
+    halos = exchange(tasks, problems, by_lane)
+    return tasks.map("kind-pulls", _pulls, store.numbers, problems, by_lane, halos, store=store, lam=lam)
 
 
 def _by_lane(offsets: Array) -> Array:

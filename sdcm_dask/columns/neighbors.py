@@ -1,6 +1,7 @@
 """Means, extremes and sums over each node's neighbours by one kind of link.
 
 Through a shared value, a node's neighbours are the value's other nodes. They are never listed: the value gathers
+from sdcm_dask.kernels.border import Border
 from all its nodes, and each node takes its own part out again.
 """
 
@@ -12,6 +13,7 @@ import numpy as np
 from sdcm_dask.graph.loading.edges import load_edges, load_kinds
 from sdcm_dask.graph.loading.halo import exchange
 from sdcm_dask.graph.store import Store
+from sdcm_dask.kernels.border import Border
 from sdcm_dask.kernels.extremes import raise_to_largest_other, raise_to_top_two
 from sdcm_dask.kernels.sparse import NO_WEIGHTS, Sparse
 from sdcm_dask.runtime.tasks import Handle, Tasks
@@ -26,6 +28,7 @@ class OneKind(NamedTuple):
     cut: Sparse
     total: Array
     nodes: int
+    border: Border
 
     def sums(self, vectors: Array, halo: Array) -> Array:
         return np.array([self.inner @ own + self.cut @ far for own, far in zip(vectors, halo, strict=True)])
@@ -52,8 +55,8 @@ class Neighbors:
     def _step(
         self, function: Callable[..., Array], vectors: list[Handle], *more: list[Handle], **shared: Any
     ) -> list[Handle]:
-        halo = exchange(self.tasks, vectors)
-        return self.tasks.map("neighbour-columns", function, self.edges, vectors, *more, halo=halo, **shared)
+        halos = exchange(self.tasks, self.edges, vectors)
+        return self.tasks.map("neighbour-columns", function, self.edges, vectors, *more, halos, **shared)
 
     def log_degree(self) -> list[Handle]:
         """log(1 + the number of neighbours), as one vector. A neighbour counts once for each value that it shares."""
@@ -97,7 +100,7 @@ def _load_kind(block: int, store: Store, kind: str | None, unit: float) -> OneKi
             sparse = sparse.times(np.full(len(sparse.indices), edges.mean_weight / unit, np.float32))
         parts.append(sparse)
     inner, cut = parts
-    return OneKind(inner, cut, inner.row_sums() + cut.row_sums(), info.nodes)
+    return OneKind(inner, cut, inner.row_sums() + cut.row_sums(), info.nodes, edges.border)
 
 
 def _counts(edges: OneKind) -> Array:

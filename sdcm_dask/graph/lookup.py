@@ -89,13 +89,12 @@ class NodeEdges(NamedTuple):
 def edges_of(block: int, rows: np.ndarray, store: Store) -> NodeEdges:
     """Every edge of a block's `rows`."""
     edges, found = load_edges(block, store), []
-    for sparse, kinds, start in zip(
-        edges[:2], load_kinds(block, store), (store.blocks[block].start, 0), strict=True
-    ):
+    positions = np.arange(store.blocks[block].size) + store.blocks[block].start, edges.far.astype(np.int64)
+    for sparse, kinds, position in zip(edges[:2], load_kinds(block, store), positions, strict=True):
         which, ends = sparse.entries(rows)
         weights = sparse.weights[ends] * edges.mean_weight if store.weighted else np.ones(len(ends))
         kind = kinds[ends] if len(kinds) else np.zeros(len(ends), np.uint8)
-        found.append((which, sparse.indices[ends].astype(np.int64) + start, weights, kind))
+        found.append((which, position[sparse.indices[ends]], weights, kind))
     return NodeEdges(*(np.concatenate(pair) for pair in zip(*found, strict=True)))
 
 

@@ -26,9 +26,9 @@ class KindEdges(NamedTuple):
     def mixed(self, weights: Array) -> Edges:
         if len(weights) == 1:
             return self.edges
-        factors, (inner, scale, cut, *_) = weights.astype(np.float32), self.edges
-        return Edges.with_degrees(
-            inner.times(factors[self.inner_kinds]), scale, cut.times(factors[self.cut_kinds])
+        factors, edges = weights.astype(np.float32), self.edges
+        return edges.reweighted(
+            edges.inner.times(factors[self.inner_kinds]), edges.cut.times(factors[self.cut_kinds])
         )
 
     def leaving(self, weights: Array) -> Array | float:
@@ -36,7 +36,7 @@ class KindEdges(NamedTuple):
         return weights @ self.outside if len(self.outside) else 0.0
 
     def laplacian_forms(self, u: Array, b: Array, halo: Array, kinds: int) -> Array:
-        """This block's rows of u' L_k b, for the Laplacian L_k of each kind. `halo` is b on the whole graph."""
+        """This block's rows of u' L_k b, for the Laplacian L_k of each kind. `halo` is that of b."""
         forms = self.outside @ (u * b) if len(self.outside) else np.zeros(kinds)
         scale = self.edges.scale.astype(np.float64)
         _add_forms(self.edges.inner, self.inner_kinds, u * scale, b, b, scale, forms)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdcm_dask.kernels import dense
+from sdcm_dask.kernels.border import NO_BORDER, Border
 from sdcm_dask.kernels.family import Loss, Quadratic
 from sdcm_dask.kernels.sparse import BlockEdges, Sparse, inverse_root
 
@@ -30,7 +31,7 @@ class Edges(NamedTuple):
     """A block's edge weights a_ij, and their row sums as degrees.
 
     An inner edge weighs `scale[i] * scale[j]` times its entry of `inner`, so an unweighted graph stores no
-    number for it. A cut edge weighs its entry of `cut`.
+    number for it. A cut edge weighs its entry of `cut`, which indexes the block's halo.
     """
 
     inner: Sparse
@@ -38,10 +39,16 @@ class Edges(NamedTuple):
     cut: Sparse
     inner_degree: np.ndarray
     cut_degree: np.ndarray
+    border: Border
 
     @classmethod
-    def with_degrees(cls, inner: Sparse, scale: np.ndarray, cut: Sparse) -> "Edges":
-        return cls(inner, scale, cut, scale * (inner @ scale), cut.row_sums())
+    def with_degrees(
+        cls, inner: Sparse, scale: np.ndarray, cut: Sparse, border: Border = NO_BORDER
+    ) -> "Edges":
+        return cls(inner, scale, cut, scale * (inner @ scale), cut.row_sums(), border)
+
+    def reweighted(self, inner: Sparse, cut: Sparse) -> "Edges":
+        return self.with_degrees(inner, self.scale, cut, self.border)
 
     @classmethod
     def of(cls, edges: BlockEdges, normalize: bool) -> "Edges":
@@ -50,7 +57,9 @@ class Edges(NamedTuple):
         else:
             scale = np.full(len(edges.inner.indptr) - 1, np.sqrt(edges.mean_weight), np.float32)
             far = scale[:1]
-        return cls.with_degrees(edges.inner, scale, edges.cut.times(edges.cut.spread(scale) * far))
+        return cls.with_degrees(
+            edges.inner, scale, edges.cut.times(edges.cut.spread(scale) * far), edges.border
+        )
 
     @classmethod
     def none(cls, nodes: int) -> "Edges":
@@ -114,6 +123,10 @@ class Problem(NamedTuple):
         return self.loss
 
     @property
+    def border(self) -> Border:
+        return self.edges.border
+
+    @property
     def columns(self) -> np.ndarray:
         """X transposed, as the kernels of `dense` take it."""
         return np.ascontiguousarray(self.features.T)
@@ -137,7 +150,7 @@ class Problem(NamedTuple):
         return np.zeros(len(self.gamma))
 
     def cut_laplacian(self, offsets: np.ndarray, halo: np.ndarray) -> np.ndarray:
-        """sum_j a_ij (b_i - b_j) over the cut edges, where `halo` is b on the whole graph."""
+        """sum_j a_ij (b_i - b_j) over the cut edges, where `halo` is b at their far ends."""
         return self.edges.cut_degree * offsets - self.edges.cut @ halo
 
     def choosers(self) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdcm_dask.kernels.border import Border
 from sdcm_dask.kernels.jit import kernel
 from sdcm_dask.kernels.vectors import lane, load, prefetch, zero
 
@@ -79,14 +80,16 @@ class Sparse(NamedTuple):
 class BlockEdges(NamedTuple):
     """A block's edges, with weights divided by the graph's `mean_weight`.
 
-    `inner` indexes the block's own nodes. `cut` indexes positions in the whole graph, and
-    `cut_neighbors` is the number of neighbours of each cut edge's far end.
+    `inner` indexes the block's own nodes. `cut` indexes its halo, whose nodes have the positions `far` in the whole
+    graph. `cut_neighbors` is the number of neighbours of each cut edge's far end.
     """
 
     inner: Sparse
     cut: Sparse
     cut_neighbors: np.ndarray
     mean_weight: float
+    far: np.ndarray
+    border: Border
 
     def neighbors(self) -> np.ndarray:
         return self.inner.counts() + self.cut.counts()

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from sdcm_dask.graph.loading.edges import load_edges
 from sdcm_dask.graph.loading.halo import exchange
 from sdcm_dask.graph.lookup import NodeEdges, by_block, edges_of, is_value, take, value_names
-from sdcm_dask.graph.store import Store, column
+from sdcm_dask.graph.store import BlockInfo, Store, column
+from sdcm_dask.kernels.border import Border
 from sdcm_dask.outcomes.outcome import outcome_of
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.parquet import read_parquet
@@ -38,9 +40,9 @@ def neighborhoods(
     The kinds of link in `without` are left out.
     """
     skipped = [number for number, name in enumerate(store.kind_names) if name in without]
-    seen = exchange(
-        tasks, tasks.map("seen-labels", _seen_labels, store.numbers, result.score_parts(), store=store)
-    )
+    own = tasks.map("seen-labels", _seen_labels, store.numbers, result.score_parts(), store=store)
+    rims = tasks.map("load-borders", _load_rim, store.numbers, store=store)
+    seen = tasks.map("seen-labels", _by_position, store.blocks, own, rims, exchange(tasks, rims, own))
     counts, edges = _around(tasks, store, seen, positions, most, skipped)
     links, edges = edges[edges["is_value"]], edges[~edges["is_value"]].assign(value=None)
     values = pd.unique(links["neighbor"])
@@ -94,7 +96,7 @@ def _kinds_of(block: int, rows: np.ndarray, store: Store) -> list[set[str]]:
 
 
 def _around(
-    tasks: Tasks, store: Store, seen: Handle, positions: np.ndarray, most: int, skipped: list[int]
+    tasks: Tasks, store: Store, seen: list[Handle], positions: np.ndarray, most: int, skipped: list[int]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """For each position, its counts; and its edges to shared values and to its first `most` labelled neighbours."""
     blocks, rows, order = by_block(store, positions)
@@ -103,7 +105,7 @@ def _around(
         _labeled_edges,
         blocks,
         rows,
-        seen=seen,
+        [seen[block] for block in blocks],
         store=store,
         most=most,
         skipped=skipped,
@@ -124,19 +126,47 @@ def _seen_labels(block: int, scores: str, store: Store) -> np.ndarray:
     return np.pad(outcomes, (0, store.blocks[block].values), constant_values=np.nan)
 
 
+class _Rim(NamedTuple):
+    """What `BlockEdges` says of the halo, without the edges."""
+
+    far: np.ndarray
+    border: Border
+
+
+def _load_rim(block: int, store: Store) -> _Rim:
+    edges = load_edges(block, store)
+    return _Rim(edges.far, edges.border)
+
+
+class _Seen(NamedTuple):
+    """The labels that the fit saw in a block and its halo, at the sorted `positions`, with NaN for none."""
+
+    positions: np.ndarray
+    labels: np.ndarray
+
+    def at(self, positions: np.ndarray) -> np.ndarray:
+        return self.labels[np.searchsorted(self.positions, positions)]
+
+
+def _by_position(info: BlockInfo, own: np.ndarray, rim: _Rim, halo: np.ndarray) -> _Seen:
+    place = np.searchsorted(rim.far, info.start)
+    positions = np.insert(rim.far, place, np.arange(info.start, info.start + info.size))
+    return _Seen(positions, np.insert(halo, place, own))
+
+
 def _labeled_edges(
-    block: int, rows: np.ndarray, seen: np.ndarray, store: Store, most: int, skipped: list[int]
+    block: int, rows: np.ndarray, seen: _Seen, store: Store, most: int, skipped: list[int]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     edges = edges_of(block, rows, store)
     edges = edges.where(~np.isin(edges.kind, skipped))
-    labeled = edges.where(~np.isnan(seen[edges.neighbor]))
+    labeled = edges.where(~np.isnan(seen.at(edges.neighbor)))
     has_positive = outcome_of(store.recipe).has_positive
-    positive = (seen[labeled.neighbor] == 1) & has_positive
+    positive = (seen.at(labeled.neighbor) == 1) & has_positive
     counts = pd.DataFrame(
         np.bincount(2 * labeled.which + positive, minlength=2 * len(rows)).reshape(-1, 2), columns=_COUNTS
     )
     counts["others"] = np.bincount(edges.which, minlength=len(rows))
-    counts["own"] = seen[rows + store.blocks[block].start]
+    counts["own"] = seen.at(rows + store.blocks[block].start)
     order = np.lexsort((-labeled.weight, ~positive, labeled.which))
     first = labeled.where(
         order[np.arange(len(order)) - np.searchsorted(labeled.which[order], labeled.which[order]) < most]
@@ -145,6 +175,6 @@ def _labeled_edges(
         *map(np.concatenate, zip(first, edges.where(is_value(store, edges.neighbor)), strict=True))
     )
     table = pd.DataFrame(kept._asdict()).assign(
-        outcome=seen[kept.neighbor], is_value=np.arange(len(kept.which)) >= len(first.which)
+        outcome=seen.at(kept.neighbor), is_value=np.arange(len(kept.which)) >= len(first.which)
     )
     return counts, table.assign(positive=(table["outcome"] == 1) & has_positive)

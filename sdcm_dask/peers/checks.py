@@ -7,7 +7,7 @@ from sdcm_dask.graph.loading.edges import load_edges
 from sdcm_dask.graph.loading.halo import exchange
 from sdcm_dask.graph.store import Store
 from sdcm_dask.inference.units import Z95, with_tests
-from sdcm_dask.kernels.sparse import NO_WEIGHTS
+from sdcm_dask.kernels.sparse import NO_WEIGHTS, BlockEdges
 from sdcm_dask.manifest import PeerFit
 from sdcm_dask.peers.equilibrium import variance
 from sdcm_dask.peers.estimation import Root
@@ -50,10 +50,9 @@ def doubts(fit: PeerFit) -> list[str]:
 def residual_z(tasks: Tasks, store: Store, root: Root) -> float | None:
     """Moran's test. In the model, nodes respond to what they expect, so their surprises are independent."""
     vectors = tasks.map("residuals", _residuals, root.rows, root.probability)
-    halo = exchange(tasks, vectors) if len(vectors) > 1 else None
-    products, spread = np.sum(
-        tasks.run("linked-residuals", _linked, store.numbers, vectors, store=store, halo=halo), 0
-    )
+    edges = tasks.map("load-edges", load_edges, store.numbers, store=store)
+    given = edges, vectors, exchange(tasks, edges, vectors)
+    products, spread = np.sum(tasks.run("linked-residuals", _linked, *given, repeats=len(store.kinds) > 1), 0)
     return float(products / np.sqrt(2 * spread)) if spread > 0 else None
 
 
@@ -61,12 +60,12 @@ def _residuals(rows: GroupedRows, probability: Array) -> Array:
     return np.vstack([rows.outcome - probability, variance(probability)]) * (rows.weight > 0)
 
 
-def _linked(block: int, vectors: Array, store: Store, halo: Array | None) -> list[float]:
+def _linked(edges: BlockEdges, vectors: Array, halo: Array, repeats: bool) -> list[float]:
     """Each edge counts once for each of its kinds, whatever its weight."""
-    plain = Weights(*(part._replace(weights=NO_WEIGHTS) for part in load_edges(block, store)[:2]))
-    squared = Weights(*(part.merged_squares() for part in plain)) if len(store.kinds) > 1 else plain
+    plain = Weights(*(part._replace(weights=NO_WEIGHTS) for part in edges[:2]))
+    squared = Weights(*(part.merged_squares() for part in plain)) if repeats else plain
     return [
-        float(vectors[k] @ weights.times(vectors[k : k + 1], None if halo is None else halo[k : k + 1], 1)[0])
+        float(vectors[k] @ weights.times(vectors[k : k + 1], halo[k : k + 1], 1)[0])
         for k, weights in enumerate((plain, squared))
     ]
 

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from sdcm_dask.graph.loading.edges import load_edges
 from sdcm_dask.graph.loading.halo import exchange
 from sdcm_dask.graph.store import Store, column
+from sdcm_dask.kernels.border import Border
 from sdcm_dask.kernels.newton.lanes import products
 from sdcm_dask.kernels.sparse import Sparse
 from sdcm_dask.kernels.vectors import LANES
@@ -18,14 +19,14 @@ Array = np.ndarray
 
 
 class Weights(NamedTuple):
-    """A block's rows of a matrix on the nodes. `inner` indexes its own nodes, and `cut` positions in the graph."""
+    """A block's rows of a matrix on the nodes. `inner` indexes its own nodes, and `cut` its halo."""
 
     inner: Sparse
     cut: Sparse
 
-    def times(self, vectors: Array, halo: Array | None, threads: int) -> Array:
+    def times(self, vectors: Array, halo: Array, threads: int) -> Array:
         sums = products(self.inner, vectors, threads)
-        for row, far in zip(sums, () if halo is None else halo, strict=False):
+        for row, far in zip(sums, halo if halo.size else (), strict=False):
             row += self.cut @ far
         return sums
 
@@ -36,6 +37,7 @@ class BlockTies(NamedTuple):
     names: Weights
     named_by: Weights
     inverse: Array
+    border: Border
 
 
 class Which(NamedTuple):
@@ -62,14 +64,14 @@ class Peers:
     def means(self, vectors: Sequence[Handle]) -> list[Handle]:
         """G times the vectors."""
         return self.tasks.map(
-            "peer-means", _means, self.ties, vectors, halo=self._halo(vectors), threads=self.threads
+            "peer-means", _means, self.ties, vectors, self._halos(vectors), threads=self.threads
         )
 
     def passed_back(self, vectors: Sequence[Handle]) -> list[Handle]:
         """G' times the vectors: each node's sum over those who name it, by its share among their peers."""
         shares = self.tasks.map("peer-shares", _shares, self.ties, vectors)
         return self.tasks.map(
-            "pass-back", _back, self.ties, shares, halo=self._halo(shares), threads=self.threads
+            "pass-back", _back, self.ties, shares, self._halos(shares), threads=self.threads
         )
 
     def means_of_many(self, vectors: Sequence[Handle], count: int) -> list[Handle]:
@@ -78,20 +80,23 @@ class Peers:
         parts = [self.means(self.tasks.map("take-lanes", _lanes, vectors, run=run)) for run in runs]
         return self.tasks.map("join-lanes", _stacked, *parts)
 
-    def _halo(self, vectors: Sequence[Handle]) -> Handle | None:
-        return exchange(self.tasks, list(vectors)) if len(vectors) > 1 else None
+    def _halos(self, vectors: Sequence[Handle]) -> list[Handle]:
+        return exchange(self.tasks, self.ties, list(vectors))
 
 
 def _load_ties(block: int, store: Store, which: Which) -> BlockTies:
+    edges = load_edges(block, store)
     if store.has_ties:
-        names, named_by = _stored_ties(block, store, which)
+        names, named_by = _stored_ties(block, store, which, edges.far)
     else:
-        names = named_by = Weights(*load_edges(block, store)[:2])
+        names = named_by = Weights(edges.inner, edges.cut)
     total = names.inner.row_sums() + names.cut.row_sums()
-    return BlockTies(names, named_by, np.divide(1, total, out=np.zeros(len(total)), where=total > 0))
+    inverse = np.divide(1, total, out=np.zeros(len(total)), where=total > 0)
+    return BlockTies(names, named_by, inverse, edges.border)
 
 
-def _stored_ties(block: int, store: Store, which: Which) -> tuple[Weights, Weights]:
+def _stored_ties(block: int, store: Store, which: Which, far: Array) -> tuple[Weights, Weights]:
+    """Every tie is an edge too, so the halo, whose positions are `far`, has the far ends of those that are cut."""
     table, info = store.read("ties", block), store.blocks[block]
 
     def of_period(period: str) -> tuple[Array, ...]:
@@ -112,20 +117,20 @@ def _stored_ties(block: int, store: Store, which: Which) -> tuple[Weights, Weigh
         names, named_by = named_by * (names == 0), names * (named_by == 0)
     inside = (neighbor >= info.start) & (neighbor < info.start + info.size)
 
-    def sparse(kept: Array, weights: Array, first: int) -> Sparse:
+    place = np.where(inside, neighbor - info.start, np.searchsorted(far, neighbor)).astype(np.uint32)
+
+    def sparse(kept: Array, weights: Array) -> Sparse:
         indptr = np.append(0, np.cumsum(np.bincount(row[kept], minlength=info.size))).astype(np.uint32)
-        return Sparse(indptr, (neighbor[kept] - first).astype(np.uint32), weights[kept].astype(np.float32))
+        return Sparse(indptr, place[kept], weights[kept].astype(np.float32))
 
     outward, inward = (
-        Weights(
-            sparse(inside & (weights > 0), weights, info.start), sparse(~inside & (weights > 0), weights, 0)
-        )
+        Weights(sparse(inside & (weights > 0), weights), sparse(~inside & (weights > 0), weights))
         for weights in (names, named_by)
     )
     return outward, inward
 
 
-def _means(ties: BlockTies, vectors: Array, halo: Array | None, threads: int) -> Array:
+def _means(ties: BlockTies, vectors: Array, halo: Array, threads: int) -> Array:
     return ties.names.times(vectors, halo, threads) * ties.inverse
 
 
@@ -133,7 +138,7 @@ def _shares(ties: BlockTies, vectors: Array) -> Array:
     return np.multiply(vectors, ties.inverse, dtype=vectors.dtype)
 
 
-def _back(ties: BlockTies, shares: Array, halo: Array | None, threads: int) -> Array:
+def _back(ties: BlockTies, shares: Array, halo: Array, threads: int) -> Array:
     return ties.named_by.times(shares, halo, threads)
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import dask.dataframe as dd
 
+import sdcm_dask.outcomes.registry  # noqa: F401  A saved recipe names one of its outcomes.
 from sdcm_dask.annotations import Table
 from sdcm_dask.errors import InputError
 from sdcm_dask.files.column_names import GROUPINGS, ID

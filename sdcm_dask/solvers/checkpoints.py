@@ -19,7 +19,7 @@ from sdcm_dask.runtime.tasks import Handle, Tasks
 
 LATEST = "checkpoint"
 _PREFIX = "blocks-"
-_VERSION = 3
+_VERSION = 4
 _SECONDS = 120
 _PAUSE = 40  # Times the last one's writing. Reading it back costs as much, which makes 5% of a fit.
 

@@ -20,10 +20,10 @@ class NeighborSums:
 
     def once(self, vectors: list[Handle], squared: bool = False) -> list[Handle]:
         """A times the vectors. With `squared`, each entry of A is squared first."""
-        halo = exchange(self.tasks, vectors, np.float32) if len(vectors) > 1 else None
+        halos = exchange(self.tasks, self.edges, vectors, np.float32)
         edges = self.squared if squared else self.edges
         threads = self.tasks.threads_each(len(vectors))
-        return self.tasks.map("neighbour-sums", neighbor_sums, edges, vectors, halo=halo, threads=threads)
+        return self.tasks.map("neighbour-sums", neighbor_sums, edges, vectors, halos, threads=threads)
 
 
 def _squared(edges: Edges, repeats: bool) -> Edges:

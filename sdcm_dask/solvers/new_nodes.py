@@ -5,7 +5,7 @@ import numpy as np
 from sdcm_dask.graph.loading.halo import exchange
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.family import Quadratic
-from sdcm_dask.kernels.problem import Edges, Penalty, Problem
+from sdcm_dask.kernels.problem import Penalty, Problem
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm.algorithm import Point, solve
 from sdcm_dask.solvers.admm.stop import Stop
@@ -46,7 +46,8 @@ def extend(
         within = problems
         if len(classes) > 1:
             members = tasks.map("take-class", _excess, blocks, which=t, share=0.0)
-            within = tasks.map("weigh-edges", _within_class, problems, members, halo=exchange(tasks, members))
+            halos = exchange(tasks, problems, members)
+            within = tasks.map("weigh-edges", _within_class, problems, members, halos)
         known = fitted.point(tasks, t).offsets or []
         lanes = (tasks.map("take-lane", _lane, known, which=k) for k in range(store.recipe.outcome.width))
         offsets.append(
@@ -81,11 +82,11 @@ def _with_membership(fit: BlockFit, new: np.ndarray, *excess: np.ndarray, shares
 
 def _within_class(problem: Problem, member: np.ndarray, halo: np.ndarray) -> Problem:
     """Each edge times the chance that both its ends are in the class."""
-    inner, scale, cut = problem.edges[:3]
+    inner, cut = problem.edges.inner, problem.edges.cut
     member, halo = member.astype(np.float32), halo.astype(np.float32)
     inner = inner.times(inner.spread(member) * member[inner.indices])
     return problem._replace(
-        edges=Edges.with_degrees(inner, scale, cut.times(cut.spread(member) * halo[cut.indices]))
+        edges=problem.edges.reweighted(inner, cut.times(cut.spread(member) * halo[cut.indices]))
     )
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from sdcm_dask.graph.loading.edges import load_halo_positions
 from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.choices.problem import AnyProblem
 from sdcm_dask.kernels.kinds import KindEdges
@@ -66,8 +67,8 @@ def draw_sample(
         if (chosen := tasks.run_one("choose-communities", _choose, sums, work, seed)) is None:
             return None
     nodes = tasks.map("sample-nodes", _sampled_nodes, store.numbers, store=store, chosen=chosen)
-    starts, by_kind = [block.start for block in store.blocks], edges or [None] * len(problems)
-    pieces = tasks.run("sample-block", _piece, starts, problems, by_kind, nodes)
+    by_kind = edges or [None] * len(problems)
+    pieces = tasks.run("sample-block", _piece, store.numbers, problems, by_kind, nodes, store=store)
     firsts = np.cumsum([0, *(len(piece.positions) for piece in pieces)])
     joined = _joined_edges(pieces, firsts, max(len(store.kinds), 1) if edges else 1)
     parts = [
@@ -112,7 +113,8 @@ def _sampled_rows(problem: Problem, kept: np.ndarray) -> np.ndarray:
     return kept[problem.rows]
 
 
-def _piece(start: int, problem: Problem, by_kind: KindEdges | None, kept: np.ndarray) -> _Piece:
+def _piece(block: int, problem: Problem, by_kind: KindEdges | None, kept: np.ndarray, store: Store) -> _Piece:
+    start = store.blocks[block].start
     by_kind = by_kind or KindEdges(problem.edges, _NO_KINDS, _NO_KINDS, np.empty((0, 0)))
     nodes, rows, edges = np.flatnonzero(kept), kept[problem.rows], by_kind.edges
     found = []
@@ -125,6 +127,8 @@ def _piece(start: int, problem: Problem, by_kind: KindEdges | None, kept: np.nda
         weights = sparse.weights[ends] if len(sparse.weights) else np.ones(len(ends), np.float32)
         if inner:
             far, weights = far + np.uint32(start), weights * edges.scale[nodes][near] * edges.scale[far]
+        elif len(far):
+            far = load_halo_positions(block, store)[far]
         found.append(
             (
                 near.astype(np.int32),

@@ -9,7 +9,6 @@ from sdcm_dask.solvers.block_sums import sum_over_blocks
 from sdcm_dask.solvers.fitted import BlockFit, Fitted
 from sdcm_dask.wording import counted, flag
 
-_NEGATIVE, _POSITIVE = 1, 2
 _FLAT = 1e-6  # A mean curvature below this means fitted probabilities within 1e-6 of the labels.
 _RUNNING = 0.1  # Newton's method moves separated log-odds by about 1 in every step, for ever.
 
@@ -20,7 +19,7 @@ def anchor_offsets(tasks: Tasks, store: Store, problems: list[Handle], fitted: F
     A component whose labels all agree has no finite optimum, and the fit is then marked so.
     """
     found = tasks.map("component-labels", _labeled_components, store.numbers, problems, store=store)
-    seen = tasks.one("component-labels", _labels_seen, found, store.size)
+    seen = tasks.one("component-labels", _labels_seen, found)
     anchored = tasks.map("anchored-nodes", _anchored, store.numbers, seen=seen, store=store)
     sums = np.sum(tasks.run("sum-offsets", _sum_offsets, fitted.blocks, anchored), axis=0)
     means, coefficients = sums[1:] / sums[0], fitted.coefficients.copy()
@@ -75,20 +74,18 @@ def _labeled_components(block: int, problem: Problem, store: Store) -> tuple[np.
     )
 
 
-def _labels_seen(found: list[tuple[np.ndarray, np.ndarray]], nodes: int) -> np.ndarray:
-    seen = np.zeros(nodes, np.uint8)
-    for negative, positive in found:
-        seen[negative] |= _NEGATIVE
-        seen[positive] |= _POSITIVE
-    return seen
+def _labels_seen(found: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """The components that have a negative label, and those that have a positive one."""
+    negative, positive = (np.unique(np.concatenate(side)) for side in zip(*found, strict=True))
+    return negative, positive
 
 
-def _count_one_label(seen: np.ndarray) -> int:
-    return int(np.count_nonzero((seen == _NEGATIVE) | (seen == _POSITIVE)))
+def _count_one_label(seen: tuple[np.ndarray, np.ndarray]) -> int:
+    return len(np.setxor1d(*seen, assume_unique=True))
 
 
-def _anchored(block: int, seen: np.ndarray, store: Store) -> np.ndarray:
-    return seen[store.graph_arrays(block, component=np.int32)["component"]] > 0
+def _anchored(block: int, seen: tuple[np.ndarray, np.ndarray], store: Store) -> np.ndarray:
+    return np.isin(store.graph_arrays(block, component=np.int32)["component"], np.concatenate(seen))
 
 
 def _sum_offsets(fit: BlockFit, anchored: np.ndarray) -> np.ndarray:

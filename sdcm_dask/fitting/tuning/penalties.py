@@ -109,8 +109,8 @@ class LeftOutLoss:
             self.points, solve_variants(tasks, systems, variants, self.penalty, stop), strict=True
         ):
             b = point.offsets or []
-            known = {"halo": exchange(tasks, b), "kinds": len(forms) - 1}
-            parts = tasks.run("penalty-forms", _forms, self.base.problems, self.edges, u.offsets, b, **known)
+            given = self.base.problems, self.edges, u.offsets, b, exchange(tasks, self.base.problems, b)
+            parts = tasks.run("penalty-forms", _forms, *given, kinds=len(forms) - 1)
             forms += np.sum(parts, axis=0)
         return -2 * self.calibration.slope * self.penalties * forms
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sdcm_dask.graph.store import Store
+from sdcm_dask.kernels.border import find_border, number_halo
 from sdcm_dask.kernels.sparse import NO_WEIGHTS, BlockEdges, Sparse
 
 
@@ -18,7 +19,19 @@ def load_edges(block: int, store: Store) -> BlockEdges:
         return Sparse(indptr, store.arrays(kind, block, neighbor=np.uint32)["neighbor"], weights)
 
     far_degrees = store.arrays("cut", block, neighbors=np.int32)["neighbors"]
-    return BlockEdges(sparse("inner"), sparse("cut"), far_degrees, store.mean_weight)
+    cut = sparse("cut")
+    far, places = number_halo(cut.indices)
+    far_blocks = np.searchsorted([info.start for info in store.blocks], far, side="right") - 1
+    rows = cut.spread(np.arange(store.blocks[block].size, dtype=np.uint32)) if len(far) else places
+    border = find_border(rows, far_blocks[places])
+    return BlockEdges(
+        sparse("inner"), cut._replace(indices=places), far_degrees, store.mean_weight, far, border
+    )
+
+
+def load_halo_positions(block: int, store: Store) -> np.ndarray:
+    """As `BlockEdges.far`."""
+    return number_halo(store.arrays("cut", block, neighbor=np.uint32)["neighbor"])[0]
 
 
 def load_kinds(block: int, store: Store) -> tuple[np.ndarray, np.ndarray]:

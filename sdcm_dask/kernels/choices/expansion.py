@@ -6,6 +6,7 @@ each node's offsets from the coefficients.
 
 import numpy as np
 
+from sdcm_dask.kernels.aggregates import CoarseLevel
 from sdcm_dask.kernels.choices import curvature, passes
 from sdcm_dask.kernels.choices.problem import AnyProblem, ChoiceProblem, first_rows, group_sums
 from sdcm_dask.kernels.newton.expansion import MOST_ITERATIONS, STIFFNESS, Expansion, damped, step_length
@@ -112,13 +113,16 @@ class _Chunk:
         )
         return self.eliminated(self.residual)
 
-    def redirect(self, beta: float, solved: Array, table: Array) -> None:
+    def redirect(self, beta: float, solved: Array, moves: Array | None, table: Array) -> None:
+        """`moves` are those of the nodes' aggregates."""
         if self.problem.has_offsets:
             terms, sizes = self.problem.split(solved)
             by_terms = self.features @ terms.astype(np.float32)
             by_attributes = np.tensordot(sizes, self.moved, 1) if len(sizes) else self.g[:0]
             known = self.diagonal, self.choosers, self.inverse, self.g
             passes.next_direction(beta, self.residual, *known, by_terms, by_attributes, self.direction)
+            if moves is not None:
+                self.direction += moves[self.nodes]
             passes.fill_table(self.direction, self.problem.edges.scale[self.nodes], table[self.nodes])
 
     def multiply(self, on_coefficients: Array, table: Array, lam: float) -> tuple[float, Array]:
@@ -204,16 +208,24 @@ class ChoiceExpansion:
 
         return max(self.chunks.map(largest)), np.inf
 
-    def step(self, forcing: float) -> Lane[tuple[Array, Array]]:
+    def step(self, forcing: float, coarse: CoarseLevel) -> Lane[tuple[Array, Array]]:
         yield from ()
-        on_coefficients, descent = self._conjugate_gradients(forcing)
+        on_coefficients, descent = self._conjugate_gradients(forcing, coarse)
         measures = self._each("measure", on_coefficients)
-        length = step_length(measures, descent, lambda length: sum(self._each("moved_loss", length)))
+        self._length = length = step_length(
+            measures, descent, lambda length: sum(self._each("moved_loss", length))
+        )
         on_offsets = np.empty(self.gradient.shape)
         self.chunks.map(lambda n, _: np.multiply(self.parts[n.start].step, length, out=on_offsets[n]))
         return length * on_coefficients, on_offsets
 
-    def _conjugate_gradients(self, forcing: float) -> tuple[Array, float]:
+    def residual(self) -> Array:
+        return self._length * self._joined_residual() - (1 - self._length) * self.gradient
+
+    def _joined_residual(self) -> Array:
+        return np.concatenate([part.residual for part in self.parts.values()])
+
+    def _conjugate_gradients(self, forcing: float, coarse: CoarseLevel) -> tuple[Array, float]:
         """The coefficients' step, and step' H step. The chunks keep that of the offsets."""
         matrix, table = damped(self.schur), self._table(np.float32)
         inverse, beyond_loss = np.linalg.inv(matrix), matrix - self._of_loss
@@ -221,16 +233,25 @@ class ChoiceExpansion:
         residual = -self.coefficient_gradient
         (step, direction, product) = np.zeros((3, len(matrix)))
         length, descent, last, goal = 0.0, 0.0, np.inf, 0.0
-        for _ in range(MOST_ITERATIONS):
+        solve_coarse, moves = coarse.solver(lambda: self.diagonal, self.lam), None
+        for iteration in range(MOST_ITERATIONS):
             norm, taken = totals(self._each("advance", length))
             step, residual = step + length * direction, residual - length * product
             solved = inverse @ (residual - taken)
             norm += solved @ (residual - taken)
+            if solve_coarse and coarse.aggregates:
+                of_groups = solve_coarse(sums := coarse.aggregates.sums(self._joined_residual()))
+                norm, moves = (
+                    norm + np.vdot(of_groups, sums),
+                    of_groups.astype(np.float32)[coarse.aggregates.group],
+                )
             goal = goal or forcing**2 * norm
             if norm <= goal:
                 break
+            if self.problem.has_offsets and coarse.takes_over(iteration, forcing):
+                return self._conjugate_gradients(forcing, coarse)
             beta, last = float(norm / last), norm
-            self._each("redirect", beta, solved, table)
+            self._each("redirect", beta, solved, moves, table)
             direction = solved + beta * direction
             along, product = totals(self._each("multiply", direction, table, self.lam))
             along, product = along + direction @ beyond_loss @ direction, product + beyond_loss @ direction

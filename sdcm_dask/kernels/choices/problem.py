@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from sdcm_dask.kernels.border import Border
 from sdcm_dask.kernels.choices import curvature, passes
 from sdcm_dask.kernels.exponential import exponentiate
 from sdcm_dask.kernels.family import Family
 from sdcm_dask.kernels.newton.mixing import inner_product, subtract_scaled
-from sdcm_dask.kernels.problem import Edges, Problem
+from sdcm_dask.kernels.problem import ALL_FREE, Edges, Problem
 
 Array = np.ndarray
 
@@ -156,6 +157,15 @@ class ChoiceProblem(NamedTuple):
         return self.loss
 
     @property
+    def border(self) -> Border:
+        return self.edges.border
+
+    @property
+    def free(self) -> Array:
+        """As `Problem.free`. All offsets move, or there are none."""
+        return ALL_FREE
+
+    @property
     def alternatives(self) -> int:
         return int(self.loss.counts.shape[1])
 
@@ -216,7 +226,7 @@ class ChoiceProblem(NamedTuple):
 
     def with_offsets(self, edges: Edges, gamma: Array) -> "ChoiceProblem":
         cut = edges.cut._replace(weights=2 * edges.cut.weights)
-        doubled = Edges.with_degrees(edges.inner, edges.scale * np.float32(np.sqrt(2)), cut)
+        doubled = Edges.with_degrees(edges.inner, edges.scale * np.float32(np.sqrt(2)), cut, edges.border)
         return self._replace(edges=doubled, gamma=2 * gamma, has_offsets=True)
 
     def with_terms(self, columns: Array) -> "ChoiceProblem":

@@ -4,7 +4,7 @@ The Hessian is H = M - N, where N = 2 lam A holds the inner edges and M all the 
 offsets, so its Schur complement on W inverts it exactly, and it is the preconditioner. M p follows from
 the recurrence of p, which leaves one sparse product and two passes over X for each iteration.
 One direction is much flatter than M knows: the intercept up, and every offset down. The preconditioner adds an exact
-step along it.
+step along it, and where iterations are slow, one for the block's aggregates.
 The iteration's vectors are of single precision: the step is inexact anyway, and the gradient is of double.
 """
 
@@ -13,6 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sdcm_dask.kernels import dense
+from sdcm_dask.kernels.aggregates import CoarseLevel, add_to_direction, scaled_sums
 from sdcm_dask.kernels.family import Derivatives
 from sdcm_dask.kernels.newton import passes
 from sdcm_dask.kernels.newton.lanes import Lane, Product
@@ -109,27 +110,33 @@ class Expansion:
         )
         return max(largest for largest, _ in parts), sum(squares for _, squares in parts)
 
-    def step(self, forcing: float) -> Lane[tuple[np.ndarray, np.ndarray]]:
+    def step(self, forcing: float, coarse: CoarseLevel) -> Lane[tuple[np.ndarray, np.ndarray]]:
         """The change of W and of b, solved until the residual has shrunk by `forcing`.
 
         The caller may first add the terms of a convex quadratic to the gradients and to `schur`.
         """
-        on_coefficients, on_offsets, descent = yield from self._conjugate_gradients(forcing)
-        if self.problem.loss.is_quadratic:
-            return on_coefficients, on_offsets
-        measures = self._measures(on_coefficients, on_offsets)
-        if (
-            length := step_length(measures, descent, lambda length: self._moved_loss(length) - self.loss)
-        ) < 1:
-            return length * on_coefficients, length * on_offsets
+        on_coefficients, on_offsets, descent = yield from self._conjugate_gradients(forcing, coarse)
+        self._length = 1.0
+        if not self.problem.loss.is_quadratic:
+            measures = self._measures(on_coefficients, on_offsets)
+            self._length = step_length(measures, descent, lambda length: self._moved_loss(length) - self.loss)
+        if self._length < 1:
+            return self._length * on_coefficients, self._length * on_offsets
         return on_coefficients, on_offsets
 
-    def _conjugate_gradients(self, forcing: float) -> Lane[tuple[np.ndarray, np.ndarray, float]]:
+    def residual(self) -> np.ndarray:
+        """Minus the offsets' gradient after the `step`, by the quadratic model."""
+        return self._length * self._residual * self.problem.edges.scale - (1 - self._length) * self.gradient
+
+    def _conjugate_gradients(
+        self, forcing: float, coarse: CoarseLevel
+    ) -> Lane[tuple[np.ndarray, np.ndarray, float]]:
         """The step, and step' H step, which is also minus its product with the gradient."""
         _, rows, _, edges, _, free = self.problem
         chunks, schur_inverse = self.chunks, np.linalg.inv(schur := damped(self.schur))
         step, residual, inverse, p, mp, hp, m_flat = np.zeros((7, len(self.gradient)), np.float32)
-        coupling = np.empty(len(rows))
+        coupling, self._residual = np.empty(len(rows)), residual
+        solve_coarse = coarse.solver(lambda: self.diagonal, self.lam)
         w_step, w_p, w_mp = np.zeros((3, len(self.columns)))
         w_residual = -self.coefficient_gradient
         unheld = chunks.map(
@@ -163,25 +170,50 @@ class Expansion:
             return float(passes.hessian_product(neighbor_sum, self.lam, p[n], mp[n], hp[n]))
 
         length, descent, last, goal = 0.0, 0.0, np.inf, 0.0
-        for _ in range(MOST_ITERATIONS):
+        for iteration in range(MOST_ITERATIONS):
             norm, total, taken = totals(chunks.map(advance))
             w_step, w_residual = w_step + length * w_p, w_residual - length * w_mp
             solved = schur_inverse @ (w_residual - taken)
             along_flat = float(flat_inverse * (on_flat := w_flat @ w_residual - total))
             norm += solved @ (w_residual - taken) + along_flat * on_flat
+            if solve_coarse:
+                moves = solve_coarse(sums := self._aggregate_sums(coarse, residual))
+                norm += np.vdot(moves, sums)
             goal = goal or forcing**2 * norm
             if norm <= goal:
                 break
+            if coarse.takes_over(iteration, forcing):
+                return (yield from self._conjugate_gradients(forcing, coarse))
             beta, last = float(norm / last), norm
             chunks.map(redirect)
             w_p = solved + along_flat * w_flat + beta * w_p
             w_mp = w_residual + along_flat * w_m_flat + beta * w_mp
+            if solve_coarse:
+                w_mp += self._add_moves(coarse, moves[:, 0], p, mp)
             curvature = sum((yield Product(p, product))) + w_p @ w_mp
             if not curvature > 0:  # Rounding, in a singular problem.
                 break
             length = float(norm / curvature)
             descent += length * norm
         return w_step, passes.scaled(step, edges.scale, True), descent
+
+    def _aggregate_sums(self, coarse: CoarseLevel, residual: np.ndarray) -> np.ndarray:
+        assert coarse.aggregates is not None
+        (group, count, *_), scale = coarse.aggregates, self.problem.edges.scale
+        return np.sum(
+            self.chunks.map(lambda n, _: scaled_sums(group[n], residual[n], scale[n], count)), axis=0
+        )
+
+    def _add_moves(self, coarse: CoarseLevel, moves: np.ndarray, p: np.ndarray, mp: np.ndarray) -> np.ndarray:
+        """Add the aggregates' moves to p and M p on the offsets. Returns what they add to M p on W."""
+        assert coarse.aggregates is not None
+        group, rows, scale = coarse.aggregates.group, self.problem.rows, self.problem.edges.scale
+
+        def add(n: slice, r: slice) -> np.ndarray:
+            add_to_direction(moves, group[n], scale[n], self.diagonal[n], p[n], mp[n])
+            return dense.transposed_product(self.columns, r.start, self.curvature[r] * moves[group[rows[r]]])
+
+        return np.sum(self.chunks.map(add), axis=0)
 
     def _measures(self, on_coefficients: np.ndarray, on_offsets: np.ndarray) -> list[tuple]:
         """What `step_length` takes. This comes before `_moved_loss`."""

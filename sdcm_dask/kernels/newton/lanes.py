@@ -73,10 +73,10 @@ def products(matrix: Sparse, vectors: np.ndarray, threads: int) -> np.ndarray:
     return out
 
 
-def neighbor_sums(edges: Edges, vectors: np.ndarray, halo: np.ndarray | None, threads: int = 1) -> np.ndarray:
-    """sum_j a_ij v_j for each row v of `vectors`. `halo` has them on the whole graph, unless that is this block."""
+def neighbor_sums(edges: Edges, vectors: np.ndarray, halo: np.ndarray, threads: int = 1) -> np.ndarray:
+    """sum_j a_ij v_j for each row v of `vectors`. `halo` is theirs."""
     sums = edges.scale * products(edges.inner, np.multiply(vectors, edges.scale, dtype=np.float32), threads)
-    for row, far in zip(sums, () if halo is None else halo, strict=False):  # Lanes would copy the whole halo.
+    for row, far in zip(sums, halo if halo.size else (), strict=False):
         row += edges.cut @ far
     return sums
 

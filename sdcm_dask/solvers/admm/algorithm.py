@@ -4,12 +4,15 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial
-from itertools import islice
+from itertools import islice, repeat
 from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sdcm_dask.graph.loading.halo import deliver, received
+from sdcm_dask.kernels.aggregates import Aggregates, find_aggregates, most_aggregates
+from sdcm_dask.kernels.border import Mail, outgoing
 from sdcm_dask.kernels.family import Loss, Quadratic
 from sdcm_dask.kernels.newton.lanes import Lane, chunks_of, run_lanes
 from sdcm_dask.kernels.problem import Penalty, Problem
@@ -19,6 +22,7 @@ from sdcm_dask.solvers.admm.anderson import History
 from sdcm_dask.solvers.admm.block_update import (
     BlockReport,
     BlockState,
+    Halo,
     RoundInput,
     solve_alone,
     survey_block,
@@ -52,10 +56,9 @@ class Solution(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """The start of a round. `halo` joins all blocks' `delta`, and `convergence` is about the round before."""
+    """The start of a round. `convergence` is about the round before."""
 
     consensus: Consensus
-    halo: np.ndarray | None
     convergence: Convergence | None = None
 
     @property
@@ -120,19 +123,22 @@ def _solve(
         )
     began = time.perf_counter() - (histories[0][-1]["seconds"] if histories[0] else 0)
     fixed = {"penalty": penalty, "stop": stop, "threads": tasks.threads_each(blocks)}
-    current = _resume(tasks, agreed, states)
+    current = tasks.share(tuple(map(_Round, agreed)))
     checks = deque[Handle]()
     ended = dict[int, Convergence]()
     left = stop.max_rounds + 1 - agreed[0].rounds + (not agreed[0].surveyed)
     while True:
         tasks = tasks.reversed()
+        mails: list[Any] = [None]
+        if blocks > 1:
+            mails = deliver(tasks, tasks.map("admm-pack", _packed, range(blocks), problems, states))
         states = tasks.map(
-            "admm-update", _update, problems, losses, states, range(blocks), at=current, **fixed
+            "admm-update", _update, problems, losses, states, mails, range(blocks), at=current, **fixed
         )
-        updates = tasks.extract("admm-delta", _each("delta", "report"), states)
-        current = tasks.one("admm-agree", _agree, updates, current, stop)
+        reports = tasks.extract("admm-report", _each("report"), states)
+        current = tasks.one("admm-agree", _agree, reports, current, stop)
         checks += tasks.extract("admm-convergence", _each("convergence"), [current])
-        del updates
+        del mails, reports
         if tasks.client is None:  # Otherwise two rounds' curvature matrices would be held at once.
             states = [tuple(state._replace(report=None) for state in lanes) for lanes in states]
         left, saving = left - 1, checkpoints is not None and checkpoints.due()
@@ -150,7 +156,7 @@ def _solve(
             agreed = tasks.gather(tasks.extract("admm-consensus", _each("consensus"), [current]))[0]
             lone = tasks.extract("admm-lane", itemgetter(0), states)
             states = checkpoints.save({"consensus": vars(agreed[0]), "history": histories[0]}, lone, _rebuild)
-            current = _resume(tasks, agreed, states)
+            current = tasks.share(tuple(map(_Round, agreed)))
 
 
 def _solution(
@@ -188,59 +194,55 @@ def _show(progress: Progress | None, row: dict[str, float], distance: float) -> 
         progress.step(f"round {row['round']}, objective {row['objective']:.8g}, residual {distance:.1e}")
 
 
-def _resume(tasks: Tasks, agreed: list[Consensus], states: list[Handle]) -> Handle:
-    deltas = tasks.extract("admm-delta", _each("delta"), states)
-    return tasks.one("admm-agree", _rounds, deltas, agreed=tuple(agreed))
+def _agree(reports: list[list[BlockReport]], rounds: tuple[_Round, ...], stop: Stop) -> tuple[_Round, ...]:
+    def after(last: _Round, of_blocks: Sequence[BlockReport]) -> _Round:
+        return last if last.finished else _Round(*last.consensus.after(list(of_blocks), stop))
+
+    return tuple(map(after, rounds, zip(*reports, strict=True)))
 
 
-def _rounds(deltas: list[list[np.ndarray]], agreed: tuple[Consensus, ...]) -> tuple[_Round, ...]:
-    return tuple(map(_round, agreed, zip(*deltas, strict=True)))
-
-
-def _round(consensus: Consensus, delta: Sequence[np.ndarray]) -> _Round:
-    return _Round(consensus, np.concatenate(delta) if len(delta) > 1 else None)
-
-
-def _agree(
-    updates: list[list[tuple[np.ndarray, BlockReport]]], rounds: tuple[_Round, ...], stop: Stop
-) -> tuple[_Round, ...]:
-    def after(last: _Round, blocks: Sequence[tuple[np.ndarray, BlockReport]]) -> _Round:
-        if last.finished:
-            return last
-        consensus, convergence = last.consensus.after([report for _, report in blocks], stop)
-        return _round(consensus, [piece for piece, _ in blocks])._replace(convergence=convergence)
-
-    return tuple(map(after, rounds, zip(*updates, strict=True)))
+def _packed(block: int, problem: Problem, states: tuple[BlockState, ...]) -> Mail:
+    """The arrays of each lane's `Halo`, in turn."""
+    return outgoing(
+        block, problem.border, [one for state in states for one in (state.delta, state.announced)]
+    )
 
 
 def _update(
     problem: Problem,
     losses: tuple[Loss | Quadratic | None, ...],
     states: tuple[BlockState, ...],
+    mails: list[Mail] | None,
     block: int,
     at: tuple[_Round, ...],
     penalty: Penalty,
     stop: Stop,
     threads: int,
 ) -> tuple[BlockState, ...]:
-    chunks = chunks_of(problem, threads)
+    chunks, blocks = chunks_of(problem, threads), len(at[0].consensus.duals)
+    arrays = received(block, mails, blocks) if mails else ()
+    halos = list(map(Halo, arrays[::2], arrays[1::2])) if mails else repeat(None)
+    aggregates = cache(partial(find_aggregates, problem.edges, problem.free, most := most_aggregates(blocks)))
 
-    def lane(loss: Loss | Quadratic | None, state: BlockState, now: _Round) -> Lane[BlockState]:
+    def lane(
+        loss: Loss | Quadratic | None, state: BlockState, halo: Halo | None, now: _Round
+    ) -> Lane[BlockState]:
         if now.finished:
             return state
         own, agreed = problem if loss is None else problem._replace(loss=loss), now.consensus
         last = agreed.checking or agreed.rounds >= stop.max_rounds
         given = RoundInput(
             agreed.coefficients, agreed.shift, agreed.mixing, agreed.mean_schur,
-            Penalty(penalty.lam, penalty.alpha / len(agreed.duals)), stop, last, chunks,
+            Penalty(penalty.lam, penalty.alpha / blocks), stop, last, chunks,
+            aggregates, block * most if agreed.has_coarse_level else None, agreed.moves,
         )  # fmt: skip
-        if now.halo is None:
+        if halo is None:
             return (yield from solve_alone(own, state, given))
         if not agreed.surveyed:
-            return (yield from survey_block(own, state, now.halo, given))
-        return (yield from update_block(own, state, agreed.duals[block], now.halo, given))
+            return (yield from survey_block(own, state, halo, given))
+        return (yield from update_block(own, state, agreed.duals[block], halo, given))
 
-    return tuple(run_lanes(list(map(lane, losses, states, at)), problem.edges.inner, chunks))
+    return tuple(run_lanes(list(map(lane, losses, states, halos, at)), problem.edges.inner, chunks))
 
 
 def _first_states(problem: Problem, *starts: np.ndarray | None) -> tuple[BlockState, ...]:
@@ -253,4 +255,5 @@ def _first_states(problem: Problem, *starts: np.ndarray | None) -> tuple[BlockSt
 
 def _rebuild(saved: list[Any]) -> tuple[BlockState]:
     state = BlockState(*saved)
-    return (state._replace(history=History.restored(state.history), report=None),)
+    aggregates = state.aggregates and Aggregates(*state.aggregates)
+    return (state._replace(history=History.restored(state.history), report=None, aggregates=aggregates),)

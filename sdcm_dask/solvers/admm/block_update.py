@@ -5,13 +5,16 @@ takes a Newton step in its own offsets b' and its own copy W' on
 
     the objective's terms that involve the block  +  u . W'  +  |W' - W|^2_R / 2
 
-Those other offsets enter only through L b, where L is the Laplacian of the cut edges.
+Those other offsets enter only through L b, where L is the Laplacian of the cut edges. Where rounds prove slow,
+the block also reports its part of the coarse system, and first moves its aggregates as the last coarse step says.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from sdcm_dask.kernels.aggregates import Aggregates, CoarseLevel
 from sdcm_dask.kernels.choices.expansion import ChoiceExpansion, expand
 from sdcm_dask.kernels.choices.problem import AnyProblem
 from sdcm_dask.kernels.newton.expansion import Expansion, damped
@@ -20,12 +23,14 @@ from sdcm_dask.kernels.newton.mixing import finish_step
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.kernels.threads import Chunks
 from sdcm_dask.solvers.admm.anderson import History
+from sdcm_dask.solvers.admm.coarse import CoarseReport, coarse_report, numbered
 from sdcm_dask.solvers.admm.stop import OffsetSteps, Stop, coefficient_step
 
 PENALTY_FLOOR = 0.1  # The share of the blocks' mean curvature in W that is added to each block's own.
 _FORCING = 0.1  # What conjugate gradients leave of the residual. A lone block may leave twice that.
 _SINGLE_PRECISION = 1e-4  # The least that they can leave.
 _NO_DELTA = np.empty(0, np.float32)
+_NOTHING = np.empty(0, np.int32)
 
 
 class RoundInput(NamedTuple):
@@ -41,6 +46,18 @@ class RoundInput(NamedTuple):
     last: bool
     """Whether no round may follow, so that a step could be wasted."""
     chunks: Chunks
+    find_aggregates: Callable[[], Aggregates]
+    first_aggregate: int | None
+    """The number of the block's group 0 in the whole graph, or None while there is no coarse level."""
+    moves: np.ndarray | None
+    """Of all aggregates, from the last coarse step."""
+
+
+class Halo(NamedTuple):
+    """The `delta` and the `announced` of the blocks' states, at the far ends of this block's cut edges."""
+
+    delta: np.ndarray
+    aggregates: np.ndarray
 
 
 class BlockReport(NamedTuple):
@@ -56,6 +73,8 @@ class BlockReport(NamedTuple):
     moment: float | np.ndarray
     """sum gamma_i b_i after the step; with several alternatives, for each."""
     products: np.ndarray
+    has_aggregates: bool = False
+    coarse: CoarseReport | None = None
 
 
 class BlockState(NamedTuple):
@@ -72,6 +91,11 @@ class BlockState(NamedTuple):
     history: History = History()
     """Of b and of L b."""
     report: BlockReport | None = None
+    aggregates: Aggregates | None = None
+    announced: np.ndarray = _NOTHING
+    """Each node's aggregate, in the one round in which other blocks are told of it."""
+    far_aggregates: np.ndarray | None = None
+    """What they announced."""
 
     @property
     def measured(self) -> np.ndarray:
@@ -111,16 +135,18 @@ def solve_alone(problem: AnyProblem, state: BlockState, given: RoundInput) -> La
         return BlockState(offsets, report=report)
     # Beyond the accuracy of the quadratic model, or of the tolerance, a more exact step gains nothing.
     model = _SINGLE_PRECISION if problem.loss.is_quadratic else distance
-    move, step = yield from at.step(min(2 * _FORCING, max(model, 0.3 * given.stop.tol / distance)))
+    coarse = CoarseLevel(state.aggregates, given.find_aggregates)
+    move, step = yield from at.step(min(2 * _FORCING, max(model, 0.3 * given.stop.tol / distance)), coarse)
     offsets += step
-    return BlockState(offsets, step, report=report._replace(move=move, moment=problem.gamma @ offsets))
+    report = report._replace(move=move, moment=problem.gamma @ offsets)
+    return BlockState(offsets, step, report=report, aggregates=coarse.aggregates)
 
 
-def survey_block(
-    problem: AnyProblem, state: BlockState, halo: np.ndarray, given: RoundInput
-) -> Lane[BlockState]:
+def survey_block(problem: AnyProblem, state: BlockState, halo: Halo, given: RoundInput) -> Lane[BlockState]:
     """Report on a point without a step. The penalties and duals are set from that."""
-    laplacian = problem.cut_laplacian(state.delta, halo) if len(state.delta) else np.asarray(state.laplacian)
+    laplacian = (
+        problem.cut_laplacian(state.delta, halo.delta) if len(state.delta) else np.asarray(state.laplacian)
+    )
     at = yield from expand(problem, given.chunks).at(
         given.penalty, given.coefficients, state.offsets, laplacian
     )
@@ -128,14 +154,15 @@ def survey_block(
 
 
 def update_block(
-    problem: AnyProblem, state: BlockState, dual: np.ndarray, halo: np.ndarray, given: RoundInput
+    problem: AnyProblem, state: BlockState, dual: np.ndarray, halo: Halo, given: RoundInput
 ) -> Lane[BlockState]:
     """One round. L is linear, so L b of the accelerated point is mixed from earlier ones with no exchange."""
     history, current = state.history, state.laplacian
-    if len(state.delta):
-        change = problem.cut_laplacian(state.delta, halo)
-        history, current = history.changed(state.delta, change), current + change
-    offsets, laplacian = history.mixed(given.mixing, state.offsets - given.shift, np.array(current))
+    last, moved, far_moved = _with_coarse_step(state, halo, given)
+    if len(moved):
+        change = problem.cut_laplacian(moved, far_moved)
+        history, current = history.changed(moved, change), current + change
+    offsets, laplacian = history.mixed(given.mixing, last - given.shift, np.array(current))
 
     at = yield from expand(problem, given.chunks).at(given.penalty, given.coefficients, offsets, laplacian)
     report = _report(problem, at)
@@ -143,9 +170,32 @@ def update_block(
         return state._replace(step=state.offsets - offsets, report=report)
     at.coefficient_gradient += dual
     at.schur = at.schur + consensus_penalty(at.schur, given.mean_schur)
-    move, change = yield from at.step(_FORCING)
+    coarse = CoarseLevel(state.aggregates, given.find_aggregates)
+    move, change = yield from at.step(_FORCING, coarse)
 
-    stepped, step, delta, residual = finish_step(state.offsets, offsets, change, at.diagonal)
+    stepped, step, delta, residual = finish_step(last, offsets, change, at.diagonal)
     history, products = history.compared(residual, len(given.mixing))
-    report = report._replace(move=move, moment=problem.gamma @ stepped, products=products)
-    return BlockState(stepped, step, delta, current, history, report)
+    is_slow = coarse.aggregates is not None and coarse.aggregates.are_used
+    report = report._replace(
+        move=move, moment=problem.gamma @ stepped, products=products, has_aggregates=is_slow
+    )
+    after = BlockState(stepped, step, delta, current, history, report, coarse.aggregates)
+    if given.first_aggregate is None:
+        return after
+    aggregates = coarse.aggregates or given.find_aggregates()
+    far = halo.aggregates if len(state.announced) else state.far_aggregates
+    if far is None:
+        return after._replace(aggregates=aggregates, announced=numbered(aggregates, given.first_aggregate))
+    if aggregates.are_used:
+        known = aggregates, given.first_aggregate, far, given.penalty.lam
+        report = report._replace(coarse=coarse_report(problem, *known, at.diagonal, change, at.residual()))
+    return after._replace(report=report, far_aggregates=far)
+
+
+def _with_coarse_step(state: BlockState, halo: Halo, given: RoundInput) -> tuple[np.ndarray, ...]:
+    """The offsets, their change since the last round, and the halo of that change, with the aggregates' moves."""
+    if given.moves is None or state.aggregates is None:
+        return state.offsets, state.delta, halo.delta
+    moves = given.moves.astype(np.float64).reshape(-1, *state.offsets.shape[1:])
+    own = moves[given.first_aggregate :][state.aggregates.group]
+    return state.offsets + own, state.delta + own, halo.delta + moves[state.far_aggregates]

@@ -1,6 +1,6 @@
 """What follows the blocks' steps in a round of ADMM: measure the point, and agree on the next one."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -11,12 +11,15 @@ from sdcm_dask.kernels.newton.expansion import damped
 from sdcm_dask.kernels.newton.passes import DAMPING
 from sdcm_dask.solvers.admm.anderson import History, mixing_weights
 from sdcm_dask.solvers.admm.block_update import PENALTY_FLOOR, BlockReport
+from sdcm_dask.solvers.admm.coarse import coarse_step
 from sdcm_dask.solvers.admm.stop import OffsetSteps, Stop, coefficient_step
 
 _RELAXATION = 1.6  # A block's penalty R halves its step in W, and over-relaxation makes up for most of that.
 _NEWTON_REACH = 1.0  # In log-odds, as a root mean square.
 _ROUNDING = 1e-12
 _FIRST_RATE = 0.2  # About what a first round leaves of the distance.
+_RATE_ROUNDS, _FEWEST_ROUNDS = 4, 7  # Over which the rate is measured, and after which it is trusted.
+_LONG_WAIT = 25  # With more rounds to go at that rate, the coarse level is worth its cost.
 _CHECK_WITHIN = 1.3
 """Times the tolerance. A check saves twice as much when it ends the solve as it costs when it does not."""
 
@@ -71,8 +74,11 @@ class Consensus:
     surveyed: bool = False
     retreat: Any = None
     """The objective and W before a Newton step of the consensus itself, or () once such a step has failed."""
-    distance: float = 0.0
-    """From the optimum, in the last round."""
+    distances: Sequence[float] = ()
+    """From the optimum, in the latest rounds."""
+    has_coarse_level: bool = False
+    moves: np.ndarray | None = None
+    """Of the aggregates, from the last coarse step."""
     checking: bool = False
     """Whether the next point is likely the last, so that blocks measure it before they spend a step on it."""
 
@@ -112,12 +118,25 @@ class Consensus:
                 return self._stepped(row["objective"], gradient, convergence.schur), convergence
             return self._begun(reports, schur), convergence._replace(row=None)
         if len(reports) > 1:
-            expected = distance * (distance / self.distance if self.distance else _FIRST_RATE)
+            expected = distance * (distance / self.distances[-1] if self.distances else _FIRST_RATE)
+            distances = (*self.distances[-_RATE_ROUNDS:], distance)
+            is_slow = any(report.has_aggregates for report in reports) or self._is_slow(
+                distances, reports, stop
+            )
             agreed = replace(
-                self._agreed(reports, schur), distance=distance, checking=expected <= _CHECK_WITHIN * stop.tol
+                self._agreed(reports, schur),
+                distances=distances,
+                checking=expected <= _CHECK_WITHIN * stop.tol,
+                has_coarse_level=self.has_coarse_level or is_slow,
             )
             return agreed, convergence
         return self._moved(self.coefficients + reports[0].move, reports[0].moment, reports), convergence
+
+    def _is_slow(self, distances: Sequence[float], reports: list[BlockReport], stop: Stop) -> bool:
+        if self.rounds < _FEWEST_ROUNDS or not any(report.has_offsets for report in reports):
+            return False
+        rate = min(distances[-1] / distances[0], 1.0) ** (1 / (len(distances) - 1))
+        return bool(distances[-1] * rate**_LONG_WAIT > stop.tol)
 
     def _stepped(self, objective: float, gradient: np.ndarray, schur: np.ndarray) -> "Consensus":
         """Without offsets the reports hold the whole curvature, and near the optimum no block needs a copy of W."""
@@ -136,7 +155,7 @@ class Consensus:
         return replace(self, duals=duals, mean_schur=mean_schur, surveyed=True, retreat=())
 
     def _agreed(self, reports: list[BlockReport], schur: np.ndarray) -> "Consensus":
-        """Average the blocks' copies of W, update their duals, and accelerate."""
+        """Average the blocks' copies of W, update their duals, take any coarse step, and accelerate."""
         moves = _RELAXATION * np.array([report.move for report in reports])
         penalties = _Penalties(reports, schur, self.mean_schur)
         move = np.linalg.solve(penalties.total, penalties.times(moves).sum(0) + self.duals.sum(0))
@@ -145,7 +164,15 @@ class Consensus:
         residual = np.append(move @ root, np.sqrt(len(reports)) * np.linalg.solve(root, dual_moves.T))
         history, products = self.history.compared(residual, len(self.mixing))
         gram, mixing = mixing_weights(self.gram, products + sum(report.products for report in reports))
-        moment = np.atleast_1d(sum(report.moment for report in reports))
+        moment, coarse_moves = np.atleast_1d(sum(report.moment for report in reports)), None
+        if any(report.coarse for report in reports):
+            gaps = np.zeros((len(reports), len(moment)))
+            if len(move) and any(report.gamma for report in reports):
+                gaps = (move - moves / _RELAXATION)[:, : len(moment)]
+            coarse_moves, coarse_moment = coarse_step([report.coarse for report in reports], gaps)
+            moment = moment + coarse_moment
+            if self.moves is None:  # The earlier rounds were of another map.
+                gram, mixing = gram[-1:, -1:], np.empty(0)
         output = np.concatenate([moment, self.coefficients + move, (self.duals + dual_moves).ravel()])
         history = history if self.output is None else history.changed(output - self.output)
         [mixed] = history.mixed(mixing, output.copy())
@@ -157,6 +184,7 @@ class Consensus:
             mixing=mixing,
             gram=gram,
             output=output,
+            moves=coarse_moves,
             history=history,
         )
 

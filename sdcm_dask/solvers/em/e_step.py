@@ -108,7 +108,7 @@ def load_mixture(
 ) -> Mixture:
     communities = [] if independent else tasks.map("load-communities", store.community_numbers, store.numbers)
     has_halo = not independent and classes.cut_edges == "halo" and store.cut_edges > 0
-    rescale = exchange(tasks, tasks.map("gibbs-rescale", _rescale, problems)) if has_halo else None
+    rescale = exchange(tasks, problems, tasks.map("gibbs-rescale", _rescale, problems)) if has_halo else None
     labels = count_labeled(tasks, problems)
     sparse = not independent and classes.e_step == "joint" and has_few_labels(labels, store.nodes)
     coupled = sparse and classes.cut_edges == "halo" and classes.coupling > 0
@@ -154,7 +154,8 @@ def _block_mcmc(
     mixture: Mixture, parameters: Parameters, sampling: Sampling, key: tuple[int, ...]
 ) -> list[Handle]:
     tasks, problems, classes = mixture.tasks, mixture.problems, mixture.classes
-    apart = mixture.communities if classes.cut_edges == "ignore" else [None] * len(problems)
+    absent: list[Handle] = [None] * len(problems)
+    apart = mixture.communities if classes.cut_edges == "ignore" else absent
     seen = with_neighbors_offsets(mixture, parameters.blocks) if mixture.few_labels else parameters.blocks
     chains = tasks.map(
         "gibbs-start", start_chain, problems, seen, apart,
@@ -162,16 +163,16 @@ def _block_mcmc(
     )  # fmt: skip
     pulls = chance_pulls(mixture, parameters.blocks)
     for number in range(sampling.exchanges):
-        halo = (
-            None
+        halos = (
+            absent
             if mixture.rescale is None
-            else exchange(tasks, tasks.extract("gibbs-halo", _halo_part, chains))
+            else exchange(tasks, problems, tasks.extract("gibbs-halo", _halo_part, chains))
         )
         seeds = np.random.SeedSequence(classes.seed, spawn_key=(*key, number))
         each = seeds.generate_state(len(problems), np.uint64).tolist()
         chains = tasks.map(
-            "gibbs-sample", sample_block, problems, chains, each, mixture.outward or [None] * len(problems),
-            halo=halo, far_rescale=mixture.rescale, classes=classes, lam=mixture.penalty.lam,
+            "gibbs-sample", sample_block, problems, chains, each, mixture.outward or absent,
+            halos, mixture.rescale or absent, classes=classes, lam=mixture.penalty.lam,
             sampling=sampling, number=number, pulls=pulls, threads=tasks.threads_each(len(problems)),
         )  # fmt: skip
     return tasks.map("class-posterior", _sampled_posterior, parameters.blocks, chains, e_step=classes.e_step)
@@ -206,7 +207,7 @@ def start_chain(
 
 def _halo_part(chain: Chain) -> np.ndarray:
     offsets = np.take_along_axis(chain.offsets, chain.classes[:, None], 1)[:, 0]
-    return np.stack([chain.classes, offsets], axis=1, dtype=np.float32).ravel()
+    return np.stack([chain.classes, offsets], dtype=np.float32)
 
 
 def sample_block(
@@ -229,7 +230,7 @@ def sample_block(
     for which, pull in enumerate(() if outward is None or pulls is None else pulls):
         field[:, which] -= pull * outward
     if halo is not None:
-        gibbs.add_halo(field, *problem.edges.cut, halo, far_rescale, potentials)
+        gibbs.add_halo(field, *problem.edges.cut, halo.T.ravel(), far_rescale, potentials)
     drawn = chain.classes.copy()
     sums = np.zeros(field.shape)
     bits = chain.bits.copy()

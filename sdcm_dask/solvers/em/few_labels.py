@@ -22,11 +22,12 @@ def has_few_labels(labeled: int, nodes: int) -> bool:
 
 
 def outward_weights(
-    tasks: Tasks, problems: list[Handle], communities: list[Handle], far_rescale: Handle
+    tasks: Tasks, problems: list[Handle], communities: list[Handle], far_rescale: list[Handle] | None
 ) -> list[Handle]:
     """Each node's sum of the normalised weights e_ij of its edges to other communities."""
-    far = None if far_rescale is None else exchange(tasks, communities)
-    return tasks.map("outward-weights", _outward, problems, communities, far=far, far_rescale=far_rescale)
+    absent = [None] * len(problems)
+    far = absent if far_rescale is None else exchange(tasks, problems, communities)
+    return tasks.map("outward-weights", _outward, problems, communities, far, far_rescale or absent)
 
 
 def chance_pulls(mixture: Mixture, blocks: list[Handle]) -> np.ndarray | None:
@@ -40,13 +41,13 @@ def chance_pulls(mixture: Mixture, blocks: list[Handle]) -> np.ndarray | None:
 def with_neighbors_offsets(mixture: Mixture, blocks: list[Handle]) -> list[Handle]:
     """With each offset where the neighbours in its class would put it, if the node had no label."""
     tasks = mixture.tasks
-    halo = exchange(tasks, tasks.extract("class-halo", _pulls, blocks)) if len(blocks) > 1 else None
+    halos = exchange(tasks, mixture.problems, tasks.extract("class-halo", _pulls, blocks))
     return tasks.map(
         "neighbours-offsets",
         _moved,
         mixture.problems,
         blocks,
-        halo=halo,
+        halos,
         lam=mixture.penalty.lam,
         threads=tasks.threads_each(len(blocks)),
     )
@@ -71,9 +72,7 @@ def _pulls(state: BlockClasses) -> np.ndarray:
     return np.vstack([state.membership * state.offsets, state.membership], dtype=np.float32)
 
 
-def _moved(
-    problem: Problem, state: BlockClasses, halo: np.ndarray | None, lam: float, threads: int
-) -> BlockClasses:
+def _moved(problem: Problem, state: BlockClasses, halo: np.ndarray, lam: float, threads: int) -> BlockClasses:
     pulled, held = np.split(neighbor_sums(problem.edges, _pulls(state), halo, threads), 2)
     held = lam * held + problem.gamma
     return state._replace(offsets=np.divide(lam * pulled, held, out=np.zeros(held.shape), where=held > 0))

@@ -7,7 +7,7 @@ import numpy as np
 
 from sdcm_dask.graph.loading.halo import exchange
 from sdcm_dask.kernels.gibbs import same_class
-from sdcm_dask.kernels.problem import Edges, Problem
+from sdcm_dask.kernels.problem import Problem
 from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.admm.algorithm import Point, solve
 from sdcm_dask.solvers.admm.stop import Stop
@@ -47,17 +47,17 @@ def m_step(mixture: Mixture, posteriors: list[Handle], coefficients: np.ndarray,
 
 def class_problems(mixture: Mixture, posteriors: list[Handle], which: int) -> list[Handle]:
     """The blocks' problems with node weights w_i q(z_i = t) and edge weights a_ij q(z_i = z_j = t)."""
-    tasks, halo = mixture.tasks, None
+    tasks = mixture.tasks
+    halos: list[Handle] = [None] * len(posteriors)
     if len(posteriors) > 1 and not mixture.independent:
-        halo = exchange(
-            tasks, tasks.extract("class-halo", partial(_row, name="membership", which=which), posteriors)
-        )
+        members = tasks.extract("class-halo", partial(_row, name="membership", which=which), posteriors)
+        halos = exchange(tasks, mixture.problems, members)
     return tasks.map(
         "class-problem",
         _weighted,
         mixture.problems,
         posteriors,
-        halo=halo,
+        halos,
         which=which,
         threads=tasks.threads_each(len(posteriors)),
     )
@@ -68,7 +68,7 @@ def _weighted(
 ) -> Problem:
     membership, loss = posterior.state.membership[which], problem.labels
     loss = loss._replace(weights=loss.weights * np.maximum(membership[problem.rows], _LEAST_WEIGHT))
-    inner, scale, cut = problem.edges[:3]
+    inner, cut = problem.edges.inner, problem.edges.cut
     if not len(inner.indices) and not len(cut.indices):
         return problem._replace(loss=loss)
     together = same_class(inner, *posterior[2:], which, threads)
@@ -77,7 +77,7 @@ def _weighted(
         together = cut.spread(membership)
         together *= halo[cut.indices]
         cut = cut.times(np.maximum(together, _LEAST_WEIGHT, out=together))
-    return problem._replace(loss=loss, edges=Edges.with_degrees(inner, scale, cut))
+    return problem._replace(loss=loss, edges=problem.edges.reweighted(inner, cut))
 
 
 def _row(posterior: Posterior, name: str, which: int) -> np.ndarray:

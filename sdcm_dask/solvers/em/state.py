@@ -39,8 +39,8 @@ class Mixture:
     independent: bool
     communities: list[Handle]
     """Each block's community numbers; empty with `independent`."""
-    rescale: Handle
-    """`gibbs.rescale` for the whole graph, or None where the sampler sees no cut edges."""
+    rescale: list[Handle] | None
+    """Each block's halo of `gibbs.rescale`, or None where the sampler sees no cut edges."""
     outward: list[Handle] | None = None
     """Each node's weight of edges to other communities, or None where those do not couple the classes."""
     few_labels: bool = False

@@ -1,0 +1,48 @@
+"""The rounds that ADMM needs on wide graphs, such as grids and maps, for weak and for stiff edges."""
+
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pandas as pd
+
+import sdcm_dask as sdcm
+from benchmarks.cases import case, synthetic
+from benchmarks.public_data import find
+
+LAMS = (0.01, 0.1, 1, 10, 100)
+BLOCKS = 16
+
+
+def graphs() -> Iterator[tuple[str, Callable[[int], sdcm.Graph]]]:
+    """Each graph's name, and a function that prepares it in so many blocks."""
+    if counties := case("us_counties"):
+        yield "us_counties", counties.prepare
+    if folder := find("lucas_houses"):
+        nodes = pd.read_parquet(folder / "nodes.parquet")
+        nodes = nodes.assign(log_price=np.log(nodes["price"].astype(float))).drop(columns=["price", "avalue"])
+        options = {"id": "id", "label": "log_price", "outcome": "continuous"}
+        yield (
+            "lucas_houses",
+            lambda blocks: sdcm.prepare(nodes, folder / "edges.parquet", blocks=blocks, **options),
+        )
+    yield "grid", synthetic("grid").prepare
+
+
+def measure(split: sdcm.Graph, whole: sdcm.Graph, lam: float) -> dict[str, object]:
+    """The optimum is that of one block, with a thousandth of the usual tolerance."""
+    optimum, began = sdcm.LLGR(lam=lam, tol=1e-7).fit(whole).objective_, time.perf_counter()
+    model = sdcm.LLGR(lam=lam).fit(split)
+    near = np.flatnonzero(model.history_["objective"] - optimum < 1e-6 * abs(optimum))
+    return {
+        "rounds to a 1e-6 gap": near[0] if len(near) else None,
+        "rounds to stop": model.rounds_,
+        "seconds": round(time.perf_counter() - began, 1),
+    }
+
+
+def wide_graphs() -> None:
+    for name, prepare in graphs():
+        split, whole = prepare(BLOCKS), prepare(1)
+        table = pd.DataFrame({lam: measure(split, whole, lam) for lam in LAMS}, dtype=object)
+        print(f"{name} in {BLOCKS} blocks, by lam\n{table}", flush=True)
