@@ -97,15 +97,8 @@ class CoarseLevel:
             self.aggregates.sums(diagonal()),
         )
         own[0] = 1
-        factors = [
-            splu(
-                (diags_array((1 + FLOOR) * column) - links).tocsc(),
-                "MMD_AT_PLUS_A",
-                0.0,
-                options={"SymmetricMode": True},
-            )
-            for column in own.T
-        ]
+        matrices = ((diags_array((1 + FLOOR) * column) - links).tocsc() for column in own.T)
+        factors = [splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}) for matrix in matrices]
         return lambda sums: np.column_stack(
             [one.solve(side) for one, side in zip(factors, sums.T, strict=True)]
         )

@@ -10,7 +10,7 @@ _LOG_2 = math.log(2)
 # Adding this leaves a whole number in the low bits, as a double's exponent has it.
 _TO_EXPONENT = 2.0**52 + 1023
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
-_ATANH_SERIES = tuple(1 / power for power in range(31, 0, -2))
+_ATANH_SERIES = tuple((1 / (power - 2), 1 / power) for power in range(31, 0, -4))  # Two terms at a time.
 
 
 @vector_kernel
@@ -31,7 +31,9 @@ def log_one_plus(values: np.ndarray) -> np.ndarray:
     out = np.empty(len(values))
     for k in range(len(values)):
         ratio, series = values[k] / (2 + values[k]), 0.0
-        for power in range(len(_ATANH_SERIES)):
-            series = series * (ratio * ratio) + _ATANH_SERIES[power]
+        square = ratio * ratio
+        for pair in range(len(_ATANH_SERIES)):
+            lower, higher = _ATANH_SERIES[pair]
+            series = series * (square * square) + (lower + higher * square)
         out[k] = 2 * ratio * series
     return out

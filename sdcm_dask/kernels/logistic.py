@@ -68,7 +68,8 @@ def _derivatives(outcomes: Array, weights: Array, eta: Array, tail: Array, softp
     for k in range(len(eta)):
         sign, likelier = 2.0 * outcomes[k] - 1, 1 / (1 + tail[k])
         margin, other = sign * eta[k], tail[k] * likelier
-        value += weights[k] * (softplus[k] - min(margin, 0.0))
-        slope[k] = -sign * weights[k] * (other if margin > 0 else likelier)
+        is_wrong = margin <= 0  # As a factor, since a branch on it could not be predicted.
+        value += weights[k] * (softplus[k] - is_wrong * margin)
+        slope[k] = -sign * weights[k] * (other + is_wrong * (likelier - other))
         curvature[k] = weights[k] * likelier * other
     return value, slope, curvature

@@ -66,10 +66,10 @@ def test_swissmetro_s_nested_logit():
 
 def test_swissmetro_s_mixed_logit():
     oracle, graph = swissmetro("swissmetro_mixed")
-    model = sdcm.MixedLogit({"time": "normal"}, panel=False, draws=300).fit(graph)
+    model = sdcm.MixedLogit({"time": "normal"}, panel=False, draws=1000).fit(graph)
     found = estimates(model)["estimate"]
     assert oracle["loglik"][0] - 0.5 < -model.objective_ < oracle["loglik"][1] + 0.5
-    assert found[list(oracle["coef"])].to_dict() == pytest.approx(oracle["coef"], abs=0.03)
+    assert found[list(oracle["coef"])].to_dict() == pytest.approx(oracle["coef"], abs=0.02)
     assert found["sd.time"] == pytest.approx(oracle["sd"]["time"], abs=0.03)
 
 

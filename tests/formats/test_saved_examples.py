@@ -1,6 +1,8 @@
 """Graphs and models of every format version still open. The examples are synthetic, and never change."""
 
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -95,3 +97,28 @@ def test_a_saved_model_of_peer_effects_answers_and_its_graph_fits(example):
     with pytest.warns(sdcm.InputWarning, match="weakly identified"):
         refit = sdcm.PeerEffects(intervals=False).fit(sdcm.open_graph(example / "graph"))
     np.testing.assert_allclose(refit.coefficients_["estimate"], written["estimate"], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "example", sorted(HERE.glob("outcomes_v*/*/fit.json")), ids=lambda path: path.parent.name
+)
+def test_a_saved_model_of_another_outcome_scores_and_its_graph_fits(example):
+    model, folder = sdcm.load_model(example.parent), example.parent
+    written = pd.read_csv(folder / "coefficients.csv").select_dtypes(float)
+    pd.testing.assert_frame_equal(model.coefficients_[written.columns], written)
+    if (folder / "choices.parquet").exists():
+        saved, keys = pd.read_parquet(folder / "choices.parquet"), ["person", "trip", "mode"]
+        found = model.predict_proba(choices=folder.parent / "choices.csv").compute()
+    else:
+        saved, keys = pd.read_parquet(folder / "scores.parquet"), ["id"]
+        found = model.predict_proba(folder.parent / "nodes.csv", folder.parent / "edges.csv").compute()
+    saved, found = (table.set_index(keys).sort_index().select_dtypes(float) for table in (saved, found))
+    pd.testing.assert_frame_equal(found, saved, rtol=1e-5, atol=1e-6, check_index_type=False)
+    refit = type(model)(**model.get_params()).fit(sdcm.open_graph(folder / "graph"))
+    assert refit.objective_ == pytest.approx(model.objective_, rel=1e-6)
+
+
+def test_a_new_process_can_open_a_graph_before_anything_else():
+    program = "import sys, sdcm_dask as sdcm; print(sdcm.open_graph(sys.argv[1]).n_nodes)"
+    folder = HERE / "outcomes_v3/count/graph"
+    assert subprocess.check_output([sys.executable, "-c", program, folder], text=True) == "60\n"

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from scipy.special import expit
 
 import sdcm_dask as sdcm
+from sdcm_dask.graph.loading.edges import load_edges
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.solvers.em.e_step import Sampling, load_mixture
@@ -114,11 +115,12 @@ class Case:
 
 def edge_weights(store, problems):
     rows = []
-    for block, problem in zip(store.blocks, problems, strict=True):
+    for number, (block, problem) in enumerate(zip(store.blocks, problems, strict=True)):
         inner, scale, cut = problem.edges[:3]
         dense = np.zeros((block.nodes, 10))
         if len(cut.indices):
-            dense += csr_array(cut[::-1], shape=dense.shape).toarray()
+            far = load_edges(number, store).far
+            dense[:, far] = csr_array(cut[::-1], shape=(block.nodes, len(far))).toarray()
         own = csr_array(inner[::-1], shape=(block.nodes,) * 2).toarray()
         dense[:, block.start : block.start + block.nodes] = own * np.outer(scale, scale)
         rows.append(dense)

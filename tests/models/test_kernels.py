@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 from scipy.special import expit, log_expit
 
 from sdcm_dask.kernels import dense
+from sdcm_dask.kernels.exponential import exponentiate, log_one_plus
 from sdcm_dask.kernels.logistic import LOGISTIC
 
 
@@ -26,3 +27,11 @@ def test_the_loss_is_exact_far_into_both_tails():
     np.testing.assert_allclose(value, -weights @ log_expit(signs * eta), rtol=1e-14)
     np.testing.assert_allclose(slope, -weights * signs * expit(-signs * eta), rtol=1e-14)
     np.testing.assert_allclose(curvature, weights * expit(eta) * expit(-eta), rtol=1e-14)
+
+
+@given(st.lists(st.floats(-700, 700), min_size=1, max_size=40))
+def test_the_vectorised_exponential_and_logarithm_are_numpy_s(values):
+    exponentiate(found := np.array(values))
+    np.testing.assert_allclose(found, np.exp(values), rtol=2e-13)
+    small = np.exp(-np.abs(values))
+    np.testing.assert_allclose(log_one_plus(small), np.log1p(small), rtol=1e-14)

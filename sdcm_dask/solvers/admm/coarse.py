@@ -24,8 +24,9 @@ _MOST_ITERATIONS = 2000
 class CoarseReport(NamedTuple):
     """A block's part of the coarse system. Arrays that have columns have one for each offset of a node.
 
-    `diagonal`, `gamma` and the loss's `curvature` are sums over its own aggregates. The Hessian has minus `links` at `near` and `far`. The
-    right-hand side has `pulls` at `pulled`, which includes what the block's step did to other blocks' aggregates.
+    `diagonal`, `gamma` and the loss's `curvature` are sums over its own aggregates. The Hessian has minus `links` at
+    `near` and `far`. The right-hand side has `pulls` at `pulled`, which includes what the block's step did to other
+    blocks' aggregates.
     """
 
     diagonal: Array
