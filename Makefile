@@ -4,7 +4,11 @@ BIN := .venv/bin
 # The tests start many processes, and without cached bytecode each would compile every library again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo demo-orders test test-source test-demo test-behaviour validate bench
+# uv installs in a fifth of pip's time. It does not read pip's settings, so pip takes over where only a mirror answers.
+install = ($(BIN)/python -m pip install --quiet uv && $(BIN)/uv pip install --quiet --python $(BIN)/python --editable '$(1)') \
+	|| $(BIN)/python -m pip install --quiet --editable '$(1)'
+
+.PHONY: demo demo-orders test test-source test-demo test-behaviour docs validate bench
 
 demo: .venv/.installed
 	$(BIN)/sdcm fit data_samples/accounts/nodes.parquet data_samples/accounts/edges.parquet \
@@ -33,9 +37,12 @@ test-demo:
 test-behaviour:
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
-validate: .venv/.installed-test
-	$(BIN)/python -m pip install --quiet --editable '.[tour]'
-	$(BIN)/pytest -q -m validate
+docs: .venv/.installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs out/site
+	@echo "Open out/site/index.html."
+
+validate: .venv/.installed-test .venv/.installed-tour docs
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal -m validate
 
 bench: .venv/.installed-test
 	$(BIN)/python -m benchmarks.speed
@@ -45,9 +52,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(call install,.)
 	touch $@
 
-.venv/.installed-test: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[test]'
+.venv/.installed-%: pyproject.toml | $(BIN)/python
+	$(call install,.[$*])
 	touch $@ .venv/.installed
