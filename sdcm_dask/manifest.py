@@ -1,4 +1,4 @@
-"""`fit.json` as a typed record. `docs/formats.md` describes its fields."""
+"""`fit.json` as a typed record. `docs/reference/formats.md` describes its fields."""
 
 import math
 from typing import Any

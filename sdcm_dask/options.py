@@ -71,7 +71,7 @@ class TableOptions(_Options):
     )
     weight: str | None = _declare(None, TEXT, "COL", "The edge table's weight column.", "edges")
     kind: str | None = _declare(None, TEXT, "COL", "The edge table's column of kinds of link.", "edges")
-    sample_weight: str | None = _declare(None, TEXT, "COL", "The node table's weight column.")
+    sample_weight: str | None = _declare(None, TEXT, "COL", "The node table's column of sample weights.")
     features: Sequence[str] | None = _declare(
         None, LIST, "A,B", 'Feature columns; "" for none [default: all others].'
     )
@@ -107,7 +107,7 @@ class TableOptions(_Options):
         "drop",
         one_of("drop", "add", "error"),
         "drop|add|error",
-        "For edges whose end is no node [default: drop].",
+        "What to do if an edge's end is not in the node table [default: drop].",
         "edges",
     )
     decimal: str | None = _declare(
@@ -126,9 +126,11 @@ class TableOptions(_Options):
     )
     time: str | None = _declare(None, TEXT, "COL", "Rows are events, each scored as of this time.")
     created: str | None = _declare(None, TEXT, "COL", "Rows are accounts, which were made at this time.")
-    label_time: str | None = _declare(None, TEXT, "COL", "When each label became known.")
+    label_time: str | None = _declare(
+        None, TEXT, "COL", "The column of the times at which labels became known."
+    )
     label_delay: str | float | None = _declare(
-        None, SPAN, "TIME", "How long a label without a time takes, such as 7d."
+        None, SPAN, "TIME", "How long a label takes to come if it has no time, such as 7d."
     )
     good_after: str | float | None = _declare(
         None, SPAN, "TIME", "The age at which a row without a label counts as negative."
@@ -147,10 +149,10 @@ class TableOptions(_Options):
         None, TEXT, "COL", "The node table has a row for each id and period.", "choices"
     )
     adoption: bool = _declare(
-        False, FLAG, None, "With periods, a node is at risk until its first yes.", "choices"
+        False, FLAG, None, "With periods, a node that has said yes stays so.", "choices"
     )
     situation: str | None = _declare(
-        None, TEXT, "COL", "Tells a chooser's choices apart [default: the id].", "choices"
+        None, TEXT, "COL", "The column that tells one chooser's choices apart [default: the id].", "choices"
     )
     alternative: str | None = _declare(
         None, TEXT, "COL", "The choice table's column of alternatives.", "choices"

@@ -2,6 +2,7 @@ import gc
 import os
 from pathlib import Path
 
+import dask
 import pytest
 from distributed import Client, LocalCluster
 from hypothesis import settings
@@ -36,6 +37,41 @@ def pytest_collection_finish():
     """The libraries' objects stay for good, so the collector need not walk them again and again."""
     gc.freeze()
     gc.set_threshold(20_000)
+
+
+# Drawing takes most of the time of a save. These tests save many models, and others draw the same kinds of model.
+_WITHOUT_FIGURES = (
+    "nightly/",
+    "models/",
+    "serving/",
+    "tables/",
+    "cluster/",
+    "events/test_scorer",
+    "test_docstrings",
+)
+_WITH_FIGURES = ("nightly/test_night_report", "nightly/test_events", "models/test_new_outcome")
+# On tiny graphs threads only wait for each other. The other tests run the same tasks side by side.
+_IN_ONE_THREAD = (
+    "nightly/",
+    "latent/",
+    "tables/",
+    "links/",
+    "measured/",
+    "effects/",
+    "serving/",
+    "test_docstrings",
+)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Unlike a fixture, this also covers the fixtures that a whole module shares."""
+    name = item.path.relative_to(Path(__file__).parent).as_posix()
+    threads = {"num_workers": 1} if name.startswith(_IN_ONE_THREAD) else {}
+    with pytest.MonkeyPatch.context() as patch, dask.config.set(threads):
+        if name.startswith(_WITHOUT_FIGURES) and not name.startswith(_WITH_FIGURES):
+            patch.setattr("sdcm_dask.report.figures.svg_of", lambda *_, **__: b"<svg/>")
+        return (yield)
 
 
 @pytest.fixture(scope="session")

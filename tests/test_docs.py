@@ -1,4 +1,4 @@
-"""The docs' examples run, and their links lead somewhere."""
+"""The manual's examples give what they show, and its links lead somewhere."""
 
 import re
 import shutil
@@ -9,40 +9,48 @@ import pytest
 import sdcm_dask as sdcm
 from benchmarks.public_data import find
 from tests.helpers import ROOT
+from tests.manual import assert_shown, blocks, follow
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+GUIDES = sorted(DOCS.glob("guides/*.md"))
+# The other pages' examples repeat what the tests of their subjects do.
+WITH_EXAMPLES = [
+    page if page.parent == ROOT else pytest.param(page, marks=pytest.mark.validate)
+    for page in PAGES
+    if blocks(page, "python") and page not in GUIDES
+]
+pytestmark = pytest.mark.filterwarnings("ignore::sdcm_dask.InputWarning")
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
-@pytest.mark.filterwarnings("ignore::sdcm_dask.InputWarning")
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("page", GUIDES, ids=name_of)
+def test_a_guide_gives_its_results_in_an_empty_folder(page, tmp_path, monkeypatch, capsys):
     for name in re.findall(r"SDCM_DATA'\]}/(\w+)", page.read_text()):
         if (public := find(name)) is None:
             pytest.skip("The public data is absent.")
         monkeypatch.setenv("SDCM_DATA", str(public.parent.resolve()))
-    for folder in ("data_samples", "pipelines"):
-        shutil.copytree(ROOT / folder, tmp_path / folder)
-    config = (
-        tmp_path / "pipelines/nightly.toml"
-    )  # `make validate` runs it with its own model, which takes longer.
-    config.write_text(config.read_text().replace('"boosted"', '"llgr"'))
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
-    exec(compile("\n".join(examples(page)), str(page), "exec"), {"__name__": "__main__"})
-    printed = " ".join(capsys.readouterr().out.split())
-    for shown in re.findall(r"^```text\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
-        # Another processor may round a last digit the other way.
-        pieces = re.split(r"(\d\.\d{3})", " ".join(shown.split()))
-        found = re.search(r"(\d\.\d{3})".join(map(re.escape, pieces[::2])), printed)
-        assert found, printed
-        assert list(map(float, found.groups())) == pytest.approx(list(map(float, pieces[1::2])), abs=0.0015)
+    follow(page, with_commands=True)
+    assert blocks(page, "text")
+    assert_shown(page, capsys.readouterr().out)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=name_of)
+def test_examples_run_in_a_checkout(page, tmp_path, monkeypatch, capsys):
+    for folder in ("data_samples", "pipelines"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+    follow(page, with_commands=False)
+    assert_shown(page, capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
@@ -52,8 +60,14 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w-]", "", title.lower().replace(" ", "-")) for title in headings]
 
 
+def test_every_page_is_in_the_contents():
+    contents = (DOCS / "index.md").read_text()
+    pages = [page.relative_to(DOCS).as_posix() for page in PAGES[1:]]
+    assert [page for page in pages if f"]({page})" not in contents] == ["index.md"]
+
+
 def test_every_public_name_is_documented():
-    text = (ROOT / "docs" / "api.md").read_text()
+    text = (DOCS / "reference" / "api.md").read_text()
     assert [
         name for name in sdcm.__all__ if not re.search(rf"`{name}\b", text) or not getattr(sdcm, name)
     ] == []

@@ -108,7 +108,7 @@ def fit(**given: Any) -> None:
 
 @CLUSTER
 @TABLES
-@main.command()
+@main.command(short_help="Check tables, and store them as a graph.")
 @click.argument("nodes", required=False)
 @click.argument("edges", required=False)
 @_OUT(metavar="GRAPH", help="The folder for the graph.")
@@ -121,7 +121,7 @@ def prepare(**given: Any) -> None:
 
 @CLUSTER
 @READING
-@main.command()
+@main.command(short_help="Score the current tables with a saved model.")
 @click.argument("model", metavar="DIR")
 @click.argument("nodes", required=False)
 @click.argument("edges", required=False)
@@ -138,7 +138,7 @@ def score(**given: Any) -> None:
 @CLUSTER
 @MODEL
 @TABLES
-@main.command()
+@main.command(short_help="Compare models on held-out labels.")
 @click.argument("nodes", required=False)
 @click.argument("edges", required=False)
 @click.option(
@@ -192,7 +192,7 @@ def table(**given: Any) -> None:
 
 
 @CLUSTER
-@main.command("what-if")
+@main.command("what-if", short_help="Say what follows if some nodes change.")
 @click.argument("model", metavar="DIR")
 @click.option("--ids", metavar="A,B", help="The nodes that change.")
 @click.option("--ids-from", metavar="TABLE", help="Or a table with their ids, in the model's id column.")
@@ -212,14 +212,14 @@ def what_if(**given: Any) -> None:
 
 
 @CLUSTER
-@main.command()
+@main.command(short_help="Test ties that should not matter.")
 @click.argument("model", metavar="DIR")
 def placebo(**given: Any) -> None:
     """Test ties that should not matter, beside the model of --model peers in DIR."""
     _run("placebo", given)
 
 
-@main.command()
+@main.command(short_help="Fit, check and publish a list to review.")
 @click.argument("config")
 @click.option("--as-of", metavar="DATE", help="Leave out later accounts, links and labels [default: now].")
 @click.option(
@@ -233,7 +233,7 @@ def nightly(**given: Any) -> None:
     _run("nightly", given)
 
 
-@main.command()
+@main.command(short_help="Judge the nightly job on past dates.")
 @click.argument("config")
 @click.option("--from", "start", required=True, metavar="DATE", help="The first date to replay.")
 @click.option("--to", "end", required=True, metavar="DATE", help="The last date that may be replayed.")

@@ -141,39 +141,56 @@ MODEL = OptionGroup(
     _option(
         "--lam",
         "X|auto",
-        "How strongly linked offsets are tied [default: 0.1].",
+        "How alike the offsets of linked nodes are. An offset is a node's own addition to its log-odds. "
+        "Start with auto [default: 0.1].",
         callback=partial(_or_auto, float),
     ),
-    _option("--gamma", "X", "The ridge on offsets [default: 0.001].", type=float),
-    _option("--kappa", "X", "More ridge in small components [default: 0.5].", type=float),
-    _option("--alpha", "X", "The ridge on coefficients [default: 0.05].", type=float),
-    _option("--normalize/--no-normalize", None, "Scale edges by their ends' degrees [default: on]."),
+    _option("--gamma", "X", "How strongly all offsets are held near 0 [default: 0.001].", type=float),
+    _option("--kappa", "X", "How much more they are held in small components [default: 0.5].", type=float),
+    _option("--alpha", "X", "The ridge penalty on the coefficients [default: 0.05].", type=float),
+    _option("--normalize/--no-normalize", None, "Give the edges of hubs less weight [default: on]."),
     _option(
         "--kind-weights",
         "A=X,B=Y",
         "The weights of the kinds of link [default: equal, or tuned].",
         callback=_weights,
     ),
-    _option("--calibrate/--no-calibrate", None, "Refit on left-out offsets [default: on with --lam auto]."),
+    _option(
+        "--calibrate/--no-calibrate",
+        None,
+        "Calibrate the probabilities on held-out labels [default: on with --lam auto].",
+    ),
     _option("--base-rate", "X", "The true share of positives, if the labels are biased.", type=float),
     _option("--tol", "X", "Stop when no log-odds move by more [default: 2e-5].", type=float),
     _option("--max-rounds", "N", "Stop, not converged, after N rounds [default: 500].", type=int),
     _option(
         "--classes", "K|auto", "The number of latent classes [default: 2].", callback=partial(_or_auto, int)
     ),
-    _option("--coupling", "J", "How much links favour one class [default: K + 2].", type=float),
-    _choice("--e-step", "joint|paper", "What LCGR samples [default: joint]."),
-    _choice("--cut-edges", "halo|ignore", "Edges between blocks in sampling [default: halo]."),
+    _option(
+        "--coupling", "J", "How strongly linked nodes share a latent class [default: K + 2].", type=float
+    ),
+    _choice(
+        "--e-step",
+        "joint|paper",
+        "Whether LCGR samples classes given all labels, or as in the paper [default: joint].",
+    ),
+    _choice(
+        "--cut-edges",
+        "halo|ignore",
+        "Whether LCGR's sampler uses the edges between communities [default: halo, which does].",
+    ),
     _option("--contextual", None, "With --model peers, add the peers' mean features.", is_flag=True),
     _option(
         "--own-lag", None, "With --model peers in a panel, add a node's own earlier choice.", is_flag=True
     ),
-    _option("--restarts", "N", "More starts for latent classes.", type=int),
+    _option("--restarts", "N", "How many more starts to try for latent classes.", type=int),
     _option(
         "--membership", "A,B", "With --model latent-class, the features that tell the class.", callback=_names
     ),
     _option("--nests", "NAME=A+B,...", "With --model nested, each nest's alternatives.", callback=_nests),
-    _option("--nest-parameters", "NAME=X,...", "The lambda of any nest that is held.", callback=_weights),
+    _option(
+        "--nest-parameters", "NAME=X,...", "Hold these nests' parameters at fixed values.", callback=_weights
+    ),
     _option(
         "--random",
         "A=normal,...",

@@ -35,6 +35,7 @@ from sdcm_dask.terms.encoding import Encoding
 FORMAT_VERSION = 3
 MANIFEST = "graph.json"
 FOLDERS = ("nodes", "features", "inner", "cut", "values", "index", "choices", "events", "history", "ties")
+_COMPLETE = ("nodes", "inner", "cut", "values", "index", "choices")  # Their columns seldom have a null.
 """Of per-block files. Copying, replacing and pruning a store all go by this list. Every store has the first four."""
 STATE = "state"
 """The folder of a store of events that has its ledgers as of its moment."""
@@ -393,7 +394,7 @@ def part_path(folder: str, table: str, block: int) -> str:
 def write_part(table: pa.Table, folder: str, table_name: str, block: int) -> str:
     """Write a block's file, and return its digest. Every fit reads it, so it is not compressed."""
     path = part_path(folder, table_name, block)
-    write_plain(table.replace_schema_metadata(), path, nullable=False)
+    write_plain(table.replace_schema_metadata(), path, nullable=table_name not in _COMPLETE)
     with files.reading(path) as file:
         return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[call-overload, arg-type]
 

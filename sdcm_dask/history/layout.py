@@ -1,6 +1,6 @@
 """The columns of a table of events, each declared once, in the order in which the scans give them.
 
-`docs/events.md` has their formulas. Every column is blank for an event whose link column is.
+`docs/methods/events.md` describes them. Every column is blank for an event whose link column is.
 """
 
 from collections.abc import Iterable

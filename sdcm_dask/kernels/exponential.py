@@ -15,14 +15,15 @@ _ATANH_SERIES = tuple((1 / (power - 2), 1 / power) for power in range(31, 0, -4)
 
 @vector_kernel
 def exponentiate(values: np.ndarray) -> None:
-    """In place, to 14 digits, for values up to 700. Those below -700 count as -700."""
+    """In place, to 14 digits, for values up to 700. Those below -700 give 0."""
     for k in range(len(values)):
         value = -700.0 if values[k] < -700.0 else values[k]
         whole = np.floor(value / _LOG_2 + 0.5)
         rest, series = value - whole * _LOG_2, 0.0
         for power in range(len(_EXP_SERIES)):
             series = series * rest + _EXP_SERIES[power]
-        values[k] = series * np.int64(np.float64(whole + _TO_EXPONENT).view(np.int64) << 52).view(np.float64)
+        scale = np.int64(np.float64(whole + _TO_EXPONENT).view(np.int64) << 52).view(np.float64)
+        values[k] = 0.0 if values[k] < -700.0 else series * scale
 
 
 @vector_kernel

@@ -87,11 +87,21 @@ def step_means(graph: Rows, kinds: int, level: Array, out: Array, first: int, st
 
 
 @kernel
+def _count_below(ordered: Array, value: int) -> int:
+    """As `np.searchsorted`, which takes numba seconds to compile."""
+    low, high = 0, len(ordered)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if ordered[middle] < value else (low, middle)
+    return low
+
+
+@kernel
 def _entries(graph: Rows, new: NewEdges, node: int) -> tuple[Array, Array, Array]:
     if node == len(graph.is_value):
         return new.targets, new.kinds, new.weights
     old = slice(graph.indptr[node], graph.indptr[node + 1])
-    added = slice(np.searchsorted(new.targets, node), np.searchsorted(new.targets, node, "right"))
+    added = slice(_count_below(new.targets, node), _count_below(new.targets, node + 1))
     if added.start == added.stop:
         return graph.targets[old], graph.kinds[old], graph.weights[old]
     back = np.full(added.stop - added.start, len(graph.is_value), graph.targets.dtype)
@@ -110,7 +120,7 @@ def _add(
     for later in range(step, last + 1):
         for k in range(out.shape[1] if node < levels.shape[1] else 0):
             out[later, k] += chance * levels[later - step, node, k]
-    place = np.searchsorted(changed, node)
+    place = _count_below(changed, node)
     if place < len(changed) and changed[place] == node:
         for k in range(out.shape[1]):
             out[step, k] += chance * change[place, k]
@@ -121,7 +131,9 @@ def walk(graph: Rows, new: NewEdges, kinds: int, levels: Array, changed: Array, 
     """The means after each step, for each kind of first step. The new node is the last of those that `changed`."""
     start, steps = len(graph.is_value), len(levels)
     out = np.zeros((kinds, steps + 1, levels.shape[2]))
-    for first in np.unique(new.kinds):
+    for first in range(kinds):
+        if not (new.kinds == first).any():
+            continue
         chances: Any = {start: 1.0}
         for step in range(steps + 1):
             reached: Any = {start: 0.0}
@@ -146,7 +158,7 @@ def walk(graph: Rows, new: NewEdges, kinds: int, levels: Array, changed: Array, 
 
 @kernel
 def _is_joined(new: NewEdges, value: int) -> bool:
-    return bool(np.searchsorted(new.targets, value) < np.searchsorted(new.targets, value, "right"))
+    return _count_below(new.targets, value) < _count_below(new.targets, value + 1)
 
 
 @kernel

@@ -27,7 +27,7 @@ _NEARLY_CONSTANT = 0.99
 def describe_columns(
     tasks: Tasks, store: Store, before: pd.DataFrame | None, recorded: list[dict[str, Any]]
 ) -> list[dict[str, Any]]:
-    """A record for each feature of either night. `docs/nightly.md` describes its fields.
+    """A record for each feature of either night. `docs/reference/nightly.md` describes its fields.
 
     `before` is a sample of the last good run's features. Without one, its `recorded` columns tell which are lost.
     """

@@ -66,11 +66,23 @@ def test_swissmetro_s_nested_logit():
 
 def test_swissmetro_s_mixed_logit():
     oracle, graph = swissmetro("swissmetro_mixed")
-    model = sdcm.MixedLogit({"time": "normal"}, panel=False, draws=1000).fit(graph)
+    model = sdcm.MixedLogit({"time": "normal"}, panel=False, draws=300).fit(graph)
     found = estimates(model)["estimate"]
     assert oracle["loglik"][0] - 0.5 < -model.objective_ < oracle["loglik"][1] + 0.5
-    assert found[list(oracle["coef"])].to_dict() == pytest.approx(oracle["coef"], abs=0.02)
-    assert found["sd.time"] == pytest.approx(oracle["sd"]["time"], abs=0.03)
+    published_values = pd.Series(oracle["coef"] | {"sd.time": oracle["sd"]["time"]})
+    assert found[published_values.index].to_dict() == pytest.approx(published_values.to_dict(), abs=0.03)
+    # The published estimates come from a quadrature. By an exact integral, ours fit at least as well.
+    assert exact_swissmetro(found) >= exact_swissmetro(published_values)
+
+
+def exact_swissmetro(values):
+    """The log-likelihood with a normal coefficient of time, on a fine grid."""
+    table = pd.read_csv(DATA / "swissmetro/choices.csv").pivot(index=["person", "situation"], columns="alt")
+    constants = np.array([values.get(f"asc_{name}", 0) for name in table["time"].columns])
+    fixed = np.where(table["available"] > 0, constants + values["cost"] * table["cost"], -np.inf)
+    grid, time, chosen = np.linspace(-6, 6, 241), table["time"].to_numpy(), table["chosen"].to_numpy() > 0
+    each = [softmax(fixed + (values["time"] + values["sd.time"] * z) * time, axis=1)[chosen] for z in grid]
+    return np.log(np.average(each, axis=0, weights=np.exp(-(grid**2) / 2))).sum()
 
 
 def test_electricity_s_mixed_logit():

@@ -76,6 +76,7 @@ def test_a_preconditioned_block_solves_a_linear_system_in_few_iterations(monkeyp
     assert len(calls) < 400  # The diagonal alone takes over 1,500.
 
 
+@pytest.mark.validate
 def test_a_cluster_and_checkpoints_change_no_result_of_the_coarse_level(request, tmp_path, monkeypatch):
     monkeypatch.setattr(halo, "GROUP_BLOCKS", 2)
     graph, model = prepare(3), sdcm.LLGR(lam=100, tol=3e-2)

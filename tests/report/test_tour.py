@@ -42,9 +42,11 @@ def test_the_tour_runs(tmp_path, monkeypatch):
         "Majority class",
         "<th>lam</th>",
         "log_odds",
+        "Forward",
+        "spillover",
     ]:
         assert view in html
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 5
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 6
     errors = "".join(output["text"] for output in outputs if output.get("name") == "stderr")
     assert "Warning" not in errors and "\r" not in errors
     assert "Preparing: " in watcher.shown and "Fitting LCGR: " in watcher.shown

@@ -33,7 +33,7 @@ def write_plain(table: pa.Table, path: str, nullable: bool = True) -> None:
     """Write a table that is read again and again.
 
     Columns that cannot be null are twice as fast, both ways. Unless it is `nullable`, each column that has no nulls is
-    written so. `read_parquet` undoes that, so that all parts of a table have one schema.
+    written so. The readers here undo that, so that all parts of a table have one schema.
     """
     if not nullable:
         columns = zip(table.schema, table.columns, strict=True)
@@ -60,30 +60,36 @@ def narrowed_as(table: pa.Table, stored: pa.Schema) -> pa.Table:
     return narrowed(table, names)
 
 
-def _widened(schema: pa.Schema) -> pa.Schema:
-    fields = (pa.field(f.name, pa.float64()) if f.metadata == _NARROWED else f for f in schema)
+def _as_read(schema: pa.Schema, widen: bool = True) -> pa.Schema:
+    """With every column nullable, and those that were `narrowed` as doubles."""
+    fields = (
+        pa.field(f.name, pa.float64()) if widen and f.metadata == _NARROWED else f.with_nullable(True)
+        for f in schema
+    )
     return pa.schema(fields, schema.metadata)
 
 
 def read_parquet(path: str, columns: Sequence[str] | None = None, *, as_stored: bool = False) -> pa.Table:
     with pa.OSFile(path) if is_local(path) else reading(path) as file:
         table = pq.ParquetFile(file).read(columns, use_threads=False)
-    if not all(field.nullable for field in table.schema):
-        schema = pa.schema([field.with_nullable(True) for field in table.schema], table.schema.metadata)
-        table = pa.Table.from_arrays(table.columns, schema=schema)
-    return table if as_stored or (schema := _widened(table.schema)) == table.schema else table.cast(schema)
+    schema = _as_read(table.schema, widen=not as_stored)
+    return table if schema == table.schema else pa.Table.from_arrays(table.columns, schema=schema)
 
 
 def parquet_batches(path: str, columns: Sequence[str], rows: int) -> Iterator[tuple[int, pa.RecordBatch]]:
     """Yield (first row number, batch) pairs. Small batches reuse memory, which is much faster than one read."""
     with pa.OSFile(path) if is_local(path) else reading(path) as file:
         reader = pq.ParquetFile(file, buffer_size=1 << 18 if is_local(path) else 0, pre_buffer=False)
-        start, narrow = 0, any(field.metadata == _NARROWED for field in reader.schema_arrow)
+        start, schema = 0, None
         for batch in reader.iter_batches(rows, columns=columns, use_threads=False):
-            yield start, batch.cast(_widened(batch.schema)) if narrow else batch
+            schema = schema or _as_read(batch.schema)
+            yield (
+                start,
+                batch if schema == batch.schema else pa.RecordBatch.from_arrays(batch.columns, schema=schema),
+            )
             start += len(batch)
 
 
 def parquet_schema(path: str) -> pa.Schema:
     with reading(path) as file:
-        return _widened(pq.read_schema(file))
+        return _as_read(pq.read_schema(file))
