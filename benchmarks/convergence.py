@@ -1,14 +1,18 @@
-"""The rounds that ADMM needs on wide graphs, such as grids and maps, for weak and for stiff edges."""
+"""The rounds that ADMM needs on wide graphs, such as grids and maps, and the bytes that a round moves."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
+from distributed import Worker, get_task_stream
 
 import sdcm_dask as sdcm
 from benchmarks.cases import case, synthetic
 from benchmarks.public_data import find
+from sdcm_dask.runtime.cluster import cluster
+from sdcm_dask.runtime.tasks import current_client
 
 LAMS = (0.01, 0.1, 1, 10, 100)
 BLOCKS = 16
@@ -46,3 +50,26 @@ def wide_graphs() -> None:
         split, whole = prepare(BLOCKS), prepare(1)
         table = pd.DataFrame({lam: measure(split, whole, lam) for lam in LAMS}, dtype=object)
         print(f"{name} in {BLOCKS} blocks, by lam\n{table}", flush=True)
+
+
+def _received(dask_worker: Worker) -> int:
+    return dask_worker.transfer_incoming_bytes_total
+
+
+def traffic() -> None:
+    """Two graphs of 1M nodes. Fits of 12 and of 2 rounds are subtracted, so that only the rounds count."""
+    for name in ("grid", "1M/10M"):
+        graph, totals = synthetic(name).prepare(2 * BLOCKS), []
+        with cluster(2, "6GB"), warnings.catch_warnings(action="ignore", category=sdcm.ConvergenceWarning):
+            for rounds in (2, 12):
+                before = sum(current_client().run(_received).values())
+                with get_task_stream() as stream:
+                    model = sdcm.LLGR(lam=0.01, tol=1e-12, max_rounds=rounds).fit(graph)
+                moved = sum(current_client().run(_received).values()) - before
+                totals.append([model.rounds_, moved, len(stream.data)])
+        rounds, moved, tasks = np.diff(totals, axis=0)[0]
+        cut = graph._store.cut_edges
+        print(
+            f"{name} in {graph.n_blocks} blocks, {cut:,} cut edges: a round has {tasks / rounds:.0f} tasks, and moves "
+            f"{moved / rounds / 1e6:.2f} MB between two workers, {moved / rounds / cut:.1f} bytes a cut edge"
+        )

@@ -1,4 +1,4 @@
-"""The first release, unpacked beside this checkout, to compare with. It runs on the same libraries."""
+"""An earlier release, unpacked beside this checkout, to compare with. It runs on the same libraries."""
 
 import subprocess
 import sys
@@ -9,13 +9,13 @@ from pathlib import Path
 
 from benchmarks.cases import FOLDER, Case
 
-COMMIT = "1c594e5"
+COMMIT = "4492275"
 HERE = Path(__file__).parents[1]
 
 _TIMER = """
 import sys, time
 import sdcm_dask as sdcm
-graph = sdcm.prepare(*sys.argv[1:3], id=sys.argv[3], label=sys.argv[4], blocks=1)
+graph = sdcm.prepare(*sys.argv[1:3], id=sys.argv[3], label=sys.argv[4], blocks=int(sys.argv[5]))
 for _ in sys.stdin:
     began = time.perf_counter()
     sdcm.LLGR().fit(graph)
@@ -36,9 +36,9 @@ def release_folder() -> Path:
 
 
 @contextmanager
-def fit_timer(code: Path, data: Case) -> Iterator[Callable[[], float]]:
+def fit_timer(code: Path, data: Case, blocks: int = 1) -> Iterator[Callable[[], float]]:
     """Times plain fits of the package in the folder `code`, in a process of its own."""
-    command = [sys.executable, "-c", _TIMER, data.nodes, data.edges, data.id, data.label]
+    command = [sys.executable, "-c", _TIMER, data.nodes, data.edges, data.id, data.label, str(blocks)]
     with subprocess.Popen(
         command, cwd=code, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
     ) as process:

@@ -1,6 +1,6 @@
 """Run `sdcm fit` from Parquet to scores under a memory limit, and sample every process's resident memory.
 
-`python -m benchmarks.scale [RUN ...]`. A name that starts with `release:` runs the first release. The largest run needs
+`python -m benchmarks.scale [RUN ...]`. A name that starts with `release:` runs an earlier release. The largest run needs
 about 45 GB of disk.
 """
 
@@ -28,6 +28,8 @@ RUNS = {
     "1M/10M": ("1M/10M", LIMITED),
     "3M/30M": ("3M/30M", LIMITED),
     "10M/100M": ("10M/100M", LIMITED),
+    "10M/100M-3GB": ("10M/100M", "--workers 2 --memory-limit 3GB"),
+    "40M/400M": ("40M/400M", "--workers 2 --memory-limit 3GB"),
     "60M/500M": ("60M/500M", "--workers 2 --memory-limit 3GB"),
     "one-block": ("3M/30M", "--blocks 1"),
     "lcgr": ("3M/30M", f"{LIMITED} --model lcgr --classes 2"),
@@ -150,10 +152,13 @@ def main(names: list[str]) -> None:
     for name in (name for name in rows if RELEASE + name in rows):
         ratios = [f"{key} {table[RELEASE + name][key] / table[name][key]:.2f}" for key in _RATIOS]
         print(f"{name}, the release over this: {', '.join(ratios)}")
-    for larger, smaller in (("10M/100M", "3M/30M"), ("60M/500M", "10M/100M")):
+    for larger, smaller in (("10M/100M", "3M/30M"), ("40M/400M", "10M/100M-3GB")):
         if {larger, smaller} <= set(rows):
             per_edge = table.loc["us per edge"]
             print(f"Time per edge, {larger} over {smaller}: {per_edge[larger] / per_edge[smaller]:.2f}")
+    if {"40M/400M", "10M/100M-3GB"} <= set(rows):
+        peaks = table.loc["worker MB"]
+        print(f"A worker's peak, 40M nodes over 10M: {peaks['40M/400M'] / peaks['10M/100M-3GB']:.2f}")
     if {"3M/30M", "one-block"} <= set(rows):
         gap = float(table["3M/30M"]["objective"]) / float(table["one-block"]["objective"]) - 1
         print(f"Objective at 3M/30M, limited over one block: {gap:+.1e}")

@@ -15,13 +15,11 @@ from dask.system import CPU_COUNT
 import sdcm_dask as sdcm
 from benchmarks import parallel, peers
 from benchmarks.cases import Case, case, synthetic
-from benchmarks.convergence import wide_graphs
+from benchmarks.convergence import traffic, wide_graphs
 from benchmarks.stages import overlap, release, stages
 from benchmarks.timing import best_of, in_turns, seconds, timed
-from sdcm_dask.fitting.cross_fitting.calibration import cross_fit_training
 from sdcm_dask.fitting.solve import solve_spec
 from sdcm_dask.fitting.training_data import open_training
-from sdcm_dask.inference.network_test import network_test
 from sdcm_dask.kernels.aggregates import MOST_IN_BLOCK, CoarseLevel, find_aggregates
 from sdcm_dask.kernels.newton import passes
 from sdcm_dask.kernels.newton.expansion import Expansion
@@ -108,25 +106,6 @@ def bandwidth() -> None:
     )
 
 
-def cross_fitting() -> None:
-    """A plain fit here is one with its scores, and without the network test."""
-    graph, spec = whole("1M/10M")[1], sdcm.LLGR()._spec()
-    with open_training(graph) as training:
-        start = solve_spec(spec, training).coefficients[0]
-        fit, test, folds, auto = seconds(
-            lambda: sdcm.LLGR().fit(graph),
-            lambda: network_test(training.data(spec), start, latent=False),
-            lambda: cross_fit_training(spec, training),
-            lambda: sdcm.LLGR(lam="auto").fit(graph),
-            runs=3,
-        )
-    plain = fit - test
-    print(
-        f"1M/10M: a plain fit takes {plain:.2f} s. In plain fits: the network test {test / plain:.2f}, "
-        f'the folds {folds / plain:.1f}, all of lam="auto" {auto / plain:.1f}'
-    )
-
-
 def prepare() -> None:
     data = synthetic("1M/10M")
     (ours,) = seconds(lambda: data.prepare(blocks=8), runs=1)
@@ -174,11 +153,11 @@ PARTS = {
         stages,
         cvxpy,
         bandwidth,
-        cross_fitting,
         prepare,
         overlap,
         admm,
         wide_graphs,
+        traffic,
         mcmc,
         startup,
     )

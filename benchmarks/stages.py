@@ -7,29 +7,35 @@ import numpy as np
 from distributed import get_task_stream
 
 import sdcm_dask as sdcm
-from benchmarks.cases import synthetic
+from benchmarks.cases import case, synthetic
 from benchmarks.release import COMMIT, HERE, fit_timer, release_folder
-from benchmarks.timing import in_turns, seconds
+from benchmarks.timing import best_of, in_turns, timed
 from sdcm_dask.runtime.cluster import cluster
 
 
 def stages() -> None:
-    """A plain fit is all of `LLGR().fit`, with its scores and the network test."""
+    """The unit is a plain fit of the earlier release: all of `LLGR().fit`, with its scores and the network test."""
     data = synthetic("1M/10M")
-    graph, models = data.prepare(blocks=1), (sdcm.LLGR(), sdcm.LCGR(classes=2), sdcm.LLGR(intervals=True))
-    plain, *others = seconds(
-        *(partial(model.fit, graph) for model in models), partial(data.prepare, 1), runs=3
-    )
-    costs = zip(("LCGR", "intervals", "prepare"), others, strict=True)
-    print(f"1M/10M: a plain fit takes {plain:.2f} s. In plain fits:")
-    print(*(f"  {name} {taken / plain:.1f} ({taken:.1f} s)" for name, taken in costs), sep="\n")
+    graph = data.prepare(blocks=1)
+    models = sdcm.LLGR(), sdcm.LLGR(lam="auto"), sdcm.LLGR(intervals=True), sdcm.LCGR(classes=2)
+    works = {repr(model): partial(model.fit, graph) for model in models} | {
+        "prepare": partial(data.prepare, 1)
+    }
+    with fit_timer(release_folder(), data) as earlier:
+        unit, *times = in_turns(best_of(earlier, 3), *map(timed, works.values()), runs=3)
+    print(f"1M/10M: a plain fit of {COMMIT} takes {unit:.2f} s. In those:")
+    for name, taken in zip(works, times, strict=True):
+        print(f"  {name} {taken / unit:.1f} ({taken:.1f} s)")
 
 
 def release() -> None:
-    data = synthetic("1M/10M")
-    with fit_timer(HERE, data) as ours, fit_timer(release_folder(), data) as theirs:
-        now, before = in_turns(ours, theirs, runs=21)
-    print(f"1M/10M: a plain fit takes {now:.2f} s, and {before:.2f} s in {COMMIT}; ratio {now / before:.2f}")
+    for name, blocks in (("tolokers", 8), ("100k/1M", 1), ("binomial", 8), ("1M/10M", 8)):
+        if data := case(name):
+            with fit_timer(HERE, data, blocks) as ours, fit_timer(release_folder(), data, blocks) as theirs:
+                now, before = in_turns(ours, theirs, runs=7)
+            print(
+                f"{name} in {blocks}: a plain fit takes {now:.2f} s, {now / before:.2f} times that of {COMMIT}"
+            )
 
 
 def overlap() -> None:

@@ -32,6 +32,10 @@ def follow(page, with_commands):
                 print(run.stdout, run.stderr)
 
 
+def _about(number, share):
+    return pytest.approx(float(number), share, abs=1.5 * 0.1 ** len(number.split(".")[1]))
+
+
 def assert_shown(page, printed):
     """A line of three dots stands for any lines. Another processor may round a last digit the other way."""
     printed = " ".join(printed.split())
@@ -40,10 +44,7 @@ def assert_shown(page, printed):
         for shown in re.split(r"^ *\.\.\.$", text, flags=re.MULTILINE):
             pieces = re.split(_DECIMAL, " ".join(shown.split()))
             matches = re.finditer(_DECIMAL.join(map(re.escape, pieces[::2])), printed)
-            expected = [
-                pytest.approx(float(one), share, abs=1.5 * 0.1 ** len(one.split(".")[1]))
-                for one in pieces[1::2]
-            ]
+            expected = [_about(number, share) for number in pieces[1::2]]
             assert any(list(map(float, found.groups())) == expected for found in matches), (
                 f"{shown}\n{printed}"
             )

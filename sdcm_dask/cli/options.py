@@ -158,7 +158,7 @@ MODEL = OptionGroup(
     _option(
         "--calibrate/--no-calibrate",
         None,
-        "Calibrate the probabilities on held-out labels [default: on with --lam auto].",
+        "Calibrate on held-out labels [default: on with --lam auto].",
     ),
     _option("--base-rate", "X", "The true share of positives, if the labels are biased.", type=float),
     _option("--tol", "X", "Stop when no log-odds move by more [default: 2e-5].", type=float),
@@ -172,12 +172,12 @@ MODEL = OptionGroup(
     _choice(
         "--e-step",
         "joint|paper",
-        "Whether LCGR samples classes given all labels, or as in the paper [default: joint].",
+        "LCGR samples its classes given all labels, or as the paper does [default: joint].",
     ),
     _choice(
         "--cut-edges",
         "halo|ignore",
-        "Whether LCGR's sampler uses the edges between communities [default: halo, which does].",
+        "LCGR's sampler uses or ignores the edges between communities [default: halo].",
     ),
     _option("--contextual", None, "With --model peers, add the peers' mean features.", is_flag=True),
     _option(

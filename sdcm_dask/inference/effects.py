@@ -170,7 +170,7 @@ def _is_binary(block: int, store: Store) -> dict[str, bool]:
         for name in table.column_names:
             if table[name].type == pa.float64() and found.get(name, True):
                 values = table[name].drop_null().to_numpy()
-                found[name] = bool(((values == 0) | (values == 1)).all())
+                found[name] = all(((part == 0) | (part == 1)).all() for part in (values[:100], values))
     return found
 
 
@@ -226,7 +226,9 @@ def _add_contrast(
     except InputError:  # A transform ends at a value, as a root does at 0.
         moments[:] = np.nan
         return np.zeros((len(places), 1))
-    weights, values = rows.weights * ~np.isnan(values), np.nan_to_num(values)
+    weights = rows.weights
+    if (blank := np.isnan(values)).any():
+        weights, values = weights * ~blank, np.where(blank, 0.0, values)
     moments += weights.sum(), weights @ values, weights @ values**2
     lines += rows.slope(places, derivatives, weights)
     return derivatives

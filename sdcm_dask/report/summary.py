@@ -184,7 +184,7 @@ def quality_facts(result: Result) -> dict[str, str]:
         return forward_facts(fit) | facts
     times = fit.recipe.baseline.times if result.outcome.has_positive and not fit.recipe.timing else ()
     if fit.cross_fit or (times and fit.held_out):
-        facts["Judged"] = "for rows of the same moment as the labels; later rows may fare worse"
+        facts["Judged"] = "on rows of the same time as the labels; later rows may fare worse"
     if times:
         facts["Times"] = (
             f"{listed(times, 2)} looks like a time; to judge on later rows, name it in --time (time=) for events, or "

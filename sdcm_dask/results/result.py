@@ -251,7 +251,7 @@ class Result:
         effects = effects.set_axis(term_names(effects).array).loc[:, "effect":]
         reading = (
             f"The mean change in {self.outcome.words.expected} for one unit of a number, or from the reference "
-            f"level. The errors are {self.manifest.errors_of_effects}, and lower and upper bound a 95% interval."
+            f"level. The errors are {self.manifest.errors_of_effects}, and a 95% interval runs from lower to upper."
             f"{self.outcome.effects_hint}"
         )
         own = EstimateTable(

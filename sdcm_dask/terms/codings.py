@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from sdcm_dask.files.parse import cells
 
 OTHER = "(other)"
+_RUN = 1 << 15  # Rows that stay in the cache between two operations.
 _DEGREE = 3
 
 
@@ -43,7 +44,9 @@ class NumberCoding(msgspec.Struct, frozen=True, tag_field="kind", tag="number"):
             basis = BSpline(np.concatenate([below, inner, above]), np.eye(len(out)), _DEGREE)
             out[:] = basis(np.clip(numbers, inner[0], inner[-1])).T
         elif self.scale:
-            np.multiply(numbers - self.mean, 1 / self.scale, out=out[0])
+            for first in range(0, len(numbers), _RUN):
+                run = slice(first, first + _RUN)
+                np.multiply(numbers[run] - self.mean, 1 / self.scale, out=out[0, run])
 
 
 class BooleanCoding(msgspec.Struct, frozen=True, tag_field="kind", tag="boolean"):

@@ -45,10 +45,16 @@ class Slope(NamedTuple):
     name: str
     terms: ColumnTerms
     size: float
+    constant: float | None = None
+    """The derivative of the column's one term, if that is linear in it."""
 
     def derivatives(self, table: pa.Table) -> tuple[np.ndarray, np.ndarray]:
         """The terms' derivatives, and the column's values. Where one is missing, it is NaN and they are 0."""
         values = cells.flat(table[self.terms.column]).to_numpy(zero_copy_only=False)
+        if self.constant is not None:
+            derivatives = np.zeros((len(self.terms.places), len(values)))
+            derivatives[0] = self.constant * ~np.isnan(values)
+            return derivatives, values
         step = np.fmax(_STEP * np.abs(values), _LEAST_STEP * self.size)
         above, below = (
             self.terms.of(table, pa.array(values + move, from_pandas=True), unmoved=table)
@@ -102,11 +108,9 @@ def _of_column(terms: ColumnTerms, coding: Coding, binary: Collection[str]) -> I
         if coding.terms:
             yield Change(name, terms, True, False)
     elif isinstance(coding, NumberCoding) and coding.terms:
-        yield (
-            Change(name, terms, 1.0, 0.0)
-            if name in binary
-            else Slope(name, terms, abs(coding.mean) + coding.scale)
-        )
+        constant = None if terms.encoding.formula or coding.knots else 1 / coding.scale
+        slope = Slope(name, terms, abs(coding.mean) + coding.scale, constant)
+        yield Change(name, terms, 1.0, 0.0) if name in binary else slope
 
 
 def _of_blank(terms: ColumnTerms, marked: bool) -> list[Change]:

@@ -115,24 +115,21 @@ class _Chunk:
 
     def redirect(self, beta: float, solved: Array, moves: Array | None, table: Array) -> None:
         """`moves` are those of the nodes' aggregates."""
-        if self.problem.has_offsets:
-            terms, sizes = self.problem.split(solved)
-            by_terms = self.features @ terms.astype(np.float32)
-            by_attributes = np.tensordot(sizes, self.moved, 1) if len(sizes) else self.g[:0]
-            known = self.diagonal, self.choosers, self.inverse, self.g
-            passes.next_direction(beta, self.residual, *known, by_terms, by_attributes, self.direction)
-            if moves is not None:
-                self.direction += moves[self.nodes]
-            passes.fill_table(self.direction, self.problem.edges.scale[self.nodes], table[self.nodes])
+        terms, sizes = self.problem.split(solved)
+        by_terms = self.features @ terms.astype(np.float32)
+        by_attributes = np.tensordot(sizes, self.moved, 1) if len(sizes) else self.g[:0]
+        known = self.diagonal, self.choosers, self.inverse, self.g
+        passes.next_direction(beta, self.residual, *known, by_terms, by_attributes, self.direction)
+        if moves is not None:
+            self.direction += moves[self.nodes]
+        passes.fill_table(self.direction, self.problem.edges.scale[self.nodes], table[self.nodes])
 
     def multiply(self, on_coefficients: Array, table: Array, lam: float) -> tuple[float, Array]:
         """The Hessian times the direction. Returns the curvature along it, and the product on the coefficients."""
-        problem, along = self.problem, 0.0
-        if problem.has_offsets:
-            self._neighbor_sums(table, self.product)
-            along = passes.penalty_product(
-                self.product, self.direction, self.diagonal, problem.edges.scale[self.nodes], lam
-            )
+        problem = self.problem
+        self._neighbor_sums(table, self.product)
+        scale = problem.edges.scale[self.nodes]
+        along = passes.penalty_product(self.product, self.direction, self.diagonal, scale, lam)
         change = problem.linear(on_coefficients.astype(np.float32), self.rows)
         along += passes.loss_product(
             change, self.probability, self.expected, self.own, self.direction, self.product
@@ -140,12 +137,9 @@ class _Chunk:
         return along, problem.transposed(change, self.rows)
 
     def measure(self, on_coefficients: Array) -> tuple[float, float, float]:
-        """The step's largest change of the odds between alternatives, and the loss's two derivatives along it."""
         self.change = self.problem.linear(on_coefficients, self.rows)
         passes.add_rows(self.step, self.own, self.change)
-        gaps = self.change - np.einsum("sj,sj->s", self.change, self.probability)[:, None]
-        largest = 2 * max(gaps.max(initial=0), -gaps.min(initial=0))
-        return largest, float(np.vdot(self.slope, gaps)), float(np.vdot(self.expected * gaps, gaps))
+        return passes.measure(self.change, self.probability, self.slope, self.expected)
 
     def moved_loss(self, length: float) -> float:
         return self.problem.loss.derivatives(self.utilities + length * self.change, self.rows)[0] - self.loss
@@ -231,6 +225,8 @@ class ChoiceExpansion:
         inverse, beyond_loss = np.linalg.inv(matrix), matrix - self._of_loss
         self._each("start", self.gradient)
         residual = -self.coefficient_gradient
+        if not self.problem.has_offsets:  # Then `schur` is the whole Hessian.
+            return inverse @ residual, float(residual @ inverse @ residual)
         (step, direction, product) = np.zeros((3, len(matrix)))
         length, descent, last, goal = 0.0, 0.0, np.inf, 0.0
         solve_coarse, moves = coarse.solver(lambda: self.diagonal, self.lam), None
@@ -248,7 +244,7 @@ class ChoiceExpansion:
             goal = goal or forcing**2 * norm
             if norm <= goal:
                 break
-            if self.problem.has_offsets and coarse.takes_over(iteration, forcing):
+            if coarse.takes_over(iteration, forcing):
                 return self._conjugate_gradients(forcing, coarse)
             beta, last = float(norm / last), norm
             self._each("redirect", beta, solved, moves, table)

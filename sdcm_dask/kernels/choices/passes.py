@@ -131,6 +131,32 @@ def row_sums(values: Array) -> Array:
 
 
 @vector_kernel
+def column_products(one: Array, other: Array) -> Array:
+    """The sum of each column of their product."""
+    out = np.zeros(one.shape[1])
+    for s in range(len(one)):
+        for j in range(one.shape[1]):
+            out[j] += one[s, j] * other[s, j]
+    return out
+
+
+@vector_kernel
+def measure(change: Array, probability: Array, slope: Array, expected: Array) -> tuple[float, float, float]:
+    """A step's largest change of the odds between alternatives, and the loss's two derivatives along it."""
+    largest = first = second = 0.0
+    for s in range(len(change)):
+        mean = 0.0
+        for j in range(change.shape[1]):
+            mean += probability[s, j] * change[s, j]
+        for j in range(change.shape[1]):
+            gap = change[s, j] - mean
+            largest = max(largest, abs(gap))
+            first += slope[s, j] * gap
+            second += expected[s, j] * gap * gap
+    return 2 * largest, first, second
+
+
+@vector_kernel
 def centre(attribute: Array, probability: Array, expected: Array, centred: Array, moved: Array) -> None:
     """Write an attribute less its situation's mean, and that times the expected counts."""
     for s in range(len(attribute)):

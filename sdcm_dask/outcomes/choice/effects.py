@@ -158,20 +158,25 @@ class _AttributeRows(_Situations):
         """An alternative's own attribute moves only its own utility, so all alternatives are taken at once."""
         problem, probability = self.problem, self.probability
         steepness, in_log_p, centred = self._sensitivities
-        moved = np.zeros((len(places), *probability.shape))
-        for values, derivative in zip(moved, derivatives, strict=True):
-            values[problem.loss.available] = derivative
+        if derivatives.shape[1] == probability.size:  # Every alternative is available.
+            moved = derivatives.reshape(len(places), *probability.shape)
+        else:
+            moved = np.zeros((len(places), *probability.shape))
+            for values, derivative in zip(moved, derivatives, strict=True):
+                values[problem.loss.available] = derivative
         rise = np.tensordot(problem.split(self.coefficients)[1][places], moved, 1)
         bend = in_log_p * rise
         on_terms = [np.diag(term @ bend) - (bend.T * term) @ probability for term in problem.features.T]
-        on_attributes = np.einsum("ij,kij->jk", bend, centred)
-        on_attributes[:, places] += np.einsum("ij,kij->jk", steepness, moved)
-        return np.column_stack([np.einsum("ij,ij->j", steepness, rise), *on_terms, on_attributes])
+        on_attributes = np.column_stack([passes.column_products(bend, one) for one in centred])
+        on_attributes[:, places] += np.column_stack([passes.column_products(steepness, one) for one in moved])
+        return np.column_stack([passes.column_products(steepness, rise), *on_terms, on_attributes])
 
     @cached_property
     def _sensitivities(self) -> tuple[Array, Array, Array]:
         """Each expected count's slope in its own utility, that slope's own in log p, and the centred attributes."""
         probability, attributes = self.probability, self.problem.attributes
         expected = (self.problem.loss.amounts * self.factors)[:, None] * probability
-        means = np.einsum("kij,ij->ki", attributes, probability)
-        return expected * (1 - probability), expected * (1 - 2 * probability), attributes - means[:, :, None]
+        centred, unused = np.empty(attributes.shape), np.empty(probability.shape)
+        for attribute, own in zip(attributes, centred, strict=True):
+            passes.centre(attribute, probability, expected, own, unused)
+        return expected * (1 - probability), expected * (1 - 2 * probability), centred

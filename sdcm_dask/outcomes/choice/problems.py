@@ -45,7 +45,7 @@ def load_situations(
     full = len(rows) == shape[0] * shape[1]  # Then the rows are the cells, in order.
     cells = slice(None) if full else (situation * shape[1] + alternative)[named]
     counts, available = np.zeros(shape, np.float32), np.full(shape, not coding.is_long)
-    counts.ravel()[cells] = np.nan_to_num(column(rows, COUNT, np.float32)[named])
+    counts.ravel()[cells] = np.fmax(column(rows, COUNT, np.float32)[slice(None) if full else named], 0)
     available.ravel()[cells] = True
     attributes = np.zeros((len(coding.attributes.terms), *shape), np.float32)
     for dense, values in zip(attributes, coding.attributes.transform(rows).T, strict=True):

@@ -163,7 +163,7 @@ class WithIntervals(Measured):
             )
         else:
             labels = counted(self.errors.labels, "held-out label")
-            text = f"lower and upper bound 95% intervals, from the errors of {labels}"
+            text = f"each has a 95% interval, from the errors of {labels}"
             text += ", and wider for nodes with few labelled neighbours" if self.errors.unknown > 1e-4 else ""
         return super().fit_facts(fit) | {"Predictions": text}
 
