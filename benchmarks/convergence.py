@@ -52,8 +52,8 @@ def wide_graphs() -> None:
         print(f"{name} in {BLOCKS} blocks, by lam\n{table}", flush=True)
 
 
-def _received(dask_worker: Worker) -> int:
-    return dask_worker.transfer_incoming_bytes_total
+def _sent(dask_worker: Worker) -> int:
+    return dask_worker.transfer_outgoing_bytes_total
 
 
 def traffic() -> None:
@@ -62,10 +62,10 @@ def traffic() -> None:
         graph, totals = synthetic(name).prepare(2 * BLOCKS), []
         with cluster(2, "6GB"), warnings.catch_warnings(action="ignore", category=sdcm.ConvergenceWarning):
             for rounds in (2, 12):
-                before = sum(current_client().run(_received).values())
+                before = sum(current_client().run(_sent).values())
                 with get_task_stream() as stream:
                     model = sdcm.LLGR(lam=0.01, tol=1e-12, max_rounds=rounds).fit(graph)
-                moved = sum(current_client().run(_received).values()) - before
+                moved = sum(current_client().run(_sent).values()) - before
                 totals.append([model.rounds_, moved, len(stream.data)])
         rounds, moved, tasks = np.diff(totals, axis=0)[0]
         cut = graph._store.cut_edges
