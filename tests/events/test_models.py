@@ -79,7 +79,7 @@ def test_without_times_the_summary_says_so_and_points_to_a_column_of_them():
     nodes, edges = small_tables()
     nodes["placed_at"] = pd.Timestamp("2025-01-01") + pd.to_timedelta(nodes["id"], "D")
     summary = str(sdcm.LLGR(lam="auto").fit(sdcm.prepare(nodes, edges, id="id", label="y")).summary())
-    assert "placed_at" in summary and "time=" in summary and "same moment" in summary
+    assert "placed_at" in summary and "time=" in summary and "same time" in summary
 
 
 def test_a_blank_time_is_refused_by_column_and_row():

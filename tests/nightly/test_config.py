@@ -75,7 +75,8 @@ def test_a_missing_config_is_explained(tmp_path):
 def test_the_docs_name_every_key():
     words = set(
         re.findall(
-            r"`\[?(\w+)", "".join((ROOT / f"docs/{page}.md").read_text() for page in ("nightly", "gate"))
+            r"`\[?(\w+)",
+            "".join((ROOT / f"docs/reference/{page}.md").read_text() for page in ("nightly", "gate")),
         )
     )
     assert {key for keys in (TOP_KEYS, LINK_KEYS, *SECTION_KEYS.values()) for key in keys} <= words
