@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from pathlib import Path
 
 import dask
@@ -72,6 +73,14 @@ def pytest_runtest_protocol(item):
         if name.startswith(_WITHOUT_FIGURES) and not name.startswith(_WITH_FIGURES):
             patch.setattr("sdcm_dask.report.figures.svg_of", lambda *_, **__: b"<svg/>")
         return (yield)
+
+
+@pytest.fixture(autouse=True)
+def interruptible():
+    """A background job starts with SIGINT ignored, and its children would inherit that."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)
 
 
 @pytest.fixture(scope="session")

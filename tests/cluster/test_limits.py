@@ -41,6 +41,7 @@ def test_dask_knows_a_blocks_size_so_that_it_can_spill():
 
 @pytest.mark.validate
 def test_workers_import_only_what_their_tasks_need(client):
+    client.restart()  # Other tests have grown trees on these workers.
     sdcm.LLGR(intervals=True).fit(
         sdcm.prepare(*small_tables(), id="id", label="y", blocks=2), hide=[5]
     ).explain(5)

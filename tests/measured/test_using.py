@@ -162,7 +162,9 @@ def test_a_warm_start_is_at_the_optimum(outcome):
 def test_the_intervals_of_coefficients_and_effects_cover(outcome, model):
     """Counts are overdispersed. Only LLGR faces offsets, which no ordered logit without them would undo."""
     slope, covered = {"continuous": -10, "count": -0.5, "ordinal": -1}[outcome], []
-    for seed in range(150):
+    for seed in range(
+        450 if outcome == "count" else 150
+    ):  # Counts cover nearer the bound, which needs more runs.
         nodes, links = planted(600, 3000, seed, 0.5 * isinstance(model, sdcm.LLGR), overdispersion=0.5)
         row = model.fit(prepare(outcome, nodes, links)).coefficients_.set_index("term").loc["b"]
         covered.append([row["lower"] < slope < row["upper"]])

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import spsolve
 import sdcm_dask as sdcm
 from sdcm_dask.graph.loading import halo
 from sdcm_dask.graph.loading.edges import load_edges
+from sdcm_dask.kernels import aggregates
 from sdcm_dask.kernels.aggregates import find_aggregates
 from sdcm_dask.kernels.family import Quadratic
 from sdcm_dask.kernels.newton import passes
@@ -73,7 +74,10 @@ def test_a_preconditioned_block_solves_a_linear_system_in_few_iterations(monkeyp
     hessian = 2 * (sparse.diags_array(100 * weights.sum(1) + gamma) - 100 * weights)
     expected = spsolve(hessian.tocsc(), np.bincount(rows, side, len(nodes)))
     np.testing.assert_allclose(found.offsets[0], expected, atol=1e-4)
-    assert len(calls) < 400  # The diagonal alone takes over 1,500.
+    with_aggregates = len(calls)
+    monkeypatch.setattr(aggregates, "_SLOW", np.inf)
+    solve(Tasks(), [problem], Penalty(100.0, 0.0), Point(np.empty(0)), Stop(1e-6, 20))
+    assert with_aggregates < (len(calls) - with_aggregates) / 3
 
 
 @pytest.mark.validate

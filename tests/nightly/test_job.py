@@ -172,13 +172,13 @@ def test_the_shipped_config_and_cluster_script_agree(tmp_path, client):
 
 @pytest.mark.validate
 def test_the_config_can_start_workers(first_night, tmp_path, monkeypatch, capfd):
-    threads = []
+    threads, prepare = [], inputs.prepare_planned
 
-    def watched(*tables, **options):
+    def watched(*given):
         threads.extend(current_client().nthreads().values())
-        return sdcm.prepare(*tables, **options)
+        return prepare(*given)
 
-    monkeypatch.setattr(inputs, "prepare", watched)
+    monkeypatch.setattr(inputs, "prepare_planned", watched)
     config = config_of(tmp_path, tables_of(0), cluster={"workers": 2, "memory_limit": "1.5GB"})
     config["accounts"]["blocks"] = 3
     result = run_nightly(config)

@@ -19,14 +19,6 @@ from tests.helpers import ROOT, folder_bytes, sdcm_here
 from tests.storage.helpers import COLUMNS, NODES, NOTES, fitted, prepared, publish, published, table_files
 
 
-@pytest.fixture(autouse=True)
-def interruptible():
-    """A background job starts with SIGINT ignored, and its children would inherit that."""
-    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, earlier)
-
-
 @pytest.fixture(params=["exchange", "two renames", "contents"])
 def out(request, tmp_path, monkeypatch):
     """An empty folder, which will be replaced in each of the three ways."""
