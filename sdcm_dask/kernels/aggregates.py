@@ -6,7 +6,7 @@ at each node, and iterations remove it slowly. A Newton step with one unknown fo
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,9 +21,8 @@ FLOOR = 1e-6
 
 _LEAST_SIZE = 12
 _STRONG = 0.25  # A node joins an aggregate only by an edge with this share of the weight of its heaviest.
-_MOST_LINKS = (
-    32  # Of an aggregate, on average. With more, the graph is not wide, and the aggregates are not used.
-)
+_MOST_LINKS, _MOST_FILL = 16, 50  # For each aggregate, in the coarse matrix and in its factors.
+_LEAST_COVER = 0.95
 _SLOW = 24  # Conjugate-gradient iterations for each digit that they gain.
 
 
@@ -38,10 +37,16 @@ class Aggregates(NamedTuple):
     near: Array
     far: Array
     weights: Array
+    can_help: bool = True
+    """False if many linked nodes are in no aggregate, or if conjugate gradients were slow with the aggregates too."""
 
     @property
     def are_used(self) -> bool:
         return self.groups > 1
+
+    @property
+    def precondition(self) -> bool:
+        return self.are_used and self.can_help
 
     def sums(self, values: Array) -> Array:
         """Groups by columns, from nodes by columns or from one vector. Group 0 gets 0."""
@@ -66,9 +71,32 @@ def find_aggregates(edges: Edges, free: Array, most: int) -> Aggregates:
     links = _links(*edges.inner, edges.scale, group := number[grown], len(kept) + 1)
     links[0] = links[:, 0] = 0
     near, far = np.nonzero(links)
-    if len(near) > _MOST_LINKS * len(links):
-        return Aggregates(np.zeros(nodes, np.uint16), 1, near[:0], far[:0], np.empty(0))
-    return Aggregates(group, len(links), near, far, links[near, far])
+    linked = (edges.inner_degree > 0) & (free if len(free) else True)
+    covers = np.count_nonzero(group) >= _LEAST_COVER * np.count_nonzero(linked)
+    found = Aggregates(group, len(links), near, far, links[near, far], bool(covers))
+    return (
+        found
+        if _is_wide(found)
+        else Aggregates(np.zeros(nodes, np.uint16), 1, near[:0], far[:0], np.empty(0))
+    )
+
+
+def _is_wide(aggregates: Aggregates) -> bool:
+    """Whether they lie as on a map. Links at random fill the factors, which then cost more than they save."""
+    if len(aggregates.near) > _MOST_LINKS * aggregates.groups:
+        return False
+    dominant = 1 + np.bincount(aggregates.near, aggregates.weights, aggregates.groups)
+    return bool(_factorised(aggregates, dominant, 1.0).nnz <= _MOST_FILL * aggregates.groups)
+
+
+def _factorised(aggregates: Aggregates, diagonal: Array, strength: float) -> Any:
+    """The LU factors of the `diagonal` less the links times their `strength`."""
+    from scipy.sparse import coo_array, diags_array
+    from scipy.sparse.linalg import splu
+
+    groups, near, far, weights = aggregates[1:5]
+    matrix = diags_array(diagonal) - coo_array((strength * weights, (near, far)), (groups, groups))
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
 
 class CoarseLevel:
@@ -77,28 +105,30 @@ class CoarseLevel:
     def __init__(self, aggregates: Aggregates | None, find: Callable[[], Aggregates]) -> None:
         self.aggregates, self._find = aggregates, find
 
-    def takes_over(self, iteration: int, forcing: float) -> bool:
-        """Whether iterations that should shrink their residual by `forcing` had better start again, with this."""
-        if self.aggregates is not None or iteration < _SLOW * max(-math.log10(forcing), 1):
+    def switches(self, iteration: int, forcing: float) -> bool:
+        """Whether iterations that should shrink their residual by `forcing` had better start again.
+
+        Slow ones start again with the aggregates and, if those do not help, once more without them.
+        """
+        for_each_digit = iteration / max(-math.log10(forcing), 1)
+        if for_each_digit < _SLOW:
             return False
-        self.aggregates = self._find()
-        return self.aggregates.are_used
+        if self.aggregates is None:
+            self.aggregates = self._find()
+            return self.aggregates.precondition
+        width = math.sqrt(len(self.aggregates.group) / self.aggregates.groups)  # Of an aggregate on a map.
+        if not self.aggregates.precondition or for_each_digit < 2 * width:
+            return False
+        self.aggregates = self.aggregates._replace(can_help=False)
+        return True
 
     def solver(self, diagonal: Callable[[], Array], lam: float) -> Callable[[Array], Array] | None:
         """From the groups' residuals to their Newton step, for a Hessian with this `diagonal`. None if unused."""
-        if self.aggregates is None or not self.aggregates.are_used:
+        if self.aggregates is None or not self.aggregates.precondition:
             return None
-        from scipy.sparse import coo_array, diags_array
-        from scipy.sparse.linalg import splu
-
-        _, count, near, far, weights = self.aggregates
-        links, own = (
-            coo_array((2 * lam * weights, (near, far)), (count, count)),
-            self.aggregates.sums(diagonal()),
-        )
+        own = (1 + FLOOR) * self.aggregates.sums(diagonal())
         own[0] = 1
-        matrices = ((diags_array((1 + FLOOR) * column) - links).tocsc() for column in own.T)
-        factors = [splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}) for matrix in matrices]
+        factors = [_factorised(self.aggregates, column, 2 * lam) for column in own.T]
         return lambda sums: np.column_stack(
             [one.solve(side) for one, side in zip(factors, sums.T, strict=True)]
         )

@@ -244,7 +244,7 @@ class ChoiceExpansion:
             goal = goal or forcing**2 * norm
             if norm <= goal:
                 break
-            if coarse.takes_over(iteration, forcing):
+            if coarse.switches(iteration, forcing):
                 return self._conjugate_gradients(forcing, coarse)
             beta, last = float(norm / last), norm
             self._each("redirect", beta, solved, moves, table)

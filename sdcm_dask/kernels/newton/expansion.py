@@ -182,7 +182,7 @@ class Expansion:
             goal = goal or forcing**2 * norm
             if norm <= goal:
                 break
-            if coarse.takes_over(iteration, forcing):
+            if coarse.switches(iteration, forcing):
                 return (yield from self._conjugate_gradients(forcing, coarse))
             beta, last = float(norm / last), norm
             chunks.map(redirect)

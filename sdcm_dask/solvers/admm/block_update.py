@@ -175,7 +175,7 @@ def update_block(
 
     stepped, step, delta, residual = finish_step(last, offsets, change, at.diagonal)
     history, products = history.compared(residual, len(given.mixing))
-    is_slow = coarse.aggregates is not None and coarse.aggregates.are_used
+    is_slow = coarse.aggregates is not None and coarse.aggregates.precondition
     report = report._replace(
         move=move, moment=problem.gamma @ stepped, products=products, has_aggregates=is_slow
     )
