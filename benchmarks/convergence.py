@@ -61,13 +61,13 @@ def traffic() -> None:
     for name in ("grid", "1M/10M"):
         graph, totals = synthetic(name).prepare(2 * BLOCKS), []
         with cluster(2, "6GB"), warnings.catch_warnings(action="ignore", category=sdcm.ConvergenceWarning):
-            for rounds in (2, 12):
+            for rounds in (2, 2, 12):  # The first only warms the workers up.
                 before = sum(current_client().run(_sent).values())
                 with get_task_stream() as stream:
                     model = sdcm.LLGR(lam=0.01, tol=1e-12, max_rounds=rounds).fit(graph)
                 moved = sum(current_client().run(_sent).values()) - before
                 totals.append([model.rounds_, moved, len(stream.data)])
-        rounds, moved, tasks = np.diff(totals, axis=0)[0]
+        rounds, moved, tasks = np.diff(totals, axis=0)[-1]
         cut = graph._store.cut_edges
         print(
             f"{name} in {graph.n_blocks} blocks, {cut:,} cut edges: a round has {tasks / rounds:.0f} tasks, and moves "

@@ -38,7 +38,16 @@ def release_folder() -> Path:
 @contextmanager
 def fit_timer(code: Path, data: Case, blocks: int = 1) -> Iterator[Callable[[], float]]:
     """Times plain fits of the package in the folder `code`, in a process of its own."""
-    command = [sys.executable, "-c", _TIMER, data.nodes, data.edges, data.id, data.label, str(blocks)]
+    command = [
+        sys.executable,
+        "-c",
+        _TIMER,
+        data.nodes.resolve(),
+        data.edges.resolve(),
+        data.id,
+        data.label,
+        str(blocks),
+    ]
     with subprocess.Popen(
         command, cwd=code, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
     ) as process:
