@@ -35,7 +35,6 @@ from sdcm_dask.terms.encoding import Encoding
 FORMAT_VERSION = 3
 MANIFEST = "graph.json"
 FOLDERS = ("nodes", "features", "inner", "cut", "values", "index", "choices", "events", "history", "ties")
-_COMPLETE = ("nodes", "inner", "cut", "values", "index", "choices")  # Their columns seldom have a null.
 """Of per-block files. Copying, replacing and pruning a store all go by this list. Every store has the first four."""
 STATE = "state"
 """The folder of a store of events that has its ledgers as of its moment."""
@@ -43,7 +42,7 @@ STATE_CONTENTS = Contents("state.json", pattern=r"[a-z]+(-\d+)?\.arrow")
 GRAPH_CONTENTS = Contents(MANIFEST, tables=FOLDERS, nested={STATE: STATE_CONTENTS}, working=("scratch",))
 PLAIN_KIND = "edges"
 """The kind of an edge table's rows, unless a column gives them kinds."""
-
+_COMPLETE = ("nodes", "inner", "cut", "values", "index", "choices")  # Their columns seldom have a null.
 _UNSAVED = ("path", "published_at", "moment")
 _BATCH_CELLS = 1 << 18
 
