@@ -26,6 +26,7 @@ ARRIVED = "__arrived__"
 
 MAX_NODES = 2**31 - 1
 MAX_TERMS = 1000
+MAX_KINDS = 32
 
 _OUTPUT_NAME = re.compile(
     r"(held_out_)?probability|offset|community|labeled|(class|offset)_\d+", re.IGNORECASE

@@ -6,16 +6,15 @@ import numpy as np
 import pyarrow as pa
 
 from sdcm_dask.files.column_names import ARRIVED, CREATED, ID, LABEL, WEIGHT, YOUNG, is_carried
+from sdcm_dask.graph.disk_arrays import DiskArray
 from sdcm_dask.graph.partition.placement import Placement
 from sdcm_dask.graph.partition.routing import HIDDEN, PLACED, Routed
 from sdcm_dask.graph.store import BlockInfo, write_part
-from sdcm_dask.kernels.partition.groups import gather
 from sdcm_dask.kernels.partition.rows import count_ends, place_ends
 from sdcm_dask.kernels.threads import in_threads
-from sdcm_dask.runtime.formats.arrays import load_arrays
 from sdcm_dask.runtime.formats.parquet import read_parquet
 from sdcm_dask.runtime.shuffle import Bucket, Buckets, shuffle_by
-from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.node_numbering import NodePart
 
 _NO_VALUES = pa.schema(
@@ -24,10 +23,14 @@ _NO_VALUES = pa.schema(
 _NO_INDEX = pa.schema({"key": pa.uint64(), "position": pa.int32()}).empty_table()
 
 
-def write_blocks(tasks: Tasks, routed: Routed, store: str) -> tuple[list[BlockInfo], float, list[str]]:
-    """Returns the blocks' sizes, the sum of weights over edge ends, and the files' digests."""
+def write_blocks(
+    tasks: Tasks, routed: Routed, neighbors: DiskArray, store: str
+) -> tuple[list[BlockInfo], float, list[str]]:
+    """Returns the blocks' sizes, the sum of weights over edge ends, and the files' digests.
+
+    `neighbors` counts those of the node at each position.
+    """
     blocks = range(len(routed.starts) - 1)
-    neighbors = tasks.one("load-degrees", load_arrays, routed.degrees)
     shared = {
         "routed": routed,
         "neighbors": neighbors,
@@ -39,7 +42,7 @@ def write_blocks(tasks: Tasks, routed: Routed, store: str) -> tuple[list[BlockIn
 
 
 def write_value_index(
-    tasks: Tasks, parts: list[NodePart], placement: Handle, blocks: int, store: str
+    tasks: Tasks, parts: list[NodePart], placement: Placement, blocks: int, store: str
 ) -> list[str]:
     """For each block, the keys of its shared values, and of the values that one of its nodes has alone."""
     routed = shuffle_by(
@@ -50,7 +53,7 @@ def write_value_index(
 
 def _route_index(out: Buckets, part: NodePart, placement: Placement) -> None:
     key, number, shared = (column.to_numpy() for column in read_parquet(part.path).columns)
-    position = placement.position[number + part.start * shared]
+    position = placement.position.at(number + part.start * shared)
     out.write(pa.table([key, position], schema=_NO_INDEX.schema), placement.block_of(position))
 
 
@@ -60,7 +63,7 @@ def _write_index(block: Bucket, store: str) -> str:
 
 
 def _write_block(
-    block: int, routed: Routed, neighbors: np.ndarray, store: str, threads: int
+    block: int, routed: Routed, neighbors: DiskArray, store: str, threads: int
 ) -> tuple[BlockInfo, float, list[str]]:
     starts = routed.starts
     start, size = int(starts[block]), int(starts[block + 1] - starts[block])
@@ -92,7 +95,7 @@ def _write_block(
 
 
 def _write_edges(
-    block: int, start: int, size: int, routed: Bucket, neighbors: np.ndarray, store: str
+    block: int, start: int, size: int, routed: Bucket, neighbors: DiskArray, store: str
 ) -> tuple[np.ndarray, np.ndarray, float, list[str]]:
     """Returns each node's counts of inner and of cut ends, the sum of their weights, and the files' digests."""
     pieces, counts = list(routed.pieces()), np.empty((size, 2), np.int32)
@@ -109,7 +112,7 @@ def _write_edges(
             place_ends(*rows, start, firsts, piece[field.name].values.to_numpy(), out)
     del pieces, lists, piece, rows
     ends["neighbor"][:split] -= start
-    table, far = pa.table(ends), pa.array(gather(neighbors, ends["neighbor"][split:]))
+    table, far = pa.table(ends), pa.array(neighbors.at(ends["neighbor"][split:]))
     digests = [
         write_part(table.slice(0, split), store, "inner", block),
         write_part(table.slice(split).append_column("neighbors", far), store, "cut", block),

@@ -29,7 +29,7 @@ from sdcm_dask.wording import listed, option
 
 @dataclass(frozen=True)
 class CheckedTables:
-    """Numbered nodes and edges between node numbers, as Parquet files in scratch space."""
+    """Numbered nodes and edges between node numbers, as files in scratch space."""
 
     n_nodes: int
     options: TableOptions
@@ -37,6 +37,8 @@ class CheckedTables:
     node_parts: list[NodePart]
     edge_parts: list[EdgePart]
     """Edges with an unknown end, self-loops and zero weights are gone. Repeats and both directions remain."""
+    tie_files: list[str]
+    """As `MatchedEdges.ties`."""
     index: NodeIndex
     encoding: Encoding
     formula: Formula | None
@@ -148,6 +150,7 @@ class _Check:
             options,
             numbering.parts,
             self.edges.parts if self.edges else [],
+            self.edges.ties if self.edges else [],
             numbering.index,
             encoding,
             formula,

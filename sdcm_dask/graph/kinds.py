@@ -4,31 +4,37 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.files.column_names import MAX_NODES, spelled_alike
+from sdcm_dask.files.column_names import MAX_KINDS, MAX_NODES, spelled_alike
 from sdcm_dask.findings import Findings
-from sdcm_dask.graph.adjacency import Adjacency, Shard, Sharding, build_adjacency, read_shard
+from sdcm_dask.graph.adjacency import (
+    Adjacency,
+    Shard,
+    build_adjacency,
+    read_shard,
+    shard_paths,
+    shard_spans,
+    write_shard,
+)
 from sdcm_dask.graph.check import CheckedTables
 from sdcm_dask.graph.links.link_tables import LinkReading, LinkTable
 from sdcm_dask.graph.links.value_nodes import read_value_nodes
 from sdcm_dask.graph.store import PLAIN_KIND, Kind
+from sdcm_dask.networks.edge_ends import EndsFile
+from sdcm_dask.networks.matching import EdgePart
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.arrays import save_arrays
-from sdcm_dask.runtime.formats.parquet import read_parquet, write_parquet
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.node_numbering import NodePart
 from sdcm_dask.wording import listed, option, reading_kind
 
-MAX_KINDS = 32
-
 
 class KindFiles(NamedTuple):
-    """One kind's edges, as Parquet files with `src`, `dst` and perhaps `weight`, and its number of shared values."""
+    """One kind's edges, and its number of shared values."""
 
     name: str
-    paths: list[str]
+    ends: list[EndsFile]
     values: int = 0
 
 
@@ -50,11 +56,11 @@ def read_kinds(
     tasks: Tasks, checked: CheckedTables, links: dict[str, LinkTable], folder: str, findings: Findings
 ) -> Linked:
     """Split the checked edges by kind, and read the link tables."""
-    paths = [part.path for part in checked.edge_parts]
-    rows = sum(part.rows for part in checked.edge_parts)
-    kinds = [KindFiles(PLAIN_KIND, paths)] if paths or not links else []
-    if checked.options.kind and paths:
-        kinds = _split_by_kind(tasks, paths, checked.options.kind)
+    parts = checked.edge_parts
+    rows = sum(part.rows for part in parts)
+    kinds = [KindFiles(PLAIN_KIND, [part.ends for part in parts])] if parts or not links else []
+    if checked.options.kind and parts:
+        kinds = _split_by_kind(parts, checked.options.kind)
         if alike := spelled_alike(kind.name for kind in kinds):
             findings.notice(
                 f"The edge table, column {checked.options.kind!r}, has kinds that differ only in case, spaces or "
@@ -84,13 +90,11 @@ def read_kinds(
 
 def join_kinds(tasks: Tasks, linked: Linked, folder: str) -> tuple[Adjacency, tuple[Kind, ...]]:
     """Merge the repeats within each kind. Two nodes that several kinds link keep an edge for each."""
-    sharding = Sharding.of(linked.size, 2 * linked.rows)
-    each = [
-        build_adjacency(tasks, kind.paths, sharding, f"{folder}/{k}") for k, kind in enumerate(linked.kinds)
-    ]
+    spans = shard_spans(linked.size, 2 * linked.rows)
+    each = [build_adjacency(tasks, kind.ends, spans, f"{folder}/{k}") for k, kind in enumerate(linked.kinds)]
     if not linked.named:
         return each[0], ()
-    weighted, shards = (any(one.weighted for one in each), sharding.paths(folder))
+    weighted, shards = (any(one.weighted for one in each), shard_paths(folder, spans))
     sources = list(zip(*(one.shards for one in each), strict=True))
     weights = np.sum(tasks.run("join-kinds", _join_shards, sources, shards, weighted=weighted), axis=0)
     for k in range(len(each)):
@@ -110,28 +114,14 @@ def join_kinds(tasks: Tasks, linked: Linked, folder: str) -> tuple[Adjacency, tu
     return joined, kinds
 
 
-def _split_by_kind(tasks: Tasks, paths: list[str], column: str) -> list[KindFiles]:
-    names = sorted({name for found in tasks.run("find-kinds", _kinds_in, paths) for name in found})
+def _split_by_kind(parts: list[EdgePart], column: str) -> list[KindFiles]:
+    names = sorted({str(part.kind) for part in parts})
     if len(names) > MAX_KINDS:
         raise InputError(
             f"The edge table, column {column!r}, has more than {MAX_KINDS} kinds ({listed(names)}). Group them, or "
             f"name another column in {option('kind')}."
         )
-    written = tasks.run("split-kinds", _split, paths, names=names)
-    return [KindFiles(name, [found[name] for found in written if name in found]) for name in names]
-
-
-def _kinds_in(path: str) -> list[str]:
-    return list(pc.unique(read_parquet(path, ["kind"])[0]).slice(0, MAX_KINDS + 1).to_pylist())
-
-
-def _split(path: str, names: list[str]) -> dict[str, str]:
-    edges, written = read_parquet(path), {}
-    for number, name in enumerate(names):
-        if len(own := edges.filter(pc.equal(edges["kind"], name)).drop_columns("kind")):
-            written[name] = f"{path}.kind-{number}"
-            write_parquet(own, written[name])
-    return written
+    return [KindFiles(name, [part.ends for part in parts if part.kind == name]) for name in names]
 
 
 def _join_shards(sources: tuple[str, ...], path: str, weighted: bool) -> list[float]:
@@ -142,7 +132,7 @@ def _join_shards(sources: tuple[str, ...], path: str, weighted: bool) -> list[fl
     )
     weights = np.concatenate([one.weights_or_ones() for one in shards])[order] if weighted else np.empty(0)
     indices = np.concatenate([one.indices for one in shards])[order]
-    save_arrays(
+    write_shard(
         Shard(shards[0].start, np.sum([one.indptr for one in shards], axis=0), indices, weights), path
     )
     kinds = np.repeat(np.arange(len(shards), dtype=np.uint8), [len(one.indices) for one in shards])

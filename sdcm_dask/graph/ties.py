@@ -13,34 +13,27 @@ from sdcm_dask.errors import InputError
 from sdcm_dask.graph.check import CheckedTables
 from sdcm_dask.graph.partition.placement import Placement
 from sdcm_dask.graph.store import BlockInfo, write_part
-from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.parquet import parquet_schema, read_parquet
 from sdcm_dask.runtime.shuffle import Bucket, Buckets, shuffle_by
-from sdcm_dask.runtime.tasks import Handle, Tasks
+from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.wording import counted, option
 
 _KEYS = ["period", "row", "neighbor"]
 
 
 def has_periods(checked: CheckedTables) -> bool:
-    return bool(checked.edge_parts) and "period" in parquet_schema(checked.edge_parts[0].path).names
+    return bool(checked.tie_files) and "period" in parquet_schema(checked.tie_files[0]).names
 
 
-def keep_edges(tasks: Tasks, checked: CheckedTables, folder: str) -> list[str]:
-    """Copies of the checked edges, which making the adjacency uses up. There are none if it loses nothing."""
+def require_directions(checked: CheckedTables) -> None:
     if checked.options.directed and not checked.edge_parts:
         raise InputError(
             f"{option('directed')} needs an edge table, from `src` to `dst`. Give one, or leave it out."
         )
-    if not (checked.options.directed or has_periods(checked)):
-        return []
-    copies = [f"{folder}/{number}.parquet" for number in range(len(checked.edge_parts))]
-    tasks.run("keep-edges", files.copy, [part.path for part in checked.edge_parts], copies)
-    return copies
 
 
 def write_ties(
-    tasks: Tasks, edges: list[str], placement: Handle, blocks: Sequence[BlockInfo], store: str
+    tasks: Tasks, edges: list[str], placement: Placement, blocks: Sequence[BlockInfo], store: str
 ) -> tuple[int, list[str]]:
     """Returns the number of edges without a period, and the files' digests."""
     routed = shuffle_by(
@@ -58,7 +51,7 @@ def undated_notice(count: int, column: str | None) -> str:
 
 def _route(out: Buckets, path: str, placement: Placement) -> int:
     edges = read_parquet(path)
-    src, dst = (placement.position[edges[name].to_numpy()] for name in ("src", "dst"))
+    src, dst = (placement.position.at(edges[name].to_numpy()) for name in ("src", "dst"))
     weighted, nothing = "weight" in edges.column_names, np.zeros(len(edges))
     weight = edges["weight"].to_numpy().astype(np.float64) if weighted else nothing + 1
     period = edges["period"] if "period" in edges.column_names else pa.repeat("", len(edges))

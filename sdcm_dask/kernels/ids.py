@@ -80,16 +80,28 @@ def text_keys(offsets: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.nda
 
 @kernel
 def key_directory(high: np.ndarray) -> tuple[np.ndarray, int]:
-    """For each value of the sorted keys' leading bits, the first row that has at least it; and the shift to those."""
+    """Cut the range of the sorted keys into equal slots, and give the first row at or after each.
+
+    Also returns the shift that turns a key's distance from the least into its slot.
+    """
     shift = 63
-    while 4 << (64 - shift) <= high.size:
+    while shift and 2 * ((high[-1] - high[0]) >> np.uint64(shift - 1)) < high.size:
         shift -= 1
-    directory = np.zeros((1 << (64 - shift)) + 1, np.int32)
+    directory = np.zeros(np.int64((high[-1] - high[0]) >> np.uint64(shift)) + 2, np.int32)
     for word in high:
-        directory[np.int64(word >> np.uint64(shift)) + 1] += 1
+        directory[np.int64((word - high[0]) >> np.uint64(shift)) + 1] += 1
     for slot in range(1, directory.size):
         directory[slot] += directory[slot - 1]
     return directory, shift
+
+
+@kernel
+def key_buckets(high: np.ndarray, buckets: int) -> np.ndarray:
+    """Which of so many equal ranges of keys each is in."""
+    out, half = np.empty(high.size, np.int32), np.uint64(32)
+    for i in range(high.size):
+        out[i] = (high[i] >> half) * np.uint64(buckets) >> half
+    return out
 
 
 @kernel
@@ -98,21 +110,25 @@ def find_keys(
     sorted_low: np.ndarray,
     directory: np.ndarray,
     shift: int,
+    start: int,
     high: np.ndarray,
     low: np.ndarray,
 ) -> np.ndarray:
-    """The row of each key among the sorted ones, or -1. Empty low words stand for zeros."""
+    """The number of each key among the sorted ones, which count from `start`, or -1.
+
+    Empty low words stand for zeros.
+    """
     out = np.full(high.size, -1, np.int32)
     last = high.size - 1
-    bits = np.uint64(shift)
+    least, bits, beyond = sorted_high[0], np.uint64(shift), np.uint64(directory.size - 1)
     for i in range(high.size):
-        prefetch(directory, high[min(i + 2 * _AHEAD, last)] >> bits)
-        early = directory[high[min(i + _AHEAD, last)] >> bits]
+        prefetch(directory, min((high[min(i + 2 * _AHEAD, last)] - least) >> bits, beyond))
+        early = directory[min((high[min(i + _AHEAD, last)] - least) >> bits, beyond)]
         prefetch(sorted_high, early)
         prefetch(sorted_high, early + _WINDOW - 1)
         if sorted_low.size:
             prefetch(sorted_low, early + _WINDOW // 2)
-        row = first = np.int64(directory[high[i] >> bits])
+        row = first = np.int64(directory[min((high[i] - least) >> bits, beyond)])
         if first + _WINDOW <= sorted_high.size:  # Counting has no branch to mispredict.
             for step in range(_WINDOW):
                 row += sorted_high[np.uint64(first + step)] < high[i]
@@ -122,7 +138,7 @@ def find_keys(
                 sorted_high[row] == high[i]
                 and (sorted_low[row] if sorted_low.size else np.uint64(0)) == wanted
             ):
-                out[i] = row
+                out[i] = start + row
                 break
             row += 1
     return out

@@ -128,7 +128,7 @@ def choose_columns(
         samples = sample_columns(tasks, partitions, _worth_sampling(free, [src, *dst]), index)
         if needed:
             refuse_odd_matrix(source.title, samples, has_header(source))
-            row_per_node = abs(rows - sum(shard.rows for shard in index.shards)) <= 1
+            row_per_node = abs(rows - index.nodes) <= 1
             src, dst = _judge_ends(source, samples, src, dst, options, row_per_node, findings)
     src = src or free[0]
     dst = dst or [next(name for name in free if name != src)]
@@ -266,7 +266,9 @@ def edge_rules(
                 options.weight, sum(partition.rows for partition in partitions), earlier
             )
             weight = FeatureRule(options.weight, "weight", Spelling("number", decimal))
-    return EdgeRules(options.src, options.dst, weight, options.kind, period_column(source, options))
+    return EdgeRules(
+        options.src, options.dst, weight, options.kind, period_column(source, options), options.directed
+    )
 
 
 def period_column(source: Source, options: TableOptions) -> str | None:

@@ -9,24 +9,29 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sdcm_dask.errors import InputError
-from sdcm_dask.files.column_names import ID
+from sdcm_dask.files.column_names import ID, MAX_KINDS
 from sdcm_dask.files.parse import cells
 from sdcm_dask.files.parse.ids import as_integers, inexact_ids, plain_ids
 from sdcm_dask.files.partitions import Fragment, Partition, write_fragment
+from sdcm_dask.networks.edge_ends import EndsFile, write_edges
 from sdcm_dask.options import MissingWords
 from sdcm_dask.runtime.formats.parquet import write_plain
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.infer.feature_types import FeatureRule
 from sdcm_dask.tables.infer.profiles import Profile
-from sdcm_dask.tables.node_index import KeyTable, NodeIndex
+from sdcm_dask.tables.node_index import NodeIndex
 from sdcm_dask.tables.time.period_order import period_text
 
 
 class EdgePart(NamedTuple):
-    """A Parquet file with the columns `src`, `dst` and, if the edges have them, `weight`, `kind` and `period`."""
+    """Both ends of some edges of one `kind`, which is None if the table has no column for that."""
 
-    path: str
-    rows: int
+    ends: EndsFile
+    kind: str | None
+
+    @property
+    def rows(self) -> int:
+        return self.ends.ends // 2
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,7 @@ class EdgeRules:
     weight: FeatureRule | None
     kind: str | None
     period: str | None = None
+    directed: bool = False
 
 
 @dataclass
@@ -45,6 +51,8 @@ class MatchedEdges:
     """The files of edges whose ends are both nodes, and statistics on the rows that were dropped."""
 
     parts: list[EdgePart] = field(default_factory=list)
+    ties: list[str] = field(default_factory=list)
+    """Of edges with directions or periods: Parquet files with `src`, `dst` and any `weight`, `kind` and `period`."""
     stats: Profile = field(default_factory=Profile)
     """Counts edges (`rows`, `unknown`, `blank`, `self_loops`, `zero_weight`, `no_kind`) and ends (`known_ends`,
     `unknown_id`, `unknown_text_id`, `inexact`)."""
@@ -68,16 +76,17 @@ def match_edges(
     """
     prefixes = [f"{folder}/part-{i}" for i in range(len(partitions))]
     total = MatchedEdges()
-    shared = {"rules": rules, "index": index.shared(tasks), "keep_unknown": keep_unknown}
+    shared = {"rules": rules, "index": index, "keep_unknown": keep_unknown}
     for result in tasks.run_reading("map-edges", _match_partition, partitions, prefixes, **shared):
         total.parts += result.parts
+        total.ties += result.ties
         total.unknown_ids += result.unknown_ids
         total.stats.add(result.stats)
     return total
 
 
 def _match_partition(
-    partition: Partition, prefix: str, rules: EdgeRules, index: KeyTable, keep_unknown: bool
+    partition: Partition, prefix: str, rules: EdgeRules, index: NodeIndex, keep_unknown: bool
 ) -> MatchedEdges:
     result = MatchedEdges()
     counts = result.stats.counts
@@ -89,7 +98,7 @@ def _match_partition(
     ]
     for number, table in enumerate(partition.read(names)):
         ends = [plain_ids(table[name]) for name in names[:2]]
-        src, dst = (index.lookup(ids) for ids in ends)
+        src, dst = _look_up_both(index, ends)
         keep = (src >= 0) & (dst >= 0)
         counts["rows"] += table.num_rows
         counts["known_ends"] += int((src >= 0).sum() + (dst >= 0).sum())
@@ -121,11 +130,36 @@ def _match_partition(
             counts["no_kind"] += int((keep & cells.mask(kinds.is_null())).sum())
         if rules.period:
             columns["period"] = period_text(_kind_names(table[rules.period], rules.period))
-        if rows := int(np.count_nonzero(keep)):
-            kept = pa.table(columns) if rows == keep.size else pa.table(columns).filter(keep)
-            result.parts.append(EdgePart(f"{prefix}-{number}.parquet", rows))
-            write_plain(kept, result.parts[-1].path, nullable=False)
+        if keep.any():
+            kept = pa.table(columns) if keep.all() else pa.table(columns).filter(keep)
+            result.parts += _write_kinds(kept, index.nodes, f"{prefix}-{number}")
+            if rules.directed or rules.period:
+                result.ties.append(f"{prefix}-{number}.parquet")
+                write_plain(kept, result.ties[-1], nullable=False)
     return result
+
+
+def _look_up_both(index: NodeIndex, ends: list[pa.Array]) -> list[np.ndarray]:
+    """In one reading of the index, if both columns have one type."""
+    if ends[0].type != ends[1].type:
+        return list(map(index.lookup, ends))
+    return np.split(index.lookup(pa.concat_arrays(ends)), 2)
+
+
+def _write_kinds(edges: pa.Table, nodes: int, prefix: str) -> list[EdgePart]:
+    """A file for each kind. Blank kinds and too many kinds are refused later, and need not all be written."""
+    by_kind: dict[str | None, pa.Table] = {None: edges}
+    if "kind" in edges.column_names:
+        kinds = pc.unique(edges["kind"]).drop_null().slice(0, MAX_KINDS + 1).to_pylist()
+        by_kind = {kind: edges.filter(pc.equal(edges["kind"], kind)) for kind in kinds}
+    parts = []
+    for number, (kind, own) in enumerate(by_kind.items()):
+        weights = own["weight"].to_numpy() if "weight" in own.column_names else None
+        ends = write_edges(
+            own["src"].to_numpy(), own["dst"].to_numpy(), weights, nodes, f"{prefix}-{number}.ends"
+        )
+        parts.append(EdgePart(ends, kind))
+    return parts
 
 
 def _kind_names(values: pa.ChunkedArray, column: str) -> pa.Array:

@@ -18,7 +18,7 @@ from sdcm_dask.networks.pairs import PAIR_ENDS, staged_pairs
 from sdcm_dask.networks.sample import MISSING_CODE, ColumnSample, id_text
 from sdcm_dask.options import TableOptions
 from sdcm_dask.runtime.tasks import Tasks
-from sdcm_dask.tables.node_index import KeyTable, NodeIndex
+from sdcm_dask.tables.node_index import NodeIndex
 from sdcm_dask.wording import counted, listed, option
 
 
@@ -127,7 +127,7 @@ def stack_nominations(
             f"column in {option('dst')}."
         )
     prefixes = [f"{prefix}-{i}" for i in range(len(partitions))]
-    shared = {"columns": tuple(columns), "missing": tuple(options.na_values), "index": index.shared(tasks)}
+    shared = {"columns": tuple(columns), "missing": tuple(options.na_values), "index": index}
     shared["period"] = source.find(options.period) if options.period else None
     results = tasks.run_reading("stack-nominations", _stack, partitions, prefixes, **shared)
     codes = sum((codes for _, codes, _ in results), Counter[str]())
@@ -149,7 +149,7 @@ def _stack(
     prefix: str,
     columns: Sequence[str],
     missing: Sequence[str],
-    index: KeyTable,
+    index: NodeIndex,
     period: str | None,
 ) -> tuple[list[Fragment], Counter[str], set[str]]:
     """Return the files of pairs, the codes that were skipped, and the ids that look like codes."""

@@ -34,7 +34,7 @@ from sdcm_dask.wording import counted, option
 
 @dataclass
 class EdgeTable:
-    """The edges of one check. `read` fills in `parts`, and brings the other fields up to date."""
+    """The edges of one check. `read` fills in `parts` and `ties`, and brings the other fields up to date."""
 
     nodes: NodeTable
     """With any nodes that the edges add."""
@@ -47,6 +47,7 @@ class EdgeTable:
     tasks: Tasks
     findings: Findings
     parts: list[EdgePart] = field(default_factory=list)
+    ties: list[str] = field(default_factory=list)
     nominees: list[str] = field(default_factory=list)
     """The columns that hold the far ends."""
 
@@ -144,7 +145,7 @@ class EdgeTable:
             self._add_nodes(matched, source)
             files.remove(f"{self.folder}/edges")
             matched = match_to(self.nodes.numbering.index, keep_unknown=False)
-        self.parts = matched.parts
+        self.parts, self.ties = matched.parts, matched.ties
         self._count(matched, source)
 
     def _count(self, matched: MatchedEdges, source: Source) -> None:

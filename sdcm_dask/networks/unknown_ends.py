@@ -102,8 +102,9 @@ def _sample_edges(
     """Return the distinct ends of the first edges, and each column's share of distinct values that are nodes."""
     table = next(partition.read([*names, *ends])).slice(0, _SAMPLE_EDGES)
     values = {name: pc.unique(id_text(table[name])).drop_null() for name in table.column_names}
-    keys = index.load()
-    shares = {name: float((keys.lookup(values[name]) >= 0).mean()) for name in names if len(values[name]) > 2}
+    shares = {
+        name: float((index.lookup(values[name]) >= 0).mean()) for name in names if len(values[name]) > 2
+    }
     return pc.unique(pa.concat_arrays([values[name] for name in ends])), shares
 
 

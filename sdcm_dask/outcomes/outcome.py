@@ -12,6 +12,7 @@ import pyarrow as pa
 from sdcm_dask.errors import InputError
 from sdcm_dask.findings import Findings
 from sdcm_dask.graph.check import CheckedTables
+from sdcm_dask.graph.partition.placement import Placement
 from sdcm_dask.graph.store import BlockInfo, Observations, Recipe, Store, StoredOutcome, column
 from sdcm_dask.inference.data import FitData, WithFeatures
 from sdcm_dask.inference.likelihood import likelihood
@@ -56,7 +57,7 @@ class Observed:
     recipe: Recipe
 
     def write(
-        self, tasks: Tasks, placement: Handle, blocks: list[BlockInfo], folder: str, findings: Findings
+        self, tasks: Tasks, placement: Placement, blocks: list[BlockInfo], folder: str, findings: Findings
     ) -> tuple[list[BlockInfo], list[str]]:
         """Write the outcome's own folders of the store. Returns the blocks as they are then, and digests."""
         return blocks, []

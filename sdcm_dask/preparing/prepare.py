@@ -14,21 +14,14 @@ from sdcm_dask.graph.check import CheckedTables
 from sdcm_dask.graph.kinds import Linked, join_kinds, read_kinds
 from sdcm_dask.graph.limits import require_few_blocks
 from sdcm_dask.graph.links.link_tables import link_tables
-from sdcm_dask.graph.partition.communities import (
-    LEIDEN_BYTES_PER_EDGE,
-    LEIDEN_EDGES,
-    carry_communities,
-    find_communities,
-    finish_communities,
-)
-from sdcm_dask.graph.partition.components import find_components
-from sdcm_dask.graph.partition.placement import find_followers, place_nodes, saved_placement
+from sdcm_dask.graph.partition.communities import LEIDEN_BYTES_PER_EDGE, LEIDEN_EDGES
+from sdcm_dask.graph.partition.components import MOST_SEEDS, SEED_BYTES
 from sdcm_dask.graph.partition.routing import route_to_blocks
 from sdcm_dask.graph.partition.saved_communities import earlier_communities, saved_scores
+from sdcm_dask.graph.partition.steps import partition
 from sdcm_dask.graph.sizing import block_demand, consensus_demand, plan_blocks
 from sdcm_dask.graph.store import Store, fingerprint
-from sdcm_dask.graph.ties import has_periods, keep_edges, undated_notice, write_ties
-from sdcm_dask.kernels.partition.groups import group_count
+from sdcm_dask.graph.ties import has_periods, require_directions, undated_notice, write_ties
 from sdcm_dask.options import OPTIONS, OptionValue, split_options, takes_options
 from sdcm_dask.outcomes.outcome import Reading, outcome_of
 from sdcm_dask.outcomes.registry import check_outcome_options
@@ -40,7 +33,7 @@ from sdcm_dask.preparing.plan import Plan, planned_terms, readings_of, with_all_
 from sdcm_dask.preparing.staging import check_time_options, stage_tables
 from sdcm_dask.rules import whole
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.memory import Demand, require_disk, require_memory, require_node_room, tasks_that_fit
+from sdcm_dask.runtime.memory import Demand, require_disk, require_memory, tasks_that_fit
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.wording import option
@@ -208,7 +201,7 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         least_terms, terms = (outcome.coefficient_count(count) - 1 for count in (least, planned))
         if has_periods(checked):
             findings.count("edges_with_periods", sum(part.rows for part in checked.edge_parts))
-        tie_files = keep_edges(tasks, checked, f"{scratch}/ties")
+        require_directions(checked)
         linked = read_kinds(tasks, checked, plan.links, f"{scratch}/links", findings)
         findings.warn()
         recipe = recipe if plan.recipe else replace(recipe, links=linked.readings, **remembered)
@@ -228,42 +221,32 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         require_memory(tasks, *demands)
 
         progress.step("finding communities")
-        connectivity = find_components(tasks, adjacency)
-        earlier = earlier_communities(tasks, plan.earlier_scores, checked, linked.size)
-        if carried := earlier is not None:
-            draft = carry_communities(tasks, connectivity, earlier)
-        else:
-            draft = find_communities(tasks, adjacency, connectivity, plan.seed)
-        followers = find_followers(tasks, adjacency, connectivity.neighbors, blocks)
-        community = finish_communities(tasks, adjacency, connectivity, draft)
-        placement, community = place_nodes(
-            tasks, connectivity.neighbors, community, draft.piece, followers, blocks, terms, checked.n_nodes
+        placed = f"{scratch}/placement"
+        earlier = earlier_communities(tasks, plan.earlier_scores, checked, linked.size, placed)
+        partitioned = partition(
+            tasks,
+            adjacency,
+            earlier,
+            blocks=blocks,
+            nodes=checked.n_nodes,
+            terms=terms,
+            seed=plan.seed,
+            folder=placed,
         )
-        connectivity = connectivity._replace(volumes=None)
-        del earlier, draft, followers
-        communities = tasks.run_one("count-communities", group_count, community)
+        placement = partitioned.placement
 
         progress.step("writing blocks")
         tasks = Tasks(at_once=tasks_that_fit(demands[0].task_bytes), balanced=True)
         values = linked.values if plan.links else None
-        placement = saved_placement(tasks, placement, f"{scratch}/placement")
         routed = route_to_blocks(
-            tasks,
-            checked.node_parts,
-            values,
-            adjacency,
-            connectivity,
-            community,
-            placement,
-            f"{scratch}/routed",
+            tasks, checked.node_parts, values, adjacency, partitioned, f"{scratch}/routed"
         )
-        del connectivity, community
-        infos, weight, digests = write_blocks(tasks, routed, folder)
+        infos, weight, digests = write_blocks(tasks, routed, placement.neighbors, folder)
         if plan.links:
             digests += write_value_index(tasks, linked.keys, placement, len(infos), folder)
         later = Findings()
-        if tie_files:
-            undated, more = write_ties(tasks, tie_files, placement, infos, folder)
+        if checked.tie_files:
+            undated, more = write_ties(tasks, checked.tie_files, placement, infos, folder)
             digests += more
             if undated:
                 later.notice(undated_notice(undated, checked.options.period))
@@ -271,7 +254,6 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
         later.warn()
         digests += more
         findings.audit += later.audit
-        del placement
         repeats = linked.rows - adjacency.ends // 2
         store = Store(
             path=folder,
@@ -284,16 +266,20 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
             blocks=tuple(infos),
             weighted=adjacency.weighted,
             mean_weight=weight / adjacency.ends if adjacency.ends else 1.0,
-            communities=int(communities),
+            communities=partitioned.packed.communities,
             recipe=recipe,
             audit=Audit(
                 findings.audit.counts | checked.audit.counts | {"repeated_edges": repeats},
                 checked.audit.notices + findings.audit.notices,
             ),
-            method={"seed": plan.seed, "leiden_edges": LEIDEN_EDGES, "communities_carried": carried},
+            method={
+                "seed": plan.seed,
+                "leiden_edges": LEIDEN_EDGES,
+                "communities_carried": earlier is not None,
+            },
             seconds=0.0,
             kinds=kinds,
-            has_ties=bool(tie_files),
+            has_ties=bool(checked.tie_files),
         )
 
         progress.step("encoding features")
@@ -310,6 +296,6 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
 
 def _require_room(tasks: Tasks, checked: CheckedTables, linked: Linked, terms: int, folder: str) -> None:
     rows = linked.rows
-    require_node_room(tasks, linked.size)
+    require_memory(tasks, Demand(SEED_BYTES * min(linked.size, MOST_SEEDS)))
     require_memory(tasks, Demand(LEIDEN_BYTES_PER_EDGE * min(rows, LEIDEN_EDGES)))
     require_disk(folder, rows * (88 if checked.options.weight else 40) + checked.n_nodes * (90 + 16 * terms))

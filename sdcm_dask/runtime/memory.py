@@ -14,7 +14,6 @@ from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.wording import flag
 
 _SMALLEST_TASK = 100e6
-_BYTES_PER_NODE = 32  # Matching ids, components, local moves and packing each take less.
 _USABLE = 0.8  # By default, Dask pauses a worker at this share of its limit.
 _BLOCK_SHARE = 0.3  # Of a worker's free memory, for running tasks; the rest holds results until they spill.
 
@@ -87,11 +86,6 @@ def require_memory(tasks: Tasks, *demands: Demand) -> None:
             if count > 1:
                 remedy += f" Each worker runs {count} such tasks at once, so fewer threads would need less."
             require_limit(worker["memory_limit"], needed, remedy)
-
-
-def require_node_room(tasks: Tasks, nodes: int) -> None:
-    """Refuse a graph whose nodes are too many for the steps that hold a few numbers for each."""
-    require_memory(tasks, Demand(_BYTES_PER_NODE * nodes))
 
 
 def require_here(demand: Demand) -> None:

@@ -138,15 +138,19 @@ def number_nodes(
     )
     files.remove_soon(f"{folder}/shuffle")
 
-    parts, shards = [], []
+    parts = []
+    shards: list[KeyShard | None] = [None] * buckets
     totals: Counter[str] = Counter()
     for bucket, (counts, _) in enumerate(results):
         if counts:
             parts.append(NodePart(f"{folder}/part-{bucket}.parquet", totals["nodes"], counts["nodes"]))
-            shards.append(KeyShard(f"{folder}/keys-{bucket}.bin", totals["nodes"], counts["nodes"]))
+            shards[bucket] = KeyShard(f"{folder}/keys-{bucket}.bin", totals["nodes"])
             totals.update(counts)
     return Numbering(
-        parts, NodeIndex(tuple(shards)), [example for _, example in results if example], **totals
+        parts,
+        NodeIndex(tuple(shards), totals["nodes"]),
+        [example for _, example in results if example],
+        **totals,
     )
 
 

@@ -1,5 +1,7 @@
 """The passes over shards, against dense algebra, SciPy and planted communities."""
 
+import tempfile
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,10 @@ from scipy.sparse.csgraph import connected_components
 from sklearn.metrics import adjusted_rand_score
 
 import sdcm_dask as sdcm
+from sdcm_dask.graph.disk_arrays import save_in_turn
+from sdcm_dask.graph.partition.components import Connectivity
+from sdcm_dask.graph.partition.moves import Grouping
+from sdcm_dask.graph.partition.packing import Packing
 from sdcm_dask.graph.partition.placement import place_nodes
 from sdcm_dask.kernels.partition.followers import find_leaders
 from sdcm_dask.kernels.partition.moves import best_groups, strongest_rows
@@ -19,13 +25,15 @@ from tests.helpers import scores_of, stored_nodes
 SEEDS = st.integers(0, 10_000)
 
 
-@pytest.fixture
-def streamed(monkeypatch):
-    """Limits so low that a small graph goes through shards and coarsening."""
+@pytest.fixture(params=[1, 8], ids=["all seeds", "few seeds"])
+def streamed(monkeypatch, request):
+    """Limits so low that a small graph goes through shards, windows and coarsening."""
+    monkeypatch.setattr("sdcm_dask.graph.disk_arrays.WINDOW", 2500)
     monkeypatch.setattr("sdcm_dask.graph.partition.communities.LEIDEN_EDGES", 20_000)
     monkeypatch.setattr("sdcm_dask.graph.adjacency.SHARD_ENDS", 10_000)
 
     def prepare(nodes, src, dst):
+        monkeypatch.setattr("sdcm_dask.graph.partition.components.MOST_SEEDS", nodes // request.param)
         table = pd.DataFrame({"id": range(nodes), "y": np.arange(nodes) % 2})
         edges = pd.DataFrame({"src": src, "dst": dst}).query("src != dst")
         return sdcm.prepare(table, edges, id="id", label="y", blocks=4)
@@ -74,29 +82,38 @@ def test_blocks_have_equal_work_and_only_large_communities_are_split(seed, block
     rng = np.random.default_rng(seed)
     community = np.unique(rng.zipf(1.3, 2000), return_inverse=True)[1].astype(np.int32)
     neighbors, piece = rng.integers(20, size=(2, 2000), dtype=np.int32)
-    placement, ranked = place_nodes(Tasks(here=True), neighbors, community, piece, [], blocks, 2, 2000)
-    assert sorted(placement.position) == list(range(2000)) and adjusted_rand_score(community, ranked) == 1
-    block, work = placement.block_of(placement.position), neighbors + 10
+    with tempfile.TemporaryDirectory() as folder:
+        found, pieces, degrees, zeros = (
+            save_in_turn(np.split(values, 4), folder) for values in (community, piece, neighbors, 0 * piece)
+        )
+        connectivity = Connectivity(2000, degrees, zeros, zeros, None)
+        packing = Packing(connectivity, Grouping(found, 2000), Grouping(pieces, 20), 2000, 2, folder)
+        packed = packing.into_blocks(blocks)
+        placement = place_nodes(Tasks(here=True), packed, degrees, None, blocks, 2000, folder)
+        position, ranked = placement.position.read(), packed.community.read()
+        assert list(placement.neighbors.at(position)) == list(neighbors)
+    assert sorted(position) == list(range(2000)) and adjusted_rand_score(community, ranked) == 1
+    block, work = placement.block_of(position), neighbors + 10
     assert np.bincount(block, work).max() <= 1.081 * work.sum() / blocks
     split = pd.Series(block).groupby(ranked).nunique() > 1
     assert (np.bincount(ranked, work)[split] > 0.08 * work.sum() / blocks).all()
-    assert list(np.lexsort((neighbors, ranked, block))) == list(np.argsort(placement.position))
+    assert list(np.lexsort((neighbors, ranked, block))) == list(np.argsort(position))
 
 
 @settings(max_examples=30)
 @given(SEEDS, st.booleans())
-def test_a_node_of_few_edges_follows_a_neighbour_with_over_a_third_of_its_weight(seed, weighted):
+def test_a_node_follows_a_neighbour_with_over_a_third_of_its_weight(seed, weighted):
     rng = np.random.default_rng(seed)
     linked = rng.random((60, 60)) < rng.random(60) ** 4
     weights = np.triu(linked * (rng.random((60, 60)) if weighted else 1.0), 1)
     rows = csr_array(weights := weights + weights.T)
     degree = np.diff(rows.indptr).astype(np.int32)
     given_weights = rows.data if weighted else np.empty(0)
-    pairs = find_leaders(0, rows.indptr.astype(np.int64), rows.indices, given_weights, degree)
+    found = find_leaders(0, rows.indptr.astype(np.int64), rows.indices, given_weights, degree[rows.indices])
     pulls = weights / np.sqrt(np.maximum(degree, 1))
     leader = pulls.argmax(1)
-    follows = (pulls.max(1) > 0.34 * pulls.sum(1)) & (degree <= 8) & np.isin(degree[leader], range(2, 33))
-    assert pairs.tolist() == [[node, leader[node]] for node in np.flatnonzero(follows)]
+    follows = (pulls.max(1) > 0.34 * pulls.sum(1)) & np.isin(degree[leader], range(2, 33))
+    assert list(found) == list(np.where(follows, leader, np.arange(60)))
 
 
 @pytest.mark.validate
@@ -119,6 +136,9 @@ def test_components_from_many_shards_agree_with_scipy(streamed):
     component = connected_components(csr_array((np.ones(len(src)), (src, dst)), (40_000, 40_000)))[1]
     assert adjusted_rand_score(component, found["component"]) == 1
     assert list(found["component_size"]) == list(np.bincount(component)[component])
+    assert (found.groupby("community")["component"].nunique() == 1).all()
+    assert (found.query("component_size <= 20").groupby("component")["community"].nunique() == 1).all()
+    assert set(found["community"]) == set(range(found["community"].max() + 1))
 
 
 def test_noisy_communities_are_found_and_workers_change_nothing(streamed, two_workers):

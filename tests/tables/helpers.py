@@ -6,9 +6,11 @@ import json
 import tempfile
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import permutations
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import msgspec
 import pyarrow as pa
@@ -19,6 +21,8 @@ import pytest
 from sdcm_dask.errors import InputError, InputWarning
 from sdcm_dask.files.column_names import ID, LABEL, WEIGHT
 from sdcm_dask.graph.check import CheckedTables, check_tables
+from sdcm_dask.networks.edge_ends import read_ends
+from sdcm_dask.networks.matching import EdgeRules
 from sdcm_dask.options import TableOptions
 from sdcm_dask.runtime.tasks import Tasks
 from sdcm_dask.tables.infer.baseline import Baseline, Trained
@@ -75,16 +79,28 @@ class Result:
         return any(all(word in notice for word in words) for notice in self.notices)
 
 
+def with_directions(*rules: Any) -> EdgeRules:
+    """Keeps the edges as they were read, beside their ends."""
+    return replace(EdgeRules(*rules), directed=True)
+
+
 def check(nodes: Any, edges: Any = None, *, like: Encoding | None = None, **options: Any) -> Result:
     """The id and the label are `id` and `label` unless named."""
     settings = TableOptions(**{"id": "id", "label": "label", **options})
-    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(record=True) as caught:
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        warnings.catch_warnings(record=True) as caught,
+        mock.patch("sdcm_dask.networks.columns.EdgeRules", with_directions),
+    ):
         warnings.simplefilter("always")
         checked = check_tables(
             nodes, edges, settings, scratch, Tasks(), like=like and Trained(like, Baseline())
         )
         table = pa.concat_tables(pq.ParquetFile(part.path).read() for part in checked.node_parts)
-        links = [row for part in checked.edge_parts for row in pq.ParquetFile(part.path).read().to_pylist()]
+        links = [row for path in checked.tie_files for row in pq.ParquetFile(path).read().to_pylist()]
+        keys = read_ends([part.ends for part in checked.edge_parts], 0, checked.n_nodes)[0]
+        both_ways = [link[a] << 32 | link[b] for link in links for a, b in permutations(["src", "dst"])]
+        assert sorted(keys) == sorted(both_ways)
         assert checked.index.lookup(table[ID]).tolist() == list(range(checked.n_nodes))
     assert [str(one.message) for one in caught if one.category is InputWarning] == checked.audit.notices
     assert not [str(one.message) for one in caught if one.category is RuntimeWarning]

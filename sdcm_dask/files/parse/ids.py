@@ -145,8 +145,7 @@ def id_keys(plain: pa.Array) -> Keys:
 
 def id_buckets(ids: pa.Array, buckets: int) -> np.ndarray:
     """Assign each id a bucket, the same for an integer and its digits. Later buckets hold higher node numbers."""
-    top = id_keys(plain_ids(ids)).high >> np.uint64(32)
-    return ((top * np.uint64(buckets)) >> np.uint64(32)).astype(np.int64)
+    return kernels.key_buckets(id_keys(plain_ids(ids)).high, buckets)
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

@@ -24,8 +24,8 @@ from sdcm_dask.graph.links.link_tables import LinkReading, LinkTable
 from sdcm_dask.graph.links.link_values import find_placeholders, find_separator, folded_text, shared_values
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.shuffle import Bucket, Buckets, shuffle_by
-from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.tables.node_index import KeyTable
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.node_index import NodeIndex
 from sdcm_dask.wording import counted, link_option, listed, listed_headers
 
 BUCKET_ROWS = 500_000
@@ -78,7 +78,7 @@ def read_link_table(
     id: str,
     folder: str,
     findings: Findings,
-    index: Handle | None = None,
+    index: NodeIndex | None = None,
     cap: int | None = None,
 ) -> ValueBuckets:
     """`id` is the usual column of accounts. With the nodes' `index` an account is its number, and else its id."""
@@ -95,7 +95,7 @@ def read_link_table(
 
 
 def _scatter(
-    out: Buckets, partition: Partition, columns: LinkColumns, index: KeyTable | None, cap: int | None
+    out: Buckets, partition: Partition, columns: LinkColumns, index: NodeIndex | None, cap: int | None
 ) -> tuple[Counter[str], list[str]]:
     counts: Counter[str] = Counter()
     strangers: list[str] = []

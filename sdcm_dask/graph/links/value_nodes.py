@@ -21,6 +21,7 @@ from sdcm_dask.graph.links.link_source import (
 )
 from sdcm_dask.graph.links.link_tables import LinkReading, LinkTable
 from sdcm_dask.graph.links.link_values import folded_text, value_keys
+from sdcm_dask.networks.edge_ends import EndsFile, write_edges
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.parquet import read_parquet, write_parquet
 from sdcm_dask.runtime.shuffle import Bucket
@@ -32,10 +33,10 @@ _CROWDED_SHARE, _CROWDED_ACCOUNTS = 0.2, 100
 
 
 class ValueNodes(NamedTuple):
-    """One kind's shared values as parts with `kind` and `value`, and its edges as files with `src` and `dst`."""
+    """One kind's shared values as parts with `kind` and `value`, and its edges."""
 
     values: list[NodePart]
-    edges: list[str]
+    edges: list[EndsFile]
     rows: int
     """The number of edges."""
     keys: list[NodePart]
@@ -66,7 +67,7 @@ def read_value_nodes(
 ) -> ValueNodes:
     """Number one kind's shared values from `first` on, in files under `folder`, and report what is skipped."""
     link = link._replace(reading=link.reading.ignoring(checked.options.na_values))
-    id, index = str(checked.options.id), checked.index.shared(tasks)
+    id, index = str(checked.options.id), checked.index
     read = read_link_table(tasks, name, link, id, folder, findings, index)
     columns, counts = read.columns, read.counts
     if counts["unknown"] and (checked.options.unknown != "drop" or 2 * counts["unknown"] > counts["rows"]):
@@ -127,12 +128,10 @@ def _group(bucket: Bucket, place: str, name: str, reading: LinkReading) -> _Grou
     return _Grouped(int(shared.sum()), int(accounts[shared].sum()), foldable, alike, largest, placeholders)
 
 
-def _number(part: NodePart) -> str:
+def _number(part: NodePart) -> EndsFile:
     """Write a part's edges again, with the values' numbers in the whole graph."""
-    edges = read_parquet(f"{part.path}-edges")
-    numbered = edges.set_column(1, "dst", [edges["dst"].to_numpy() + np.int32(part.start)])
-    write_parquet(numbered, path := f"{part.path}-numbered")
-    return path
+    src, dst = (column.to_numpy() for column in read_parquet(f"{part.path}-edges").columns)
+    return write_edges(src, dst + np.int32(part.start), None, part.start + part.rows, f"{part.path}.ends")
 
 
 def _report_values(

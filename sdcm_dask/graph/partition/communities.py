@@ -2,26 +2,25 @@
 
 igraph's Leiden sees a graph of at most `LEIDEN_EDGES` edges as it is. A larger one is first coarsened: size-capped
 local moves group the nodes, and the groups become the nodes of a smaller graph. Afterwards local moves on the
-original graph repair what the coarse view got wrong.
-
-A pass has a few waves of shards. All the nodes of a wave choose at once, from the groups as the last wave left them,
-so the result does not depend on the workers. Each process keeps its own copy of the groups, and only choices travel.
+original graph repair what the coarse view got wrong. Only seeds start groups, so groups are never more than seeds.
 """
 
 import random
 import threading
-from operator import attrgetter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.graph.adjacency import Adjacency, Shard, Sharding, read_shard, read_spread, write_spread
+from sdcm_dask.graph.adjacency import Adjacency, Shard, read_shard, shard_paths, shard_spans, write_shard
+from sdcm_dask.graph.disk_arrays import DiskArray, new_name, save_in_turn
 from sdcm_dask.graph.partition.components import Connectivity, Volumes
-from sdcm_dask.kernels.partition.groups import fill_from_components, gather, group_count, renumbered, sums
-from sdcm_dask.kernels.partition.moves import apply_moves, best_groups, strongest_rows
+from sdcm_dask.graph.partition.moves import Grouping, move_nodes
+from sdcm_dask.kernels.lookups import gather
+from sdcm_dask.kernels.partition.groups import group_count, renumbered
+from sdcm_dask.kernels.partition.moves import strongest_rows
+from sdcm_dask.networks.edge_ends import EndsFile, read_ends, write_ends
 from sdcm_dask.runtime import files
-from sdcm_dask.runtime.formats.arrays import save_arrays
-from sdcm_dask.runtime.shuffle import Bucket, Buckets, shuffle_by
 from sdcm_dask.runtime.tasks import Handle, Tasks
 
 LEIDEN_EDGES = 1_000_000
@@ -31,8 +30,8 @@ _COARSE_SHARE = 0.25  # Of `LEIDEN_EDGES`, for a coarsened graph, since the othe
 _GROUP_CAP = 1 / 2000  # Of the graph's volume.
 _EDGES_PER_GROUP = 32  # The fewest strongest edges that stand for a group before Leiden.
 _IGRAPH_RANDOM = threading.Lock()  # igraph has one generator for the whole process.
-_PASSES, _WAVES = 3, 4
-_SETTLED = 0.03  # A pass that moves a smaller share of the nodes is the last.
+_WAVES = 4
+_REFINING_WAVES = 2  # From a good start, few neighbours move at once.
 
 
 class Draft(NamedTuple):
@@ -41,51 +40,89 @@ class Draft(NamedTuple):
     `piece` is the coarse group that the node was in, along which a community splits best.
     """
 
-    community: Handle
-    piece: Handle
+    community: Grouping
+    piece: Grouping
     final: bool = False
 
 
-def find_communities(tasks: Tasks, adjacency: Adjacency, connectivity: Connectivity, seed: int) -> Draft:
-    """Coarsen the graph, and start Leiden on it. This returns while Leiden runs, so other tasks can run beside it."""
-    level, volumes, groupings = adjacency, connectivity.volumes, list[Handle]()
-    budget, done = int(_COARSE_SHARE * LEIDEN_EDGES), adjacency.ends <= 2 * LEIDEN_EDGES
+def find_communities(tasks: Tasks, adjacency: Adjacency, connectivity: Connectivity, seed: int) -> Handle:
+    """Coarsen the graph, and start Leiden on it. Returns a handle of the `Draft`, while Leiden still runs."""
+    level, volumes, groupings, folder = adjacency, connectivity.volumes, list[Grouping](), adjacency.folder
+    if not volumes.total:
+        return tasks.one("no-communities", _no_communities, volumes, folder)
+    budget = int(_COARSE_SHARE * LEIDEN_EDGES)
+    done = adjacency.ends <= 2 * LEIDEN_EDGES and adjacency.nodes == connectivity.seeds
     while not done:
-        group = tasks.one("number-groups", renumbered, move_nodes(tasks, level, volumes, None, _GROUP_CAP))
-        if not (groups := tasks.run_one("count-groups", group_count, group)):
-            break
-        volumes = tasks.one("group-volumes", _group_volumes, group, volumes)
+        start = tasks.run_one(
+            "seed-groups", _seeded, volumes, level.spans, min(connectivity.seeds, level.nodes), folder
+        )
+        moved = move_nodes(tasks, level, volumes, start, _WAVES, _GROUP_CAP)
+        grouping, volumes = tasks.run_one("number-groups", _as_nodes, moved, volumes, folder)
+        groups = grouping.groups
         done = groups * _EDGES_PER_GROUP <= budget or groups > 0.95 * level.nodes
         for_leiden = min(max(_EDGES_PER_GROUP, budget // groups), LEIDEN_EDGES // groups) or 1
-        folder = f"{adjacency.folder}/level-{len(groupings)}"
-        level = contract(tasks, level, group, groups, volumes, for_leiden if done else groups, folder)
-        groupings, done = [*groupings, group], done or level.ends <= budget
-    coarse = tasks.one("leiden", _leiden, level, volumes, seed)
-    if not groupings:
-        return Draft(coarse, coarse, final=True)
-    piece = tasks.shifted(1).one("project", _project, groupings)
-    return Draft(tasks.one("project", _project, [piece, coarse]), piece)
+        level = contract(tasks, level, grouping, volumes, for_leiden if done else groups, new_name(folder))
+        groupings, done = [*groupings, grouping], done or level.ends <= budget
+    return tasks.one("leiden", _leiden_draft, level, volumes, tuple(groupings), seed, folder)
 
 
-def carry_communities(tasks: Tasks, connectivity: Connectivity, earlier: Handle) -> Draft:
-    """From `earlier` communities, in which a new node has -1."""
-    return Draft(tasks.one("add-new-nodes", _with_new_nodes, earlier, connectivity.volumes), earlier)
+def carry_communities(tasks: Tasks, connectivity: Connectivity, earlier: DiskArray, folder: str) -> Handle:
+    """A handle of the `Draft` that has the `earlier` communities, in which a new node has -1."""
+    return tasks.one("add-new-nodes", _carried, earlier, connectivity, folder)
 
 
-def finish_communities(
-    tasks: Tasks, adjacency: Adjacency, connectivity: Connectivity, draft: Draft
-) -> Handle:
-    """Each node's community. A small component is one."""
-    community = (
+def refine_communities(tasks: Tasks, adjacency: Adjacency, volumes: Volumes, draft: Draft) -> Grouping:
+    return (
         draft.community
         if draft.final
-        else move_nodes(tasks, adjacency, connectivity.volumes, draft.community)
+        else move_nodes(tasks, adjacency, volumes, draft.community, _REFINING_WAVES)
     )
-    return tasks.one("name-communities", _with_small_components, community, connectivity.component)
 
 
-def _group_volumes(group: np.ndarray, volumes: Volumes) -> Volumes:
-    return volumes._replace(volume=sums(group, volumes.volume, group_count(group)).astype(np.float32))
+def _seeded(volumes: Volumes, spans: list[slice], seeds: int, folder: str) -> Grouping:
+    """A group for each seed that has volume."""
+
+    def groups(span: slice) -> np.ndarray:
+        nodes = np.arange(span.start, span.stop, dtype=np.int32)
+        return np.where((nodes < seeds) & (volumes.volume.read(span) > 0), nodes, np.int32(-1))
+
+    return Grouping(save_in_turn(map(groups, spans), folder), seeds)
+
+
+def _no_communities(volumes: Volumes, folder: str) -> Draft:
+    return Draft(none := _seeded(volumes, volumes.volume.spans, 0, folder), none, final=True)
+
+
+def _renamed(grouping: Grouping, names: np.ndarray, folder: str) -> Grouping:
+    """With group g as `names[g]`."""
+    with_none = np.append(names, np.int32(-1))
+    renamed = save_in_turn((gather(with_none, group) for group in grouping.group), folder)
+    return Grouping(renamed, group_count(names))
+
+
+def _as_nodes(grouping: Grouping, volumes: Volumes, folder: str) -> tuple[Grouping, Volumes]:
+    """Number the groups that have a node, and give their volumes."""
+    volume = grouping.sums(volumes.volume)[:-1].astype(np.float32)
+    names = np.cumsum(volume > 0, dtype=np.int32) - np.int32(1)
+    return _renamed(grouping, names, folder), volumes._replace(
+        volume=save_in_turn([volume[volume > 0]], folder)
+    )
+
+
+def _leiden_draft(
+    level: Adjacency, volumes: Volumes, groupings: Sequence[Grouping], seed: int, folder: str
+) -> Draft:
+    """Leiden's communities of the last level, for the nodes of the first."""
+    community = _leiden(level, volumes, seed)
+    if not groupings:
+        found = Grouping(save_in_turn([community], folder), group_count(community))
+        return Draft(found, found, final=True)
+    piece = np.arange(groupings[0].groups, dtype=np.int32)
+    for grouping in groupings[1:]:
+        piece = grouping.group.at(piece)
+    return Draft(
+        _renamed(groupings[0], gather(community, piece), folder), _renamed(groupings[0], piece, folder)
+    )
 
 
 def _leiden_edges(adjacency: Adjacency, volume: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +141,7 @@ def _leiden_edges(adjacency: Adjacency, volume: np.ndarray) -> tuple[np.ndarray,
 def _leiden(adjacency: Adjacency, volumes: Volumes, seed: int) -> np.ndarray:
     import igraph
 
-    volume = volumes.volume
+    volume = volumes.volume.read()
     edges, weights = _leiden_edges(adjacency, volume)
     community = np.where(volume > 0, np.arange(adjacency.nodes, dtype=np.int32), np.int32(-1))
     if not len(edges):
@@ -129,109 +166,48 @@ def _leiden(adjacency: Adjacency, volumes: Volumes, seed: int) -> np.ndarray:
     return renumbered(community)
 
 
-def _project(groupings: list[np.ndarray]) -> np.ndarray:
-    """The last level's group of each node of the first."""
-    result = groupings[-1]
-    for group in reversed(groupings[:-1]):
-        result = gather(np.append(result, np.int32(-1)), group)
-    return result
+def _carried(earlier: DiskArray, connectivity: Connectivity, folder: str) -> Draft:
+    """A new seed starts a community of its own. Communities beyond the seeds' number are small, and count as new."""
+    seeds, volume = connectivity.seeds, connectivity.volumes.volume
+    count = min(max(map(group_count, earlier)), seeds)
 
+    def communities(span: slice) -> np.ndarray:
+        known, nodes = earlier.read(span), np.arange(span.start, span.stop, dtype=np.int32)
+        own = np.where(nodes < seeds, nodes + count, -1)
+        return np.where(volume.read(span) > 0, np.where((known >= 0) & (known < count), known, own), -1)
 
-def _with_new_nodes(earlier: np.ndarray, volumes: Volumes) -> np.ndarray:
-    community, new = earlier.copy(), earlier < 0
-    community[new] = group_count(earlier) + np.arange(new.sum())
-    community[volumes.volume == 0] = -1
-    return community
-
-
-def _with_small_components(community: np.ndarray, component: np.ndarray) -> np.ndarray:
-    community = renumbered(community)
-    fill_from_components(community, component, group_count(community))
-    return community
-
-
-class _Groups(NamedTuple):
-    """Each node's group, each group's volume, the most that a group may grow to, and the moves so far."""
-
-    group: np.ndarray
-    held: np.ndarray
-    cap: float
-    moves: int = 0
-
-
-def move_nodes(
-    tasks: Tasks, adjacency: Adjacency, volumes: Handle, start: Handle | None, cap: float = np.inf
-) -> Handle:
-    """Each node's group, from the groups `start` or from a group for each. `cap` is a share of all the volume."""
-    tasks = tasks.pinned(len(adjacency.shards))
-    count = _WAVES if start is None else _WAVES // 2  # From a good start, few neighbours move at once.
-    waves = [wave for k in range(count) if (wave := adjacency.shards[k::count])]
-    copies = min(tasks.processes, len(waves[0]))
-    groups = tasks.map("start-moves", _begun, [start] * copies, volumes=volumes, cap=cap)
-    before = 0
-    for _ in range(_PASSES):
-        for wave in waves:
-            nearest = [groups[k % copies] for k in range(len(wave))]
-            chosen = tasks.map("move-nodes", _choose, wave, nearest, volumes=volumes)
-            groups = tasks.map("apply-moves", _moved, groups, chosen=chosen, volumes=volumes)
-        del nearest, chosen
-        [moves] = tasks.gather(tasks.extract("count-moves", attrgetter("moves"), groups[:1]))
-        if moves - before < _SETTLED * adjacency.nodes:
-            break
-        before = moves
-    return tasks.extract("take-groups", attrgetter("group"), groups[:1])[0]
-
-
-def _begun(group: np.ndarray | None, volumes: Volumes, cap: float) -> _Groups:
-    volume = volumes.volume
-    most = cap * float(volume.sum(dtype=np.float64)) if np.isfinite(cap) else cap
-    if group is not None:
-        return _Groups(group, sums(group, volume, group_count(group) + 1).astype(np.float32), most)
-    group = np.arange(len(volume), dtype=np.int32)
-    group[volume == 0] = -1
-    return _Groups(group, volume, most)
-
-
-def _choose(path: str, groups: _Groups, volumes: Volumes) -> tuple[slice, np.ndarray]:
-    start, indptr, indices, weights = read_shard(path)
-    own, seen = slice(start, start + len(indptr) - 1), gather(groups.group, indices)
-    rows = volumes.volume[own], groups.group[own]
-    return own, best_groups(indptr, seen, weights, *rows, groups.held, volumes.resolution, groups.cap)
-
-
-def _moved(groups: _Groups, chosen: list[tuple[slice, np.ndarray]], volumes: Volumes) -> _Groups:
-    group, held = groups.group.copy(), groups.held.copy()
-    moves = sum(apply_moves(new, volumes.volume[own], group[own], held) for own, new in chosen)
-    return _Groups(group, held, groups.cap, groups.moves + moves)
+    carried = Grouping(save_in_turn(map(communities, volume.spans), folder), count + seeds)
+    return Draft(carried, carried)
 
 
 def contract(
-    tasks: Tasks, adjacency: Adjacency, group: Handle, groups: int, volumes: Handle, most: int, folder: str
+    tasks: Tasks, adjacency: Adjacency, grouping: Grouping, volumes: Volumes, most: int, folder: str
 ) -> Adjacency:
-    """The graph between groups, in which parallel edges add up. Nodes of group -1 are left out.
+    """The graph between groups, in which parallel edges add up. Nodes without a group are left out.
 
     A row keeps only the `most` ends that are strongest beside the groups' `volumes`, and is not sorted.
     """
-    sharding = Sharding.of(groups, adjacency.ends // 2)
-    shards = sharding.paths(folder)
-    where = len(shards), f"{folder}/spread"
-    spread = shuffle_by(
-        tasks, "contract", _spread_contracted, *where, adjacency.shards, group=group, sharding=sharding
+    paths = [f"{folder}/ends-{k}" for k in range(len(adjacency.shards))]
+    sources = tasks.run("contract", _contracted_ends, adjacency.shards, paths, grouping=grouping)
+    spans = shard_spans(grouping.groups, sum(source.ends for source in sources))
+    shards, shared = shard_paths(folder, spans), {"sources": tuple(sources), "volumes": volumes, "most": most}
+    ends = tasks.run("build-contracted", _build_contracted, spans, shards, **shared)
+    files.remove_soon(*paths)
+    return Adjacency(spans, sum(ends), True, shards, folder)
+
+
+def _contracted_ends(shard: str, path: str, grouping: Grouping) -> EndsFile:
+    rows = read_shard(shard)
+    mine = np.repeat(grouping.group.read(rows.span), np.diff(rows.indptr))
+    return write_ends(mine, grouping.group.at(rows.indices), rows.weights, grouping.groups, path, "float32")
+
+
+def _build_contracted(
+    span: slice, path: str, sources: Sequence[EndsFile], volumes: Volumes, most: int
+) -> int:
+    ends = read_ends(sources, span.start, span.stop)
+    indptr, indices, weights = strongest_rows(
+        *ends, span.start, span.stop - span.start, volumes.volume.read(), volumes.resolution, most
     )
-    shared = {"sharding": sharding, "volumes": volumes, "most": most}
-    ends = tasks.run("build-contracted", _build_contracted, spread.buckets, shards, **shared)
-    files.remove_soon(f"{folder}/spread")
-    return Adjacency(groups, sum(ends), True, shards, folder)
-
-
-def _spread_contracted(out: Buckets, shard: str, group: np.ndarray, sharding: Sharding) -> None:
-    start, indptr, indices, weights = read_shard(shard)
-    mine = np.repeat(group[start : start + len(indptr) - 1], np.diff(indptr))
-    write_spread(out, mine, gather(group, indices), weights, sharding)
-
-
-def _build_contracted(shard: Bucket, path: str, sharding: Sharding, volumes: Volumes, most: int) -> int:
-    start, rows = sharding.rows(shard.number)
-    found = Shard(start, *strongest_rows(*read_spread(shard), start, rows, *volumes, most))
-    save_arrays(found, path)
-    return len(found.indices)
+    write_shard(Shard(span.start, indptr, indices, weights.astype(np.float32)), path)
+    return len(indices)

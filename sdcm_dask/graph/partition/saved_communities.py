@@ -6,10 +6,11 @@ import numpy as np
 
 from sdcm_dask.errors import InputError
 from sdcm_dask.graph.check import CheckedTables
+from sdcm_dask.graph.disk_arrays import DiskArray, scatter
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.parquet import find_parts, parquet_schema, read_parquet
-from sdcm_dask.runtime.tasks import Handle, Tasks
-from sdcm_dask.tables.node_index import KeyTable
+from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.tables.node_index import NodeIndex
 
 _ENOUGH_KNOWN = 0.8
 
@@ -24,35 +25,22 @@ def saved_scores(model: files.PathLike | None) -> list[str]:
 
 
 def earlier_communities(
-    tasks: Tasks, scores: Sequence[str], checked: CheckedTables, size: int
-) -> Handle | None:
+    tasks: Tasks, scores: Sequence[str], checked: CheckedTables, size: int, folder: str
+) -> DiskArray | None:
     """Each node's community in `scores`, and -1 for a new node or a shared value. These number `size`.
 
     None if too few are known to start from.
     """
     if not scores:
         return None
-    found = tasks.map("match-communities", _match, scores, index=checked.index.shared(tasks))
-    community = tasks.one("collect-communities", _collect, found, size)
-    return (
-        community
-        if tasks.run_one("count-known", _known_share, community, checked.n_nodes) >= _ENOUGH_KNOWN
-        else None
-    )
+    known = scatter(tasks, "match-communities", _match, size, folder, scores, index=checked.index)
+    if known.count < _ENOUGH_KNOWN * checked.n_nodes:
+        return None
+    return known.combined(tasks, "collect-communities", np.maximum, -1, folder)
 
 
-def _match(part: str, index: KeyTable) -> tuple[np.ndarray, np.ndarray]:
+def _match(part: str, index: NodeIndex) -> tuple[np.ndarray, np.ndarray]:
+    """The scores may have several rows for a node."""
     table = read_parquet(part, [parquet_schema(part).names[0], "community"])
-    number = index.lookup(table[0].combine_chunks())
-    return number[number >= 0], table["community"].to_numpy()[number >= 0]
-
-
-def _collect(found: list[tuple[np.ndarray, np.ndarray]], nodes: int) -> np.ndarray:
-    community = np.full(nodes, -1, np.int32)
-    for number, values in found:
-        community[number] = values
-    return community
-
-
-def _known_share(community: np.ndarray, nodes: int) -> float:
-    return float(np.mean(community[:nodes] >= 0))
+    number, first = np.unique(index.lookup(table[0].combine_chunks()), return_index=True)
+    return number[number >= 0], table["community"].to_numpy()[first[number >= 0]]

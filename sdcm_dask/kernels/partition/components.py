@@ -19,23 +19,29 @@ def _root(parent: Array, node: int) -> int:
 
 
 @kernel
-def unite(start: int, indptr: Array, indices: Array, parent: Array) -> None:
-    """Join each row with its lower neighbours. Rows are sorted, and each edge stands in both of its rows."""
-    lower = np.empty(len(indices) + _AHEAD, np.int32)
-    stops = np.empty(len(indptr) - 1, np.int64)
-    count = 0
-    for row in range(len(stops)):
-        for end in range(indptr[row], indptr[row + 1]):
-            lower[count] = indices[end]
+def lower_ends(start: int, indptr: Array, indices: Array) -> tuple[Array, Array]:
+    """The same rows with only their lower neighbours, which has each edge once."""
+    lower, bounds, count = np.empty(len(indices) + 1, np.int32), np.zeros(len(indptr), np.int64), 0
+    for row in range(len(indptr) - 1):
+        for end in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            lower[np.uint64(count)] = indices[end]
             count += indices[end] < start + row
-        stops[row] = count
-    lower[count : count + _AHEAD] = 0
-    for row in range(len(stops)):
-        mine = _root(parent, start + row)
-        for end in range(stops[row - 1] if row else 0, stops[row]):
-            prefetch(parent, lower[end + _AHEAD])
-            prefetch(parent, parent[lower[end + _AHEAD // 2]])
-            other = _root(parent, np.int64(lower[end]))
+        bounds[row + 1] = count
+    return bounds, lower[:count]
+
+
+@kernel
+def unite(rows: Array, indptr: Array, neighbors: Array, parent: Array) -> None:
+    """Join each of the `rows` with its neighbours. Rows beyond `parent` are left out."""
+    last = len(neighbors) - 1
+    for k, row in enumerate(rows):
+        if row >= len(parent):
+            continue
+        mine = _root(parent, np.int64(row))
+        for end in range(indptr[k], indptr[k + 1]):
+            prefetch(parent, neighbors[min(end + _AHEAD, last)])
+            prefetch(parent, parent[min(neighbors[min(end + _AHEAD // 2, last)], len(parent) - 1)])
+            other = _root(parent, np.int64(neighbors[end]))
             if other != mine:
                 parent[max(mine, other)] = min(mine, other)
                 mine = min(mine, other)

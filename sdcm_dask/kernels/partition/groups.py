@@ -3,39 +3,27 @@
 import numpy as np
 
 from sdcm_dask.kernels.jit import kernel
-from sdcm_dask.kernels.vectors import prefetch
 
 Array = np.ndarray
 
-_AHEAD = 64
+_DIGIT_BITS = 16
 
 
 @kernel
-def gather(values: Array, places: Array) -> Array:
-    """`values[places]`, in which -1 stands for the last value."""
-    out = np.empty(len(places), values.dtype)
-    for k in range(len(places)):
-        prefetch(values, places[min(k + _AHEAD, len(places) - 1)])
-        out[k] = values[places[k]]
-    return out
-
-
-@kernel
-def sizes(group: Array, groups: int) -> Array:
-    """The number of nodes in each group. Group -1 is none."""
-    out = np.zeros(groups + 1, np.int32)
-    for own in group:
-        out[own] += 1
-    return out[:groups]
-
-
-@kernel
-def sums(group: Array, values: Array, groups: int) -> Array:
-    """The sum of the values in each group. Group -1 is none."""
-    out = np.zeros(groups + 1)
+def add_up(group: Array, values: Array, totals: Array) -> None:
+    """Add each value to its group's total. That of group -1 is the last."""
     for node in range(len(group)):
-        out[group[node]] += values[node]
-    return out[:groups]
+        totals[group[node]] += values[node]
+
+
+@kernel
+def running_middles(group: Array, values: Array, totals: Array) -> Array:
+    """As `add_up`. Returns each node's total at the moment when half its own value has been added."""
+    middles = np.empty(len(group))
+    for node in range(len(group)):
+        middles[node] = totals[group[node]] + values[node] / 2
+        totals[group[node]] += values[node]
+    return middles
 
 
 def group_count(group: Array) -> int:
@@ -44,95 +32,53 @@ def group_count(group: Array) -> int:
 
 def renumbered(group: Array) -> Array:
     """The same groups as 0, 1, ...; -1 stays."""
-    number = sizes(group, group_count(group) + 1)
-    np.cumsum(np.minimum(number, 1, out=number), out=number)
-    number -= 1
-    number[-1] = -1
-    return gather(number, group)
+    numbers = np.unique(np.append(group, -1), return_inverse=True)[1]
+    return (numbers[:-1] - 1).astype(np.int32)
+
+
+def stable_order(*keys: Array) -> Array:
+    """The rows by the first of some keys that are not negative, then by the second, and so on."""
+    order = np.arange(len(keys[0]), dtype=np.int32)
+    for key in reversed(keys):
+        for shift in range(0, int(key.max(initial=0)).bit_length(), _DIGIT_BITS):
+            order = _sorted_by(order, (key >> shift).astype(np.uint16))
+    return order
 
 
 @kernel
-def fill_from_components(group: Array, component: Array, groups: int) -> None:
-    """Number the components whose nodes have group -1, from `groups` on. A component is named by its lowest node."""
-    for node in range(len(group)):
-        if group[node] < 0:
-            group[node] = groups if component[node] == node else group[component[node]]
-            groups += component[node] == node
-
-
-def stable_order(major: Array, minor: Array, groups: int) -> Array:
-    """The nodes whose `major` key is below `groups`, by that key and then by the `minor`, which is at least -1."""
-    order = _sorted_by(_below(major, groups), minor, group_count(minor))
-    return _sorted_by(order, major, groups)
-
-
-@kernel
-def _below(key: Array, limit: int) -> Array:
-    nodes, count = np.empty(len(key) + 1, np.int32), 0
-    for node, own in enumerate(key):
-        nodes[count] = node
-        count += own < limit
-    return nodes[:count]
-
-
-@kernel
-def _sorted_by(order: Array, key: Array, keys: int) -> Array:
-    cursor = np.zeros(keys + 1, np.int32)
+def _sorted_by(order: Array, digit: Array) -> Array:
+    cursor = np.zeros((1 << _DIGIT_BITS) + 1, np.uint32)
+    for own in digit:
+        cursor[own + 1] += 1
+    for own in range(1 << _DIGIT_BITS):
+        cursor[own + 1] += cursor[own]
     out = np.empty_like(order)
-    own_keys = gather(key, order)
-    total = 0
-    for own in own_keys:
-        cursor[own + 1] += 1
-    for own in range(keys + 1):
-        cursor[own], total = total, total + cursor[own]
-    for k, own in enumerate(own_keys):
-        out[cursor[own + 1]] = order[k]
-        cursor[own + 1] += 1
+    for row in order:
+        own = digit[np.uint32(row)]
+        out[cursor[own]] = row
+        cursor[own] += 1
     return out
 
 
 @kernel
-def pack(
-    community: Array, work: Array, order: Array, neighbors: Array, own_work: int, blocks: int, slack: float
-) -> Array:
-    """A block for each node. Each community, from the most `work` down, goes to the lightest block.
+def pack(work: Array, blocks: int, slack: float) -> tuple[Array, Array, Array]:
+    """Each community, from the most `work` down, goes to the lightest block, and is split where it would overfill that.
 
-    The first ones have their nodes in `order`, and are split where they would overfill it. A node's work is its
-    neighbours and `own_work`.
+    Returns each one's block, or -1 if it is split. The work of the split ones, laid end to end, is cut into stretches:
+    the other results are where each of those starts, and its block.
     """
-    load = np.zeros(blocks)
-    mean = work.sum() / blocks
-    whole = np.zeros(len(work), np.int32)
-    split = np.empty_like(order)
-    own = gather(community, order)
-    node_work = gather(neighbors, order)
-    k = 0
+    load, mean = np.zeros(blocks), work.sum() / blocks
+    whole = np.empty(len(work), np.int32)
+    starts, targets = np.zeros(2 * blocks + 1), np.empty(2 * blocks, np.int32)
+    cuts = 0
     for number, left in enumerate(work):
-        if k == len(order):
-            whole[number] = np.argmin(load)
-            load[whole[number]] += left
-        while k < len(order) and own[k] == number:
-            target, first = np.argmin(load), k
-            fits = load[target] + left <= slack * mean
-            while k < len(order) and own[k] == number:
-                if not fits and k > first and load[target] + node_work[k] + own_work > mean:
-                    break
-                load[target] += node_work[k] + own_work
-                split[k], left, k = target, left - node_work[k] - own_work, k + 1
-    block = gather(whole, community)
-    for k, node in enumerate(order):
-        block[node] = split[k]
-    return block
-
-
-@kernel
-def positions(order: Array, block: Array, nodes: int, cursor: Array) -> Array:
-    """Give out positions in `order`. `cursor` has each block's next for the first `nodes`, then for the others."""
-    position = np.empty_like(order)
-    for first in range(0, len(order), 1024):
-        run = order[first : first + 1024]
-        for k, own in enumerate(gather(block, run)):
-            later = int(run[k] >= nodes)
-            position[run[k]] = cursor[later, own]
-            cursor[later, own] += 1
-    return position
+        target = whole[number] = np.argmin(load)
+        while load[target] + left > slack * mean and load[target] < mean:
+            taken = mean - load[target]
+            starts[cuts + 1], targets[cuts], cuts = starts[cuts] + taken, target, cuts + 1
+            load[target], left, whole[number] = mean, left - taken, -1
+            target = np.argmin(load)
+        if whole[number] < 0:
+            starts[cuts + 1], targets[cuts], cuts = starts[cuts] + left, target, cuts + 1
+        load[target] += left
+    return whole, starts[:cuts], targets[:cuts]

@@ -32,11 +32,16 @@ def _tables(indptr: Array) -> tuple[Array, Array, Array]:
 def _add_up(
     values: Array, weights: Array, first: int, last: int, table: Array, totals: Array, used: Array
 ) -> int:
-    """Sum the weights of equal values from `first` up to `last`, and count those. The caller empties the slots."""
+    """Sum the weights of equal values but -1, from `first` up to `last`, and count those.
+
+    The caller empties the slots.
+    """
     mask, count = np.uint64(_SLOTS - 1), np.uint64(0)
     while mask + 1 < 2 * (last - first):
         mask += mask + np.uint64(1)
     for end in range(np.uint64(first), np.uint64(last)):
+        if values[end] < 0:
+            continue
         slot = (np.uint64(values[end]) * STEP >> np.uint64(32)) & mask
         while table[slot] ^ values[end] > 0:  # One branch, seldom taken: another value is there.
             slot = (slot + np.uint64(1)) & mask
@@ -58,9 +63,10 @@ def best_groups(
     resolution: float,
     cap: float,
 ) -> Array:
-    """For each row, the group that gains most among those that stay under `cap`. Rows of group -1 take no part.
+    """For each row, the group that gains most among those that stay under `cap`. Rows without volume take no part.
 
     `seen` has each end's group, `volume` and `group` are the rows', and `held` has every group's volume.
+    Group -1 is none. Its place is the last in `held`, where an infinite volume makes any other group better.
     Lone nodes that cannot join their neighbours' group join each other, as a hub's leaves must.
     """
     chosen, (table, totals, used) = group.copy(), _tables(indptr)
@@ -68,7 +74,7 @@ def best_groups(
     for row in range(len(group)):
         own, first, last = group[row], indptr[row], indptr[row + 1]
         prefetch(held, group[min(row + 8, len(group) - 1)])
-        if own < 0:
+        if volume[row] == 0:
             continue
         within = 0.0
         total = 0.0
@@ -106,9 +112,12 @@ def best_groups(
 
 
 @kernel
-def apply_moves(chosen: Array, volume: Array, group: Array, held: Array) -> int:
-    """Put some rows' `chosen` groups into their `group`, and update `held`. Returns the number of moves."""
-    moves = 0
+def apply_moves(chosen: Array, volume: Array, group: Array, held: Array) -> tuple[int, int]:
+    """Update `held` for rows that go from their `group` to the `chosen` one.
+
+    Returns the number of moves, and how many of those rows had no group.
+    """
+    moves = reached = 0
     for row in range(len(chosen)):
         ahead = min(row + 16, len(chosen) - 1)
         prefetch(held, max(chosen[ahead], 0))
@@ -116,8 +125,8 @@ def apply_moves(chosen: Array, volume: Array, group: Array, held: Array) -> int:
         if chosen[row] != group[row]:
             held[group[row]] -= volume[row]
             held[chosen[row]] += volume[row]
-            group[row], moves = chosen[row], moves + 1
-    return moves
+            moves, reached = moves + 1, reached + (group[row] < 0)
+    return moves, reached
 
 
 @kernel

@@ -9,27 +9,63 @@ Array = np.ndarray
 
 
 @kernel
-def spread_ends(
-    rows: Array, neighbors: Array, weights: Array, width: int, shards: int
+def pack_ends(
+    rows: Array, neighbors: Array, weights: Array, shift: int, buckets: int
 ) -> tuple[Array, Array, Array]:
-    """The keys `row << 32 | neighbour` and the weights, grouped by shard, and each shard's count.
+    """Sort ends by the bucket `row >> shift`. Returns the buckets' bounds, and each end's three words and weight.
 
-    A shard has `width` rows. Loops are left out.
+    Loops are left out, and so are ends with -1 on either side.
     """
-    counts, each = np.zeros(shards, np.int64), np.uint32(width)
+    kept, count = np.empty(len(rows) + 1, np.uint32), np.uint64(0)
     for end in range(len(rows)):
-        if rows[end] != neighbors[end]:
-            counts[np.uint32(rows[end]) // each] += 1
-    cursor, total = np.cumsum(counts) - counts, counts.sum()
-    keys, moved = np.empty(total, np.int64), np.empty(total if len(weights) else 0)
-    for end in range(len(rows)):
-        if rows[end] != neighbors[end]:
-            shard = np.uint32(rows[end]) // each
-            keys[cursor[shard]] = np.int64(rows[end]) << 32 | neighbors[end]
-            if len(weights):
-                moved[cursor[shard]] = weights[end]
-            cursor[shard] += 1
-    return keys, moved, counts
+        kept[count] = end
+        count += np.uint64((rows[end] != neighbors[end]) & ((rows[end] | neighbors[end]) >= 0))
+    bounds = np.zeros(buckets + 1, np.int64)
+    for end in kept[:count]:
+        bounds[np.uint64((rows[end] >> shift) + 1)] += 1
+    for bucket in range(buckets):
+        bounds[bucket + 1] += bounds[bucket]
+    words, moved = np.empty((np.int64(count), 3), np.uint16), np.empty(np.int64(count) if len(weights) else 0)
+    cursor, within = bounds.copy(), (1 << shift) - 1
+    for end in kept[:count]:
+        own = np.uint64(rows[end] >> shift)
+        place = np.uint64(cursor[own])
+        words[place, 0], words[place, 1], words[place, 2] = (
+            rows[end] & within,
+            neighbors[end],
+            neighbors[end] >> 16,
+        )
+        if len(weights):
+            moved[place] = weights[end]
+        cursor[own] += 1
+    return bounds, words, moved
+
+
+@kernel
+def unpack_ends(
+    shift: int,
+    bounds: Array,
+    words: Array,
+    given: Array,
+    start: int,
+    stop: int,
+    keys: Array,
+    weights: Array,
+    count: int,
+) -> int:
+    """Append the ends of the rows from `start` up to `stop` to the first `count` keys and weights.
+
+    Returns the new count. `bounds` begins with the bucket of `start`.
+    """
+    for bucket in range(len(bounds) - 1):
+        first = ((start >> shift) + bucket) << shift
+        for end in range(np.uint64(bounds[bucket]), np.uint64(bounds[bucket + 1])):
+            row = first + words[end, 0]
+            keys[np.uint64(count)] = row << 32 | np.int64(words[end, 2]) << 16 | words[end, 1]
+            if len(given):
+                weights[np.uint64(count)] = given[end]
+            count += (start <= row) & (row < stop)
+    return count
 
 
 @kernel

@@ -37,7 +37,7 @@ from sdcm_dask.runtime.formats.parquet import narrowed_as, read_parquet
 from sdcm_dask.runtime.shuffle import Bucket, Buckets, shuffle_by
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.tables.infer.baseline import Baseline, Trained
-from sdcm_dask.tables.node_index import KeyTable, NodeIndex
+from sdcm_dask.tables.node_index import NodeIndex
 from sdcm_dask.tables.time.period_order import period_ranks
 from sdcm_dask.terms.encoding import Encoding
 from sdcm_dask.wording import counted, listed, option
@@ -98,7 +98,7 @@ def read_choices(
 def number_choosers(tasks: Tasks, choices: CheckedChoices, index: NodeIndex) -> list[Handle]:
     """The node number of each row of each part. Raises `InputError` if a chooser is no node."""
     paths = [part.path for part in choices.parts]
-    numbers = tasks.map("number-choosers", _numbers, paths, index=index.shared(tasks))
+    numbers = tasks.map("number-choosers", _numbers, paths, index=index)
     unknown = tasks.run("unknown-choosers", _unknown, paths, numbers)
     if count := sum(count for count, _ in unknown):
         raise InputError(
@@ -116,7 +116,7 @@ class ObservedChoices(Observed):
     numbers: list[Handle]
 
     def write(
-        self, tasks: Tasks, placement: Handle, blocks: list[BlockInfo], folder: str, findings: Findings
+        self, tasks: Tasks, placement: Placement, blocks: list[BlockInfo], folder: str, findings: Findings
     ) -> tuple[list[BlockInfo], list[str]]:
         choices, coding = self.choices, self.choices.coding
         options = choices.all_options(self.tables.options)
@@ -159,7 +159,7 @@ def _report_incomplete(
         findings.notice(f"{blank} a feature or the cluster is blank. Those are scored, and not fitted.")
 
 
-def _numbers(path: str, index: KeyTable) -> np.ndarray:
+def _numbers(path: str, index: NodeIndex) -> np.ndarray:
     ids = pc.dictionary_encode(cells.flat(read_parquet(path, [ID])[ID]))
     return index.lookup(ids.dictionary)[ids.indices.to_numpy()]
 
@@ -170,7 +170,7 @@ def _unknown(path: str, numbers: np.ndarray) -> tuple[int, list]:
 
 
 def _route(out: Buckets, source: str, numbers: np.ndarray, placement: Placement) -> None:
-    position = placement.position[numbers]
+    position = placement.position.at(numbers)
     table = read_parquet(source, as_stored=True).drop_columns([ID]).append_column(NODE, [position])
     out.write(table, placement.block_of(position))
 
@@ -199,7 +199,7 @@ def _write_block(
             FIRST: np.ones(len(node), bool),
         }
     else:
-        order = pa.array(stable_order(np.zeros(len(node), np.int32), node.astype(np.int32), 1))
+        order = pa.array(stable_order(node.astype(np.int32)))
         ordered = each_in_threads(lambda values: cells.flat(values).take(order), rows.columns, threads)
         columns = dict(zip(rows.column_names, ordered, strict=True))
         node = columns[NODE].to_numpy() - info.start

@@ -107,7 +107,7 @@ def check_choices(
     def encode(names: list[str], like: Trained | None, **more: Any) -> Trained:
         read = (*rules.node.features, *(FeatureRule(one, one, Spelling("category")) for one in alternative))
         own = replace(rules.node, features=tuple(rule for rule in read if rule.name in names))
-        table = NodeTable(source, partitions, own, Numbering(parts, NodeIndex(()), []), options, **more)
+        table = NodeTable(source, partitions, own, Numbering(parts, NodeIndex(), []), options, **more)
         return encode_features(table, like, tasks, findings)
 
     features = encode(list(columns.features.values()), saved and saved.features, formula=columns.formula)

@@ -36,15 +36,20 @@ def load_arrays(path: str) -> Any:
     with files.reading(path) as file:
         return json.loads(
             file.readline(),
-            object_hook=lambda found: _read(file, path, *found[_MARK]) if _MARK in found else found,
+            object_hook=lambda found: _read_saved(file, path, *found[_MARK]) if _MARK in found else found,
         )
 
 
-def _read(file: IO[bytes], path: str, shape: list[int], dtype: str, transposed: bool) -> np.ndarray:
-    array = np.empty(shape, dtype)
+def _read_saved(file: IO[bytes], path: str, shape: list[int], dtype: str, transposed: bool) -> np.ndarray:
+    array = read_into(np.empty(shape, dtype), file, path)
+    return array.T if transposed else array
+
+
+def read_into(array: np.ndarray, file: IO[bytes], path: str) -> np.ndarray:
+    """Fill a contiguous array with the next bytes of the working file at `path`, and return it."""
     left = array.reshape(-1).view(np.uint8).data
     while len(left):
         if not (count := file.readinto(left)):  # type: ignore[attr-defined]
             raise OSError(f"The working file {path} is cut short. Run this again, without --resume")
         left = left[count:]
-    return array.T if transposed else array
+    return array
