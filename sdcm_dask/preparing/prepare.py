@@ -15,7 +15,7 @@ from sdcm_dask.graph.kinds import Linked, join_kinds, read_kinds
 from sdcm_dask.graph.limits import require_few_blocks
 from sdcm_dask.graph.links.link_tables import link_tables
 from sdcm_dask.graph.partition.communities import LEIDEN_BYTES_PER_EDGE, LEIDEN_EDGES
-from sdcm_dask.graph.partition.components import MOST_SEEDS, SEED_BYTES
+from sdcm_dask.graph.partition.components import CORE_BYTES, CORE_NODES
 from sdcm_dask.graph.partition.routing import route_to_blocks
 from sdcm_dask.graph.partition.saved_communities import earlier_communities, saved_scores
 from sdcm_dask.graph.partition.steps import partition
@@ -296,6 +296,6 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
 
 def _require_room(tasks: Tasks, checked: CheckedTables, linked: Linked, terms: int, folder: str) -> None:
     rows = linked.rows
-    require_memory(tasks, Demand(SEED_BYTES * min(linked.size, MOST_SEEDS)))
+    require_memory(tasks, Demand(CORE_BYTES * min(linked.size, CORE_NODES)))
     require_memory(tasks, Demand(LEIDEN_BYTES_PER_EDGE * min(rows, LEIDEN_EDGES)))
     require_disk(folder, rows * (88 if checked.options.weight else 40) + checked.n_nodes * (90 + 16 * terms))

@@ -25,7 +25,7 @@ from tests.helpers import scores_of, stored_nodes
 SEEDS = st.integers(0, 10_000)
 
 
-@pytest.fixture(params=[1, 8], ids=["all seeds", "few seeds"])
+@pytest.fixture(params=[1, 8], ids=["all in the core", "a small core"])
 def streamed(monkeypatch, request):
     """Limits so low that a small graph goes through shards, windows and coarsening."""
     monkeypatch.setattr("sdcm_dask.graph.disk_arrays.WINDOW", 2500)
@@ -33,7 +33,7 @@ def streamed(monkeypatch, request):
     monkeypatch.setattr("sdcm_dask.graph.adjacency.SHARD_ENDS", 10_000)
 
     def prepare(nodes, src, dst):
-        monkeypatch.setattr("sdcm_dask.graph.partition.components.MOST_SEEDS", nodes // request.param)
+        monkeypatch.setattr("sdcm_dask.graph.partition.components.CORE_NODES", nodes // request.param)
         table = pd.DataFrame({"id": range(nodes), "y": np.arange(nodes) % 2})
         edges = pd.DataFrame({"src": src, "dst": dst}).query("src != dst")
         return sdcm.prepare(table, edges, id="id", label="y", blocks=4)

@@ -2,7 +2,8 @@
 
 igraph's Leiden sees a graph of at most `LEIDEN_EDGES` edges as it is. A larger one is first coarsened: size-capped
 local moves group the nodes, and the groups become the nodes of a smaller graph. Afterwards local moves on the
-original graph repair what the coarse view got wrong. Only seeds start groups, so groups are never more than seeds.
+original graph repair what the coarse view got wrong. Only seeds start groups. They are the first nodes, which
+are a random sample, and never more than the core.
 """
 
 import random
@@ -15,7 +16,7 @@ import numpy as np
 from sdcm_dask.graph.adjacency import Adjacency, Shard, read_shard, shard_paths, shard_spans, write_shard
 from sdcm_dask.graph.disk_arrays import DiskArray, new_name, save_in_turn
 from sdcm_dask.graph.partition.components import Connectivity, Volumes
-from sdcm_dask.graph.partition.moves import Grouping, move_nodes
+from sdcm_dask.graph.partition.moves import Grouping, Schedule, move_nodes
 from sdcm_dask.kernels.lookups import gather
 from sdcm_dask.kernels.partition.groups import group_count, renumbered
 from sdcm_dask.kernels.partition.moves import strongest_rows
@@ -27,11 +28,12 @@ LEIDEN_EDGES = 1_000_000
 LEIDEN_BYTES_PER_EDGE = 300
 
 _COARSE_SHARE = 0.25  # Of `LEIDEN_EDGES`, for a coarsened graph, since the other cores wait for Leiden.
-_GROUP_CAP = 1 / 2000  # Of the graph's volume.
 _EDGES_PER_GROUP = 32  # The fewest strongest edges that stand for a group before Leiden.
 _IGRAPH_RANDOM = threading.Lock()  # igraph has one generator for the whole process.
-_WAVES = 4
-_REFINING_WAVES = 2  # From a good start, few neighbours move at once.
+_FEWEST_SEEDS = 1 << 14
+_COARSENING = Schedule(passes=3, waves=4, cap=1 / 2000)
+# From a good start, few neighbours move at once. Only noisy communities take more than a pass or two to settle.
+_REFINING = Schedule(passes=8, waves=2, cap=np.inf)
 
 
 class Draft(NamedTuple):
@@ -48,17 +50,15 @@ class Draft(NamedTuple):
 def find_communities(tasks: Tasks, adjacency: Adjacency, connectivity: Connectivity, seed: int) -> Handle:
     """Coarsen the graph, and start Leiden on it. Returns a handle of the `Draft`, while Leiden still runs."""
     level, volumes, groupings, folder = adjacency, connectivity.volumes, list[Grouping](), adjacency.folder
-    if not volumes.total:
-        return tasks.one("no-communities", _no_communities, volumes, folder)
     budget = int(_COARSE_SHARE * LEIDEN_EDGES)
-    done = adjacency.ends <= 2 * LEIDEN_EDGES and adjacency.nodes == connectivity.seeds
+    done = adjacency.ends <= 2 * LEIDEN_EDGES and adjacency.nodes == connectivity.core
     while not done:
-        start = tasks.run_one(
-            "seed-groups", _seeded, volumes, level.spans, min(connectivity.seeds, level.nodes), folder
-        )
-        moved = move_nodes(tasks, level, volumes, start, _WAVES, _GROUP_CAP)
+        seeds = level.nodes if groupings else _seed_count(level, connectivity.core)
+        start = tasks.run_one("seed-groups", _seeded, volumes, level.spans, seeds, folder)
+        moved = move_nodes(tasks, level, volumes, start, _COARSENING)
         grouping, volumes = tasks.run_one("number-groups", _as_nodes, moved, volumes, folder)
-        groups = grouping.groups
+        if not (groups := grouping.groups):
+            return tasks.share(Draft(grouping, grouping, final=True))
         done = groups * _EDGES_PER_GROUP <= budget or groups > 0.95 * level.nodes
         for_leiden = min(max(_EDGES_PER_GROUP, budget // groups), LEIDEN_EDGES // groups) or 1
         level = contract(tasks, level, grouping, volumes, for_leiden if done else groups, new_name(folder))
@@ -73,10 +73,13 @@ def carry_communities(tasks: Tasks, connectivity: Connectivity, earlier: DiskArr
 
 def refine_communities(tasks: Tasks, adjacency: Adjacency, volumes: Volumes, draft: Draft) -> Grouping:
     return (
-        draft.community
-        if draft.final
-        else move_nodes(tasks, adjacency, volumes, draft.community, _REFINING_WAVES)
+        draft.community if draft.final else move_nodes(tasks, adjacency, volumes, draft.community, _REFINING)
     )
+
+
+def _seed_count(graph: Adjacency, core: int) -> int:
+    """So many that a node has about one seed among its neighbours. More only make groups that need another level."""
+    return min(max(graph.nodes**2 // max(graph.ends, 1), _FEWEST_SEEDS), core)
 
 
 def _seeded(volumes: Volumes, spans: list[slice], seeds: int, folder: str) -> Grouping:
@@ -87,10 +90,6 @@ def _seeded(volumes: Volumes, spans: list[slice], seeds: int, folder: str) -> Gr
         return np.where((nodes < seeds) & (volumes.volume.read(span) > 0), nodes, np.int32(-1))
 
     return Grouping(save_in_turn(map(groups, spans), folder), seeds)
-
-
-def _no_communities(volumes: Volumes, folder: str) -> Draft:
-    return Draft(none := _seeded(volumes, volumes.volume.spans, 0, folder), none, final=True)
 
 
 def _renamed(grouping: Grouping, names: np.ndarray, folder: str) -> Grouping:
@@ -167,16 +166,16 @@ def _leiden(adjacency: Adjacency, volumes: Volumes, seed: int) -> np.ndarray:
 
 
 def _carried(earlier: DiskArray, connectivity: Connectivity, folder: str) -> Draft:
-    """A new seed starts a community of its own. Communities beyond the seeds' number are small, and count as new."""
-    seeds, volume = connectivity.seeds, connectivity.volumes.volume
-    count = min(max(map(group_count, earlier)), seeds)
+    """A new node of the core starts a community. Those with numbers beyond the core are small, and count as new."""
+    core, volume = connectivity.core, connectivity.volumes.volume
+    count = min(max(map(group_count, earlier)), core)
 
     def communities(span: slice) -> np.ndarray:
         known, nodes = earlier.read(span), np.arange(span.start, span.stop, dtype=np.int32)
-        own = np.where(nodes < seeds, nodes + count, -1)
+        own = np.where(nodes < core, nodes + count, -1)
         return np.where(volume.read(span) > 0, np.where((known >= 0) & (known < count), known, own), -1)
 
-    carried = Grouping(save_in_turn(map(communities, volume.spans), folder), count + seeds)
+    carried = Grouping(save_in_turn(map(communities, volume.spans), folder), count + core)
     return Draft(carried, carried)
 
 

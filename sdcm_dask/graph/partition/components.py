@@ -1,7 +1,7 @@
 """Each node's degree and connected component, from shards that are read side by side.
 
-The first nodes are the seeds, of which there are at most `MOST_SEEDS`. A union-find in memory joins those. Every other
-node first follows its lowest neighbours down, to a seed or to the lowest node of a component without one.
+The first nodes are the core, which has at most `CORE_NODES`. A union-find in memory joins those. Every other node
+first follows its lowest neighbours down, into the core or to the lowest node of a component that lies outside it.
 """
 
 from typing import NamedTuple
@@ -23,22 +23,22 @@ from sdcm_dask.kernels.lookups import gather
 from sdcm_dask.kernels.partition.components import flatten, lower_ends, merged, unite
 from sdcm_dask.runtime.tasks import Tasks
 
-MOST_SEEDS = 1 << 22
-"""This bounds the tables that a task holds. Nodes are numbered by a hash, so the seeds are a random sample."""
+CORE_NODES = 1 << 22
+"""This bounds the tables that a task holds. Nodes are numbered by a hash, so the core is a random sample."""
 
-SEED_BYTES = 48
-"""The memory that those tables take, for each seed."""
+CORE_BYTES = 48
+"""The memory that those tables take, for each node of the core."""
 
 SMALL_COMPONENT = 20
 """A component of at most this many nodes is one community."""
 
-_MOST_FORESTS = 8  # In one process, since each has a number for every seed.
+_MOST_FORESTS = 8  # In one process, since each has a number for every node of the core.
 
 
 class Volumes(NamedTuple):
     """Weighted degrees in mean weights, and their `total`. `resolution` is that of modularity.
 
-    The volume is 0 in components that are small or have no seed.
+    The volume is 0 in components that are small or lie outside the core.
     """
 
     volume: DiskArray
@@ -49,7 +49,8 @@ class Volumes(NamedTuple):
 class Connectivity(NamedTuple):
     """Each node's number of neighbours, and its component, which is named by its lowest node."""
 
-    seeds: int
+    core: int
+    """How many nodes are in the core."""
     neighbors: DiskArray
     component: DiskArray
     size: DiskArray
@@ -58,11 +59,11 @@ class Connectivity(NamedTuple):
 
 
 def find_components(tasks: Tasks, adjacency: Adjacency, folder: str) -> Connectivity:
-    seeds, spans = min(adjacency.nodes, MOST_SEEDS), windows(adjacency.nodes)
-    lowest = _follow_lowest(tasks, adjacency, seeds, folder) if adjacency.nodes > seeds else None
+    core, spans = min(adjacency.nodes, CORE_NODES), windows(adjacency.nodes)
+    lowest = _follow_lowest(tasks, adjacency, core, folder) if adjacency.nodes > core else None
     count = min(tasks.slots, _MOST_FORESTS * tasks.processes, len(adjacency.shards))
     runs = [tuple(adjacency.shards[k::count]) for k in range(count)]
-    forests = tasks.map("components", _forest, runs, lowest=lowest, seeds=seeds)
+    forests = tasks.map("components", _forest, runs, lowest=lowest, core=core)
     while (pairs := len(forests) // 2) > 0:
         joined = tasks.map("join-components", _merged, forests[:pairs], forests[pairs : 2 * pairs])
         forests = joined + forests[2 * pairs :]
@@ -74,21 +75,21 @@ def find_components(tasks: Tasks, adjacency: Adjacency, folder: str) -> Connecti
     )
     neighbors, strength = (DiskArray(pieces) for pieces in zip(*(one[:2] for one in found), strict=True))
     unit = sum(total for *_, total in found) / adjacency.ends if adjacency.ends else 1.0
-    volumes = tasks.run_one("volumes", _volumes, strength, component, size, seeds, unit, folder)
-    return Connectivity(seeds, neighbors, component, size, volumes)
+    volumes = tasks.run_one("volumes", _volumes, strength, component, size, core, unit, folder)
+    return Connectivity(core, neighbors, component, size, volumes)
 
 
-def _follow_lowest(tasks: Tasks, adjacency: Adjacency, seeds: int, folder: str) -> DiskArray:
-    """For each node, a seed of its component, or else the component's lowest node.
+def _follow_lowest(tasks: Tasks, adjacency: Adjacency, core: int, folder: str) -> DiskArray:
+    """For each node, a node of the core in its component, or else the component's lowest node.
 
-    In each round, the nodes that point at one node that is no seed move together, to the lowest that any of them sees.
+    In each round, the nodes that point at one node outside the core move together, to the lowest that any of them sees.
     """
     spans = windows(adjacency.nodes)
     lowest = compute_pieces(
-        tasks, "lowest-neighbors", _lowest_neighbors, adjacency.spans, folder, adjacency.shards, seeds=seeds
+        tasks, "lowest-neighbors", _lowest_neighbors, adjacency.spans, folder, adjacency.shards, core=core
     )
     while True:
-        lowest = compute_pieces(tasks, "follow-lowest", _followed, spans, folder, lowest=lowest, seeds=seeds)
+        lowest = compute_pieces(tasks, "follow-lowest", _followed, spans, folder, lowest=lowest, core=core)
         lower = scatter(
             tasks,
             "find-lower",
@@ -97,44 +98,44 @@ def _follow_lowest(tasks: Tasks, adjacency: Adjacency, seeds: int, folder: str) 
             folder,
             adjacency.shards,
             lowest=lowest,
-            seeds=seeds,
+            core=core,
         )
         if not lower.count:
             return lowest
         lowest = lower.combined(tasks, "point-lower", np.minimum, lowest, folder)
 
 
-def _lowest_neighbors(span: slice, shard: str, seeds: int) -> np.ndarray:
+def _lowest_neighbors(span: slice, shard: str, core: int) -> np.ndarray:
     rows, lowest = read_shard(shard), np.arange(span.start, span.stop, dtype=np.int32)
-    moving = np.flatnonzero((lowest >= seeds) & (np.diff(rows.indptr) > 0))
+    moving = np.flatnonzero((lowest >= core) & (np.diff(rows.indptr) > 0))
     lowest[moving] = np.minimum(lowest[moving], rows.indices[rows.indptr[moving]])
     return lowest
 
 
-def _followed(span: slice, lowest: DiskArray, seeds: int) -> np.ndarray:
+def _followed(span: slice, lowest: DiskArray, core: int) -> np.ndarray:
     """Where each node's chain of pointers ends."""
     reached = lowest.read(span)
-    moving = np.flatnonzero(reached >= seeds)
+    moving = np.flatnonzero(reached >= core)
     while len(moving):
         before = reached[moving]
         reached[moving] = after = lowest.at(before)
-        moving = moving[(after >= seeds) & (after != before)]
+        moving = moving[(after >= core) & (after != before)]
     return reached
 
 
-def _find_lower(shard: str, lowest: DiskArray, seeds: int) -> tuple[np.ndarray, np.ndarray]:
+def _find_lower(shard: str, lowest: DiskArray, core: int) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of a row's pointer, and a lower one of a neighbour."""
     rows = read_shard(shard)
     own = lowest.read(rows.span)
-    rows = rows.of_rows(own >= seeds)
+    rows = rows.of_rows(own >= core)
     linked = np.flatnonzero(np.diff(rows.indptr))
     own, least = own[linked], np.minimum.reduceat(lowest.at(rows.indices), rows.indptr[linked])
     return own[least < own], least[least < own]
 
 
-def _forest(shards: tuple[str, ...], lowest: DiskArray | None, seeds: int) -> np.ndarray:
-    """Joins the seeds along some of the shards. Without `lowest`, every node is a seed."""
-    parent = np.arange(seeds, dtype=np.int32)
+def _forest(shards: tuple[str, ...], lowest: DiskArray | None, core: int) -> np.ndarray:
+    """Joins the core along some of the shards. Without `lowest`, every node is in the core."""
+    parent = np.arange(core, dtype=np.int32)
     for rows in map(read_shard, shards):
         indptr, lower = lower_ends(rows.start, rows.indptr, rows.indices)
         unite(_pointers(lowest, rows.span), indptr, lower if lowest is None else lowest.at(lower), parent)
@@ -174,14 +175,14 @@ def _degrees(shard: str, weighted: bool, name: str) -> tuple[Piece, Piece, float
 
 
 def _volumes(
-    strength: DiskArray, component: DiskArray, size: DiskArray, seeds: int, unit: float, folder: str
+    strength: DiskArray, component: DiskArray, size: DiskArray, core: int, unit: float, folder: str
 ) -> Volumes:
-    is_large = np.append(size.read(slice(seeds)) > SMALL_COMPONENT, False)
+    is_large = np.append(size.read(slice(core)) > SMALL_COMPONENT, False)
     totals = []
 
     def volumes(span: slice) -> np.ndarray:
         volume = np.maximum(strength.read(span) / unit, 1e-30).astype(np.float32)
-        volume *= is_large[np.minimum(component.read(span), seeds)]
+        volume *= is_large[np.minimum(component.read(span), core)]
         totals.append(float(volume.sum(dtype=np.float64)))
         return volume
 

@@ -16,7 +16,6 @@ from sdcm_dask.kernels.partition.groups import add_up
 from sdcm_dask.kernels.partition.moves import apply_moves, best_groups
 from sdcm_dask.runtime.tasks import Tasks
 
-_PASSES = 3
 _SETTLED = 0.03  # A pass that moves a smaller share of the nodes is the last.
 _SPREADING = 0.001  # Unless it gives more than this share their first group.
 
@@ -35,6 +34,14 @@ class Grouping(NamedTuple):
         return totals
 
 
+class Schedule(NamedTuple):
+    """The most `passes` once the groups have spread, their `waves`, and the largest share of all volume for a group."""
+
+    passes: int
+    waves: int
+    cap: float
+
+
 class _State(NamedTuple):
     """The groups and their volumes. So far there were `moves`, of which so many `reached` a node without a group."""
 
@@ -45,9 +52,10 @@ class _State(NamedTuple):
 
 
 def move_nodes(
-    tasks: Tasks, adjacency: Adjacency, volumes: Volumes, start: Grouping, waves: int, cap: float = np.inf
+    tasks: Tasks, adjacency: Adjacency, volumes: Volumes, start: Grouping, schedule: Schedule
 ) -> Grouping:
-    """The groups after some passes from `start`. No group grows beyond the share `cap` of all the volume."""
+    """The groups after some passes from `start`."""
+    most, waves, cap = schedule
     state = tasks.one("start-moves", _begun, start, volumes)
     shared = {"volumes": volumes, "cap": cap * volumes.total if np.isfinite(cap) else cap}
     passes, before = 0, np.zeros(2)
@@ -62,7 +70,7 @@ def move_nodes(
         )
         moved, reached = (counts - before) / adjacency.nodes
         passes, before = passes + 1, np.array(counts)
-        if (passes >= _PASSES or moved < _SETTLED) and reached < _SPREADING:
+        if (passes >= most or moved < _SETTLED) and reached < _SPREADING:
             return Grouping(group, start.groups)
 
 

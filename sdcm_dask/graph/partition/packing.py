@@ -1,7 +1,7 @@
 """Number the communities from the largest down, and pack them into blocks of equal work.
 
 These steps read the nodes a window at a time, and hold a table of the communities. That leaves out the components
-without a seed. Each of those is a community of a few nodes, and they are numbered last and dealt out to the blocks.
+outside the core. Each of those is a community of a few nodes, and they are numbered last and dealt out to the blocks.
 """
 
 from dataclasses import dataclass
@@ -51,9 +51,9 @@ class Packing:
         return windows(len(self.connectivity.component))
 
     def _names(self, span: slice) -> np.ndarray:
-        """Each node's found community, or else its component after those. It is -1 in a component without a seed."""
+        """Each node's found community, or else its component after those. It is -1 in a component outside the core."""
         found, component = self.found.group.read(span), self.connectivity.component.read(span)
-        others = np.where(component < self.connectivity.seeds, self.found.groups + component, -1)
+        others = np.where(component < self.connectivity.core, self.found.groups + component, -1)
         return np.where(found < 0, others, found)
 
     def _work(self, span: slice) -> np.ndarray:
@@ -61,7 +61,7 @@ class Packing:
 
     def _ranked(self) -> tuple[np.ndarray, np.ndarray]:
         """The rank of each of the `_names`, and each rank's work. Shared values alone join the most nodes."""
-        work, nodes = np.zeros((2, self.found.groups + self.connectivity.seeds + 1))
+        work, nodes = np.zeros((2, self.found.groups + self.connectivity.core + 1))
         for span in self._spans:
             names = self._names(span)
             add_up(names, self._work(span), work)
@@ -75,24 +75,24 @@ class Packing:
         return rank, work[kept]
 
     def _numbered(self, rank: np.ndarray, count: int) -> tuple[DiskArray, int]:
-        """Each node's community, and their number. The components without a seed follow the `count` ranked ones."""
-        seeds, _, component, size, _ = self.connectivity
+        """Each node's community, and their number. The components outside the core follow the `count` ranked ones."""
+        core, _, component, size, _ = self.connectivity
 
         def numbers_of_components(span: slice) -> np.ndarray:
             nonlocal count
-            is_new = (size.read(span) > 0) & (np.arange(span.start, span.stop) >= seeds)
+            is_new = (size.read(span) > 0) & (np.arange(span.start, span.stop) >= core)
             count, first = count + int(is_new.sum()), count
             return np.cumsum(is_new, dtype=np.int32) + np.int32(first - 1)
 
         def communities(span: slice) -> np.ndarray:
             community = gather(rank, self._names(span))
             if numbers is not None:
-                unseeded = np.flatnonzero(community < 0)
-                community[unseeded] = numbers.at(component.read(span)[unseeded])
+                outside = np.flatnonzero(community < 0)
+                community[outside] = numbers.at(component.read(span)[outside])
             return community
 
         numbers = (
-            save_in_turn(map(numbers_of_components, self._spans), self.folder) if seeds < len(size) else None
+            save_in_turn(map(numbers_of_components, self._spans), self.folder) if core < len(size) else None
         )
         return save_in_turn(map(communities, self._spans), self.folder), count
 
@@ -101,7 +101,7 @@ class Packing:
         whole, starts, targets = pack(work, blocks, _SLACK)
         split, pieces = np.flatnonzero(whole < 0), self.piece.groups + 1
         bins = max(
-            min(pieces, self.connectivity.seeds // max(len(split), 1)), 1
+            min(pieces, self.connectivity.core // max(len(split), 1)), 1
         )  # Pieces may have to share one.
 
         def lined_up(span: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
