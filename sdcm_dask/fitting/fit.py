@@ -11,6 +11,7 @@ from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.fitting.tuning.penalties import Tuning
 from sdcm_dask.fitting.tuning.settings import tune
 from sdcm_dask.fitting.warm_start import starting_fit
+from sdcm_dask.graph.sizing import state_bytes
 from sdcm_dask.manifest import MODEL_NAMES
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime import files
@@ -63,6 +64,7 @@ def open_checkpoints(
     }
     data = {"graph": training.store.fingerprint, "hidden labels": training.hidden_digest}
     place = f"{scratch}/checkpoints" if folder is None else files.resolve(folder)
-    checkpoints = Checkpoints(training.tasks, place, {**data, "model": spec.model, **settings})
+    signature = {**data, "model": spec.model, **settings}
+    checkpoints = Checkpoints(training.tasks, place, signature, state_bytes(training.store))
     yield checkpoints
     checkpoints.clear()

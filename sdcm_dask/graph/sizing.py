@@ -87,6 +87,11 @@ def held_bytes(store: Store) -> float:
     )
 
 
+def state_bytes(store: Store) -> float:
+    """Roughly the size of the solver's state for one problem."""
+    return store.size * _LANE_BYTES[len(store.blocks) > 1]
+
+
 def lanes_that_fit(tasks: Tasks, store: Store, held: float) -> int:
     """How many lanes can run at once, if the first takes `held` bytes. On a cluster, what never changes can spill."""
     if store.recipe.outcome.width > 1:  # A node's offsets fill the lanes.

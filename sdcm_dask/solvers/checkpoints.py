@@ -19,8 +19,9 @@ from sdcm_dask.runtime.tasks import Handle, Tasks
 
 LATEST = "checkpoint"
 _PREFIX = "blocks-"
-_VERSION = 4
+_VERSION = 5
 _SECONDS = 120
+_BYTES_A_SECOND = 250e6  # That each task is expected to write, until a checkpoint has been timed.
 _PAUSE = 40  # Times the last one's writing. Reading it back costs as much, which makes 5% of a fit.
 
 
@@ -29,13 +30,16 @@ def has_checkpoint(folder: str) -> bool:
 
 
 class Checkpoints:
-    """`signature` names the data and the settings; a checkpoint with another one is refused."""
+    """`signature` names the data and the settings; a checkpoint with another one is refused.
 
-    def __init__(self, tasks: Tasks, folder: str, signature: dict[str, Any]) -> None:
+    `size` is roughly the bytes of one.
+    """
+
+    def __init__(self, tasks: Tasks, folder: str, signature: dict[str, Any], size: float = 0) -> None:
         self._tasks, self._folder = tasks, folder
         self._signature = {"checkpoint format": _VERSION, **signature}
         self._given_seconds = dask.config.get("sdcm.checkpoint-seconds", None)
-        self._saved_at, self._writing_took = time.monotonic(), 0.0
+        self._saved_at, self._writing_took = time.monotonic(), size / (_BYTES_A_SECOND * tasks.slots)
         self._found = load_arrays(f"{folder}/{LATEST}") if has_checkpoint(folder) else {}
         self.notes: dict[str, Any] = self._found["notes"] if self._found else {}
         """Small results of finished stages, which every checkpoint carries along."""

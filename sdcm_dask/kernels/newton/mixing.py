@@ -1,10 +1,34 @@
-"""Passes over a block's offsets around a Newton step, for Anderson acceleration. Arrays are contiguous."""
+"""Passes over a block's offsets around a Newton step, for Anderson acceleration."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from sdcm_dask.kernels.jit import kernel, vector_kernel
 
 Array = np.ndarray
+
+
+DEPTH = 5
+"""How many changes are mixed at most."""
+
+
+def combined(values: Array, changes: Sequence[Array], weights: Array) -> Array:
+    """The values plus at most `DEPTH` changes of single precision, each times its weight, in one pass."""
+    if not len(changes):
+        return values.copy()
+    filled = tuple(change.ravel() for change in [*changes, *[changes[0]] * (DEPTH - len(changes))])
+    padded = np.append(weights, np.zeros(DEPTH - len(changes)))
+    return _combined(values.ravel(), filled, padded).reshape(values.shape)
+
+
+@kernel
+def _combined(values: Array, changes: tuple[Array, ...], weights: Array) -> Array:
+    (a, b, c, d, e), (p, q, r, s, t) = changes, weights
+    out = np.empty(len(values))
+    for i in range(len(values)):
+        out[i] = values[i] + p * a[i] + q * b[i] + r * c[i] + s * d[i] + t * e[i]
+    return out
 
 
 @kernel
@@ -22,28 +46,17 @@ def inner_product(one: Array, other: Array) -> float:
     return total
 
 
-def finish_step(last: Array, start: Array, change: Array, diagonal: Array) -> tuple[Array, ...]:
-    """Round `start + change` so that its difference from `last` has single precision.
-
-    Returns that point, its differences from `start` and from `last`, and the change in the norm of the `diagonal`.
-    """
-    out = tuple(np.empty(last.shape, dtype) for dtype in ("f8", "f4", "f4", "f4"))
-    _finish_step(*(values.ravel() for values in (last, start, change, diagonal, *out)))
-    return out
+def finish_step(last: Array, start: Array, change: Array, diagonal: Array) -> tuple[Array, Array]:
+    """In single precision: how far `start + change` is from `last`, and the change in the norm of the `diagonal`."""
+    delta, residual = np.empty(last.shape, np.float32), np.empty(last.size, np.float32)
+    _finish_step(*(values.ravel() for values in (last, start, change, diagonal, delta, residual)))
+    return delta, residual
 
 
 @kernel
 def _finish_step(
-    last: Array,
-    start: Array,
-    change: Array,
-    diagonal: Array,
-    stepped: Array,
-    step: Array,
-    delta: Array,
-    residual: Array,
+    last: Array, start: Array, change: Array, diagonal: Array, delta: Array, residual: Array
 ) -> None:
     for i in range(len(last)):
-        rounded = np.float32(start[i] - last[i] + change[i])
-        stepped[i], delta[i], step[i] = last[i] + rounded, rounded, last[i] + rounded - start[i]
+        delta[i] = start[i] - last[i] + change[i]
         residual[i] = change[i] * np.sqrt(diagonal[i])

@@ -7,9 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sdcm_dask.kernels.newton.mixing import inner_product, subtract_scaled
-
-DEPTH = 5
+from sdcm_dask.kernels.newton.mixing import DEPTH, combined, inner_product
 
 
 class History(NamedTuple):
@@ -29,30 +27,26 @@ class History(NamedTuple):
         return cls(tuple(map(tuple, changes)), tuple(residuals))
 
     def changed(self, *changes: np.ndarray) -> "History":
-        newest = tuple(change.astype(np.float32, copy=False) for change in changes)
-        return self._replace(changes=(*self.changes, newest))
+        newest = tuple(np.ascontiguousarray(change, np.float32) for change in changes)
+        return self._replace(changes=(*self.changes, newest)[-DEPTH:])
 
-    def mixed(self, weights: np.ndarray, *outputs: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Take the last changes, times the `weights`, from the latest `outputs`, in place."""
-        outputs = tuple(map(np.ascontiguousarray, outputs))
-        for weight, changes in zip(weights, self.changes[len(self.changes) - len(weights) :], strict=True):
-            for output, change in zip(outputs, changes, strict=True):
-                subtract_scaled(output.ravel(), weight, change.ravel())
-        return outputs
+    def added(self, weights: np.ndarray, output: np.ndarray, which: int = 0) -> np.ndarray:
+        """A new array: the `output` plus the last changes of output number `which`, each times its weight."""
+        latest = self.changes[len(self.changes) - len(weights) :]
+        return combined(output, [changes[which] for changes in latest], weights)
 
     def compared(self, residual: np.ndarray, used: int) -> tuple["History", np.ndarray]:
         """Remember a residual, and give its inner product with the earlier ones and, last, with itself.
 
-        The latest mixing `used` so many changes. What came before those is forgotten.
+        The latest mixing `used` so many changes. The residuals before those are forgotten.
         """
         residuals = (*self.residuals[-used - 1 :], residual.astype(np.float32, copy=False).ravel())
         products = np.array([inner_product(residuals[-1], older) for older in residuals])
-        changes = self.changes[len(self.changes) - min(used, DEPTH - 1) :]
-        return History(changes, residuals[-DEPTH:]), products
+        return History(self.changes, residuals[-DEPTH:]), products
 
 
 def mixing_weights(gram: np.ndarray, products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals' Gram matrix grown by the newest one's `products`, and the weights for `History.mixed`.
+    """The residuals' Gram matrix grown by the newest one's `products`, and the weights of the changes to take away.
 
     The history starts afresh when the residual has doubled.
     """

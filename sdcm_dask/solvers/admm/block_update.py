@@ -19,7 +19,7 @@ from sdcm_dask.kernels.choices.expansion import ChoiceExpansion, expand
 from sdcm_dask.kernels.choices.problem import AnyProblem
 from sdcm_dask.kernels.newton.expansion import Expansion, damped
 from sdcm_dask.kernels.newton.lanes import Lane
-from sdcm_dask.kernels.newton.mixing import finish_step
+from sdcm_dask.kernels.newton.mixing import DEPTH, finish_step
 from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.kernels.threads import Chunks
 from sdcm_dask.solvers.admm.anderson import History
@@ -29,7 +29,10 @@ from sdcm_dask.solvers.admm.stop import OffsetSteps, Stop, coefficient_step
 PENALTY_FLOOR = 0.1  # The share of the blocks' mean curvature in W that is added to each block's own.
 _FORCING = 0.1  # What conjugate gradients leave of the residual. A lone block may leave twice that.
 _SINGLE_PRECISION = 1e-4  # The least that they can leave.
+_EPSILON = 2.0**-24  # The relative error of single precision.
+_NEGLIGIBLE = 0.01  # Of the tolerance.
 _NO_DELTA = np.empty(0, np.float32)
+_NO_CUT = np.empty(0)
 _NOTHING = np.empty(0, np.int32)
 
 
@@ -78,16 +81,20 @@ class BlockReport(NamedTuple):
 
 
 class BlockState(NamedTuple):
-    """`offsets` is b after a `step` from the point that `report` describes.
+    """b and L b are `offsets` and `laplacian` plus the latest few changes in the `history`, which are `pending`.
 
-    Other blocks get only `delta`, the change in b since the last round, and `laplacian` is L b without that change.
-    A change needs only single precision, which halves the traffic, and b is rounded so that `delta` is exact.
+    So most rounds add only arrays of single precision, and a worker that is short of memory has less to write.
+    `delta` is the step beyond that b. Other blocks get only that, and the next round makes it the newest change.
     """
 
     offsets: np.ndarray
-    step: np.ndarray | float = 0.0
+    laplacian: np.ndarray | None = None
+    """None until the first exchange, for which `delta` is all of b."""
     delta: np.ndarray = _NO_DELTA
-    laplacian: np.ndarray | float = 0.0
+    pending: int = 0
+    mixing: np.ndarray = _NO_DELTA
+    shift: float | np.ndarray = 0.0
+    """With `mixing`, how the point that `report` describes was made from b."""
     history: History = History()
     """Of b and of L b."""
     report: BlockReport | None = None
@@ -98,9 +105,14 @@ class BlockState(NamedTuple):
     """What they announced."""
 
     @property
+    def latest(self) -> np.ndarray:
+        """b."""
+        return self.history.added(np.ones(self.pending), self.offsets) if self.pending else self.offsets
+
+    @property
     def measured(self) -> np.ndarray:
-        """The b that `report` describes."""
-        return self.offsets - self.step
+        """The offsets that `report` describes."""
+        return self.history.added(-self.mixing, self.latest) - self.shift
 
 
 def consensus_penalty(schur: np.ndarray, mean_schur: np.ndarray) -> np.ndarray:
@@ -125,6 +137,8 @@ def _report(problem: AnyProblem, at: Expansion | ChoiceExpansion) -> BlockReport
 def solve_alone(problem: AnyProblem, state: BlockState, given: RoundInput) -> Lane[BlockState]:
     """With one block there is nothing to agree on, and a round is a Newton step on the whole problem."""
     offsets = state.offsets - given.shift
+    if state.laplacian is not None and len(state.delta):
+        offsets += state.delta
     no_cut = np.zeros(offsets.shape)
     at = yield from expand(problem, given.chunks).at(given.penalty, given.coefficients, offsets, no_cut)
     report = _report(problem, at)
@@ -132,54 +146,55 @@ def solve_alone(problem: AnyProblem, state: BlockState, given: RoundInput) -> La
         given.stop.offset_residual(report.offset_steps), coefficient_step(report.gradient, report.schur)
     )
     if distance <= given.stop.tol or given.last:
-        return BlockState(offsets, report=report)
+        return BlockState(offsets, _NO_CUT, report=report)
     # Beyond the accuracy of the quadratic model, or of the tolerance, a more exact step gains nothing.
     model = _SINGLE_PRECISION if problem.loss.is_quadratic else distance
     coarse = CoarseLevel(state.aggregates, given.find_aggregates)
     move, step = yield from at.step(min(2 * _FORCING, max(model, 0.3 * given.stop.tol / distance)), coarse)
-    offsets += step
-    report = report._replace(move=move, moment=problem.gamma @ offsets)
-    return BlockState(offsets, step, report=report, aggregates=coarse.aggregates)
+    report = report._replace(move=move, moment=problem.gamma @ offsets + problem.gamma @ step)
+    return BlockState(offsets, _NO_CUT, step, report=report, aggregates=coarse.aggregates)
 
 
 def survey_block(problem: AnyProblem, state: BlockState, halo: Halo, given: RoundInput) -> Lane[BlockState]:
     """Report on a point without a step. The penalties and duals are set from that."""
-    laplacian = (
-        problem.cut_laplacian(state.delta, halo.delta) if len(state.delta) else np.asarray(state.laplacian)
-    )
+    laplacian = _first_laplacian(problem, state, halo)
     at = yield from expand(problem, given.chunks).at(
         given.penalty, given.coefficients, state.offsets, laplacian
     )
-    return BlockState(state.offsets, laplacian=laplacian, report=_report(problem, at))
+    return BlockState(state.offsets, laplacian, report=_report(problem, at))
+
+
+def _first_laplacian(problem: AnyProblem, state: BlockState, halo: Halo) -> np.ndarray:
+    return problem.cut_laplacian(state.delta, halo.delta) if state.laplacian is None else state.laplacian
 
 
 def update_block(
     problem: AnyProblem, state: BlockState, dual: np.ndarray, halo: Halo, given: RoundInput
 ) -> Lane[BlockState]:
     """One round. L is linear, so L b of the accelerated point is mixed from earlier ones with no exchange."""
-    history, current = state.history, state.laplacian
-    last, moved, far_moved = _with_coarse_step(state, halo, given)
-    if len(moved):
-        change = problem.cut_laplacian(moved, far_moved)
-        history, current = history.changed(moved, change), current + change
-    offsets, laplacian = history.mixed(given.mixing, last - given.shift, np.array(current))
+    state, last, current = _caught_up(problem, state, halo, given)
+    offsets = state.history.added(-given.mixing, last)
+    offsets -= given.shift
+    laplacian = state.history.added(-given.mixing, current, which=1)
 
     at = yield from expand(problem, given.chunks).at(given.penalty, given.coefficients, offsets, laplacian)
     report = _report(problem, at)
+    state = state._replace(mixing=given.mixing, shift=given.shift, report=report)
     if given.last:  # If the solve goes on after all, this round runs again.
-        return state._replace(step=state.offsets - offsets, report=report)
+        return state
     at.coefficient_gradient += dual
     at.schur = at.schur + consensus_penalty(at.schur, given.mean_schur)
     coarse = CoarseLevel(state.aggregates, given.find_aggregates)
     move, change = yield from at.step(_FORCING, coarse)
 
-    stepped, step, delta, residual = finish_step(last, offsets, change, at.diagonal)
-    history, products = history.compared(residual, len(given.mixing))
+    delta, residual = finish_step(last, offsets, change, at.diagonal)
+    history, products = state.history.compared(residual, len(given.mixing))
     is_slow = coarse.aggregates is not None and coarse.aggregates.precondition
-    report = report._replace(
-        move=move, moment=problem.gamma @ stepped, products=products, has_aggregates=is_slow
+    moment = problem.gamma @ offsets + problem.gamma @ change
+    report = report._replace(move=move, moment=moment, products=products, has_aggregates=is_slow)
+    after = state._replace(
+        delta=delta, history=history, report=report, aggregates=coarse.aggregates, announced=_NOTHING
     )
-    after = BlockState(stepped, step, delta, current, history, report, coarse.aggregates)
     if given.first_aggregate is None:
         return after
     aggregates = coarse.aggregates or given.find_aggregates()
@@ -192,10 +207,33 @@ def update_block(
     return after._replace(report=report, far_aggregates=far)
 
 
-def _with_coarse_step(state: BlockState, halo: Halo, given: RoundInput) -> tuple[np.ndarray, ...]:
-    """The offsets, their change since the last round, and the halo of that change, with the aggregates' moves."""
+def _caught_up(
+    problem: AnyProblem, state: BlockState, halo: Halo, given: RoundInput
+) -> tuple[BlockState, np.ndarray, np.ndarray]:
+    """The state with its `delta` and the aggregates' moves as the newest change; and its b and L b."""
+    if state.laplacian is None:
+        state = BlockState(state.offsets, _first_laplacian(problem, state, halo))
+    assert state.laplacian is not None
+    current = state.history.added(np.ones(state.pending), state.laplacian, which=1)
+    if not len(state.delta):
+        return state, state.latest, current
+    moved, far_moved = _with_coarse_step(state, halo, given)
+    change = problem.cut_laplacian(moved, far_moved)
+    current += change
+    state = state._replace(
+        delta=_NO_DELTA, history=state.history.changed(moved, change), pending=state.pending + 1
+    )
+    last = state.latest
+    rounding = 2 * given.penalty.lam * _EPSILON * max(change.max(), -change.min())  # Of the gradient.
+    if state.pending == DEPTH or rounding > _NEGLIGIBLE * given.stop.tol:
+        state = state._replace(offsets=last, laplacian=current, pending=0)
+    return state, last, current
+
+
+def _with_coarse_step(state: BlockState, halo: Halo, given: RoundInput) -> tuple[np.ndarray, np.ndarray]:
+    """The `delta` and its halo, with the aggregates' moves. Both sides of a cut edge round those sums alike."""
     if given.moves is None or state.aggregates is None:
-        return state.offsets, state.delta, halo.delta
-    moves = given.moves.astype(np.float64).reshape(-1, *state.offsets.shape[1:])
+        return state.delta, halo.delta
+    moves = given.moves.reshape(-1, *state.offsets.shape[1:])
     own = moves[given.first_aggregate :][state.aggregates.group]
-    return state.offsets + own, state.delta + own, halo.delta + moves[state.far_aggregates]
+    return state.delta + own, halo.delta + moves[state.far_aggregates]

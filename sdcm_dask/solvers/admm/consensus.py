@@ -74,8 +74,10 @@ class Consensus:
     surveyed: bool = False
     retreat: Any = None
     """The objective and W before a Newton step of the consensus itself, or () once such a step has failed."""
-    distances: Sequence[float] = ()
-    """From the optimum, in the latest rounds."""
+    distance: float = 0.0
+    """From the optimum, in the last round."""
+    typical_steps: Sequence[float] = ()
+    """Of the offsets, in the latest rounds. The largest step can linger on a few nodes while all others converge."""
     has_coarse_level: bool = False
     moves: np.ndarray | None = None
     """Of the aggregates, from the last coarse step."""
@@ -96,10 +98,11 @@ class Consensus:
     def after(self, reports: list[BlockReport], stop: Stop) -> tuple["Consensus", Convergence]:
         """The consensus for the next round, and the convergence of this one."""
         gradient, schur = _total(r.gradient for r in reports), _total(r.schur for r in reports)
+        steps = OffsetSteps.joined([report.offset_steps for report in reports])
         row = {
             "round": self.rounds,
             "objective": sum(report.objective for report in reports),
-            "offset_residual": stop.offset_residual(OffsetSteps.joined([r.offset_steps for r in reports])),
+            "offset_residual": stop.offset_residual(steps),
             "coefficient_residual": coefficient_step(gradient, schur),
         }
         distance = max(row["offset_residual"], row["coefficient_residual"])
@@ -118,25 +121,26 @@ class Consensus:
                 return self._stepped(row["objective"], gradient, convergence.schur), convergence
             return self._begun(reports, schur), convergence._replace(row=None)
         if len(reports) > 1:
-            expected = distance * (distance / self.distances[-1] if self.distances else _FIRST_RATE)
-            distances = (*self.distances[-_RATE_ROUNDS:], distance)
+            expected = distance * (distance / self.distance if self.distance else _FIRST_RATE)
+            typical = (*self.typical_steps[-_RATE_ROUNDS:], steps.typical)
             is_slow = any(report.has_aggregates for report in reports) or self._is_slow(
-                distances, reports, stop
+                distance, typical, stop
             )
             agreed = replace(
                 self._agreed(reports, schur),
-                distances=distances,
+                distance=distance,
+                typical_steps=typical,
                 checking=expected <= _CHECK_WITHIN * stop.tol,
                 has_coarse_level=self.has_coarse_level or is_slow,
             )
             return agreed, convergence
         return self._moved(self.coefficients + reports[0].move, reports[0].moment, reports), convergence
 
-    def _is_slow(self, distances: Sequence[float], reports: list[BlockReport], stop: Stop) -> bool:
-        if self.rounds < _FEWEST_ROUNDS or not any(report.has_offsets for report in reports):
+    def _is_slow(self, distance: float, typical: Sequence[float], stop: Stop) -> bool:
+        if self.rounds < _FEWEST_ROUNDS or not typical[0]:
             return False
-        rate = min(distances[-1] / distances[0], 1.0) ** (1 / (len(distances) - 1))
-        return bool(distances[-1] * rate**_LONG_WAIT > stop.tol)
+        rate = min(typical[-1] / typical[0], 1.0) ** (1 / (len(typical) - 1))
+        return bool(distance * rate**_LONG_WAIT > stop.tol)
 
     def _stepped(self, objective: float, gradient: np.ndarray, schur: np.ndarray) -> "Consensus":
         """Without offsets the reports hold the whole curvature, and near the optimum no block needs a copy of W."""
@@ -175,7 +179,7 @@ class Consensus:
                 gram, mixing = gram[-1:, -1:], np.empty(0)
         output = np.concatenate([moment, self.coefficients + move, (self.duals + dual_moves).ravel()])
         history = history if self.output is None else history.changed(output - self.output)
-        [mixed] = history.mixed(mixing, output.copy())
+        mixed = history.added(-mixing, output)
         moment, coefficients, duals = np.split(mixed, [len(moment), len(moment) + len(move)])
         return replace(
             self._moved(coefficients, moment, reports),

@@ -16,6 +16,11 @@ class OffsetSteps(NamedTuple):
     squares: float
     nodes: int
 
+    @property
+    def typical(self) -> float:
+        """The root mean square."""
+        return float(np.sqrt(self.squares / max(self.nodes, 1)))
+
     @classmethod
     def joined(cls, parts: list["OffsetSteps"]) -> "OffsetSteps":
         largest, squares, nodes = zip(*parts, strict=True)
@@ -36,7 +41,7 @@ class Stop(NamedTuple):
     def offset_residual(self, steps: OffsetSteps) -> float:
         if not self.summed or steps.nodes < MANY_NODES:
             return steps.largest
-        return min(steps.largest, float(np.sqrt(steps.squares / steps.nodes)))
+        return min(steps.largest, steps.typical)
 
 
 def coefficient_step(gradient: np.ndarray, schur: np.ndarray) -> float:
