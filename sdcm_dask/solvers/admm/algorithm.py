@@ -29,6 +29,7 @@ from sdcm_dask.solvers.admm.block_update import (
     update_block,
 )
 from sdcm_dask.solvers.admm.consensus import Consensus, Convergence
+from sdcm_dask.solvers.admm.shift import Anchors
 from sdcm_dask.solvers.admm.stop import Stop
 from sdcm_dask.solvers.checkpoints import Checkpoints
 
@@ -255,5 +256,11 @@ def _first_states(problem: Problem, *starts: np.ndarray | None) -> tuple[BlockSt
 
 def _rebuild(saved: list[Any]) -> tuple[BlockState]:
     state = BlockState(*saved)
-    aggregates = state.aggregates and Aggregates(*state.aggregates)
-    return (state._replace(history=History.restored(state.history), report=None, aggregates=aggregates),)
+    return (
+        state._replace(
+            anchors=state.anchors and Anchors(*state.anchors),
+            history=History.restored(state.history),
+            report=None,
+            aggregates=state.aggregates and Aggregates(*state.aggregates),
+        ),
+    )

@@ -24,6 +24,7 @@ from sdcm_dask.kernels.problem import Penalty
 from sdcm_dask.kernels.threads import Chunks
 from sdcm_dask.solvers.admm.anderson import History
 from sdcm_dask.solvers.admm.coarse import CoarseReport, coarse_report, numbered
+from sdcm_dask.solvers.admm.shift import Anchors, find_anchors, shifted
 from sdcm_dask.solvers.admm.stop import OffsetSteps, Stop, coefficient_step
 
 PENALTY_FLOOR = 0.1  # The share of the blocks' mean curvature in W that is added to each block's own.
@@ -41,7 +42,7 @@ class RoundInput(NamedTuple):
 
     coefficients: np.ndarray
     shift: float | np.ndarray
-    """What was moved from every offset into the intercept."""
+    """What was moved from the offsets into the intercept."""
     mixing: np.ndarray
     mean_schur: np.ndarray
     penalty: Penalty
@@ -71,7 +72,8 @@ class BlockReport(NamedTuple):
     has_offsets: bool
     gradient: np.ndarray
     schur: np.ndarray
-    gamma: float
+    stiffness: float
+    """Against a shift, or 0 if none is allowed."""
     move: np.ndarray
     moment: float | np.ndarray
     """sum gamma_i b_i after the step; with several alternatives, for each."""
@@ -95,6 +97,7 @@ class BlockState(NamedTuple):
     mixing: np.ndarray = _NO_DELTA
     shift: float | np.ndarray = 0.0
     """With `mixing`, how the point that `report` describes was made from b."""
+    anchors: Anchors | None = None
     history: History = History()
     """Of b and of L b."""
     report: BlockReport | None = None
@@ -112,7 +115,7 @@ class BlockState(NamedTuple):
     @property
     def measured(self) -> np.ndarray:
         """The offsets that `report` describes."""
-        return self.history.added(-self.mixing, self.latest) - self.shift
+        return shifted(self.history.added(-self.mixing, self.latest), self.shift, self.anchors)
 
 
 def consensus_penalty(schur: np.ndarray, mean_schur: np.ndarray) -> np.ndarray:
@@ -161,7 +164,8 @@ def survey_block(problem: AnyProblem, state: BlockState, halo: Halo, given: Roun
     at = yield from expand(problem, given.chunks).at(
         given.penalty, given.coefficients, state.offsets, laplacian
     )
-    return BlockState(state.offsets, laplacian, report=_report(problem, at))
+    anchors = find_anchors(problem, at.diagonal, given.penalty.lam)
+    return BlockState(state.offsets, laplacian, anchors=anchors, report=_report(problem, at))
 
 
 def _first_laplacian(problem: AnyProblem, state: BlockState, halo: Halo) -> np.ndarray:
@@ -173,12 +177,13 @@ def update_block(
 ) -> Lane[BlockState]:
     """One round. L is linear, so L b of the accelerated point is mixed from earlier ones with no exchange."""
     state, last, current = _caught_up(problem, state, halo, given)
-    offsets = state.history.added(-given.mixing, last)
-    offsets -= given.shift
+    offsets = shifted(state.history.added(-given.mixing, last), given.shift, state.anchors)
     laplacian = state.history.added(-given.mixing, current, which=1)
 
     at = yield from expand(problem, given.chunks).at(given.penalty, given.coefficients, offsets, laplacian)
     report = _report(problem, at)
+    if state.anchors:
+        report = report._replace(stiffness=state.anchors.stiffness)
     state = state._replace(mixing=given.mixing, shift=given.shift, report=report)
     if given.last:  # If the solve goes on after all, this round runs again.
         return state

@@ -64,7 +64,7 @@ class Consensus:
     duals: np.ndarray
     mean_schur: np.ndarray
     shift: float | np.ndarray = 0.0
-    """What was last moved from every offset into the intercept."""
+    """What was last moved from the offsets into the intercept."""
     mixing: np.ndarray = field(default_factory=lambda: np.empty(0))
     gram: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     output: np.ndarray | None = None
@@ -171,7 +171,7 @@ class Consensus:
         moment, coarse_moves = np.atleast_1d(sum(report.moment for report in reports)), None
         if any(report.coarse for report in reports):
             gaps = np.zeros((len(reports), len(moment)))
-            if len(move) and any(report.gamma for report in reports):
+            if len(move) and any(report.stiffness for report in reports):
                 gaps = (move - moves / _RELAXATION)[:, : len(moment)]
             coarse_moves, coarse_moment = coarse_step([report.coarse for report in reports], gaps)
             moment = moment + coarse_moment
@@ -195,10 +195,10 @@ class Consensus:
     def _moved(
         self, coefficients: np.ndarray, moment: float | np.ndarray, reports: list[BlockReport]
     ) -> "Consensus":
-        """Move the offsets' mean into the intercept: only gamma resists that, so iterations would be slow at it."""
-        gamma = sum(report.gamma for report in reports)
-        if not gamma or not len(coefficients):
+        """Take the next round's coefficients, with the shift that the offsets' `moment` calls for."""
+        stiffness = sum(report.stiffness for report in reports)
+        if not stiffness or not len(coefficients):
             return replace(self, coefficients=coefficients, shift=0.0, rounds=self.rounds + 1)
-        shift = np.atleast_1d(moment) / gamma
+        shift = np.atleast_1d(moment) / stiffness
         coefficients = coefficients + np.pad(shift, (0, len(coefficients) - len(shift)))
         return replace(self, coefficients=coefficients, shift=shift, rounds=self.rounds + 1)
