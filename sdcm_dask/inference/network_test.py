@@ -9,6 +9,7 @@ cases the sum under the root is estimated with random signs. So it is where a no
 alternatives, and e_i e_j is their scalar product. A node's observations add up, and may be correlated.
 """
 
+from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
 from statistics import NormalDist
@@ -78,7 +79,9 @@ class _Spreader(NeighborSums):
 
     def __init__(self, tasks: Tasks, store: Store, problems: list[Handle], two_steps: bool) -> None:
         super().__init__(tasks, store, problems)
-        self.returning = tasks.map("returning-walks", _returning, self.squared) if two_steps else None
+        self.returning = (
+            tasks.map("returning-walks", _returning, self.edges, square=self.square) if two_steps else None
+        )
 
     def __call__(self, vectors: list[Handle]) -> list[Handle]:
         first = self.once(vectors)
@@ -130,8 +133,9 @@ def _vectors(
     return residuals, fitted, (residuals * np.copysign(stretch, residuals[0])).astype(np.float32)
 
 
-def _returning(squared: Edges) -> np.ndarray:
+def _returning(edges: Edges, square: Callable[[Edges], Edges]) -> np.ndarray:
     """The diagonal of A^2."""
+    squared = square(edges)
     return squared.scale * (squared.inner @ squared.scale) + squared.cut.row_sums()
 
 

@@ -4,6 +4,7 @@ Files outlive a dead worker, and a reader touches its own bucket's bytes alone.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,6 +14,9 @@ import pyarrow as pa
 from sdcm_dask.runtime import files
 from sdcm_dask.runtime.formats.batches import write_batches
 from sdcm_dask.runtime.tasks import Tasks, Wrapped
+
+_IN_BYTES = {b"in bytes": b"double"}
+_GLANCE = 64  # Values to try first, since a cast that fails still reads them all.
 
 
 class Buckets:
@@ -34,7 +38,8 @@ class Buckets:
     def write_sorted(self, table: pa.Table, sizes: np.ndarray) -> None:
         """Write rows that already stand in bucket order, `sizes[j]` of them in bucket j."""
         columns = [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table]
-        batch = pa.RecordBatch.from_arrays(columns, schema=table.schema)
+        fields, stored = zip(*map(_in_bytes, table.schema, columns), strict=True)
+        batch = pa.RecordBatch.from_arrays(list(stored), schema=pa.schema(fields, table.schema.metadata))
         starts = (np.cumsum(sizes) - sizes).tolist()
         self.write_each(batch.slice(start, size) for start, size in zip(starts, sizes.tolist(), strict=True))
 
@@ -53,11 +58,31 @@ class Bucket(NamedTuple):
     def pieces(self) -> Iterator[pa.RecordBatch]:
         for path in self.paths:
             with pa.OSFile(path) if files.is_local(path) else files.reading(path) as file:
-                yield pa.ipc.open_file(file).get_batch(self.number)
+                yield _as_written(pa.ipc.open_file(file).get_batch(self.number))
 
     def read(self) -> pa.Table:
         """There must be at least one file."""
         return pa.Table.from_batches(list(self.pieces()))
+
+
+def _in_bytes(field: pa.Field, column: pa.Array) -> tuple[pa.Field, pa.Array]:
+    """Doubles that are all small whole numbers, as labels and weights often are, take a byte each."""
+    if field.type == pa.float64() and not field.metadata:
+        with suppress(pa.ArrowInvalid):
+            column[:_GLANCE].cast(pa.uint8())
+            if not np.signbit(
+                column.to_numpy(zero_copy_only=False)
+            ).any():  # A cast would lose the sign of -0.
+                return field.with_type(pa.uint8()).with_metadata(_IN_BYTES), column.cast(pa.uint8())
+    return field, column
+
+
+def _as_written(batch: pa.RecordBatch) -> pa.RecordBatch:
+    for number, field in enumerate(batch.schema):
+        if field.metadata == _IN_BYTES:
+            wide = field.with_type(pa.float64()).remove_metadata()
+            batch = batch.set_column(number, wide, batch[number].cast(pa.float64()))
+    return batch
 
 
 class Shuffled(NamedTuple):

@@ -1,5 +1,7 @@
 """Multiply vectors on the nodes by the edge weights A of the blocks' problems."""
 
+from collections.abc import Callable
+from functools import partial
 from operator import attrgetter
 
 import numpy as np
@@ -16,14 +18,23 @@ class NeighborSums:
 
     def __init__(self, tasks: Tasks, store: Store, problems: list[Handle]) -> None:
         self.tasks, self.edges = tasks, tasks.map("take-edges", attrgetter("edges"), problems)
-        self.squared = tasks.map("square-edges", _squared, self.edges, repeats=len(store.kinds) > 1)
+        self.square = partial(_squared, repeats=len(store.kinds) > 1)
+        """Squares a block's weights. Tasks do that for themselves, so that no second set of edges is kept."""
 
     def once(self, vectors: list[Handle], squared: bool = False) -> list[Handle]:
         """A times the vectors. With `squared`, each entry of A is squared first."""
         halos = exchange(self.tasks, self.edges, vectors, np.float32)
-        edges = self.squared if squared else self.edges
-        threads = self.tasks.threads_each(len(vectors))
-        return self.tasks.map("neighbour-sums", neighbor_sums, edges, vectors, halos, threads=threads)
+        shared = {
+            "change": self.square if squared else None,
+            "threads": self.tasks.threads_each(len(vectors)),
+        }
+        return self.tasks.map("neighbour-sums", _sums, self.edges, vectors, halos, **shared)
+
+
+def _sums(
+    edges: Edges, vectors: np.ndarray, halo: np.ndarray, change: Callable[[Edges], Edges] | None, threads: int
+) -> np.ndarray:
+    return neighbor_sums(change(edges) if change else edges, vectors, halo, threads)
 
 
 def _squared(edges: Edges, repeats: bool) -> Edges:

@@ -29,6 +29,7 @@ LEIDEN_BYTES_PER_EDGE = 300
 
 _COARSE_SHARE = 0.25  # Of `LEIDEN_EDGES`, for a coarsened graph, since the other cores wait for Leiden.
 _EDGES_PER_GROUP = 32  # The fewest strongest edges that stand for a group before Leiden.
+_MOST_ENDS = 256  # That a group keeps on the levels before. Weaker ones would be most of what is written.
 _IGRAPH_RANDOM = threading.Lock()  # igraph has one generator for the whole process.
 _FEWEST_SEEDS = 1 << 14
 _COARSENING = Schedule(passes=3, waves=4, cap=1 / 2000)
@@ -61,7 +62,9 @@ def find_communities(tasks: Tasks, adjacency: Adjacency, connectivity: Connectiv
             return tasks.share(Draft(grouping, grouping, final=True))
         done = groups * _EDGES_PER_GROUP <= budget or groups > 0.95 * level.nodes
         for_leiden = min(max(_EDGES_PER_GROUP, budget // groups), LEIDEN_EDGES // groups) or 1
-        level = contract(tasks, level, grouping, volumes, for_leiden if done else groups, new_name(folder))
+        level = contract(
+            tasks, level, grouping, volumes, for_leiden if done else _MOST_ENDS, new_name(folder)
+        )
         groupings, done = [*groupings, grouping], done or level.ends <= budget
     return tasks.one("leiden", _leiden_draft, level, volumes, tuple(groupings), seed, folder)
 

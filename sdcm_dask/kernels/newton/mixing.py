@@ -46,6 +46,23 @@ def inner_product(one: Array, other: Array) -> float:
     return total
 
 
+def halved(values: Array) -> Array:
+    """The upper halves of numbers of single precision, rounded. They keep the whole range, and two digits."""
+    return ((values.astype(np.float32, copy=False).view(np.uint32) + np.uint32(1 << 15)) >> 16).astype(
+        np.uint16
+    )
+
+
+@vector_kernel
+def halved_product(one: Array, other: Array) -> float:
+    """The inner product of two `halved` vectors."""
+    total = 0.0
+    for i in range(len(one)):
+        first, second = np.uint32(one[i] << 16).view(np.float32), np.uint32(other[i] << 16).view(np.float32)
+        total += np.float64(first) * second
+    return total
+
+
 def finish_step(last: Array, start: Array, change: Array, diagonal: Array) -> tuple[Array, Array]:
     """In single precision: how far `start + change` is from `last`, and the change in the norm of the `diagonal`."""
     delta, residual = np.empty(last.shape, np.float32), np.empty(last.size, np.float32)

@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 from sdcm_dask.runtime.files import is_local, names, reading, writing
 
 _NARROWED = {b"read as": b"double"}
+_LONG_COLUMN, _FIRST_ROWS, _FEW_VALUES = 100_000, 256, 3
 
 
 def part_name(number: int) -> str:
@@ -24,7 +25,7 @@ def find_parts(folder: str) -> list[str]:
 
 def write_parquet(table: pa.Table, path: str, **options: Any) -> None:
     """Write a table; only text is dictionary-encoded, since numbers here seldom repeat."""
-    text = [f.name for f in table.schema if pa.types.is_string(f.type) or pa.types.is_large_string(f.type)]
+    text = [f.name for f in table.schema if _is_text(f.type)]
     with writing(path) as file:
         pq.write_table(table, file, **{"use_dictionary": text, **options})
 
@@ -39,7 +40,21 @@ def write_plain(table: pa.Table, path: str, nullable: bool = True) -> None:
         columns = zip(table.schema, table.columns, strict=True)
         schema = pa.schema(field.with_nullable(_may_be_null(column)) for field, column in columns)
         table = pa.Table.from_arrays(table.columns, schema=schema)
-    write_parquet(table, path, compression="none", write_statistics=False, write_batch_size=1 << 14)
+    options = {"compression": "none", "write_statistics": False, "write_batch_size": 1 << 14}
+    repeating = [name for name in table.column_names if _repeats(table[name])]
+    write_parquet(table, path, use_dictionary=repeating, **options)
+
+
+def _repeats(column: pa.ChunkedArray) -> bool:
+    """Whether a column is text, or is long and starts with very few values, as labels and weights do."""
+    if _is_text(column.type):
+        return True
+    is_wide = column.type in (pa.float64(), pa.int32())
+    return is_wide and len(column) >= _LONG_COLUMN and len(column[:_FIRST_ROWS].unique()) <= _FEW_VALUES
+
+
+def _is_text(type: pa.DataType) -> bool:
+    return bool(pa.types.is_string(type) or pa.types.is_large_string(type))
 
 
 def _may_be_null(column: pa.ChunkedArray) -> bool:

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sdcm_dask.kernels.newton.mixing import DEPTH, combined, inner_product
+from sdcm_dask.kernels.newton.mixing import DEPTH, combined, halved, halved_product
 
 
 class History(NamedTuple):
     """The latest changes of the map's outputs, each a tuple with an array for every output, and its residuals.
 
-    Both shrink as the iteration converges, so single precision holds them well enough. No array changes once it is
-    here, so a worker that is short of memory writes each to disk at most once.
+    Both shrink as the iteration converges, so single precision holds the changes well enough, and half of that the
+    residuals, which only choose the weights. No array changes once it is here, so a worker that is short of memory
+    writes each to disk at most once.
     """
 
     changes: tuple[tuple[np.ndarray, ...], ...] = ()
@@ -40,8 +41,8 @@ class History(NamedTuple):
 
         The latest mixing `used` so many changes. The residuals before those are forgotten.
         """
-        residuals = (*self.residuals[-used - 1 :], residual.astype(np.float32, copy=False).ravel())
-        products = np.array([inner_product(residuals[-1], older) for older in residuals])
+        residuals = (*self.residuals[-used - 1 :], halved(residual).ravel())
+        products = np.array([halved_product(residuals[-1], older) for older in residuals])
         return History(self.changes, residuals[-DEPTH:]), products
 
 
