@@ -24,6 +24,8 @@ class Chunk(NamedTuple):
 def chunk_bounds(indptr: np.ndarray, rows: np.ndarray, terms: int) -> np.ndarray:
     """The first node and the first loss row of each chunk, and the ends, for chunks of equal work."""
     nodes = len(indptr) - 1
+    if nodes and int(indptr[-1]) + _NODE_WORK * nodes + terms * len(rows) < 2 * _CHUNK_WORK:
+        return np.array([[0, 0], [nodes, len(rows)]])
     marks = np.linspace(0, nodes, min(nodes, 1024) + 1).astype(np.int64)
     first_rows = np.searchsorted(rows, marks.astype(rows.dtype))
     work = indptr[marks] + _NODE_WORK * marks + terms * first_rows

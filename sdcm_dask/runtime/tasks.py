@@ -153,6 +153,12 @@ class Tasks:
         other._balanced, other._rows_each = False, rows_each
         return other
 
+    def light(self) -> "Tasks":
+        """A copy for rows that only copy a little. In this process they run in turn, since threads would cost more."""
+        other = copy.copy(self)
+        other._at_once = 1
+        return other
+
     def reversed(self) -> "Tasks":
         """A copy that runs rows in the opposite order. The rows that ran last have not spilled, so they go first."""
         other = copy.copy(self)

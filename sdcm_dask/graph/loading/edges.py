@@ -21,9 +21,7 @@ def load_edges(block: int, store: Store) -> BlockEdges:
     far_degrees = store.arrays("cut", block, neighbors=np.int32)["neighbors"]
     cut = sparse("cut")
     far, places = number_halo(cut.indices)
-    far_blocks = np.searchsorted([info.start for info in store.blocks], far, side="right") - 1
-    rows = cut.spread(np.arange(store.blocks[block].size, dtype=np.uint32)) if len(far) else places
-    border = find_border(rows, far_blocks[places])
+    border = find_border(cut.indptr, places, far, np.array([info.start for info in store.blocks], np.uint32))
     return BlockEdges(
         sparse("inner"), cut._replace(indices=places), far_degrees, store.mean_weight, far, border
     )

@@ -20,7 +20,7 @@ def exchange(
     tasks: Tasks, holders: list[Handle], pieces: list[Handle], dtype: type | None = None
 ) -> list[Handle]:
     """Each block's halo of the `pieces`, whose last axis is the block's nodes. Each of the `holders` has a `border`."""
-    blocks = range(len(pieces))
+    blocks, tasks = range(len(pieces)), tasks.light()
     mail = tasks.map("halo-pack", _packed, blocks, holders, pieces, dtype=dtype)
     return tasks.map("halo-unpack", _unpacked, blocks, deliver(tasks, mail), blocks=len(blocks))
 
@@ -30,7 +30,7 @@ def deliver(tasks: Tasks, mail: list[Handle]) -> list[list[Handle]]:
     if len(mail) <= GROUP_BLOCKS:
         return [mail] * len(mail)
     groups = group_count(len(mail), tasks.processes)
-    by_sender, sorting = [mail[first::groups] for first in range(groups)], tasks.pinned(groups)
+    by_sender, sorting = [mail[first::groups] for first in range(groups)], tasks.light().pinned(groups)
     by_receiver = [
         sorting.map("halo-sort", addressed_to, by_sender, first=first, step=groups) for first in range(groups)
     ]
@@ -49,10 +49,8 @@ def group_count(blocks: int, workers: int) -> int:
 
 
 def _packed(block: int, holder: Any, piece: np.ndarray, dtype: type | None) -> Mail:
-    mail = outgoing(block, holder.border, [])
-    sent = np.take(piece, holder.border.sent, axis=-1).astype(dtype or piece.dtype, copy=False)
-    return mail._replace(arrays=(np.moveaxis(sent, -1, 0),))
+    return outgoing(block, holder.border, [piece.astype(dtype or piece.dtype, copy=False)], axis=-1)
 
 
 def _unpacked(block: int, mails: list[Mail], blocks: int) -> np.ndarray:
-    return np.ascontiguousarray(np.moveaxis(received(block, mails, blocks)[0], 0, -1))
+    return received(block, mails, blocks)[0]

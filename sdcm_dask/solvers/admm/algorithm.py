@@ -132,7 +132,7 @@ def _solve(
         tasks = tasks.reversed()
         mails: list[Any] = [None]
         if blocks > 1:
-            mails = deliver(tasks, tasks.map("admm-pack", _packed, range(blocks), problems, states))
+            mails = deliver(tasks, tasks.light().map("admm-pack", _packed, range(blocks), problems, states))
         states = tasks.map(
             "admm-update", _update, problems, losses, states, mails, range(blocks), at=current, **fixed
         )
