@@ -16,7 +16,6 @@ _SYNTHETIC: dict[str, Callable[[Path], Any]] = {
     "1M/10M": partial(sdcm.datasets.account_graph, nodes=1_000_000, edges=10_000_000),
     "3M/30M": partial(sdcm.datasets.account_graph, nodes=3_000_000, edges=30_000_000),
     "10M/100M": partial(sdcm.datasets.account_graph, nodes=10_000_000, edges=100_000_000),
-    "60M/500M": partial(sdcm.datasets.account_graph, nodes=60_000_000, edges=500_000_000),
     "40M/400M": partial(sdcm.datasets.account_graph, nodes=40_000_000, edges=400_000_000),
     "100M/1B": partial(sdcm.datasets.account_graph, nodes=100_000_000, edges=1_000_000_000),
     "grid": partial(shapes.grid, side=1000),

@@ -30,7 +30,7 @@ RUNS = {
     "10M/100M": ("10M/100M", LIMITED),
     "10M/100M-3GB": ("10M/100M", "--workers 2 --memory-limit 3GB"),
     "40M/400M": ("40M/400M", "--workers 2 --memory-limit 3GB"),
-    "60M/500M": ("60M/500M", "--workers 2 --memory-limit 3GB"),
+    "100M/1B": ("100M/1B", "--workers 2 --memory-limit 3GB"),
     "one-block": ("3M/30M", "--blocks 1"),
     "lcgr": ("3M/30M", f"{LIMITED} --model lcgr --classes 2"),
     "boosted": ("3M/30M", f"{LIMITED} --model boosted"),

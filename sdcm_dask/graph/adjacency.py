@@ -62,6 +62,11 @@ class Adjacency:
     def nodes(self) -> int:
         return int(self.spans[-1].stop)
 
+    @property
+    def working(self) -> str:
+        """A folder for the files that only partitioning needs."""
+        return f"{self.folder}/working"
+
     def __iter__(self) -> Iterator[Shard]:
         return map(read_shard, self.shards)
 

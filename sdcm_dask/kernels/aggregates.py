@@ -95,7 +95,9 @@ def _factorised(aggregates: Aggregates, diagonal: Array, strength: float) -> Any
     from scipy.sparse.linalg import splu
 
     groups, near, far, weights = aggregates[1:5]
-    matrix = diags_array(diagonal) - coo_array((strength * weights, (near, far)), (groups, groups))
+    matrix = diags_array(diagonal, dtype=float) - coo_array(
+        (strength * weights, (near, far)), (groups, groups)
+    )
     return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
 

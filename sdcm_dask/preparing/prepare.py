@@ -266,7 +266,7 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
             blocks=tuple(infos),
             weighted=adjacency.weighted,
             mean_weight=weight / adjacency.ends if adjacency.ends else 1.0,
-            communities=partitioned.packed.communities,
+            communities=partitioned.communities,
             recipe=recipe,
             audit=Audit(
                 findings.audit.counts | checked.audit.counts | {"repeated_edges": repeats},
@@ -298,4 +298,4 @@ def _require_room(tasks: Tasks, checked: CheckedTables, linked: Linked, terms: i
     rows = linked.rows
     require_memory(tasks, Demand(CORE_BYTES * min(linked.size, CORE_NODES)))
     require_memory(tasks, Demand(LEIDEN_BYTES_PER_EDGE * min(rows, LEIDEN_EDGES)))
-    require_disk(folder, rows * (88 if checked.options.weight else 40) + checked.n_nodes * (90 + 16 * terms))
+    require_disk(folder, rows * (64 if checked.options.weight else 32) + checked.n_nodes * (90 + 16 * terms))

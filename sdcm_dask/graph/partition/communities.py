@@ -50,7 +50,7 @@ class Draft(NamedTuple):
 
 def find_communities(tasks: Tasks, adjacency: Adjacency, connectivity: Connectivity, seed: int) -> Handle:
     """Coarsen the graph, and start Leiden on it. Returns a handle of the `Draft`, while Leiden still runs."""
-    level, volumes, groupings, folder = adjacency, connectivity.volumes, list[Grouping](), adjacency.folder
+    level, volumes, groupings, folder = adjacency, connectivity.volumes, list[Grouping](), adjacency.working
     budget = int(_COARSE_SHARE * LEIDEN_EDGES)
     done = adjacency.ends <= 2 * LEIDEN_EDGES and adjacency.nodes == connectivity.core
     while not done:

@@ -58,7 +58,9 @@ class Connectivity(NamedTuple):
     volumes: Volumes
 
 
-def find_components(tasks: Tasks, adjacency: Adjacency, folder: str) -> Connectivity:
+def find_components(tasks: Tasks, adjacency: Adjacency, kept: str) -> Connectivity:
+    """The files of the components and their sizes go in the folder `kept`."""
+    folder = adjacency.working
     core, spans = min(adjacency.nodes, CORE_NODES), windows(adjacency.nodes)
     lowest = _follow_lowest(tasks, adjacency, core, folder) if adjacency.nodes > core else None
     count = min(tasks.slots, _MOST_FORESTS * tasks.processes, len(adjacency.shards))
@@ -67,9 +69,9 @@ def find_components(tasks: Tasks, adjacency: Adjacency, folder: str) -> Connecti
     while (pairs := len(forests) // 2) > 0:
         joined = tasks.map("join-components", _merged, forests[:pairs], forests[pairs : 2 * pairs])
         forests = joined + forests[2 * pairs :]
-    component = tasks.run_one("name-components", _named, forests[0], lowest, spans, folder)
+    component = tasks.run_one("name-components", _named, forests[0], lowest, spans, kept)
     members = scatter(tasks, "count-members", _members, adjacency.nodes, folder, spans, component=component)
-    size = members.combined(tasks, "component-sizes", np.add, 0, folder)
+    size = members.combined(tasks, "component-sizes", np.add, 0, kept)
     found = tasks.run(
         "degrees", _degrees, adjacency.shards, weighted=adjacency.weighted, name=new_name(folder)
     )

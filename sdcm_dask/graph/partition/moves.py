@@ -62,7 +62,7 @@ def move_nodes(
     while True:
         for wave in filter(None, (adjacency.shards[k::waves] for k in range(waves))):
             chosen = tasks.map(
-                "move-nodes", _choose, wave, state=state, name=new_name(adjacency.folder), **shared
+                "move-nodes", _choose, wave, state=state, name=new_name(adjacency.working), **shared
             )
             state = tasks.one("apply-moves", _moved, state, chosen, volumes)
         [(group, *counts)] = tasks.gather(

@@ -53,7 +53,7 @@ def find_followers(tasks: Tasks, adjacency: Adjacency, neighbors: DiskArray, blo
         "find-followers",
         _leaders,
         adjacency.spans,
-        adjacency.folder,
+        adjacency.working,
         adjacency.shards,
         neighbors=neighbors,
     )

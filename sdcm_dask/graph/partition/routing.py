@@ -7,9 +7,6 @@ import numpy as np
 import pyarrow as pa
 
 from sdcm_dask.graph.adjacency import Adjacency, read_shard
-from sdcm_dask.graph.disk_arrays import DiskArray
-from sdcm_dask.graph.partition.components import Connectivity
-from sdcm_dask.graph.partition.placement import Placement
 from sdcm_dask.graph.partition.steps import Partitioned
 from sdcm_dask.kernels.partition.rows import reordered_rows
 from sdcm_dask.runtime import files
@@ -41,17 +38,16 @@ def route_to_blocks(
     folder: str,
 ) -> Routed:
     """The parts and the adjacency are used up. `value_parts` is None in a graph without link tables."""
-    connectivity, packed, placement = partitioned
-    starts = placement.starts
+    starts = partitioned.placement.starts
 
     def routed(name: str, write: Callable[..., None], sources: Sequence[Any], **shared: Any) -> list[Bucket]:
         return shuffle_by(
-            tasks, name, write, len(starts) - 1, folder, sources, placement=placement, **shared
+            tasks, name, write, len(starts) - 1, folder, sources, partitioned=partitioned, **shared
         ).buckets
 
-    facts = {"community": packed.community, "connectivity": connectivity}
-    nodes = routed("route-nodes", _route_nodes, node_parts, **facts)
-    values = None if value_parts is None else routed("route-shared", _route_nodes, value_parts, **facts)
+    nodes = routed("route-nodes", _route_nodes, node_parts)
+    values = None if value_parts is None else routed("route-shared", _route_nodes, value_parts)
+    files.remove_soon(*(part.path for part in (*node_parts, *(value_parts or ()))))
     ends = routed(
         "route-edges",
         _route_ends,
@@ -59,24 +55,22 @@ def route_to_blocks(
         weighted=adjacency.weighted,
         has_kinds=adjacency.has_kinds,
     )
-    files.remove_soon(adjacency.folder, *(part.path for part in (*node_parts, *(value_parts or ()))))
+    files.remove_soon(adjacency.folder)
     return Routed(starts, nodes, values, ends)
 
 
-def _route_nodes(
-    out: Buckets, part: NodePart, community: DiskArray, connectivity: Connectivity, placement: Placement
-) -> None:
+def _route_nodes(out: Buckets, part: NodePart, partitioned: Partitioned) -> None:
     table, span = read_parquet(part.path, as_stored=True), slice(part.start, part.start + part.rows)
-    position, component = placement.position.read(span), connectivity.component.read(span)
-    facts = position, community.read(span), component, connectivity.size.at(component)
+    position, component = partitioned.placement.position.read(span), partitioned.component.read(span)
+    facts = position, partitioned.community.read(span), component, partitioned.size.at(component)
     for name, values in zip(HIDDEN, facts, strict=True):
         table = table.append_column(name, pa.array(values))
-    out.write(table, placement.block_of(position))
+    out.write(table, partitioned.placement.block_of(position))
 
 
-def _route_ends(out: Buckets, shard: str, placement: Placement, weighted: bool, has_kinds: bool) -> None:
+def _route_ends(out: Buckets, shard: str, partitioned: Partitioned, weighted: bool, has_kinds: bool) -> None:
     """A node's ends travel together, as lists."""
-    start, indptr, indices, weights = read_shard(shard)
+    placement, (start, indptr, indices, weights) = partitioned.placement, read_shard(shard)
     position, ends = placement.position.read(slice(start, start + len(indptr) - 1)), {}
     ends["neighbor"] = placement.position.at(indices)
     if weighted:

@@ -113,6 +113,11 @@ class BlockState(NamedTuple):
         return self.history.added(np.ones(self.pending), self.offsets) if self.pending else self.offsets
 
     @property
+    def latest_laplacian(self) -> np.ndarray:
+        assert self.laplacian is not None
+        return self.history.added(np.ones(self.pending), self.laplacian, which=1)
+
+    @property
     def measured(self) -> np.ndarray:
         """The offsets that `report` describes."""
         return shifted(self.history.added(-self.mixing, self.latest), self.shift, self.anchors)
@@ -176,9 +181,10 @@ def update_block(
     problem: AnyProblem, state: BlockState, dual: np.ndarray, halo: Halo, given: RoundInput
 ) -> Lane[BlockState]:
     """One round. L is linear, so L b of the accelerated point is mixed from earlier ones with no exchange."""
-    state, last, current = _caught_up(problem, state, halo, given)
+    state = _caught_up(problem, state, halo, given)
+    last = state.latest
     offsets = shifted(state.history.added(-given.mixing, last), given.shift, state.anchors)
-    laplacian = state.history.added(-given.mixing, current, which=1)
+    laplacian = state.history.added(-given.mixing, state.latest_laplacian, which=1)
 
     at = yield from expand(problem, given.chunks).at(given.penalty, given.coefficients, offsets, laplacian)
     report = _report(problem, at)
@@ -212,27 +218,22 @@ def update_block(
     return after._replace(report=report, far_aggregates=far)
 
 
-def _caught_up(
-    problem: AnyProblem, state: BlockState, halo: Halo, given: RoundInput
-) -> tuple[BlockState, np.ndarray, np.ndarray]:
-    """The state with its `delta` and the aggregates' moves as the newest change; and its b and L b."""
+def _caught_up(problem: AnyProblem, state: BlockState, halo: Halo, given: RoundInput) -> BlockState:
+    """The state with its `delta` and the aggregates' moves as the newest change.
+
+    The pending changes join the base when the history is full of them, or when single precision would lose too much.
+    """
     if state.laplacian is None:
-        state = BlockState(state.offsets, _first_laplacian(problem, state, halo))
-    assert state.laplacian is not None
-    current = state.history.added(np.ones(state.pending), state.laplacian, which=1)
-    if not len(state.delta):
-        return state, state.latest, current
-    moved, far_moved = _with_coarse_step(state, halo, given)
-    change = problem.cut_laplacian(moved, far_moved)
-    current += change
-    state = state._replace(
-        delta=_NO_DELTA, history=state.history.changed(moved, change), pending=state.pending + 1
-    )
-    last = state.latest
-    rounding = 2 * given.penalty.lam * _EPSILON * max(change.max(), -change.min())  # Of the gradient.
-    if state.pending == DEPTH or rounding > _NEGLIGIBLE * given.stop.tol:
-        state = state._replace(offsets=last, laplacian=current, pending=0)
-    return state, last, current
+        return BlockState(state.offsets, _first_laplacian(problem, state, halo))
+    if len(state.delta):
+        moved, far_moved = _with_coarse_step(state, halo, given)
+        change, before = problem.cut_laplacian(moved, far_moved), state
+        history = state.history.changed(moved, change)
+        state = state._replace(delta=_NO_DELTA, history=history, pending=state.pending + 1)
+        rounding = 2 * given.penalty.lam * _EPSILON * np.abs(change).max(initial=0)  # Of the gradient.
+        if state.pending == DEPTH or rounding > _NEGLIGIBLE * given.stop.tol:
+            return state._replace(offsets=state.latest, laplacian=before.latest_laplacian + change, pending=0)
+    return state
 
 
 def _with_coarse_step(state: BlockState, halo: Halo, given: RoundInput) -> tuple[np.ndarray, np.ndarray]:
