@@ -15,10 +15,12 @@ from sdcm_dask.fitting.periods import later_periods
 from sdcm_dask.fitting.training_data import Training
 from sdcm_dask.graph.lookup import random_by_id
 from sdcm_dask.graph.store import Store
-from sdcm_dask.outcomes.outcome import Outcome, outcome_of
+from sdcm_dask.outcomes.outcome import outcome_of
 from sdcm_dask.runtime.progress import Progress
-from sdcm_dask.runtime.tasks import Handle
+from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.wording import addressing, current_audience, option
+
+_BIN_BITS = 10
 
 
 class Folds(NamedTuple):
@@ -41,9 +43,11 @@ def assign_folds(training: Training, folds: int, seed: tuple[int, ...], fewest: 
     tasks, store = training.tasks, training.store
     salt = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
     draws = tasks.map("draw-folds", _draw, store.numbers, training.masks, store=store, salt=salt)
-    most, bounds = tasks.run_one("fold-bounds", _bounds, draws, folds, training.outcome)
+    counts = np.sum(tasks.run("count-draws", _histograms, draws), axis=0)
+    most = training.outcome.most_folds(counts.sum(1).tolist())
     if most < fewest:
         raise InputError(training.outcome.too_few(fewest, most))
+    bounds = _bounds(tasks, draws, counts, min(folds, most))
     return Folds(tasks.map("assign-folds", _folds, draws, bounds=bounds, folds=folds), min(folds, most), most)
 
 
@@ -111,14 +115,34 @@ def _draw(block: int, hidden: np.ndarray | None, store: Store, salt: np.uint64) 
     return _Draws(random_by_id(block, store, salt), outcome_of(store.recipe).strata(observed))
 
 
-def _bounds(draws: list[_Draws], folds: int, outcome: Outcome) -> tuple[int, list[np.ndarray]]:
-    """The most folds that there can be, and the random numbers at which each stratum's later folds begin."""
-    by_block = ([block.numbers[nodes] for nodes in block.strata] for block in draws)
-    strata = [np.sort(np.concatenate(numbers)) for numbers in zip(*by_block, strict=True)]
-    folds = min(folds, most := outcome.most_folds(list(map(len, strata))))
-    return most, [
-        drawn[np.arange(1, folds) * len(drawn) // folds] if len(drawn) else drawn for drawn in strata
-    ]
+def _histograms(draws: _Draws) -> np.ndarray:
+    return np.array(
+        [np.bincount(_bins(draws.numbers[nodes]), minlength=1 << _BIN_BITS) for nodes in draws.strata]
+    )
+
+
+def _bins(numbers: np.ndarray) -> np.ndarray:
+    return (numbers >> np.uint64(64 - _BIN_BITS)).astype(np.int64)
+
+
+def _bounds(tasks: Tasks, draws: list[Handle], counts: np.ndarray, folds: int) -> list[np.ndarray]:
+    """The random numbers at which each stratum's later folds begin.
+
+    The histograms in `counts` tell which bins have those, so only the numbers in these bins are fetched.
+    """
+    wanted, places = np.zeros(counts.shape, bool), []
+    for stratum, own in enumerate(counts):
+        ranks = np.arange(1, folds if own.any() else 1) * own.sum() // folds
+        bins = np.searchsorted(np.cumsum(own), ranks, side="right")
+        wanted[stratum, bins] = True
+        places.append(ranks - np.cumsum(own * ~wanted[stratum])[bins])
+    by_block = tasks.run("fold-bounds", _in_bins, draws, wanted=wanted)
+    return [np.sort(np.concatenate(numbers))[own] for own, *numbers in zip(places, *by_block, strict=True)]
+
+
+def _in_bins(draws: _Draws, wanted: np.ndarray) -> list[np.ndarray]:
+    by_stratum = (draws.numbers[nodes] for nodes in draws.strata)
+    return [numbers[own[_bins(numbers)]] for numbers, own in zip(by_stratum, wanted, strict=True)]
 
 
 def _folds(draws: _Draws, bounds: list[np.ndarray], folds: int) -> np.ndarray:

@@ -14,6 +14,7 @@ from sdcm_dask.kernels.sparse import Sparse
 from sdcm_dask.runtime.tasks import Handle, Tasks
 
 _NODE_WORK = 8
+_MOST_COMMUNITIES = 1 << 20  # To draw from. They are numbered from the largest down.
 _NO_KINDS = np.empty(0, np.uint8)
 
 
@@ -88,7 +89,7 @@ def _community_work(block: int, problem: Problem, store: Store) -> pd.DataFrame:
     nodes = pd.DataFrame(
         {"work": ends + np.int64(_NODE_WORK + store.recipe.coefficients), "labels": labels}, community
     )
-    return nodes[ends > 0].groupby(level=0).sum()
+    return nodes[(ends > 0) & (community < _MOST_COMMUNITIES)].groupby(level=0).sum()
 
 
 def _choose(sums: list[pd.DataFrame], work: float, seed: int) -> np.ndarray | None:

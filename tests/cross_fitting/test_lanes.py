@@ -8,12 +8,13 @@ from scipy import sparse
 
 import sdcm_dask as sdcm
 from sdcm_dask.fitting.cross_fitting.folded import fold_problems
+from sdcm_dask.fitting.folds import assign_folds
 from sdcm_dask.fitting.training_data import open_training
 from sdcm_dask.graph.sizing import lanes_that_fit
 from sdcm_dask.kernels.newton.lanes import products
 from sdcm_dask.kernels.sparse import NO_WEIGHTS, Sparse
 from sdcm_dask.solvers.admm.algorithm import solve
-from tests.helpers import small_tables
+from tests.helpers import small_tables, stored_nodes
 
 
 @given(st.integers(1, 11), st.booleans(), st.sampled_from([np.float32, np.float64]), st.integers(0, 2**32))
@@ -54,3 +55,17 @@ def test_lanes_give_way_when_memory_is_short():
     with open_training(sdcm.prepare(*small_tables(), id="id", label="y")) as training:
         assert training.tasks.lanes == 8
         assert lanes_that_fit(training.tasks, training.store, 1e15) == 1
+
+
+@pytest.mark.parametrize("bin_bits", [1, 10])
+def test_folds_split_each_class_evenly_whatever_the_blocks(bin_bits, monkeypatch):
+    monkeypatch.setattr("sdcm_dask.fitting.folds._BIN_BITS", bin_bits)
+    found = []
+    for blocks in (1, 3):
+        graph = sdcm.prepare(*small_tables(), id="id", label="y", blocks=blocks)
+        with open_training(graph) as training:
+            folds = np.hstack(assign_folds(training, 7, (0,), 2).of_nodes)
+        found.append(stored_nodes(graph).assign(fold=folds).set_index("id").sort_index())
+    assert list(found[0]["fold"]) == list(found[1]["fold"])
+    sizes = found[0].groupby(["outcome", "fold"]).size().unstack()
+    assert list(sizes) == list(range(7)) and (sizes.max(axis=1) - sizes.min(axis=1) <= 1).all()
