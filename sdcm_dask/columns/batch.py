@@ -29,7 +29,7 @@ Array = np.ndarray
 NO_FOLD = -1
 _GRID = 2.0**20
 _BATCH_CELLS = 1 << 22  # Nodes times terms that are passed around at once.
-_HALO_BYTES = 100  # For each node: the five vectors of an exchange, and their pieces.
+_HALO_BYTES = 100  # For each node of a block and its halo: the five vectors of an exchange, and their pieces.
 
 
 class Known(NamedTuple):
@@ -43,7 +43,8 @@ class ColumnMaker:
     """Its methods give, for each block, arrays of some columns by the block's nodes, in the layout's order."""
 
     def __init__(self, tasks: Tasks, store: Store, layout: ColumnLayout) -> None:
-        require_memory(tasks, Demand(_HALO_BYTES * store.size))
+        with_halo = min(max(block.size + block.cut_ends for block in store.blocks), store.size)
+        require_memory(tasks, Demand(_HALO_BYTES * with_halo))
         self.tasks, self.store, self.layout = tasks, store, layout
         self.kinds = [Neighbors(tasks, store, kind, unit) for kind, unit in layout.plan.kinds.items()]
         self.nodes = [block.nodes for block in store.blocks]

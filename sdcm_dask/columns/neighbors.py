@@ -1,7 +1,6 @@
 """Means, extremes and sums over each node's neighbours by one kind of link.
 
 Through a shared value, a node's neighbours are the value's other nodes. They are never listed: the value gathers
-from sdcm_dask.kernels.border import Border
 from all its nodes, and each node takes its own part out again.
 """
 

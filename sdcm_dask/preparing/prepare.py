@@ -295,7 +295,8 @@ def _write_store(tasks: Tasks, nodes: Any, edges: Any, plan: Plan, folder: str) 
 
 
 def _require_room(tasks: Tasks, checked: CheckedTables, linked: Linked, terms: int, folder: str) -> None:
+    """The checked tables are on the disk by now, so it needs room only for what follows."""
     rows = linked.rows
     require_memory(tasks, Demand(CORE_BYTES * min(linked.size, CORE_NODES)))
     require_memory(tasks, Demand(LEIDEN_BYTES_PER_EDGE * min(rows, LEIDEN_EDGES)))
-    require_disk(folder, rows * (64 if checked.options.weight else 32) + checked.n_nodes * (90 + 16 * terms))
+    require_disk(folder, rows * (36 if checked.options.weight else 20) + checked.n_nodes * (70 + 8 * terms))
