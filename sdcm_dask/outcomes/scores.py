@@ -1,5 +1,6 @@
 """The tables of scores: a Parquet file for each block of a store, with rows in the block's order."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from sdcm_dask.solvers.fitted import BlockFit
 
 SCORES = "scores.parquet"
 HELD_OUT = "held_out_probability"
+MOST_JUDGED = 4_000_000
 
 
 class NodeFacts(NamedTuple):
@@ -63,3 +65,8 @@ def moments(rows: np.ndarray) -> np.ndarray:
     """Each row's length, sum and sum of squares."""
     rows = np.ascontiguousarray(rows, np.float64)
     return np.array([np.full(len(rows), rows.shape[1]), rows.sum(1), np.einsum("ij,ij->i", rows, rows)])
+
+
+def judging_step(labels: int) -> int:
+    """Metrics and curves are made in one process, so of very many labels they take one in this many."""
+    return max(math.ceil(labels / MOST_JUDGED), 1)

@@ -10,7 +10,7 @@ from sdcm_dask.graph.store import Store, column
 from sdcm_dask.inference.units import Z95
 from sdcm_dask.kernels.logistic import LOGISTIC
 from sdcm_dask.outcomes.measured.outcome import Measured
-from sdcm_dask.outcomes.scores import HELD_OUT
+from sdcm_dask.outcomes.scores import HELD_OUT, judging_step
 from sdcm_dask.results.result import Result
 from sdcm_dask.runtime.formats.parquet import parquet_schema, read_parquet
 from sdcm_dask.runtime.tasks import Tasks
@@ -63,7 +63,8 @@ def read_held_out(tasks: Tasks, result: Result, store: Store) -> HeldOut:
         rows = result.forward_rows().sort_by([("probability", "descending")])
         return HeldOut(column(rows, "probability"), column(rows, "label") == 1, column(rows, "weight"))
     read = _held_out if result.manifest.held_out else _left_out
-    parts = tasks.run("read-held-out", read, store.numbers, result.score_parts(), store=store)
+    step = judging_step(_label_count(result))
+    parts = tasks.run("read-held-out", read, store.numbers, result.score_parts(), store=store, step=step)
     probability, positive, weight = (np.concatenate(items) for items in zip(*parts, strict=True))
     del parts
     order = np.argsort(probability)[::-1]
@@ -80,12 +81,16 @@ def read_residuals(tasks: Tasks, result: Result, store: Store) -> tuple[np.ndarr
         return None
     if not is_hidden and outcome.held_out_columns[0] not in parquet_schema(parts[0]).names:
         return None
-    rate = _MOST_RESIDUALS / (result.manifest.held_out or {"nodes": result.manifest.labeled})["nodes"]
+    rate = _MOST_RESIDUALS / _label_count(result)
     shared = {"store": store, "outcome": outcome, "is_hidden": is_hidden, "rate": rate}
     expected, residuals = zip(
         *tasks.run("read-held-out", _residuals, store.numbers, parts, **shared), strict=True
     )
     return np.concatenate(expected), np.concatenate(residuals)
+
+
+def _label_count(result: Result) -> int:
+    return int((result.manifest.held_out or {"nodes": result.manifest.labeled})["nodes"] or 0)
 
 
 def _residuals(
@@ -121,13 +126,13 @@ def by_period(result: Result) -> pd.DataFrame:
     )
 
 
-def _held_out(block: int, scores: str, store: Store) -> tuple[np.ndarray, ...]:
+def _held_out(block: int, scores: str, store: Store, step: int) -> tuple[np.ndarray, ...]:
     scored = read_parquet(scores, ["probability", "labeled"])
     held = store.observations(block).without(column(scored, "labeled"))
-    return column(scored, "probability")[held.node], held.outcome == 1, held.weight
+    return column(scored, "probability")[held.node[::step]], held.outcome[::step] == 1, held.weight[::step]
 
 
-def _left_out(block: int, scores: str, store: Store) -> tuple[np.ndarray, ...]:
+def _left_out(block: int, scores: str, store: Store, step: int) -> tuple[np.ndarray, ...]:
     scored = read_parquet(scores, [HELD_OUT, "labeled"])
     seen = store.observations(block).without(~column(scored, "labeled"))
-    return column(scored, HELD_OUT)[seen.node], seen.outcome == 1, seen.weight
+    return column(scored, HELD_OUT)[seen.node[::step]], seen.outcome[::step] == 1, seen.weight[::step]

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import logit
 from sklearn.linear_model import LogisticRegression
@@ -104,3 +105,14 @@ def test_given_weights_are_kept_and_calibration_can_be_turned_off():
     scale = model.gamma_ / 0.001
     same = sdcm.LLGR(model.lam_, gamma=model.gamma_, kappa=0.5 * scale, kind_weights=weights).fit(graph)
     np.testing.assert_allclose(scores_of(model)["probability"], scores_of(same)["probability"], atol=1e-5)
+
+
+def test_many_labels_are_judged_by_evenly_spaced_ones(monkeypatch):
+    graph, labels = prepared(NODES, LINKS, blocks=2), NODES["y"].count()
+    monkeypatch.setattr("sdcm_dask.outcomes.scores.MOST_JUDGED", labels // 2 - 1)
+    model = sdcm.LLGR(calibrate=True).fit(graph)
+    blocks = [part.compute().query("labeled")[::3] for part in model.predict_proba().partitions]
+    judged = pd.concat(blocks).merge(NODES, on="id")
+    quality = model._result.manifest.cross_fit
+    assert quality.labels == labels
+    assert quality.model["log_loss"] == pytest.approx(log_loss(judged["y"], judged["held_out_probability"]))

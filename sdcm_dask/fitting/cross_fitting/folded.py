@@ -6,6 +6,7 @@ A node's own offset has absorbed its label, so nothing that is judged by it can 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import starmap
+from operator import getitem
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.choices.problem import AnyFamily
 from sdcm_dask.kernels.family import Loss
 from sdcm_dask.kernels.problem import Penalty, Problem
+from sdcm_dask.outcomes.scores import judging_step
 from sdcm_dask.runtime.progress import Progress
 from sdcm_dask.runtime.tasks import Handle, Tasks
 from sdcm_dask.solvers.admm.algorithm import Point, Solution, Variant, solve_variants
@@ -93,6 +95,16 @@ class FoldedProblems:
 
         variants = starmap(variant, enumerate(hidden or list(map(self.hidden_with, range(self.count)))))
         return solve_variants(self.tasks, self.seen.problems, variants, penalty, stop)
+
+    def sampled(self, values: list[Handle]) -> tuple["FoldedProblems", list[Handle]]:
+        """With no more rows than one process may judge, and the `values` of those rows."""
+        tasks = self.tasks
+        if (step := judging_step(sum(tasks.run("count-labels", len, self.folds)))) == 1:
+            return self, values
+        rows = tasks.map("sample-rows", _spaced_rows, self.folds, step=step)
+        problems = tasks.map("sample-rows", _part, self.problems, rows)
+        folds, values = (tasks.map("sample-rows", getitem, one, rows) for one in (self.folds, values))
+        return replace(self, problems=problems, folds=folds), values
 
     def keep_left_out(self, kept: list[Handle] | None, fold: int, offsets: list[Handle]) -> list[Handle]:
         """Add one fold's left-out offsets to those `kept` so far, which have a value for each row."""
@@ -180,6 +192,14 @@ def _periods(block: int, problem: Problem, store: Store, starts: list[float]) ->
         np.isnan(replace(store, moment=just_before(start)).outcomes(block)[problem.rows]) for start in starts
     ]
     return (np.sum(unknown, axis=0) - 1).astype(np.int8)
+
+
+def _spaced_rows(folds: np.ndarray, step: int) -> np.ndarray:
+    return np.arange(0, len(folds), step)
+
+
+def _part(problem: Problem, rows: np.ndarray) -> Problem:
+    return problem.part(rows)
 
 
 def _on_rows(problem: Problem, values: np.ndarray) -> np.ndarray:

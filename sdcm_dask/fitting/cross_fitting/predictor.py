@@ -1,7 +1,6 @@
 """From an optimum to what predicts: calibrate it, and judge it on each fold's labels beside a plain logit."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -25,7 +24,7 @@ from sdcm_dask.graph.store import Store
 from sdcm_dask.kernels.choices.problem import AnyProblem
 from sdcm_dask.kernels.family import shifted
 from sdcm_dask.kernels.problem import Problem
-from sdcm_dask.manifest import CrossFitQuality
+from sdcm_dask.manifest import CrossFitQuality, Numbers
 from sdcm_dask.outcomes.outcome import outcome_of
 from sdcm_dask.outcomes.scores import LeftOut
 from sdcm_dask.runtime.scratch import Scratch
@@ -129,7 +128,11 @@ def judge_cross_fit(
     folded, tasks = calibrator.folded, calibrator.folded.tasks
     plain = Calibrator(folded, calibrator.left_out, calibrator.alpha, fixed=0.0)
     logit = plain.held_out(plain.fit(calibration))
-    judge = partial(outcome_of(folded.store.recipe).held_out_quality, tasks, folded.problems)
+
+    def judge(log_odds: list[Handle]) -> Numbers:
+        sample, own = folded.sampled(log_odds)
+        return outcome_of(folded.store.recipe).held_out_quality(tasks, sample.problems, own)
+
     quality = CrossFitQuality(
         folded.count,
         sum(tasks.run("count-labels", len, folded.folds)),

@@ -267,8 +267,8 @@ class _PenaltySearch:
 
     def _metrics(self) -> dict[str, float]:
         """Each metric's mean and deviation over the folds."""
-        base = self.loss.base
-        parts = base.tasks.run("tuning-labels", _predictions, base.problems, base.folds, self.loss.log_odds)
+        base, log_odds = self.loss.base.sampled(self.loss.log_odds)
+        parts = base.tasks.run("tuning-labels", _predictions, base.problems, base.folds, log_odds)
         *predictions, folds = (np.concatenate(items) for items in zip(*parts, strict=True))
         by_fold = ([values[folds == fold] for values in predictions] for fold in range(base.count))
         table = pd.DataFrame([base.family.metrics(*one) for one in by_fold], dtype=float)

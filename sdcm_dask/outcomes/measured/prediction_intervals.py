@@ -135,14 +135,14 @@ class WithIntervals(Measured):
         self, tasks: Tasks, store: Store, facts: list[Handle], left_out: list[Handle], uses_graph: bool
     ) -> Self:
         evidence = labeled_neighbors(tasks, store, facts) if uses_graph else [None] * len(facts)
-        parts = tasks.run("held-out-errors", _held_out_rows, store.numbers, left_out, evidence, store=store)
+        labels = sum(tasks.run("count-labels", _row_count, left_out))
+        shared = {"store": store, "rate": 2 * _MOST_ROWS / labels}
+        parts = tasks.run("held-out-errors", _held_out_rows, store.numbers, left_out, evidence, **shared)
         *columns, keys = map(np.concatenate, zip(*parts, strict=True))
         sample = np.argsort(keys)[:_MOST_ROWS]
         groups = len(coding.levels) if (coding := store.recipe.encoding.groups) else 0
         outcomes, predicted, known = (values[sample] for values in columns)
-        return self.with_errors_of(
-            HeldOutRows(outcomes, predicted, known, len(keys) / max(len(keys) - groups, 1))
-        )
+        return self.with_errors_of(HeldOutRows(outcomes, predicted, known, labels / max(labels - groups, 1)))
 
     def evidence(self, tasks: Tasks, store: Store, facts: list[Handle]) -> list[Handle] | None:
         return labeled_neighbors(tasks, store, facts) if self.errors and self.errors.unknown else None
@@ -183,12 +183,20 @@ def _evidence(edges: OneKind, shares: Array) -> Array:
     return np.maximum(np.nan_to_num(shares[0]) * edges.counts(), 0)[: edges.nodes]
 
 
-def _held_out_rows(block: int, left_out: LeftOut, evidence: Array | None, store: Store) -> tuple[Array, ...]:
-    """The last array has a random number for each row, which no block changes."""
-    observed, nodes = store.recipe.outcome.observations(store, block), left_out.rows
+def _row_count(left_out: LeftOut) -> int:
+    return len(left_out.rows)
+
+
+def _held_out_rows(
+    block: int, left_out: LeftOut, evidence: Array | None, store: Store, rate: float
+) -> tuple[Array, ...]:
+    """About a share `rate` of the rows. The last array has a random number for each, which no block changes."""
+    keys = random_by_id(block, store, np.uint64(4))[left_out.rows]
+    kept = keys / 2.0**64 <= rate
+    observed, nodes = store.recipe.outcome.observations(store, block), left_out.rows[kept]
     return (
         observed.outcome[np.searchsorted(observed.node, nodes)],
-        left_out.probability,
+        left_out.probability[kept],
         np.zeros(len(nodes)) if evidence is None else evidence[nodes],
-        random_by_id(block, store, np.uint64(4))[nodes],
+        keys[kept],
     )
