@@ -43,7 +43,7 @@ def test_scattered_values_reach_their_places(seed, width, how):
 
 
 @settings(max_examples=30)
-@given(SEEDS, st.sampled_from([5, 3000, 70_000, 2**31 - 1]), st.booleans())
+@given(SEEDS, st.sampled_from([5, 3000, 70_000, 10**8, 2**31 - 1]), st.booleans())
 def test_a_range_of_nodes_gets_all_its_ends_and_no_others(seed, nodes, weighted):
     rng = np.random.default_rng(seed)
     (src, dst), weights = rng.integers(nodes, size=(2, 2, 50), dtype=np.int32), rng.random((2, 50))

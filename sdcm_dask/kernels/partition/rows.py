@@ -10,42 +10,50 @@ Array = np.ndarray
 
 @kernel
 def pack_ends(
-    rows: Array, neighbors: Array, weights: Array, shift: int, buckets: int
-) -> tuple[Array, Array, Array]:
-    """Sort ends by the bucket `row >> shift`. Returns the buckets' bounds, and each end's three words and weight.
+    rows: Array,
+    neighbors: Array,
+    weights: Array,
+    shift: int,
+    bits: int,
+    buckets: int,
+    low: Array,
+    high: Array,
+) -> tuple[Array, Array]:
+    """Sort ends by the bucket `row >> shift`, and write their codes. Returns the buckets' bounds and the weights.
 
+    A code is the row's place in its bucket, and then the neighbour in so many `bits`. `high` may be empty.
     Loops are left out, and so are ends with -1 on either side.
     """
     kept, count = np.empty(len(rows) + 1, np.uint32), np.uint64(0)
     for end in range(len(rows)):
         kept[count] = end
         count += np.uint64((rows[end] != neighbors[end]) & ((rows[end] | neighbors[end]) >= 0))
-    bounds = np.zeros(buckets + 1, np.int64)
+    bounds = np.zeros(buckets + 1, np.uint32)
     for end in kept[:count]:
         bounds[np.uint64((rows[end] >> shift) + 1)] += 1
     for bucket in range(buckets):
         bounds[bucket + 1] += bounds[bucket]
-    words, moved = np.empty((np.int64(count), 3), np.uint16), np.empty(np.int64(count) if len(weights) else 0)
+    moved = np.empty(np.int64(count) if len(weights) else 0)
     cursor, within = bounds.copy(), (1 << shift) - 1
     for end in kept[:count]:
         own = np.uint64(rows[end] >> shift)
         place = np.uint64(cursor[own])
-        words[place, 0], words[place, 1], words[place, 2] = (
-            rows[end] & within,
-            neighbors[end],
-            neighbors[end] >> 16,
-        )
+        low[place] = code = np.int64(rows[end] & within) << bits | neighbors[end]
+        if len(high):
+            high[place] = code >> 32
         if len(weights):
             moved[place] = weights[end]
         cursor[own] += 1
-    return bounds, words, moved
+    return bounds, moved
 
 
 @kernel
 def unpack_ends(
     shift: int,
+    bits: int,
     bounds: Array,
-    words: Array,
+    low: Array,
+    high: Array,
     given: Array,
     start: int,
     stop: int,
@@ -60,11 +68,12 @@ def unpack_ends(
     for bucket in range(len(bounds) - 1):
         first = ((start >> shift) + bucket) << shift
         for end in range(np.uint64(bounds[bucket]), np.uint64(bounds[bucket + 1])):
-            row = first + words[end, 0]
-            keys[np.uint64(count)] = row << 32 | np.int64(words[end, 2]) << 16 | words[end, 1]
+            code = np.int64(low[end]) | (np.int64(high[end]) << 32 if len(high) else 0)
+            row = first + (code >> bits)
+            keys[np.uint64(count)] = row << 32 | code & ((1 << bits) - 1)
             if len(given):
                 weights[np.uint64(count)] = given[end]
-            count += (start <= row) & (row < stop)
+            count += int((start <= row) & (row < stop))
     return count
 
 
