@@ -13,7 +13,7 @@ from sdcm_dask.wording import flag
 _STEP_MATRICES = 10  # Of terms by terms, in a Newton or a consensus step: sums, inverses and their copies.
 _CHUNK_CELLS, _MOST_CHUNKS = 1_250_000, 32  # As `kernels.threads` splits a block. Each has such a matrix.
 _HISTORY_BYTES = 120  # For each block and term: its dual, its report, and Anderson's history of them.
-_LANE_BYTES = (40, 90)  # A lane's state for each node: in a lone block, and with Anderson's history.
+_LANE_BYTES = (40, 65)  # A lane's state for each node: in a lone block, and with Anderson's history.
 _STEP_BYTES = 120  # What a lane adds to that while it takes a step.
 
 

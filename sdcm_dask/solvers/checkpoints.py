@@ -19,7 +19,7 @@ from sdcm_dask.runtime.tasks import Handle, Tasks
 
 LATEST = "checkpoint"
 _PREFIX = "blocks-"
-_VERSION = 5
+_VERSION = 6
 _SECONDS = 120
 _BYTES_A_SECOND = 250e6  # That each task is expected to write, until a checkpoint has been timed.
 _PAUSE = 40  # Times the last one's writing. Reading it back costs as much, which makes 5% of a fit.

@@ -9,7 +9,7 @@ import numpy as np
 from sdcm_dask.kernels.aggregates import CoarseLevel
 from sdcm_dask.kernels.choices import curvature, passes
 from sdcm_dask.kernels.choices.problem import AnyProblem, ChoiceProblem, first_rows, group_sums
-from sdcm_dask.kernels.newton.expansion import MOST_ITERATIONS, STIFFNESS, Expansion, damped, step_length
+from sdcm_dask.kernels.newton.expansion import MOST_ITERATIONS, Expansion, damped, step_length, stiffest
 from sdcm_dask.kernels.newton.lanes import Lane, aligned
 from sdcm_dask.kernels.newton.ordered import OrderedExpansion
 from sdcm_dask.kernels.newton.passes import DAMPING
@@ -192,12 +192,12 @@ class ChoiceExpansion:
         """The squares are not summed here, so that the largest step alone counts."""
         if not self.problem.has_offsets:
             return 0.0, 0.0
-        stiffest = STIFFNESS * max(self.node_curvature / len(self.gradient), 1e-3)
+        cap = stiffest(self.node_curvature, len(self.gradient))
 
         def largest(nodes: slice, _: slice) -> float:
             part = self.parts[nodes.start]
             return float(
-                passes.largest_step(self.gradient[nodes], part.diagonal, part.choosers, part.held, stiffest)
+                passes.largest_step(self.gradient[nodes], part.diagonal, part.choosers, part.held, cap)
             )
 
         return max(self.chunks.map(largest)), np.inf

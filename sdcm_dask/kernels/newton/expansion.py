@@ -21,7 +21,7 @@ from sdcm_dask.kernels.problem import Penalty, Problem, predictor
 from sdcm_dask.kernels.threads import Chunks, totals
 
 MOST_ITERATIONS = 1000
-STIFFNESS = 100
+_STIFFNESS = 100
 _FLATTEST = (
     1e-3  # Of the curvature on the nodes. Along a flatter direction, single precision gives only noise.
 )
@@ -31,6 +31,14 @@ _SAFE_CHANGE = 0.5  # If no log-odds change by more, no curvature doubles, and t
 def damped(matrix: np.ndarray) -> np.ndarray:
     """A positive semi-definite matrix, made safe to invert."""
     return matrix + np.diag(passes.DAMPING * (np.diag(matrix) + 1))
+
+
+def stiffest(node_curvature: float, nodes: int) -> float:
+    """The most that a diagonal counts for in an offset's own step.
+
+    Stiff edges would hide an error that neighbours share, so it is a multiple of the mean curvature without the edges.
+    """
+    return _STIFFNESS * max(node_curvature / nodes, 1e-3)
 
 
 def step_length(measures: list[tuple], descent: float, rise: Callable[[float], float]) -> float:
@@ -98,15 +106,10 @@ class Expansion:
         return self.problem.loss.derivatives(self.eta[rows], rows)
 
     def offset_steps(self) -> tuple[float, float]:
-        """The furthest that an offset would move on its own, and the sum of all those steps' squares.
-
-        Stiff edges would hide an error that neighbours share, so the diagonal counts for at most
-        `STIFFNESS` times the mean curvature that does not come from edges.
-        """
-        stiffest = STIFFNESS * max(self.node_curvature / len(self.gradient), 1e-3)
-        free = self.problem.free
+        """The furthest that an offset would move on its own, and the sum of all those steps' squares."""
+        free, cap = self.problem.free, stiffest(self.node_curvature, len(self.gradient))
         parts = self.chunks.map(
-            lambda n, _: passes.own_steps(self.gradient[n], self.diagonal[n], free[n], stiffest)
+            lambda n, _: passes.own_steps(self.gradient[n], self.diagonal[n], free[n], cap)
         )
         return max(largest for largest, _ in parts), sum(squares for _, squares in parts)
 

@@ -132,7 +132,9 @@ def _solve(
         tasks = tasks.reversed()
         mails: list[Any] = [None]
         if blocks > 1:
-            mails = deliver(tasks, tasks.light().map("admm-pack", _packed, range(blocks), problems, states))
+            mails = deliver(
+                tasks, tasks.light().map("admm-pack", _packed, range(blocks), problems, states, at=current)
+            )
         states = tasks.map(
             "admm-update", _update, problems, losses, states, mails, range(blocks), at=current, **fixed
         )
@@ -174,7 +176,7 @@ def _solution(
 
 
 def _measured(states: tuple[BlockState, ...], lane: int) -> np.ndarray:
-    return states[lane].measured
+    return states[lane].point
 
 
 def _together(*items: Any) -> tuple[Any, ...]:
@@ -202,11 +204,14 @@ def _agree(reports: list[list[BlockReport]], rounds: tuple[_Round, ...], stop: S
     return tuple(map(after, rounds, zip(*reports, strict=True)))
 
 
-def _packed(block: int, problem: Problem, states: tuple[BlockState, ...]) -> Mail:
+def _packed(block: int, problem: Problem, states: tuple[BlockState, ...], at: tuple[_Round, ...]) -> Mail:
     """The arrays of each lane's `Halo`, in turn."""
-    return outgoing(
-        block, problem.border, [one for state in states for one in (state.delta, state.announced)]
-    )
+    first, arrays = block * most_aggregates(len(at[0].consensus.duals)), []
+    for state, now in zip(states, at, strict=True):
+        is_needed = len(problem.border.sent) and not now.finished
+        point = state.moved(now.consensus.move_of(first)).point if is_needed else state.offsets[:0]
+        arrays += [point if now.consensus.exact_halos else point.astype(np.float32), state.announced]
+    return outgoing(block, problem.border, arrays)
 
 
 def _update(
@@ -233,9 +238,9 @@ def _update(
         own, agreed = problem if loss is None else problem._replace(loss=loss), now.consensus
         last = agreed.checking or agreed.rounds >= stop.max_rounds
         given = RoundInput(
-            agreed.coefficients, agreed.shift, agreed.mixing, agreed.mean_schur,
+            agreed.coefficients, agreed.move_of(block * most), agreed.mean_schur,
             Penalty(penalty.lam, penalty.alpha / blocks), stop, last, chunks,
-            aggregates, block * most if agreed.has_coarse_level else None, agreed.moves,
+            aggregates, block * most if agreed.has_coarse_level else None,
         )  # fmt: skip
         if halo is None:
             return (yield from solve_alone(own, state, given))
@@ -247,11 +252,8 @@ def _update(
 
 
 def _first_states(problem: Problem, *starts: np.ndarray | None) -> tuple[BlockState, ...]:
-    @cache
-    def cold() -> BlockState:
-        return BlockState(zeros := problem.zero_offsets(), laplacian=zeros)
-
-    return tuple(cold() if start is None else BlockState(start, delta=start) for start in starts)
+    zeros = cache(problem.zero_offsets)
+    return tuple(BlockState(zeros() if start is None else start) for start in starts)
 
 
 def _rebuild(saved: list[Any]) -> tuple[BlockState]:

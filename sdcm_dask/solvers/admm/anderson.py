@@ -11,30 +11,27 @@ from sdcm_dask.kernels.newton.mixing import DEPTH, combined, halved, halved_prod
 
 
 class History(NamedTuple):
-    """The latest changes of the map's outputs, each a tuple with an array for every output, and its residuals.
+    """The latest changes of the map's output, and its residuals.
 
     Both shrink as the iteration converges, so single precision holds the changes well enough, and half of that the
     residuals, which only choose the weights. No array changes once it is here, so a worker that is short of memory
     writes each to disk at most once.
     """
 
-    changes: tuple[tuple[np.ndarray, ...], ...] = ()
+    changes: tuple[np.ndarray, ...] = ()
     residuals: tuple[np.ndarray, ...] = ()
 
     @classmethod
     def restored(cls, saved: Any) -> "History":
         """From a checkpoint, in which tuples have become lists."""
-        changes, residuals = saved
-        return cls(tuple(map(tuple, changes)), tuple(residuals))
+        return cls(*map(tuple, saved))
 
-    def changed(self, *changes: np.ndarray) -> "History":
-        newest = tuple(np.ascontiguousarray(change, np.float32) for change in changes)
-        return self._replace(changes=(*self.changes, newest)[-DEPTH:])
+    def changed(self, change: np.ndarray) -> "History":
+        return self._replace(changes=(*self.changes, np.ascontiguousarray(change, np.float32))[-DEPTH:])
 
-    def added(self, weights: np.ndarray, output: np.ndarray, which: int = 0) -> np.ndarray:
-        """A new array: the `output` plus the last changes of output number `which`, each times its weight."""
-        latest = self.changes[len(self.changes) - len(weights) :]
-        return combined(output, [changes[which] for changes in latest], weights)
+    def added(self, weights: np.ndarray, output: np.ndarray) -> np.ndarray:
+        """A new array: the `output` plus the last changes, each times its weight."""
+        return combined(output, self.changes[len(self.changes) - len(weights) :], weights)
 
     def compared(self, residual: np.ndarray, used: int) -> tuple["History", np.ndarray]:
         """Remember a residual, and give its inner product with the earlier ones and, last, with itself.

@@ -5,8 +5,8 @@ takes a Newton step in its own offsets b' and its own copy W' on
 
     the objective's terms that involve the block  +  u . W'  +  |W' - W|^2_R / 2
 
-Those other offsets enter only through L b, where L is the Laplacian of the cut edges. Where rounds prove slow,
-the block also reports its part of the coarse system, and first moves its aggregates as the last coarse step says.
+Those other offsets are its halo. Where rounds prove slow, the block also reports its part of the coarse system,
+and first moves its aggregates as the last coarse step says.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ import numpy as np
 from sdcm_dask.kernels.aggregates import Aggregates, CoarseLevel
 from sdcm_dask.kernels.choices.expansion import ChoiceExpansion, expand
 from sdcm_dask.kernels.choices.problem import AnyProblem
-from sdcm_dask.kernels.newton.expansion import Expansion, damped
+from sdcm_dask.kernels.newton.expansion import Expansion, damped, stiffest
 from sdcm_dask.kernels.newton.lanes import Lane
 from sdcm_dask.kernels.newton.mixing import DEPTH, finish_step
 from sdcm_dask.kernels.problem import Penalty
@@ -31,19 +31,26 @@ PENALTY_FLOOR = 0.1  # The share of the blocks' mean curvature in W that is adde
 _FORCING = 0.1  # What conjugate gradients leave of the residual. A lone block may leave twice that.
 _SINGLE_PRECISION = 1e-4  # The least that they can leave.
 _EPSILON = 2.0**-24  # The relative error of single precision.
-_NEGLIGIBLE = 0.01  # Of the tolerance.
 _NO_DELTA = np.empty(0, np.float32)
-_NO_CUT = np.empty(0)
 _NOTHING = np.empty(0, np.int32)
+
+
+class Move(NamedTuple):
+    """What the consensus does to a block's offsets between two rounds."""
+
+    mixing: np.ndarray = _NO_DELTA
+    """Anderson's weights of the latest changes, which are taken away."""
+    shift: float | np.ndarray = 0.0
+    """What was moved from the offsets into the intercept."""
+    of_aggregates: np.ndarray | None = None
+    """From the coarse step. They begin with the block's group 0."""
 
 
 class RoundInput(NamedTuple):
     """What every block gets at the start of a round. `penalty` has the block's share of alpha."""
 
     coefficients: np.ndarray
-    shift: float | np.ndarray
-    """What was moved from the offsets into the intercept."""
-    mixing: np.ndarray
+    move: Move
     mean_schur: np.ndarray
     penalty: Penalty
     stop: Stop
@@ -53,14 +60,12 @@ class RoundInput(NamedTuple):
     find_aggregates: Callable[[], Aggregates]
     first_aggregate: int | None
     """The number of the block's group 0 in the whole graph, or None while there is no coarse level."""
-    moves: np.ndarray | None
-    """Of all aggregates, from the last coarse step."""
 
 
 class Halo(NamedTuple):
-    """The `delta` and the `announced` of the blocks' states, at the far ends of this block's cut edges."""
+    """The `point` and the `announced` of the blocks' states, at the far ends of this block's cut edges."""
 
-    delta: np.ndarray
+    offsets: np.ndarray
     aggregates: np.ndarray
 
 
@@ -80,26 +85,25 @@ class BlockReport(NamedTuple):
     products: np.ndarray
     has_aggregates: bool = False
     coarse: CoarseReport | None = None
+    rounding: float = 0.0
+    """The most that a halo of single precision could change an offset's own step."""
 
 
 class BlockState(NamedTuple):
-    """b and L b are `offsets` and `laplacian` plus the latest few changes in the `history`, which are `pending`.
+    """b is `offsets` plus the latest few changes in the `history`, which are `pending`.
 
     So most rounds add only arrays of single precision, and a worker that is short of memory has less to write.
-    `delta` is the step beyond that b. Other blocks get only that, and the next round makes it the newest change.
+    `delta` is the step beyond that b, which the next round makes the newest change.
     """
 
     offsets: np.ndarray
-    laplacian: np.ndarray | None = None
-    """None until the first exchange, for which `delta` is all of b."""
     delta: np.ndarray = _NO_DELTA
     pending: int = 0
     mixing: np.ndarray = _NO_DELTA
     shift: float | np.ndarray = 0.0
-    """With `mixing`, how the point that `report` describes was made from b."""
+    """With `mixing`, how the `point` is made from b."""
     anchors: Anchors | None = None
     history: History = History()
-    """Of b and of L b."""
     report: BlockReport | None = None
     aggregates: Aggregates | None = None
     announced: np.ndarray = _NOTHING
@@ -113,14 +117,21 @@ class BlockState(NamedTuple):
         return self.history.added(np.ones(self.pending), self.offsets) if self.pending else self.offsets
 
     @property
-    def latest_laplacian(self) -> np.ndarray:
-        assert self.laplacian is not None
-        return self.history.added(np.ones(self.pending), self.laplacian, which=1)
+    def point(self) -> np.ndarray:
+        """The offsets from which a round starts, and which its `report` describes."""
+        weights = np.zeros(len(self.history.changes))
+        weights[len(weights) - self.pending :] += 1
+        weights[len(weights) - len(self.mixing) :] -= self.mixing
+        return shifted(self.history.added(weights, self.offsets), self.shift, self.anchors)
 
-    @property
-    def measured(self) -> np.ndarray:
-        """The offsets that `report` describes."""
-        return shifted(self.history.added(-self.mixing, self.latest), self.shift, self.anchors)
+    def moved(self, move: Move) -> "BlockState":
+        """At the start of the next round. Its `delta` and the aggregates' moves are then the newest change."""
+        state, change = self._replace(mixing=move.mixing, shift=move.shift, delta=_NO_DELTA), self.delta
+        if not len(change):
+            return state
+        if move.of_aggregates is not None and self.aggregates is not None:
+            change = change + move.of_aggregates[self.aggregates.group].reshape(change.shape)
+        return state._replace(history=self.history.changed(change), pending=self.pending + 1)
 
 
 def consensus_penalty(schur: np.ndarray, mean_schur: np.ndarray) -> np.ndarray:
@@ -144,8 +155,8 @@ def _report(problem: AnyProblem, at: Expansion | ChoiceExpansion) -> BlockReport
 
 def solve_alone(problem: AnyProblem, state: BlockState, given: RoundInput) -> Lane[BlockState]:
     """With one block there is nothing to agree on, and a round is a Newton step on the whole problem."""
-    offsets = state.offsets - given.shift
-    if state.laplacian is not None and len(state.delta):
+    offsets = state.offsets - given.move.shift
+    if len(state.delta):
         offsets += state.delta
     no_cut = np.zeros(offsets.shape)
     at = yield from expand(problem, given.chunks).at(given.penalty, given.coefficients, offsets, no_cut)
@@ -154,43 +165,42 @@ def solve_alone(problem: AnyProblem, state: BlockState, given: RoundInput) -> La
         given.stop.offset_residual(report.offset_steps), coefficient_step(report.gradient, report.schur)
     )
     if distance <= given.stop.tol or given.last:
-        return BlockState(offsets, _NO_CUT, report=report)
+        return BlockState(offsets, report=report)
     # Beyond the accuracy of the quadratic model, or of the tolerance, a more exact step gains nothing.
     model = _SINGLE_PRECISION if problem.loss.is_quadratic else distance
     coarse = CoarseLevel(state.aggregates, given.find_aggregates)
     move, step = yield from at.step(min(2 * _FORCING, max(model, 0.3 * given.stop.tol / distance)), coarse)
     report = report._replace(move=move, moment=problem.gamma @ offsets + problem.gamma @ step)
-    return BlockState(offsets, _NO_CUT, step, report=report, aggregates=coarse.aggregates)
+    return BlockState(offsets, step, report=report, aggregates=coarse.aggregates)
 
 
 def survey_block(problem: AnyProblem, state: BlockState, halo: Halo, given: RoundInput) -> Lane[BlockState]:
     """Report on a point without a step. The penalties and duals are set from that."""
-    laplacian = _first_laplacian(problem, state, halo)
-    at = yield from expand(problem, given.chunks).at(
-        given.penalty, given.coefficients, state.offsets, laplacian
-    )
+    at, report = yield from _measure(problem, state.offsets, halo, given)
     anchors = find_anchors(problem, at.diagonal, given.penalty.lam)
-    return BlockState(state.offsets, laplacian, anchors=anchors, report=_report(problem, at))
+    return BlockState(state.offsets, anchors=anchors, report=report)
 
 
-def _first_laplacian(problem: AnyProblem, state: BlockState, halo: Halo) -> np.ndarray:
-    return problem.cut_laplacian(state.delta, halo.delta) if state.laplacian is None else state.laplacian
+def _measure(
+    problem: AnyProblem, offsets: np.ndarray, halo: Halo, given: RoundInput
+) -> Lane[tuple[Expansion | ChoiceExpansion, BlockReport]]:
+    laplacian = problem.cut_laplacian(offsets, halo.offsets)
+    at = yield from expand(problem, given.chunks).at(given.penalty, given.coefficients, offsets, laplacian)
+    error = _EPSILON * max(halo.offsets.max(initial=0), -halo.offsets.min(initial=0))
+    pull = 2 * given.penalty.lam * problem.edges.cut_degree.max() / stiffest(at.node_curvature, len(offsets))
+    return at, _report(problem, at)._replace(rounding=float(error * max(pull, 1)))
 
 
 def update_block(
     problem: AnyProblem, state: BlockState, dual: np.ndarray, halo: Halo, given: RoundInput
 ) -> Lane[BlockState]:
-    """One round. L is linear, so L b of the accelerated point is mixed from earlier ones with no exchange."""
-    state = _caught_up(problem, state, halo, given)
-    last = state.latest
-    offsets = shifted(state.history.added(-given.mixing, last), given.shift, state.anchors)
-    laplacian = state.history.added(-given.mixing, state.latest_laplacian, which=1)
-
-    at = yield from expand(problem, given.chunks).at(given.penalty, given.coefficients, offsets, laplacian)
-    report = _report(problem, at)
+    """One round."""
+    state = state.moved(given.move)
+    offsets = state.point
+    at, report = yield from _measure(problem, offsets, halo, given)
     if state.anchors:
         report = report._replace(stiffness=state.anchors.stiffness)
-    state = state._replace(mixing=given.mixing, shift=given.shift, report=report)
+    state = state._replace(report=report)
     if given.last:  # If the solve goes on after all, this round runs again.
         return state
     at.coefficient_gradient += dual
@@ -198,8 +208,11 @@ def update_block(
     coarse = CoarseLevel(state.aggregates, given.find_aggregates)
     move, change = yield from at.step(_FORCING, coarse)
 
+    last = state.latest
+    if state.pending == DEPTH:  # The next change would push one of them out of the history.
+        state = state._replace(offsets=last, pending=0)
     delta, residual = finish_step(last, offsets, change, at.diagonal)
-    history, products = state.history.compared(residual, len(given.mixing))
+    history, products = state.history.compared(residual, len(state.mixing))
     is_slow = coarse.aggregates is not None and coarse.aggregates.precondition
     moment = problem.gamma @ offsets + problem.gamma @ change
     report = report._replace(move=move, moment=moment, products=products, has_aggregates=is_slow)
@@ -216,30 +229,3 @@ def update_block(
         known = aggregates, given.first_aggregate, far, given.penalty.lam
         report = report._replace(coarse=coarse_report(problem, *known, at.diagonal, change, at.residual()))
     return after._replace(report=report, far_aggregates=far)
-
-
-def _caught_up(problem: AnyProblem, state: BlockState, halo: Halo, given: RoundInput) -> BlockState:
-    """The state with its `delta` and the aggregates' moves as the newest change.
-
-    The pending changes join the base when the history is full of them, or when single precision would lose too much.
-    """
-    if state.laplacian is None:
-        return BlockState(state.offsets, _first_laplacian(problem, state, halo))
-    if len(state.delta):
-        moved, far_moved = _with_coarse_step(state, halo, given)
-        change, before = problem.cut_laplacian(moved, far_moved), state
-        history = state.history.changed(moved, change)
-        state = state._replace(delta=_NO_DELTA, history=history, pending=state.pending + 1)
-        rounding = 2 * given.penalty.lam * _EPSILON * np.abs(change).max(initial=0)  # Of the gradient.
-        if state.pending == DEPTH or rounding > _NEGLIGIBLE * given.stop.tol:
-            return state._replace(offsets=state.latest, laplacian=before.latest_laplacian + change, pending=0)
-    return state
-
-
-def _with_coarse_step(state: BlockState, halo: Halo, given: RoundInput) -> tuple[np.ndarray, np.ndarray]:
-    """The `delta` and its halo, with the aggregates' moves. Both sides of a cut edge round those sums alike."""
-    if given.moves is None or state.aggregates is None:
-        return state.delta, halo.delta
-    moves = given.moves.reshape(-1, *state.offsets.shape[1:])
-    own = moves[given.first_aggregate :][state.aggregates.group]
-    return state.delta + own, halo.delta + moves[state.far_aggregates]

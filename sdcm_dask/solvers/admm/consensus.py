@@ -10,7 +10,7 @@ import numpy as np
 from sdcm_dask.kernels.newton.expansion import damped
 from sdcm_dask.kernels.newton.passes import DAMPING
 from sdcm_dask.solvers.admm.anderson import History, mixing_weights
-from sdcm_dask.solvers.admm.block_update import PENALTY_FLOOR, BlockReport
+from sdcm_dask.solvers.admm.block_update import PENALTY_FLOOR, BlockReport, Move
 from sdcm_dask.solvers.admm.coarse import coarse_step
 from sdcm_dask.solvers.admm.stop import OffsetSteps, Stop, coefficient_step
 
@@ -20,6 +20,7 @@ _ROUNDING = 1e-12
 _FIRST_RATE = 0.2  # About what a first round leaves of the distance.
 _RATE_ROUNDS, _FEWEST_ROUNDS = 4, 7  # Over which the rate is measured, and after which it is trusted.
 _LONG_WAIT = 25  # With more rounds to go at that rate, the coarse level is worth its cost.
+_NEGLIGIBLE = 0.1  # Of the tolerance, for the worst that rounding could do.
 _CHECK_WITHIN = 1.3
 """Times the tolerance. A check saves twice as much when it ends the solve as it costs when it does not."""
 
@@ -83,6 +84,8 @@ class Consensus:
     """Of the aggregates, from the last coarse step."""
     checking: bool = False
     """Whether the next point is likely the last, so that blocks measure it before they spend a step on it."""
+    exact_halos: bool = True
+    """Whether halos need double precision."""
 
     @classmethod
     def at(cls, coefficients: np.ndarray, blocks: int) -> "Consensus":
@@ -94,6 +97,11 @@ class Consensus:
     def restored(cls, saved: dict[str, Any]) -> "Consensus":
         """From a checkpoint."""
         return replace(cls(**saved), history=History.restored(saved["history"]))
+
+    def move_of(self, first_aggregate: int) -> Move:
+        """For the block whose aggregates are numbered from this one."""
+        moves = None if self.moves is None else self.moves[first_aggregate:]
+        return Move(self.mixing, self.shift, moves)
 
     def after(self, reports: list[BlockReport], stop: Stop) -> tuple["Consensus", Convergence]:
         """The consensus for the next round, and the convergence of this one."""
@@ -131,6 +139,7 @@ class Consensus:
                 distance=distance,
                 typical_steps=typical,
                 checking=expected <= _CHECK_WITHIN * stop.tol,
+                exact_halos=max(report.rounding for report in reports) > _NEGLIGIBLE * stop.tol,
                 has_coarse_level=self.has_coarse_level or is_slow,
             )
             return agreed, convergence

@@ -21,7 +21,7 @@ class Anchors(NamedTuple):
 def find_anchors(problem: AnyProblem, diagonal: np.ndarray, lam: float) -> Anchors | None:
     """From the Hessian's `diagonal`. None if the block has no anchors.
 
-    No node with a cut edge is one, so a shift never changes the cut edges' Laplacian.
+    No node with a cut edge is one, so the cut edges never resist a shift.
     """
     if not problem.shifts:
         return None
