@@ -8,6 +8,7 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from copy import copy
 
 _CHUNK_WORK = 1_250_000  # A pass over less is over before a second thread has woken up.
 _MOST_CHUNKS = 32
@@ -83,6 +84,12 @@ class Chunks:
             Chunk(slice(*nodes[k : k + 2]), slice(*rows[k : k + 2])) for k in range(len(nodes) - 1)
         ]
         self.threads = threads
+
+    def share(self, users: int) -> "Chunks":
+        """With the threads of one of so many `users` that run side by side."""
+        other = copy(self)
+        other.threads = max(self.threads // max(users, 1), 1)
+        return other
 
     def map(self, function: Callable[[slice, slice], Any]) -> list[Any]:
         return in_threads([partial(function, *chunk) for chunk in self.chunks], self.threads)

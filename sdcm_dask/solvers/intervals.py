@@ -29,7 +29,7 @@ from sdcm_dask.solvers.linear import solve_linear
 
 _MOST_PASSES = 30
 _SETTLED = 1e-3  # A pass that moves the log-odds less, as a root mean square, is the last.
-_VARIANCE_STEPS = 4
+_VARIANCE_STEPS = 2  # In each pass.
 _PROBES = 8  # Their errors are independent between nodes, and so cancel in W.
 _PROBE_TOL = 1e-2
 _COLUMN_TOL = 2e-3  # In standard deviations of the column, at the worst node.

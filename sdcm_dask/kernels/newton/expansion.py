@@ -92,7 +92,7 @@ class Expansion:
             schur = dense.gram(columns, r.start, curvature_left)
             return value, on_offsets, raw, reduced, schur, curvatures + 2 * gammas
 
-        parts = yield Product(passes.scaled(offsets, edges.scale, False), expand)
+        parts = yield Product(self._scaled(offsets, undo=False), expand)
         self.loss, on_offsets, raw, reduced, schur, self.node_curvature = totals(parts)
         ridge = self.problem.ridge(penalty.alpha)
         self.value = float(self.loss + on_offsets + (ridge * coefficients / 2 + loss.tilt) @ coefficients)
@@ -100,6 +100,11 @@ class Expansion:
         self.reduced_gradient = reduced + ridge * coefficients + loss.tilt
         self.schur, self._of_loss = schur + np.diag(ridge), schur
         return self
+
+    def _scaled(self, values: np.ndarray, undo: bool) -> np.ndarray:
+        out, scale = np.empty(len(values)), self.problem.edges.scale
+        self.chunks.map(lambda n, _: passes.rescale(values[n], scale[n], undo, out[n]))
+        return out
 
     def _expand_loss(self, coefficients: np.ndarray, offsets: np.ndarray, rows: slice) -> Derivatives:
         self.eta[rows] = predictor(self.columns, coefficients, offsets, self.problem.rows[rows], rows.start)
@@ -198,7 +203,7 @@ class Expansion:
                 break
             length = float(norm / curvature)
             descent += length * norm
-        return w_step, passes.scaled(step, edges.scale, True), descent
+        return w_step, self._scaled(step, undo=True), descent
 
     def _aggregate_sums(self, coarse: CoarseLevel, residual: np.ndarray) -> np.ndarray:
         assert coarse.aggregates is not None

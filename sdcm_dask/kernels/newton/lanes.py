@@ -38,17 +38,24 @@ def chunks_of(problem: Any, threads: int) -> Chunks:
 
 
 def run_lanes(lanes: Sequence[Lane[_Result]], inner: Sparse, chunks: Chunks) -> list[_Result]:
-    """What each lane returns. Lanes that wait together must ask for products of the same precision."""
+    """What each lane returns. Lanes that wait together must ask for products of the same precision.
+
+    Between products, the threads take whole lanes. So each lane needs only its `share` of them for its own passes.
+    """
     results: dict[int, _Result] = {}
     answers: dict[int, Any] = dict.fromkeys(range(len(lanes)))
     table = np.empty(0)
+
+    def resume(number: int) -> Product | None:
+        try:
+            return lanes[number].send(answers[number])
+        except StopIteration as end:
+            results[number] = end.value
+            return None
+
     while answers:
-        waiting = {}
-        for number, answer in answers.items():
-            try:
-                waiting[number] = lanes[number].send(answer)
-            except StopIteration as end:
-                results[number] = end.value
+        requests = in_threads([partial(resume, number) for number in answers], chunks.threads)
+        waiting = {number: request for number, request in zip(answers, requests, strict=True) if request}
         asked, found = list(waiting.values()), []
         for first in range(0, len(asked), LANES):
             group = asked[first : first + LANES]

@@ -125,12 +125,10 @@ def start_cg(
 
 
 @vector_kernel
-def scaled(values: Array, scale: Array, undo: bool) -> Array:
+def rescale(values: Array, scale: Array, undo: bool, out: Array) -> None:
     """Multiply by `scale` in double precision, or with `undo` divide by it."""
-    out = np.empty(len(values))
     for i in range(len(values)):
         out[i] = np.float64(values[i]) / scale[i] if undo else np.float64(values[i]) * scale[i]
-    return out
 
 
 @vector_kernel

@@ -226,6 +226,7 @@ def _update(
     threads: int,
 ) -> tuple[BlockState, ...]:
     chunks, blocks = chunks_of(problem, threads), len(at[0].consensus.duals)
+    own_chunks = chunks.share(sum(not now.finished for now in at))
     arrays = received(block, mails, blocks) if mails else ()
     halos = list(map(Halo, arrays[::2], arrays[1::2])) if mails else repeat(None)
     aggregates = cache(partial(find_aggregates, problem.edges, problem.free, most := most_aggregates(blocks)))
@@ -239,7 +240,7 @@ def _update(
         last = agreed.checking or agreed.rounds >= stop.max_rounds
         given = RoundInput(
             agreed.coefficients, agreed.move_of(block * most), agreed.mean_schur,
-            Penalty(penalty.lam, penalty.alpha / blocks), stop, last, chunks,
+            Penalty(penalty.lam, penalty.alpha / blocks), stop, last, own_chunks,
             aggregates, block * most if agreed.has_coarse_level else None,
         )  # fmt: skip
         if halo is None:
