@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdcm_dask.kernels.jit import kernel
+from sdcm_dask.kernels.jit import inlined_kernel, kernel
 from sdcm_dask.kernels.problem import Edges
 from sdcm_dask.kernels.sparse import Sparse, inverse_root
 from sdcm_dask.kernels.splitmix import STEP, mix
@@ -30,7 +30,8 @@ ONE_COMMUNITY = np.empty(0, np.int32)
 NO_LIKELIHOOD = np.empty((0, 0), np.float32)
 _RUN_ENDS, _MOST_RUNS = 2_000_000, 16
 _TWO = np.uint64(2)
-_AHEAD = 32
+_AHEAD = np.uint64(192)  # Edge ends. A far node is not in the cache, unless it is asked for so early.
+_NODES_AHEAD, _LINE_ENDS = np.uint64(4096), np.uint64(16)
 
 
 class Potentials(NamedTuple):
@@ -73,14 +74,22 @@ def runs_of(inner: Sparse) -> list[tuple[int, int]]:
     return list(pairwise([0, *marks.tolist(), len(inner.indptr) - 1]))
 
 
+@inlined_kernel
+def _later(indices: Array, end: np.uint64) -> np.uint64:
+    return np.uint64(indices[min(np.uint64(end) + _AHEAD, np.uint64(len(indices) - 1))])
+
+
 @kernel
 def add_inner(first: int, last: int, field: Array, classes: Array, on: Potentials) -> None:
     """Add to a run's field the potentials of its inner edges, given the classes of their far ends."""
     indptr, indices, weights, nodes, communities, coupling, lam = on
+    flat, width = nodes.ravel(), np.uint64(nodes.shape[1])
     for i in range(np.uint64(first), np.uint64(last)):
         attraction, repulsion = coupling * nodes[i, 1], lam * nodes[i, 0]
-        for end in range(indptr[i], indptr[i + np.uint64(1)]):
-            j = indices[end]
+        for end in range(np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)])):
+            j, early = indices[end], _later(indices, end)
+            prefetch(flat, early * width)
+            prefetch(classes, early)
             if len(communities) == 0 or communities[i] == communities[j]:
                 t = np.uint64(classes[j])
                 gap = nodes[i, t + _TWO] - nodes[j, t + _TWO]
@@ -103,9 +112,9 @@ def add_halo(
     for i in range(len(field)):
         attraction = coupling * nodes[i, 1] / nodes[i, 0]
         for end in range(indptr[i], indptr[i + 1]):
-            early, j = indices[min(end + _AHEAD, len(indices) - 1)], indices[end]
+            early, j = _later(indices, end), indices[end]
             prefetch(far_rescale, early)
-            prefetch(halo, 2 * early)
+            prefetch(halo, _TWO * early)
             t = int(halo[2 * j])
             gap = nodes[i, 2 + t] - halo[2 * j + 1]
             field[i, t] += weights[end] * (attraction * far_rescale[j] - lam * gap * gap)
@@ -132,12 +141,18 @@ def sweep(
     count = np.uint64(field.shape[1])
     size = np.uint32(last - first)
     low = np.uint32(first)
+    flat_nodes, flat_field = nodes.ravel(), field.ravel()
     odds, state = np.empty(count), np.uint64(seed)
     for slot in slots:
         kept = 0 <= slot < WORD * bits.shape[2]
         word = np.uint64(slot // WORD)
         bit = np.uint64(slot % WORD)
         for i in range(np.uint64(first), np.uint64(last)):
+            # A node that changes class needs its edges, and the neighbours that the sweep has yet to reach.
+            prefetch(indices, indptr[i] + _AHEAD)
+            prefetch(indices, indptr[i] + _AHEAD + _LINE_ENDS)
+            prefetch(flat_nodes, (i + _NODES_AHEAD) * (count + _TWO))
+            prefetch(flat_field, (i + _NODES_AHEAD) * count)
             uniform, state = np.int64(mix(state) >> np.uint64(11)) * 2.0**-53, state + STEP
             if count == 2:  # One exponential is enough.
                 second = 1 / (1 + np.exp(np.float32(min(field[i, 0] - field[i, 1], 80.0))))
@@ -241,10 +256,13 @@ def _add_pair(
     For its class, `near` or `far` has each node's marginal, share of the draws, and likelihood.
     """
     each, words = 1 / draws, np.uint64(near_bits.shape[1])
+    flat, flat_bits, width = far.ravel(), far_bits.ravel(), np.uint64(far.shape[1])
     for i in range(np.uint64(first), np.uint64(last)):
         mine, share, likelihood = np.float64(near[i, 0]), np.float64(near[i, 1]), np.float64(near[i, 2])
-        for end in range(indptr[i], indptr[i + np.uint64(1)]):
-            j = indices[end]
+        for end in range(np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)])):
+            j, early = indices[end], _later(indices, end)
+            prefetch(flat, early * width)
+            prefetch(flat_bits, early * words)
             theirs = np.float64(far[j, 0])
             pair = float(mine * theirs)
             if words and (len(communities) == 0 or communities[i] == communities[j]):

@@ -13,7 +13,7 @@ from sdcm_dask.kernels.vectors import lane, load, prefetch, zero
 
 NO_WEIGHTS = np.empty(0, np.float32)
 _AHEAD = 256  # Entries. An edge between communities misses the cache, unless its value is asked for early.
-_CACHE_BYTES = 6 << 20  # A vector of this size stays in the cache, and asking early only costs time.
+_CACHE_BYTES = 3 << 20  # A vector of this size stays in the cache, and asking early only costs time.
 
 
 class Sparse(NamedTuple):

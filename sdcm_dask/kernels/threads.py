@@ -4,11 +4,11 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from copy import copy
 
 _CHUNK_WORK = 1_250_000  # A pass over less is over before a second thread has woken up.
 _MOST_CHUNKS = 32

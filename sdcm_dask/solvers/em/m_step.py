@@ -7,7 +7,8 @@ import numpy as np
 
 from sdcm_dask.graph.loading.halo import exchange
 from sdcm_dask.kernels.gibbs import same_class
-from sdcm_dask.kernels.problem import Problem
+from sdcm_dask.kernels.newton.lanes import products
+from sdcm_dask.kernels.problem import Edges, Problem
 from sdcm_dask.runtime.tasks import Handle
 from sdcm_dask.solvers.admm.algorithm import Point, solve
 from sdcm_dask.solvers.admm.stop import Stop
@@ -77,7 +78,9 @@ def _weighted(
         together = cut.spread(membership)
         together *= halo[cut.indices]
         cut = cut.times(np.maximum(together, _LEAST_WEIGHT, out=together))
-    return problem._replace(loss=loss, edges=problem.edges.reweighted(inner, cut))
+    scale = problem.edges.scale
+    degree = scale * products(inner, scale[None], threads)[0]
+    return problem._replace(loss=loss, edges=Edges(inner, scale, cut, degree, cut.row_sums(), problem.border))
 
 
 def _row(posterior: Posterior, name: str, which: int) -> np.ndarray:
