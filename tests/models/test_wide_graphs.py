@@ -1,5 +1,7 @@
 """On lattices with stiff edges, the coarse level finds the optimum in few rounds, and blocks send only their cut."""
 
+from itertools import groupby
+
 import dask
 import numpy as np
 import pandas as pd
@@ -11,6 +13,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
 import sdcm_dask as sdcm
+from sdcm_dask.fitting.solve import solve_spec
+from sdcm_dask.fitting.training_data import open_training
 from sdcm_dask.graph.loading import halo
 from sdcm_dask.graph.loading.edges import load_edges
 from sdcm_dask.kernels import aggregates
@@ -20,6 +24,7 @@ from sdcm_dask.kernels.newton import passes
 from sdcm_dask.kernels.problem import Edges, Penalty, Problem
 from sdcm_dask.kernels.sparse import NO_WEIGHTS, Sparse
 from sdcm_dask.runtime.tasks import Tasks
+from sdcm_dask.solvers.admm import algorithm
 from sdcm_dask.solvers.admm.algorithm import Point, solve
 from sdcm_dask.solvers.admm.stop import Stop
 from tests.helpers import adjacency, edge_weights, scores_of, small_tables, stored_nodes
@@ -54,6 +59,23 @@ def test_stiff_edges_need_few_rounds_for_the_optimum_of_one_block(options):
     whole, split = (sdcm.LLGR(lam=100).fit(prepare(blocks, **options)) for blocks in (1, 4))
     assert split.converged_ and split.rounds_ <= 50
     assert split.history_["objective"].iloc[:41].min() == pytest.approx(whole.objective_, rel=1e-6)
+
+
+def test_halos_take_single_precision_only_while_that_cannot_show(monkeypatch):
+    types, outgoing = [], algorithm.outgoing
+
+    def noted(block, border, arrays):
+        types.append(arrays[0].dtype.name)
+        return outgoing(block, border, arrays)
+
+    whole, split = (sdcm.prepare(*small_tables(), id="id", label="y", blocks=blocks) for blocks in (1, 3))
+    expected = scores_of(sdcm.LLGR(tol=1e-11).fit(whole))
+    with open_training(split) as training, monkeypatch.context() as patched:
+        patched.setattr(algorithm, "outgoing", noted)
+        solve_spec(sdcm.LLGR(tol=1e-11)._spec(), training)
+    assert [name for name, _ in groupby(types)] == ["float64", "float32", "float64"]
+    found = scores_of(sdcm.LLGR(tol=1e-11).fit(split))
+    np.testing.assert_allclose(found["probability"], expected["probability"], atol=1e-9)
 
 
 def test_a_preconditioned_block_solves_a_linear_system_in_few_iterations(monkeypatch):

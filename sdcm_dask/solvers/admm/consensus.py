@@ -20,7 +20,7 @@ _ROUNDING = 1e-12
 _FIRST_RATE = 0.2  # About what a first round leaves of the distance.
 _RATE_ROUNDS, _FEWEST_ROUNDS = 4, 7  # Over which the rate is measured, and after which it is trusted.
 _LONG_WAIT = 25  # With more rounds to go at that rate, the coarse level is worth its cost.
-_NEGLIGIBLE = 0.1  # Of the tolerance, for the worst that rounding could do.
+_CLEAR = 1.5  # Times the worst that rounding could do. A larger distance is not its doing.
 _CHECK_WITHIN = 1.3
 """Times the tolerance. A check saves twice as much when it ends the solve as it costs when it does not."""
 
@@ -114,6 +114,9 @@ class Consensus:
             "coefficient_residual": coefficient_step(gradient, schur),
         }
         distance = max(row["offset_residual"], row["coefficient_residual"])
+        # Halos are of single precision until their rounding could explain the distance, or hide it.
+        rounding = max(report.rounding for report in reports)
+        distance = distance if self.exact_halos else max(distance, rounding)
         finished = not distance > stop.tol or self.rounds >= stop.max_rounds
         convergence = Convergence(row, distance, finished, self.coefficients, damped(schur))
         if self.retreat and not row["objective"] <= self.retreat[0] + _ROUNDING * abs(self.retreat[0]):
@@ -139,7 +142,7 @@ class Consensus:
                 distance=distance,
                 typical_steps=typical,
                 checking=expected <= _CHECK_WITHIN * stop.tol,
-                exact_halos=max(report.rounding for report in reports) > _NEGLIGIBLE * stop.tol,
+                exact_halos=_CLEAR * rounding > distance,
                 has_coarse_level=self.has_coarse_level or is_slow,
             )
             return agreed, convergence
