@@ -17,7 +17,7 @@ from sdcm_dask.fitting.training_data import open_training
 from sdcm_dask.fitting.tuning import penalties
 from sdcm_dask.fitting.tuning.penalties import LeftOutLoss
 from sdcm_dask.solvers.problems import load_kind_edges
-from tests.helpers import scores_of
+from tests.helpers import scores_of, small_tables
 from tests.links.helpers import linked_tables, prepared
 
 NODES, LINKS = linked_tables(400)
@@ -116,3 +116,12 @@ def test_many_labels_are_judged_by_evenly_spaced_ones(monkeypatch):
     quality = model._result.manifest.cross_fit
     assert quality.labels == labels
     assert quality.model["log_loss"] == pytest.approx(log_loss(judged["y"], judged["held_out_probability"]))
+
+
+def test_without_its_only_kind_of_link_a_model_is_a_plain_logit():
+    nodes, links = small_tables(400, 1600)
+    graph = sdcm.prepare(nodes, links, id="id", label="y")
+    tuned, logit = sdcm.LLGR(lam="auto").fit(graph), sdcm.Logit().fit(graph)
+    [chosen] = [trial for trial in tuned._result.manifest.selection if trial["chosen"]]
+    expected = logit.objective_ / nodes["y"].count() - chosen["log_loss"]
+    assert expected > 0.01 and tuned.kinds_["loss_without"].item() == pytest.approx(expected, abs=2e-3)

@@ -73,7 +73,7 @@ class LeftOutLoss:
 
     def __call__(self, penalties: np.ndarray) -> float:
         lams, self.penalties = penalties[:-1], penalties
-        self.penalty = Penalty(float(lams.max()) or 1.0, self.alpha)
+        self.penalty = Penalty(float(lams.max()), self.alpha)
         mix = {"weights": lams / self.penalty.lam, "lam": self.penalty.lam, "ridge": penalties[-1]}
         self.folded = replace(
             self.base, problems=self.tasks.map("mix-kinds", _mixed, self.base.problems, self.edges, **mix)
@@ -86,6 +86,13 @@ class LeftOutLoss:
         self.calibration = calibrator.fit(self.calibration and self.calibration._replace(slope=0.0))
         self.log_odds = calibrator.log_odds(self.calibration)
         return self.calibration.objective
+
+    def without(self, kind: int, penalties: np.ndarray) -> float:
+        """The loss with this kind's lam at 0. If that leaves no edges, it is that of a fit without offsets."""
+        others = np.where(np.arange(len(penalties)) == kind, 0.0, penalties)
+        if others[:-1].any():
+            return self(others)
+        return Calibrator(self.base.judged, [], self.alpha, fixed=0.0).fit().objective
 
     def gradient(self) -> np.ndarray:
         """In the logs of the penalties."""
@@ -226,6 +233,7 @@ class _PenaltySearch:
         """What a row weighs in the loss, and how many yes/no labels it is worth, with which the penalties grow."""
         self.trials: dict[tuple[float, ...], dict[str, float]] = {}
         self.best, self.least = self.point(*_USUAL), np.inf
+        self.best_fits: list[Point] = []
 
     def point(self, lam: float, ridge: float) -> np.ndarray:
         return np.log([*[lam] * self.mixing.shape[1], ridge]) + np.log(self.worth)
@@ -244,10 +252,12 @@ class _PenaltySearch:
 
     def value(self, point: np.ndarray) -> float:
         """The left-out loss in units of one label of mean weight, with the prior."""
+        if np.array_equal(point, self.best):
+            self.loss.points = self.best_fits
         value = self.loss(self.penalties(point)) / self.unit
         value += np.sum((point - self.point(*_USUAL)) ** 2) / (2 * _DOUBT**2)
         if value < self.least - 1e-6:
-            self.best, self.least = point.copy(), value
+            self.best, self.least, self.best_fits = point.copy(), value, self.loss.points
         settings = self.settings(point)
         if tuple(point) not in self.trials:
             self.trials[tuple(point)] = {
@@ -277,10 +287,10 @@ class _PenaltySearch:
     def result(self, with_losses: bool) -> Tuning:
         penalties, lost = self.penalties(self.best), {}
         if with_losses:
+            self.loss.points = self.best_fits
             whole = self.loss(penalties)
             for kind, name in enumerate(self.names):
-                without = self.loss(np.where(np.arange(len(penalties)) == kind, 0.0, penalties))
-                lost[name] = (without - whole) / self.amount
+                lost[name] = (self.loss.without(kind, penalties) - whole) / self.amount
         chosen = self.settings(self.best) | (
             {} if self.spec.classes else {"calibrate": self.spec.tunes_calibrated}
         )
