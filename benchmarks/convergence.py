@@ -56,20 +56,30 @@ def _sent(dask_worker: Worker) -> int:
     return dask_worker.transfer_outgoing_bytes_total
 
 
+def _counters() -> np.ndarray:
+    """The bytes that workers have sent, and the CPU seconds of the scheduler's thread, which the client shares."""
+    client = current_client()
+    return np.array([sum(client.run(_sent).values()), client.run_on_scheduler(_thread_seconds)])
+
+
+def _thread_seconds() -> float:
+    return time.thread_time()
+
+
 def traffic() -> None:
-    """Two graphs of 1M nodes. Fits of 12 and of 2 rounds are subtracted, so that only the rounds count."""
-    for name in ("grid", "1M/10M"):
-        graph, totals = synthetic(name).prepare(2 * BLOCKS), []
+    """Graphs of 1M nodes. Fits of 8 and of 2 rounds are subtracted, so that only the rounds count."""
+    for name, blocks in (("grid", 32), ("1M/10M", 4), ("1M/10M", 32), ("1M/10M", 256)):
+        graph, totals = synthetic(name).prepare(blocks), []
         with cluster(2, "6GB"), warnings.catch_warnings(action="ignore", category=sdcm.ConvergenceWarning):
-            for rounds in (2, 2, 12):  # The first only warms the workers up.
-                before = sum(current_client().run(_sent).values())
+            for rounds in (2, 2, 8):  # The first only warms the workers up.
+                before = _counters()
                 with get_task_stream() as stream:
-                    model = sdcm.LLGR(lam=0.01, tol=1e-12, max_rounds=rounds).fit(graph)
-                moved = sum(current_client().run(_sent).values()) - before
-                totals.append([model.rounds_, moved, len(stream.data)])
-        rounds, moved, tasks = np.diff(totals, axis=0)[-1]
+                    model = sdcm.LLGR(lam=0.01, max_rounds=rounds).fit(graph)
+                totals.append([model.rounds_, *(_counters() - before), len(stream.data)])
+        rounds, moved, scheduling, tasks = np.diff(totals, axis=0)[-1]
         cut = graph._store.cut_edges
         print(
             f"{name} in {graph.n_blocks} blocks, {cut:,} cut edges: a round has {tasks / rounds:.0f} tasks, and moves "
-            f"{moved / rounds / 1e6:.2f} MB between two workers, {moved / rounds / cut:.1f} bytes a cut edge"
+            f"{moved / rounds / 1e6:.2f} MB between two workers, {moved / rounds / cut:.1f} bytes a cut edge; "
+            f"the scheduler takes {1e3 * scheduling / tasks:.1f} ms a task"
         )

@@ -1,5 +1,6 @@
 """A fitted model of events: how it is described and explained."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import replace
 from statistics import NormalDist
@@ -63,7 +64,7 @@ class ExplainedEvents(NamedTuple):
         ]
 
 
-class EventResult(Result):
+class EventResult(Result, ABC):
     network_findings = (
         "later events are not clearly better predicted with their history than without",
         "later events are better predicted with their history than without",
@@ -71,8 +72,8 @@ class EventResult(Result):
     page = (__name__, "page.html")
     omitted_scores = ("offset", "community")
 
-    def event_model(self) -> EventModel:
-        raise NotImplementedError
+    @abstractmethod
+    def event_model(self) -> EventModel: ...
 
     @property
     def usual_values(self) -> dict[str, float]:

@@ -67,7 +67,7 @@ def _write_block(
 ) -> tuple[BlockInfo, float, list[str]]:
     starts = routed.starts
     start, size = int(starts[block]), int(starts[block + 1] - starts[block])
-    edges = partial(_write_edges, block, start, size, routed.ends[block], neighbors, store)
+    edges = partial(_write_edges, block, start, size, routed.ends[block], neighbors, store, threads)
     features = partial(_write_features, block, start, routed.nodes[block], store)
     (inner, cut, weight, digests), (table, digest) = in_threads([edges, features], threads)
     count = len(table)
@@ -95,7 +95,7 @@ def _write_block(
 
 
 def _write_edges(
-    block: int, start: int, size: int, routed: Bucket, neighbors: DiskArray, store: str
+    block: int, start: int, size: int, routed: Bucket, neighbors: DiskArray, store: str, threads: int
 ) -> tuple[np.ndarray, np.ndarray, float, list[str]]:
     """Returns each node's counts of inner and of cut ends, the sum of their weights, and the files' digests."""
     pieces, counts = list(routed.pieces()), np.empty((size, 2), np.int32)
@@ -108,9 +108,12 @@ def _write_edges(
     firsts, ends = np.cumsum(counts, axis=0) - counts + [0, split], {}
     for field in list(pieces[0].schema)[1:]:
         ends[field.name] = out = np.empty(total, field.type.value_type.to_pandas_dtype())
-        for piece, rows in zip(pieces, lists, strict=True):
-            place_ends(*rows, start, firsts, piece[field.name].values.to_numpy(), out)
-    del pieces, lists, piece, rows
+        jobs = [
+            partial(place_ends, *rows, start, firsts, piece[field.name].values.to_numpy(), out)
+            for piece, rows in zip(pieces, lists, strict=True)
+        ]
+        in_threads(jobs, threads)
+    del pieces, lists, rows, jobs
     ends["neighbor"][:split] -= start
     table, far = pa.table(ends), pa.array(neighbors.at(ends["neighbor"][split:]))
     digests = [

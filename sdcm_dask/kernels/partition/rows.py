@@ -139,7 +139,9 @@ def place_ends(
 ) -> None:
     """Copy the ends' `values` to `out`, where each row's inner ends and its cut ends begin at its `firsts`."""
     for k, row in enumerate(rows):
-        prefetch(out, firsts[rows[min(k + 8, len(rows) - 1)] - start, 0])
+        soon = firsts[rows[min(k + 8, len(rows) - 1)] - start, 0]
+        prefetch(out, soon)
+        prefetch(out, soon + 15)
         inner, cut = np.uint64(firsts[row - start, 0]), np.uint64(firsts[row - start, 1])
         for end in range(np.uint64(indptr[k]), np.uint64(indptr[k + 1])):
             leaves = np.uint32(neighbors[end] - start) >= np.uint32(len(firsts))
