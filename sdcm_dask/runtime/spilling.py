@@ -30,6 +30,7 @@ _RESIDENT = 0.6  # Of its limit, for the whole process as a task starts. By defa
 _CEILING, _COPIES = 0.68, 2.5  # Below that, room for copies of a task's largest array, such as the next halo.
 _SAFETY, _FADING = 1.2, 0.95  # Factors on the memory that a function took: for its peak, and with each call.
 _SMALLEST = 1 << 17  # Bytes. Smaller arrays are left to Dask.
+_GLANCE = 4096  # Bytes that nearly always show that an array is not all zeros.
 
 
 def spill_room(memory_limit: float) -> float:
@@ -67,8 +68,12 @@ class _Memory:
     def spill(self, folder: str) -> None:
         os.makedirs(folder, exist_ok=True)
         weakref.finalize(self, _unused_files().put, path := os.path.join(folder, uuid.uuid4().hex))
+        content = self.open()
         with open(path, "wb") as file:
-            file.write(self.open().data)
+            if content[:_GLANCE].any() or content.any():
+                file.write(content.data)
+            else:  # A solver starts from zeros, which a sparse file holds for nothing.
+                file.truncate(self.size)
         self._place = path
 
 

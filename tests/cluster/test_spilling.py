@@ -52,6 +52,15 @@ def layout(value):
     return [layout(item) for item in value] if isinstance(value, list | tuple) else value
 
 
+def test_zeros_spill_as_a_sparse_file_and_a_late_number_is_kept(tmp_path):
+    for name, values in {"zeros": np.zeros(1 << 16), "late": np.append(np.zeros(1 << 16), 1.0)}.items():
+        memory = spilling._Memory(values)
+        memory.spill(str(tmp_path / name))
+        np.testing.assert_array_equal(memory.open().view(float), values)
+        [file] = (tmp_path / name).iterdir()
+        assert name == "late" or 512 * file.stat().st_blocks < values.nbytes
+
+
 def test_arrays_are_written_once_and_go_with_their_last_result(client, room):
     room("0B")
     tasks = Tasks()

@@ -73,7 +73,7 @@ def test_halos_take_single_precision_only_while_that_cannot_show(monkeypatch):
     with open_training(split) as training, monkeypatch.context() as patched:
         patched.setattr(algorithm, "outgoing", noted)
         solve_spec(sdcm.LLGR(tol=1e-11)._spec(), training)
-    assert [name for name, _ in groupby(types)] == ["float64", "float32", "float64"]
+    assert [name for name, _ in groupby(types)] == ["float32", "float64"]
     found = scores_of(sdcm.LLGR(tol=1e-11).fit(split))
     np.testing.assert_allclose(found["probability"], expected["probability"], atol=1e-9)
 

@@ -118,7 +118,7 @@ def _solve(
         saved, states = restored
         agreed, histories = [Consensus.restored(saved["consensus"])], [saved["history"]]
     else:
-        agreed = [Consensus.at(start.coefficients, blocks) for start in starts]
+        agreed = [Consensus.at(start.coefficients, blocks, start.offsets is None) for start in starts]
         states = tasks.map(
             "admm-start", _first_states, problems, *(at.offsets or [None] * blocks for at in starts)
         )

@@ -88,10 +88,10 @@ class Consensus:
     """Whether halos need double precision."""
 
     @classmethod
-    def at(cls, coefficients: np.ndarray, blocks: int) -> "Consensus":
+    def at(cls, coefficients: np.ndarray, blocks: int, is_cold: bool) -> "Consensus":
         terms = len(coefficients)
         duals, surveyed = np.zeros((blocks, terms)), blocks == 1 or not terms
-        return cls(coefficients, duals, np.zeros((terms, terms)), surveyed=surveyed)
+        return cls(coefficients, duals, np.zeros((terms, terms)), surveyed=surveyed, exact_halos=not is_cold)
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "Consensus":
