@@ -1,7 +1,7 @@
 """Run `sdcm fit` from Parquet to scores under a memory limit, and sample every process's resident memory.
 
 `python -m benchmarks.scale [RUN ...]`. A name that starts with `release:` runs an earlier release. The largest run
-needs about 45 GB of disk.
+needs 40 GB of disk, beside 17 GB for its tables.
 """
 
 import json
