@@ -105,6 +105,17 @@ def test_a_task_spills_others_arrays_and_not_its_own(client, room):
     assert tasks.run_one("use", np.sum, other) == 1000
 
 
+@pytest.fixture
+def kept_copies(client):
+    """Dask's memory manager would drop a result's second copy at a moment of its own choosing."""
+    was_running = client.amm.running()
+    client.amm.stop()
+    yield
+    if was_running:
+        client.amm.start()
+
+
+@pytest.mark.usefixtures("kept_copies")
 def test_arrays_that_dask_spilled_or_sent_are_not_left_to_it(client, room):
     def evict(dask_worker):
         while dask_worker.data.fast:
