@@ -51,7 +51,7 @@ def mortal_workers():
     ("task", "runs", "model"),
     [
         pytest.param("write-block", 1, "llgr", marks=pytest.mark.validate),
-        pytest.param("load-degrees", 1, "llgr", marks=pytest.mark.validate),
+        pytest.param("admm-pack", 1, "llgr", marks=pytest.mark.validate),
         ("admm-update", 14, "llgr"),
         pytest.param("gibbs-sample", 6, "lcgr", marks=pytest.mark.validate),
     ],
